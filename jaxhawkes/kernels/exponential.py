@@ -1,0 +1,54 @@
+"""The exponential kernel."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.kernels.base import BuiltInKernel, Rule, positive
+from jaxhawkes.streams import Stream
+
+
+class Exponential(BuiltInKernel):
+    """f(t) = decay · exp(-decay · t).
+
+    `decay` broadcasts to `(d, d)`, indexed `[source, target]`.
+
+    >>> float(Exponential(2.0).density(0.0))
+    2.0
+    """
+
+    decay: Array
+
+    def density(self, t: ArrayLike) -> Array:
+        return self.decay * jnp.exp(-self.decay * t)
+
+    def cdf(self, t: ArrayLike) -> Array:
+        return -jnp.expm1(-self.decay * t)
+
+    def cgf(self, eta: ArrayLike) -> Array:
+        exists = eta < self.decay
+        return jnp.where(exists, -jnp.log1p(-jnp.where(exists, eta, 0) / self.decay), jnp.inf)
+
+    def tilt(self, eta: ArrayLike) -> "Exponential":
+        return self._replace(decay=self.decay - eta)
+
+    def _draw(self, stream: Stream) -> Array:
+        return stream.exponential(0) / self.decay
+
+    def _mean(self) -> Array:
+        return 1 / self.decay
+
+    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+        return self._draw(stream), stream.exponential(1) / self.decay
+
+    def _late_share(self, age: Array) -> Array:
+        return jnp.exp(-self.decay * age)
+
+    def _draw_late(self, stream: Stream, age: Array) -> Array:
+        return self._draw(stream)
+
+    def _tilt_limit(self) -> Array:
+        return self.decay
+
+    def _rules(self) -> list[Rule]:
+        return [positive("decay", self.decay)]

@@ -1,0 +1,100 @@
+"""Immutable records that JAX can transform, and the handling of their leaves."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.errors import HawkesError
+
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""Metadata of a field that belongs to a record's structure, not to its leaves."""
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+class Record:
+    """Every subclass is a frozen dataclass and a pytree.
+
+    JAX rebuilds pytrees around placeholders and batched leaves, so rebuilding skips `__init__` and its checks.
+    """
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+        static = [field.name for field in fields if field.metadata.get("static")]
+        dynamic = [field.name for field in fields if field.name not in static]
+        keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
+
+        def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(record)
+            return [values[name] for name in dynamic], tuple(values[name] for name in static)
+
+        def flatten_with_keys(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(record)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
+            record = object.__new__(cls)
+            vars(record).update(zip(dynamic + static, (*children, *structure), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Set fields during construction."""
+        vars(self).update(values)
+
+    def _replace(self, **values: Any) -> Self:
+        """A copy with other values, unchecked."""
+        record = object.__new__(type(self))
+        vars(record).update(vars(self), **values)
+        return record
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 when the user has enabled it."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_real(name: str, value: Any) -> Array:
+    """`value` as a JAX array of the working precision. Concrete input stays concrete, even under `jit`."""
+    dtype = float_dtype()
+    if isinstance(value, Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype)
+    try:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise HawkesError(
+            f"{name} is {value!r:.80}; it must be a real number or a rectangular array of them."
+        ) from None
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return jax.device_put(numbers.astype(dtype))
+
+
+def to_working_precision(tree: T) -> T:
+    """`tree` with every leaf a JAX array of the working precision."""
+    return jax.tree.map(lambda leaf: as_real("a parameter", leaf), tree)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T, like: Array) -> T:
+    """`lax.while_loop` for a state that starts from constants and comes to depend on `like`.
+
+    Under `shard_map` a loop's state must vary over the same mesh axes before and after a step. Selecting on
+    `like` gives every leaf that type, and XLA removes the selection.
+    """
+    either = like.ravel()[0] == 0
+    return jax.lax.while_loop(condition, body, jax.tree.map(lambda x: jnp.where(either, x, x), initial))

@@ -2,5 +2,10 @@
 
 from jaxhawkes.kernels.base import Kernel
 from jaxhawkes.kernels.exponential import Exponential
+from jaxhawkes.kernels.exponential_mixture import ExponentialMixture
+from jaxhawkes.kernels.gamma import Gamma
+from jaxhawkes.kernels.histogram import Histogram
+from jaxhawkes.kernels.mixture import Mixture
+from jaxhawkes.kernels.power_law import PowerLaw
 
-__all__ = ["Exponential", "Kernel"]
+__all__ = ["Exponential", "ExponentialMixture", "Gamma", "Histogram", "Kernel", "Mixture", "PowerLaw"]

@@ -1,8 +1,9 @@
 """What a kernel is, and the little that a user's own has to define."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.pytrees import Record, as_real
+from jaxhawkes.pytrees import Record, as_real, to_working_precision
 from jaxhawkes.streams import Stream
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_METHODS_OF_THE_LAW = (
+    *("density", "cdf", "cgf", "tilt", "_tilt_limit"),
+    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late"),
+)
 
 
 class Rule(NamedTuple):
@@ -29,6 +37,27 @@ class Rule(NamedTuple):
 
 def positive(name: str, value: Any) -> Rule:
     return Rule(name, value, (value > 0) & (value < np.inf), "it must be positive and finite.")
+
+
+def finite(name: str, value: Any) -> Rule:
+    return Rule(name, value, abs(value) < np.inf, "it must be finite.")
+
+
+def positive_or_one(value: Array) -> Array:
+    return jnp.where(positive("", value).holds, value, 1)
+
+
+def compiled(method: Method) -> Method:
+    """Runs a method of t or η under one `jit`, with both it and the kernel in the working precision."""
+    jitted, name = jax.jit(method), method.__code__.co_varnames[1]
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        numbers = [as_real(name, value) for value in args]
+        named = {key: as_real(key, value) for key, value in kwargs.items()}
+        return jitted(to_working_precision(self), *numbers, **named)
+
+    return cast(Method, call)
 
 
 class Kernel(Record):
@@ -53,6 +82,18 @@ class Kernel(Record):
 
     _vector_fields: ClassVar[tuple[str, ...]] = ()
     """The parameters that have a last axis of components or bins."""
+
+    _parameter_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own_init = vars(cls).get("__init__")
+        super().__init_subclass__()
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))
+        # Without guards of its own, the class uses the ones below and can take `@dataclass(frozen=True)`.
+        del cls.__setattr__, cls.__delattr__
+        if own_init is not None:
+            cls.__init__ = _completing(cls, own_init)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         self._set(**{name: as_real(name, value) for name, value in self._parameters().items()})
@@ -115,21 +156,18 @@ class Kernel(Record):
         return self._draw(stream) - age
 
     def _tilt_limit(self) -> Array:
-        """A bound on the η for which `cgf` is finite, for each pair; `+inf` if there is none or it is unknown."""
+        """For each pair, a bound on the η for which `cgf` is finite; `+inf` if none is known."""
         return jnp.full((), jnp.inf)
 
     # Parameters.
 
     def _parameters(self) -> dict[str, Any]:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
+        values = vars(self)
+        return {name: values[name] for name in self._parameter_names if name in values}
 
     def _rules(self) -> list[Rule]:
-        """What makes the parameters valid. Written with operators alone, it runs on NumPy and traced arrays."""
-        return [
-            Rule(name, value, abs(value) < np.inf, "it must be finite.")
-            for name, value in self._parameters().items()
-        ]
+        """What makes the parameters valid. It runs on NumPy arrays and on traced ones."""
+        return [finite(name, value) for name, value in self._parameters().items()]
 
     def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
@@ -152,20 +190,78 @@ class Kernel(Record):
         return self._map_pairs(lambda x, tail: jnp.ones(tail, x.dtype))
 
     def _repaired(self) -> Self:
-        """The kernel with harmless parameters for every invalid pair, so that no NaN leaks from an unused one."""
-        valid = self._valid()
-        masks = self._map_pairs(lambda _, tail: valid.reshape(valid.shape + (1,) * len(tail)))
+        """The kernel with harmless parameters for every invalid pair, so that an unused one leaks no NaN."""
+        return self._kept_where(self._valid())
+
+    def _kept_where(self, keep: Array) -> Self:
+        """The kernel with harmless parameters for every other pair."""
+        masks = self._map_pairs(lambda _, tail: keep.reshape(keep.shape + (1,) * len(tail)))
         return jax.tree.map(jnp.where, masks, self, self._harmless())
+
+
+def _assign_once(kernel: Kernel, name: str, value: Any) -> None:
+    """Lets a user's own `__init__` set each field, and nothing change it afterwards."""
+    if name not in {field.name for field in dataclasses.fields(kernel)}:  # type: ignore[arg-type]
+        raise HawkesError(
+            f"{type(kernel).__name__} sets {name}, which is not one of its fields, so JAX would lose it. "
+            f"Declare it in the class body as `{name}: jax.Array`."
+        )
+    if name in vars(kernel):
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}; build a new kernel instead.")
+    kernel._set(**{name: value})
+
+
+# A frozen dataclass may not define this in its body.
+Kernel.__setattr__ = _assign_once  # type: ignore[method-assign, assignment]
+
+
+def _completing(cls: type[Kernel], init: Callable[..., None]) -> Callable[..., None]:
+    """A hand-written `__init__`, followed by the defaults and checks that a generated one applies."""
+
+    @functools.wraps(init)
+    def complete(kernel: Kernel, *args: Any, **kwargs: Any) -> None:
+        init(kernel, *args, **kwargs)
+        if type(kernel) is not cls:
+            return  # A subclass called this, and has more to set.
+        for field in dataclasses.fields(kernel):  # type: ignore[arg-type]
+            if field.name in vars(kernel):
+                continue
+            if field.default is dataclasses.MISSING:
+                raise HawkesError(
+                    f"{cls.__name__}.__init__ leaves {field.name} unset; it must set every field."
+                )
+            kernel._set(**{field.name: field.default})
+        kernel.__post_init__()
+
+    return complete
 
 
 class BuiltInKernel(Kernel):
     """A kernel that draws from streams, and serves `sample` through them."""
 
+    def __init_subclass__(cls) -> None:
+        """A subclass with its own `sample` has another law, and inherits no method of the old one."""
+        super().__init_subclass__()
+
+        def distance(name: str) -> int:
+            return next(k for k, base in enumerate(cls.__mro__) if name in vars(base))
+
+        for name in _METHODS_OF_THE_LAW:
+            if distance(name) > distance("sample"):
+                setattr(cls, name, getattr(Kernel, name))
+
     def sample(self, key: Array) -> Array:
         """One delay for each pair that the parameters describe."""
+        return to_working_precision(self)._sample(key)
+
+    @jax.jit
+    def _sample(self, key: Array) -> Array:
+        # A subclass's `sample` may call this one, and its own `_draw` would lead back there.
+        draws = (vars(base).get("_draw", Kernel._draw) for base in type(self).__mro__)
+        draw = next(method for method in draws if method is not Kernel._draw)
         shapes: list[tuple[int, ...]] = []
         self._map_pairs(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
         shape = np.broadcast_shapes(*shapes)
         words = jax.random.bits(key, (2, int(np.prod(shape))), jnp.uint32)
         lanes = self._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
-        return lanes._draw(Stream.of_words(words[0], words[1])).reshape(shape)
+        return draw(lanes, Stream.of_words(words[0], words[1])).reshape(shape)

@@ -1,10 +1,12 @@
 """The exponential kernel."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, positive
+from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive
 from jaxhawkes.streams import Stream
 
 
@@ -19,16 +21,23 @@ class Exponential(BuiltInKernel):
 
     decay: Array
 
+    def __init__(self, decay: Any) -> None:
+        self._set(decay=decay)
+
+    @compiled
     def density(self, t: ArrayLike) -> Array:
         return self.decay * jnp.exp(-self.decay * t)
 
+    @compiled
     def cdf(self, t: ArrayLike) -> Array:
         return -jnp.expm1(-self.decay * t)
 
+    @compiled
     def cgf(self, eta: ArrayLike) -> Array:
         exists = eta < self.decay
         return jnp.where(exists, -jnp.log1p(-jnp.where(exists, eta, 0) / self.decay), jnp.inf)
 
+    @compiled
     def tilt(self, eta: ArrayLike) -> "Exponential":
         return self._replace(decay=self.decay - eta)
 

@@ -1,0 +1,147 @@
+"""The gamma kernel."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
+from jaxhawkes.kernels.draws import first_accepted, split
+from jaxhawkes.kernels.exponential import Exponential
+from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre
+from jaxhawkes.streams import Stream
+
+_SERIES_TERMS = 16
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+
+
+class Gamma(BuiltInKernel):
+    """f(t) = rate^shape · t^(shape - 1) · exp(-rate · t) / Γ(shape).
+
+    Both broadcast to `(d, d)`, indexed `[source, target]`. Any positive shape is allowed.
+
+    >>> round(float(Gamma(2.0, 1.0).density(1.0)), 4)
+    0.3679
+    """
+
+    shape: Array
+    rate: Array
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        self._set(shape=shape, rate=rate)
+
+    @compiled
+    def density(self, t: ArrayLike) -> Array:
+        later = jnp.where(t == 0, 1, t)
+        log_density = _log_peak(self.shape) - _fall(self.shape, self.rate * later) - jnp.log(later)
+        at_zero = jnp.where(self.shape < 1, jnp.inf, jnp.where(self.shape == 1, self.rate, 0))
+        return jnp.where(t == 0, at_zero, jnp.exp(log_density))
+
+    @compiled
+    def cdf(self, t: ArrayLike) -> Array:
+        return jnp.where(t == 0, 0, _standard_cdf(self.shape, self.rate * jnp.where(t == 0, 1, t)))
+
+    @compiled
+    def cgf(self, eta: ArrayLike) -> Array:
+        unit = Exponential(self.rate).cgf(eta)
+        return jnp.where(unit == jnp.inf, jnp.inf, self.shape * jnp.where(unit == jnp.inf, 0, unit))
+
+    @compiled
+    def tilt(self, eta: ArrayLike) -> Self:
+        return self._replace(rate=self.rate - eta)
+
+    def _draw(self, stream: Stream) -> Array:
+        return _draw_gamma(stream, self.shape, self.rate)
+
+    def _mean(self) -> Array:
+        return self.shape / self.rate
+
+    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+        return split(_marsaglia_tsang(stream, self.shape + 1) / self.rate, stream.uniform(0))
+
+    # Beyond the mean, the envelope is the gamma law whose mean is `age`. Its mass is Chernoff's bound.
+
+    def _late_share(self, age: Array) -> Array:
+        return jnp.exp(-_fall(self.shape, jnp.maximum(self.rate * age, self.shape)))
+
+    def _draw_late(self, stream: Stream, age: Array) -> Array:
+        rate = jnp.where(self.rate * age > self.shape, self.shape / age, self.rate)
+        time = _draw_gamma(stream, self.shape, rate) - age
+        return jnp.where(stream.exponential(1) > (self.rate - rate) * time, time, 0)
+
+    def _tilt_limit(self) -> Array:
+        return self.rate
+
+    def _rules(self) -> list[Rule]:
+        return [positive("shape", self.shape), positive("rate", self.rate)]
+
+    def _repaired(self) -> Self:
+        return self._replace(shape=positive_or_one(self.shape), rate=positive_or_one(self.rate))
+
+
+def _draw_gamma(stream: Stream, shape: Array, rate: Array) -> Array:
+    """Gamma(shape) is Gamma(shape + 1) · U^(1 / shape), which serves the shapes below 1."""
+    small = (shape > 0) & (shape < 1)
+    shrink = jnp.exp(jnp.where(small, -stream.exponential(0) / shape, 0))
+    delay = _marsaglia_tsang(stream, jnp.where(small, shape + 1, shape)) / rate * shrink
+    # With a tiny shape most delays underflow, yet the child of an event at time 0 still comes after 0.
+    return jnp.maximum(delay, jnp.finfo(delay.dtype).tiny)
+
+
+def _marsaglia_tsang(stream: Stream, shape: Array) -> Array:
+    """Gamma(shape ≥ 1, rate 1) as the cube of a normal, accepted at least 95% of the time."""
+    centre = shape - 1 / 3
+
+    def propose(number: Array) -> tuple[Array, Array]:
+        normal = stream.normal(number)
+        step = normal / (3 * jnp.sqrt(centre))
+        penalty = centre * exp_excess(3 * jnp.log1p(step)) - normal**2 / 2
+        return centre * (1 + step) ** 3, jnp.where(step > -1, penalty, jnp.inf)
+
+    return first_accepted(stream, propose, (shape >= 1) & (shape < jnp.inf))
+
+
+# For x ~ Gamma(shape, 1), log x has the density exp(_log_peak - _fall). Each of the two stays small for large
+# shapes, whereas the terms of the usual formula cancel: in float32 they leave no digit at a shape of 10⁶.
+
+
+def _log_peak(shape: Array) -> Array:
+    """shape · log(shape) - shape - log Γ(shape)."""
+    large = shape > by_precision(4, 15)
+    high, low = jnp.where(large, shape, 1), jnp.where(large, 1, shape)
+    correction = sum(c * (1 / high) ** (2 * k + 1) for k, c in enumerate(_STIRLING))
+    stirling = jnp.log(high / (2 * jnp.pi)) / 2 - correction
+    return jnp.where(large, stirling, (low + 1) * jnp.log(low) - low - gammaln(low + 1))
+
+
+def _fall(shape: Array, x: Array) -> Array:
+    return shape * exp_excess(_log_ratio(x, shape))
+
+
+def _log_ratio(x: Array, shape: Array) -> Array:
+    """log(x / shape), finite even if x has overflowed or underflowed."""
+    limits = jnp.finfo(x.dtype)
+    x = jnp.clip(x, limits.tiny, limits.max**0.5)
+    near = (x > shape / 16) & (x < shape * 16)
+    return jnp.where(near, jnp.log(jnp.where(near, x, shape) / shape), jnp.log(x) - jnp.log(shape))
+
+
+def _standard_cdf(shape: Array, x: Array) -> Array:
+    """P(shape, x): the first terms of its series, plus P(shape + that many, x) by quadrature.
+
+    Unlike `gammainc`, it is accurate for large shapes and has derivatives of every order.
+    """
+    x = jnp.minimum(x, 2 * shape + 120)  # The rest of the law is far below one rounding error.
+    series = jnp.ones_like(x)
+    for k in range(_SERIES_TERMS - 1, 0, -1):
+        series = 1 + series * x / (shape + k)
+    series *= jnp.exp(_log_peak(shape) - _fall(shape, x)) / shape
+
+    raised = shape + _SERIES_TERMS
+    position = _log_ratio(x, raised)
+    below = position < 0
+    far = position + jnp.where(below, -13, 8) / jnp.sqrt(raised)
+    tail = gauss_legendre(lambda s: jnp.exp(-raised * exp_excess(s)), far, position, by_precision(16, 32))
+    return jnp.minimum(series + jnp.where(below, 0, 1) + jnp.exp(_log_peak(raised)) * tail, 1)

@@ -1,0 +1,230 @@
+"""The histogram kernel, and what tilting makes of it."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import weights as mix
+from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, finite
+from jaxhawkes.kernels.draws import first_accepted, split, truncated_exponential
+from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
+from jaxhawkes.streams import Stream
+
+
+class _FlatBins(NamedTuple):
+    """Uniform laws on [low, high), elementwise."""
+
+    low: Array
+    high: Array
+
+    def density(self, t: Array) -> Array:
+        return 1 / (self.high - self.low)
+
+    def mass(self, start: Array, end: Array) -> Array:
+        return (end - start) / (self.high - self.low)
+
+    def mean(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def cgf(self, eta: Array) -> Array:
+        return _SlopedBins(self.low, self.high, jnp.zeros_like(eta)).cgf(eta)
+
+    def draw(self, stream: Stream) -> Array:
+        return self.low + (self.high - self.low) * stream.uniform(1)
+
+    def draw_by_length(self, stream: Stream) -> Array:
+        floor = (self.low / self.high) ** 2
+        return self.high * jnp.sqrt(floor + (1 - floor) * stream.uniform(1))
+
+
+class _SlopedBins(NamedTuple):
+    """Laws with a density ∝ exp(slope · t) on [low, high), elementwise."""
+
+    low: Array
+    high: Array
+    slope: Array
+
+    def _rate(self) -> Array:
+        """How fast the density falls from its higher end. Unlike `abs`, it keeps to one side at 0."""
+        return jnp.where(self.slope > 0, self.slope, -self.slope)
+
+    def density(self, t: Array) -> Array:
+        distance = jnp.where(self.slope > 0, self.high - t, t - self.low)
+        return jnp.exp(-self._rate() * distance) / decay_integral(self._rate(), self.high - self.low)
+
+    def mass(self, start: Array, end: Array) -> Array:
+        return self.density(jnp.where(self.slope > 0, end, start)) * decay_integral(self._rate(), end - start)
+
+    def mean(self) -> Array:
+        width = self.high - self.low
+        return self.low + width * _unit_mean(self.slope * width)
+
+    def cgf(self, eta: Array) -> Array:
+        width = self.high - self.low
+        slope, step = jnp.broadcast_arrays(self.slope * width, eta * width)
+        # For a short step the difference cancels. The c.g.f. is also the integral of the tilted mean.
+        integral = gauss_legendre(
+            lambda x: _unit_mean(slope + x), jnp.zeros_like(step), step, by_precision(4, 8)
+        )
+        short = jnp.abs(step) < 1 + jnp.abs(slope) / 4
+        return eta * self.low + jnp.where(short, integral, _unit_cgf(slope + step) - _unit_cgf(slope))
+
+    def draw(self, stream: Stream, number: ArrayLike = 1) -> Array:
+        distance = truncated_exponential(stream.uniform(number), self._rate(), self.high - self.low)
+        return jnp.where(self.slope > 0, self.high - distance, self.low + distance)
+
+    def draw_by_length(self, stream: Stream) -> Array:
+        """By rejection, from t ≤ typical · exp(t / typical - 1)."""
+        typical = self._replace(slope=self.slope / 2).mean()
+        envelope = self._replace(slope=self.slope + 1 / typical)
+
+        def propose(number: Array) -> tuple[Array, Array]:
+            t = envelope.draw(stream, number)
+            return t, t / typical - 1 - jnp.log(t / typical)
+
+        valid = (self.low >= 0) & (self.low < self.high) & jnp.isfinite(envelope.slope * self.high)
+        return first_accepted(stream, propose, valid)
+
+
+def _unit_cgf(y: Array) -> Array:
+    """log ∫ exp(y x) dx over [0, 1]."""
+    rate = jnp.where(y > 0, y, -y)
+    return jnp.where(y > 0, y, 0) + jnp.log(decay_integral(rate, jnp.ones_like(y)))
+
+
+def _unit_mean(y: Array) -> Array:
+    """The mean of the density ∝ exp(y x) on [0, 1]."""
+    tiny = jnp.abs(y) < jnp.finfo(y.dtype).eps ** 0.25
+    rate = jnp.where(tiny, 1, jnp.abs(y))
+    # Beyond 40 the bin's far end no longer matters, and exp would overflow.
+    bounded = jnp.minimum(rate, 40)
+    falling = exp_excess(bounded) / jnp.expm1(bounded) / rate
+    near = jnp.where(tiny, y, 0)
+    return jnp.where(tiny, 0.5 + near / 12 - near**3 / 720, jnp.where(y > 0, 1 - falling, falling))
+
+
+class _Binned(BuiltInKernel):
+    """A mixture of laws on adjacent bins."""
+
+    edges: Array
+    weights: Array
+
+    _vector_fields = ("edges", "weights")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        n_edges = mix.count_last_axis("edges", self.edges, "bins' edges")
+        if n_edges != mix.count_last_axis("weights", self.weights, "bins' masses") + 1:
+            raise HawkesError(
+                f"edges has shape {self.edges.shape} and weights has shape {self.weights.shape}; "
+                "along the last axis, K bins need K + 1 edges and K weights."
+            )
+
+    def _bins(self) -> _FlatBins | _SlopedBins:
+        """The bins, along a last axis."""
+        return _FlatBins(self.edges[..., :-1], self.edges[..., 1:])
+
+    def _choose(self, stream: Stream, weights: Array) -> _FlatBins | _SlopedBins:
+        """One bin in each lane."""
+        index, bins = mix.choose(stream.uniform(0), weights), self._bins()
+        return type(bins)(*(mix.pick(index, field) for field in bins))
+
+    def _within_bins(self, t: ArrayLike) -> Array:
+        """The point of each bin that is nearest to t. Unlike `clip`, at an edge it moves in one bin only."""
+        bins, t = self._bins(), jnp.expand_dims(t, -1)
+        return jnp.where(t < bins.low, bins.low, jnp.where(t >= bins.high, bins.high, t))
+
+    @compiled
+    def density(self, t: ArrayLike) -> Array:
+        bins, point = self._bins(), jnp.expand_dims(t, -1)
+        outside = (point < bins.low) | (point >= bins.high)
+        return mix.weighted(self.weights, jnp.where(outside, 0, bins.density(self._within_bins(t)))).sum(-1)
+
+    @compiled
+    def cdf(self, t: ArrayLike) -> Array:
+        bins = self._bins()
+        return mix.weighted(self.weights, bins.mass(bins.low, self._within_bins(t))).sum(-1)
+
+    @compiled
+    def cgf(self, eta: ArrayLike) -> Array:
+        return mix.mixed_cgf(self.weights, self._bins().cgf(jnp.expand_dims(eta, -1)))
+
+    @compiled
+    def tilt(self, eta: ArrayLike) -> "TiltedHistogram":
+        weights = mix.tilted_weights(self.weights, self._bins().cgf(jnp.expand_dims(eta, -1)))
+        return TiltedHistogram(self.edges, weights, self._slope() + eta)
+
+    def _slope(self) -> Array:
+        return jnp.zeros((), self.edges.dtype)
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._choose(stream, self.weights).draw(stream)
+
+    def _mean(self) -> Array:
+        return mix.average(self.weights, self._bins().mean())
+
+    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+        chosen = self._choose(stream, mix.weighted(self.weights, self._bins().mean()))
+        return split(chosen.draw_by_length(stream), stream.uniform(2))
+
+    def _late_masses(self, age: Array) -> Array:
+        bins = self._bins()
+        return mix.weighted(self.weights, bins.mass(self._within_bins(age), bins.high))
+
+    def _late_share(self, age: Array) -> Array:
+        return self._late_masses(age).sum(-1)
+
+    def _draw_late(self, stream: Stream, age: Array) -> Array:
+        masses = self._late_masses(age)
+        chosen = self._choose(stream, masses)
+        rest = chosen._replace(low=jnp.maximum(chosen.low - age, 0), high=chosen.high - age)
+        return jnp.where(masses.sum(-1) > 0, rest.draw(stream), 0)
+
+    def _rules(self) -> list[Rule]:
+        edges = self.edges
+        holds = (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
+        demand = "they must be finite, start at 0 or above, and increase strictly."
+        return [Rule("edges", edges, holds, demand), mix.weights_rule(self.weights)]
+
+    def _harmless(self) -> Self:
+        return super()._harmless()._replace(edges=jnp.arange(self.edges.shape[-1], dtype=self.edges.dtype))
+
+    def _repaired(self) -> Self:
+        edges = jnp.where(self._rules()[0].holds[..., None], self.edges, self._harmless().edges)
+        return self._replace(edges=edges, weights=mix.repaired_weights(self.weights))
+
+
+class Histogram(_Binned):
+    """f(t) = weights[k] / (edges[k + 1] - edges[k]) on [edges[k], edges[k + 1]), with the weights normalised.
+
+    `weights` holds the bins' masses, not their heights, and broadcasts to `(d, d, K)`, indexed
+    `[source, target, bin]`. `edges` broadcasts to `(d, d, K + 1)` and may start above 0.
+
+    >>> Histogram([0.0, 1.0, 3.0], [1.0, 1.0]).density([0.5, 2.0, 4.0]).tolist()
+    [0.5, 0.25, 0.0]
+    """
+
+    def __init__(self, edges: Any, weights: Any) -> None:
+        self._set(edges=edges, weights=weights)
+
+
+class TiltedHistogram(_Binned):
+    """Bins with the masses `weights`, in each of which the density is ∝ exp(slope · t)."""
+
+    slope: Array
+
+    def _slope(self) -> Array:
+        return self.slope
+
+    def _bins(self) -> _SlopedBins:
+        return _SlopedBins(self.edges[..., :-1], self.edges[..., 1:], self.slope[..., None])
+
+    def _rules(self) -> list[Rule]:
+        return [*super()._rules(), finite("slope", self.slope)]
+
+    def _repaired(self) -> Self:
+        return super()._repaired()._replace(slope=jnp.where(jnp.isfinite(self.slope), self.slope, 0))

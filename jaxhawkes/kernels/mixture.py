@@ -1,0 +1,137 @@
+"""A mixture of any kernels."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import weights as mix
+from jaxhawkes.kernels.base import BuiltInKernel, Kernel, Rule, compiled
+from jaxhawkes.streams import Stream
+
+
+class Mixture(BuiltInKernel):
+    """f(t) = Σ_k weights[k] · kernels[k].density(t), with the weights normalised.
+
+    `weights` broadcasts to `(d, d, K)`, indexed `[source, target, component]`. Weights of 0 and 1 give each
+    pair its own family; where its weight is 0, a component's parameters have no effect.
+
+    >>> from jaxhawkes.kernels import Exponential, PowerLaw
+    >>> float(Mixture([1.0, 1.0], [Exponential(4.0), PowerLaw(3.0, 1.0)]).density(0.0))
+    3.0
+    """
+
+    weights: Array
+    kernels: tuple[Kernel, ...]
+
+    _vector_fields = ("weights",)
+
+    def __init__(self, weights: Any, kernels: Sequence[Kernel]) -> None:
+        self._set(weights=weights, kernels=kernels)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kernels = tuple(self.kernels) if isinstance(self.kernels, Iterable) else ()
+        if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
+            raise HawkesError(
+                f"kernels is {self.kernels!r:.80}; it must list one or more kernels, "
+                "such as [Exponential(2.0), PowerLaw(2.5, 1.0)]."
+            )
+        if mix.count_last_axis("weights", self.weights, "components") != len(kernels):
+            raise HawkesError(
+                f"weights has shape {self.weights.shape} and kernels has length {len(kernels)}; "
+                "the last axis of weights must have one entry for each kernel."
+            )
+        self._set(kernels=kernels)
+
+    @compiled
+    def density(self, t: ArrayLike) -> Array:
+        return mix.average(self.weights, self._each(lambda kernel: kernel.density(t)))
+
+    @compiled
+    def cdf(self, t: ArrayLike) -> Array:
+        return mix.average(self.weights, self._each(lambda kernel: kernel.cdf(t)))
+
+    @compiled
+    def cgf(self, eta: ArrayLike) -> Array:
+        return mix.mixed_cgf(self.weights, self._each(lambda kernel: kernel.cgf(eta)))
+
+    @compiled
+    def tilt(self, eta: ArrayLike) -> Self:
+        weights = mix.tilted_weights(self.weights, self._each(lambda kernel: kernel.cgf(eta)))
+        return self._replace(
+            weights=weights, kernels=tuple(kernel.tilt(eta) for kernel in self._components())
+        )
+
+    def _components(self) -> list[Kernel]:
+        """The kernels, with no NaN from one that is unused."""
+        return [
+            kernel._kept_where(kernel._valid() | (self.weights[..., k] != 0))
+            for k, kernel in enumerate(self.kernels)
+        ]
+
+    def _each(self, function: Callable[[Kernel], Array]) -> Array:
+        """A value for each component, along a last axis."""
+        return _stacked(map(function, self._components()))
+
+    # Every component draws in every lane, and one draw is kept. They can therefore share one stream.
+
+    def _draw(self, stream: Stream) -> Array:
+        index, shared = mix.choose(stream.uniform(0), self.weights), stream.child(1)
+        return mix.select(index, [kernel._draw(shared) for kernel in self.kernels])
+
+    def _mean(self) -> Array:
+        return mix.average(self.weights, self._each(lambda kernel: kernel._mean()))
+
+    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+        lengths = mix.weighted(self.weights, _stacked(kernel._mean() for kernel in self.kernels))
+        index, shared = mix.choose(stream.uniform(0), lengths), stream.child(1)
+        before, after = zip(*(kernel._draw_straddling(shared) for kernel in self.kernels), strict=True)
+        return mix.select(index, list(before)), mix.select(index, list(after))
+
+    def _late_shares(self, age: Array) -> Array:
+        return mix.weighted(self.weights, _stacked(kernel._late_share(age) for kernel in self.kernels))
+
+    def _late_share(self, age: Array) -> Array:
+        return self._late_shares(age).sum(-1)
+
+    def _draw_late(self, stream: Stream, age: Array) -> Array:
+        shares = self._late_shares(age)
+        index, shared = mix.choose(stream.uniform(0), shares), stream.child(1)
+        time = mix.select(index, [kernel._draw_late(shared, age) for kernel in self.kernels])
+        return jnp.where(shares.sum(-1) == 0, 0, time)
+
+    def _tilt_limit(self) -> Array:
+        return mix.least(self.weights, _stacked(kernel._tilt_limit() for kernel in self.kernels))
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._parameters().items() if name != "kernels"}
+
+    def _rules(self) -> list[Rule]:
+        rules = [mix.weights_rule(self.weights)]
+        for k, kernel in enumerate(self.kernels):
+            for rule in kernel._rules():
+                holds = rule.holds | (self.weights[..., k] == 0)
+                tail = np.shape(rule.value)[np.ndim(rule.holds) :]
+                shown = rule.value + np.zeros(np.shape(holds) + tail, rule.value.dtype)
+                rules.append(Rule(f"kernels[{k}].{rule.name}", shown, holds, rule.demand))
+        return rules
+
+    def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+        mapped = super()._map_pairs(function)
+        return mapped._replace(kernels=tuple(kernel._map_pairs(function) for kernel in self.kernels))
+
+    def _harmless(self) -> Self:
+        return super()._harmless()._replace(kernels=tuple(kernel._harmless() for kernel in self.kernels))
+
+    def _repaired(self) -> Self:
+        kernels = tuple(kernel._repaired() for kernel in self.kernels)
+        return self._replace(weights=mix.repaired_weights(self.weights), kernels=kernels)
+
+
+def _stacked(values: Iterable[Array]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*values), -1)

@@ -1,0 +1,50 @@
+"""Small functions that several families need, accurate where the obvious formula cancels."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.pytrees import float_dtype
+
+
+def by_precision(single: int, double: int) -> int:
+    """How many terms or nodes the working precision needs."""
+    return double if float_dtype() == np.float64 else single
+
+
+def exp_excess(y: Array) -> Array:
+    """exp(y) - 1 - y."""
+    small = jnp.abs(y) < 0.5
+    near = jnp.where(small, y, 0)
+    series = jnp.zeros_like(y)
+    for power in range(by_precision(9, 15), 1, -1):
+        series = series * near + 1 / math.factorial(power)
+    return jnp.where(small, series * near * near, jnp.exp(y) - 1 - y)
+
+
+def decay_integral(rate: Array, length: Array) -> Array:
+    """∫ exp(-rate · x) dx over [0, length], for rate ≥ 0. One of `1 / rate` and `length` may be infinite."""
+    y = rate * length
+    small = y < jnp.finfo(y.dtype).eps ** 0.5
+    near = jnp.where(small, y, 0)
+    return jnp.where(small, length * (1 - near / 2), -jnp.expm1(-y) / jnp.where(small, 1, rate))
+
+
+def gauss_legendre(function: Callable[[Array], Array], low: Array, high: Array, n_nodes: int) -> Array:
+    """∫ function over [low, high], elementwise.
+
+    The nodes lie along a new first axis, so `function` broadcasts against arrays shaped like the limits.
+    """
+    width = high - low
+    nodes, weights = (
+        x.astype(width.dtype).reshape((-1,) + (1,) * width.ndim) for x in _unit_interval_rule(n_nodes)
+    )
+    return width * (weights * function(low + width * nodes)).sum(0)
+
+
+def _unit_interval_rule(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+    return (nodes + 1) / 2, weights / 2

@@ -1,0 +1,113 @@
+"""Weights on a last axis of components or bins. One of weight zero has no effect, whatever it holds."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels.base import Rule
+
+_MOST_TO_UNROLL = 8
+"""Up to here, a chain of selections is quicker than a cumulative sum and a gather."""
+
+_LARGEST_EXPONENT = 30.0
+
+
+def count_last_axis(name: str, value: Array, entries: str) -> int:
+    if value.ndim == 0 or value.shape[-1] == 0:
+        raise HawkesError(f"{name} has shape {value.shape}; it needs a last axis that lists the {entries}.")
+    return value.shape[-1]
+
+
+def weights_rule(weights: Any) -> Rule:
+    # Taking out the infinite weights first keeps NumPy from warning about inf - inf.
+    numpy = np if isinstance(weights, np.ndarray) else jnp
+    usable = (weights >= 0) & (weights < np.inf)
+    total = numpy.where(usable, weights, 0).sum(-1)
+    holds = usable.all(-1) & (total > 0) & (total < np.inf)
+    demand = "they must be finite, not negative and not all zero. To turn a pair off, set its branching to 0."
+    return Rule("weights", weights, holds, demand)
+
+
+def repaired_weights(weights: Array) -> Array:
+    return jnp.where(weights_rule(weights).holds[..., None], weights, 1)
+
+
+def normalised(weights: Array) -> Array:
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def weighted(weights: Array, values: Array) -> Array:
+    """Each component's part of the mean of `values`."""
+    return normalised(weights) * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+
+
+def average(weights: Array, values: Array) -> Array:
+    """The mean of `values`, which may hold `+inf`."""
+    infinite = (values == jnp.inf) & (weights > 0)
+    return jnp.where(infinite.any(-1), jnp.inf, weighted(weights, jnp.where(infinite, 0, values)).sum(-1))
+
+
+def least(weights: Array, values: Array) -> Array:
+    return jnp.where(weights > 0, values, jnp.inf).min(-1)
+
+
+def mixed_cgf(weights: Array, cgfs: Array) -> Array:
+    """log Σ weights · exp(cgfs), with normalised weights."""
+    infinite = ((cgfs == jnp.inf) & (weights > 0)).any(-1)
+    cgfs = _finite_cgfs(weights, cgfs)
+    parts, shift = _shifted_parts(weights, cgfs)
+    # Near η = 0 the sum is close to 1, and only its distance from 1 keeps the digits.
+    excess = (normalised(weights) * jnp.expm1(jnp.minimum(cgfs, _LARGEST_EXPONENT))).sum(-1)
+    near = (shift < _LARGEST_EXPONENT) & (excess > -0.5)
+    cgf = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), shift + jnp.log(parts.sum(-1)))
+    return jnp.where(infinite, jnp.inf, cgf)
+
+
+def tilted_weights(weights: Array, cgfs: Array) -> Array:
+    """Weights ∝ weights · exp(cgfs). Beyond a component's limit, it is the component that becomes invalid."""
+    return normalised(_shifted_parts(weights, _finite_cgfs(weights, cgfs))[0])
+
+
+def _finite_cgfs(weights: Array, cgfs: Array) -> Array:
+    return jnp.where((cgfs == jnp.inf) | (jnp.isnan(cgfs) & (weights == 0)), 0, cgfs)
+
+
+def _shifted_parts(weights: Array, cgfs: Array) -> tuple[Array, Array]:
+    """weights · exp(cgfs - shift), and the shift that keeps them from overflowing."""
+    shift = jax.lax.stop_gradient(-least(weights, -cgfs))
+    return normalised(weights) * jnp.exp(jnp.minimum(cgfs - shift[..., None], _LARGEST_EXPONENT)), shift
+
+
+def choose(uniform: Array, weights: Array) -> Array:
+    """In each lane, an index drawn in proportion to `weights`."""
+    size = weights.shape[-1]
+    if size <= _MOST_TO_UNROLL:
+        *sums, total = itertools.accumulate(weights[..., k] for k in range(size))
+        target = jnp.maximum(uniform * total, jnp.finfo(uniform.dtype).tiny)
+        return sum((partial < target for partial in sums), jnp.zeros(uniform.shape, jnp.int32))
+    # XLA may round each partial sum differently, so a zero weight has to be ruled out by name.
+    reach = jnp.where(weights > 0, jnp.cumsum(weights, -1), -1)
+    reached = reach >= (uniform * reach.max(-1))[..., None]
+    return jnp.where(reached, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
+
+
+def pick(index: Array, values: Array) -> Array:
+    """`values[..., index]` in each lane; the lanes may share their values."""
+    size = values.shape[-1]
+    if size <= _MOST_TO_UNROLL:
+        return select(index, [values[..., k] for k in range(size)])
+    values = values.reshape((1,) * (index.ndim + 1 - values.ndim) + values.shape)
+    return jnp.take_along_axis(values, index[..., None], -1, mode="clip")[..., 0]
+
+
+def select(index: Array, options: list[Any]) -> Array:
+    """`options[index]` in each lane."""
+    chosen = jnp.broadcast_to(options[0], index.shape)
+    for k, option in enumerate(options[1:], 1):
+        chosen = jnp.where(index == k, option, chosen)
+    return chosen

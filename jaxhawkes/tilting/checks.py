@@ -1,0 +1,74 @@
+"""Checks on the arguments of tilting that need no ψ_B. Each skips what is traced."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import Kernel
+from jaxhawkes.model import Hawkes, check_model, pair_kernel
+from jaxhawkes.moments import check_stable
+from jaxhawkes.pytrees import as_real, is_concrete, to_working_precision
+from jaxhawkes.tilting.pairs import own_kernels, pairs_from, reachable
+
+MOST_TYPES = 128
+"""Each of the d types has its own η and so its own d-by-d system: memory grows like d³, and time like d⁴."""
+
+
+def check_tiltable(model: Hawkes) -> None:
+    """Raise unless some η lets Algorithm 2 run on this model."""
+    check_theory(model, methods=("cgf", "tilt"))
+    if not is_concrete(model):
+        return
+    heavy = np.argwhere(evaluate_now(_heavy_pairs, to_working_precision(model)))
+    if len(heavy):
+        raise no_moment_error(model, f"the pair [{heavy[0, 0]}, {heavy[0, 1]}]")
+
+
+def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
+    """Raise if the model is unstable, lacks `methods`, or has too many types for a system for `each_type`."""
+    check_model(model)
+    for kernel in own_kernels(model.kernel):
+        for method in methods:
+            if getattr(type(kernel), method) is getattr(Kernel, method):
+                getattr(kernel, method)(0.0)  # The base class raises the error that names the method.
+    if each_type and model.n_types > MOST_TYPES:
+        raise HawkesError(
+            f"The model has {model.n_types} types; tilting takes at most {MOST_TYPES}, as its memory grows "
+            "like d³. Ancestral() is also exact and takes more."
+        )
+    check_stable(model)
+
+
+def as_eta(eta: Any, n_types: int | None = None) -> Array:
+    """η as an array: a number or, if `n_types` is given, also one number for each type."""
+    eta = as_real("eta", eta)
+    if eta.shape not in ((), (n_types,)):
+        vector = "" if n_types is None else f" or have shape ({n_types},), one for each type"
+        raise HawkesError(f"eta has shape {eta.shape}; it must be a number{vector}. For many, use jax.vmap.")
+    if is_concrete(eta) and np.isnan(np.asarray(eta)).any():
+        raise HawkesError(f"eta is {np.asarray(eta)}; it must not be NaN. tune(model).eta is the cheapest.")
+    return eta
+
+
+def no_moment_error(model: Hawkes, place: str) -> HawkesError:
+    return HawkesError(
+        f"The {type(model.kernel).__name__} kernel has no exponential moment on {place}, so no eta > 0 can "
+        "tilt it. Use Ancestral(), which is also exact and needs none."
+    )
+
+
+def evaluate_now(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A jitted function of concrete arguments as NumPy values, even while a caller is being traced."""
+    with jax.core.eval_context():
+        return jax.device_get(function(*arguments))
+
+
+@jax.jit
+def _heavy_pairs(model: Hawkes) -> Array:
+    occurs = (reachable(model) & (model.baseline > 0)[:, None]).any(0)
+    return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model)._tilt_limit() == 0)

@@ -1,0 +1,161 @@
+"""The η that minimises X(η), by gradients."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.model import Hawkes
+from jaxhawkes.pytrees import is_concrete, to_working_precision, while_loop
+from jaxhawkes.tilting import secant
+from jaxhawkes.tilting.birth_time import tilt_cluster
+from jaxhawkes.tilting.checks import check_tiltable, no_moment_error
+from jaxhawkes.tilting.domain import bracket_domain
+from jaxhawkes.tilting.fixed_point import depending_on
+from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable
+from jaxhawkes.tilting.proposals import draws_for_each_proposal, total_cost
+
+_CONVERGED_GAP = 1e-6
+_CEILING_TOLERANCE = 1e-7
+_MOST_DEFAULT_STEPS = 60
+_MOST_STEPS = 2000
+_FIRST_LOGIT = 0.7
+"""Two thirds of the ceiling, where the minimum lies as ρ approaches 1."""
+_LOGIT_RANGE = 36.0
+
+
+class Tuning(NamedTuple):
+    """The result of `tune`."""
+
+    eta: Array
+    """The best η found, one for each type of root."""
+    cost: Array
+    """X(η), the mean `work` of `Tilted(eta)`."""
+    converged: Array
+    """Whether convexity shows that no η is cheaper by more than a millionth."""
+
+
+def tune(model: Hawkes, optimizer: optax.GradientTransformation | None = None) -> Tuning:
+    """η* = argmin X(η), the cheapest η for `Tilted`, with its `cost` and whether the search `converged`.
+
+    `eta[i]` is for clusters whose root has type i. `optimizer` is any optax optimiser; its parameters
+    have no unit and cannot leave the domain. The default needs no learning rate. It is traceable and has no
+    gradient. A model that cannot be tilted raises an error or, if traced, gets a cost that is not finite.
+
+    >>> from jaxhawkes import Exponential
+    >>> best = tune(Hawkes(1.0, 0.5, Exponential(1.0)))
+    >>> round(float(best.eta[0]), 2), round(float(best.cost), 1), bool(best.converged)
+    (0.12, 41.3, True)
+    """
+    check_tiltable(model)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise HawkesError(f"optimizer is {optimizer!r:.80}; it must be None or one such as optax.adam(0.1).")
+    tuning, untiltable = _tune(to_working_precision(model), optimizer)
+    # Only the search can tell that a kernel of the user's own has no moment.
+    if is_concrete(untiltable) and untiltable:
+        raise no_moment_error(model, "a pair that has branching")
+    return tuning
+
+
+class _Best(NamedTuple):
+    """For each type, the iterate that is known to be nearest to the minimum."""
+
+    eta: Array
+    log_cost: Array
+    gap: Array
+
+
+class _Search(NamedTuple):
+    logits: Array
+    optimizer_state: Any
+    best: _Best
+    steps: Array
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _tune(model: Hawkes, optimizer: Any) -> tuple[Tuning, Array]:
+    model = jax.lax.stop_gradient(model)
+    reach, roots = reachable(model), jnp.arange(model.n_types)
+    ceiling = jax.vmap(_ceiling, (None, 0, 0))(model, reach, roots)
+    tunable = (model.branching > 0).any(1) & (ceiling > 0)
+    sources = reach & tunable[:, None]
+
+    def log_costs(eta: Array) -> Array:
+        return jax.vmap(_log_cost, (None, 0, 0, 0))(model, sources, roots, eta)
+
+    best = _minimise(log_costs, jnp.where(tunable, ceiling, 1), tunable, optimizer, depending_on(model))
+
+    # Any η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
+    spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
+    cost = total_cost(model, jnp.where(tunable, model.baseline * jnp.exp(best.log_cost), jnp.inf))
+    converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()
+    return Tuning(jnp.where(tunable, best.eta, spare), cost, converged), (proposing(model) & ~tunable).any()
+
+
+def _ceiling(model: Hawkes, sources: Array, root: Array) -> Array:
+    """An η in the domain with the minimum below it: θ0, or where ψ_root reaches 1 if that comes first.
+
+    Where the cost falls, η ψ' < 1, and ψ ≤ η ψ' by convexity. So this is finite even if θ0 is not.
+    """
+    pairs = pairs_from(model, sources)
+    most_psi = jnp.where(jnp.arange(model.n_types) == root, 1, jnp.inf)
+    branching = jnp.where(pairs, model.branching, 0)
+    return bracket_domain(model, pairs, branching, most_psi, _CEILING_TOLERANCE).inside
+
+
+def _log_cost(model: Hawkes, sources: Array, root: Array, eta: Array) -> Array:
+    """The logarithm of one type's term of X, for a baseline of 1."""
+    cluster = tilt_cluster(model, sources, eta)
+    log_cost = cluster.psi[root] - jnp.log(eta) + jnp.log(draws_for_each_proposal(cluster, root))
+    return jnp.where(cluster.exists, log_cost, jnp.inf)
+
+
+def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Any, like: Array) -> _Best:
+    """Minimise each `log_costs(eta)[i]`, a function of `eta[i]` alone, over η = ceiling · sigmoid(logits)."""
+    most_steps = _MOST_DEFAULT_STEPS if optimizer is None else _MOST_STEPS
+    if optimizer is None:
+        optimizer = optax.GradientTransformation(secant.init, secant.update)
+    optimizer = optax.with_extra_args_support(optimizer)
+    smallest_gap = max(float(jnp.finfo(ceiling.dtype).eps), 1e-13)
+
+    def objective(logits: Array) -> Array:
+        return jnp.where(tunable, log_costs(ceiling * jax.nn.sigmoid(logits)), 0).sum()
+
+    def descend(state: _Search) -> _Search:
+        eta = ceiling * jax.nn.sigmoid(state.logits)
+        log_cost, elasticity = jax.jvp(log_costs, (eta,), (eta,))
+        finite = jnp.isfinite(log_cost) & jnp.isfinite(elasticity)
+        gap = jnp.where(finite, _gap(elasticity, jnp.exp(-state.logits)), jnp.inf)
+        better = (gap < state.best.gap) | (state.steps == 0)
+        best = jax.tree.map(functools.partial(jnp.where, better), _Best(eta, log_cost, gap), state.best)
+
+        # Within rounding of θ0 the root may be missed, and the way back is down.
+        gradient = jnp.where(tunable, jnp.where(finite, elasticity * jax.nn.sigmoid(-state.logits), 1), 0)
+        value = jnp.where(tunable, log_cost, 0).sum()
+        updates, optimizer_state = optimizer.update(
+            gradient, state.optimizer_state, state.logits, value=value, grad=gradient, value_fn=objective
+        )
+        logits = jnp.clip(optax.apply_updates(state.logits, updates), -_LOGIT_RANGE, _LOGIT_RANGE)
+        return _Search(logits, optimizer_state, best, state.steps + 1)
+
+    def unfinished(state: _Search) -> Array:
+        return (tunable & (state.best.gap > smallest_gap)).any() & (state.steps < most_steps)
+
+    logits, unknown = jnp.full_like(ceiling, _FIRST_LOGIT), jnp.full_like(ceiling, jnp.inf)
+    first = _Search(logits, optimizer.init(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
+    return while_loop(unfinished, descend, first, like).best
+
+
+def _gap(elasticity: Array, headroom: Array) -> Array:
+    """A bound on log cost(η) - min log cost, from d log cost / d log η and from ceiling / η - 1.
+
+    log cost = K(η) - log η with K convex. Putting K's tangent in its place gives a lower bound, whose minimum
+    lies at η (1 + move). The bound is of second order at an inner minimum, and also closes at the ceiling.
+    """
+    slope = jnp.maximum(1 + elasticity, 0)
+    move = jnp.minimum(-elasticity / slope, headroom)
+    return jnp.log1p(move) - slope * move

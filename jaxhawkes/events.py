@@ -29,7 +29,7 @@ class PathEvents:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Events:
-    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending, with the same stretch of `types` and `parents`.
+    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending; `types` and `parents` run alongside.
 
     Types and paths count from 0. A parent is an index within the event's own path, -1 for an immigrant, or -2
     for a parent before time 0. `work[i]` is what the start of path i cost.
@@ -88,7 +88,7 @@ class Events:
         return np.split(path.times[np.argsort(path.types, kind="stable")], ends[:-1])
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """The columns `path`, `time`, `type` and, with a genealogy, `parent`, for a pandas or polars `DataFrame`.
+        """The columns `path`, `time`, `type` and, with a genealogy, `parent`, for pandas or polars.
 
         There is one row for each event, so an empty path has none.
         """

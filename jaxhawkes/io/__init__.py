@@ -1,5 +1,5 @@
 """Model files, event files and other libraries' objects."""
 
-from jaxhawkes.io.model_files import load_model
+from jaxhawkes.io.model_files import load_model, save_model
 
-__all__ = ["load_model"]
+__all__ = ["load_model", "save_model"]

@@ -1,18 +1,95 @@
-"""Reading model files."""
+"""Model files, and the built-in models."""
 
-import json
+import os
+import warnings
 from importlib import resources
+from pathlib import Path
 
-from jaxhawkes import kernels
-from jaxhawkes.atomic import FilePath, as_path
-from jaxhawkes.model import Hawkes
+from jaxhawkes.atomic import FilePath, as_path, atomic_write
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io import documents
+from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
+from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.pytrees import is_concrete
+
+_BUILT_IN = resources.files("jaxhawkes.io") / "models"
+_SYNTAXES: dict[str, documents.Syntax] = {".json": "JSON", ".toml": "TOML"}
 
 
 def load_model(path: FilePath) -> Hawkes:
-    """The model in a file, or the built-in model of that name if there is no such file."""
+    """The model in a JSON or TOML file or, if there is no such file, the built-in model of that name.
+
+    Matrices are `[source, target]`. The built-in models are `paper_2d`, `paper_5d`, `intel_quotes`,
+    `power_law`, `infinite_mean_delay`, `near_critical` and `shared_decay`.
+
+    >>> load_model("paper_2d").branching.tolist()
+    [[0.5, 0.25], [0.25, 0.5]]
+    """
+    return read_model_file(path).model
+
+
+def save_model(model: Hawkes, path: FilePath) -> None:
+    """Write a model with a built-in kernel as JSON or TOML, by the suffix of `path`.
+
+    `load_model` gives back the same numbers. If writing fails, an existing file stays as it was.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_model(load_model("intel_quotes"), f"{folder}/model.toml")
+    ...     load_model(f"{folder}/model.toml").names
+    ('up', 'down')
+    """
+    check_model(model)
     file = as_path(path)
-    source = file if file.is_file() else resources.files("jaxhawkes.io") / "models" / f"{file}.json"
-    document = json.loads(source.read_bytes())
-    family = getattr(kernels, document["kernel"].pop("family").title().replace("_", ""))
-    kernel = family(**document["kernel"])
-    return Hawkes(document["baseline"], document["branching"], kernel, document.get("names"))
+    try:
+        if file.suffix.lower() not in _SYNTAXES:
+            raise HawkesError("the name must end in .json or .toml.")
+        if not is_concrete(model):
+            raise HawkesError("the model is being traced. Return it from the JAX transformation first.")
+        data = documents.render(to_table(model), _SYNTAXES[file.suffix.lower()])
+    except HawkesError as error:
+        raise HawkesError(f"Cannot write {file}: {error}") from None
+    with atomic_write(file) as output:
+        output.write(data)
+
+
+def built_in_names() -> list[str]:
+    return sorted(Path(file.name).stem for file in _BUILT_IN.iterdir() if file.name.endswith(".json"))
+
+
+def read_model_file(path: FilePath) -> ModelFile:
+    """`load_model`, with the file's description."""
+    file = as_path(path)
+    try:
+        document = documents.parse(_read(file, name=os.fspath(path)), file.suffix)
+        read = from_table(document.content)
+    except HawkesError as error:
+        raise HawkesError(f"{file}: {error}") from None
+    # Keys and numbers are ASCII, so of the model only the names can depend on the guess.
+    if document.guessed_encoding and not "".join(read.model.names or ()).isascii():
+        warnings.warn(
+            f"{file} is not UTF-8. Read as {document.guessed_encoding}, its names are "
+            f"{read.model.names!r:.200}; if they are wrong, save the file as UTF-8.",
+            stacklevel=3,
+        )
+    return read
+
+
+def _read(file: Path, name: str) -> bytes:
+    built_in = built_in_names()
+    if name.lower() in built_in and not os.path.isfile(file):
+        return (_BUILT_IN / f"{name.lower()}.json").read_bytes()
+    try:
+        with open(file, "rb") as source:
+            # One byte more than the limit shows that a file is too large, even one without an end.
+            return source.read(max(documents.MAX_BYTES.values()) + 1)
+    except FileNotFoundError:
+        nearby = [f"{file}{suffix}" for suffix in _SYNTAXES if os.path.isfile(f"{file}{suffix}")]
+        raise HawkesError(
+            f"there is no such file, and the built-in models are {', '.join(built_in)}."
+            + suggestion(name, nearby or built_in)
+        ) from None
+    except OSError as error:
+        raise HawkesError(
+            f"cannot read it ({error.strerror}). Give the path of a JSON or TOML file."
+        ) from None

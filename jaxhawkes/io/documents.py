@@ -1,0 +1,202 @@
+"""Between the bytes of a JSON or TOML file and nested tables, lists, strings and numbers."""
+
+import codecs
+import contextlib
+import json
+import locale
+import math
+import re
+import tomllib
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxhawkes.errors import HawkesError
+
+Syntax = Literal["JSON", "TOML"]
+
+# The TOML parser is written in Python and is far slower.
+MAX_BYTES: dict[Syntax, int] = {"JSON": 64 * 2**20, "TOML": 8 * 2**20}
+MAX_DEPTH = 32
+
+# A closing quote is optional, so that an unclosed string is scanned once and not from each of its quotes.
+_BASIC_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
+_STRINGS_AND_COMMENTS = {
+    "JSON": re.compile(_BASIC_STRING),
+    "TOML": re.compile(
+        r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|'
+        r"'''(?:[^']++|'(?!''))*+'{0,5}|" + _BASIC_STRING + r"|'[^'\n]*+'?|#[^\n]*+"
+    ),
+}
+_DEEP_DOTTED_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+class Pairs(tuple[tuple[str, Any], ...]):
+    """A JSON object as it was written. A dict would drop a repeated key in silence."""
+
+
+class Document(NamedTuple):
+    content: Any
+    guessed_encoding: str | None
+    """The code page that was assumed, if the file is not Unicode."""
+
+
+def parse(data: bytes, suffix: str) -> Document:
+    """The content of a file. No TOML starts with a brace, so the suffix only matters to a broken file."""
+    _check_size(data, "JSON")
+    text, guessed_encoding = _decode(data)
+    # Ctrl-Z ends files from some Windows tools.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if not text.strip():
+        raise HawkesError("the file is empty; a model needs baseline, branching and kernel.")
+    syntax: Syntax = "JSON" if suffix.lower() == ".json" or text.lstrip().startswith("{") else "TOML"
+    _check_size(data, syntax)
+    _check_depth(text, syntax)
+    try:
+        return Document(_parse_json(text) if syntax == "JSON" else _parse_toml(text), guessed_encoding)
+    except HawkesError as error:
+        if guessed_encoding is None:
+            raise
+        # In East Asian code pages, half of a character can look like a backslash.
+        raise HawkesError(
+            f"{error} The file is not UTF-8 and was read as {guessed_encoding}, so first save it as UTF-8."
+        ) from None
+
+
+def render(table: dict[str, Any], syntax: Syntax) -> bytes:
+    """A file that `parse` accepts, with one line for each row of a matrix."""
+    text = _json(table, "") + "\n" if syntax == "JSON" else _toml_table(table, "")
+    # Only a lone surrogate has no UTF-8 form, and this handler writes its escape.
+    data = text.encode("utf-8", "backslashreplace")
+    _check_size(data, syntax)
+    _check_depth(text, syntax)
+    return data
+
+
+def _decode(data: bytes) -> tuple[str, str | None]:
+    encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits TOML too.
+    try:
+        text, guess = data.decode(encoding), None
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise HawkesError(
+                f"the file starts as {encoding.removesuffix('-sig').upper()} text, but byte {error.start} "
+                "is not. It must be JSON or TOML; save it as UTF-8."
+            ) from None
+        text, guess = _decode_code_page(data)
+    if "\0" in text:
+        raise HawkesError("the file is not text; a model file is JSON or TOML.")
+    return text, guess
+
+
+def _decode_code_page(data: bytes) -> tuple[str, str]:
+    for encoding in (locale.getencoding(), "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError, LookupError):
+            return data.decode(encoding), codecs.lookup(encoding).name
+    return data.decode("latin-1"), "latin-1"
+
+
+def _check_size(data: bytes, syntax: Syntax) -> None:
+    if len(data) > MAX_BYTES[syntax]:
+        way_out = "Build so large a model in Python." if syntax == "JSON" else "JSON takes larger models."
+        raise HawkesError(
+            f"the file is larger than {MAX_BYTES[syntax] // 2**20} MiB, the limit for {syntax}. {way_out}"
+        )
+
+
+def _check_depth(text: str, syntax: Syntax) -> None:
+    """Both parsers recurse, and TOML's is quadratic in the parts of a key, so this comes before them."""
+    bare = _STRINGS_AND_COMMENTS[syntax].sub("", text)
+    brackets = np.frombuffer(bare.encode("ascii", "ignore").translate(None, _NOT_BRACKETS), np.uint8)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    too_deep = steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH
+    if too_deep or (syntax == "TOML" and _DEEP_DOTTED_KEY.search(bare)):
+        raise HawkesError(
+            f"the file nests more than {MAX_DEPTH} levels deep, which is the limit. "
+            "Look for unclosed brackets, or flatten mixtures of mixtures."
+        )
+
+
+def _parse_json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=Pairs, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise _syntax_error("JSON", error.msg.removesuffix(" at"), text, error.pos) from None
+
+
+def _parse_toml(text: str) -> Any:
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        # Before Python 3.14 the place is only in the message.
+        problem, _, place = str(error).partition(" (at ")
+        position = len(text)
+        if found := re.match(r"line (\d+), column (\d+)", place):
+            position = (
+                sum(len(line) + 1 for line in text.split("\n")[: int(found[1]) - 1]) + int(found[2]) - 1
+            )
+        raise _syntax_error("TOML", problem, text, position) from None
+
+
+def _syntax_error(syntax: Syntax, problem: str, text: str, position: int) -> HawkesError:
+    line, line_start = text.count("\n", 0, position) + 1, text.rfind("\n", 0, position) + 1
+    before, after = text[max(0, position - 40) : position], text[position : position + 40]
+    near = (before.rpartition("\n")[2] + after.partition("\n")[0]).strip()
+    return HawkesError(
+        f"line {line}, column {position - line_start + 1}{f', near {near!r}' if near else ''}: "
+        f"not valid {syntax} ({problem:.100}). {_likely_fix(syntax, problem, before, after)}"
+    )
+
+
+def _likely_fix(syntax: Syntax, problem: str, before: str, after: str) -> str:
+    if re.search("overwrite|twice|Duplicate", problem):
+        return "This key is repeated; keep one."
+    if not after.strip():
+        return "The file ends too soon; look for an unclosed bracket or quote."
+    if re.search(r"\d,\d", before[-2:] + after[:2]):
+        return "If this is a decimal comma, write a point."
+    if after.startswith("```"):
+        return "Remove the lines of the Markdown code fence."
+    if after[0] in "“”„‘’" or (syntax == "JSON" and after[0] == "'"):
+        return 'Use plain double quotes (").'
+    if after[0].isspace() and not after[0].isascii():
+        return "Replace this special space with a plain one."
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments, and TOML's start with #. Notes can go under 'description'."
+    if re.match(r",?\s*[\]}]", after) and (after[0] == "," or before.rstrip().endswith(",")):
+        return "Remove the comma before the closing bracket."
+    if re.match(r"\+?\.\d|\.", after):
+        return "A number needs a digit on each side of its point, as in 0.5 or 2.0."
+    if re.match(r"(?i)inf", after):
+        return 'Write infinity as "inf", with the quotes.'
+    return "Look for a missing comma, quote or bracket here."
+
+
+def _json(value: Any, indent: str) -> str:
+    inner = indent + "  "
+    if isinstance(value, dict):
+        lines = [f'{inner}"{key}": {_json(item, inner)}' for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(inner + _json(item, inner) for item in value) + f"\n{indent}]"
+    if isinstance(value, list):
+        return "[" + ", ".join(_json(item, inner) for item in value) + "]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # TOML forbids a bare DEL.
+    # Standard JSON has no infinity or NaN.
+    return repr(value) if math.isfinite(value) else f'"{value}"'
+
+
+def _toml_table(table: dict[str, Any], prefix: str) -> str:
+    """The strings, numbers and arrays that `_json` writes are TOML too."""
+    values, tables = "", ""
+    for key, value in table.items():
+        name = prefix + key
+        if isinstance(value, dict):
+            tables += f"\n[{name}]\n" + _toml_table(value, name + ".")
+        elif isinstance(value, list) and isinstance(value[0], dict):
+            tables += "".join(f"\n[[{name}]]\n" + _toml_table(item, name + ".") for item in value)
+        else:
+            values += f"{key} = {_json(value, '')}\n"
+    return values + tables

@@ -1,15 +1,46 @@
 """Exactly stationary paths of multivariate Hawkes processes, in JAX."""
 
+from jaxhawkes.clusters import sample_cluster, sample_surviving_clusters
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.kernels import Exponential, Kernel
+from jaxhawkes.events import Events
+from jaxhawkes.io import load_model, save_model
+from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import spectral_radius, stationary_rates
+from jaxhawkes.sampling import Counts, Path, sample, sample_counts
+from jaxhawkes.simulate import simulate
+from jaxhawkes.starts import Ancestral, Empty, History, Tilted
+from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 
 __all__ = [
+    "Ancestral",
+    "Counts",
+    "Empty",
+    "Events",
     "Exponential",
+    "ExponentialMixture",
+    "Gamma",
     "Hawkes",
     "HawkesError",
+    "Histogram",
+    "History",
     "Kernel",
+    "Mixture",
+    "Path",
+    "PowerLaw",
+    "Tilted",
+    "birth_cgf",
+    "complexity",
+    "load_model",
+    "max_tilt",
+    "sample",
+    "sample_cluster",
+    "sample_counts",
+    "sample_surviving_clusters",
+    "save_model",
+    "simulate",
     "spectral_radius",
     "stationary_rates",
+    "tilt",
+    "tune",
 ]

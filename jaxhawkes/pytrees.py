@@ -98,3 +98,38 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T
     """
     either = like.ravel()[0] == 0
     return jax.lax.while_loop(condition, body, jax.tree.map(lambda x: jnp.where(either, x, x), initial))
+
+
+def as_duration(name: str, value: Any) -> Array:
+    """One length of time, checked as far as it is known now."""
+    duration = as_real(name, value)
+    if duration.ndim:
+        raise HawkesError(
+            f"{name} has shape {duration.shape}; it must be one number. For a batch, use jax.vmap."
+        )
+    if is_concrete(duration) and not 0 <= float(duration) < np.inf:
+        raise HawkesError(f"{name} is {value}; it must be finite in {duration.dtype} and not negative.")
+    return duration
+
+
+def as_count(name: str, value: Any, least: int) -> int:
+    """A whole number that is known now, such as a size."""
+    if not is_concrete(value):
+        raise HawkesError(
+            f"{name} is traced; it sets a shape, so it must be a Python integer or a static argument."
+        )
+    try:
+        if value == int(value) and value >= least and not isinstance(value, bool):
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise HawkesError(f"{name} is {value!r:.80}; it must be a whole number of at least {least}.")
+
+
+def evaluate_now(function: Callable[..., T], *arguments: Any) -> T:
+    """A jitted function of concrete arguments, computed now even while the caller is being traced."""
+    if jax.sharding.get_abstract_mesh().empty:
+        with jax.core.eval_context():
+            return function(*arguments)
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return function(*arguments)

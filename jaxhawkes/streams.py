@@ -3,12 +3,13 @@
 The hash is the one behind `jax.random`, written out so that XLA vectorises it across lanes.
 """
 
+from enum import IntEnum
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhawkes.pytrees import Record, float_dtype
@@ -16,6 +17,19 @@ from jaxhawkes.pytrees import Record, float_dtype
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
+class Purpose(IntEnum):
+    """The first word of the hash's counter, which keeps the uses of one stream apart."""
+
+    KERNEL = 0
+    IMMIGRANTS = 1
+    START = 2
+    NEXT = 3
+    CHILDREN = 4
+    CHOICE = 5
+    ANCESTORS = 6
+
+
+@jax.jit  # Traced once for each shape, not at each of its many calls.
 def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), elementwise."""
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
@@ -29,6 +43,22 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
     return x0, x1
 
 
+@jax.jit
+def _minus_log(x: Array) -> Array:
+    """-log x for a normal x > 0. In float64 XLA calls the C library for each element, four times as slowly."""
+    if x.dtype != np.float64:
+        return -jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(np.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    # log m = 2 artanh s, and with m between √½ and √2 ten terms of the series reach the last bit.
+    s = (mantissa - 1) / (mantissa + 1)
+    series = jnp.zeros_like(s)
+    for k in range(19, 0, -2):
+        series = series * (s * s) + 2 / k
+    return -(exponent * np.log(2) + s * series)
+
+
 class Stream(Record):
     """An array of independent sources of randomness.
 
@@ -40,13 +70,19 @@ class Stream(Record):
 
     @classmethod
     def of_words(cls, high: Array, low: Array) -> Self:
+        # XLA computes the hash anew for each array that it writes, so one wide word halves the cost.
+        if float_dtype() == np.float64:
+            return cls(((high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64),))
         return cls((high, low))
 
     @classmethod
     def of_keys(cls, keys: Array) -> Self:
-        """The streams of an array of typed Threefry keys."""
+        """The streams of an array of typed keys."""
         data = jax.random.key_data(keys)
-        return cls.of_words(data[..., 0], data[..., 1])
+        high, low = data[..., 0], data[..., -1]
+        if data.shape[-1] > 2:
+            high, low = threefry(high, data[..., 1], data[..., 2], low)
+        return cls.of_words(high, low)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,27 +94,40 @@ class Stream(Record):
         return self.words[0]
 
     def halves(self) -> tuple[Array, Array]:
+        if len(self.words) == 1:
+            return (self.words[0] >> 32).astype(jnp.uint32), self.words[0].astype(jnp.uint32)
         return self.words[0], self.words[1]
 
     def keys(self) -> Array:
         """Typed keys for `jax.random`."""
         return jax.random.wrap_key_data(jnp.stack(self.halves(), -1), impl="threefry2x32")
 
-    def child(self, number: ArrayLike, purpose: int = 0) -> Self:
-        """An independent stream. Purpose 0 belongs to kernels; the engine keeps to the others."""
-        count = jnp.asarray(number).astype(jnp.uint32)
-        return self.of_words(*threefry(*self.halves(), jnp.uint32(purpose), count))
+    def child(self, number: ArrayLike, purpose: ArrayLike = Purpose.KERNEL) -> Self:
+        """An independent stream."""
+        counts = (jnp.asarray(count).astype(jnp.uint32) for count in (purpose, number))
+        return self.of_words(*threefry(*self.halves(), *counts))
 
-    def uniform(self, number: ArrayLike, purpose: int = 0) -> Array:
-        """Uniform on (0, 1), never 0 or 1, and finest near 0."""
-        high, low = self.child(number, purpose).halves()
+    def own_uniform(self) -> Array:
+        """The stream's own bits as a uniform on (0, 1): one draw, independent of the numbered ones, with no hash."""
         dtype = float_dtype()
-        value = (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+        if len(self.words) == 1:
+            value = (self.words[0].astype(dtype) + 0.5) * 2.0**-64
+        else:
+            value = (self.words[0].astype(dtype) + (self.words[1].astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(value, 1 - np.finfo(dtype).epsneg)
 
-    def exponential(self, number: ArrayLike, purpose: int = 0) -> Array:
+    def own_gap(self) -> Array:
+        """`own_uniform` as an exponential that is finest near 0, so that rare points keep their chance."""
+        uniform = self.own_uniform()
+        return _minus_log(uniform) if uniform.dtype == np.float64 else -jnp.log1p(-uniform)
+
+    def uniform(self, number: ArrayLike, purpose: int = Purpose.KERNEL) -> Array:
+        """Uniform on (0, 1), never 0 or 1, and finest near 0."""
+        return self.child(number, purpose).own_uniform()
+
+    def exponential(self, number: ArrayLike, purpose: int = Purpose.KERNEL) -> Array:
         """Exponential with mean 1, never 0 or infinite."""
-        return -jnp.log(self.uniform(number, purpose))
+        return _minus_log(self.uniform(number, purpose))
 
     def normal(self, number: ArrayLike) -> Array:
         """Standard normal."""

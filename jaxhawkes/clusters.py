@@ -1,0 +1,182 @@
+"""The paper's two algorithms by themselves, returning whole clusters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
+from jaxhawkes.engine.lanes import lane_numbers, lookup, take
+from jaxhawkes.engine.pool import Pool, Progress, Source
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.model import Hawkes
+from jaxhawkes.moments import check_stable, geometric_sum
+from jaxhawkes.planning import as_key, make_plan
+from jaxhawkes.pytrees import as_real, is_concrete
+from jaxhawkes.sampling import Path, draw_path
+from jaxhawkes.starts import Start, Tilted
+from jaxhawkes.starts.base import Outlook
+from jaxhawkes.status import Code, Status, first_failure, unless
+
+
+class Cluster(NamedTuple):
+    """One cluster, padded like a `Path`. Its root is event 0, at time 0."""
+
+    times: Array
+    types: Array
+    parents: Array
+    size: Array
+    length: Array
+    """L, the time of its last event."""
+    total_birth_time: Array
+    """B, the sum of all its delays."""
+    ok: Array
+    status: Status
+
+
+class SurvivingClusters(NamedTuple):
+    """The events of N0 in order of time, padded like a `Path`. Immigrants have negative times and parent -1."""
+
+    times: Array
+    types: Array
+    parents: Array
+    clusters: Array
+    """Each event's cluster, numbered from 0 in order of arrival; padded with -1."""
+    size: Array
+    n_clusters: Array
+    work: Array
+    ok: Array
+    status: Status
+
+
+def sample_cluster(
+    key: Array,
+    model: Hawkes,
+    root_type: ArrayLike,
+    *,
+    capacity: int | None = None,
+    max_events: float = MAX_EVENTS,
+    max_pending: int | None = None,
+) -> Cluster:
+    """The paper's Algorithm 1: an event of type `root_type` at time 0 with all its descendants.
+
+    The model must be stable. The keywords are those of `sample`.
+
+    >>> import jaxhawkes as jh
+    >>> cluster = sample_cluster(jax.random.key(0), jh.load_model("paper_2d"), 1)
+    >>> int(cluster.types[0]), bool(cluster.length <= cluster.total_birth_time)
+    (1, True)
+    """
+    start = _Root(as_real("root_type", root_type))
+    return _measured(_whole_clusters(key, model, start, capacity, max_events, MAX_WORK, max_pending))
+
+
+def sample_surviving_clusters(
+    key: Array,
+    model: Hawkes,
+    eta: ArrayLike | None = None,
+    *,
+    capacity: int | None = None,
+    max_work: float = MAX_WORK,
+    max_pending: int | None = None,
+) -> SurvivingClusters:
+    """The paper's Algorithm 2: N0, the whole clusters that arrive before time 0 and last beyond it.
+
+    `eta` is that of `Tilted`, and the keywords are those of `sample`. These clusters are not the whole past, so
+    they do not give the intensity at 0; for that, sample a longer window.
+
+    >>> import jaxhawkes as jh
+    >>> bool(sample_surviving_clusters(jax.random.key(0), jh.load_model("paper_2d"), 0.066).ok)
+    True
+    """
+    return _numbered(_whole_clusters(key, model, Tilted(eta), capacity, MAX_EVENTS, max_work, max_pending))
+
+
+def _whole_clusters(
+    key: Array,
+    model: Hawkes,
+    start: Start,
+    capacity: int | None,
+    max_events: float,
+    max_work: float,
+    max_pending: int | None,
+) -> Path:
+    """What `start` gives on a window that has no immigrants and no ends."""
+    plan = make_plan(model, as_real("horizon", 0), start, max_events, max_work)
+    window = plan.window._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))
+    return draw_path(as_key(key), type(start), plan._replace(window=window), capacity, True, max_pending)
+
+
+class _Root(Start):
+    """One event at time 0."""
+
+    type: Array
+
+    def _is_known(self, model: Hawkes) -> Any:
+        root = np.asarray(self.type) if is_concrete(self.type) else self.type
+        return (root >= 0) & (root < model.n_types) & (root % 1 == 0)
+
+    def _check(self, model: Hawkes) -> None:
+        if self.type.ndim or (is_concrete(self.type) and not self._is_known(model)):
+            raise HawkesError(
+                f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}."
+            )
+
+    def _diagnose(self, model: Hawkes) -> None:
+        check_stable(model)
+
+    def _plan(self, model: Hawkes, horizon: Array) -> tuple[Array, Outlook]:
+        sizes, stable = geometric_sum(model.branching, jnp.ones_like(model.baseline))
+        code = first_failure(unless(stable, Code.UNSTABLE), unless(self._is_known(model), Code.INVALID_START))
+        root = jnp.clip(self.type.astype(jnp.int32), 0, model.n_types - 1)
+        return root, Outlook(code, sizes[root], jnp.zeros_like(horizon), jnp.int32(1))
+
+    @staticmethod
+    def _run(batch: Batch, tables: Array) -> tuple[Tally, Progress]:
+        def plant(pool: Pool, first: Array) -> tuple[Pool, Array]:
+            number = first + lane_numbers(batch.shape.width)
+            path = jnp.minimum(number, batch.part.n_paths - 1)
+            setting = batch.setting_of(path)
+            stream = jax.tree.map(lambda x: take(x, path), batch.streams)
+            types = jnp.broadcast_to(lookup(tables, setting), path.shape)
+            event = batch.outsider(stream, jnp.zeros(path.shape), types, path, IMMIGRANT)
+            live = (number < batch.part.n_paths) & lookup(batch.valid, setting)
+            return batch.admit(batch.growth(), pool, event, live), first + batch.shape.width
+
+        return batch.grow([Source(jnp.int32(0), lambda first: first < batch.part.n_paths, plant)])
+
+
+@jax.jit
+def _measured(path: Path) -> Cluster:
+    assert path.parents is not None
+    born = path.parents >= 0
+    length = jnp.where(born, path.times, 0).max(initial=0)
+    # A delay too long for the working precision makes both infinite.
+    delays = jnp.where(path.times < jnp.inf, path.times - path.times[path.parents], jnp.inf)
+    length, total = (jnp.where(path.ok, x, jnp.nan) for x in (length, jnp.where(born, delays, 0).sum()))
+    return Cluster(path.times, path.types, path.parents, path.size, length, total, path.ok, path.status)
+
+
+@jax.jit
+def _numbered(path: Path) -> SurvivingClusters:
+    assert path.parents is not None
+    is_event = path.types >= 0
+    root = jnp.where(path.parents < 0, lane_numbers(len(path.parents)), path.parents)
+    root = jax.lax.fori_loop(0, len(root).bit_length(), lambda _, root: root[root], root)
+    is_root = is_event & (path.parents < 0)
+    clusters = jnp.where(is_event, jnp.cumsum(is_root, dtype=jnp.int32)[root] - 1, -1)
+    return SurvivingClusters(
+        path.times,
+        path.types,
+        path.parents,
+        clusters,
+        path.size,
+        is_root.sum(),
+        path.work,
+        path.ok,
+        path.status,
+    )

@@ -1,0 +1,146 @@
+"""From the arguments of a draw to the engine's tables, with every check on the way."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.engine.batching import anchor_of
+from jaxhawkes.engine.forward import Batch, Immigration, Part, Tally, Window
+from jaxhawkes.engine.growth import Offspring
+from jaxhawkes.engine.lanes import lookup
+from jaxhawkes.engine.points import MOST_CELLS
+from jaxhawkes.engine.pool import Progress, Shape
+from jaxhawkes.engine.recorders import Counter, Logger
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.limits import as_limit, check_limits, warn_if_unresolved
+from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
+from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.starts import Ancestral, Start
+from jaxhawkes.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
+from jaxhawkes.streams import Stream
+
+MOST_TYPES = 4096
+"""The tables hold several d-by-d matrices, and the stationary rates cost d³."""
+
+_LEAST_STEPS = 2**20
+
+
+class Plan(NamedTuple):
+    """All that the engine needs to draw paths of one setting: one model, horizon and start."""
+
+    window: Window
+    start: Any
+    code: Array
+    cells: Array
+    """How many cells a path walks at most, for its immigrants or for its start."""
+    events: Array
+    work: Array
+    budget: Array
+    """The limits on one path, added up."""
+
+
+def as_key(key: Any) -> Array:
+    """One typed key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            return key
+    elif dtype == np.uint32 and key.ndim == 1:
+        try:
+            return jax.random.wrap_key_data(key)
+        except TypeError:
+            pass
+    raise HawkesError(
+        f"key is {key!r:.80}; it must be one JAX key, such as jax.random.key(0). For many keys, use jax.vmap."
+    )
+
+
+def as_start(start: Start | None) -> Start:
+    if start is not None and not isinstance(start, Start):
+        raise HawkesError(f"start is {start!r:.80}; it must be Ancestral(), Tilted(), Empty() or a History.")
+    return Ancestral() if start is None else start
+
+
+def make_plan(
+    model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any, n_paths: int = 1
+) -> Plan:
+    """Raise for any fault that is known now. A fault in traced values is left in the plan's `code`."""
+    check_model(model)
+    if model.n_types > MOST_TYPES:
+        raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
+    limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
+    model = to_working_precision(model)
+    if not is_concrete(model, horizon, start):
+        # Samples are not differentiable, and the pooled loop has no reverse mode.
+        model, horizon, start = jax.tree.map(_without_gradient, (model, horizon, start))
+    start._check(model)
+    if is_concrete(model, horizon, start):
+        plan = evaluate_now(_plan, model, horizon, start, *limits)
+        code = int(plan.code)
+        if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
+            start._diagnose(model)
+        else:
+            check_limits(float(plan.events) * n_paths, float(plan.work) * n_paths, *limits)
+        if code != Code.OK:
+            raise HawkesError(explain(code))
+    else:
+        start._diagnose(model)
+        plan = _plan(model, horizon, start, *limits)
+    warn_if_unresolved(model, horizon)
+    return plan
+
+
+def _without_gradient(leaf: Any) -> Any:
+    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+@jax.jit
+def _plan(model: Hawkes, horizon: Array, start: Start, max_events: Array, max_work: Array) -> Plan:
+    offspring = Offspring.of(model.branching, pair_kernel(model))
+    window = Window(offspring, Immigration.of(model.baseline, horizon), jnp.zeros_like(horizon), horizon)
+    tables, outlook = start._plan(model, horizon)
+    cells = jnp.maximum(outlook.cells, window.immigration.cells.count)
+    countable = (offspring.totals <= LONGEST_ROW_IN_FLOAT32).all() | (horizon.dtype == np.float64)
+    events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (outlook.events, outlook.work))
+    code = first_failure(
+        unless(is_valid(model), Code.INVALID_MODEL),
+        unless((horizon >= 0) & (horizon < np.inf), Code.INVALID_WINDOW),
+        outlook.code,
+        unless(events <= max_events, Code.MAX_EVENTS),
+        unless(work <= max_work, Code.MAX_WORK),
+        unless(cells < MOST_CELLS, Code.TOO_LONG),
+        unless(countable, Code.NEEDS_FLOAT64),
+    )
+    return Plan(window, tables, code, cells, events, work, jnp.asarray(max_events + max_work, horizon.dtype))
+
+
+def run_plan(
+    kind: type[Start],
+    plans: Plan,
+    streams: Stream,
+    setting: Array | None,
+    shape: Shape,
+    recorder: Logger | Counter,
+    part: Part | None = None,
+) -> tuple[Tally, Array]:
+    """Draw a batch from plans that have a first axis of settings; return the tally and each path's code.
+
+    With a `part`, the limits hold for the batch as a whole.
+    """
+    budget = plans.budget.max() * (streams.shape[0] if part is None else 1)
+    part = part or Part(jnp.int32(streams.shape[0]), jnp.int32(0), jnp.int32(MOST_CELLS))
+    valid = plans.code == Code.OK
+    zero = anchor_of(plans, streams, setting, part, getattr(recorder, "edges", None))
+    # Limits are enforced on estimates. This ends the loops if one of those was far too low.
+    steps = jnp.clip(4 * budget / shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
+    cells = (
+        jnp.atleast_1d(lookup(jnp.where(valid, plans.cells, 0), setting)).astype(float).mean() * part.n_paths
+    )
+    progress = Progress(zero + unless(cells < MOST_CELLS, Code.TOO_LONG), zero + steps)
+    batch = Batch(shape, streams, setting, valid, plans.window, part, recorder, progress)
+    tally, progress = kind._run(batch, plans.start)
+    code = first_failure(lookup(plans.code, setting), progress.fault)
+    return tally, jnp.broadcast_to(code, streams.shape)

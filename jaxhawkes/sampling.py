@@ -1,0 +1,221 @@
+"""The pure samplers: one key in, one path or its counts out."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxhawkes.engine.batching import draw_one, in_chunks
+from jaxhawkes.engine.forward import Tally
+from jaxhawkes.engine.lanes import lane_numbers, lookup
+from jaxhawkes.engine.ordering import order
+from jaxhawkes.engine.recorders import Counter, Logger
+from jaxhawkes.engine.sizing import backend, power_of_two, shape_for
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.model import Hawkes
+from jaxhawkes.planning import Plan, as_key, as_start, make_plan, run_plan
+from jaxhawkes.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete
+from jaxhawkes.starts import Start
+from jaxhawkes.status import Code, Status, first_failure, unless
+from jaxhawkes.streams import Stream
+
+MOST_ENTRIES = 2**30
+"""Events are indexed in 32 bits."""
+MOST_PENDING = 2**27
+_GUESSED_EVENTS = 4096
+
+
+class Path(NamedTuple):
+    """One path, in arrays of length `capacity`. Unless `ok`, all times are NaN and all types -1."""
+
+    times: Array
+    """Ascending, padded with `+inf`."""
+    types: Array
+    """Padded with -1."""
+    size: Array
+    """The number of events, whether or not they fit."""
+    ok: Array
+    status: Status
+    work: Array
+    """What the start cost: one for each proposed cluster and one for each event drawn for it."""
+    parents: Array | None = None
+    """With `genealogy`: an index into the path, -1 for an immigrant or padding, -2 for a parent before 0."""
+
+
+class Counts(NamedTuple):
+    """The counts of one path. Unless `ok`, all values are -1."""
+
+    values: Array
+    """`[bin, type]`."""
+    ok: Array
+    status: Status
+    work: Array
+
+
+Result = TypeVar("Result", Path, Counts)
+
+
+def sample(
+    key: Array,
+    model: Hawkes,
+    horizon: ArrayLike,
+    *,
+    start: Start | None = None,
+    capacity: int | None = None,
+    genealogy: bool = False,
+    max_events: float = MAX_EVENTS,
+    max_work: float = MAX_WORK,
+    max_pending: int | None = None,
+) -> Path:
+    """One path on `[0, horizon]`; exactly stationary under the default start, `Ancestral()`.
+
+    It is pure, and under `vmap` the whole batch shares one loop. The path depends on the key, the model, the
+    horizon and the start alone.
+
+    `capacity` is the length of the result's arrays, and traced code needs it. A path that does not fit has
+    `ok=False`; draw it again with the same key and more room. Without `capacity` that happens by itself.
+    `max_events` and `max_work` limit what may be expected of the path. `max_pending` is the engine's room for
+    events that wait to be grown; set it if a status asks for that.
+
+    >>> import jaxhawkes as jh
+    >>> path = sample(jax.random.key(0), jh.load_model("paper_2d"), 1.0, capacity=128)
+    >>> bool(path.ok), path.times.shape
+    (True, (128,))
+    """
+    key, start = as_key(key), as_start(start)
+    plan = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work)
+    return draw_path(key, type(start), plan, capacity, bool(genealogy), max_pending)
+
+
+def sample_counts(
+    key: Array,
+    model: Hawkes,
+    edges: ArrayLike,
+    *,
+    start: Start | None = None,
+    max_events: float = MAX_EVENTS,
+    max_work: float = MAX_WORK,
+    max_pending: int | None = None,
+) -> Counts:
+    """The histogram, by bin and type, of the path that `sample` draws from this key with horizon `edges[-1]`.
+
+    It stores and sorts no events, so it needs no capacity. The other arguments are those of `sample`.
+
+    >>> import jaxhawkes as jh
+    >>> sample_counts(jax.random.key(0), jh.load_model("paper_5d"), [0.0, 1.0, 2.0]).values.shape
+    (2, 5)
+    """
+    key, start, edges = as_key(key), as_start(start), _as_edges(edges)
+    horizon = as_duration("horizon", np.asarray(edges)[-1] if is_concrete(edges) else edges[-1])
+    plan = make_plan(model, horizon, start, max_events, max_work)
+    return _with_enough_pending(partial(_draw_counts, key, plan, edges, type(start)), max_pending)
+
+
+def draw_path(
+    key: Array, kind: type[Start], plan: Plan, capacity: int | None, genealogy: bool, max_pending: int | None
+) -> Path:
+    """The path of a plan, in the given capacity or else in one that it fits."""
+
+    def draw(capacity: int) -> Path:
+        if capacity > MOST_ENTRIES:
+            raise HawkesError(f"capacity is {capacity}; it can be at most 2³⁰. simulate takes longer paths.")
+        return _with_enough_pending(partial(_draw_path, key, plan, kind, capacity, genealogy), max_pending)
+
+    if capacity is not None:
+        return draw(as_count("capacity", capacity, least=0))
+    if not is_concrete(key, plan):
+        raise HawkesError(
+            "Under jit, vmap or scan the shape of a path must be known: pass capacity=, the most events that it "
+            "may have. sample_counts and simulate need none."
+        )
+    path = evaluate_now(draw, power_of_two(max(256, 1.5 * float(plan.events))))
+    while int(path.status.code) == Code.CAPACITY:
+        path = evaluate_now(draw, power_of_two(int(path.size)))
+    if not path.ok:
+        raise HawkesError(path.status.message)
+    return path
+
+
+def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int | None) -> Result:
+    if max_pending is not None:
+        return draw(as_count("max_pending", max_pending, least=0))
+    result, room = draw(None), 2**20
+    while is_concrete(result) and int(result.status.code) == Code.MAX_PENDING and room <= MOST_PENDING:
+        result, room = draw(room), 8 * room
+    return result
+
+
+def _as_edges(value: Any) -> Array:
+    edges = as_real("edges", value)
+    if edges.ndim != 1 or len(edges) < 2:
+        raise HawkesError(
+            f"edges has shape {edges.shape}; it must list two or more times, such as [0, horizon]."
+        )
+    if is_concrete(edges) and not _are_edges(np.asarray(edges)):
+        raise HawkesError(f"edges is {np.asarray(edges)}; they must be finite, not negative, and increase.")
+    return edges
+
+
+def _are_edges(edges: Any) -> Any:
+    return (edges[0] >= 0) & (edges[1:] > edges[:-1]).all() & (edges[-1] < np.inf)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _draw_path(
+    key: Array, plan: Plan, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
+) -> Path:
+    def draw(streams: Stream, setting: Array | None, plans: Plan) -> Path:
+        (n_paths,) = streams.shape
+        # The spare room lets the last path be read as a whole row, like the others.
+        room = (n_paths + 1) * capacity
+        logger = Logger(n_paths, room, genealogy, capacity)
+        tally, code = run_plan(kind, plans, streams, setting, shape_for(room, max_pending), logger)
+        return _padded(tally, code, lookup(plans.window.closes, setting), capacity)
+
+    most_paths = max(4 * backend().chunk_events // max(capacity, 16), 1)
+    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), plan)
+
+
+def _padded(tally: Tally, code: Array, horizon: Array, capacity: int) -> Path:
+    size = tally.recorded.path_sizes
+    events = order(tally.recorded, capacity, jnp.zeros(1), jnp.atleast_1d(horizon))
+    code = first_failure(code, unless(size <= capacity, Code.CAPACITY))
+    ok = code == Code.OK
+    filled = ok[:, None] & (lane_numbers(capacity) < size[:, None])
+
+    def rows(column: Array) -> Array:
+        return jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(events.starts)
+
+    times = jnp.where(filled, rows(events.times), jnp.where(ok, jnp.inf, jnp.nan)[:, None])
+    parents = None
+    if events.parents is not None:
+        parents = jnp.where(filled, rows(events.parents), -1)
+        parents = jnp.where(parents < 0, parents, parents - events.starts[:, None])
+    return Path(
+        times, jnp.where(filled, rows(events.types), -1), size, ok, Status(code, size), tally.work, parents
+    )
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _draw_counts(key: Array, plan: Plan, edges: Array, kind: type[Start], max_pending: int | None) -> Counts:
+    n_bins, n_types = len(edges) - 1, len(plan.window.immigration.sums)
+
+    def draw(streams: Stream, setting: Array | None, tables: tuple[Plan, Array]) -> Counts:
+        (n_paths,) = streams.shape
+        counter = Counter(n_paths, tables[1], n_types)
+        shape = shape_for(_GUESSED_EVENTS + 16 * n_paths, max_pending)
+        tally, code = run_plan(kind, tables[0], streams, setting, shape, counter)
+        ok = code == Code.OK
+        values = jnp.where(ok[:, None, None], tally.recorded.reshape(counter.shape), -1)
+        return Counts(values, ok, Status(code, jnp.zeros_like(code)), tally.work)
+
+    edges = lax.stop_gradient(edges)
+    plan = plan._replace(code=first_failure(plan.code, unless(_are_edges(edges), Code.INVALID_WINDOW)))
+    most_paths = min(backend().chunk_paths, max(MOST_ENTRIES // (n_bins * n_types), 1))
+    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), (plan, edges))

@@ -1,0 +1,90 @@
+"""Whether a draw succeeded, and what to do if it did not."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.pytrees import Record, is_concrete
+
+LONGEST_ROW_IN_FLOAT32 = 1e5
+
+
+class Code(IntEnum):
+    OK = 0
+    CAPACITY = 1
+    MAX_PENDING = 2
+    INVALID_MODEL = 3
+    UNSTABLE = 4
+    INVALID_WINDOW = 5
+    INVALID_START = 6
+    INVALID_ETA = 7
+    INVALID_DELAY = 8
+    MAX_EVENTS = 9
+    MAX_WORK = 10
+    TOO_LONG = 11
+    NEEDS_FLOAT64 = 12
+
+
+_MESSAGES = {
+    Code.OK: "ok",
+    Code.CAPACITY: "the events do not fit; raise capacity to at least {needed} and use the same key. "
+    "Drawing another key instead would bias the sample against large clusters.",
+    Code.MAX_PENDING: "too many events were waiting to be grown; raise max_pending and use the same key.",
+    Code.INVALID_MODEL: "the model is invalid: a parameter is negative, NaN, infinite or outside its kernel's "
+    "domain. Build the model outside jit and vmap to see which.",
+    Code.UNSTABLE: "the model is unstable: the spectral radius of branching must be below 1 in the working "
+    "precision. Lower branching, or start from Empty() or History.",
+    Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
+    "must increase.",
+    Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "
+    "of the model's, and no event of a history may be NaN or later than now.",
+    Code.INVALID_ETA: "eta is outside (0, max_tilt(model)), or the kernel has no exponential moment. "
+    "Use tune(model).eta, or Ancestral().",
+    Code.INVALID_DELAY: "the kernel's sample(key) returned a negative or NaN delay; it must return one ≥ 0.",
+    Code.MAX_EVENTS: "more events are expected than max_events allows; shorten the horizon or raise max_events.",
+    Code.MAX_WORK: "the draw needs more work than max_work allows; raise max_work.",
+    Code.TOO_LONG: "one call can start about 10¹⁰ clusters; shorten the horizon or split the batch.",
+    Code.NEEDS_FLOAT64: f"a row of branching sums to more than {LONGEST_ROW_IN_FLOAT32:g}, and float32 cannot "
+    "count so many children of one event; enable jax_enable_x64.",
+}
+
+
+class Status(Record):
+    """Why a draw failed. `code` is 0 for success, and `needed` is the capacity that the events need."""
+
+    code: Array
+    needed: Array
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy; for a batch, those of each kind of failure in it."""
+        codes = np.asarray(self.code)
+        texts = []
+        for code in np.unique(codes[codes != Code.OK]):
+            share = f"{(codes == code).sum()} of {codes.size} draws: " if codes.ndim else ""
+            texts.append(share + _MESSAGES[Code(code)].format(needed=np.max(self.needed)))
+        return "\n".join(texts) or _MESSAGES[Code.OK]
+
+    def __repr__(self) -> str:
+        readable = isinstance(self.code, Array | np.ndarray | np.generic) and is_concrete(self)
+        return f"Status({self.message!r})" if readable else f"Status(code={self.code}, needed={self.needed})"
+
+
+def explain(code: int) -> str:
+    return _MESSAGES[Code(code)]
+
+
+def first_failure(*codes: ArrayLike) -> Array:
+    """The first of `codes` that is not OK."""
+    result = jnp.int32(Code.OK)
+    for code in reversed(codes):
+        result = jnp.where(jnp.asarray(code) != 0, jnp.asarray(code, jnp.int32), result)
+    return result
+
+
+def unless(condition: ArrayLike, code: Code) -> Array:
+    """OK where `condition` holds, else `code`."""
+    return jnp.where(condition, jnp.int32(Code.OK), jnp.int32(code))

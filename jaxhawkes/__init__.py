@@ -1,6 +1,7 @@
 """Exactly stationary paths of multivariate Hawkes processes, in JAX."""
 
 from jaxhawkes.clusters import sample_cluster, sample_surviving_clusters
+from jaxhawkes.diagnostics import compensator, count_covariance, intensity, log_likelihood, residuals
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.io import load_model, save_model
@@ -30,9 +31,14 @@ __all__ = [
     "PowerLaw",
     "Tilted",
     "birth_cgf",
+    "compensator",
     "complexity",
+    "count_covariance",
+    "intensity",
     "load_model",
+    "log_likelihood",
     "max_tilt",
+    "residuals",
     "sample",
     "sample_cluster",
     "sample_counts",

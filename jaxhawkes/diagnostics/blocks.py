@@ -1,0 +1,31 @@
+"""Ordering long arrays and walking through them a block at a time."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def in_blocks(values: Array, size: int, fill: Any) -> Array:
+    """`values` as one or more rows of `size`, the last completed with `fill`."""
+    rows = max(1, -(-len(values) // size))
+    return jnp.pad(values, (0, rows * size - len(values)), constant_values=fill).reshape(rows, size)
+
+
+def ascending_order(values: Array) -> Array:
+    """A stable `argsort` that costs nothing for sorted values, as sorting is dearer than the sums that follow."""
+    values = jax.lax.stop_gradient(values)
+    return jax.lax.cond(
+        (values[:-1] <= values[1:]).all(),
+        lambda: varying_like(jnp.arange(len(values), dtype=jnp.int32), values),
+        lambda: jnp.argsort(values).astype(jnp.int32),
+    )
+
+
+def varying_like(constants: T, *inputs: Any) -> T:
+    """`constants`, typed under `shard_map` as varying with `inputs`, which loops and branches demand."""
+    either = sum((leaf.ravel()[:1] == 0).sum() for leaf in jax.tree.leaves(inputs)) == 0
+    return jax.tree.map(lambda x: jnp.where(either, x, x), constants)

@@ -1,0 +1,170 @@
+"""The covariance of stationary counts, for sums of exponentials.
+
+With such a kernel the process is Markov: a state x with dx = -decays · x dt + B dN gives λ = λ0 + C x. Its mean
+moves with A = B C - diag(decays), and with R = diag(stationary rates) its covariance P solves
+A P + P Aᵀ + B R Bᵀ = 0. Events a time u apart then have the covariance density C exp(A u) (P Cᵀ + B R).
+
+Both P and the integral over the window start from a short time and double it. The doublings carry exp(A t) - I, in
+which a slow decay survives beside a fast one, and they never subtract large numbers as the closed form does.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.diagnostics.blocks import varying_like
+from jaxhawkes.diagnostics.inputs import check_horizon, nan_unless
+from jaxhawkes.diagnostics.terms import Terms, exponential_terms, is_exponential
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.moments import check_stable, stationary_rates
+from jaxhawkes.pytrees import as_real, to_working_precision
+
+_SHORT = 1 / 32
+"""The largest ‖A‖ t at which a series starts the doublings."""
+_SERIES_TERMS = 9
+"""Enough for float64 at `_SHORT`."""
+_MOST_DOUBLINGS = 120
+"""Horizons up to 10³⁴ times the shortest delay; beyond that the result is NaN."""
+
+
+def count_covariance(model: Hawkes, horizon: Any) -> Array:
+    """Cov(N_i, N_j), where N_i counts the stationary process's events of type i in a window of length `horizon`.
+
+    The result is `[i, j]`. It is exact, for `Exponential`, `ExponentialMixture` and any `Mixture` of those. An
+    unstable model raises an error, or gives NaN if it is traced.
+
+    >>> from jaxhawkes import Exponential
+    >>> round(float(count_covariance(Hawkes(1.0, 0.5, Exponential(1.0)), 100.0)[0, 0]))
+    788
+    """
+    check_model(model)
+    if not is_exponential(model.kernel):
+        raise HawkesError(
+            f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "
+            "or a Mixture of only those. For any other, estimate it from simulate(...).counts()."
+        )
+    check_horizon(horizon)
+    check_stable(model)
+    return _count_covariance(to_working_precision(model), as_real("horizon", horizon))
+
+
+@jax.jit
+def _count_covariance(model: Hawkes, horizon: Array) -> Array:
+    rates = stationary_rates(model)
+    with jax.default_matmul_precision("highest"):
+        decays, jumps, readout = _state_space(exponential_terms(model))
+        drift = jumps @ readout - jnp.diag(decays)
+        valid = jnp.isfinite(rates).all() & (horizon >= 0)
+        drift = jnp.where(valid, drift, -jnp.eye(len(drift)))
+        state_covariance = _solve_lyapunov(drift, (jumps * rates) @ jumps.T)
+        later = readout @ _window_integral(drift, state_covariance @ readout.T + jumps * rates, horizon)
+    return nan_unless(valid, horizon * (jnp.diag(rates) + (later + later.T)))
+
+
+def _state_space(terms: Terms) -> tuple[Array, Array, Array]:
+    """The states' decays, B `[state, source]` and C `[target, state]`. Shared decays need d times fewer states."""
+    masses, decays = terms
+    d, _, n_terms = masses.shape
+    identity = jnp.eye(d, dtype=masses.dtype)
+    if decays.shape[0] == 1:  # a state for each target: its children yet to be born
+        decays = jnp.broadcast_to(decays[0], (d, n_terms))
+        jumps, readout = masses.transpose(1, 2, 0), identity[:, :, None] * decays
+    elif decays.shape[1] == 1:  # a state for each source: its events, faded
+        jumps = jnp.broadcast_to(identity[:, None], (d, n_terms, d))
+        readout = (masses * decays).transpose(1, 0, 2)
+    else:  # a state for each pair
+        jumps, readout = masses[..., None] * identity[:, None, None], identity[:, None, :, None] * decays
+    return decays.ravel(), jumps.reshape(-1, d), readout.reshape(d, -1)
+
+
+def _norm(drift: Array) -> Array:
+    return abs(jax.lax.stop_gradient(drift)).sum(0).max()
+
+
+def _series(step: Callable[[Array], Array], start: Array, offset: int) -> Array:
+    """Σ_n stepⁿ(start) · offset! / (n + offset)!, by Horner's rule."""
+
+    def add(k: Array, total: Array) -> Array:
+        return start + step(total) / (offset + _SERIES_TERMS - k)
+
+    return jax.lax.fori_loop(0, _SERIES_TERMS, add, start)
+
+
+def _expm1(matrix: Array) -> Array:
+    """exp(M) - I for a small M."""
+    return _series(lambda x: matrix @ x, matrix, 1)
+
+
+def _solve_lyapunov(drift: Array, noise: Array) -> Array:
+    """P with A P + P Aᵀ + noise = 0."""
+    constant = jax.lax.stop_gradient(drift)
+    return jax.lax.custom_linear_solve(
+        lambda p: -(drift @ p + p @ drift.T),
+        noise,
+        solve=lambda _, q: _integrate_for_ever(constant, q),
+        transpose_solve=lambda _, q: _integrate_for_ever(constant.T, q),
+    )
+
+
+def _integrate_for_ever(drift: Array, noise: Array) -> Array:
+    """∫_0^∞ exp(A t) noise exp(Aᵀ t) dt, or NaN if rounding keeps it from converging."""
+    identity, limits = jnp.eye(len(drift), dtype=drift.dtype), jnp.finfo(drift.dtype)
+
+    def converged(change: Array) -> Array:
+        return abs(identity + change).max() < limits.eps**0.5
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        doublings, change, _ = state
+        return ~converged(change) & (doublings < limits.maxexp) & jnp.isfinite(change).all()
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        doublings, change, total = state
+        flow = identity + change
+        return doublings + 1, 2 * change + change @ change, total + flow @ total @ flow.T
+
+    time = _SHORT / _norm(drift)
+    step = drift * time
+    total = _series(lambda x: step @ x + x @ step.T, noise * time, 1)
+    start = (varying_like(jnp.zeros((), int), drift), _expm1(step), total)
+    _, change, total = jax.lax.while_loop(unfinished, double, start)
+    return jnp.where(converged(change), total, jnp.nan)
+
+
+class _Window(NamedTuple):
+    """For a window of length t and a matrix Y."""
+
+    change: Array
+    """exp(A t) - I"""
+    flat: Array
+    """∫_0^t exp(A u) Y du"""
+    tapered: Array
+    """∫_0^t (1 - u / t) exp(A u) Y du"""
+
+
+def _window_integral(drift: Array, start: Array, horizon: Array) -> Array:
+    """∫_0^T (1 - u / T) exp(A u) start du."""
+
+    def double(window: _Window) -> _Window:
+        change, flat, tapered = window
+        return _Window(
+            2 * change + change @ change, 2 * flat + change @ flat, tapered + (flat + change @ tapered) / 2
+        )
+
+    fractions = jnp.asarray(np.ldexp(1.0, -np.arange(_MOST_DOUBLINGS + 1)), drift.dtype)
+    too_long = horizon * fractions * _norm(drift) > _SHORT
+    time = horizon * fractions.at[too_long.sum()].get(mode="fill", fill_value=jnp.nan)
+    step = drift * time
+    tapered = _series(lambda x: step @ x, start * time / 2, 2)
+    window = _Window(varying_like(_expm1(step), start), start * time + step @ tapered, tapered)
+
+    # A fixed number of steps, most of them skipped, because a while loop has no reverse-mode gradient.
+    @jax.checkpoint
+    def advance(window: _Window, needed: Array) -> tuple[_Window, None]:
+        return jax.lax.cond(needed, double, lambda same: same, window), None
+
+    return jax.lax.scan(advance, window, too_long[:-1])[0].tapered

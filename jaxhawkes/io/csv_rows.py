@@ -1,4 +1,4 @@
-"""The text of `path,time,type` rows, made by array operations: Python's own formatting is several times slower.
+"""The text of `path,time,type` rows, made by array operations, several times faster than by f-strings.
 
 A field is a matrix of bytes, with a row for each event and zero bytes for padding.
 """
@@ -65,7 +65,7 @@ def _real(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _rounded_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The integer nearest to a · b. It may pass 2⁵³, so Dekker's method recovers what the product rounds off."""
+    """The integer nearest to a · b. It may pass 2⁵³, so Dekker's method recovers the product's rounding."""
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
     product = a * b
     error = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low

@@ -133,9 +133,7 @@ def _parse_toml(text: str) -> Any:
         problem, _, place = str(error).partition(" (at ")
         position = len(text)
         if found := re.match(r"line (\d+), column (\d+)", place):
-            position = (
-                sum(len(line) + 1 for line in text.split("\n")[: int(found[1]) - 1]) + int(found[2]) - 1
-            )
+            position = sum(len(line) + 1 for line in text.split("\n")[: int(found[1]) - 1]) + int(found[2]) - 1
         raise _syntax_error("TOML", problem, text, position) from None
 
 

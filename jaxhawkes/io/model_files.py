@@ -90,6 +90,4 @@ def _read(file: Path, name: str) -> bytes:
             + suggestion(name, nearby or built_in)
         ) from None
     except OSError as error:
-        raise HawkesError(
-            f"cannot read it ({error.strerror}). Give the path of a JSON or TOML file."
-        ) from None
+        raise HawkesError(f"cannot read it ({error.strerror}). Give the path of a JSON or TOML file.") from None

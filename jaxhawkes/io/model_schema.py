@@ -177,9 +177,7 @@ def _check_version(written: Any) -> None:
         )
 
 
-def _check_keys(
-    table: dict[str, Any], place: str, required: Collection[str], optional: Collection[str]
-) -> None:
+def _check_keys(table: dict[str, Any], place: str, required: Collection[str], optional: Collection[str]) -> None:
     known = [*required, *optional]
     for key in table:
         if key in known:
@@ -243,8 +241,8 @@ def _number(content: Any, place: str) -> float:
             return float(text)
         if re.search(r"\d,\d", text):
             raise HawkesError(
-                f"{place} is {_shown(content)}, which is ambiguous: the comma may mark decimals, thousands or "
-                "a list. Write a decimal point and no separators, as in 1234.5."
+                f"{place} is {_shown(content)}, which is ambiguous: the comma may mark decimals, thousands "
+                "or a list. Write a decimal point and no separators, as in 1234.5."
             )
         fix = " Write digits with a decimal point and no separators or units, as in 1234.5 or 1e-3."
     raise HawkesError(f"{place} is {_shown(content)}; it must be a number.{fix}")

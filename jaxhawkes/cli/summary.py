@@ -1,0 +1,80 @@
+"""What `sample` keeps of a run, in memory that does not grow with it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxhawkes.simulate import Piece
+
+_COUNTS_AT_ONCE = 2**18
+_COUNTS_TO_KEEP = 2**21
+_EVENTS_TO_KEEP = 500
+
+
+class Summary:
+    """The moments of the paths' counts, and a first part of the run to draw.
+
+    Each array of moments has an entry for each type and a last one for all types together.
+    """
+
+    def __init__(self, n_types: int) -> None:
+        self.n_paths = 0
+        self.work = 0
+        self.totals = np.zeros(n_types + 1, np.int64)
+        self._n_types = n_types
+        self._squared_deviations = np.zeros(n_types + 1)
+        self._open_path = np.zeros(n_types, np.int64)
+        """The counts so far of a path that the next piece continues."""
+        self._first_counts: list[np.ndarray] = []
+        self.first_times, self.first_types = np.zeros(0), np.zeros(0, np.int32)
+        """The first events of the first path."""
+
+    def add(self, piece: Piece) -> None:
+        self.work += int(np.sum(piece.work))
+        if self.n_paths == 0:
+            kept = min(int(piece.sizes[0]), _EVENTS_TO_KEEP - len(self.first_times))
+            self.first_times = np.append(self.first_times, piece.times[:kept])
+            self.first_types = np.append(self.first_types, piece.types[:kept])
+        for counts in self._counts(piece):
+            counts[0] += self._open_path
+            if piece.complete:
+                self._open_path = np.zeros_like(self._open_path)
+                self._add_paths(counts)
+            else:
+                self._open_path = counts[0]
+
+    def first_counts(self) -> np.ndarray:
+        """The counts of the first paths, or of all; shape `(paths, d)`."""
+        return np.concatenate(self._first_counts)
+
+    def half_widths(self) -> np.ndarray:
+        """Of the 95% Student interval for each mean count. NaN where the paths show no spread."""
+        if self.n_paths < 2:
+            return np.full(len(self.totals), np.nan)
+        variances = self._squared_deviations / (self.n_paths - 1)
+        widths = stdtrit(self.n_paths - 1, 0.975) * np.sqrt(variances / self.n_paths)
+        return np.where(variances > 0, widths, np.nan)
+
+    def _counts(self, piece: Piece) -> Iterator[np.ndarray]:
+        """The counts of the piece's paths, in blocks: with many types, all at once would not fit."""
+        d, first_event = self._n_types, 0
+        step = max(1, _COUNTS_AT_ONCE // d)
+        for start in range(0, len(piece.sizes), step):
+            sizes = piece.sizes[start : start + step]
+            cells = np.repeat(np.arange(len(sizes)) * d, sizes)
+            cells += piece.types[first_event : first_event + len(cells)]
+            first_event += len(cells)
+            yield np.bincount(cells, minlength=len(sizes) * d).reshape(-1, d)
+
+    def _add_paths(self, counts: np.ndarray) -> None:
+        if self.n_paths * self._n_types < _COUNTS_TO_KEEP:
+            self._first_counts.append(counts)
+        by_type = np.ascontiguousarray(counts.T)
+        by_type = np.vstack([by_type, by_type.sum(0)])
+        n, totals = len(counts), by_type.sum(1)
+        # Sums of squares about the means keep their digits when counts are huge and nearly equal.
+        shift = totals / n - self.totals / max(self.n_paths, 1)
+        self._squared_deviations += n * by_type.var(1) + shift**2 * (n * self.n_paths / (n + self.n_paths))
+        self.totals += totals
+        self.n_paths += n

@@ -122,9 +122,7 @@ class _Root(Start):
 
     def _check(self, model: Hawkes) -> None:
         if self.type.ndim or (is_concrete(self.type) and not self._is_known(model)):
-            raise HawkesError(
-                f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}."
-            )
+            raise HawkesError(f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}.")
 
     def _diagnose(self, model: Hawkes) -> None:
         check_stable(model)

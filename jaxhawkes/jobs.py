@@ -86,9 +86,7 @@ class Run(NamedTuple):
         workers = max(len(devices), _cores()) if devices[0].platform == "cpu" else len(devices)
         buffers = Buffers(backend().chunk_paths, backend().chunk_events)
         if self.genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
-            buffers = buffers._replace(
-                events=max(buffers.events, min(power_of_two(events / _FILL), MOST_ENTRIES))
-            )
+            buffers = buffers._replace(events=max(buffers.events, min(power_of_two(events / _FILL), MOST_ENTRIES)))
         jobs = self._jobs(first_path, n_paths, buffers, workers)
         first_two = list(islice(jobs, 2))
         if workers == 1 or len(first_two) < 2:
@@ -165,13 +163,9 @@ class Run(NamedTuple):
             smaller = [job._replace(first_path=job.first_path + a, n_paths=b - a) for a, b in cuts]
         elif cells > 1 and not self.genealogy:
             cuts = _even_cuts(cells, min(parts, cells))
-            smaller = [
-                job._replace(first_cell=job.first_cell + a, end_cell=job.first_cell + b) for a, b in cuts
-            ]
+            smaller = [job._replace(first_cell=job.first_cell + a, end_cell=job.first_cell + b) for a, b in cuts]
         elif total > MOST_ENTRIES:
-            raise HawkesError(
-                f"{total} events have to be held at once, and 2³⁰ is the most; shorten the horizon."
-            )
+            raise HawkesError(f"{total} events have to be held at once, and 2³⁰ is the most; shorten the horizon.")
         else:
             return self._draw(job, buffers._replace(events=power_of_two(total)))
         return [drawn for part in smaller for drawn in self._draw(part, buffers)]
@@ -189,9 +183,7 @@ def _draw_job(
         streams = Stream.of_keys(jax.lax.map(partial(jax.random.fold_in, key), paths))
     plans = jax.tree.map(lambda x: x[None], plan)
     logger = Logger(buffers.paths, buffers.events, genealogy)
-    tally, code = run_plan(
-        kind, plans, streams, None, shape_for(buffers.events, buffers.pending), logger, part
-    )
+    tally, code = run_plan(kind, plans, streams, None, shape_for(buffers.events, buffers.pending), logger, part)
 
     immigration = plans.window.immigration
     begin, end = (immigration.time_at(None, cell, jnp.zeros(())) for cell in (part.first_cell, part.end_cell))

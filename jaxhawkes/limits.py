@@ -22,12 +22,8 @@ _UNRESOLVED_SHARE = 0.01
 
 
 def as_limit(name: str, value: Any) -> float:
-    if not (
-        is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value > 0
-    ):
-        raise HawkesError(
-            f"{name} is {value!r:.80}; it must be a positive Python number, or inf for no limit."
-        )
+    if not (is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value > 0):
+        raise HawkesError(f"{name} is {value!r:.80}; it must be a positive Python number, or inf for no limit.")
     return float(value)
 
 

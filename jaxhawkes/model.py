@@ -31,9 +31,7 @@ class Hawkes(Record):
     kernel: Kernel
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
 
-    def __init__(
-        self, baseline: Any, branching: Any, kernel: Kernel, names: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, baseline: Any, branching: Any, kernel: Kernel, names: Sequence[str] | None = None) -> None:
         baseline, branching = as_real("baseline", baseline), as_real("branching", branching)
         with jax.ensure_compile_time_eval():
             if branching.size == 1 and branching.ndim < 2:
@@ -46,9 +44,7 @@ class Hawkes(Record):
             self._set(names=_checked_names(names, self.n_types))
 
     @classmethod
-    def from_exponential(
-        cls, baseline: Any, alpha: Any, beta: Any, names: Sequence[str] | None = None
-    ) -> Self:
+    def from_exponential(cls, baseline: Any, alpha: Any, beta: Any, names: Sequence[str] | None = None) -> Self:
         """The model with h_ij(t) = alpha[i, j] · exp(-beta[i, j] · t): `alpha` holds jump sizes.
 
         >>> float(Hawkes.from_exponential(1.0, 1.0, 4.0).branching[0, 0])
@@ -149,7 +145,5 @@ def _checked_names(names: Sequence[str], n_types: int) -> tuple[str, ...]:
     listed = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
     texts = all(isinstance(name, str) and name for name in listed)
     if not texts or len(listed) != n_types or len(set(listed)) != n_types:
-        raise HawkesError(
-            f"names is {names!r:.80}; it must list {n_types} different strings, one for each type."
-        )
+        raise HawkesError(f"names is {names!r:.80}; it must list {n_types} different strings, one for each type.")
     return tuple(map(str, listed))

@@ -98,16 +98,12 @@ def _fields(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         offsets[0] == 0 and offsets[-1] == len(times) and (offsets[1:] >= offsets[:-1]).all(),
         f"offsets do not rise from 0 to {len(times)}, the number of events",
     )
-    _require(
-        types.min(initial=0) >= 0 and types.max(initial=0) < n_types, f"a type is outside 0 to {n_types - 1}"
-    )
+    _require(types.min(initial=0) >= 0 and types.max(initial=0) < n_types, f"a type is outside 0 to {n_types - 1}")
     _require(np.isfinite(times).all(), "a time is not finite")
     if parents is not None:
         _require(len(parents) == len(times), f"it has {len(times)} times and {len(parents)} parents")
         sizes = np.diff(offsets)
-        _require(
-            ((parents >= -2) & (parents < np.repeat(sizes, sizes))).all(), "a parent is outside its path"
-        )
+        _require(((parents >= -2) & (parents < np.repeat(sizes, sizes))).all(), "a parent is outside its path")
     return {
         "times": times.astype(np.float32 if times.itemsize <= 4 else np.float64, copy=False),
         "types": types.astype(np.int32, copy=False),

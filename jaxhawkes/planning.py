@@ -136,9 +136,7 @@ def run_plan(
     zero = anchor_of(plans, streams, setting, part, getattr(recorder, "edges", None))
     # Limits are enforced on estimates. This ends the loops if one of those was far too low.
     steps = jnp.clip(4 * budget / shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
-    cells = (
-        jnp.atleast_1d(lookup(jnp.where(valid, plans.cells, 0), setting)).astype(float).mean() * part.n_paths
-    )
+    cells = jnp.atleast_1d(lookup(jnp.where(valid, plans.cells, 0), setting)).astype(float).mean() * part.n_paths
     progress = Progress(zero + unless(cells < MOST_CELLS, Code.TOO_LONG), zero + steps)
     batch = Batch(shape, streams, setting, valid, plans.window, part, recorder, progress)
     tally, progress = kind._run(batch, plans.start)

@@ -104,9 +104,7 @@ def as_duration(name: str, value: Any) -> Array:
     """One length of time, checked as far as it is known now."""
     duration = as_real(name, value)
     if duration.ndim:
-        raise HawkesError(
-            f"{name} has shape {duration.shape}; it must be one number. For a batch, use jax.vmap."
-        )
+        raise HawkesError(f"{name} has shape {duration.shape}; it must be one number. For a batch, use jax.vmap.")
     if is_concrete(duration) and not 0 <= float(duration) < np.inf:
         raise HawkesError(f"{name} is {value}; it must be finite in {duration.dtype} and not negative.")
     return duration

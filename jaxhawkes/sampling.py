@@ -154,9 +154,7 @@ def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int 
 def _as_edges(value: Any) -> Array:
     edges = as_real("edges", value)
     if edges.ndim != 1 or len(edges) < 2:
-        raise HawkesError(
-            f"edges has shape {edges.shape}; it must list two or more times, such as [0, horizon]."
-        )
+        raise HawkesError(f"edges has shape {edges.shape}; it must list two or more times, such as [0, horizon].")
     if is_concrete(edges) and not _are_edges(np.asarray(edges)):
         raise HawkesError(f"edges is {np.asarray(edges)}; they must be finite, not negative, and increase.")
     return edges

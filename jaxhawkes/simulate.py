@@ -65,9 +65,7 @@ def simulate(
     if genealogy:
         dtypes["parents"] = np.dtype(np.int32)
     expected = n_paths * float(run.plan.events)
-    columns = {
-        name: np.empty(int(min(1.05 * expected + 64, MAX_EVENTS)), dtype) for name, dtype in dtypes.items()
-    }
+    columns = {name: np.empty(int(min(1.05 * expected + 64, MAX_EVENTS)), dtype) for name, dtype in dtypes.items()}
     filled = 0
     for piece in _pieces(run, first_path, n_paths, progress):
         first, end = piece.first_path - first_path, filled + len(piece.times)

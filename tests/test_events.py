@@ -128,8 +128,6 @@ def test_bad_files_are_refused(tmp_path):
         with pytest.raises(HawkesError, match="damaged, or is not an NPZ"):
             Events.load(file)
     with zipfile.ZipFile(file, "w") as archive, archive.open("times.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(
-            member, {"descr": "<f8", "fortran_order": False, "shape": (2**55,)}
-        )
+        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (2**55,)})
     with pytest.raises(HawkesError, match="do not fit in memory"):
         Events.load(file)

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.sharding import AxisType, PartitionSpec
+from jax import Array
 
 from jaxhawkes.engine.lanes import lane_numbers, read_block, write_block
 from jaxhawkes.pytrees import while_loop

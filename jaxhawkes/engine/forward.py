@@ -93,9 +93,7 @@ class Batch(NamedTuple):
         count = jnp.where(self.part.first_cell == 0, cells.count, 0)
         return self._points(Purpose.START, jnp.int32(0), cells._replace(count=count), use)
 
-    def _points(
-        self, purpose: Purpose, first: Array, cells: Cells, use: Callable[[Pool, Points], Pool]
-    ) -> Source:
+    def _points(self, purpose: Purpose, first: Array, cells: Cells, use: Callable[[Pool, Points], Pool]) -> Source:
         count = jnp.where(self.valid, cells.count, 0)
         count, mean = (jnp.atleast_1d(lookup(x, self.setting)) for x in (count, cells.mean))
         return poisson_source(

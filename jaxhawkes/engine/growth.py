@@ -105,9 +105,7 @@ class Growth(NamedTuple):
     def plant(self, pool: Pool, event: Event, fertile: Array, place: Array | None = None) -> Pool:
         """Begin to grow the descendants of events that were made elsewhere."""
         birth, exists = computed_once(
-            lambda: self.next_along_row(
-                self._row_start(event, event.stream.child(0, Purpose.CHILDREN), place)
-            ),
+            lambda: self.next_along_row(self._row_start(event, event.stream.child(0, Purpose.CHILDREN), place)),
             pool.progress.steps_left,
         )
         return pool.push(self.name, birth, fertile & exists)

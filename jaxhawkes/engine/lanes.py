@@ -108,9 +108,7 @@ def pick_by_share(sums: Array, indices: Indices, uniform: Array) -> Array:
 
 
 def read_block(tree: T, start: Array, width: int) -> T:
-    return jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, start, width, allow_negative_indices=False), tree
-    )
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, width, allow_negative_indices=False), tree)
 
 
 def write_block(tree: T, block: T, start: Array) -> T:

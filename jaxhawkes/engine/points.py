@@ -81,16 +81,12 @@ def poisson_source(width: int, quota: Quota, purpose: Purpose, use: Callable[[Po
         number = walk.next_cell + rank
         fresh = ~points.live & (number < total)
         path, cell = locate(jnp.where(fresh, number, 0))
-        begun = Points(
-            jax.tree.map(lambda x: take(x, path), quota.streams), path, quota.first + cell, 0.0, fresh
-        )
+        begun = Points(jax.tree.map(lambda x: take(x, path), quota.streams), path, quota.first + cell, 0.0, fresh)
         points = jax.tree.map(lambda old, new: jnp.where(points.live, old, new), points, begun)
         return points, fresh, jnp.minimum(walk.next_cell + idle, total)
 
     def next_points(points: Points, fresh: Array) -> Points:
-        stream = points.stream.child(
-            jnp.where(fresh, points.cell, 0), jnp.where(fresh, purpose, Purpose.NEXT)
-        )
+        stream = points.stream.child(jnp.where(fresh, points.cell, 0), jnp.where(fresh, purpose, Purpose.NEXT))
         position = points.position + stream.own_gap()
         live = points.live & (position <= lookup(quota.mean, points.path))
         return points._replace(stream=stream, position=position, live=live)

@@ -61,9 +61,7 @@ class Pool(NamedTuple):
         )
 
     def check_delays(self, delay: Array, live: Array) -> "Pool":
-        return self._replace(
-            progress=self.progress.require(~(live & jnp.isnan(delay)).any(), Code.INVALID_DELAY)
-        )
+        return self._replace(progress=self.progress.require(~(live & jnp.isnan(delay)).any(), Code.INVALID_DELAY))
 
 
 class Source(NamedTuple):
@@ -130,9 +128,7 @@ def _spend_step(pool: Pool) -> Pool:
     return pool._replace(progress=pool.progress._replace(steps_left=pool.progress.steps_left - 1))
 
 
-def _feed(
-    width: int, source: Source, later: Sequence[Expansion], pool: Pool, cursor: Any
-) -> tuple[Pool, Any]:
+def _feed(width: int, source: Source, later: Sequence[Expansion], pool: Pool, cursor: Any) -> tuple[Pool, Any]:
     return lax.while_loop(
         lambda state: _may_step(width, later, state[0]) & source.has_more(state[1]),
         lambda state: source.step(_spend_step(state[0]), state[1]),
@@ -151,9 +147,7 @@ def _expand(width: int, expansion: Expansion, later: Sequence[Expansion], pool: 
         pool, block = state
         stack = pool.stacks[name]
         popped = {**pool.stacks, name: stack._replace(size=jnp.maximum(stack.size - width, 0))}
-        pool = expansion.step(
-            _spend_step(pool._replace(stacks=popped)), block, lane_numbers(width) < stack.size
-        )
+        pool = expansion.step(_spend_step(pool._replace(stacks=popped)), block, lane_numbers(width) < stack.size)
         # Reading the next block here, after the pushes, lets XLA update the stack in place.
         return pool, top_block(pool)
 

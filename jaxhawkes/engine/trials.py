@@ -74,9 +74,7 @@ def run_trials(batch: Batch, procedure: Procedure) -> tuple[Tally, Progress]:
             pool, walk = proposals.step(pool, cursor[0])
             return pool, (walk, pool.ledger.filled)
 
-        source = Source(
-            (state.proposals, jnp.int32(0)), lambda c: proposals.has_more(c[0]) & (c[1] < slots), step
-        )
+        source = Source((state.proposals, jnp.int32(0)), lambda c: proposals.has_more(c[0]) & (c[1] < slots), step)
         notes = jax.eval_shape(procedure.propose, state.proposals.points)
         blank = jax.tree.map(
             lambda x: jnp.zeros(slots, x.dtype), (state.proposals.points.path, state.tally.work, notes)

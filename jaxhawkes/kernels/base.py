@@ -88,7 +88,7 @@ class Kernel(Record):
     def __init_subclass__(cls) -> None:
         own_init = vars(cls).get("__init__")
         super().__init_subclass__()
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = dataclasses.fields(cls)
         cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))
         # Without guards of its own, the class uses the ones below and can take `@dataclass(frozen=True)`.
         del cls.__setattr__, cls.__delattr__
@@ -201,7 +201,7 @@ class Kernel(Record):
 
 def _assign_once(kernel: Kernel, name: str, value: Any) -> None:
     """Lets a user's own `__init__` set each field, and nothing change it afterwards."""
-    if name not in {field.name for field in dataclasses.fields(kernel)}:  # type: ignore[arg-type]
+    if name not in {field.name for field in dataclasses.fields(kernel)}:
         raise HawkesError(
             f"{type(kernel).__name__} sets {name}, which is not one of its fields, so JAX would lose it. "
             f"Declare it in the class body as `{name}: jax.Array`."
@@ -223,13 +223,11 @@ def _completing(cls: type[Kernel], init: Callable[..., None]) -> Callable[..., N
         init(kernel, *args, **kwargs)
         if type(kernel) is not cls:
             return  # A subclass called this, and has more to set.
-        for field in dataclasses.fields(kernel):  # type: ignore[arg-type]
+        for field in dataclasses.fields(kernel):
             if field.name in vars(kernel):
                 continue
             if field.default is dataclasses.MISSING:
-                raise HawkesError(
-                    f"{cls.__name__}.__init__ leaves {field.name} unset; it must set every field."
-                )
+                raise HawkesError(f"{cls.__name__}.__init__ leaves {field.name} unset; it must set every field.")
             kernel._set(**{field.name: field.default})
         kernel.__post_init__()
 

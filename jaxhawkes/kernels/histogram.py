@@ -67,9 +67,7 @@ class _SlopedBins(NamedTuple):
         width = self.high - self.low
         slope, step = jnp.broadcast_arrays(self.slope * width, eta * width)
         # For a short step the difference cancels. The c.g.f. is also the integral of the tilted mean.
-        integral = gauss_legendre(
-            lambda x: _unit_mean(slope + x), jnp.zeros_like(step), step, by_precision(4, 8)
-        )
+        integral = gauss_legendre(lambda x: _unit_mean(slope + x), jnp.zeros_like(step), step, by_precision(4, 8))
         short = jnp.abs(step) < 1 + jnp.abs(slope) / 4
         return eta * self.low + jnp.where(short, integral, _unit_cgf(slope + step) - _unit_cgf(slope))
 

@@ -63,9 +63,7 @@ class Mixture(BuiltInKernel):
     @compiled
     def tilt(self, eta: ArrayLike) -> Self:
         weights = mix.tilted_weights(self.weights, self._each(lambda kernel: kernel.cgf(eta)))
-        return self._replace(
-            weights=weights, kernels=tuple(kernel.tilt(eta) for kernel in self._components())
-        )
+        return self._replace(weights=weights, kernels=tuple(kernel.tilt(eta) for kernel in self._components()))
 
     def _components(self) -> list[Kernel]:
         """The kernels, with no NaN from one that is unused."""

@@ -41,9 +41,7 @@ class Empty(Start):
         before = jnp.where(self.burn_in > 0, events * (self.burn_in / length), 0)
         within = jnp.where(horizon > 0, events * (horizon / length), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)
-        return earlier, Outlook(
-            code, within, before + model.baseline.sum() * self.burn_in, earlier.cells.count
-        )
+        return earlier, Outlook(code, within, before + model.baseline.sum() * self.burn_in, earlier.cells.count)
 
     @staticmethod
     def _run(batch: Batch, tables: Immigration) -> tuple[Tally, Progress]:

@@ -81,9 +81,7 @@ class History(Start):
         ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
 
         shape = (len(ages), model.n_types)
-        source, target = (
-            index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(shape[1]))
-        )
+        source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(shape[1])))
         kernel = jax.tree.map(lambda x: lookup(x, source, target), pair_kernel(model))
         share = kernel._late_share(jnp.repeat(ages, shape[1])).reshape(shape)
         branching = model.branching[types]

@@ -51,9 +51,7 @@ def sample_delays(model: Hawkes) -> Array:
     """Fixed draws of every pair's delay; shape `(draws, d, d)`. An invalid draw counts as no child."""
     d = model.n_types
     shape = (int(np.clip(_DRAWS_IN_ALL // d**2, 1, _MOST_DRAWS_FOR_A_PAIR)), d, d)
-    lanes = pair_kernel(model)._map_pairs(
-        lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
-    )
+    lanes = pair_kernel(model)._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
     number = jnp.arange(np.prod(shape), dtype=jnp.uint32)
     either = model.baseline[0] == 0
     delays = lanes._draw(Stream.of_words(jnp.where(either, number, number), number)).reshape(shape)

@@ -68,9 +68,7 @@ def tilted_proposals(model: Hawkes, eta: Array) -> Proposals:
     )
     cost = total_cost(model, jnp.where(kernel_valid, roots.cost, jnp.inf))
     ok = jnp.isfinite(cost)
-    return Proposals(
-        jnp.where(ok, roots.count, 0), jnp.where(ok, roots.clusters.branching, 0), kernel, cost, ok
-    )
+    return Proposals(jnp.where(ok, roots.count, 0), jnp.where(ok, roots.clusters.branching, 0), kernel, cost, ok)
 
 
 def check_eta(model: Hawkes, eta: ArrayLike) -> None:

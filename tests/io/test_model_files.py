@@ -95,9 +95,7 @@ def test_every_exported_kernel_has_a_family():
 
 @pytest.mark.parametrize("suffix", [".json", ".TOML"])
 def test_round_trip(tmp_path, precision, suffix):
-    nested = Mixture(
-        [1, 2, 3], [Mixture(np.ones((2, 2, 5)), every_kernel()), PowerLaw(1.5, 1e-7), Gamma(1, 1e20)]
-    )
+    nested = Mixture([1, 2, 3], [Mixture(np.ones((2, 2, 5)), every_kernel()), PowerLaw(1.5, 1e-7), Gamma(1, 1e20)])
     names = ['"a" \\ [[ # \n\x7f', "=$é,😀"]
     for kernel in [*every_kernel(), nested]:
         # The second baseline is a float32 whose shortest digits, read through float64, give its neighbour.

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import sys
 from collections.abc import Callable, Sequence
 from decimal import Decimal, InvalidOperation
@@ -55,11 +56,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     describe = command("describe", "show a model's stability, rates, links and the cost of each start")
     _add_horizon(describe, "the window [0, T] for which costs are given")
 
-    options = parser.parse_args(argv)
+    options = parser.parse_args(_with_negatives_attached(sys.argv[1:] if argv is None else argv))
     if options.command is None:
         parser.print_help(sys.stdout)
         parser.exit()
     return options
+
+
+def _with_negatives_attached(argv: Sequence[str]) -> list[str]:
+    """argparse takes -1e3 for an option, and would report a missing value instead of a negative one."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-(\.?\d|inf)", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _add_horizon(parser: argparse.ArgumentParser, meaning: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxhawkes.cli.text import counted, in_flags, paragraph, printable, table, type_labels
+from jaxhawkes.cli.text import amount, counted, in_flags, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
@@ -85,7 +85,7 @@ def _links(model: Hawkes) -> Iterator[str]:
         source, target = divmod(int(flat), model.n_types)
         yield (
             f"  {source} → {target}: an event of type {labels[source]} has on average "
-            f"{branching[source, target]:.4g} children of type {labels[target]}"
+            f"{branching[source, target]:.6g} children of type {labels[target]}"
         )
 
 
@@ -96,10 +96,10 @@ def _ancestral_cost(model: Hawkes, horizon: float) -> str:
         return f"roughly {float(plan.work):.2g} (an estimate, as a pilot run would take too long)"
     work = simulate(jax.random.key(0), model, horizon, n_paths, progress=False).work
     error = work.std(ddof=1) / math.sqrt(n_paths)
-    return f"{work.mean():,.1f} (the mean of {n_paths:,} pilot paths, with standard error {error:,.2f})"
+    return f"{amount(work.mean())} (the mean of {n_paths:,} pilot paths, with standard error {error:,.2f})"
 
 
 def _tilted_cost(model: Hawkes) -> str:
     best = tune(model)
     eta = "the cheapest eta" if best.converged else "the best eta found; the search did not converge"
-    return f"{float(best.cost):,.1f} (the exact mean at {eta})"
+    return f"{amount(float(best.cost))} (the exact mean at {eta})"

@@ -15,8 +15,11 @@ _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
 @contextlib.contextmanager
-def picture(path: str, width: float, height: float) -> Iterator["Figure"]:
+def picture(path: str | None, width: float, height: float) -> Iterator["Figure | None"]:
     """A figure that is saved when the block ends. What would stop that raises on entry, before a long run."""
+    if path is None:
+        yield None
+        return
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in _FORMATS:
         raise HawkesError(f"--plot is {path!r}; the name must end in one of .{', .'.join(_FORMATS)}.")

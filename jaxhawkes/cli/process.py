@@ -1,5 +1,6 @@
-"""What the command changes in its process: signals, output and JAX's settings. Each change is undone at the end."""
+"""What the command changes in its process, and undoes at the end: signals, output and JAX's settings."""
 
+import codecs
 import contextlib
 import io
 import os
@@ -18,6 +19,7 @@ from jaxhawkes.atomic import discard_drafts
 from jaxhawkes.cli.text import in_flags
 
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_SPELLINGS = {"→": "->", "θ": "theta", "η": "eta", "ρ": "rho", "×": "x", "≥": ">="}
 
 
 @contextlib.contextmanager
@@ -45,21 +47,37 @@ def _stop(number: int, frame: Any) -> None:
 
 @contextlib.contextmanager
 def plain_output() -> Iterator[None]:
-    """Warnings take one line, and a character that the output's encoding lacks is escaped."""
+    """Warnings take one line, and a character that the output's encoding lacks is spelled out."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"jaxhawkes: warning: {in_flags(str(message))}", file=sys.stderr)
+        text = in_flags(str(message))
+        if text.startswith("Error reading persistent compilation cache"):
+            # JAX compiles anew, but never replaces the entry.
+            folder = jax.config.values["jax_compilation_cache_dir"]
+            text = f"Some compiled code in {folder} cannot be read, which slows the start. Delete that folder."
+        if text not in shown:
+            shown.add(text)
+            print(f"jaxhawkes: warning: {text}", file=sys.stderr)
 
+    shown: set[str] = set()
+    codecs.register_error("jaxhawkes", _spell)
     with contextlib.ExitStack() as undo:
         undo.enter_context(warnings.catch_warnings())
         warnings.showwarning = show
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-        if sys.stdout is None:  # The caller has closed it.
-            undo.enter_context(contextlib.redirect_stdout(undo.enter_context(open(os.devnull, "w"))))
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            undo.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
-            sys.stdout.reconfigure(errors="backslashreplace")
+        for name, redirect in [("stdout", contextlib.redirect_stdout), ("stderr", contextlib.redirect_stderr)]:
+            if (stream := getattr(sys, name)) is None:  # The caller has closed it.
+                stream = undo.enter_context(redirect(undo.enter_context(open(os.devnull, "w"))))
+            if isinstance(stream, io.TextIOWrapper):
+                undo.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="jaxhawkes")
         yield
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    return _SPELLINGS.get(character, ascii(character)[1:-1]), error.start + 1
 
 
 def abandon_stdout() -> None:

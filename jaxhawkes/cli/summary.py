@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxhawkes.simulate import Piece
 
@@ -23,7 +22,9 @@ class Summary:
         self.work = 0
         self.totals = np.zeros(n_types + 1, np.int64)
         self._n_types = n_types
-        self._squared_deviations = np.zeros(n_types + 1)
+        self._centre = np.zeros(n_types + 1)
+        self._power_sums = np.zeros((3, n_types + 1))
+        """About the centre, so that they keep their digits when counts are huge and nearly equal."""
         self._open_path = np.zeros(n_types, np.int64)
         """The counts so far of a path that the next piece continues."""
         self._first_counts: list[np.ndarray] = []
@@ -48,13 +49,10 @@ class Summary:
         """The counts of the first paths, or of all; shape `(paths, d)`."""
         return np.concatenate(self._first_counts)
 
-    def half_widths(self) -> np.ndarray:
-        """Of the 95% Student interval for each mean count. NaN where the paths show no spread."""
-        if self.n_paths < 2:
-            return np.full(len(self.totals), np.nan)
-        variances = self._squared_deviations / (self.n_paths - 1)
-        widths = stdtrit(self.n_paths - 1, 0.975) * np.sqrt(variances / self.n_paths)
-        return np.where(variances > 0, widths, np.nan)
+    def central_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The second and the third, over paths."""
+        first, second, third = self._power_sums / self.n_paths
+        return np.maximum(second - first**2, 0), third - 3 * first * second + 2 * first**3
 
     def _counts(self, piece: Piece) -> Iterator[np.ndarray]:
         """The counts of the piece's paths, in blocks: with many types, all at once would not fit."""
@@ -72,9 +70,10 @@ class Summary:
             self._first_counts.append(counts)
         by_type = np.ascontiguousarray(counts.T)
         by_type = np.vstack([by_type, by_type.sum(0)])
-        n, totals = len(counts), by_type.sum(1)
-        # Sums of squares about the means keep their digits when counts are huge and nearly equal.
-        shift = totals / n - self.totals / max(self.n_paths, 1)
-        self._squared_deviations += n * by_type.var(1) + shift**2 * (n * self.n_paths / (n + self.n_paths))
-        self.totals += totals
-        self.n_paths += n
+        if self.n_paths == 0:
+            self._centre = by_type.mean(1).round()
+        deviations = by_type - self._centre[:, None]
+        squares = deviations**2
+        self._power_sums += [deviations.sum(1), squares.sum(1), (squares * deviations).sum(1)]
+        self.totals += by_type.sum(1)
+        self.n_paths += len(counts)

@@ -18,6 +18,9 @@ _FLAGS = {
     r"(start=)?Tilted\(\)": "--start tilted without --eta",
     r"under Tilted": "under --start tilted",
     r"(start=)?Empty\(\)": "--start empty",
+    r"one key has": "one seed has",
+    r"Use another key": "Use another --seed",
+    r" or split the batch": "",
 }
 _ARGUMENTS = {
     "max_events": "--max-events",
@@ -51,6 +54,10 @@ def type_labels(model: Hawkes) -> list[str]:
 
 def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def amount(draws: float) -> str:
+    return f"{draws:,.1f}" if draws < 1e9 else f"{draws:.3g}"
 
 
 def paragraph(text: str, indent: str = "") -> str:

@@ -1,7 +1,6 @@
 """`jaxhawkes tune`."""
 
 import argparse
-import contextlib
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxhawkes.tilting import max_tilt, tune
 
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
-    with contextlib.nullcontext() if options.plot is None else picture(options.plot, 6.4, 4.4) as figure:
+    with picture(options.plot, 6.4, 4.4) as figure:
         best = tune(model)
         etas, limits = np.asarray(best.eta), np.asarray(max_tilt(model))
         if figure is not None:

@@ -80,7 +80,7 @@ class Tilted(Start):
         eta = jnp.broadcast_to(tune(model).eta if self.eta is None else self.eta, model.baseline.shape)
         proposals = tilted_proposals(model, eta)
         rates, stable = geometric_sum(model.branching.T, model.baseline)
-        roots = running_sums(proposals.count)
+        roots = running_sums(proposals.mean)
         cells = Cells.covering(roots[-1])
         offspring = Offspring.of(proposals.branching, proposals.kernel)
         code = first_failure(unless(stable, Code.UNSTABLE), unless(proposals.ok, Code.INVALID_ETA))

@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.pytrees import is_concrete, to_working_precision, while_loop
-from jaxhawkes.tilting.checks import as_eta, check_theory, evaluate_now, no_moment_error
+from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
+from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error
 from jaxhawkes.tilting.domain import bracket_domain
 from jaxhawkes.tilting.fixed_point import depending_on, differentiable_root, least_root, tilted_branching
 from jaxhawkes.tilting.pairs import delay_cgf, pairs_from, reachable, tilted_kernel
+from jaxhawkes.tilting.progeny import mean_progeny
 
 
 def birth_cgf(model: Hawkes, eta: ArrayLike) -> Array:
@@ -42,8 +43,8 @@ def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
     """
     check_theory(model, methods=("cgf", "tilt"), each_type=False)
     model, eta = to_working_precision(model), as_eta(eta)
-    if is_concrete(model, eta) and not evaluate_now(_tilt, model, eta)[1]:
-        limit = evaluate_now(_common_limit, model)
+    if is_concrete(model, eta) and not bool(evaluate_now(_tilt, model, eta)[1]):
+        limit = float(evaluate_now(_common_limit, model))
         if limit == 0:
             raise no_moment_error(model, "a pair that has branching")
         raise HawkesError(
@@ -53,10 +54,12 @@ def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
 
 
 class TiltedCluster(NamedTuple):
-    """Proposition 1 on a set of types that holds all its descendants. The arrays are 0 unless `exists`."""
+    """Proposition 1 on a set of types that holds all its descendants. ψ_B and h̃ are 0 unless `exists`."""
 
     psi: Array
     branching: Array
+    progeny: Array
+    """(I - h̃)⁻¹, without a gradient."""
     exists: Array
 
 
@@ -64,18 +67,19 @@ def tilt_cluster(model: Hawkes, sources: Array, eta: Array) -> TiltedCluster:
     """ψ_B and h̃ at η for the types `sources`, and 0 for the other types."""
     pairs = pairs_from(model, sources)
     cgf, cgf_exists = delay_cgf(model, pairs, eta)
-    psi, exists = least_root(jnp.where(pairs & cgf_exists, model.branching, 0), cgf)
+    psi, progeny, exists = least_root(jnp.where(pairs & cgf_exists, model.branching, 0), cgf)
     exists &= cgf_exists
     branching, cgf = jnp.where(pairs & exists, model.branching, 0), jnp.where(exists, cgf, 0)
-    psi = differentiable_root(branching, cgf, psi)
-    return TiltedCluster(psi, tilted_branching(branching, cgf, psi), exists)
+    psi = differentiable_root(branching, cgf, psi, progeny)
+    return TiltedCluster(psi, tilted_branching(branching, cgf, psi), progeny, exists)
 
 
 @jax.jit
 def _birth_cgf(model: Hawkes, eta: Array) -> Array:
     psi, exists = _solve_by_type(*jax.lax.stop_gradient((model, eta)))
     pairs = pairs_from(model, exists)
-    psi = differentiable_root(jnp.where(pairs, model.branching, 0), delay_cgf(model, pairs, eta)[0], psi)
+    branching, cgf = jnp.where(pairs, model.branching, 0), delay_cgf(model, pairs, eta)[0]
+    psi = differentiable_root(branching, cgf, psi, mean_progeny(tilted_branching(branching, cgf, psi))[0])
     return jnp.where(is_valid(model) & ~jnp.isnan(eta), jnp.where(exists, psi, jnp.inf), jnp.nan)
 
 

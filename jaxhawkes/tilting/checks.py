@@ -1,6 +1,5 @@
 """Checks on the arguments of tilting that need no ψ_B. Each skips what is traced."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments import check_stable
-from jaxhawkes.pytrees import as_real, is_concrete, to_working_precision
+from jaxhawkes.pytrees import as_real, evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.tilting.pairs import own_kernels, pairs_from, reachable
 
 MOST_TYPES = 128
@@ -24,7 +23,11 @@ def check_tiltable(model: Hawkes) -> None:
     check_theory(model, methods=("cgf", "tilt"))
     if not is_concrete(model):
         return
-    heavy = np.argwhere(evaluate_now(_heavy_pairs, to_working_precision(model)))
+    model = to_working_precision(model)
+    # Most models end here, and are spared compiling the search for the pairs that occur.
+    if np.asarray(evaluate_now(_tilt_limits, model.kernel)).all():
+        return
+    heavy = np.argwhere(np.asarray(evaluate_now(_heavy_pairs, model)))
     if len(heavy):
         raise no_moment_error(model, f"the pair [{heavy[0, 0]}, {heavy[0, 1]}]")
 
@@ -62,10 +65,9 @@ def no_moment_error(model: Hawkes, place: str) -> HawkesError:
     )
 
 
-def evaluate_now(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A jitted function of concrete arguments as NumPy values, even while a caller is being traced."""
-    with jax.core.eval_context():
-        return jax.device_get(function(*arguments))
+@jax.jit
+def _tilt_limits(kernel: Kernel) -> Array:
+    return kernel._tilt_limit()
 
 
 @jax.jit

@@ -75,7 +75,7 @@ def bracket_domain(
     def halve(state: _Bisection) -> _Bisection:
         eta = jnp.sqrt(state.low) * jnp.sqrt(state.high)
         cgf, cgf_exists = delay_cgf(model, pairs, eta)
-        psi, exists = least_root(branching, cgf, state.psi)
+        psi, _, exists = least_root(branching, cgf, state.psi)
         inside = cgf_exists & exists & (psi <= most_psi).all() & (eta < limit)
         return _Bisection(
             low=jnp.where(inside, eta, state.low),

@@ -9,15 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.moments import geometric_sum
 from jaxhawkes.pytrees import while_loop
+from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
 
 # At θ0, the worst case, Newton's method still gains a bit in every step. Running out counts as no root.
 _MOST_STEPS = 200
 
 
+class Root(NamedTuple):
+    """The least root. Unless it `exists`, the arrays are those of a model without branching."""
+
+    psi: Array
+    progeny: Array
+    """(I - h̃)⁻¹ there."""
+    exists: Array
+
+
 class _Newton(NamedTuple):
     psi: Array
+    progeny: Array
     step: Array
     stable: Array
     settled: Array
@@ -25,14 +35,16 @@ class _Newton(NamedTuple):
     steps: Array
 
 
-def least_root(branching: Array, delay_cgf: Array, start: Array | None = None) -> tuple[Array, Array]:
-    """ψ and whether it exists; zeros if it does not. `start` is the root at a smaller η, if one is known.
+def least_root(branching: Array, delay_cgf: Array, start: Array | None = None) -> Root:
+    """ψ, without a gradient. `start` is the root at a smaller η, if one is known.
 
     The right side is convex and increasing, so Newton's method climbs to the least root without passing it,
     and ρ(h̃) < 1 all the way. An iterate with ρ(h̃) ≥ 1 therefore proves that there is no root.
     """
     branching, delay_cgf = jax.lax.stop_gradient((branching, delay_cgf))
     zeros = jnp.zeros(len(branching), branching.dtype)
+    start = zeros if start is None else start
+    identity = jnp.eye(len(zeros), dtype=zeros.dtype)
     eps = float(jnp.finfo(zeros.dtype).eps)
     has_offspring = (branching > 0).any(1)
 
@@ -40,14 +52,15 @@ def least_root(branching: Array, delay_cgf: Array, start: Array | None = None) -
         psi = state.psi + state.step
         tilted = tilted_branching(branching, delay_cgf, psi)
         residual = (branching * jnp.expm1(delay_cgf + psi)).sum(1) - psi
-        step, stable = geometric_sum(tilted, residual)
+        progeny, stable = mean_progeny(tilted)
         terms = abs(psi) + (tilted * abs(delay_cgf + psi)).sum(1)
         # Row exchanges in the linear solver leak rounding from the large components into the tiny ones.
         terms += eps**0.5 * jnp.minimum(terms.max(), 1)
         small = (abs(residual) <= (2 + len(psi) / 8) * eps * terms).all()
         return _Newton(
             psi=psi,
-            step=jnp.where(has_offspring, step, 0),
+            progeny=progeny,
+            step=jnp.where(has_offspring, (progeny * residual).sum(1), 0),
             stable=stable & jnp.isfinite(terms).all(),
             settled=jnp.where(small, state.settled + 1, 0),
             steps=state.steps + 1,
@@ -57,42 +70,31 @@ def least_root(branching: Array, delay_cgf: Array, start: Array | None = None) -
     last = while_loop(
         lambda state: state.stable & (state.settled < 2) & (state.steps < _MOST_STEPS),
         advance,
-        _Newton(zeros if start is None else start, zeros, jnp.array(True), jnp.array(0), jnp.array(0)),
+        _Newton(start, identity, zeros, jnp.array(True), jnp.array(0), jnp.array(0)),
         like=depending_on(branching, delay_cgf),
     )
     exists = last.stable & (last.settled == 2)
-    return jnp.where(exists, last.psi, 0), exists
+    return Root(jnp.where(exists, last.psi, 0), jnp.where(exists, last.progeny, identity), exists)
 
 
 @jax.custom_jvp
-def differentiable_root(branching: Array, delay_cgf: Array, psi: Array) -> Array:
+def differentiable_root(branching: Array, delay_cgf: Array, psi: Array, progeny: Array) -> Array:
     """The root `psi`, with the derivatives of every order that the implicit function theorem gives it."""
     return psi
 
 
 @differentiable_root.defjvp
 def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (branching, delay_cgf, _), (d_branching, d_delay_cgf, _) = primals, tangents
+    (branching, delay_cgf, _, progeny), (d_branching, d_delay_cgf, *_) = primals, tangents
     psi = differentiable_root(*primals)
     tilted = tilted_branching(branching, delay_cgf, psi)
     direct = (d_branching * jnp.expm1(delay_cgf + psi) + tilted * d_delay_cgf).sum(1)
-    return psi, sum_over_cluster(tilted, direct)
+    return psi, sum_over_cluster(tilted, progeny, direct)
 
 
 def tilted_branching(branching: Array, delay_cgf: Array, psi: Array) -> Array:
     """h̃_ij = h̄_ij exp(ψ_f,ij + ψ_j), which is also the Jacobian of the equation's right side."""
     return branching * jnp.exp(delay_cgf + psi)
-
-
-def sum_over_cluster(branching: Array, values: Array) -> Array:
-    """(I - M)⁻¹ v for a stable M, differentiated as a linear system and not through its elimination."""
-    return jax.lax.custom_linear_solve(
-        # Accelerators round the factors of a matrix product to fewer bits.
-        lambda x: x - (branching * x).sum(1),
-        values,
-        solve=lambda _, v: geometric_sum(branching, v)[0],
-        transpose_solve=lambda _, v: geometric_sum(branching.T, v)[0],
-    )
 
 
 def depending_on(*trees: Any) -> Array:

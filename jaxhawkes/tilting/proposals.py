@@ -11,20 +11,12 @@ from jax.typing import ArrayLike
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.moments import geometric_sum
-from jaxhawkes.pytrees import is_concrete, to_working_precision
+from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.tilting.birth_time import TiltedCluster, tilt_cluster
-from jaxhawkes.tilting.checks import (
-    MOST_TYPES,
-    as_eta,
-    check_theory,
-    check_tiltable,
-    evaluate_now,
-    no_moment_error,
-)
+from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error
 from jaxhawkes.tilting.domain import _max_tilt
-from jaxhawkes.tilting.fixed_point import sum_over_cluster
 from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable, tilted_kernel
+from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
 
 __all__ = ["MOST_TYPES", "Proposals", "check_eta", "check_tiltable", "complexity", "tilted_proposals"]
 
@@ -45,9 +37,9 @@ def complexity(model: Hawkes, eta: ArrayLike) -> Array:
 
 
 class Proposals(NamedTuple):
-    """The clusters that Algorithm 2 proposes. Unless `ok`, `count` and `branching` are 0."""
+    """The clusters that Algorithm 2 proposes. Unless `ok`, `mean` and `branching` are 0."""
 
-    count: Array
+    mean: Array
     """`[root]`: their mean number, λ0_i exp(ψ_i) / η_i; 0 for a type without offspring or immigrants."""
     branching: Array
     """`[root, source, target]`: h̃ at the root's η; 0 for a pair that the root's proposals do not use."""
@@ -68,7 +60,7 @@ def tilted_proposals(model: Hawkes, eta: Array) -> Proposals:
     )
     cost = total_cost(model, jnp.where(kernel_valid, roots.cost, jnp.inf))
     ok = jnp.isfinite(cost)
-    return Proposals(jnp.where(ok, roots.count, 0), jnp.where(ok, roots.clusters.branching, 0), kernel, cost, ok)
+    return Proposals(jnp.where(ok, roots.mean, 0), jnp.where(ok, roots.clusters.branching, 0), kernel, cost, ok)
 
 
 def check_eta(model: Hawkes, eta: ArrayLike) -> None:
@@ -77,9 +69,9 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     if not is_concrete(model, eta):
         return
     model = to_working_precision(model)
-    if evaluate_now(_in_domain, model, eta):
+    if bool(evaluate_now(tilted_proposals, model, eta).ok):
         return
-    limits, proposes = evaluate_now(_max_tilt, model), evaluate_now(proposing, model)
+    limits, proposes = (np.asarray(evaluate_now(function, model)) for function in (_max_tilt, proposing))
     etas = np.broadcast_to(np.asarray(eta), limits.shape)
     # The type furthest out. Taking a ratio also finds one that rounding or overflow put out just short of θ0.
     with np.errstate(all="ignore"):
@@ -96,12 +88,12 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
 
 def draws_for_each_proposal(cluster: TiltedCluster, root: Array) -> Array:
     """1 + S_i: one draw for the proposal and one for each of its events."""
-    return 1 + sum_over_cluster(cluster.branching, jnp.ones_like(cluster.psi))[root]
+    return 1 + sum_over_cluster(cluster.branching, cluster.progeny, jnp.ones_like(cluster.psi))[root]
 
 
 def total_cost(model: Hawkes, costs: Array) -> Array:
     """The sum of the proposing types' costs; `+inf` for an unstable model and NaN for an invalid one."""
-    _, stable = geometric_sum(*jax.lax.stop_gradient((model.branching, model.baseline)))
+    _, stable = mean_progeny(model.branching)
     cost = jnp.where(stable, jnp.where(proposing(model), costs, 0).sum(), jnp.inf)
     return jnp.where(is_valid(model), cost, jnp.nan)
 
@@ -112,7 +104,7 @@ class _Roots(NamedTuple):
     eta: Array
     sources: Array
     clusters: TiltedCluster
-    count: Array
+    mean: Array
     cost: Array
 
 
@@ -120,16 +112,11 @@ def _tilt_roots(model: Hawkes, eta: Array) -> _Roots:
     active = proposing(model) & (eta > 0) & (eta < jnp.inf)
     eta, sources = jnp.where(active, eta, 1), reachable(model) & active[:, None]
     clusters = jax.vmap(tilt_cluster, (None, 0, 0))(model, sources, eta)
-    count = jnp.where(active, model.baseline, 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
-    cost = count * jax.vmap(draws_for_each_proposal)(clusters, jnp.arange(model.n_types))
-    return _Roots(eta, sources, clusters, count, jnp.where(active & clusters.exists, cost, jnp.inf))
+    mean = jnp.where(active, model.baseline, 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
+    cost = mean * jax.vmap(draws_for_each_proposal)(clusters, jnp.arange(model.n_types))
+    return _Roots(eta, sources, clusters, mean, jnp.where(active & clusters.exists, cost, jnp.inf))
 
 
 @jax.jit
 def _complexity(model: Hawkes, eta: Array) -> Array:
     return total_cost(model, _tilt_roots(model, eta).cost)
-
-
-@jax.jit
-def _in_domain(model: Hawkes, eta: Array) -> Array:
-    return tilted_proposals(model, eta).ok

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import is_concrete, to_working_precision, while_loop
+from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
 from jaxhawkes.tilting import secant
 from jaxhawkes.tilting.birth_time import tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, no_moment_error
@@ -26,6 +26,7 @@ _MOST_STEPS = 2000
 _FIRST_LOGIT = 0.7
 """Two thirds of the ceiling, where the minimum lies as ρ approaches 1."""
 _LOGIT_RANGE = 36.0
+_MOST_TYPES_UNOPTIMISED = 8
 
 
 class Tuning(NamedTuple):
@@ -54,7 +55,11 @@ def tune(model: Hawkes, optimizer: optax.GradientTransformation | None = None) -
     check_tiltable(model)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise HawkesError(f"optimizer is {optimizer!r:.80}; it must be None or one such as optax.adam(0.1).")
-    tuning, untiltable = _tune(to_working_precision(model), optimizer)
+    model = to_working_precision(model)
+    if optimizer is None and is_concrete(model) and model.n_types <= _MOST_TYPES_UNOPTIMISED:
+        tuning, untiltable = evaluate_now(_tune_unoptimised, model)
+    else:
+        tuning, untiltable = _tune(model, optimizer)
     # Only the search can tell that a kernel of the user's own has no moment.
     if is_concrete(untiltable) and untiltable:
         raise no_moment_error(model, "a pair that has branching")
@@ -76,8 +81,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _tune(model: Hawkes, optimizer: Any) -> tuple[Tuning, Array]:
+def _search(model: Hawkes, optimizer: Any = None) -> tuple[Tuning, Array]:
     model = jax.lax.stop_gradient(model)
     reach, roots = reachable(model), jnp.arange(model.n_types)
     ceiling = jax.vmap(_ceiling, (None, 0, 0))(model, reach, roots)
@@ -94,6 +98,12 @@ def _tune(model: Hawkes, optimizer: Any) -> tuple[Tuning, Array]:
     cost = total_cost(model, jnp.where(tunable, model.baseline * jnp.exp(best.log_cost), jnp.inf))
     converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()
     return Tuning(jnp.where(tunable, best.eta, spare), cost, converged), (proposing(model) & ~tunable).any()
+
+
+_tune = jax.jit(_search, static_argnames="optimizer")
+# A small model takes milliseconds to tune, and optimising the machine code would take a second more. Only an
+# outermost `jit` accepts compiler options.
+_tune_unoptimised = jax.jit(_search, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def _ceiling(model: Hawkes, sources: Array, root: Array) -> Array:

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxhawkes import diagnostics, tilting
-from jaxhawkes.diagnostics.inputs import check_horizon, checked_inputs, is_failed_path
+from jaxhawkes.diagnostics.inputs import check_events, is_failed_path
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import float_dtype
+from jaxhawkes.pytrees import as_duration, float_dtype
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def events(model: Hawkes, times: Any, types: Any, horizon: Any = None, *, ax: "A
     times, types = _known_events(model, times, types)
     if horizon is None:
         horizon = 1.02 * times[times < np.inf].max(initial=0) or 1.0
-    check_horizon(horizon)
+    as_duration("horizon", horizon)
     horizon = float(horizon)
     shown = (times >= 0) & (times <= horizon)
     at = _times_that_show_jumps(times[shown], horizon)
@@ -50,9 +50,10 @@ def events(model: Hawkes, times: Any, types: Any, horizon: Any = None, *, ax: "A
 
     ax = _axes(ax)
     lines = [ax.plot(at, curve, color=f"C{j}", linewidth=1)[0] for j, curve in enumerate(curves.T)]
-    # A density that is infinite at 0 would set the scale by how closely `at` follows an event.
-    just_after = np.isin(at, np.nextafter(times[shown].astype(at.dtype), np.inf))
-    top = 1.05 * min(curves.max(), 3 * curves[~just_after].max()) or 1.0
+    if (np.isinf(np.asarray(model.kernel.density(0.0))) & (np.asarray(model.branching) > 0)).any():
+        # The peaks are infinite, and would set the scale by how closely `at` follows an event.
+        curves = curves[~np.isin(at, np.nextafter(times[shown].astype(at.dtype), np.inf))]
+    top = 1.05 * curves.max() or 1.0
     row = top * min(0.06, 0.5 / model.n_types)
     for j in range(model.n_types):
         marks = _distinct_marks(times[shown & (types == j)], horizon)
@@ -118,6 +119,7 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     # Cosine spacing crowds the points at both ends, where X climbs steeply.
     etas = (end * (1 - np.cos(np.linspace(0, np.pi, 122)[1:-1])) / 2).astype(float_dtype())
     costs = np.asarray(_costs(model, etas))
+    top = 30 * max(cost, np.nanmin(costs))
     low, high = f"{best.min():.3g}", f"{best.max():.3g}"
     handles = [
         *ax.plot(etas, np.where(np.isfinite(costs), costs, np.nan), color="C0"),
@@ -130,8 +132,11 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     if end == limit:
         handles.append(ax.axvline(limit, color="0.4", linestyle="--", linewidth=1))
         labels.append(f"θ0 = {limit:.3g}")
-    ax.set(yscale="log", xlim=(0, 1.04 * max(end, best.max())), ylim=(cost / 1.5, 30 * max(cost, costs.min())))
+    ax.set(yscale="log", xlim=(0, 1.04 * max(end, best.max())), ylim=(cost / 1.5, top))
     ax.locator_params(axis="x", nbins=6)
+    ax.locator_params(axis="y", subs=(1, 2, 5) if top < 1000 * cost else (1,))
+    ax.yaxis.set_major_formatter("{x:,g}")
+    ax.minorticks_off()
     _legend(ax, handles, labels)
     return ax
 
@@ -142,14 +147,12 @@ def residuals(model: Hawkes, times: Any, types: Any, *, ax: "Axes | None" = None
     With more than ten types it pools them.
     """
     times, types = _known_events(model, times, types)
-    values = np.asarray(diagnostics.residuals(model, times.astype(float_dtype()), types))
+    values = np.asarray(diagnostics.residuals(model, times, types))
     if model.n_types > _MOST_TYPES:
         groups, labels = [values], [f"all {model.n_types} types"]
     else:
-        groups, labels = (
-            [values[types == j] for j in range(model.n_types)],
-            _labels(model.names, model.n_types),
-        )
+        groups = [values[types == j] for j in range(model.n_types)]
+        labels = _labels(model.names, model.n_types)
 
     ax = _axes(ax)
     points = [
@@ -196,7 +199,7 @@ def _legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str]) -> None:
 
 
 def _known_events(model: Hawkes, times: Any, types: Any) -> tuple[np.ndarray, np.ndarray]:
-    checked_inputs(model, times, types)
+    check_events(model, times, types)
     times = np.asarray(times, np.float64)
     if is_failed_path(times):
         raise HawkesError("times are all NaN, as in a Path that is not ok; its status gives the remedy.")
@@ -204,7 +207,10 @@ def _known_events(model: Hawkes, times: Any, types: Any) -> tuple[np.ndarray, np
 
 
 def _checked_counts(counts: Any) -> np.ndarray:
-    table = np.asarray(counts)
+    try:
+        table = np.asarray(counts)
+    except ValueError:
+        raise HawkesError("counts is ragged; it must have one row of d numbers for each path.") from None
     if table.ndim != 2 or table.shape[1] == 0 or table.dtype.kind not in "iuf":
         raise HawkesError(
             f"counts has shape {table.shape} and type {table.dtype}; "

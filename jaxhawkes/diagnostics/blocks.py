@@ -21,7 +21,7 @@ def ascending_order(values: Array) -> Array:
     return jax.lax.cond(
         (values[:-1] <= values[1:]).all(),
         lambda: varying_like(jnp.arange(len(values), dtype=jnp.int32), values),
-        lambda: jnp.argsort(values).astype(jnp.int32),
+        lambda: varying_like(jnp.argsort(values).astype(jnp.int32), values),
     )
 
 

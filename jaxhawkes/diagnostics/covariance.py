@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.diagnostics.blocks import varying_like
-from jaxhawkes.diagnostics.inputs import check_horizon, nan_unless
+from jaxhawkes.diagnostics.inputs import nan_unless
 from jaxhawkes.diagnostics.terms import Terms, exponential_terms, is_exponential
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments import check_stable, stationary_rates
-from jaxhawkes.pytrees import as_real, to_working_precision
+from jaxhawkes.pytrees import as_duration, to_working_precision
 
 _SHORT = 1 / 32
 """The largest ‖A‖ t at which a series starts the doublings."""
@@ -48,9 +48,9 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
             f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "
             "or a Mixture of only those. For any other, estimate it from simulate(...).counts()."
         )
-    check_horizon(horizon)
+    horizon = as_duration("horizon", horizon)
     check_stable(model)
-    return _count_covariance(to_working_precision(model), as_real("horizon", horizon))
+    return _count_covariance(to_working_precision(model), horizon)
 
 
 @jax.jit

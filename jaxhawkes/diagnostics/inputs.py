@@ -11,8 +11,10 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid
 from jaxhawkes.pytrees import as_real, float_dtype, is_concrete, to_working_precision
 
-_TOLERATED_DISTORTION = 0.01
-"""Rounding may move this share of the gaps between times by more than this share of their length."""
+_FEWEST_EVENTS = 256
+_LONGEST_COARSE_PADDING = 4096
+_FEWEST_STEPS_IN_A_GAP = 4
+_TOLERATED_SHARE = 0.01
 
 
 class Observed(NamedTuple):
@@ -22,31 +24,41 @@ class Observed(NamedTuple):
     types: Array
 
 
-def checked_inputs(model: Hawkes, times: Any, types: Any, at: Any = ()) -> tuple[Hawkes, Array, Array, Array]:
-    """The arguments as arrays of the working precision, after every check that can be made now."""
+def checked_inputs(
+    model: Hawkes, times: Any, types: Any, at: Any = (), *, any_origin: bool = False
+) -> tuple[Hawkes, Array, Array, Array]:
+    """The arguments as flat arrays of the working precision, after every check that can be made now.
+
+    Known arrays gain padding, so that a loop over paths of different lengths seldom compiles again. With
+    `any_origin`, the caller depends only on differences of times, and they may all be shifted.
+    """
+    check_events(model, times, types)
+    as_real("at", at)
+    if is_concrete(times, types, at):
+        times, types, at = (np.asarray(values, np.float64) for values in (times, types, at))
+        if not is_failed_path(times):
+            _check_times("at", at)
+        if float_dtype() == np.float32:
+            times, at = _from_near_origin(times, at) if any_origin else (times, at)
+            _warn_if_unresolved(times, at)
+        times, types, at = _padded(times, _FEWEST_EVENTS), _padded(types, _FEWEST_EVENTS), _padded(at.ravel(), 1)
+    elif is_concrete(times) and float_dtype() == np.float32:
+        _warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
+    return to_working_precision(model), as_real("times", times), as_real("types", types), as_real("at", at).ravel()
+
+
+def check_events(model: Hawkes, times: Any, types: Any) -> None:
     check_model(model)
-    real_times, real_types, real_at = as_real("times", times), as_real("types", types), as_real("at", at)
-    if real_times.ndim != 1 or real_types.shape != real_times.shape:
+    shapes = as_real("times", times).shape, as_real("types", types).shape
+    if len(shapes[0]) != 1 or shapes[0] != shapes[1]:
         raise HawkesError(
-            f"times has shape {real_times.shape} and types has shape {real_types.shape}; both must be (n,), "
+            f"times has shape {shapes[0]} and types has shape {shapes[1]}; both must be (n,), "
             "one entry for each event. For a batch of paths, use jax.vmap."
         )
-    if is_concrete(times) and not is_failed_path(known := np.asarray(times, np.float64)):
-        _refuse("times", known, ~(known > -np.inf), "it must be a finite number, or +inf for padding.")
+    if is_concrete(times) and not is_failed_path(times := np.asarray(times, np.float64)):
+        _check_times("times", times)
         if is_concrete(types):
-            _check_types(np.asarray(types), known, model.n_types)
-        asked = np.asarray(at if is_concrete(at) else (), np.float64)
-        _refuse("at", asked, ~(asked > -np.inf), "it must be a finite number, or +inf for padding.")
-        _warn_if_unresolved(known, asked.ravel())
-    return to_working_precision(model), real_times, real_types, real_at
-
-
-def check_horizon(horizon: Any) -> None:
-    value = as_real("horizon", horizon)
-    if value.ndim:
-        raise HawkesError(f"horizon has shape {value.shape}; it must be one number. For several, use jax.vmap.")
-    if is_concrete(value) and not 0 <= np.asarray(value) < np.inf:
-        raise HawkesError(f"horizon is {horizon}; it must be finite in {value.dtype} and not negative.")
+            _check_types(np.asarray(types, np.float64), times, model.n_types)
 
 
 def is_failed_path(times: np.ndarray) -> bool:
@@ -71,8 +83,11 @@ def _is_type(types: Any, n_types: int) -> Any:
     return (types >= 0) & (types < n_types) & (types == types.round())
 
 
+def _check_times(name: str, times: np.ndarray) -> None:
+    _refuse(name, times, ~(times > -np.inf), "it must be a finite number, or +inf for padding.")
+
+
 def _check_types(types: np.ndarray, times: np.ndarray, n_types: int) -> None:
-    types = types.astype(np.float64)
     demand = f"types count from 0, so it must be a whole number below {n_types}. Padding needs the time +inf."
     _refuse("types", types, ~_is_type(types, n_types) & (times < np.inf), demand)
 
@@ -84,24 +99,38 @@ def _refuse(name: str, values: np.ndarray, bad: np.ndarray, demand: str) -> None
         raise HawkesError(f"{name}{place} is {values[index]:g}; {demand}")
 
 
+def _padded(values: np.ndarray, least: int) -> np.ndarray:
+    """Padded to a power of two or, where that would waste much work, to one of four lengths in each octave."""
+    power = max(least, 1 << max(len(values) - 1, 0).bit_length())
+    step = power if power <= _LONGEST_COARSE_PADDING else power // 8
+    return np.pad(values, (0, -len(values) % step if len(values) else step), constant_values=np.inf)
+
+
+def _is_rounded(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32) != values
+
+
+def _from_near_origin(times: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both counted from the first of `at`, which saves Unix times from float32. Exact ones are left exact."""
+    origin = at.min(initial=np.inf)
+    if 0 < origin < np.inf and (_is_rounded(times).any() or _is_rounded(at).any()):
+        return times - origin, at - origin
+    return times, at
+
+
 def _warn_if_unresolved(times: np.ndarray, at: np.ndarray) -> None:
-    """Warn if rounding to float32 ties events, or distorts the gaps that the results depend on."""
-    if float_dtype() == np.float64:
-        return
-    times, points = times[times < np.inf], np.concatenate([times, at])
-    points = points[points < np.inf]
+    """Warn if gaps are as short as float32's steps. That also shows in times that were rounded before the call."""
+    points = np.concatenate([times, at[_is_rounded(at)]])
+    # History is left out: its rounding is small beside its age, which is all that it acts through.
+    points = np.unique(points[(points >= 0) & (points < np.inf)])
     with np.errstate(over="ignore", invalid="ignore"):
-        if (points.astype(np.float32) == points).all():
-            return
-        times, points = np.unique(times), np.unique(points)
-        tied = np.diff(times.astype(np.float32)) == 0
-        stretch = np.diff(points.astype(np.float32)) / np.diff(points)
-        distorted = ~(abs(stretch - 1) <= _TOLERATED_DISTORTION)
-        largest = abs(points).max()
-        step = np.spacing(np.float32(largest))
-    if tied.any() or distorted.sum() > _TOLERATED_DISTORTION * distorted.size:
+        steps = np.spacing(points[1:].astype(np.float32))
+    unresolved = ~(np.diff(points) >= _FEWEST_STEPS_IN_A_GAP * steps)
+    if unresolved.sum() > _TOLERATED_SHARE * len(unresolved):
         warnings.warn(
-            f"float32 rounds times near {largest:g} to steps of {step:g}, too coarse for the gaps between these "
-            'times. Call jax.config.update("jax_enable_x64", True) first, or count time from a nearer origin.',
+            f"float32 rounds times near {points[-1]:g} to steps of {steps[-1]:.2g}, too coarse for "
+            f"{unresolved.mean():.0%} of the gaps between these times. Call "
+            'jax.config.update("jax_enable_x64", True) first, or count time from a nearer origin.',
             stacklevel=4,
         )

@@ -12,23 +12,25 @@ from jax import Array
 
 from jaxhawkes.diagnostics import pairwise, recursive
 from jaxhawkes.diagnostics.blocks import ascending_order, varying_like
-from jaxhawkes.diagnostics.inputs import Observed, check_horizon, checked_inputs, nan_unless, observe
+from jaxhawkes.diagnostics.inputs import Observed, checked_inputs, nan_unless, observe
 from jaxhawkes.diagnostics.terms import exponential_terms, is_exponential
 from jaxhawkes.model import Hawkes
+from jaxhawkes.pytrees import as_duration, as_real
 
 
 def intensity(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
     """λ_j(t) = baseline[j] + Σ branching[i, j] · f_ij(t - s), summed over the events (s, i) with s < t.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
-    event's own time it is the intensity just before the event.
+    event's own time it is the intensity just before the event. Unix times in NumPy arrays or lists are counted
+    from the first of `at` before they are rounded to float32.
 
     >>> from jaxhawkes import Exponential
     >>> model = Hawkes(1.0, 0.5, Exponential(2.0))
     >>> [round(float(x), 3) for x in intensity(model, [1.0], [0], at=[1.0, 1.5])[:, 0]]
     [1.0, 1.368]
     """
-    return _intensity(*checked_inputs(model, times, types, at))
+    return _shaped_like(at, _intensity(*checked_inputs(model, times, types, at, any_origin=True)))
 
 
 def compensator(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
@@ -41,7 +43,7 @@ def compensator(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
     >>> [round(float(x), 3) for x in compensator(model, [1.0], [0], at=[1.0, 20.0])[:, 0]]
     [1.0, 20.5]
     """
-    return _compensator(*checked_inputs(model, times, types, at))
+    return _shaped_like(at, _compensator(*checked_inputs(model, times, types, at)))
 
 
 def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any) -> Array:
@@ -53,8 +55,9 @@ def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any) -> Array
     >>> round(float(log_likelihood(Hawkes(1.0, 0.5, Exponential(2.0)), [1.0, 1.5], [0, 0], 20.0)), 3)
     -20.687
     """
-    check_horizon(horizon)
-    return _log_likelihood(*checked_inputs(model, times, types, horizon))
+    horizon = as_duration("horizon", horizon)
+    model, times, types, _ = checked_inputs(model, times, types)
+    return _log_likelihood(model, times, types, horizon)
 
 
 def residuals(model: Hawkes, times: Any, types: Any) -> Array:
@@ -67,8 +70,14 @@ def residuals(model: Hawkes, times: Any, types: Any) -> Array:
     >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
     [1.0, 0.816, nan]
     """
-    model, times, types, _ = checked_inputs(model, times, types)
-    return _residuals(model, times, types)
+    model, padded_times, types, _ = checked_inputs(model, times, types)
+    return _shaped_like(times, _residuals(model, padded_times, types))
+
+
+def _shaped_like(given: Any, rows: Array) -> Array:
+    """The rows that belong to the times `given`, without those of the padding that was added to them."""
+    times = as_real("times", given)
+    return jax.lax.slice_in_dim(rows, 0, times.size).reshape(times.shape + rows.shape[1:])
 
 
 @jax.jit
@@ -112,10 +121,10 @@ def _residuals(model: Hawkes, times: Array, types: Array) -> Array:
     events, order = _sorted(events)
     counted = (events.times >= 0) & (events.times < jnp.inf)
     ends = jnp.where(counted, events.times, 0)
-    previous = _previous_of_same_type(events.types, model.n_types)
-    starts = jnp.where(counted & (previous >= 0), ends[previous], 0)
+    previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
+    starts = jnp.where(previous >= 0, ends[previous], 0)
     if is_exponential(model.kernel):
-        excited = recursive.integral_between_events(exponential_terms(model), events, starts, ends)
+        excited = recursive.integral_between_events(exponential_terms(model), events, previous, starts, ends)
     else:
         excited = pairwise.integral(model, events, starts, ends, events.types)
     values = jnp.where(counted, model.baseline[events.types] * (ends - starts) + excited, jnp.nan)
@@ -134,8 +143,8 @@ def _sorted(events: Observed) -> tuple[Observed, Array]:
 
 
 def _for_every_target(model: Hawkes, at: Array) -> tuple[Array, Array]:
-    """The times and targets of the queries `[t, j]`, flat and finite."""
-    finite = jnp.where(jnp.isfinite(at), at, 0).ravel()
+    """The times and targets of the queries `[t, j]`, flat and finite. Padding keeps ascending times ascending."""
+    finite = jnp.where(jnp.isfinite(at), at, at.max(initial=0, where=jnp.isfinite(at))).ravel()
     return jnp.repeat(finite, model.n_types), jnp.tile(jnp.arange(model.n_types), at.size)
 
 
@@ -145,7 +154,7 @@ def _rows(at: Array, valid: Array, values: Array, n_types: int) -> Array:
 
 
 def _previous_of_same_type(types: Array, n_types: int) -> Array:
-    """For each event, the index of the last event of its type before it, or -1."""
+    """For each event, the index of the last event of its type before it, or -1. Type -1 has none."""
 
     def fill(own_type: Array, previous: Array) -> Array:
         own = types == own_type

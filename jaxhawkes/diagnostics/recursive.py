@@ -62,9 +62,12 @@ def integral_from_zero(terms: Terms, events: Observed, at: Array) -> Array:
     return jnp.zeros_like(forward).at[order].set(forward - backward, unique_indices=True)[1:]
 
 
-def integral_between_events(terms: Terms, events: Observed, starts: Array, ends: Array) -> Array:
-    """The integral of each event's own excitation from `starts`, its type's last event or 0, to `ends`."""
-    n = len(events.times)
+def integral_between_events(terms: Terms, events: Observed, previous: Array, starts: Array, ends: Array) -> Array:
+    """The integral of each event's own excitation from `starts` to `ends`.
+
+    It starts at the event `previous`, the last of the same type in the window, or at 0 where that is -1.
+    """
+    d, n = len(terms.masses), len(events.times)
     first_later = jnp.searchsorted(events.times, events.times, side="right")
     in_window = (events.times >= 0) & (events.times < jnp.inf)
 
@@ -74,8 +77,12 @@ def integral_between_events(terms: Terms, events: Observed, starts: Array, ends:
         next_own = jnp.append(jax.lax.cummin(own, reverse=True), n)
         return _born_within(terms, events, jnp.where(in_window, next_own[first_later], n), ends, target)
 
-    from_earlier = excitation(terms, events, starts, events.types, ends - starts)
-    targets = jnp.arange(len(terms.masses))
+    # `starts` do not ascend. To save a sort, each interval is queried from the event, or the 0, that opens it.
+    targets = jnp.arange(d)
+    openings = jnp.pad(jnp.where(events.times < jnp.inf, ends, ends.max()), (d, 0))
+    opening = jnp.where(previous >= 0, d + previous, events.types)
+    spans = jnp.zeros_like(openings).at[opening].add(ends - starts)
+    from_earlier = excitation(terms, events, openings, jnp.append(targets, events.types), spans)[opening]
     return jax.lax.scan(lambda total, target: (total + from_within(target), None), from_earlier, targets)[0]
 
 

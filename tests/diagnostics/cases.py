@@ -1,6 +1,11 @@
 """Models and events that the tests share, and the definitions written out in NumPy and SciPy."""
 
+import contextlib
+import functools
+
+import jax
 import numpy as np
+from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Mixture, PowerLaw
@@ -99,3 +104,30 @@ def residuals(name, times, types):
         own = own[np.argsort(times[own], kind="stable")]
         values[own] = np.diff(compensator(name, times, types, times[own])[:, j], prepend=0)
     return values
+
+
+@functools.cache
+def _quick_options():
+    """Those of the options that this version of XLA has."""
+    options = {}
+    for name, value in [("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)]:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value})()
+            options[name] = value
+    return options
+
+
+@functools.cache
+def quick(function):
+    """`jit` without the optimisations, which take most of the time of a test on a few hundred events."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+def assert_is_gradient(gradient, function, model):
+    """Against central differences, along one random relative change of each parameter array."""
+    rng = np.random.default_rng(1)
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, model))
+    for k, slope in enumerate(jax.tree.leaves(gradient)):
+        step = 1e-6 * leaves[k] * rng.uniform(0.5, 1, leaves[k].shape)
+        up, down = (structure.unflatten([*leaves[:k], leaves[k] + s, *leaves[k + 1 :]]) for s in (step, -step))
+        assert_allclose((np.asarray(slope) * step).sum(), (function(up) - function(down)) / 2, rtol=1e-5)

@@ -30,6 +30,7 @@ _STRINGS_AND_COMMENTS = {
 }
 _DEEP_DOTTED_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_BRACKETS_AT_ONCE = 2**16
 
 
 class Pairs(tuple[tuple[str, Any], ...]):
@@ -108,14 +109,22 @@ def _check_size(data: bytes, syntax: Syntax) -> None:
 def _check_depth(text: str, syntax: Syntax) -> None:
     """Both parsers recurse, and TOML's is quadratic in the parts of a key, so this comes before them."""
     bare = _STRINGS_AND_COMMENTS[syntax].sub("", text)
-    brackets = np.frombuffer(bare.encode("ascii", "ignore").translate(None, _NOT_BRACKETS), np.uint8)
-    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    too_deep = steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH
-    if too_deep or (syntax == "TOML" and _DEEP_DOTTED_KEY.search(bare)):
+    if _nests_too_deep(bare) or (syntax == "TOML" and _DEEP_DOTTED_KEY.search(bare)):
         raise HawkesError(
             f"the file nests more than {MAX_DEPTH} levels deep, which is the limit. "
             "Look for unclosed brackets, or flatten mixtures of mixtures."
         )
+
+
+def _nests_too_deep(bare: str) -> bool:
+    brackets = np.frombuffer(bare.encode("ascii", "ignore").translate(None, _NOT_BRACKETS), np.uint8)
+    depth = 0
+    for block in np.split(brackets, range(_BRACKETS_AT_ONCE, len(brackets), _BRACKETS_AT_ONCE)):
+        depths = depth + np.where((block == ord("[")) | (block == ord("{")), 1, -1).cumsum()
+        if depths.max(initial=0) > MAX_DEPTH:
+            return True
+        depth = depths[-1] if len(depths) else depth
+    return False
 
 
 def _parse_json(text: str) -> Any:

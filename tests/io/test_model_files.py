@@ -1,6 +1,7 @@
 import json
 import re
 import tomllib
+import warnings
 from pathlib import Path
 
 import jax
@@ -221,6 +222,7 @@ def test_mistakes_are_named(load, text, old, new, message):
         (JSON.replace("café", "表").encode("cp932"), "model", "first save it as UTF-8"),
         (f"```json\n{JSON}\n```".encode(), "model.json", "code fence"),
         (b"[" * 10**6, "model.json", "more than 32 levels"),
+        (b"[" * 20 + b"[]," * 10**5 + b"[" * 20, "model.json", "more than 32 levels"),
         (b"a = " + b"{a = " * 10**5, "model.toml", "more than 32 levels"),
         (b"a" + b'."a"' * 10**5 + b" = 1", "model.toml", "more than 32 levels"),
         (b'{"' + b'\\"' * 10**5, "model", "Unterminated string"),
@@ -230,6 +232,17 @@ def test_mistakes_are_named(load, text, old, new, message):
 def test_other_files_are_refused(load, content, name, message):
     with pytest.raises(HawkesError, match=message):
         load(content, name)
+
+
+def test_a_stray_byte_is_not_guessed_in_silence(load):
+    with pytest.warns(UserWarning, match="not UTF-8.*cafÃ©"):
+        load(TOML.encode() + "# Zoë".encode("cp1252"))
+
+
+def test_a_code_page_needs_no_warning_without_names(load):
+    text = TOML.replace('names = ["café", "b"]', 'description = "café"')
+    with warnings.catch_warnings(action="error"):
+        assert load(text.encode("cp1252")).baseline.tolist() == [1.0, 0.5]
 
 
 def test_size_limits(load, tmp_path):

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _BROKEN_PIPE
         except OSError as error:
             process.abandon_stdout()
-            return _fail(f"Cannot write the output: {error}.", _FAILED)
+            return _fail(f"Cannot write the output: {error.strerror or error}. Choose another place.", _FAILED)
         except MemoryError:
             return _fail("Out of memory. Close other programs, or use a model with fewer types.", _FAILED)
         except Exception as error:

@@ -8,7 +8,7 @@ from jaxhawkes.simulate import Piece
 
 _COUNTS_AT_ONCE = 2**18
 _COUNTS_TO_KEEP = 2**21
-_EVENTS_TO_KEEP = 500
+_EVENTS_TO_KEEP = 100
 
 
 class Summary:

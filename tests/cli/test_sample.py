@@ -153,4 +153,4 @@ def test_names_are_plain_text_in_the_picture(run):
     svg = ElementTree.parse("run.svg")
     texts = [element.text for element in svg.iterfind(".//{*}text")]
     assert (texts.count("$x^2$ or $"), texts.count("=1+1, b")) == (2, 2)
-    assert {"Path 0, its first 500 events", "Counts in 20 paths"} <= set(texts)
+    assert {"Path 0, its first 100 events", "Counts in 20 paths"} <= set(texts)

@@ -34,14 +34,14 @@ class Gamma(BuiltInKernel):
 
     @compiled
     def density(self, t: ArrayLike) -> Array:
-        later = jnp.where(t == 0, 1, t)
+        later = _positive_and_finite(t)
         log_density = _log_peak(self.shape) - _fall(self.shape, self.rate * later) - jnp.log(later)
         at_zero = jnp.where(self.shape < 1, jnp.inf, jnp.where(self.shape == 1, self.rate, 0))
         return jnp.where(t == 0, at_zero, jnp.exp(log_density))
 
     @compiled
     def cdf(self, t: ArrayLike) -> Array:
-        return jnp.where(t == 0, 0, _standard_cdf(self.shape, self.rate * jnp.where(t == 0, 1, t)))
+        return jnp.where(t == 0, 0, _standard_cdf(self.shape, self.rate * _positive_and_finite(t)))
 
     @compiled
     def cgf(self, eta: ArrayLike) -> Array:
@@ -79,6 +79,12 @@ class Gamma(BuiltInKernel):
 
     def _repaired(self) -> Self:
         return self._replace(shape=positive_or_one(self.shape), rate=positive_or_one(self.rate))
+
+
+def _positive_and_finite(t: ArrayLike) -> Array:
+    """A stand-in for 0 and infinity, where a derivative would be NaN."""
+    t = jnp.asarray(t)
+    return jnp.where(t == 0, 1, jnp.minimum(t, jnp.finfo(t.dtype).max))
 
 
 def _draw_gamma(stream: Stream, shape: Array, rate: Array) -> Array:

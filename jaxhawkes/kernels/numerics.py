@@ -25,6 +25,16 @@ def exp_excess(y: Array) -> Array:
     return jnp.where(small, series * near * near, jnp.exp(y) - 1 - y)
 
 
+def quick_expm1(y: Array) -> Array:
+    """exp(y) - 1 for y ≥ 0. In float64, XLA's own calls the C library for each element; `exp` is vectorised."""
+    if y.dtype != np.float64:
+        return jnp.expm1(y)
+    series = jnp.zeros_like(y)
+    for power in range(10, 0, -1):
+        series = series * y + 1 / math.factorial(power)
+    return jnp.where(y < 0.125, series * y, jnp.exp(y) - 1)
+
+
 def decay_integral(rate: Array, length: Array) -> Array:
     """∫ exp(-rate · x) dx over [0, length], for rate ≥ 0. One of `1 / rate` and `length` may be infinite."""
     y = rate * length
@@ -39,10 +49,17 @@ def gauss_legendre(function: Callable[[Array], Array], low: Array, high: Array, 
     The nodes lie along a new first axis, so `function` broadcasts against arrays shaped like the limits.
     """
     width = high - low
-    nodes, weights = (
-        x.astype(width.dtype).reshape((-1,) + (1,) * width.ndim) for x in _unit_interval_rule(n_nodes)
-    )
+    nodes, weights = (_spread(x, width) for x in _unit_interval_rule(n_nodes))
     return width * (weights * function(low + width * nodes)).sum(0)
+
+
+def _spread(values: np.ndarray, like: Array) -> Array:
+    """`values` along a new first axis, written out for every element of `like`.
+
+    On a CPU, jaxlib 0.10.2 gets a float32 sum of products wrong if a factor is broadcast along a last axis
+    of 16,384 or more. A selection keeps it from seeing the broadcast.
+    """
+    return jnp.where(jnp.isnan(like), jnp.nan, values.astype(like.dtype).reshape((-1,) + (1,) * like.ndim))
 
 
 def _unit_interval_rule(n_nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.kernels import tapered
 from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
 from jaxhawkes.kernels.draws import split
+from jaxhawkes.kernels.numerics import quick_expm1
 from jaxhawkes.kernels.tapered import Hump
 from jaxhawkes.pytrees import as_real, is_concrete
 from jaxhawkes.streams import Stream
@@ -122,7 +123,7 @@ class PowerLaw(BuiltInKernel):
 
     def _draw_at_scale(self, stream: Stream, scale: Array) -> Array:
         if self._pure:
-            return scale * jnp.expm1(stream.exponential(0) / (self.exponent - 1))
+            return scale * quick_expm1(stream.exponential(0) / (self.exponent - 1))
         return scale * jnp.expm1(tapered.draw(stream, 1 - self.exponent, scale / self.taper))
 
     def _mean(self) -> Array:
@@ -133,7 +134,7 @@ class PowerLaw(BuiltInKernel):
     def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
         if self._pure:
             # The later part has a density ∝ the survival function, a power law with an exponent less by 1.
-            after = self.scale * jnp.expm1(stream.exponential(1) / (self.exponent - 2))
+            after = self.scale * quick_expm1(stream.exponential(1) / (self.exponent - 2))
             return self._draw_late(stream, after), after
         u = tapered.draw_by_length(stream, 1 - self.exponent, self.scale / self.taper)
         return split(self.scale * jnp.expm1(u), stream.uniform(0))

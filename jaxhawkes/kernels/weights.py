@@ -84,16 +84,25 @@ def _shifted_parts(weights: Array, cgfs: Array) -> tuple[Array, Array]:
 
 
 def choose(uniform: Array, weights: Array) -> Array:
-    """In each lane, an index drawn in proportion to `weights`."""
+    """In each lane, an index drawn in proportion to `weights`. One of weight zero is never drawn."""
+    return _locate(uniform, weights)[0]
+
+
+def _locate(share: Array, weights: Array) -> tuple[Array, Array]:
+    """The entry in which `share` of the total weight is reached, and the share of that entry that it takes."""
     size = weights.shape[-1]
-    if size <= _MOST_TO_UNROLL:
-        *sums, total = itertools.accumulate(weights[..., k] for k in range(size))
-        target = jnp.maximum(uniform * total, jnp.finfo(uniform.dtype).tiny)
-        return sum((partial < target for partial in sums), jnp.zeros(uniform.shape, jnp.int32))
-    # XLA may round each partial sum differently, so a zero weight has to be ruled out by name.
-    reach = jnp.where(weights > 0, jnp.cumsum(weights, -1), -1)
-    reached = reach >= (uniform * reach.max(-1))[..., None]
-    return jnp.where(reached, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
+    if size > _MOST_TO_UNROLL:
+        # First the block, then the entry in it. XLA's cumulative sum over every entry is several times slower.
+        padding = [(0, 0)] * (weights.ndim - 1) + [(0, -size % _MOST_TO_UNROLL)]
+        padded = jnp.pad(weights, padding)
+        columns = [padded[..., k::_MOST_TO_UNROLL] for k in range(_MOST_TO_UNROLL)]
+        block, share = _locate(share, sum(columns[1:], columns[0]))
+        entry, share = _locate(share, jnp.stack([pick(block, column) for column in columns], -1))
+        return block * _MOST_TO_UNROLL + entry, share
+    *sums, total = itertools.accumulate(weights[..., k] for k in range(size))
+    target = jnp.maximum(share * total, jnp.finfo(share.dtype).tiny)
+    index = sum((partial < target for partial in sums), jnp.zeros(share.shape, jnp.int32))
+    return index, jnp.minimum((target - select(index, [0, *sums])) / pick(index, weights), 1)
 
 
 def pick(index: Array, values: Array) -> Array:

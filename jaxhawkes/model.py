@@ -1,7 +1,7 @@
 """The Hawkes model and the checks on its parameters."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, Self
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Exponential, Kernel
-from jaxhawkes.kernels.base import Rule, positive
+from jaxhawkes.kernels.base import Rule, positive, positive_or_one
 from jaxhawkes.pytrees import STATIC, Record, as_real, is_concrete
 
 
@@ -62,8 +62,20 @@ class Hawkes(Record):
             if is_concrete(beta):
                 _enforce(positive("beta", np.asarray(beta)), where=np.asarray(alpha) > 0)
         with jax.ensure_compile_time_eval():
-            branching = alpha / jnp.where((alpha == 0) & ~(beta > 0), 1, beta)
+            # Dividing by a bad beta could give 0, which would hide it from the checks at run time.
+            branching = alpha / positive_or_one(beta)
         return cls(baseline, branching, Exponential(beta), names)
+
+    @classmethod
+    def from_tick(cls, obj: Any, names: Sequence[str] | None = None) -> Self:
+        """The model of one of tick's simulators or fitted learners, transposed to `[source, target]`.
+
+        Every pair keeps its mass. If a kernel's shape changes, as that of a power law that tick cuts off does,
+        a warning gives the mass that lies at other delays. Inhibition and varying baselines raise an error.
+        """
+        from jaxhawkes.io.tick import read_tick  # Not at the top, as `io` imports this module.
+
+        return cls(*read_tick(obj), names)
 
     @property
     def n_types(self) -> int:
@@ -142,8 +154,11 @@ def _check_shapes(model: Hawkes) -> None:
 
 
 def _checked_names(names: Sequence[str], n_types: int) -> tuple[str, ...]:
-    listed = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
+    # A set has no order, so it would label the types at random.
+    listed = tuple(names) if np.iterable(names) and not isinstance(names, str | Set) else ()
     texts = all(isinstance(name, str) and name for name in listed)
     if not texts or len(listed) != n_types or len(set(listed)) != n_types:
-        raise HawkesError(f"names is {names!r:.80}; it must list {n_types} different strings, one for each type.")
+        raise HawkesError(
+            f"names is {names!r:.80}; it must list {n_types} different strings, in the types' order."
+        )
     return tuple(map(str, listed))

@@ -1,0 +1,245 @@
+"""Models from tick's simulators and fitted learners.
+
+tick indexes `[target, source]`. Its objects are known by the names of their classes, so it is never imported.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
+from jaxhawkes.kernels import Kernel, PowerLaw
+
+Reader = Callable[[int, int], Pair | None]
+"""The kernel at tick's index `[target, source]`, or `None` if it is zero."""
+
+_N_BINS = 128
+"""For a kernel that has to be approximated. A draw from a histogram costs time in proportion to its bins."""
+
+_MOST_BEYOND_SUPPORT = 0.05
+"""If tick cuts off more of a power law than this share, a histogram is the closer stand-in."""
+
+_ROUNDING = 1e-9
+"""A smaller share of a kernel's mass at other delays earns no warning."""
+
+_LEARNERS = (
+    *("HawkesExpKern", "HawkesSumExpKern", "HawkesADM4"),
+    *("HawkesEM", "HawkesBasisKernels", "HawkesSumGaussians"),
+)
+
+_REFUSALS = {
+    "SimuInhomogeneousPoisson": "it has a varying baseline, and a Hawkes has a constant one. Give its mean rate "
+    "to Hawkes(baseline, branching, kernel).",
+    "HawkesCumulantMatching": "it estimates no kernel shapes. Choose a kernel, and use "
+    "Hawkes(obj.baseline, obj.adjacency.T, kernel).",
+    "HawkesConditionalLaw": "its estimates may hold marks and negative values (inhibition), which a Hawkes cannot "
+    "represent. Fit HawkesEM, or bin obj.get_kernel_values into a Histogram.",
+    "ModelHawkes": "it is a loss and holds no fitted parameters. Put the coefficients into a SimuHawkes.",
+    "HawkesKernel": "it is one kernel with no baseline. Put it into a SimuHawkes.",
+}
+
+
+def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel]:
+    """The baseline, branching and kernel of a tick object. Warns if any kernel is not kept exactly."""
+    if _is(obj, "SimuHawkesMulti"):
+        obj = obj.hawkes_simu
+    rates, reader = _contents(obj)
+    baseline = np.array([_constant_rate(rate, i) for i, rate in enumerate(rates)])
+    pairs = {}
+    for target, source in itertools.product(range(len(baseline)), repeat=2):
+        try:
+            pair = reader(target, source)
+        except HawkesError as error:
+            raise HawkesError(f"{_named((source, target))} {error}") from None
+        if pair is not None:
+            pairs[source, target] = pair
+    _warn_of_moved_mass(pairs)
+    return baseline, *assemble(pairs, len(baseline))
+
+
+def _is(obj: Any, *names: str) -> bool:
+    return any(kind.__name__ in names and kind.__module__.startswith("tick.") for kind in type(obj).__mro__)
+
+
+def _named(place: Place) -> str:
+    source, target = place
+    return f"tick's kernel [{target}, {source}] (type {source} → type {target})"
+
+
+def _contents(obj: Any) -> tuple[Any, Reader]:
+    """Each type's baseline, as tick holds it, and the kernels."""
+    if _is(obj, "SimuHawkes"):
+        return obj.baseline, lambda i, j: _kernel_object(obj.kernels[i, j])
+    if _is(obj, "SimuPoissonProcess"):
+        return np.atleast_1d(obj.intensities), lambda i, j: None
+    if _is(obj, *_LEARNERS):
+        if not obj._fitted:
+            raise HawkesError(f"obj is a {type(obj).__name__} that is not fitted; call obj.fit(events) first.")
+        return obj.baseline, _fitted_kernels(obj)
+    for name, reason in _REFUSALS.items():
+        if _is(obj, name):
+            raise HawkesError(f"obj is a {type(obj).__name__}; {reason}")
+    shown = f"the class {obj.__name__}" if isinstance(obj, type) else f"a {type(obj).__name__}"
+    raise HawkesError(
+        f"obj is {shown}; from_tick takes one of tick's SimuHawkes simulators, or a fitted {', '.join(_LEARNERS)}."
+    )
+
+
+def _fitted_kernels(learner: Any) -> Reader:
+    if _is(learner, "HawkesSumGaussians"):
+        means, spread = learner.means_gaussians, learner.std_gaussian
+        return lambda i, j: _gaussians(learner.amplitudes[i, j], means, spread)
+    if _is(learner, "HawkesEM", "HawkesBasisKernels"):
+        edges = np.asarray(learner.kernel_discretization, float)
+        heights = learner.kernel if _is(learner, "HawkesEM") else learner.amplitudes @ learner.basis_kernels
+        return lambda i, j: steps(edges, _excitatory("the value", heights[i, j]) * np.diff(edges))
+    masses = np.atleast_3d(learner.adjacency)
+    decays = np.asarray(learner.decay if _is(learner, "HawkesADM4") else learner.decays, float)
+    decays = np.broadcast_to(decays if _is(learner, "HawkesSumExpKern") else decays[..., None], masses.shape)
+    return lambda i, j: _exponentials(masses[i, j], decays[i, j])
+
+
+def _constant_rate(rate: Any, index: int) -> float:
+    if _is(rate, "TimeFunction"):
+        if rate.is_constant:
+            return rate.value(0.0)
+    elif len(values := np.unique(np.asarray(rate, float))) == 1:
+        return values[0]
+    raise HawkesError(
+        f"tick's baseline[{index}] varies in time; a varying baseline has no stationary law and is not supported. "
+        "Use a constant one, such as its mean, or fit with n_baselines=1."
+    )
+
+
+def _excitatory(name: str, values: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(values, float))
+    if not np.isfinite(values).all():
+        raise HawkesError(f"has {name} {values[~np.isfinite(values)][0]}; it must be finite. Did the fit diverge?")
+    if (values < 0).any():
+        raise HawkesError(
+            f"has {name} {values.min():g}; it must not be negative, as inhibition is not supported. "
+            "Set it to 0, or fit again with positive coefficients."
+        )
+    return values
+
+
+def _kernel_object(kernel: Any) -> Pair | None:
+    if _is(kernel, "HawkesKernelExp"):
+        return _exponentials(kernel.intensity, kernel.decay)
+    if _is(kernel, "HawkesKernelSumExp"):
+        return _exponentials(kernel.intensities, kernel.decays)
+    if _is(kernel, "HawkesKernelPowerLaw"):
+        return _power_law(kernel.multiplier, kernel.cutoff, kernel.exponent, kernel.get_support())
+    if _is(kernel, "HawkesKernelTimeFunc"):
+        return _tabulated(kernel.time_function)
+    if _is(kernel, "HawkesKernel") and kernel.is_zero():
+        return None
+    raise HawkesError(
+        f"is a {type(kernel).__name__}; it must be a HawkesKernel0, HawkesKernelExp, HawkesKernelSumExp, "
+        "HawkesKernelPowerLaw or HawkesKernelTimeFunc."
+    )
+
+
+def _exponentials(intensities: Any, decays: Any) -> Pair:
+    """Σ intensity · decay · exp(-decay · t), so that tick's intensities are masses."""
+    return exponentials(_excitatory("the intensity", intensities), np.atleast_1d(decays))
+
+
+def _power_law(multiplier: float, cutoff: float, exponent: float, support: float) -> Pair | None:
+    """multiplier · (cutoff + t)^(-exponent) for t < support."""
+    if not _excitatory("the multiplier", multiplier).any():
+        return None
+    if not (0 < cutoff < math.inf and math.isfinite(exponent)):
+        raise HawkesError(
+            f"has the cutoff {cutoff:g} and the exponent {exponent:g}; both must be finite, the cutoff positive."
+        )
+    if not support > 0 or (support == math.inf and exponent <= 1):
+        raise HawkesError(
+            f"has the support {support:g} and the exponent {exponent:g}, which leave it no positive, finite mass. "
+            "Give HawkesKernelPowerLaw a positive, finite support."
+        )
+    growth, reach = 1 - exponent, math.log1p(support / cutoff)
+
+    def cumulative(t: Any) -> Any:
+        u = np.log1p(t / cutoff)
+        return multiplier * cutoff**growth * (np.expm1(growth * u) / growth if growth else u)
+
+    beyond = math.exp(min(growth, 0) * reach)
+    if beyond > _MOST_BEYOND_SUPPORT:
+        edges = cutoff * np.expm1(np.linspace(0, reach, _N_BINS + 1))
+        return binned(edges, cumulative, f"a power law that tick cuts off as early as t = {support:.4g}")
+    # Keeping tick's mass, not its multiplier, keeps the spectral radius and the stationary rates.
+    mass = cumulative(support)
+    reason = f"tick cuts this power law off at t = {support:.4g} and PowerLaw has no cut-off"
+    return Pair(mass, PowerLaw, (exponent, cutoff), mass * beyond, reason)
+
+
+def _tabulated(function: Any) -> Pair | None:
+    """A time function, which tick has resampled to a uniform grid and interpolates on that."""
+    if function.get_border_value() != 0:
+        raise HawkesError("is constant for ever, so its mass is infinite. Give it t_values and y_values.")
+    values = function.get_sampled_y()
+    if values is None or not _excitatory("the value", values).any():
+        return None
+    knots = function.get_t0() + function.get_dt() * np.arange(len(values))
+    left, right = np.array(values[:-1]), np.array(values[1:])
+    if function.get_inter_mode() == function.InterMode_InterConstLeft:
+        left = right
+    elif function.get_inter_mode() == function.InterMode_InterConstRight:
+        right = left
+    slopes = (right - left) / function.get_dt()
+    knots[-1] = _end_of_table(function, knots[-2], knots[-1])
+    widths = np.diff(knots)
+    sums = np.r_[0, np.cumsum(widths * (left + slopes * widths / 2))]
+
+    def cumulative(t: np.ndarray) -> np.ndarray:
+        cell = np.clip(np.searchsorted(knots, t, "right") - 1, 0, len(widths) - 1)
+        step = t - knots[cell]
+        return sums[cell] + step * (left[cell] + slopes[cell] * step / 2)
+
+    # Each level stretch is one bin, and exact. On the slopes, widths ∝ |slope|^(-1/2) move the least mass.
+    level = slopes == 0
+    jumps = (level[1:] != level[:-1]) | (level[1:] & (left[1:] != left[:-1]))
+    edges = knots[np.r_[True, jumps, True]]
+    if not level.all():
+        need = np.r_[0, np.cumsum(np.sqrt(np.abs(slopes)) * widths)]
+        edges = np.r_[edges, np.interp(np.linspace(0, need[-1], _N_BINS + 1)[1:-1], need, knots)]
+    return binned(np.unique(edges), cumulative, "a table with linear interpolation")
+
+
+def _end_of_table(function: Any, low: float, high: float) -> float:
+    """The last time that the user gave. The grid may run past it, and only the values tell where it was."""
+    start = low
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if function.value(middle) > 0 else (low, middle)
+    return start if low == start else high
+
+
+def _gaussians(amplitudes: np.ndarray, means: np.ndarray, spread: float) -> Pair:
+    """Normal densities at positive delays. tick's own norms also count their mass below 0."""
+    amplitudes = _excitatory("the amplitude", amplitudes)
+    erf = np.vectorize(math.erf)
+
+    def cumulative(t: np.ndarray) -> np.ndarray:
+        return erf((t[..., None] - means) / (spread * math.sqrt(2))) @ amplitudes / 2
+
+    return binned(np.linspace(0, means[-1] + 7 * spread, _N_BINS + 1), cumulative, "a sum of Gaussians")
+
+
+def _warn_of_moved_mass(pairs: dict[Place, Pair]) -> None:
+    inexact = {place: pair for place, pair in pairs.items() if pair.moved > _ROUNDING * pair.mass > 0}
+    if not inexact:
+        return
+    place, worst = max(inexact.items(), key=lambda item: item[1].moved)
+    others = f" Of the {len(inexact)} kernels that differ, it differs most." if len(inexact) > 1 else ""
+    warnings.warn(
+        f"{_named(place)} is not kept exactly: {worst.reason}. Its mass stays {worst.mass:.6g}, of which "
+        f"{worst.moved:.3g} ({100 * worst.moved / worst.mass:.2g}%) lies at other delays.{others}",
+        stacklevel=4,
+    )

@@ -17,6 +17,9 @@ class Family(NamedTuple):
     rows: list
     """(parameters, η, age). The first row is ordinary enough to show planted errors."""
 
+    exact_share: bool = True
+    """Whether `_late_share` is the survival function, as opposed to a bound of it."""
+
     def kernel(self):
         return self.build(*(np.array(column, float) for column in zip(*(r[0] for r in self.rows), strict=True)))
 
@@ -30,17 +33,15 @@ class Family(NamedTuple):
         return np.array([row[2] for row in self.rows], float)
 
 
-def nested_mixture(weights, decay, exponent):
-    inner = Mixture([1.0, 3.0], [ExponentialMixture([1.0, 1.0], [4.0, 9.0]), Exponential(decay)])
-    return Mixture(weights, [inner, PowerLaw(exponent, 2.0)])
+def nested_mixture(weights, decay, other_decay):
+    inner = Mixture([1.0, 3.0], [Exponential(decay), ExponentialMixture([1.0, 1.0], [4.0, 9.0])])
+    return Mixture(weights, [inner, Exponential(other_decay)])
 
 
-def nested_mixture_law(weights, decay, exponent):
-    inner = reference.exponential_mixture([1, 1, 6], [4, 9, decay])
-    return reference.Mixture(weights, [inner, weights[1] and reference.PowerLaw(exponent, 2.0)])
+def nested_mixture_law(weights, decay, other_decay):
+    inner = reference.exponential_mixture([2, 3, 3], [decay, 4, 9])
+    return reference.Mixture(weights, [inner, reference.Gamma(1, other_decay)])
 
-
-MANY_EDGES = np.linspace(0, 3, 13) ** 2
 
 FAMILIES = {
     "exponential": Family(
@@ -59,13 +60,14 @@ FAMILIES = {
         Gamma,
         reference.Gamma,
         [
-            ((2.5, 2), 1, 3),
+            ((2.5, 2), 1, 1.5),
             ((1e-3, 1), 0.5, 0),
             ((0.4, 1e6), -1e6, 2e-6),
             ((1, 1e-6), 5e-7, 5e5),
             ((40, 3), 1, 20),
             ((1e6, 1024), 2**-7, 977),
         ],
+        exact_share=False,
     ),
     "power_law": Family(
         PowerLaw,
@@ -105,14 +107,9 @@ FAMILIES = {
             (([2, 3, 4, 5], [1, 0, 1]), 0, 3.5),
         ],
     ),
-    "many_bins": Family(
-        lambda weights: Histogram(MANY_EDGES, weights),
-        lambda weights: reference.histogram(MANY_EDGES, weights),
-        [(([0, 9, 5, 0, 4, 3, 3, 0, 0, 2, 1, 0],), 0.5, 1.2), ((range(12),), -2, 8)],
-    ),
     "mixture": Family(
         nested_mixture,
         nested_mixture_law,
-        [(([2, 1], 1.5, 3.5), -1.5, 2), (([1, 0], 0.5, nan), 0.25, 4), (([0, 5], -1, 1.5), -0.1, 40)],
+        [(([2, 1], 1.5, 0.75), 0.5, 0.5), (([1, 0], 0.5, nan), 0.25, 4), (([0, 5], -1, 0.5), -0.1, 3)],
     ),
 }

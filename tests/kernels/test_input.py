@@ -11,6 +11,7 @@ import pytest
 from jaxhawkes import Hawkes, HawkesError
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Mixture, PowerLaw
 from jaxhawkes.model import is_valid, pair_kernel
+from tests.kernels.compiling import quick_jit
 
 inf, nan = np.inf, np.nan
 BRANCHING = [[0.1, 0.2], [0.0, 0.3]]
@@ -56,7 +57,7 @@ def test_a_bad_value_is_named_unless_its_pair_has_no_branching(build, message):
         Hawkes(1.0, BRANCHING, build((0, 1)))
     model = Hawkes(1.0, BRANCHING, build((1, 0)))
 
-    @jax.jit
+    @quick_jit
     def verdicts(model, bad):
         repaired = pair_kernel(model)
         return is_valid(model), is_valid(model._replace(kernel=bad)), repaired._valid().all()
@@ -90,11 +91,17 @@ def test_a_component_of_weight_zero_changes_no_value_and_no_gradient():
         return kernel.density(0.3) + kernel.cdf(0.3) + kernel.cgf(1.0) + kernel._mean() + kernel._tilt_limit()
 
     mixture = Mixture([3.0, 0.0, 0.0], [Exponential(2.0), Exponential(0.5), Exponential(nan)])
-    value, gradient = jax.jit(jax.value_and_grad(total))(mixture)
-    expected, expected_gradient = jax.jit(jax.value_and_grad(total))(Exponential(2.0))
+    value, gradient = jax.device_get(quick_jit(jax.value_and_grad(total))(mixture))
+    expected, expected_gradient = jax.device_get(quick_jit(jax.value_and_grad(total))(Exponential(2.0)))
     assert value == pytest.approx(expected)
-    assert [k.decay for k in gradient.kernels] == pytest.approx([expected_gradient.decay, 0, 0])
+    np.testing.assert_allclose([k.decay for k in gradient.kernels], [expected_gradient.decay, 0, 0], 1e-5)
     assert np.isfinite(gradient.weights).all()
+
+
+def test_a_mixture_has_a_mean_and_a_tilt_only_where_every_used_component_has():
+    kernel = Mixture([[1.0, 0.0], [1.0, 1.0]], [Exponential(2.0), PowerLaw(1.5, 1.0)])
+    mean, limit = quick_jit(lambda kernel: (kernel._mean(), kernel._tilt_limit()))(kernel)
+    assert (mean.tolist(), limit.tolist()) == ([0.5, np.inf], [2, 0])
 
 
 def test_weights_are_stored_as_given_and_shared_parameters_stay_shared():
@@ -117,6 +124,6 @@ def test_no_taper_reads_as_infinity_and_is_no_leaf():
 
 
 def test_vmap_over_finite_and_infinite_tapers():
-    densities = jax.jit(jax.vmap(lambda taper: PowerLaw(2.0, 1.0, taper).density(0.0)))(np.array([1.0, inf]))
+    densities = quick_jit(jax.vmap(lambda taper: PowerLaw(2.0, 1.0, taper).density(0.0)))(np.array([1.0, inf]))
     # The first normaliser is 1 minus the Gompertz constant.
     np.testing.assert_allclose(densities, [1 / (1 - 0.596347362), 1], 1e-5)

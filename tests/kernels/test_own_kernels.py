@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxhawkes as jh
 from jaxhawkes import Hawkes, HawkesError
 from jaxhawkes.kernels import Exponential, Kernel, Mixture
-from tests.kernels.test_draws import THRESHOLD, distance, draw_everything, streams
+from tests.kernels.compiling import quick_jit
+from tests.kernels.test_draws import N_DRAWS, distance, draw_everything, streams
 
 
 class LogNormal(Kernel):
@@ -28,6 +30,30 @@ class Delayed(Exponential):
         return self.lag + super().sample(key)
 
 
+def late_distance(drawn, cdf, age):
+    share = drawn["share"]
+    return distance(drawn["late"], lambda t: (cdf(age + t) - cdf(age)) / share, (1 - cdf(age)) / share)
+
+
+def test_a_log_normal_kernel_takes_its_parameters_lane_by_lane(precision):
+    mu = np.resize([0.5, -14.0], N_DRAWS)
+    delays = np.asarray(quick_jit(LogNormal._draw)(LogNormal(mu, 0.75), streams(0)))
+    assert delays.dtype == precision
+    assert distance(delays / np.exp(mu), stats.lognorm(0.75).cdf) < 1
+    assert distance(delays / np.exp(mu), stats.lognorm(0.9).cdf) > 1
+
+
+def test_a_negative_delay_is_marked_as_no_delay():
+    class Backwards(Kernel):
+        lag: jax.Array
+
+        def sample(self, key):
+            return self.lag
+
+    delays = quick_jit(Backwards._draw)(Backwards([1.0, 0.0, -1.0]), streams(0, 3))
+    np.testing.assert_array_equal(delays, [1, 0, np.nan])
+
+
 def test_sample_is_enough_to_draw_even_inside_a_mixture():
     kernel = Mixture([1.0, 3.0], [Exponential(2.0), LogNormal(0.5, 0.25)])
     drawn = jax.device_get(draw_everything(streams(0), kernel, 1.0))
@@ -35,8 +61,9 @@ def test_sample_is_enough_to_draw_even_inside_a_mixture():
     def cdf(t):
         return 0.25 * stats.expon.cdf(t, scale=0.5) + 0.75 * stats.lognorm.cdf(t, 0.25, scale=np.exp(0.5))
 
-    assert distance(drawn["plain"], cdf) < THRESHOLD
-    assert distance(drawn["late"], lambda t: (cdf(1 + t) - cdf(1)) / drawn["share"]) < THRESHOLD
+    assert distance(drawn["plain"], cdf) < 1
+    assert late_distance(drawn, cdf, 1.0) < 1
+    assert distance(drawn["plain"] * 1.15, cdf) > 1
     assert drawn["mean"] == np.inf
 
 
@@ -44,8 +71,8 @@ def test_a_subclass_of_a_built_in_kernel_is_drawn_by_its_own_sample():
     kernel = Delayed(2.0, 1.0)
     drawn = jax.device_get(draw_everything(streams(0), kernel, 1.5))
     law = stats.expon(1.0, 0.5)
-    assert distance(drawn["plain"], law.cdf) < THRESHOLD
-    assert distance(drawn["late"], lambda t: (law.cdf(1.5 + t) - law.cdf(1.5)) / drawn["share"]) < THRESHOLD
+    assert distance(drawn["plain"], law.cdf) < 1
+    assert late_distance(drawn, law.cdf, 1.5) < 1
     assert drawn["mean"] == np.inf
     with pytest.raises(HawkesError, match=r"cgf\(eta\), which Delayed does not define"):
         kernel.cgf(0.1)
@@ -61,7 +88,7 @@ def test_a_subclass_that_keeps_sample_keeps_the_rest():
 def test_sample_of_a_built_in_kernel_draws_each_pair():
     delays = np.asarray(Exponential(np.full((256, 128), 2.0)).sample(jax.random.key(0)))
     assert delays.shape == (256, 128)
-    assert distance(delays.ravel(), stats.expon(scale=0.5).cdf) < THRESHOLD
+    assert distance(delays.ravel(), stats.expon(scale=0.5).cdf) < 1
 
 
 @pytest.mark.parametrize("method", ["cgf", "tilt", "density", "cdf"])
@@ -69,6 +96,21 @@ def test_a_missing_method_is_named(method):
     for kernel in (LogNormal(0.0, 1.0), Mixture([1.0], [LogNormal(0.0, 1.0)])):
         with pytest.raises(HawkesError, match="which LogNormal does not define"):
             getattr(kernel, method)(0.1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (jh.tune, r"cgf\(eta\), which LogNormal does not define. Ancestral"),
+        (lambda model: jh.sample(jax.random.key(0), model, 1.0, start=jh.Tilted(0.1)), r"cgf\(eta\).*Ancestral"),
+        (lambda model: jh.intensity(model, [0.5], [0], [1.0]), r"density\(t\), which LogNormal"),
+        (lambda model: jh.compensator(model, [0.5], [0], [1.0]), r"cdf\(t\), which LogNormal"),
+    ],
+    ids=["tune", "Tilted", "intensity", "compensator"],
+)
+def test_whatever_needs_more_than_sample_names_the_method(call, message):
+    with pytest.raises(HawkesError, match=message):
+        call(Hawkes(1.0, 0.5, LogNormal(0.0, 1.0)))
 
 
 def test_a_missing_or_misshapen_sample_is_named():

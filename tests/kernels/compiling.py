@@ -4,18 +4,22 @@ import functools
 
 import jax
 
+_SHORTCUTS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
 
 @functools.cache
-def _options(optimise):
-    options = {} if optimise else {"xla_backend_optimization_level": 0}
-    older_emitters = options | {"xla_cpu_use_fusion_emitters": False}
+def _is_known(option):
+    """XLA drops options from one version to the next."""
     try:
-        jax.jit(lambda: 0).lower().compile(older_emitters)
-    except jax.errors.JaxRuntimeError:  # Newer versions of XLA have dropped the option.
-        return options
-    return older_emitters
+        jax.jit(lambda: 0).lower().compile({option: _SHORTCUTS[option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def quick_jit(function, optimise=False):
     """Pass `optimise` for a function of long arrays."""
-    return jax.jit(function, compiler_options=_options(optimise))
+    options = {option: value for option, value in _SHORTCUTS.items() if _is_known(option)}
+    return jax.jit(
+        function, compiler_options=options | ({} if optimise else {"xla_backend_optimization_level": 0})
+    )

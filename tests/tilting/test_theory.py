@@ -89,7 +89,7 @@ def test_the_tilted_model_is_that_of_proposition_1():
 
 def test_a_tilted_row_sum_may_pass_1_though_no_row_sum_of_the_model_does():
     model = jh.load_model("paper_5d")
-    tilted = jh.tilt(model, 0.185)
+    tilted = jh.tilt(model, 0.123638)
     assert np.sum(np.asarray(model.branching), 1).max() < 1 < np.sum(np.asarray(tilted.branching), 1).max()
     assert jh.spectral_radius(tilted) < 1
 

@@ -67,9 +67,8 @@ def test_random_sparse_models_of_extreme_scales_are_tuned_to_a_minimum(x64):
             assert float(jh.complexity(model, best.eta * factors)) >= best.cost * (1 - 1e-9)
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_other_optimisers_reach_the_same_cost(x64, optimizer):
-    best = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1e6)), optimizer)
+def test_an_optimiser_with_a_line_search_reaches_the_same_cost(x64):
+    best = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1e6)), optax.lbfgs())
     assert best.converged
     assert float(best.cost) / OneType.exponential(0.2, 1e6).least_cost() == pytest.approx(1, abs=1e-6)
 

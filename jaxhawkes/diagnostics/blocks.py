@@ -19,10 +19,21 @@ def ascending_order(values: Array) -> Array:
     """A stable `argsort` that costs nothing for sorted values, as sorting is dearer than the sums that follow."""
     values = jax.lax.stop_gradient(values)
     return jax.lax.cond(
-        (values[:-1] <= values[1:]).all(),
-        lambda: varying_like(jnp.arange(len(values), dtype=jnp.int32), values),
+        anywhere_in_batch((values[:-1] > values[1:]).any()),
         lambda: varying_like(jnp.argsort(values).astype(jnp.int32), values),
+        lambda: varying_like(jnp.arange(len(values), dtype=jnp.int32), values),
     )
+
+
+@jax.custom_batching.custom_vmap
+def anywhere_in_batch(needed: Array) -> Array:
+    """`needed`; under `vmap`, whether any member needs it. A `cond` on this still skips work in a batch."""
+    return needed
+
+
+@anywhere_in_batch.def_vmap
+def _any_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, bool]:
+    return anywhere_in_batch(needed.any()), False
 
 
 def varying_like(constants: T, *inputs: Any) -> T:

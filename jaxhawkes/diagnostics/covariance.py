@@ -59,11 +59,11 @@ def _count_covariance(model: Hawkes, horizon: Array) -> Array:
     with jax.default_matmul_precision("highest"):
         decays, jumps, readout = _state_space(exponential_terms(model))
         drift = jumps @ readout - jnp.diag(decays)
-        valid = jnp.isfinite(rates).all() & (horizon >= 0)
-        drift = jnp.where(valid, drift, -jnp.eye(len(drift)))
+        stable = jnp.isfinite(rates).all()
+        drift = jnp.where(stable, drift, -jnp.eye(len(drift)))
         state_covariance = _solve_lyapunov(drift, (jumps * rates) @ jumps.T)
         later = readout @ _window_integral(drift, state_covariance @ readout.T + jumps * rates, horizon)
-    return nan_unless(valid, horizon * (jnp.diag(rates) + (later + later.T)))
+    return nan_unless(stable & (horizon >= 0), horizon * (jnp.diag(rates) + (later + later.T)))
 
 
 def _state_space(terms: Terms) -> tuple[Array, Array, Array]:

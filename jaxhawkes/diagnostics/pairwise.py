@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.diagnostics.blocks import in_blocks, varying_like
+from jaxhawkes.diagnostics.blocks import anywhere_in_batch, in_blocks, varying_like
 from jaxhawkes.diagnostics.inputs import Observed
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, pair_kernel
@@ -72,7 +72,7 @@ def _sum_over_events(
 
         @jax.checkpoint
         def tile_unless_later(block: Observed) -> Array:
-            needed = block.times.min() < jnp.maximum(start, end).max()
+            needed = anywhere_in_batch(block.times.min() < jnp.maximum(start, end).max())
             return jax.lax.cond(needed, tile, lambda _: zeros, block)
 
         return jax.lax.map(tile_unless_later, columns).sum(0)

@@ -129,6 +129,14 @@ def test_vmap_over_models_and_paths(x64):
     assert_allclose(values, [evaluate(model)[2], evaluate(other, ascending, types)[2]])
 
 
+def test_a_batch_has_derivatives_of_second_order():
+    def total(decay):
+        model = jh.Hawkes(cases.BASELINE, cases.BRANCHING, jh.Exponential(decay))
+        return jax.vmap(lambda times: jh.log_likelihood(model, times, TYPES, HORIZON))(np.stack([TIMES] * 2)).sum()
+
+    assert jax.eval_shape(jax.hessian(total), cases.DECAY).shape == (3, 3, 3, 3)
+
+
 def traced_under_shard_map(function, *arguments):
     rows = PartitionSpec("rows")
     sharded = jax.shard_map(function, mesh=Mesh(jax.devices()[:1], ("rows",)), in_specs=rows, out_specs=rows)
@@ -137,8 +145,8 @@ def traced_under_shard_map(function, *arguments):
 
 def test_paths_can_be_sharded():
     model = cases.model_of("exponential")
-    result = traced_under_shard_map(lambda *events: totals(model, *events, events[0], HORIZON), TIMES, TYPES)
-    assert result.shape == (4,)
+    each = jax.vmap(lambda times, types: totals(model, times, types, times, HORIZON))
+    assert traced_under_shard_map(each, np.stack([TIMES, TIMES]), np.stack([TYPES, TYPES])).shape == (2, 4)
 
 
 def test_models_can_be_sharded():

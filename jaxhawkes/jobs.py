@@ -74,7 +74,7 @@ class Run(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return int(self.plan.window.immigration.cells.count)
+        return int(self.plan.window.immigration.cells.number)
 
     def results(self, first_path: int, n_paths: int) -> Iterator[Drawn]:
         """All jobs' results in order, with a bounded number drawn ahead."""
@@ -190,9 +190,9 @@ def _draw_job(
     # The clusters of a stretch run on beyond its end.
     latest = jnp.minimum(end + (end - begin) / 4, plan.window.closes)
     log = tally.recorded
-    log = log._replace(size=jnp.where(log.size > buffers.events, 0, log.size))
-    events = order(log, buffers.events, begin[None], latest[None])
-    frontier = jnp.where(part.end_cell < immigration.cells.count[0], end, jnp.inf)
+    fits = log.path_sizes.sum(dtype=jnp.uint32) <= buffers.events
+    events = order(log._replace(size=fits * log.size), fits * log.path_sizes, begin[None], latest[None])
+    frontier = jnp.where(part.end_cell < immigration.cells.number[0], end, jnp.inf)
     return events, log.path_sizes, tally.work, code[0], frontier
 
 

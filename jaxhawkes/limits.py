@@ -55,8 +55,8 @@ def warn_if_unresolved(model: Hawkes, horizon: Array) -> None:
     """Warn if float32 times near the horizon are too coarse for a noticeable share of some pair's delays."""
     if horizon.dtype != np.float32 or not is_concrete(model, horizon):
         return
-    spacing = np.finfo(np.float32).eps * np.float32(horizon)
-    share = evaluate_now(_share_of_delays_below, model, spacing)
+    spacing = np.finfo(np.float32).eps * np.asarray(horizon)
+    share = float(evaluate_now(_share_of_delays_below, model, spacing))
     if share > _UNRESOLVED_SHARE:
         warnings.warn(
             f"float32 times near the horizon {float(horizon):g} are up to {spacing:.2g} apart, and {share:.0%} "

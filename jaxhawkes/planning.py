@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.engine.batching import anchor_of
 from jaxhawkes.engine.forward import Batch, Immigration, Part, Tally, Window
 from jaxhawkes.engine.growth import Offspring
 from jaxhawkes.engine.lanes import lookup
@@ -17,7 +16,8 @@ from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import as_limit, check_limits, warn_if_unresolved
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
-from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.native import as_one_kernel
+from jaxhawkes.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.starts import Ancestral, Start
 from jaxhawkes.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
 from jaxhawkes.streams import Stream
@@ -77,6 +77,7 @@ def make_plan(
         # Samples are not differentiable, and the pooled loop has no reverse mode.
         model, horizon, start = jax.tree.map(_without_gradient, (model, horizon, start))
     start._check(model)
+    start = start._prepared(model)
     if is_concrete(model, horizon, start):
         plan = evaluate_now(_plan, model, horizon, start, *limits)
         code = int(plan.code)
@@ -102,7 +103,7 @@ def _plan(model: Hawkes, horizon: Array, start: Start, max_events: Array, max_wo
     offspring = Offspring.of(model.branching, pair_kernel(model))
     window = Window(offspring, Immigration.of(model.baseline, horizon), jnp.zeros_like(horizon), horizon)
     tables, outlook = start._plan(model, horizon)
-    cells = jnp.maximum(outlook.cells, window.immigration.cells.count)
+    cells = jnp.maximum(outlook.cells, window.immigration.cells.number)
     countable = (offspring.totals <= LONGEST_ROW_IN_FLOAT32).all() | (horizon.dtype == np.float64)
     events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (outlook.events, outlook.work))
     code = first_failure(
@@ -139,6 +140,8 @@ def run_plan(
     cells = jnp.atleast_1d(lookup(jnp.where(valid, plans.cells, 0), setting)).astype(float).mean() * part.n_paths
     progress = Progress(zero + unless(cells < MOST_CELLS, Code.TOO_LONG), zero + steps)
     batch = Batch(shape, streams, setting, valid, plans.window, part, recorder, progress)
-    tally, progress = kind._run(batch, plans.start)
-    code = first_failure(lookup(plans.code, setting), progress.fault)
+    tally, progress = as_one_kernel(lambda: kind._run(batch, plans.start))
+    counts = tally.recorded.path_sizes if isinstance(recorder, Logger) else tally.recorded
+    unwrapped = unless((counts.min() >= 0) & (tally.work.min() >= 0), Code.TOO_LONG)
+    code = first_failure(lookup(plans.code, setting), progress.fault, unwrapped)
     return tally, jnp.broadcast_to(code, streams.shape)

@@ -176,13 +176,17 @@ def _draw_path(
         tally, code = run_plan(kind, plans, streams, setting, shape_for(room, max_pending), logger)
         return _padded(tally, code, lookup(plans.window.closes, setting), capacity)
 
-    most_paths = max(4 * backend().chunk_events // max(capacity, 16), 1)
-    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), plan)
+    most_paths = max(backend().chunk_events // max(capacity, 16), 1)
+    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), _countable(plan))
+
+
+def _countable(plan: Plan) -> Plan:
+    return plan._replace(code=first_failure(plan.code, unless(plan.events <= MOST_ENTRIES, Code.TOO_LONG)))
 
 
 def _padded(tally: Tally, code: Array, horizon: Array, capacity: int) -> Path:
     size = tally.recorded.path_sizes
-    events = order(tally.recorded, capacity, jnp.zeros(1), jnp.atleast_1d(horizon))
+    events = order(tally.recorded, jnp.where(size <= capacity, size, 0), jnp.zeros(1), jnp.atleast_1d(horizon))
     code = first_failure(code, unless(size <= capacity, Code.CAPACITY))
     ok = code == Code.OK
     filled = ok[:, None] & (lane_numbers(capacity) < size[:, None])
@@ -214,6 +218,6 @@ def _draw_counts(key: Array, plan: Plan, edges: Array, kind: type[Start], max_pe
         return Counts(values, ok, Status(code, jnp.zeros_like(code)), tally.work)
 
     edges = lax.stop_gradient(edges)
-    plan = plan._replace(code=first_failure(plan.code, unless(_are_edges(edges), Code.INVALID_WINDOW)))
+    plan = _countable(plan._replace(code=first_failure(plan.code, unless(_are_edges(edges), Code.INVALID_WINDOW))))
     most_paths = min(backend().chunk_paths, max(MOST_ENTRIES // (n_bins * n_types), 1))
     return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), (plan, edges))

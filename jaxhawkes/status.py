@@ -46,7 +46,8 @@ _MESSAGES = {
     Code.INVALID_DELAY: "the kernel's sample(key) returned a negative or NaN delay; it must return one ≥ 0.",
     Code.MAX_EVENTS: "more events are expected than max_events allows; shorten the horizon or raise max_events.",
     Code.MAX_WORK: "the draw needs more work than max_work allows; raise max_work.",
-    Code.TOO_LONG: "one call can start about 10¹⁰ clusters; shorten the horizon or split the batch.",
+    Code.TOO_LONG: "one call can start about 6·10⁹ clusters, and a pure sampler can count 10⁹ events of a path; "
+    "shorten the horizon or split the batch.",
     Code.NEEDS_FLOAT64: f"a row of branching sums to more than {LONGEST_ROW_IN_FLOAT32:g}, and float32 cannot "
     "count so many children of one event; enable jax_enable_x64.",
 }

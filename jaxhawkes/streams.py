@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.native import unfused
 from jaxhawkes.pytrees import Record, float_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -29,7 +30,6 @@ class Purpose(IntEnum):
     ANCESTORS = 6
 
 
-@jax.jit  # Traced once for each shape, not at each of its many calls.
 def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), elementwise."""
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
@@ -43,7 +43,6 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
     return x0, x1
 
 
-@jax.jit
 def _minus_log(x: Array) -> Array:
     """-log x for a normal x > 0. In float64 XLA calls the C library for each element, four times as slowly."""
     if x.dtype != np.float64:
@@ -105,10 +104,14 @@ class Stream(Record):
     def child(self, number: ArrayLike, purpose: ArrayLike = Purpose.KERNEL) -> Self:
         """An independent stream."""
         counts = (jnp.asarray(count).astype(jnp.uint32) for count in (purpose, number))
-        return self.of_words(*threefry(*self.halves(), *counts))
+        return self._hashed(*counts)
+
+    @unfused
+    def _hashed(self, purpose: Array, number: Array) -> Self:
+        return self.of_words(*threefry(*self.halves(), purpose, number))
 
     def own_uniform(self) -> Array:
-        """The stream's own bits as a uniform on (0, 1): one draw, independent of the numbered ones, with no hash."""
+        """The stream's own bits as a uniform on (0, 1): a draw that is independent of the numbered ones."""
         dtype = float_dtype()
         if len(self.words) == 1:
             value = (self.words[0].astype(dtype) + 0.5) * 2.0**-64
@@ -116,6 +119,7 @@ class Stream(Record):
             value = (self.words[0].astype(dtype) + (self.words[1].astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(value, 1 - np.finfo(dtype).epsneg)
 
+    @unfused
     def own_gap(self) -> Array:
         """`own_uniform` as an exponential that is finest near 0, so that rare points keep their chance."""
         uniform = self.own_uniform()
@@ -127,7 +131,11 @@ class Stream(Record):
 
     def exponential(self, number: ArrayLike, purpose: int = Purpose.KERNEL) -> Array:
         """Exponential with mean 1, never 0 or infinite."""
-        return _minus_log(self.uniform(number, purpose))
+        return self.child(number, purpose)._own_exponential()
+
+    @unfused
+    def _own_exponential(self) -> Array:
+        return _minus_log(self.own_uniform())
 
     def normal(self, number: ArrayLike) -> Array:
         """Standard normal."""

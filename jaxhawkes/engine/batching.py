@@ -1,14 +1,17 @@
 """Sending `vmap` to the pooled engine, so that a batch shares one loop instead of padding each path's own."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxhawkes.engine.lanes import lane_numbers, read_block, write_block
-from jaxhawkes.pytrees import while_loop
+from jaxhawkes.pytrees import anchor_of, while_loop
 from jaxhawkes.streams import Stream
 
 Draw = Callable[[Stream, Array | None, Any], Any]
@@ -28,42 +31,66 @@ def _pooled(draw: Draw) -> Draw:
     pooled = jax.custom_batching.custom_vmap(draw)
 
     @pooled.def_vmap
-    def merge_axis(
-        n: int, batched: list[Any], streams: Stream, setting: Array | None, tables: Any
-    ) -> tuple[Any, Any]:
-        def widen(x: Array, is_batched: bool) -> Array:
-            return x if is_batched else jnp.broadcast_to(x, (n, *x.shape))
-
-        streams, setting = jax.tree.map(widen, (streams, setting), (batched[0], batched[1]))
-        paths = streams.shape[1]
-        if any(jax.tree.leaves(batched[2])):
-            settings = max(
-                x.shape[int(b)] for x, b in zip(*map(jax.tree.leaves, (tables, batched[2])), strict=True)
-            )
-
-            def merge(x: Array, is_batched: bool) -> Array:
-                if not is_batched and len(x) == 1:
-                    return x
-                x = widen(x, is_batched)
-                return _merged(jnp.broadcast_to(x, (n, settings, *x.shape[2:])))
-
-            tables = jax.tree.map(merge, tables, batched[2])
-            within = jnp.zeros((n, paths), jnp.int32) if setting is None else setting
-            setting = within + settings * lane_numbers(n)[:, None]
-        streams, setting = jax.tree.map(_merged, (streams, setting))
-        result = _on_each_device(pooled, streams, setting, tables)
-        result = jax.tree.map(lambda x: x.reshape(n, paths, *x.shape[1:]), result)
+    def batch(n: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        result = _on_each_device(partial(_merge_axis, pooled, batched), n, tuple(batched), arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return pooled
+
+
+def _merge_axis(
+    draw: Draw, batched: list[Any], n: int, streams: Stream, setting: Array | None, tables: Any
+) -> Any:
+    """`n` batches as one call of `draw`."""
+
+    def widen(x: Array, is_batched: bool) -> Array:
+        return x if is_batched else jnp.broadcast_to(x, (n, *x.shape))
+
+    streams, setting = jax.tree.map(widen, (streams, setting), (batched[0], batched[1]))
+    paths = streams.shape[1]
+    if any(jax.tree.leaves(batched[2])):
+        settings = max(jax.tree.leaves(jax.tree.map(lambda x, b: x.shape[int(b)], tables, batched[2])))
+
+        def merge(x: Array, is_batched: bool) -> Array:
+            if not is_batched and len(x) == 1:
+                return x
+            x = widen(x, is_batched)
+            return _merged(jnp.broadcast_to(x, (n, settings, *x.shape[2:])))
+
+        tables = jax.tree.map(merge, tables, batched[2])
+        within = jnp.zeros((n, paths), jnp.int32) if setting is None else setting
+        setting = within + settings * lane_numbers(n)[:, None]
+    result = draw(jax.tree.map(_merged, streams), jax.tree.map(_merged, setting), tables)
+    return jax.tree.map(lambda x: x.reshape(n, paths, *x.shape[1:]), result)
 
 
 def _merged(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
-def _on_each_device(draw: Draw, streams: Stream, setting: Array | None, tables: Any) -> Any:
-    return draw(streams, setting, tables)
+def _on_each_device(function: Callable[..., Any], n: int, batched: Any, arguments: Any) -> Any:
+    """`function(n, *arguments)`. If the batch lies on a mesh, each device runs a pool of its own on its share.
+
+    Left to the compiler, one pool would be spread over the devices, which would then talk at every step.
+    """
+    leaves = zip(jax.tree.leaves(arguments), jax.tree.leaves(batched), strict=True)
+    shardings = [jax.typeof(x).sharding for x, is_batched in leaves if is_batched]
+    mesh = max((sharding.mesh for sharding in shardings), key=lambda mesh: mesh.size)
+    explicit = next((sharding.spec[0] for sharding in shardings if sharding.spec[0] is not None), ())
+    axes = [explicit] if isinstance(explicit, str) else list(explicit)
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    for axis in () if mesh.explicit_axes else mesh.auto_axes:
+        if n % (devices * mesh.shape[axis]) == 0:
+            axes, devices = [*axes, axis], devices * mesh.shape[axis]
+    if not axes:
+        return function(n, *arguments)
+    split = PartitionSpec(tuple(axes))
+    specs = jax.tree.map(lambda is_batched: split if is_batched else PartitionSpec(), batched)
+    if mesh.explicit_axes:
+        arguments = jax.tree.map(lambda x, spec: jax.reshard(x, NamedSharding(mesh, spec)), arguments, specs)
+    local = partial(function, n // devices)
+    free = set(mesh.axis_names) - set(mesh.manual_axes)
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, axis_names=free)(*arguments)
 
 
 def in_chunks(draw: Draw, most_paths: int) -> Draw:
@@ -92,11 +119,3 @@ def in_chunks(draw: Draw, most_paths: int) -> Draw:
         return while_loop(lambda state: state[0] < paths, next_chunk, (jnp.int32(0), results), like)[1]
 
     return chunked
-
-
-def anchor_of(*trees: Any) -> Array:
-    """A zero that, under `shard_map`, varies over every mesh axis that any of the leaves does."""
-    zero = jnp.int32(0)
-    for leaf in jax.tree.leaves(trees):
-        zero = jnp.where(leaf[(0,) * leaf.ndim] == 0, zero, zero)
-    return zero

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
-from jaxhawkes.engine.lanes import add_at, computed_once, lookup, pick_by_share, running_sums, take
+from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums, take
+from jaxhawkes.engine.moves import add_seldom
 from jaxhawkes.engine.points import Cells, Points, Quota, poisson_source
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Shape, Source, drain
 from jaxhawkes.engine.recorders import Counter, Logger
@@ -90,11 +91,11 @@ class Batch(NamedTuple):
 
     def start_source(self, cells: Cells, use: Callable[[Pool, Points], Pool]) -> Source:
         """A source of the start's own Poisson points."""
-        count = jnp.where(self.part.first_cell == 0, cells.count, 0)
-        return self._points(Purpose.START, jnp.int32(0), cells._replace(count=count), use)
+        count = jnp.where(self.part.first_cell == 0, cells.number, 0)
+        return self._points(Purpose.START, jnp.int32(0), cells._replace(number=count), use)
 
     def _points(self, purpose: Purpose, first: Array, cells: Cells, use: Callable[[Pool, Points], Pool]) -> Source:
-        count = jnp.where(self.valid, cells.count, 0)
+        count = jnp.where(self.valid, cells.number, 0)
         count, mean = (jnp.atleast_1d(lookup(x, self.setting)) for x in (count, cells.mean))
         return poisson_source(
             self.shape.width, Quota(self.streams, self.part.n_paths, first, count, mean), purpose, use
@@ -104,15 +105,13 @@ class Batch(NamedTuple):
         immigration = self.window.immigration
 
         def arrive(pool: Pool, points: Points) -> Pool:
-            time, types = computed_once(
-                lambda: immigration.arrivals(self.setting_of(points.path), points), pool.progress.steps_left
-            )
+            time, types = immigration.arrivals(self.setting_of(points.path), points)
             event = self.outsider(points.stream, time, types, points.path, IMMIGRANT)
             return self.admit(self.growth(), pool, event, points.live)
 
-        count = jnp.minimum(immigration.cells.count, self.part.end_cell) - self.part.first_cell
+        count = jnp.minimum(immigration.cells.number, self.part.end_cell) - self.part.first_cell
         return self._points(
-            Purpose.IMMIGRANTS, self.part.first_cell, immigration.cells._replace(count=count), arrive
+            Purpose.IMMIGRANTS, self.part.first_cell, immigration.cells._replace(number=count), arrive
         )
 
     def growth(self, count_work: bool = True) -> Growth:
@@ -123,7 +122,7 @@ class Batch(NamedTuple):
             fertile = live & (event.time <= lookup(self.window.closes, setting))
             early = event.time < lookup(self.window.opens, setting)
             recorded, place = self.recorder.record(tally.recorded, event, fertile & ~early)
-            work = add_at(tally.work, event.owner, live & early) if count_work else tally.work
+            work = add_seldom(tally.work, event.owner, live & early) if count_work else tally.work
             if place is not None:
                 place = jnp.where(early, BEFORE_WINDOW, place)
             return Verdict(Tally(recorded, work), fertile, live, place)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.engine.lanes import Indices, computed_once, lookup, pick, running_sums
+from jaxhawkes.engine.lanes import Indices, joined, lookup, pick, running_sums
 from jaxhawkes.engine.pool import Expansion, Pool
 from jaxhawkes.kernels import Kernel
+from jaxhawkes.native import unfused
 from jaxhawkes.pytrees import float_dtype
 from jaxhawkes.streams import Purpose, Stream
 
@@ -96,7 +97,7 @@ class Growth(NamedTuple):
         return birth._replace(position=position), position <= self._row_length(birth.law, birth.parent_type)
 
     def _row_length(self, law: Indices, source: Array) -> Array:
-        return jnp.broadcast_to(lookup(self.offspring.totals, *law, source), source.shape)
+        return _lookup_once(self.offspring.totals, law, source)
 
     def _row_start(self, event: Event, stream: Stream, place: Array | None) -> Birth:
         start = self._row_length(event.law, event.type) if self.backwards else jnp.zeros_like(event.time)
@@ -104,10 +105,7 @@ class Growth(NamedTuple):
 
     def plant(self, pool: Pool, event: Event, fertile: Array, place: Array | None = None) -> Pool:
         """Begin to grow the descendants of events that were made elsewhere."""
-        birth, exists = computed_once(
-            lambda: self.next_along_row(self._row_start(event, event.stream.child(0, Purpose.CHILDREN), place)),
-            pool.progress.steps_left,
-        )
+        birth, exists = self.next_along_row(self._row_start(event, event.stream.child(0, Purpose.CHILDREN), place))
         return pool.push(self.name, birth, fertile & exists)
 
     def expansion(self) -> Expansion:
@@ -124,19 +122,21 @@ class Growth(NamedTuple):
         return Event(birth.stream, time, target, birth.owner, birth.law, birth.parent), delay
 
     def _step(self, pool: Pool, birth: Birth, live: Array) -> Pool:
-        unknown = pool.progress.steps_left
-        event, delay = computed_once(lambda: self._bear(birth), unknown)
+        event, delay = self._bear(birth)
         verdict = self.judge(pool.ledger, event, delay, live)
         pool = pool._replace(ledger=verdict.ledger).check_delays(delay, live)
+        # Siblings and children go through the hash and on to the stack as one block of twice the width.
+        purposes = np.array([[Purpose.NEXT], [Purpose.CHILDREN]], np.uint32)
+        streams = jax.tree.map(jnp.ravel, birth.stream.child(0, purposes))
+        child = self._row_start(event, birth.stream, verdict.place)
+        successors, wanted = joined((birth, verdict.followed), (child, verdict.fertile))
+        successors, exists = self.next_along_row(successors._replace(stream=streams))
+        return pool.push(self.name, successors, wanted & exists)
 
-        def successors() -> tuple[tuple[Birth, Array], tuple[Birth, Array]]:
-            sibling = birth._replace(stream=birth.stream.child(0, Purpose.NEXT))
-            child = self._row_start(event, birth.stream.child(0, Purpose.CHILDREN), verdict.place)
-            return self.next_along_row(sibling), self.next_along_row(child)
 
-        (sibling, has_sibling), (child, has_child) = computed_once(successors, unknown)
-        pool = pool.push(self.name, sibling, verdict.followed & has_sibling)
-        return pool.push(self.name, child, verdict.fertile & has_child)
+@unfused
+def _lookup_once(totals: Array, law: Indices, source: Array) -> Array:
+    return jnp.broadcast_to(lookup(totals, *law, source), source.shape)
 
 
 def strictly_after(time: Array, delay: Array) -> Array:

@@ -1,20 +1,25 @@
-"""Putting a log into the order of path and time."""
+"""Putting a log into the order of path and time.
+
+An accelerator sorts. XLA's sort is slow on a CPU, and costs by the room rather than by the events. There each
+path gets as many equal stretches of time as it has events, the events are dealt into these buckets, and each
+is then ranked among its neighbours.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhawkes.engine.lanes import add_at, lane_numbers, read_block, take, write_block
+from jaxhawkes import native
+from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.engine.moves import add_at, draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
 from jaxhawkes.engine.recorders import Log
-from jaxhawkes.pytrees import while_loop
 
 Columns = tuple[Array, ...]
 
-_BLOCK = 2048
-# Insertion costs the square of a bucket's size. Beyond this many comparisons for each event, sorting is quicker.
-_MOST_CROWDING = 256
+_BLOCK = 128
+# Ranking costs the square of a bucket's size. Beyond this size, sorting is quicker.
+_LARGEST_BUCKET = 1024
 
 
 class Ordered(NamedTuple):
@@ -27,143 +32,93 @@ class Ordered(NamedTuple):
     starts: Array
 
 
-def order(log: Log, most: int, earliest: Array, latest: Array) -> Ordered:
-    """Order by path, time and type. No path has more than `most` entries.
+def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
+    """Order by path, time and type. `sizes` are those of the paths, with 0 for any that is to be left out.
 
     The times of path i should lie mostly between `earliest[i]` and `latest[i]`, but only speed depends on it.
     """
     entries = log.entries
     place = lane_numbers(len(entries.time))
+    starts, total = exclusive_sums(sizes)
     columns: Columns = (entries.time, entries.type)
     if entries.tiebreak is not None:
         columns += (entries.tiebreak, place)
 
-    def by_sorting() -> tuple[Columns, Array]:
-        path = jnp.where(place < log.size, entries.path, len(log.path_sizes))
-        path, *rest = lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)
-        return tuple(rest), jnp.searchsorted(path, lane_numbers(len(log.path_sizes))).astype(jnp.int32)
+    def by_sorting() -> Columns:
+        path = jnp.where((place < log.size) & (take(sizes, entries.path) > 0), entries.path, len(sizes))
+        return tuple(lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)[1:])
 
-    def by_buckets() -> tuple[Columns, Array]:
-        buckets = _fill_buckets(log, jnp.minimum(log.path_sizes, most), earliest, latest)
-        return lax.cond(
-            buckets.crowding <= _MOST_CROWDING * log.size.astype(buckets.crowding.dtype),
-            lambda: (_insert_all(columns, buckets, log.size), take(buckets.starts, buckets.first_of_path)),
-            by_sorting,
-        )
+    def by_buckets() -> Columns:
+        def deal_and_rank() -> tuple[Columns, Array]:
+            buckets, counts = _count_buckets(log, sizes, starts, earliest, latest)
+            return _rank(columns, *_deal(columns, buckets, counts, log.size, total), counts, total)
 
-    # XLA's comparison sort is slow on a CPU, and costs by the room rather than by the events. Loops over single
-    # elements, which it compiles to plain machine loops there, would be hopeless on an accelerator.
-    (times, types, *family), starts = lax.platform_dependent(cpu=by_buckets, default=by_sorting)
+        ordered, complete = native.as_one_kernel(deal_and_rank)
+        return lax.cond(complete, lambda: ordered, by_sorting)
+
+    times, types, *family = native.by_platform(cpu=by_buckets, other=by_sorting)
     if entries.parent is None:
         return Ordered(times, types, None, starts)
-    old_place = jnp.where(place < log.size, family[1], place)
-    new_place = jnp.zeros_like(place).at[old_place].set(place)
-    parents = entries.parent[old_place]
+    new_place = jnp.zeros_like(place).at[jnp.where(place < total, family[1], len(place))].set(place, mode="drop")
+    parents = entries.parent[family[1]]
     return Ordered(times, types, jnp.where(parents < 0, parents, new_place[parents]), starts)
 
 
-class _Buckets(NamedTuple):
-    of_entry: Array
-    starts: Array
-    first_of_path: Array
-    crowding: Array
-    """The sum of the squares of their sizes."""
-
-
-def _fill_buckets(log: Log, sizes: Array, earliest: Array, latest: Array) -> _Buckets:
-    """Give each path as many equal stretches of time as it has events, and count the events in each."""
+def _count_buckets(log: Log, sizes: Array, starts: Array, earliest: Array, latest: Array) -> tuple[Array, Array]:
+    """Each entry's bucket and each bucket's size. The last bucket takes what is left out, uncounted."""
     room = len(log.entries.time)
-    width = min(_BLOCK, room)
-    first, total, _ = _exclusive_sums(sizes, jnp.int32(len(sizes)), like=log.size)
-    size = jnp.minimum(log.size, room)
 
-    def count_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, of_entry, counts = state
-        start = jnp.minimum(done, room - width)
-        path, time = read_block((log.entries.path, log.entries.time), start, width)
+    def count(start: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        path, time = read_block((log.entries.path, log.entries.time), start, _BLOCK)
         low, high, stretches = take(earliest, path), take(latest, path), take(sizes, path)
-        share = jnp.where(time > low, (time - low) / (high - low), 0)
-        stretch = jnp.minimum((jnp.minimum(share, 1) * stretches).astype(jnp.int32), stretches - 1)
-        bucket = jnp.clip(take(first, path) + stretch, 0, room - 1)
-        place = start + lane_numbers(width)
-        return (
-            done + width,
-            write_block(of_entry, bucket, start),
-            add_at(counts, bucket, (place >= done) & (place < size)),
-        )
+        share = jnp.where(time > low, (time - low) * (1 / (high - low)), 0)
+        stretch = jnp.minimum((jnp.where(share < 1, share, 1) * stretches).astype(jnp.int32), stretches - 1)
+        live = (start.astype(jnp.int32) + lane_numbers(_BLOCK) < log.size) & (stretches > 0)
+        bucket = jnp.where(live, take(starts, path) + stretch, room - 1)
+        return write_block(state[0], bucket, start), add_at(state[1], bucket, bucket < room - 1)
 
-    zeros = jnp.zeros(room, jnp.int32)
-    _, of_entry, counts = while_loop(
-        lambda s: s[0] < size, count_block, (jnp.int32(0), zeros, zeros), like=log.size
-    )
-    starts, _, crowding = _exclusive_sums(counts, jnp.minimum(total + 1, room), like=log.size)
-    return _Buckets(of_entry, starts, jnp.minimum(first, room - 1), crowding)
+    initial = jnp.full(room, room - 1, jnp.int32), jnp.zeros(room, jnp.int32)
+    return for_range(log.size, _BLOCK, count, initial, like=log.size)
 
 
-def _get(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _deal(columns: Columns, buckets: Array, counts: Array, size: Array, total: Array) -> tuple[Columns, int]:
+    """The buckets and the columns in the order of the buckets, and the margin that they have at both ends."""
+    room = len(buckets)
+    margin = min(_LARGEST_BUCKET, room)
+
+    def deal(start: Array, state: tuple[Array, Columns]) -> tuple[Array, Columns]:
+        block = read_block((buckets, *columns), start, _BLOCK)
+        ends, place = draw_tickets(state[0], block[0])
+        return ends, set_in_turn(state[1], margin + jnp.where(block[0] < room - 1, place, room - 1), block)
+
+    blank = tuple(jnp.full(room + 2 * margin, room - 1, column.dtype) for column in (buckets, *columns))
+    return for_range(size, _BLOCK, deal, (sum_in_turn(counts, total)[0], blank), like=size)[1], margin
 
 
-def _put(array: Array, value: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+def _rank(into: Columns, dealt: Columns, margin: int, counts: Array, total: Array) -> tuple[Columns, Array]:
+    """The columns in order, and whether every bucket was small enough for that."""
+
+    def rank(start: Array, state: tuple[Columns, Array]) -> tuple[Columns, Array]:
+        block = read_block(dealt, margin + start, _BLOCK)
+        largest = take(counts, block[0]).max()
+        complete = state[1] & (largest <= margin)
+
+        def compare(k: Array, place: Array) -> Array:
+            earlier, later = (
+                read_block(dealt, at, _BLOCK) for at in (margin + start - k - 1, margin + start + k + 1)
+            )
+            return place + _overtakes(later, block).astype(jnp.int32) - _overtakes(block, earlier)
+
+        place = start.astype(jnp.int32) + lane_numbers(_BLOCK)
+        place = for_range(jnp.where(complete, jnp.maximum(largest - 1, 0), 0), 1, compare, place, like=total)
+        return set_in_turn(state[0], place, block[1:]), complete
+
+    return for_range(total, _BLOCK, rank, (into, jnp.asarray(True)), like=total)
 
 
-def _exclusive_sums(values: Array, length: Array, like: Array) -> tuple[Array, Array, Array]:
-    """Over the first `length` values: the sum before each, the sum of all, and the sum of their squares."""
-
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        k, sums, total, squares = state
-        value = _get(values, k)
-        return k + 1, _put(sums, total, k), total + value, squares + value.astype(squares.dtype) ** 2
-
-    initial = jnp.int32(0), jnp.zeros_like(values), jnp.int32(0), jnp.zeros((), float)
-    return while_loop(lambda state: state[0] < length, step, initial, like)[1:]
-
-
-class _Insertion(NamedTuple):
-    """Each loop reads for its next step after it has written, which lets XLA update the arrays in place."""
-
-    ordered: Columns
-    place: Array
-    previous: Columns
-
-
-class _Progress(NamedTuple):
-    entry: Array
-    ordered: Columns
-    ends: Array
-    place: Array
-
-
-def _insert_all(columns: Columns, buckets: _Buckets, size: Array) -> Columns:
-    """Move each entry to the end of its bucket, and from there back past the later ones."""
-
-    def insert(state: _Progress) -> _Progress:
-        bucket = _get(buckets.of_entry, state.entry)
-        row, floor = tuple(_get(column, state.entry) for column in columns), _get(buckets.starts, bucket)
-
-        def at(ordered: Columns, place: Array) -> _Insertion:
-            return _Insertion(ordered, place, tuple(_get(column, place - 1) for column in ordered))
-
-        def written(ordered: Columns, row: Columns, place: Array) -> Columns:
-            return jax.tree.map(lambda column, value: _put(column, value, place), ordered, row)
-
-        gap = lax.while_loop(
-            lambda gap: (gap.place > floor) & _precedes(row, gap.previous),
-            lambda gap: at(written(gap.ordered, gap.previous, gap.place), gap.place - 1),
-            at(state.ordered, state.place),
-        )
-        ends = _put(state.ends, state.place + 1, bucket)
-        place = _get(ends, _get(buckets.of_entry, state.entry + 1))
-        return _Progress(state.entry + 1, written(gap.ordered, row, gap.place), ends, place)
-
-    blank = tuple(jnp.zeros_like(column) for column in columns)
-    initial = _Progress(jnp.int32(0), blank, buckets.starts, _get(buckets.starts, buckets.of_entry[0]))
-    return while_loop(lambda state: state.entry < size, insert, initial, like=size).ordered
-
-
-def _precedes(row: Columns, other: Columns) -> Array:
-    earlier = row[-1] < other[-1]
-    for mine, theirs in zip(row[-2::-1], other[-2::-1], strict=True):
-        earlier = (mine < theirs) | ((mine == theirs) & earlier)
-    return earlier
+def _overtakes(row: Columns, other: Columns) -> Array:
+    """Whether `row` is in the same bucket as `other`, and belongs before it."""
+    before = row[-1] < other[-1]
+    for mine, theirs in zip(row[-2:0:-1], other[-2:0:-1], strict=True):
+        before = (mine < theirs) | ((mine == theirs) & before)
+    return before & (row[0] == other[0])

@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.engine.lanes import computed_once, lane_numbers, lookup, pick, ranks, take
+from jaxhawkes.engine.lanes import lane_numbers, lookup, pick, take
+from jaxhawkes.engine.moves import exclusive_sums
 from jaxhawkes.engine.pool import Pool, Source
 from jaxhawkes.streams import Purpose, Stream
 
-_MEAN_OF_A_CELL = 16
+_MEAN_OF_A_CELL = 6
+"""A cell wastes one draw. Short ones keep a long path's events nearly in order, and so in the cache."""
 MOST_CELLS = 2**30
 
 
 class Cells(NamedTuple):
-    count: Array
+    number: Array
     mean: Array
     """The mean number of points in each."""
 
@@ -54,34 +56,36 @@ class Quota(NamedTuple):
     streams: Stream
     n_paths: Array
     first: Array
-    count: Array
+    number: Array
     mean: Array
 
 
 def poisson_source(width: int, quota: Quota, purpose: Purpose, use: Callable[[Pool, Points], Pool]) -> Source:
     """A source that hands every point of `quota` to `use`."""
-    if len(quota.count) == 1:
-        total = quota.count[0] * quota.n_paths
+    if len(quota.number) == 1:
+        total = quota.number[0] * quota.n_paths
 
         def locate(number: Array) -> tuple[Array, Array]:
-            path = jax.lax.div(number, jnp.maximum(quota.count[0], 1))
-            return path, number - path * quota.count[0]
+            path = jax.lax.div(number, jnp.maximum(quota.number[0], 1))
+            return path, number - path * quota.number[0]
     else:
-        ends = jnp.cumsum(quota.count, dtype=jnp.int32)
+        ends = jnp.cumsum(quota.number, dtype=jnp.int32)
         total = ends[-1]
 
         def locate(number: Array) -> tuple[Array, Array]:
             path = pick(ends, (), number + 1)
-            return path, number - take(ends - quota.count, path)
+            return path, number - take(ends - quota.number, path)
 
     def take_up_cells(walk: Walk) -> tuple[Points, Array, Array]:
         """Idle lanes begin the next cells."""
         points = walk.points
-        rank, idle = ranks(~points.live)
+        rank, idle = exclusive_sums(~points.live)
         number = walk.next_cell + rank
         fresh = ~points.live & (number < total)
         path, cell = locate(jnp.where(fresh, number, 0))
-        begun = Points(jax.tree.map(lambda x: take(x, path), quota.streams), path, quota.first + cell, 0.0, fresh)
+        begun = Points(
+            jax.tree.map(lambda x: take(x, path), quota.streams), path, quota.first + cell, jnp.zeros(()), fresh
+        )
         points = jax.tree.map(lambda old, new: jnp.where(points.live, old, new), points, begun)
         return points, fresh, jnp.minimum(walk.next_cell + idle, total)
 
@@ -92,8 +96,8 @@ def poisson_source(width: int, quota: Quota, purpose: Purpose, use: Callable[[Po
         return points._replace(stream=stream, position=position, live=live)
 
     def step(pool: Pool, walk: Walk) -> tuple[Pool, Walk]:
-        points, fresh, next_cell = computed_once(lambda: take_up_cells(walk), pool.progress.steps_left)
-        points = computed_once(lambda: next_points(points, fresh), pool.progress.steps_left)
+        points, fresh, next_cell = take_up_cells(walk)
+        points = next_points(points, fresh)
         return use(pool, points), Walk(points, next_cell, points.live.any())
 
     zeros = jnp.zeros_like(lane_numbers(width))

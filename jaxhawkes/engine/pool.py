@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhawkes.engine.lanes import compact, lane_numbers, read_block, write_block
+from jaxhawkes.engine.lanes import lane_numbers, read_block
+from jaxhawkes.engine.moves import append
 from jaxhawkes.pytrees import while_loop
 from jaxhawkes.status import Code, first_failure, unless
 
@@ -50,12 +51,11 @@ class Pool(NamedTuple):
 
     def push(self, name: str, items: Any, keep: Array) -> "Pool":
         stack = self.stacks[name]
-        items, count = compact(items, keep)
         room = len(jax.tree.leaves(stack.items)[0])
         return self._replace(
             stacks={
                 **self.stacks,
-                name: Stack(write_block(stack.items, items, stack.size), stack.size + count),
+                name: Stack(*append(stack.items, stack.size, items, keep)),
             },
             progress=self.progress.require(stack.size + len(keep) <= room, Code.MAX_PENDING),
         )

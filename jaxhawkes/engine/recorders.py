@@ -6,8 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.engine.growth import Event
-from jaxhawkes.engine.lanes import add_at, compact, lookup, pick, ranks, take, write_block
+from jaxhawkes.engine.lanes import lookup, pick, take
+from jaxhawkes.engine.moves import add_at, append, exclusive_sums
 from jaxhawkes.pytrees import float_dtype
+
+_LEAST_SPARE = 256
+"""Entries beyond the room, so that the last events can be read as a whole block."""
 
 
 class Entries(NamedTuple):
@@ -24,7 +28,7 @@ class Entries(NamedTuple):
 class Log(NamedTuple):
     entries: Entries
     size: Array
-    """More than the room if entries were lost."""
+    """Meaningless if the paths have more events than there is room for."""
     path_sizes: Array
     """Counts every event, logged or not."""
 
@@ -39,7 +43,7 @@ class Logger(NamedTuple):
     """A path is logged no further once it has more events, so that it takes no other path's room."""
 
     def empty(self, width: int) -> Log:
-        index = jnp.zeros(self.room + width, jnp.int32)
+        index = jnp.zeros(self.room + max(width, _LEAST_SPARE), jnp.int32)
         family = (index, index) if self.genealogy else (None, None)
         entries = Entries(index, index.astype(float_dtype()), index, *family)
         return Log(entries, jnp.int32(0), jnp.zeros(self.n_paths, jnp.int32))
@@ -50,13 +54,10 @@ class Logger(NamedTuple):
         if self.capacity is not None:
             keep &= take(path_sizes, event.owner) <= self.capacity
         tiebreak = event.stream.halves()[1].astype(jnp.int32) if self.genealogy else None
-        block, count = compact(Entries(event.owner, event.time, event.type, event.parent, tiebreak), keep)
-        place = log.size + ranks(keep)[0] if self.genealogy else None
-        return Log(
-            write_block(log.entries, block, log.size),
-            jnp.minimum(log.size + count, self.room + 1),
-            path_sizes,
-        ), place
+        block = Entries(event.owner, event.time, event.type, event.parent, tiebreak)
+        entries, size = append(log.entries, jnp.minimum(log.size, self.room), block, keep)
+        place = log.size + exclusive_sums(keep)[0] if self.genealogy else None
+        return Log(entries, size, path_sizes), place
 
 
 class Counter(NamedTuple):

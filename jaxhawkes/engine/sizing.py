@@ -19,7 +19,13 @@ class Backend(NamedTuple):
 
 # A CPU wants blocks that stay in its first-level cache. An accelerator wants enough lanes to hide the launch of
 # each kernel; its sizes follow from that alone and have not been measured.
-_CPU = Backend(narrowest=64, widest=512, trial_blocks=128, chunk_paths=2**16, chunk_events=2**18)
+_CPU = Backend(
+    narrowest=64,
+    widest=256,
+    trial_blocks=128,
+    chunk_paths=2**16,
+    chunk_events=2**18,
+)
 _ACCELERATOR = Backend(narrowest=1024, widest=2**16, trial_blocks=32, chunk_paths=2**21, chunk_events=2**24)
 
 

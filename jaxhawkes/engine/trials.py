@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.engine.forward import Batch, Tally
-from jaxhawkes.engine.lanes import add_at, computed_once, lane_numbers, read_block, take, write_block
+from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points, Walk
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Source, drain
 from jaxhawkes.pytrees import while_loop
@@ -60,9 +61,10 @@ def run_trials(batch: Batch, procedure: Procedure) -> tuple[Tally, Progress]:
 
     def propose(pool: Pool, points: Points) -> Pool:
         trials: Trials = pool.ledger
-        notes = computed_once(lambda: procedure.propose(points), pool.progress.steps_left)
+        notes = procedure.propose(points)
         block = points.path, points.live.astype(trials.work.dtype), notes
-        trials = Trials(*write_block(trials[:3], block, trials.filled), trials.filled + width)
+        path, work, all_notes = write_block((trials.path, trials.work, trials.notes), block, trials.filled)
+        trials = Trials(path, work, all_notes, trials.filled + width)
         return procedure.begin(
             pool._replace(ledger=trials), notes, trials.filled - width + lane_numbers(width), points
         )
@@ -80,7 +82,7 @@ def run_trials(batch: Batch, procedure: Procedure) -> tuple[Tally, Progress]:
             lambda x: jnp.zeros(slots, x.dtype), (state.proposals.points.path, state.tally.work, notes)
         )
         trials, progress, [(walk, _)] = drain(
-            batch.shape, [source], procedure.tests, Trials(*blank, jnp.int32(0)), state.progress
+            batch.shape, [source], procedure.tests, Trials(*blank, filled=jnp.int32(0)), state.progress
         )
         return trials, progress, walk
 

@@ -17,14 +17,13 @@ from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
 from jaxhawkes.engine.growth import Birth, Event, Growth, Verdict
 from jaxhawkes.engine.lanes import (
     Indices,
-    add_at,
-    computed_once,
     lookup,
     pick,
     pick_by_share,
     running_sums,
     take,
 )
+from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Expansion, Pool, Progress
 from jaxhawkes.engine.trials import Procedure, Trials, run_trials
@@ -91,7 +90,7 @@ class Ancestral(Start):
         rates = jnp.maximum(rates, 0)
         births = rates[:, None] * model.branching
         mean_delay = jnp.atleast_2d(pair_kernel(model)._mean())
-        # Each pair thins the smaller of two Poisson processes: its births in the window, or its delays that cover 0.
+        # A pair thins the smaller of two Poisson processes: its births in the window, or its delays that cover 0.
         proposals = births * jnp.where(mean_delay < horizon, mean_delay, horizon)
         seed_parents, parents = running_sums(proposals.T), running_sums(births.T)
         seed_types = running_sums(seed_parents[:, -1])
@@ -108,7 +107,7 @@ class Ancestral(Start):
             parents[:, -1] + model.baseline,
             model.branching,
         )
-        return tables, Outlook(unless(stable, Code.UNSTABLE), rates.sum() * horizon, work, cells.count)
+        return tables, Outlook(unless(stable, Code.UNSTABLE), rates.sum() * horizon, work, cells.number)
 
     @staticmethod
     def _run(batch: Batch, tables: _Tables) -> tuple[Tally, Progress]:
@@ -167,50 +166,37 @@ class _Lines(NamedTuple):
 
     def _begin(self, pool: Pool, seed: _Seed, slot: Array, points: Points) -> Pool:
         law = (self.batch.setting_of(points.path),)
-        parent = computed_once(lambda: seed.parent(slot, law), pool.progress.steps_left)
+        parent = seed.parent(slot, law)
         return pool.check_delays(seed.parent_time, points.live).push(
             "line", parent, points.live & (seed.objections == 0)
         )
 
     def _climb(self, pool: Pool, ancestor: _Ancestor, live: Array, side: Growth) -> Pool:
         """Give each ancestor its other children on one side of the line, and go on to its parent."""
-        tables, offspring, stream = self.tables, self.batch.window.offspring, ancestor.stream
-
-        def branch() -> tuple[Birth, Array]:
-            pair = (*ancestor.law, ancestor.type, ancestor.heir_type)
-            heir = lookup(offspring.sums, *pair) - lookup(tables.branching, *pair) * stream.uniform(
-                0, Purpose.CHOICE
-            )
-            parent = jnp.full_like(ancestor.owner, BEFORE_WINDOW) if side.genealogy else None
-            children = stream.child(int(side.backwards), Purpose.CHILDREN)
-            birth = Birth(
-                children,
-                jnp.maximum(heir, 0),
-                ancestor.time,
-                ancestor.type,
-                ancestor.owner,
-                ancestor.law,
-                parent,
-            )
-            return side.next_along_row(birth)
-
-        def elder() -> tuple[_Ancestor, Array, Array]:
-            row, further = (*ancestor.law, ancestor.type), stream.child(0, Purpose.ANCESTORS)
-            cause = further.own_uniform() * lookup(tables.rates, *row)
-            source = pick(tables.parents, row, cause)
-            delay = offspring.delays(*ancestor.law, source, ancestor.type)._draw(stream)
-            parent = ancestor._replace(
-                stream=further, time=ancestor.time - delay, type=source, heir_type=ancestor.type
-            )
-            return parent, cause <= lookup(tables.parents[..., -1], *row), delay
-
-        (birth, exists), (parent, has_parent, delay) = computed_once(
-            lambda: (branch(), elder()), pool.progress.steps_left
-        )
         # A delay that overflowed puts an ancestor infinitely far back, from where nothing reaches the window.
         live &= ancestor.time > -jnp.inf
+        birth, exists = side.next_along_row(self._beside_heir(ancestor, side))
+        parent, has_parent, delay = self._parent_of(ancestor)
         pool = pool.check_delays(delay, live & has_parent).push(side.name, birth, live & exists)
         return pool.push("line", parent, live & has_parent)
+
+    def _beside_heir(self, ancestor: _Ancestor, side: Growth) -> Birth:
+        """The heir's place in its parent's row, uniform in its type's segment, with the stream of one side."""
+        pair = (*ancestor.law, ancestor.type, ancestor.heir_type)
+        end, length = lookup(self.batch.window.offspring.sums, *pair), lookup(self.tables.branching, *pair)
+        position = jnp.maximum(end - length * ancestor.stream.uniform(0, Purpose.CHOICE), 0)
+        stream = ancestor.stream.child(int(side.backwards), Purpose.CHILDREN)
+        parent = jnp.full_like(ancestor.owner, BEFORE_WINDOW) if side.genealogy else None
+        return Birth(stream, position, ancestor.time, ancestor.type, ancestor.owner, ancestor.law, parent)
+
+    def _parent_of(self, ancestor: _Ancestor) -> tuple[_Ancestor, Array, Array]:
+        """Its parent, of type l with probability r_l h̄_li / r_i; whether it has one; and the delay."""
+        row, stream = (*ancestor.law, ancestor.type), ancestor.stream.child(0, Purpose.ANCESTORS)
+        cause = stream.own_uniform() * lookup(self.tables.rates, *row)
+        source = pick(self.tables.parents, row, cause)
+        delay = self.batch.window.offspring.delays(*ancestor.law, source, ancestor.type)._draw(ancestor.stream)
+        parent = ancestor._replace(stream=stream, time=ancestor.time - delay, type=source, heir_type=ancestor.type)
+        return parent, cause <= lookup(self.tables.parents[..., -1], *row), delay
 
     def _judge_left(self, trials: Trials, event: Event, delay: Array, live: Array) -> Verdict:
         """A seed on the left rejects the proposal, and ends the growth of its other branches."""
@@ -222,5 +208,5 @@ class _Lines(NamedTuple):
 
     def _release(self, pool: Pool, seed: _Seed, path: Array, live: Array) -> Pool:
         event = self.batch.outsider(seed.stream, seed.time, seed.type, path, BEFORE_WINDOW)
-        parent = computed_once(lambda: seed.parent(path, event.law), pool.progress.steps_left)
+        parent = seed.parent(path, event.law)
         return self.batch.admit(self.batch.growth(), pool, event, live).push("line", parent, live)

@@ -31,6 +31,10 @@ class Start(Record):
     def _diagnose(self, model: Hawkes) -> None:
         """Raise for any other fault that concrete values show."""
 
+    def _prepared(self, model: Hawkes) -> "Start":
+        """The start with whatever it leaves to the model filled in."""
+        return self
+
     def _plan(self, model: Hawkes, horizon: Array) -> tuple[Any, Outlook]:
         """The start's tables, and its outlook. Traceable."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Immigration, Tally
-from jaxhawkes.engine.lanes import add_at, computed_once
+from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.model import Hawkes
@@ -41,14 +41,12 @@ class Empty(Start):
         before = jnp.where(self.burn_in > 0, events * (self.burn_in / length), 0)
         within = jnp.where(horizon > 0, events * (horizon / length), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)
-        return earlier, Outlook(code, within, before + model.baseline.sum() * self.burn_in, earlier.cells.count)
+        return earlier, Outlook(code, within, before + model.baseline.sum() * self.burn_in, earlier.cells.number)
 
     @staticmethod
     def _run(batch: Batch, tables: Immigration) -> tuple[Tally, Progress]:
         def arrive(pool: Pool, points: Points) -> Pool:
-            age, types = computed_once(
-                lambda: tables.arrivals(batch.setting_of(points.path), points), pool.progress.steps_left
-            )
+            age, types = tables.arrivals(batch.setting_of(points.path), points)
             event = batch.outsider(points.stream, -age, types, points.path, IMMIGRANT)
             tally = pool.ledger._replace(work=add_at(pool.ledger.work, points.path, points.live))
             return batch.admit(batch.growth(), pool._replace(ledger=tally), event, points.live)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
-from jaxhawkes.engine.lanes import add_at, computed_once, lookup, pick_by_share, running_sums
+from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
+from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.errors import HawkesError
@@ -89,7 +90,7 @@ class History(Start):
         targets = running_sums(children)
         events = running_sums(targets[:, -1])
         cells = Cells.covering(events[-1])
-        outlook = Outlook(code, expected_events(model, horizon, children.sum(0)), events[-1], cells.count)
+        outlook = Outlook(code, expected_events(model, horizon, children.sum(0)), events[-1], cells.number)
         return _Tables(cells, ages, types, events, targets), outlook
 
     @staticmethod
@@ -102,7 +103,7 @@ class History(Start):
             return kernel._draw_late(stream, lookup(tables.ages, setting, parent)), target
 
         def arrive(pool: Pool, points: Points) -> Pool:
-            time, types = computed_once(lambda: late_children(points), pool.progress.steps_left)
+            time, types = late_children(points)
             event = batch.outsider(points.stream, time, types, points.path, BEFORE_WINDOW)
             tally = pool.ledger._replace(work=add_at(pool.ledger.work, points.path, points.live))
             pool = pool._replace(ledger=tally).check_delays(time, points.live)

@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
-from jaxhawkes.engine.lanes import add_at, lookup, pick_by_share, running_sums
+from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
+from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.engine.trials import Procedure, Trials, run_trials
@@ -76,8 +77,11 @@ class Tilted(Start):
         if self.eta is not None:
             check_eta(model, self.eta)
 
+    def _prepared(self, model: Hawkes) -> "Tilted":
+        return self._replace(eta=tune(model).eta) if self.eta is None else self
+
     def _plan(self, model: Hawkes, horizon: Array) -> tuple[_Tables, Outlook]:
-        eta = jnp.broadcast_to(tune(model).eta if self.eta is None else self.eta, model.baseline.shape)
+        eta = jnp.broadcast_to(jnp.asarray(self.eta), model.baseline.shape)
         proposals = tilted_proposals(model, eta)
         rates, stable = geometric_sum(model.branching.T, model.baseline)
         roots = running_sums(proposals.mean)
@@ -85,7 +89,7 @@ class Tilted(Start):
         offspring = Offspring.of(proposals.branching, proposals.kernel)
         code = first_failure(unless(stable, Code.UNSTABLE), unless(proposals.ok, Code.INVALID_ETA))
         return _Tables(cells, roots, eta, offspring), Outlook(
-            code, rates.sum() * horizon, proposals.cost, cells.count
+            code, rates.sum() * horizon, proposals.cost, cells.number
         )
 
     @staticmethod

@@ -1,0 +1,142 @@
+"""Moving lanes to places that depend on their values.
+
+An accelerator scatters. A CPU takes loops over single lanes, which are quicker there than XLA's scatter and,
+unlike it, can be part of one machine function.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhawkes import native
+from jaxhawkes.engine.lanes import IN_BOUNDS, read_block, take, write_block
+from jaxhawkes.pytrees import anchor_of, while_loop
+
+T = TypeVar("T")
+
+_CHUNK = 64
+_SET_BITS = np.argsort(np.arange(256)[:, None] >> np.arange(8) & 1 == 0, kind="stable").astype(np.int32).ravel()
+"""Eight entries for each byte, which begin with the positions of its set bits."""
+
+
+@jax.jit
+def append(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
+    """`tree` with the kept lanes written, in order, from `size` on; and the new size.
+
+    The width is a multiple of 64. As many entries as there are lanes may be overwritten.
+    """
+
+    def by_gathering() -> tuple[T, Array]:
+        kept, count = _kept_lanes(keep)
+
+        def copy(done: Array, tree: T) -> T:
+            source = read_block(kept, done, _CHUNK)
+            return write_block(
+                tree, jax.tree.map(lambda x: take(x, source), lanes), size + done.astype(size.dtype)
+            )
+
+        return for_range(count, _CHUNK, copy, tree, like=anchor_of(size, lanes, keep)), size + count
+
+    def by_scattering() -> tuple[T, Array]:
+        ends = size + jnp.cumsum(keep, dtype=size.dtype)
+        place = jnp.where(keep, ends - 1, len(jax.tree.leaves(tree)[0]))
+        return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), tree, lanes), ends[-1]
+
+    return native.by_platform(cpu=by_gathering, other=by_scattering)
+
+
+def _kept_lanes(keep: Array) -> tuple[Array, Array]:
+    """The numbers of the true lanes, followed by those of arbitrary ones; and their count."""
+    patterns = (keep.reshape(-1, 8).astype(jnp.uint32) << jnp.arange(8, dtype=jnp.uint32)).sum(1, dtype=jnp.uint32)
+
+    def list_eight(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (kept, count), pattern = state, _get(patterns, k)
+        lanes: Any = read_block(_SET_BITS, 8 * pattern, 8) + 8 * k.astype(jnp.int32)
+        return write_block(kept, lanes, count), count + lax.population_count(pattern)
+
+    initial = jnp.zeros(len(keep), jnp.int32), jnp.uint32(0)
+    kept, count = for_range(len(patterns), 1, list_eight, initial, like=keep)
+    return kept, count.astype(jnp.int32)
+
+
+@jax.jit
+def add_at(array: Array, index: Array, amount: Array) -> Array:
+    """`array` with `amount` added at indices that are in bounds."""
+    if len(array) == 1:
+        return array + amount.sum(dtype=array.dtype)
+
+    def add(k: Array, array: Array) -> Array:
+        place = _get(index, k)
+        return _put(array, _get(array, place) + _get(amount, k).astype(array.dtype), place)
+
+    return native.by_platform(
+        cpu=lambda: for_range(len(index), 1, add, array, like=anchor_of(index, amount)),
+        other=lambda: array.at[index].add(amount.astype(array.dtype), **IN_BOUNDS),
+    )
+
+
+def add_seldom(array: Array, index: Array, live: Array) -> Array:
+    """`add_at` for a count to which most blocks add nothing."""
+    return for_range(live.any(), 1, lambda _, array: add_at(array, index, live), array, anchor_of(index, live))
+
+
+@jax.jit
+def exclusive_sums(values: Array) -> tuple[Array, Array]:
+    """The sum of the values before each, and the sum of all."""
+
+    def by_scanning() -> tuple[Array, Array]:
+        sums = jnp.cumsum(values, dtype=jnp.int32)
+        return sums - values, sums[-1]
+
+    return native.by_platform(cpu=lambda: sum_in_turn(values, len(values)), other=by_scanning)
+
+
+def sum_in_turn(values: Array, length: Any) -> tuple[Array, Array]:
+    """`exclusive_sums` of the first `length` values, for a CPU."""
+
+    def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, total = state
+        return _put(sums, total, k), total + _get(values, k)
+
+    return for_range(length, 1, add, (jnp.zeros(len(values), jnp.int32), jnp.int32(0)), anchor_of(values, length))
+
+
+def set_in_turn(tree: T, index: Array, lanes: T) -> T:
+    """`tree` with the lanes written at indices that are in bounds, for a CPU."""
+
+    def write(k: Array, tree: T) -> T:
+        place = _get(index, k)
+        return jax.tree.map(lambda x, new: _put(x, _get(new, k), place), tree, lanes)
+
+    return for_range(len(index), 1, write, tree, like=anchor_of(index, lanes))
+
+
+def draw_tickets(counters: Array, index: Array) -> tuple[Array, Array]:
+    """The counters after each lane has added 1 at its index, and the value that each found there; for a CPU."""
+
+    def draw(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        counters, tickets, ticket = state
+        counters = _put(counters, ticket + 1, _get(index, k))
+        # Reading for the next lane here, after the write, lets XLA update the counters in place.
+        return counters, _put(tickets, ticket, k), _get(counters, _get(index, k + 1))
+
+    initial = counters, jnp.zeros_like(index), _get(counters, index[0])
+    return for_range(len(index), 1, draw, initial, like=anchor_of(counters, index))[:2]
+
+
+def for_range(stop: Any, step: int, body: Callable[[Array, T], T], initial: T, like: Array) -> T:
+    """`state = body(k, state)` for k in `range(0, stop, step)`. An unsigned k is cheaper to hold in bounds."""
+    stop = jnp.asarray(stop).astype(jnp.uint32)
+    return while_loop(lambda s: s[0] < stop, lambda s: (s[0] + step, body(*s)), (jnp.uint32(0), initial), like)[1]
+
+
+def _get(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index.astype(jnp.uint32), keepdims=False)
+
+
+def _put(array: Array, value: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index.astype(jnp.uint32), 0)

@@ -1,0 +1,105 @@
+"""Steering XLA's CPU compiler. On any other back end these functions change nothing.
+
+XLA runs each fused operation as a kernel of its own, and a step of the engine has dozens. It compiles a call
+that is marked as small into one machine function instead, loops included. Without the mark the
+results are the same, and take longer.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import lax
+from jax.experimental import xla_metadata
+from jax.extend import core
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_NEWEST_KNOWN = (0, 12)
+"""The mark is internal to XLA, so it is set only for releases of JAX on which the tests have run."""
+
+# What the emitter of small calls is known to compile. A user's kernel may use anything, such as a sort.
+_PLAIN_PRIMITIVES = frozenset(
+    """abs add and argmax argmin axis_index bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate cond
+    convert_element_type copy cos cummax cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp
+    exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
+    neg nextafter not or pad platform_index population_count pow pvary random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xla_metadata_call xor custom_jvp_call""".split()  # noqa: SIM905
+)
+_REDUCING = ("reduce", "cum", "arg")
+
+
+def by_platform(*, cpu: Callable[[], T], other: Callable[[], T]) -> T:
+    return lax.platform_dependent(cpu=cpu, default=other)
+
+
+def as_one_kernel(function: Callable[[], T]) -> T:
+    """`function()`, as one machine function if all that it does can be compiled that way."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+    run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr))
+
+    def marked() -> list[Any]:
+        # XLA aborts on a small call that leaves an argument unused. So it only passes them all to an inner
+        # call, and gets them from another, which hides the constants that XLA would copy in and then not use.
+        inputs = _call(lambda inputs: inputs)(jaxpr.consts)
+        return _call(_call(run), xla_cpu_small_call="true")(inputs)
+
+    if _version() <= _NEWEST_KNOWN and _is_plain(jaxpr.jaxpr, set()):
+        leaves = by_platform(cpu=marked, other=lambda: run(jaxpr.consts))
+    else:
+        leaves = run(jaxpr.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def unfused(function: Function) -> Function:
+    """`function` of arrays, with its results written to memory.
+
+    Left alone, XLA fuses a hash or a logarithm into each of its readers and computes it again there.
+    """
+
+    @functools.wraps(function)
+    def apart(*arguments: Any) -> Any:
+        run = functools.partial(traced_once, *arguments)
+        return by_platform(cpu=_call(run), other=run)
+
+    traced_once = jax.jit(function)
+    return cast(Function, jax.jit(apart))
+
+
+def _version() -> tuple[int, ...]:
+    return tuple(int(part) for part in jax.__version__.split(".")[:2])
+
+
+def _call(function: Function, **hints: str) -> Function:
+    """`function` as a call that XLA does not inline."""
+    home: Any = xla_metadata
+    if not hasattr(home, "xla_metadata_call"):  # JAX 0.10
+        home = importlib.import_module("jax.experimental.scheduling_groups")
+    return home.xla_metadata_call(function, inlineable="false", **hints)
+
+
+def _is_plain(jaxpr: core.Jaxpr, seen: set[int]) -> bool:
+    if id(jaxpr) in seen:
+        return True
+    seen.add(id(jaxpr))
+    for equation in jaxpr.eqns:
+        parameters = equation.params
+        if platforms := parameters.get("branches_platforms"):
+            on_cpu = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+            parameters = {"branch": parameters["branches"][on_cpu]}
+        name = equation.primitive.name
+        # XLA may hand a reduction of floats to a library.
+        if name not in _PLAIN_PRIMITIVES or (name.startswith(_REDUCING) and _reads_floats(equation)):
+            return False
+        if not all(_is_plain(inner, seen) for inner in core.jaxprs_in_params(parameters)):
+            return False
+    return True
+
+
+def _reads_floats(equation: Any) -> bool:
+    return equation.invars[0].aval.dtype.kind == "f"

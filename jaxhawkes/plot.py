@@ -132,7 +132,7 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     if end == limit:
         handles.append(ax.axvline(limit, color="0.4", linestyle="--", linewidth=1))
         labels.append(f"θ0 = {limit:.3g}")
-    ax.set(yscale="log", xlim=(0, 1.04 * max(end, best.max())), ylim=(cost / 1.5, top))
+    ax.set(yscale="log", xlim=(0, 1.04 * end), ylim=(cost / 1.5, top))
     ax.locator_params(axis="x", nbins=6)
     ax.locator_params(axis="y", subs=(1, 2, 5) if top < 1000 * cost else (1,))
     ax.yaxis.set_major_formatter("{x:,g}")

@@ -1,5 +1,15 @@
+import os
+
 import jax
 import pytest
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so workers, subprocesses and later runs share compiled code."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):
+        folder = str(config.cache.mkdir("jax"))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+        jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(params=["float32", "float64"])

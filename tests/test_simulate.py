@@ -1,0 +1,99 @@
+"""The host side gives the pure sampler's paths, however it cuts up the run."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhawkes as jh
+from jaxhawkes import jobs
+from jaxhawkes.simulate import stream
+from tests.drawing import LEVEL, asymmetric, counts_of, keys, mean_p_value, paths_of
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def simulate(horizon, n_paths, model=None, **options):
+    return jh.simulate(jax.random.key(0), model or asymmetric(), horizon, n_paths, **options)
+
+
+def assert_events_are(events, paths):
+    assert paths.ok.all()
+    filled = np.asarray(paths.types) >= 0
+    np.testing.assert_array_equal(np.diff(events.offsets), paths.size)
+    np.testing.assert_array_equal(events.types, np.asarray(paths.types)[filled])
+    np.testing.assert_allclose(events.times, np.asarray(paths.times)[filled], 1e-12, 1e-12)
+    if paths.parents is not None:
+        np.testing.assert_array_equal(events.parents, np.asarray(paths.parents)[filled])
+
+
+def assert_equal_events(first, second):
+    for name in ("offsets", "types", "times"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
+
+
+@pytest.mark.parametrize("n_paths", [24, 5001])
+def test_path_i_is_the_sample_of_its_folded_key(n_paths):
+    assert_events_are(simulate(2.0, n_paths), paths_of(keys(n_paths), asymmetric(), 2.0, jh.Ancestral(), 64))
+
+
+def test_genealogy_under_the_tilted_start():
+    model, start = asymmetric(), jh.Tilted(0.1)
+    events = simulate(2.0, 20_000, start=start, genealogy=True)
+    assert_events_are(events, paths_of(keys(20_000), model, 2.0, start, 64, True))
+    path = np.repeat(np.arange(len(events)), np.diff(events.offsets))
+    immigrants, seeds = (np.bincount(path, events.parents == code, len(events)) for code in (-1, -2))
+    births = np.asarray(jh.stationary_rates(model))[:, None] * model.branching
+    assert mean_p_value(immigrants, 2 * model.baseline.sum()) > LEVEL
+    assert mean_p_value(seeds, (births * model.kernel.cdf(2.0) / model.kernel.decay).sum()) > LEVEL
+
+
+def test_many_jobs_on_any_number_of_threads(monkeypatch):
+    expected = counts_of(keys(150_000), asymmetric(), np.array([0, 2.0]), jh.Ancestral()).values[:, 0]
+    for cores in (1, 3):
+        monkeypatch.setattr(jobs, "_cores", lambda cores=cores: cores)
+        np.testing.assert_array_equal(simulate(2.0, 150_000).counts(), expected)
+
+
+def test_first_path_continues_a_run():
+    whole, rest = simulate(2.0, 3000), simulate(2.0, 1000, first_path=2000)
+    np.testing.assert_array_equal(rest.times, whole.times[whole.offsets[2000] :])
+
+
+def test_a_long_path_is_drawn_in_stretches_and_merged():
+    # Some delays span several stretches.
+    model = asymmetric(jh.Exponential([[1.0, 1e-5, 2.0], [6.0, 2.0, 1.5], [0.8, 4.0, 5.0]]))
+    assert len(list(stream(jax.random.key(0), model, 2e5))) > 2
+    assert_events_are(simulate(2e5, 2, model), paths_of(keys(2), model, 2e5, jh.Ancestral(), 700_000))
+
+
+@pytest.mark.parametrize(("horizon", "n_paths"), [(2.0, 100_000), (1.5e5, 1)])
+def test_a_job_that_overflows_is_drawn_again_from_the_same_keys(horizon, n_paths, monkeypatch):
+    expected, again, draw_again = simulate(horizon, n_paths), [], jobs.Run._draw_again
+
+    def one_job(run, first_path, n_paths, buffers, workers):
+        for first in range(0, n_paths, buffers.paths):
+            yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.cells)
+
+    monkeypatch.setattr(jobs.Run, "_jobs", one_job)
+    monkeypatch.setattr(jobs.Run, "_draw_again", lambda *arguments: again.append(1) or draw_again(*arguments))
+    assert_equal_events(simulate(horizon, n_paths), expected)
+    assert again
+
+
+def test_bursts_too_dense_for_buckets_are_sorted():
+    model = jh.Hawkes([0.01, 0, 0], np.diag([3000.0, 0], 1), jh.Exponential(np.full((3, 3), 1e9)))
+    events = simulate(1000.0, 1, model)
+    immigrants, children, _ = events.counts()[0]
+    assert immigrants > 0 and children == pytest.approx(3000 * immigrants, rel=0.1)
+    assert (np.diff(events.times) >= 0).all()
+
+
+def test_no_paths():
+    assert simulate(1.0, 0).counts().shape == (0, 3)
+
+
+def test_the_progress_bar_shows_only_when_asked_or_watched(capsys):
+    simulate(2.0, 3000)
+    assert not capsys.readouterr().err
+    simulate(2.0, 3000, progress=True)
+    assert "sampling" in capsys.readouterr().err

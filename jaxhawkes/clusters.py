@@ -15,7 +15,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import check_stable, geometric_sum
-from jaxhawkes.planning import as_key, make_plan
+from jaxhawkes.planning import as_key, make_request
 from jaxhawkes.pytrees import as_real, is_concrete
 from jaxhawkes.sampling import Path, draw_path
 from jaxhawkes.starts import Start, Tilted
@@ -106,9 +106,9 @@ def _whole_clusters(
     max_pending: int | None,
 ) -> Path:
     """What `start` gives on a window that has no immigrants and no ends."""
-    plan = make_plan(model, as_real("horizon", 0), start, max_events, max_work)
-    window = plan.window._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))
-    return draw_path(as_key(key), type(start), plan._replace(window=window), capacity, True, max_pending)
+    request = make_request(model, as_real("horizon", 0), start, max_events, max_work)
+    request = request._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))
+    return draw_path(as_key(key), request, capacity, True, max_pending)
 
 
 class _Root(Start):

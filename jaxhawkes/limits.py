@@ -61,7 +61,7 @@ def warn_if_unresolved(model: Hawkes, horizon: Array) -> None:
         warnings.warn(
             f"float32 times near the horizon {float(horizon):g} are up to {spacing:.2g} apart, and {share:.0%} "
             'of one pair\'s delays are shorter. Call jax.config.update("jax_enable_x64", True) to resolve them.',
-            stacklevel=4,
+            stacklevel=6,
         )
 
 

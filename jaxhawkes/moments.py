@@ -88,11 +88,13 @@ def _eliminate(system: Array, vector: Array) -> tuple[Array, Array]:
 
     I - M needs no row exchanges, and its pivots are all positive exactly when ρ(M) < 1.
     """
-    rest = jnp.concatenate([system, vector[:, None]], 1)
+    # The vector is kept apart, so that two solutions of one system share the work on the matrix.
     stable = jnp.asarray(True)
     for k in range(len(vector)):
-        column, rest = rest[:, 0], rest[:, 1:]
+        column, system = system[:, 0], system[:, 1:]
         stable &= column[k] > 0
-        row = rest[k] / jnp.where(stable, column[k], 1)
-        rest = jnp.where((jnp.arange(len(vector)) == k)[:, None], row, rest - column[:, None] * row)
-    return rest[:, 0], stable & jnp.isfinite(rest).all()
+        is_pivot, pivot = jnp.arange(len(vector)) == k, jnp.where(stable, column[k], 1)
+        row, entry = system[k] / pivot, vector[k] / pivot
+        system = jnp.where(is_pivot[:, None], row, system - column[:, None] * row)
+        vector = jnp.where(is_pivot, entry, vector - column * entry)
+    return vector, stable & jnp.isfinite(vector).all()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.engine.batching import map_settings
 from jaxhawkes.engine.forward import Batch, Immigration, Part, Tally, Window
 from jaxhawkes.engine.growth import Offspring
 from jaxhawkes.engine.lanes import lookup
@@ -16,7 +17,6 @@ from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import as_limit, check_limits, warn_if_unresolved
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
-from jaxhawkes.native import as_one_kernel
 from jaxhawkes.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.starts import Ancestral, Start
 from jaxhawkes.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
@@ -40,6 +40,19 @@ class Plan(NamedTuple):
     work: Array
     budget: Array
     """The limits on one path, added up."""
+
+
+class Request(NamedTuple):
+    """What a plan is made from."""
+
+    model: Hawkes
+    horizon: Array
+    start: Start
+    opens: Array
+    closes: Array
+    """Events between these two times are recorded."""
+    max_events: Array
+    max_work: Array
 
 
 def as_key(key: Any) -> Array:
@@ -67,30 +80,49 @@ def as_start(start: Start | None) -> Start:
 def make_plan(
     model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any, n_paths: int = 1
 ) -> Plan:
-    """Raise for any fault that is known now. A fault in traced values is left in the plan's `code`."""
+    """The plan of concrete arguments. Any fault raises an error."""
+    return _checked_plan(make_request(model, horizon, start, max_events, max_work), n_paths)
+
+
+def make_request(model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any) -> Request:
     check_model(model)
     if model.n_types > MOST_TYPES:
         raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
-    limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
+    max_events, max_work = as_limit("max_events", max_events), as_limit("max_work", max_work)
     model = to_working_precision(model)
     if not is_concrete(model, horizon, start):
         # Samples are not differentiable, and the pooled loop has no reverse mode.
         model, horizon, start = jax.tree.map(_without_gradient, (model, horizon, start))
     start._check(model)
-    start = start._prepared(model)
-    if is_concrete(model, horizon, start):
-        plan = evaluate_now(_plan, model, horizon, start, *limits)
-        code = int(plan.code)
-        if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
-            start._diagnose(model)
-        else:
-            check_limits(float(plan.events) * n_paths, float(plan.work) * n_paths, *limits)
-        if code != Code.OK:
-            raise HawkesError(explain(code))
+    zero: Any = np.zeros((), horizon.dtype)
+    return Request(model, horizon, start._prepared(model), zero, horizon, max_events, max_work)
+
+
+def plan_if_known(request: Request) -> Plan | Request:
+    """Raise for any fault that is known now. Traced values are planned later, and fail through a `code`."""
+    if is_concrete(request):
+        return _checked_plan(request, 1)
+    request.start._diagnose(request.model)
+    warn_if_unresolved(request.model, request.horizon)
+    return request
+
+
+def plans_of(settings: Plan | Request) -> Plan:
+    """The plans of settings that have a first axis."""
+    return settings if isinstance(settings, Plan) else map_settings(_plan, settings)
+
+
+def _checked_plan(request: Request, n_paths: int) -> Plan:
+    plan = evaluate_now(_plan, request)
+    code = int(plan.code)
+    if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
+        request.start._diagnose(request.model)
     else:
-        start._diagnose(model)
-        plan = _plan(model, horizon, start, *limits)
-    warn_if_unresolved(model, horizon)
+        limits = float(request.max_events), float(request.max_work)
+        check_limits(float(plan.events) * n_paths, float(plan.work) * n_paths, *limits)
+    if code != Code.OK:
+        raise HawkesError(explain(code))
+    warn_if_unresolved(request.model, request.horizon)
     return plan
 
 
@@ -99,9 +131,10 @@ def _without_gradient(leaf: Any) -> Any:
 
 
 @jax.jit
-def _plan(model: Hawkes, horizon: Array, start: Start, max_events: Array, max_work: Array) -> Plan:
+def _plan(request: Request) -> Plan:
+    model, horizon, start, opens, closes, max_events, max_work = request
     offspring = Offspring.of(model.branching, pair_kernel(model))
-    window = Window(offspring, Immigration.of(model.baseline, horizon), jnp.zeros_like(horizon), horizon)
+    window = Window(offspring, Immigration.of(model.baseline, horizon), opens, closes)
     tables, outlook = start._plan(model, horizon)
     cells = jnp.maximum(outlook.cells, window.immigration.cells.number)
     countable = (offspring.totals <= LONGEST_ROW_IN_FLOAT32).all() | (horizon.dtype == np.float64)
@@ -140,7 +173,7 @@ def run_plan(
     cells = jnp.atleast_1d(lookup(jnp.where(valid, plans.cells, 0), setting)).astype(float).mean() * part.n_paths
     progress = Progress(zero + unless(cells < MOST_CELLS, Code.TOO_LONG), zero + steps)
     batch = Batch(shape, streams, setting, valid, plans.window, part, recorder, progress)
-    tally, progress = as_one_kernel(lambda: kind._run(batch, plans.start))
+    tally, progress = kind._run(batch, plans.start)
     counts = tally.recorded.path_sizes if isinstance(recorder, Logger) else tally.recorded
     unwrapped = unless((counts.min() >= 0) & (tally.work.min() >= 0), Code.TOO_LONG)
     code = first_failure(lookup(plans.code, setting), progress.fault, unwrapped)

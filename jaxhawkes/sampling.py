@@ -19,7 +19,7 @@ from jaxhawkes.engine.sizing import backend, power_of_two, shape_for
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
-from jaxhawkes.planning import Plan, as_key, as_start, make_plan, run_plan
+from jaxhawkes.planning import Plan, Request, as_key, as_start, make_request, plan_if_known, plans_of, run_plan
 from jaxhawkes.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete
 from jaxhawkes.starts import Start
 from jaxhawkes.status import Code, Status, first_failure, unless
@@ -89,8 +89,8 @@ def sample(
     (True, (128,))
     """
     key, start = as_key(key), as_start(start)
-    plan = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work)
-    return draw_path(key, type(start), plan, capacity, bool(genealogy), max_pending)
+    request = make_request(model, as_duration("horizon", horizon), start, max_events, max_work)
+    return draw_path(key, request, capacity, bool(genealogy), max_pending)
 
 
 def sample_counts(
@@ -113,14 +113,15 @@ def sample_counts(
     """
     key, start, edges = as_key(key), as_start(start), _as_edges(edges)
     horizon = as_duration("horizon", np.asarray(edges)[-1] if is_concrete(edges) else edges[-1])
-    plan = make_plan(model, horizon, start, max_events, max_work)
-    return _with_enough_pending(partial(_draw_counts, key, plan, edges, type(start)), max_pending)
+    plan = plan_if_known(make_request(model, horizon, start, max_events, max_work))
+    return _with_enough_pending(partial(_draw_counts, key, plan, edges, type(start), model.n_types), max_pending)
 
 
 def draw_path(
-    key: Array, kind: type[Start], plan: Plan, capacity: int | None, genealogy: bool, max_pending: int | None
+    key: Array, request: Request, capacity: int | None, genealogy: bool, max_pending: int | None
 ) -> Path:
-    """The path of a plan, in the given capacity or else in one that it fits."""
+    """The path of a request, in the given capacity or else in one that it fits."""
+    kind, plan = type(request.start), plan_if_known(request)
 
     def draw(capacity: int) -> Path:
         if capacity > MOST_ENTRIES:
@@ -129,7 +130,7 @@ def draw_path(
 
     if capacity is not None:
         return draw(as_count("capacity", capacity, least=0))
-    if not is_concrete(key, plan):
+    if isinstance(plan, Request) or not is_concrete(key):
         raise HawkesError(
             "Under jit, vmap or scan the shape of a path must be known: pass capacity=, the most events that it "
             "may have. sample_counts and simulate need none."
@@ -161,12 +162,12 @@ def _as_edges(value: Any) -> Array:
 
 
 def _are_edges(edges: Any) -> Any:
-    return (edges[0] >= 0) & (edges[1:] > edges[:-1]).all() & (edges[-1] < np.inf)
+    return (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _draw_path(
-    key: Array, plan: Plan, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
+    key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
 ) -> Path:
     def draw(streams: Stream, setting: Array | None, plans: Plan) -> Path:
         (n_paths,) = streams.shape
@@ -177,10 +178,11 @@ def _draw_path(
         return _padded(tally, code, lookup(plans.window.closes, setting), capacity)
 
     most_paths = max(backend().chunk_events // max(capacity, 16), 1)
-    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), _countable(plan))
+    return draw_one(in_chunks(draw, _countable_plans, most_paths), Stream.of_keys(key), plan)
 
 
-def _countable(plan: Plan) -> Plan:
+def _countable_plans(settings: Plan | Request) -> Plan:
+    plan = plans_of(settings)
     return plan._replace(code=first_failure(plan.code, unless(plan.events <= MOST_ENTRIES, Code.TOO_LONG)))
 
 
@@ -204,9 +206,15 @@ def _padded(tally: Tally, code: Array, horizon: Array, capacity: int) -> Path:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _draw_counts(key: Array, plan: Plan, edges: Array, kind: type[Start], max_pending: int | None) -> Counts:
-    n_bins, n_types = len(edges) - 1, len(plan.window.immigration.sums)
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _draw_counts(
+    key: Array, plan: Plan | Request, edges: Array, kind: type[Start], n_types: int, max_pending: int | None
+) -> Counts:
+    def prepare(tables: tuple[Plan | Request, Array]) -> tuple[Plan, Array]:
+        plans, edges = _countable_plans(tables[0]), tables[1]
+        return plans._replace(
+            code=first_failure(plans.code, unless(_are_edges(edges), Code.INVALID_WINDOW))
+        ), edges
 
     def draw(streams: Stream, setting: Array | None, tables: tuple[Plan, Array]) -> Counts:
         (n_paths,) = streams.shape
@@ -217,7 +225,5 @@ def _draw_counts(key: Array, plan: Plan, edges: Array, kind: type[Start], max_pe
         values = jnp.where(ok[:, None, None], tally.recorded.reshape(counter.shape), -1)
         return Counts(values, ok, Status(code, jnp.zeros_like(code)), tally.work)
 
-    edges = lax.stop_gradient(edges)
-    plan = _countable(plan._replace(code=first_failure(plan.code, unless(_are_edges(edges), Code.INVALID_WINDOW))))
-    most_paths = min(backend().chunk_paths, max(MOST_ENTRIES // (n_bins * n_types), 1))
-    return draw_one(in_chunks(draw, most_paths), Stream.of_keys(key), (plan, edges))
+    most_paths = min(backend().chunk_paths, max(MOST_ENTRIES // (len(edges) * n_types), 1))
+    return draw_one(in_chunks(draw, prepare, most_paths), Stream.of_keys(key), (plan, lax.stop_gradient(edges)))

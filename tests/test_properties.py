@@ -20,7 +20,9 @@ def random_model(seed):
         np.ones((D, D)),
     ][seed % 4]
     branching = pattern * rng.exponential(size=(D, D)) + 1e-9 * np.eye(D) * (seed % 4 == 0)
-    branching *= rng.uniform(0.1, 0.7) / max(np.abs(np.linalg.eigvals(branching)).max(), branching.sum(1).max() / 2)
+    branching *= rng.uniform(0.1, 0.7) / max(
+        np.abs(np.linalg.eigvals(branching)).max(), branching.sum(1).max() / 2
+    )
     unit = 10.0 ** rng.choice([-6, 0, 6])
     baseline = rng.exponential(size=D) * (rng.random(D) < 0.7) / unit
     # Pairs without branching hold nonsense, which must have no effect.

@@ -28,7 +28,7 @@ def one_type(branching):
         (lambda: {"horizon": -1}, "horizon is -1"),
         (lambda: {"horizon": np.nan}, "horizon is nan"),
         (lambda: {"horizon": [1, 2]}, "horizon has shape"),
-        (lambda: {"start": jh.Tilted(0.5)}, r"0\.193"),
+        (lambda: {"start": jh.Tilted(0.5)}, f"θ0 = {1 - np.exp(0.5) / 2:.7f}"),
         (lambda: {"start": jh.Tilted([0.1, 0.1])}, "eta has shape"),
         (lambda: {"model": jh.load_model("power_law"), "start": jh.Tilted()}, "Ancestral"),
         (lambda: {"start": jh.Tilted}, "start is"),
@@ -89,5 +89,6 @@ def test_float32_warns_when_it_cannot_resolve_the_delays():
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; old = dict(jax.config.values); import jaxhawkes; assert old.items() <= jax.config.values.items()"
+    code = "import jax; old = dict(jax.config.values); import jaxhawkes\n"
+    code += "assert old.items() <= jax.config.values.items()"
     subprocess.run([sys.executable, "-c", code], check=True)

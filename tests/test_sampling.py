@@ -82,12 +82,14 @@ def test_every_path_of_a_large_batch_may_have_its_own_model():
 
 
 def test_scan_inside_a_function_under_grad():
+    all_keys = keys(N)
+
     def loss(factor):
         def step(total, key):
             path = jh.sample(key, scaled(factor), HORIZON, capacity=64)
             return total + factor**2 * path.size, path
 
-        return jax.lax.scan(step, 0.0, keys(N))
+        return jax.lax.scan(step, 0.0, all_keys)
 
     gradient, paths = quick_jit(jax.grad(loss, has_aux=True))(1.0)
     assert_same_paths(paths, reference())
@@ -169,7 +171,9 @@ def test_faults_known_only_at_run_time_end_the_loops(change, message):
         return jax.tree.map(lambda x: x * change.get(name, 1.0), tree)
 
     model = asymmetric()
-    model = model._replace(**{name: changed(name, getattr(model, name)) for name in ("baseline", "branching", "kernel")})
+    model = model._replace(
+        **{name: changed(name, getattr(model, name)) for name in ("baseline", "branching", "kernel")}
+    )
     for start in [changed("start", jh.Tilted(0.1))] + [jh.Ancestral()] * ("start" not in change):
         paths = reference(start, model, changed("horizon", HORIZON))
         assert not paths.ok.any() and np.isnan(paths.times).all() and (paths.types == -1).all()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxhawkes.engine.lanes import lane_numbers, read_block, write_block
+from jaxhawkes.engine.sizing import backend
 from jaxhawkes.pytrees import anchor_of, while_loop
 from jaxhawkes.streams import Stream
+
+T = TypeVar("T")
 
 Draw = Callable[[Stream, Array | None, Any], Any]
 """Takes a stream and a setting for each path, and tables; returns arrays with a first axis of paths.
@@ -93,29 +96,54 @@ def _on_each_device(function: Callable[..., Any], n: int, batched: Any, argument
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, axis_names=free)(*arguments)
 
 
-def in_chunks(draw: Draw, most_paths: int) -> Draw:
-    """`draw`, taking a large batch in equal chunks, so that its working memory is bounded and stays in cache."""
+def map_settings(function: Callable[[Any], T], tables: Any) -> T:
+    """`function` of each setting. A result that depends only on shared tables is shared too, with length 1."""
+    axes = jax.tree.map(lambda x: None if len(x) == 1 else 0, tables)
+    tables = jax.tree.map(lambda x: x[0] if len(x) == 1 else x, tables)
+    if not jax.tree.leaves(axes):
+        return jax.tree.map(lambda x: x[None], function(tables))
+    varies: list[Any] = []
+    watched = jax.custom_batching.custom_vmap(lambda result: result)
+
+    @watched.def_vmap
+    def note(n: int, batched: list[Any], result: T) -> tuple[T, Any]:
+        varies[:] = batched
+        return result, batched[0]
+
+    results = jax.vmap(lambda setting: watched(function(setting)), (axes,))(tables)
+    return jax.tree.map(lambda x, own: x if own else x[:1], results, varies[0])
+
+
+def in_chunks(draw: Draw, prepare: Callable[[Any], Any], most_paths: int) -> Draw:
+    """`draw` on the tables that `prepare` makes, in equal chunks, so that its memory is bounded and in cache."""
 
     def chunked(streams: Stream, setting: Array | None, tables: Any) -> Any:
         (paths,) = streams.shape
-        if 0 < paths <= most_paths:
-            return draw(streams, setting, tables)
-        chunks = -(-paths // most_paths)
-        size = -(-paths // chunks) if paths else 1
-        example = jax.tree.map(lambda x: jnp.zeros(size, x.dtype), (streams, setting))
-        compiled_once = jax.jit(draw)
-        shapes = jax.eval_shape(compiled_once, *example, tables)
-        results = jax.tree.map(lambda x: jnp.zeros((paths, *x.shape[1:]), x.dtype), shapes)
-        if not paths:
-            return results
+        # If each path has a setting of its own, they are in the same order and are prepared chunk by chunk.
+        own = paths != 1 and any(len(x) == paths for x in jax.tree.leaves(tables))
+        most = min(most_paths, backend().chunk_settings) if own else most_paths
+        if 0 < paths <= most:
+            return draw(streams, setting, prepare(tables))
+        size = -(-paths // -(-paths // most)) if paths else 1
+        shared = None if own else prepare(tables)
+
+        def cut(x: Array, start: Array) -> Array:
+            return read_block(x, start, size) if paths else jnp.zeros((size, *x.shape[1:]), x.dtype)
+
+        @jax.jit
+        def chunk_at(start: Array) -> Any:
+            part = jax.tree.map(lambda x: cut(x, start), (streams, setting))
+            if not own:
+                return draw(part[0], part[1], shared)
+            settings = jax.tree.map(lambda x: x if len(x) == 1 else cut(x, start), tables)
+            return draw(part[0], lane_numbers(size), prepare(settings))
 
         def next_chunk(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            done, results = state
-            start = jnp.minimum(done, paths - size)
-            chunk = compiled_once(*read_block((streams, setting), start, size), tables)
-            return done + size, write_block(results, chunk, start)
+            start = jnp.minimum(state[0], paths - size)
+            return state[0] + size, write_block(state[1], chunk_at(start), start)
 
-        like = anchor_of(streams, setting, tables)
-        return while_loop(lambda state: state[0] < paths, next_chunk, (jnp.int32(0), results), like)[1]
+        first = anchor_of(streams, setting, tables)
+        results = jax.tree.map(lambda x: jnp.zeros((paths, *x.shape[1:]), x.dtype), chunk_at.eval_shape(first))
+        return while_loop(lambda s: s[0] < paths, next_chunk, (first, results), first)[1] if paths else results
 
     return chunked

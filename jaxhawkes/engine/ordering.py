@@ -38,14 +38,16 @@ def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
     The times of path i should lie mostly between `earliest[i]` and `latest[i]`, but only speed depends on it.
     """
     entries = log.entries
-    place = lane_numbers(len(entries.time))
+    room = len(entries.time)
     starts, total = exclusive_sums(sizes)
     columns: Columns = (entries.time, entries.type)
     if entries.tiebreak is not None:
-        columns += (entries.tiebreak, place)
+        columns += (entries.tiebreak, lane_numbers(room))
 
     def by_sorting() -> Columns:
-        path = jnp.where((place < log.size) & (take(sizes, entries.path) > 0), entries.path, len(sizes))
+        path = jnp.where(
+            (lane_numbers(room) < log.size) & (take(sizes, entries.path) > 0), entries.path, len(sizes)
+        )
         return tuple(lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)[1:])
 
     def by_buckets() -> Columns:
@@ -59,7 +61,8 @@ def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
     times, types, *family = native.by_platform(cpu=by_buckets, other=by_sorting)
     if entries.parent is None:
         return Ordered(times, types, None, starts)
-    new_place = jnp.zeros_like(place).at[jnp.where(place < total, family[1], len(place))].set(place, mode="drop")
+    place = lane_numbers(room)
+    new_place = jnp.zeros_like(place).at[jnp.where(place < total, family[1], room)].set(place, mode="drop")
     parents = entries.parent[family[1]]
     return Ordered(times, types, jnp.where(parents < 0, parents, new_place[parents]), starts)
 

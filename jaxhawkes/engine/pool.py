@@ -5,6 +5,7 @@ runs only on a full block, until everything before it has run dry, so nearly eve
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from jaxhawkes.engine.lanes import lane_numbers, read_block
 from jaxhawkes.engine.moves import append
+from jaxhawkes.native import as_one_kernel
 from jaxhawkes.pytrees import while_loop
 from jaxhawkes.status import Code, first_failure, unless
 
@@ -93,10 +95,11 @@ def drain(
         pool, cursors = state[0], list(state[1])
         dry = jnp.asarray(True)
         for k, source in enumerate(sources):
-            pool, cursors[k] = _feed(width, source, expansions, pool, cursors[k])
+            pool, cursors[k] = as_one_kernel(partial(_feed, width, source, expansions, pool, cursors[k]))
             dry &= ~source.has_more(cursors[k])
         for k, expansion in enumerate(expansions):
-            pool = _expand(width, expansion, expansions[k + 1 :], pool, least=jnp.where(dry, 1, width))
+            least = jnp.where(dry, 1, width)
+            pool = as_one_kernel(partial(_expand, width, expansion, expansions[k + 1 :], pool, least))
             dry &= pool.stacks[expansion.name].size == 0
         return pool, cursors
 

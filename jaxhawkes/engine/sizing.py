@@ -13,20 +13,16 @@ class Backend(NamedTuple):
     trial_blocks: int
     chunk_paths: int
     """The most paths that share a pool."""
+    chunk_settings: int
+    """The same if each has parameters of its own."""
     chunk_events: int
     """The room for their events."""
 
 
 # A CPU wants blocks that stay in its first-level cache. An accelerator wants enough lanes to hide the launch of
 # each kernel; its sizes follow from that alone and have not been measured.
-_CPU = Backend(
-    narrowest=64,
-    widest=256,
-    trial_blocks=128,
-    chunk_paths=2**16,
-    chunk_events=2**18,
-)
-_ACCELERATOR = Backend(narrowest=1024, widest=2**16, trial_blocks=32, chunk_paths=2**21, chunk_events=2**24)
+_CPU = Backend(64, widest=256, trial_blocks=128, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18)
+_ACCELERATOR = Backend(1024, 2**16, trial_blocks=32, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24)
 
 
 def backend() -> Backend:

@@ -97,7 +97,7 @@ class Ancestral(Start):
         cells = Cells.covering(seed_types[-1])
         # A test ends, on average, after a small multiple of the number of ancestors.
         ancestors = geometric_sum(model.branching.T, rates)[0] / jnp.where(rates > 0, rates, 1)
-        work = proposals.sum(1) @ (1 + 2 * ancestors)
+        work = (proposals.sum(1) * (1 + 2 * ancestors)).sum()
         tables = _Tables(
             cells,
             seed_types,

@@ -43,7 +43,9 @@ def main(out):
 
     count = jax.vmap(lambda key: jh.sample_counts(key, model, [0, 2.0], start=jh.Tilted(0.1)))
     mesh, sharded = on_mesh(AxisType.Explicit, keys(N))
-    results["shard_map"] = run_apart(jax.shard_map(count, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT), sharded).values
+    results["shard_map"] = run_apart(
+        jax.shard_map(count, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT), sharded
+    ).values
 
     used, draw_job = set(), jobs._draw_job
     jobs._draw_job = lambda key, *rest: used.update(key.devices()) or draw_job(key, *rest)

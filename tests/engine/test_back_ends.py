@@ -41,7 +41,12 @@ def _draw(key, model, start):
 
 
 def test_the_cpu_gets_one_machine_function_for_each_built_in_kernel():
-    kernels = [jh.ExponentialMixture([1, 1], [1, 2]), jh.Gamma(2, 1), jh.PowerLaw(2, 1), jh.Histogram([0, 1, 2], [1, 1])]
+    kernels = [
+        jh.ExponentialMixture([1, 1], [1, 2]),
+        jh.Gamma(2, 1),
+        jh.PowerLaw(2, 1),
+        jh.Histogram([0, 1, 2], [1, 1]),
+    ]
     for kernel in (jh.Exponential(1.0), jh.Mixture([1, 1, 1, 1], kernels)):
         traced = jax.make_jaxpr(partial(jh.sample_counts, edges=[0, 1]))(jax.random.key(0), asymmetric(kernel))
         assert ("xla_cpu_small_call" in str(traced)) == (native._version() <= native._NEWEST_KNOWN)

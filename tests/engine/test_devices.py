@@ -36,8 +36,12 @@ def test_four_devices(tmp_path):
     results, model = np.load(tmp_path / "results.npz"), asymmetric()
     expected = paths_of(keys(64), model, 2.0, jh.Ancestral(), 64)
     np.testing.assert_allclose(results["sharded keys"], expected.times, 1e-4, 1e-4)
-    np.testing.assert_array_equal(results["explicit mesh"][:, 0], (expected.types[..., None] == jnp.arange(3)).sum(1))
-    np.testing.assert_array_equal(results["shard_map"][:, 0], window_counts(model, jh.Tilted([0.1] * 3), 2.0)[0][:64])
+    np.testing.assert_array_equal(
+        results["explicit mesh"][:, 0], (expected.types[..., None] == jnp.arange(3)).sum(1)
+    )
+    np.testing.assert_array_equal(
+        results["shard_map"][:, 0], window_counts(model, jh.Tilted([0.1] * 3), 2.0)[0][:64]
+    )
     np.testing.assert_array_equal(results["simulate"][:1000], window_counts(model, jh.Empty(), 2.0)[0][:1000])
 
 
@@ -47,7 +51,12 @@ def test_two_processes(tmp_path):
         port = probe.getsockname()[1]
     common = "--coordinator", f"127.0.0.1:{port}", "--processes", 2, "--paths-per-device", 50
     files = [tmp_path / f"{k}.npz" for k in range(2)]
-    finish(*(start("experiments.distributed", *common, "--process", k, "--out", files[k], devices=2) for k in range(2)))
+    finish(
+        *(
+            start("experiments.distributed", *common, "--process", k, "--out", files[k], devices=2)
+            for k in range(2)
+        )
+    )
     expected = paths_of(keys(200), jh.load_model("paper_5d"), 1.0, jh.Ancestral(), 128)
     shares = [np.load(file) for file in files]
     assert sorted(np.concatenate([share["numbers"] for share in shares])) == list(range(200))

@@ -103,7 +103,9 @@ def test_unstable_models(x64):
 
 def test_the_reference_agrees_with_an_ode():
     model = jh.Hawkes(1.0, 0.8, jh.Exponential(2.0))
-    rates = integrate.solve_ivp(lambda _, y: [2 * (0.8 * (1 + y[0]) - y[0]), 1 + y[0]], (0, 1), [1.6, 0], rtol=1e-9)
+    rates = integrate.solve_ivp(
+        lambda _, y: [2 * (0.8 * (1 + y[0]) - y[0]), 1 + y[0]], (0, 1), [1.6, 0], rtol=1e-9
+    )
     assert mean_counts(model, [0.0], [0]) == pytest.approx(rates.y[1, -1], rel=1e-4)
 
 

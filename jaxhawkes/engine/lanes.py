@@ -25,7 +25,8 @@ def lane_numbers(width: int) -> Array:
 def take(array: Array, index: Array) -> Array:
     """`array[index]` for indices that are in bounds."""
     if len(array) > _MOST_ENTRIES_TO_SELECT or array.ndim > 1:
-        return array.at[index.astype(jnp.uint32)].get(**IN_BOUNDS)
+        # XLA clamps every index at both ends, lane by lane, unless it can see that there is no need.
+        return array.at[jnp.minimum(index.astype(jnp.uint32), len(array) - 1)].get(**IN_BOUNDS)
     # A few selections vectorise; a gather does not.
     value = jnp.broadcast_to(array[0], index.shape)
     for k in range(1, len(array)):

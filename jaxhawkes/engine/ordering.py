@@ -11,15 +11,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhawkes import native
-from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
-from jaxhawkes.engine.moves import add_at, draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
+from jaxhawkes.engine.lanes import lane_numbers, pick, read_block, take, write_block
+from jaxhawkes.engine.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
 from jaxhawkes.engine.recorders import Log
+from jaxhawkes.pytrees import while_loop
 
 Columns = tuple[Array, ...]
 
 _BLOCK = 128
 # Ranking costs the square of a bucket's size. Beyond this size, sorting is quicker.
 _LARGEST_BUCKET = 1024
+_MARGIN = _LARGEST_BUCKET + 1
+_TYPE_BITS = 16
 
 
 class Ordered(NamedTuple):
@@ -45,18 +48,22 @@ def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
         columns += (entries.tiebreak, lane_numbers(room))
 
     def by_sorting() -> Columns:
-        path = jnp.where(
-            (lane_numbers(room) < log.size) & (take(sizes, entries.path) > 0), entries.path, len(sizes)
-        )
-        return tuple(lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)[1:])
+        wanted = (lane_numbers(room) < log.size) & (take(sizes, entries.path) > 0)
+        return _sorted(jnp.where(wanted, entries.path, len(sizes)), columns)
 
     def by_buckets() -> Columns:
         def deal_and_rank() -> tuple[Columns, Array]:
-            buckets, counts = _count_buckets(log, sizes, starts, earliest, latest)
-            return _rank(columns, *_deal(columns, buckets, counts, log.size, total), counts, total)
+            queues = _queue(log, sizes, starts, earliest, latest)
+            small = ~(queues.lengths[:-1] > _LARGEST_BUCKET).any()
+            return _rank(columns, _deal(columns, queues, log.size, total), total, small), small
 
-        ordered, complete = native.as_one_kernel(deal_and_rank)
-        return lax.cond(complete, lambda: ordered, by_sorting)
+        def finish(k: Array, columns: Columns) -> Columns:
+            place = lane_numbers(room) + k.astype(jnp.int32)  # k is 0, and keeps XLA from hoisting the search.
+            return _sorted(pick(starts + sizes, (), place + 1) + (place >= total), columns)
+
+        ranked, small = native.as_one_kernel(deal_and_rank)
+        # Unlike a conditional, a loop that is skipped copies nothing.
+        return for_range(~small, 1, finish, ranked, like=total)
 
     times, types, *family = native.by_platform(cpu=by_buckets, other=by_sorting)
     if entries.parent is None:
@@ -67,61 +74,81 @@ def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
     return Ordered(times, types, jnp.where(parents < 0, parents, new_place[parents]), starts)
 
 
-def _count_buckets(log: Log, sizes: Array, starts: Array, earliest: Array, latest: Array) -> tuple[Array, Array]:
-    """Each entry's bucket and each bucket's size. The last bucket takes what is left out, uncounted."""
+def _sorted(path: Array, columns: Columns) -> Columns:
+    return tuple(lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)[1:])
+
+
+class _Queues(NamedTuple):
+    buckets: Array
+    """For each entry. The last bucket takes what is left out."""
+    tickets: Array
+    """For each entry, how many came to its bucket before it."""
+    lengths: Array
+    """For each bucket."""
+
+
+def _queue(log: Log, sizes: Array, starts: Array, earliest: Array, latest: Array) -> _Queues:
     room = len(log.entries.time)
 
-    def count(start: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def join(start: Array, queues: _Queues) -> _Queues:
         path, time = read_block((log.entries.path, log.entries.time), start, _BLOCK)
         low, high, stretches = take(earliest, path), take(latest, path), take(sizes, path)
         share = jnp.where(time > low, (time - low) * (1 / (high - low)), 0)
         stretch = jnp.minimum((jnp.where(share < 1, share, 1) * stretches).astype(jnp.int32), stretches - 1)
         live = (start.astype(jnp.int32) + lane_numbers(_BLOCK) < log.size) & (stretches > 0)
         bucket = jnp.where(live, take(starts, path) + stretch, room - 1)
-        return write_block(state[0], bucket, start), add_at(state[1], bucket, bucket < room - 1)
+        lengths, ticket = draw_tickets(queues.lengths, bucket)
+        return _Queues(*write_block(queues[:2], (bucket, ticket), start), lengths)
 
-    initial = jnp.full(room, room - 1, jnp.int32), jnp.zeros(room, jnp.int32)
-    return for_range(log.size, _BLOCK, count, initial, like=log.size)
-
-
-def _deal(columns: Columns, buckets: Array, counts: Array, size: Array, total: Array) -> tuple[Columns, int]:
-    """The buckets and the columns in the order of the buckets, and the margin that they have at both ends."""
-    room = len(buckets)
-    margin = min(_LARGEST_BUCKET, room)
-
-    def deal(start: Array, state: tuple[Array, Columns]) -> tuple[Array, Columns]:
-        block = read_block((buckets, *columns), start, _BLOCK)
-        ends, place = draw_tickets(state[0], block[0])
-        return ends, set_in_turn(state[1], margin + jnp.where(block[0] < room - 1, place, room - 1), block)
-
-    blank = tuple(jnp.full(room + 2 * margin, room - 1, column.dtype) for column in (buckets, *columns))
-    return for_range(size, _BLOCK, deal, (sum_in_turn(counts, total)[0], blank), like=size)[1], margin
+    return for_range(log.size, _BLOCK, join, _Queues(*[jnp.zeros(room, jnp.int32)] * 3), like=log.size)
 
 
-def _rank(into: Columns, dealt: Columns, margin: int, counts: Array, total: Array) -> tuple[Columns, Array]:
-    """The columns in order, and whether every bucket was small enough for that."""
+def _deal(columns: Columns, queues: _Queues, size: Array, total: Array) -> Columns:
+    """The columns in the order of the buckets, between margins. Each type is tagged with its entry's ticket."""
+    room = len(queues.buckets)
+    firsts = sum_in_turn(queues.lengths, total)[0]
 
-    def rank(start: Array, state: tuple[Columns, Array]) -> tuple[Columns, Array]:
-        block = read_block(dealt, margin + start, _BLOCK)
-        largest = take(counts, block[0]).max()
-        complete = state[1] & (largest <= margin)
+    def deal(start: Array, dealt: Columns) -> Columns:
+        bucket, ticket, time, types, *family = read_block((*queues[:2], *columns), start, _BLOCK)
+        place = jnp.where(bucket < room - 1, _MARGIN + take(firsts, bucket) + ticket, 0)
+        return set_in_turn(dealt, place, (time, ticket << _TYPE_BITS | types, *family))
 
-        def compare(k: Array, place: Array) -> Array:
-            earlier, later = (
-                read_block(dealt, at, _BLOCK) for at in (margin + start - k - 1, margin + start + k + 1)
-            )
-            return place + _overtakes(later, block).astype(jnp.int32) - _overtakes(block, earlier)
-
-        place = start.astype(jnp.int32) + lane_numbers(_BLOCK)
-        place = for_range(jnp.where(complete, jnp.maximum(largest - 1, 0), 0), 1, compare, place, like=total)
-        return set_in_turn(state[0], place, block[1:]), complete
-
-    return for_range(total, _BLOCK, rank, (into, jnp.asarray(True)), like=total)
+    blank = tuple(jnp.zeros(room + 2 * _MARGIN, column.dtype) for column in columns)
+    return for_range(size, _BLOCK, deal, blank, like=size)
 
 
-def _overtakes(row: Columns, other: Columns) -> Array:
-    """Whether `row` is in the same bucket as `other`, and belongs before it."""
+def _rank(into: Columns, dealt: Columns, total: Array, small: Array) -> Columns:
+    """The dealt columns, each bucket in order if all are `small`."""
+
+    def rows_at(place: Array, length: int = _BLOCK) -> tuple[Array, Columns]:
+        time, tag, *family = read_block(dealt, _MARGIN + place, length)
+        return tag >> _TYPE_BITS, (time, tag & (2**_TYPE_BITS - 1), *family)
+
+    def rank(start: Array, ranked: Columns) -> Columns:
+        tickets, rows = rows_at(start)
+        highest, last_bucket = tickets.max(), start + _BLOCK - 1 - tickets[-1].astype(start.dtype)
+
+        def has_neighbours(state: tuple[Array, Array]) -> Array:
+            distance = state[0]
+            beyond_the_block = rows_at(last_bucket + distance.astype(start.dtype), 1)[0][0] == distance
+            return small & ((distance <= highest) | beyond_the_block)
+
+        def compare(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance, place = state
+            _, earlier = rows_at(start - distance.astype(start.dtype))
+            later_tickets, later = rows_at(start + distance.astype(start.dtype))
+            overtaken = (later_tickets >= distance) & _precedes(later, rows)
+            overtakes = (tickets >= distance) & _precedes(rows, earlier)
+            return distance + 1, place + overtaken.astype(jnp.int32) - overtakes
+
+        initial = jnp.int32(1), start.astype(jnp.int32) + lane_numbers(_BLOCK)
+        return set_in_turn(ranked, while_loop(has_neighbours, compare, initial, like=total)[1], rows)
+
+    return for_range(total, _BLOCK, rank, into, like=total)
+
+
+def _precedes(row: Columns, other: Columns) -> Array:
     before = row[-1] < other[-1]
-    for mine, theirs in zip(row[-2:0:-1], other[-2:0:-1], strict=True):
+    for mine, theirs in zip(row[-2::-1], other[-2::-1], strict=True):
         before = (mine < theirs) | ((mine == theirs) & before)
-    return before & (row[0] == other[0])
+    return before

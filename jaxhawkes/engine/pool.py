@@ -18,6 +18,9 @@ from jaxhawkes.native import as_one_kernel
 from jaxhawkes.pytrees import while_loop
 from jaxhawkes.status import Code, first_failure, unless
 
+_BACKLOG = 8
+"""A stage runs until a later one has this many blocks waiting, since changing stage costs as much as a step."""
+
 
 class Shape(NamedTuple):
     """The static sizes of a run. None of them has any effect on a path."""
@@ -116,14 +119,14 @@ def drain(
 
 
 def _empty_stack(shape: Shape, expansion: Expansion) -> Stack:
-    room = 4 * shape.width + (shape.pending if expansion.branches else 0)
+    room = (_BACKLOG + 3) * shape.width + (shape.pending if expansion.branches else 0)
     return Stack(jax.tree.map(lambda x: jnp.zeros(room, x.dtype), expansion.example), jnp.int32(0))
 
 
 def _may_step(width: int, later: Sequence[Expansion], pool: Pool) -> Array:
     allowed = (pool.progress.fault == Code.OK) & (pool.progress.steps_left > 0)
     for expansion in later:
-        allowed &= pool.stacks[expansion.name].size < width
+        allowed &= pool.stacks[expansion.name].size < _BACKLOG * width
     return allowed
 
 

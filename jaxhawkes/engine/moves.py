@@ -5,6 +5,7 @@ unlike it, can be part of one machine function.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -79,6 +80,13 @@ def add_at(array: Array, index: Array, amount: Array) -> Array:
     )
 
 
+def count_at(array: Array, index: Array, live: Array) -> Array:
+    """`add_at` for a count in which whole blocks often have one index, as in a long path."""
+    mixed = (live & (index != index[0])).any()
+    array = _put(array, _get(array, index[0]) + jnp.where(mixed, 0, live.sum(dtype=array.dtype)), index[0])
+    return for_range(mixed, 1, lambda _, array: add_at(array, index, live), array, anchor_of(index, live))
+
+
 def add_seldom(array: Array, index: Array, live: Array) -> Array:
     """`add_at` for a count to which most blocks add nothing."""
     return for_range(live.any(), 1, lambda _, array: add_at(array, index, live), array, anchor_of(index, live))
@@ -96,23 +104,28 @@ def exclusive_sums(values: Array) -> tuple[Array, Array]:
 
 
 def sum_in_turn(values: Array, length: Any) -> tuple[Array, Array]:
-    """`exclusive_sums` of the first `length` values, for a CPU."""
+    """`exclusive_sums` of the first `length` values, for a CPU. Up to 7 more may be summed."""
+    padded = jnp.pad(values.astype(jnp.int32), (0, -len(values) % 8))
+    is_before = np.arange(8)[:, None] < np.arange(8)
 
-    def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        sums, total = state
-        return _put(sums, total, k), total + _get(values, k)
+    def add_eight(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (sums, total), block = state, read_block(padded, k, 8)
+        within = sum(jnp.where(is_before[j], block[j], 0) for j in range(7))
+        return write_block(sums, total + within, k), total + block.sum(dtype=jnp.int32)
 
-    return for_range(length, 1, add, (jnp.zeros(len(values), jnp.int32), jnp.int32(0)), anchor_of(values, length))
+    sums, total = for_range(length, 8, add_eight, (jnp.zeros_like(padded), jnp.int32(0)), anchor_of(values, length))
+    return sums[: len(values)], total
 
 
 def set_in_turn(tree: T, index: Array, lanes: T) -> T:
     """`tree` with the lanes written at indices that are in bounds, for a CPU."""
 
-    def write(k: Array, tree: T) -> T:
-        place = _get(index, k)
-        return jax.tree.map(lambda x, new: _put(x, _get(new, k), place), tree, lanes)
+    def write_four(first: Array, tree: T) -> T:
+        for k in (first, first + 1, first + 2, first + 3):
+            tree = jax.tree.map(partial(_put, index=_get(index, k)), tree, jax.tree.map(partial(_get, index=k), lanes))
+        return tree
 
-    return for_range(len(index), 1, write, tree, like=anchor_of(index, lanes))
+    return for_range(len(index), 4, write_four, tree, like=anchor_of(index, lanes))
 
 
 def draw_tickets(counters: Array, index: Array) -> tuple[Array, Array]:

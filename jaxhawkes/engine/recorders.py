@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxhawkes.engine.growth import Event
 from jaxhawkes.engine.lanes import lookup, pick, take
-from jaxhawkes.engine.moves import add_at, append, exclusive_sums
+from jaxhawkes.engine.moves import add_at, append, count_at, exclusive_sums
 from jaxhawkes.pytrees import float_dtype
 
 _LEAST_SPARE = 256
@@ -50,7 +50,7 @@ class Logger(NamedTuple):
 
     def record(self, log: Log, event: Event, keep: Array) -> tuple[Log, Array | None]:
         """The new log and, with genealogy, each event's place in it."""
-        path_sizes = add_at(log.path_sizes, event.owner, keep)
+        path_sizes = count_at(log.path_sizes, event.owner, keep)
         if self.capacity is not None:
             keep &= take(path_sizes, event.owner) <= self.capacity
         tiebreak = event.stream.halves()[1].astype(jnp.int32) if self.genealogy else None

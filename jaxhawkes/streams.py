@@ -43,6 +43,15 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
     return x0, x1
 
 
+@unfused
+def _hashed_pairs(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
+    """`threefry` with its words side by side.
+
+    XLA computes the hash anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
+    """
+    return jnp.stack(threefry(key0, key1, count0, count1), -1)
+
+
 def _minus_log(x: Array) -> Array:
     """-log x for a normal x > 0. In float64 XLA calls the C library for each element, four times as slowly."""
     if x.dtype != np.float64:
@@ -65,14 +74,8 @@ class Stream(Record):
     gives the same bits again. A number may be traced.
     """
 
-    words: tuple[Array, ...]
-
-    @classmethod
-    def of_words(cls, high: Array, low: Array) -> Self:
-        # XLA computes the hash anew for each array that it writes, so one wide word halves the cost.
-        if float_dtype() == np.float64:
-            return cls(((high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64),))
-        return cls((high, low))
+    high: Array
+    low: Array
 
     @classmethod
     def of_keys(cls, keys: Array) -> Self:
@@ -81,42 +84,31 @@ class Stream(Record):
         high, low = data[..., 0], data[..., -1]
         if data.shape[-1] > 2:
             high, low = threefry(high, data[..., 1], data[..., 2], low)
-        return cls.of_words(high, low)
+        return cls(high, low)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.words[0].shape
+        return self.high.shape
 
     @property
     def anchor(self) -> Array:
         """An array of this shape, for `pytrees.while_loop`'s `like`."""
-        return self.words[0]
-
-    def halves(self) -> tuple[Array, Array]:
-        if len(self.words) == 1:
-            return (self.words[0] >> 32).astype(jnp.uint32), self.words[0].astype(jnp.uint32)
-        return self.words[0], self.words[1]
+        return self.high
 
     def keys(self) -> Array:
         """Typed keys for `jax.random`."""
-        return jax.random.wrap_key_data(jnp.stack(self.halves(), -1), impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.stack([self.high, self.low], -1), impl="threefry2x32")
 
     def child(self, number: ArrayLike, purpose: ArrayLike = Purpose.KERNEL) -> Self:
         """An independent stream."""
         counts = (jnp.asarray(count).astype(jnp.uint32) for count in (purpose, number))
-        return self._hashed(*counts)
-
-    @unfused
-    def _hashed(self, purpose: Array, number: Array) -> Self:
-        return self.of_words(*threefry(*self.halves(), purpose, number))
+        pairs = _hashed_pairs(self.high, self.low, *counts)
+        return type(self)(pairs[..., 0], pairs[..., 1])
 
     def own_uniform(self) -> Array:
         """The stream's own bits as a uniform on (0, 1): a draw that is independent of the numbered ones."""
         dtype = float_dtype()
-        if len(self.words) == 1:
-            value = (self.words[0].astype(dtype) + 0.5) * 2.0**-64
-        else:
-            value = (self.words[0].astype(dtype) + (self.words[1].astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+        value = (self.high.astype(dtype) + (self.low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(value, 1 - np.finfo(dtype).epsneg)
 
     @unfused

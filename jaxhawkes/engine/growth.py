@@ -110,7 +110,7 @@ class Growth(NamedTuple):
 
     def expansion(self) -> Expansion:
         index, real = np.int32(0), np.zeros((), float_dtype())
-        stream = Stream.of_words(jnp.uint32(0), jnp.uint32(0))
+        stream = Stream(jnp.uint32(0), jnp.uint32(0))
         example = Birth(stream, real, real, index, index, self.law, index if self.genealogy else None)  # type: ignore[arg-type]
         return Expansion(self.name, example, self._step, branches=True)
 

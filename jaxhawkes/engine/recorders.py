@@ -53,7 +53,7 @@ class Logger(NamedTuple):
         path_sizes = count_at(log.path_sizes, event.owner, keep)
         if self.capacity is not None:
             keep &= take(path_sizes, event.owner) <= self.capacity
-        tiebreak = event.stream.halves()[1].astype(jnp.int32) if self.genealogy else None
+        tiebreak = event.stream.low.astype(jnp.int32) if self.genealogy else None
         block = Entries(event.owner, event.time, event.type, event.parent, tiebreak)
         entries, size = append(log.entries, jnp.minimum(log.size, self.room), block, keep)
         place = log.size + exclusive_sums(keep)[0] if self.genealogy else None

@@ -262,4 +262,4 @@ class BuiltInKernel(Kernel):
         shape = np.broadcast_shapes(*shapes)
         words = jax.random.bits(key, (2, int(np.prod(shape))), jnp.uint32)
         lanes = self._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
-        return draw(lanes, Stream.of_words(words[0], words[1])).reshape(shape)
+        return draw(lanes, Stream(words[0], words[1])).reshape(shape)

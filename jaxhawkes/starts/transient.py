@@ -54,7 +54,7 @@ def sample_delays(model: Hawkes) -> Array:
     lanes = pair_kernel(model)._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
     number = jnp.arange(np.prod(shape), dtype=jnp.uint32)
     either = model.baseline[0] == 0
-    delays = lanes._draw(Stream.of_words(jnp.where(either, number, number), number)).reshape(shape)
+    delays = lanes._draw(Stream(jnp.where(either, number, number), number)).reshape(shape)
     return jnp.where(delays >= 0, delays, jnp.inf)
 
 

@@ -14,7 +14,7 @@ def test_the_hash_is_that_of_jax(precision):
 
 def test_the_extreme_bits_give_neither_0_nor_1(precision):
     words = jnp.array([0, 2**32 - 1], jnp.uint32)
-    stream = Stream.of_words(words, words)
+    stream = Stream(words, words)
     assert 0 < stream.own_uniform()[0] < 1e-18 and stream.own_uniform()[1] < 1
     assert (stream.own_gap() > 0).all() and np.isfinite(stream.own_gap()).all()
 

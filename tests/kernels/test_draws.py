@@ -24,7 +24,7 @@ def threshold(n):
 
 
 def streams(seed, n=N_DRAWS):
-    return Stream.of_words(np.full(n, seed, np.uint32), np.arange(n, dtype=np.uint32))
+    return Stream(np.full(n, seed, np.uint32), np.arange(n, dtype=np.uint32))
 
 
 @functools.partial(quick_jit, optimise=True)

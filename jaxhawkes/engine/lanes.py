@@ -1,6 +1,8 @@
 """Operations on a block of lanes, each in the form that XLA compiles well."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -40,11 +42,20 @@ def lookup(table: Array, *indices: Array | None) -> Array:
     rows = table.reshape(math.prod(lengths), *table.shape[len(indices) :])
     if len(rows) == 1:
         return rows[0]
-    flat: Any = 0
+    # Fused with the gather, the reshaping would cost a division in every lane.
+    is_reshaped = len(rows) > max(*lengths, _MOST_ENTRIES_TO_SELECT)
+    return (_take_once if is_reshaped else take)(rows, _row_number(lengths, indices))
+
+
+_take_once = unfused(take)
+
+
+def _row_number(lengths: tuple[int, ...], indices: Indices) -> Any:
+    number: Any = 0
     for length, index in zip(lengths, indices, strict=True):
         if length > 1:
-            flat = flat * length + index
-    return take(rows, flat)
+            number = number * length + index
+    return number
 
 
 def running_sums(masses: Array) -> Array:
@@ -60,20 +71,25 @@ def running_sums(masses: Array) -> Array:
 
 def pick(sums: Array, indices: Indices, position: Array) -> Array:
     """The first k with `position <= sums[*indices, k]`, by bisection; the last k if there is none."""
-    return (_bisect if sums.shape[-1] == 1 else _bisect_once)(sums, indices, position)
-
-
-def _bisect(sums: Array, indices: Indices, position: Array) -> Array:
-    found = jnp.zeros(position.shape, jnp.int32)
     length = sums.shape[-1]
+    if length == 1:
+        return jnp.zeros(position.shape, jnp.int32)
+    first = length * _row_number(sums.shape[:-1], indices)
+    return _bisection(length)(sums.ravel(), first, position)
+
+
+@cache
+def _bisection(length: int) -> Callable[[Array, Array, Array], Array]:
+    return unfused(partial(_bisect, length))
+
+
+def _bisect(length: int, sums: Array, first: Array, position: Array) -> Array:
+    found = jnp.broadcast_to(first, position.shape).astype(jnp.int32)
     while length > 1:
         half = length // 2
-        found = jnp.where(lookup(sums, *indices, found + (half - 1)) < position, found + half, found)
+        found += half * (take(sums, found + (half - 1)) < position).astype(jnp.int32)
         length -= half
-    return found
-
-
-_bisect_once = unfused(_bisect)
+    return found - first
 
 
 def pick_by_share(sums: Array, indices: Indices, uniform: Array) -> Array:

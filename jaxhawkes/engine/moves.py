@@ -143,7 +143,8 @@ def draw_tickets(counters: Array, index: Array) -> tuple[Array, Array]:
 
 def for_range(stop: Any, step: int, body: Callable[[Array, T], T], initial: T, like: Array) -> T:
     """`state = body(k, state)` for k in `range(0, stop, step)`. An unsigned k is cheaper to hold in bounds."""
-    stop = jnp.asarray(stop).astype(jnp.uint32)
+    # XLA (jaxlib 0.10.2) drops a loop whose stop is the constant 1 and whose step is larger, so round it up.
+    stop = (jnp.asarray(stop).astype(jnp.uint32) + (step - 1)) // step * step
     return while_loop(lambda s: s[0] < stop, lambda s: (s[0] + step, body(*s)), (jnp.uint32(0), initial), like)[1]
 
 

@@ -60,7 +60,9 @@ def main() -> None:
     draw(rows, file)
     print(f"| ρ | {' | '.join(rows[0])} | its length |\n|---|{'---:|' * 4}")
     for radius, row in zip(RADII, rows, strict=True):
-        print(f"| {radius} | {' | '.join(f'{work:,.1f}' for work in row.values())} | {least_burn_in(radius):.0f} |")
+        print(
+            f"| {radius} | {' | '.join(f'{work:,.1f}' for work in row.values())} | {least_burn_in(radius):.0f} |"
+        )
     print(f"\n| model | {' | '.join(f'horizon {horizon:,}' for horizon in HORIZONS)} |\n|---|{'---:|' * 3}")
     for name in MODELS:
         works = [mean_work(jh.load_model(name), jh.Ancestral(), horizon) for horizon in HORIZONS]

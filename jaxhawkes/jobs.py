@@ -50,7 +50,11 @@ class Buffers(NamedTuple):
     pending: int | None = None
 
 
-_SMALL = Buffers(paths=64, events=2048)
+_SMALL = Buffers(paths=64, events=2048, pending=2048)
+
+
+def _large() -> Buffers:
+    return Buffers(backend().chunk_paths, backend().chunk_events)
 
 
 class Drawn(NamedTuple):
@@ -84,7 +88,7 @@ class Run(NamedTuple):
             return
         devices = jax.local_devices()
         workers = max(len(devices), _cores()) if devices[0].platform == "cpu" else len(devices)
-        buffers = Buffers(backend().chunk_paths, backend().chunk_events)
+        buffers = _large()
         if self.genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
             buffers = buffers._replace(events=max(buffers.events, min(power_of_two(events / _FILL), MOST_ENTRIES)))
         jobs = self._jobs(first_path, n_paths, buffers, workers)
@@ -141,6 +145,8 @@ class Run(NamedTuple):
         events, sizes, work, code, frontier = jax.tree.map(np.asarray, output)
         sizes, work = sizes[: job.n_paths], work[: job.n_paths]
         total = int(sizes.sum(dtype=np.int64))
+        if buffers == _SMALL and (code == Code.MAX_PENDING or total > buffers.events):
+            return self._draw(job, _large())
         if code == Code.MAX_PENDING and (buffers.pending or 0) < MOST_PENDING:
             return self._draw(job, buffers._replace(pending=8 * (buffers.pending or 2**18)))
         if code != Code.OK:
@@ -155,8 +161,6 @@ class Run(NamedTuple):
 
     def _draw_again(self, job: Job, buffers: Buffers, total: int) -> list[Drawn]:
         cells = job.end_cell - job.first_cell
-        if buffers.events < backend().chunk_events:
-            return self._draw(job, Buffers(backend().chunk_paths, backend().chunk_events, buffers.pending))
         parts = math.ceil(total / (_FILL * buffers.events))
         if job.n_paths > 1:
             cuts = _even_cuts(job.n_paths, min(parts, job.n_paths))

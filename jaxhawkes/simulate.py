@@ -19,6 +19,9 @@ from jaxhawkes.starts import Start
 
 _DRAWS_WORTH_A_BAR = 1e7
 
+_Ascending = tuple[np.ndarray, np.ndarray]
+"""Times and their types."""
+
 
 class Piece(NamedTuple):
     """The next events of a run, for the consecutive paths from `first_path`."""
@@ -137,34 +140,38 @@ def _pieces(run: Run, first_path: int, n_paths: int, progress: bool | None) -> I
     draws = n_paths * (1 + float(run.plan.events) + float(run.plan.work))
     if progress or (progress is None and draws > _DRAWS_WORTH_A_BAR and _is_watched()):
         results = _with_bar(results, n_paths, run.cells, delay=0 if progress else 1)
-    later: list[tuple[np.ndarray, np.ndarray]] = []
+    later: list[_Ascending] = []
     for drawn in results:
-        times, types, sizes = drawn.times, drawn.types, drawn.sizes
-        complete = drawn.frontier == np.inf
-        if drawn.job.first_cell or not complete:
-            times, types, later = _merge_stretch(times, types, later, drawn.frontier)
-            sizes = np.array([len(times)])
-        yield Piece(drawn.job.first_path, sizes, drawn.work, times, types, complete, drawn.parents)
+        (path, _, first_cell, _), complete = drawn.job, drawn.frontier == np.inf
+        if complete and not first_cell:
+            yield Piece(path, drawn.sizes, drawn.work, drawn.times, drawn.types, True, drawn.parents)
+            continue
+        head, tail, later = _merge_stretch((drawn.times, drawn.types), later, drawn.frontier)
+        if len(head[0]):
+            yield Piece(path, np.array([len(head[0])]), np.zeros_like(drawn.work), *head, False)
+        yield Piece(path, np.array([len(tail[0])]), drawn.work, *tail, complete)
 
 
 def _merge_stretch(
-    times: np.ndarray, types: np.ndarray, later: list[tuple[np.ndarray, np.ndarray]], frontier: float
-) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """Merge a stretch with what earlier ones left beyond their ends, and leave what lies beyond `frontier`."""
+    stretch: _Ascending, later: list[_Ascending], frontier: float
+) -> tuple[_Ascending, _Ascending, list[_Ascending]]:
+    """Merge a stretch with what earlier ones left beyond their ends, and leave what lies beyond `frontier`.
+
+    Only its head is out of order, so its tail is returned apart and is not copied.
+    """
     due, left = [], []
-    for run_times, run_types in [*later, (times, types)]:
-        cut = np.searchsorted(run_times, run_times.dtype.type(frontier))
-        due.append((run_times[:cut], run_types[:cut]))
-        if cut < len(run_times):
-            left.append((run_times[cut:].copy(), run_types[cut:].copy()))
-    last_carried = max((run_times[-1] for run_times, _ in due[:-1] if len(run_times)), default=None)
-    times, types = (np.concatenate(column) for column in zip(*due, strict=True))
-    if last_carried is not None:
-        # Only the beginning is out of order. Complex numbers sort by time and then by type.
-        mixed = len(times) - len(due[-1][0]) + np.searchsorted(due[-1][0], last_carried, side="right")
-        merged = np.sort(times[:mixed] + 1j * types[:mixed], kind="stable")
-        times[:mixed], types[:mixed] = merged.real, merged.imag
-    return times, types, left
+    for times, types in [*later, stretch]:
+        cut = np.searchsorted(times, times.dtype.type(frontier))
+        due.append((times[:cut], types[:cut]))
+        if cut < len(times):
+            left.append((times[cut:].copy(), types[cut:].copy()))
+    *carried, (times, types) = due
+    last_carried = max((run[0][-1] for run in carried if len(run[0])), default=times.dtype.type(-1))
+    cut = np.searchsorted(times, last_carried, side="right")
+    # Complex numbers sort by time and then by type.
+    head = np.concatenate([run[0] + 1j * run[1] for run in [*carried, (times[:cut], types[:cut])]])
+    head.sort(kind="stable")
+    return (head.real.astype(times.dtype), head.imag.astype(types.dtype)), (times[cut:], types[cut:]), left
 
 
 def _is_watched() -> bool:

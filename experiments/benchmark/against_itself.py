@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -121,7 +122,8 @@ def time_cores(horizon: float, n_paths: int) -> list[float]:
 
     def run(cores: int) -> None:
         for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), both[:cores])
+            with suppress(ProcessLookupError):  # A thread of the last run has just ended.
+                os.sched_setaffinity(int(thread), both[:cores])
         jh.simulate(jax.random.key(0), model, horizon, n_paths)
 
     return race(partial(run, 1), partial(run, 2))

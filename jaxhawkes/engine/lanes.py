@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -61,10 +61,8 @@ def _row_number(lengths: tuple[int, ...], indices: Indices) -> Any:
 def running_sums(masses: Array) -> Array:
     """Cumulative sums along the last axis that never fall, and that stand still at a mass of 0."""
     if masses.shape[-1] <= 8:
-        sums = [masses[..., 0]]
-        for k in range(1, masses.shape[-1]):
-            sums.append(sums[-1] + masses[..., k])
-        return jnp.stack(sums, -1)
+        places = jnp.arange(masses.shape[-1])
+        return reduce(jnp.add, (jnp.where(places >= k, masses[..., k, None], 0) for k in range(len(places))))
     # `cumsum` adds in a tree, whose rounding could open a gap for an impossible outcome.
     return lax.cummax(jnp.where(masses > 0, jnp.cumsum(masses, -1), 0), masses.ndim - 1)
 

@@ -113,7 +113,9 @@ def sum_in_turn(values: Array, length: Any) -> tuple[Array, Array]:
         within = sum(jnp.where(is_before[j], block[j], 0) for j in range(7))
         return write_block(sums, total + within, k), total + block.sum(dtype=jnp.int32)
 
-    sums, total = for_range(length, 8, add_eight, (jnp.zeros_like(padded), jnp.int32(0)), anchor_of(values, length))
+    sums, total = for_range(
+        length, 8, add_eight, (jnp.zeros_like(padded), jnp.int32(0)), anchor_of(values, length)
+    )
     return sums[: len(values)], total
 
 
@@ -122,7 +124,9 @@ def set_in_turn(tree: T, index: Array, lanes: T) -> T:
 
     def write_four(first: Array, tree: T) -> T:
         for k in (first, first + 1, first + 2, first + 3):
-            tree = jax.tree.map(partial(_put, index=_get(index, k)), tree, jax.tree.map(partial(_get, index=k), lanes))
+            tree = jax.tree.map(
+                partial(_put, index=_get(index, k)), tree, jax.tree.map(partial(_get, index=k), lanes)
+            )
         return tree
 
     return for_range(len(index), 4, write_four, tree, like=anchor_of(index, lanes))

@@ -34,7 +34,8 @@ def shape_for(events: int, max_pending: int | None) -> Shape:
     sizes = backend()
     width = min(max(power_of_two(events // 32), sizes.narrowest), sizes.widest)
     pending = 2**14 + 32 * width if max_pending is None else max_pending
-    return Shape(width, pending, sizes.trial_blocks)
+    # A small run spends most of its time clearing buffers.
+    return Shape(width, pending, min(sizes.trial_blocks, width**2 // 512))
 
 
 def power_of_two(least: float) -> int:

@@ -121,7 +121,7 @@ def varying_axes(value: Any) -> frozenset[Any]:
 def as_duration(name: str, value: Any) -> Array:
     """One length of time, checked as far as it is known now."""
     # A plain number stays on the host, as putting it on the device takes longer than a short path.
-    plain = isinstance(value, int | float | np.number) and abs(value) < 1e38 and not np.iscomplexobj(value)
+    plain = isinstance(value, int | float | np.integer | np.floating) and -1e38 < value < 1e38
     duration: Any = np.asarray(value, float_dtype()) if plain else as_real(name, value)
     if duration.ndim:
         raise HawkesError(f"{name} has shape {duration.shape}; it must be one number. For a batch, use jax.vmap.")

@@ -47,7 +47,7 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
 def _hashed_pairs(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
     """`threefry` with its words side by side.
 
-    XLA computes the hash anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
+    XLA hashes anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
     """
     return jnp.stack(threefry(key0, key1, count0, count1), -1)
 

@@ -78,11 +78,11 @@ def run_trials(batch: Batch, procedure: Procedure) -> tuple[Tally, Progress]:
 
         source = Source((state.proposals, jnp.int32(0)), lambda c: proposals.has_more(c[0]) & (c[1] < slots), step)
         notes = jax.eval_shape(procedure.propose, state.proposals.points)
-        blank = jax.tree.map(
+        path, work, notes = jax.tree.map(
             lambda x: jnp.zeros(slots, x.dtype), (state.proposals.points.path, state.tally.work, notes)
         )
         trials, progress, [(walk, _)] = drain(
-            batch.shape, [source], procedure.tests, Trials(*blank, filled=jnp.int32(0)), state.progress
+            batch.shape, [source], procedure.tests, Trials(path, work, notes, jnp.int32(0)), state.progress
         )
         return trials, progress, walk
 

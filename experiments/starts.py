@@ -58,7 +58,7 @@ def main() -> None:
 
     rows = [work_at(radius) for radius in RADII]
     draw(rows, file)
-    print(f"| ρ | {' | '.join(rows[0])} | its length |\n|---|{'---:|' * 4}")
+    print(f"| ρ | {' | '.join(rows[0])} | length of that burn-in |\n|---|{'---:|' * 4}")
     for radius, row in zip(RADII, rows, strict=True):
         print(
             f"| {radius} | {' | '.join(f'{work:,.1f}' for work in row.values())} | {least_burn_in(radius):.0f} |"

@@ -12,6 +12,13 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory():
+    """JAX keeps every program that it has compiled, and over the whole suite that comes to many gigabytes."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     """Runs a test in both precisions."""

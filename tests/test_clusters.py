@@ -30,6 +30,7 @@ def test_clusters_of_each_root_type():
         assert mean_p_value(np.exp(0.05 * birth_times), np.exp(jh.birth_cgf(model, 0.05)[root])) > LEVEL
 
 
+@pytest.mark.thorough
 def test_surviving_clusters_are_what_the_tilted_start_adds():
     model, n = asymmetric(), 2000
     draw = quick_jit(jax.vmap(lambda key: jh.sample_surviving_clusters(key, model, 0.1, capacity=256)))

@@ -31,6 +31,7 @@ def random_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.thorough
 def test_random_models(seed, precision):
     model, horizon = random_model(seed)
     paths = jax.tree.map(np.asarray, paths_of(keys(200, seed), model, horizon, jh.Ancestral(), 512, True))

@@ -58,6 +58,7 @@ def test_counts_are_the_histogram_of_the_path():
 
 
 @pytest.mark.parametrize("name", STARTS)
+@pytest.mark.thorough
 def test_nested_vmap_over_models_horizons_and_keys(name):
     start, factors, horizons = STARTS[name](), jnp.array([0.5, 1.0, 0.8]), jnp.array([HORIZON, 0.5, 1.0])
 
@@ -69,6 +70,7 @@ def test_nested_vmap_over_models_horizons_and_keys(name):
         assert_same_paths(at(grid, k), reference(start, scaled(factors[k]), horizons[k]))
 
 
+@pytest.mark.thorough
 def test_every_path_of_a_large_batch_may_have_its_own_model():
     n, factors = 5001, np.array([0.5, 1.0, 3.0])
     draw = quick_jit(jax.vmap(lambda key, factor: jh.sample(key, scaled(factor), HORIZON, capacity=64)))
@@ -96,6 +98,7 @@ def test_scan_inside_a_function_under_grad():
     assert gradient == 2 * paths.size.sum()
 
 
+@pytest.mark.thorough
 def test_a_program_of_nothing_but_constants():
     key, model = keys(N)[3], asymmetric()
     path = quick_jit(lambda: jh.sample(key, model, HORIZON, start=jh.Empty(2.0), capacity=64))()
@@ -137,6 +140,7 @@ def test_a_path_that_does_not_fit_says_so_and_leaves_the_others_alone():
     assert f"raise capacity to at least {whole.size.max()}" in paths.status.message
 
 
+@pytest.mark.thorough
 def test_without_a_capacity_the_same_key_gets_more_room():
     # Rare immigrants with some 300 children each: the mean is small, and a path that has one is not.
     model = jh.Hawkes([0.1, 0, 0], np.diag([300.0, 0], 1), jh.Exponential(np.full((3, 3), 50.0)))
@@ -147,7 +151,7 @@ def test_without_a_capacity_the_same_key_gets_more_room():
 
 def test_too_little_room_for_pending_events_is_reported():
     model = jh.Hawkes(200.0, 3.0, jh.Exponential(1.0))
-    draw = partial(jh.sample_counts, model=model, edges=[0, 4.0], start=jh.Empty(), max_pending=0)
+    draw = partial(jh.sample_counts, model=model, edges=[0, 5.0], start=jh.Empty(), max_pending=0)
     counts = quick_jit(draw)(jax.random.key(0))
     assert not counts.ok and (counts.values == -1).all() and "raise max_pending" in counts.status.message
 

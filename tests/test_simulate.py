@@ -31,11 +31,12 @@ def assert_equal_events(first, second):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
 
 
-@pytest.mark.parametrize("n_paths", [24, 5001])
+@pytest.mark.parametrize("n_paths", [24, pytest.param(5001, marks=pytest.mark.thorough)])
 def test_path_i_is_the_sample_of_its_folded_key(n_paths):
     assert_events_are(simulate(2.0, n_paths), paths_of(keys(n_paths), asymmetric(), 2.0, jh.Ancestral(), 64))
 
 
+@pytest.mark.thorough
 def test_genealogy_under_the_tilted_start():
     model, start = asymmetric(), jh.Tilted(0.1)
     events = simulate(2.0, 20_000, start=start, genealogy=True)

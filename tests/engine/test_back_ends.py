@@ -52,6 +52,7 @@ def test_the_cpu_gets_one_machine_function_for_each_built_in_kernel():
         assert ("xla_cpu_small_call" in str(traced)) == (native._version() <= native._NEWEST_KNOWN)
 
 
+@pytest.mark.thorough
 def test_the_accelerators_code_draws_the_same_paths(as_accelerator, x64):
     def draw():
         return paths_of(keys(300), asymmetric(), 2.0, jh.Ancestral(), 64, True)

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,6 +33,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.thorough
 def test_four_devices(tmp_path):
     finish(start("tests.engine.on_four_devices", tmp_path / "results.npz", devices=4))
     results, model = np.load(tmp_path / "results.npz"), asymmetric()
@@ -45,6 +48,7 @@ def test_four_devices(tmp_path):
     np.testing.assert_array_equal(results["simulate"][:1000], window_counts(model, jh.Empty(), 2.0)[0][:1000])
 
 
+@pytest.mark.thorough
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

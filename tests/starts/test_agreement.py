@@ -58,6 +58,7 @@ def same_covariances(other):
 
 
 @pytest.mark.parametrize("compare", [same_law(first_events), same_law(first_gaps), same_covariances])
+@pytest.mark.thorough
 def test_the_exact_starts_agree_and_a_short_burn_in_does_not(compare):
     assert compare("tilted") > LEVEL
     assert compare("short burn-in") < 1e-6

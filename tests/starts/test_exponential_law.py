@@ -18,6 +18,7 @@ STRUCTURES = {
     "no excitation": ([0.5, 1.5, 1.0], np.zeros((3, 3))),
     "periodic": ([1.0, 0.1, 0.3], [[0, 0.9, 0], [0, 0, 0.4], [0.3, 0, 0]]),
 }
+ONE_TYPE = pytest.param("one type", marks=pytest.mark.thorough)
 
 
 def model_of(name):
@@ -31,7 +32,7 @@ def tilted_at(share, model):
     return jh.Tilted(share * np.minimum(jh.max_tilt(model), 1))
 
 
-@pytest.mark.parametrize("name", [*STRUCTURES, "one type"])
+@pytest.mark.parametrize("name", [*STRUCTURES, ONE_TYPE])
 def test_ancestral_law(name, precision):
     model = model_of(name)
     # Proposals differ by whether a pair's mean delay is below the horizon, and long windows have many cells.
@@ -39,7 +40,7 @@ def test_ancestral_law(name, precision):
         assert law_p_value(window_counts(model, jh.Ancestral(), horizon)[0], count_law(model, horizon)) > LEVEL
 
 
-@pytest.mark.parametrize("name", [*STRUCTURES, "one type"])
+@pytest.mark.parametrize("name", [*STRUCTURES, ONE_TYPE])
 def test_tilted_law_and_work(name, precision):
     model = model_of(name)
     law = count_law(model, 1.0)
@@ -70,6 +71,7 @@ def planted_p_value(model, start):
     return law_p_value(counts.values[:, 0], count_law(model, 1.0))
 
 
+@pytest.mark.thorough
 def test_tilting_without_the_second_acceptance_condition_is_rejected(monkeypatch):
     class Planted(jh.Tilted):
         __init__ = jh.Tilted.__init__
@@ -79,6 +81,7 @@ def test_tilting_without_the_second_acceptance_condition_is_rejected(monkeypatch
     assert planted_p_value(model, Planted(0.65 * jh.max_tilt(model))) < REJECTED
 
 
+@pytest.mark.thorough
 def test_keeping_every_ancestral_proposal_is_rejected(monkeypatch):
     class Planted(jh.Ancestral):
         pass
@@ -90,6 +93,7 @@ def test_keeping_every_ancestral_proposal_is_rejected(monkeypatch):
     assert planted_p_value(model_of("one type"), Planted()) < REJECTED
 
 
+@pytest.mark.thorough
 def test_near_critical_law(precision):
     model = jh.Hawkes(0.5, 0.95, jh.Exponential(1.0))
     assert law_p_value(window_counts(model, jh.Ancestral())[0], count_law(model, 1.0)) > LEVEL

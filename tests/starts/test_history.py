@@ -55,6 +55,7 @@ def test_exponential_forecast(precision):
     assert forecast_p_value(model, counts, TIMES - 0.2) < REJECTED
 
 
+@pytest.mark.thorough
 def test_every_family_forecasts(precision):
     kernels = [jh.PowerLaw(1.5, 0.3), *(make() for name, make in LIGHT_TAILED.items() if name != "mixture")]
     for weights in [*np.eye(len(kernels)), np.ones(len(kernels))]:

@@ -56,17 +56,17 @@ def assert_stationary(model, start, cdf=None):
 
 
 @pytest.mark.parametrize("name", LIGHT_TAILED)
+@pytest.mark.thorough
 def test_ancestral(name, precision):
     assert_stationary(two_types(LIGHT_TAILED[name]()), jh.Ancestral())
 
 
 @pytest.mark.parametrize("name", LIGHT_TAILED)
-def test_tilted(name):
-    # Each precision takes every other kernel. The tilted draws have their own tests in both.
-    with jax.enable_x64(list(LIGHT_TAILED).index(name) % 2 == 1):
-        model = two_types(LIGHT_TAILED[name]())
-        tuned = jh.tune(model)
-        assert mean_p_value(assert_stationary(model, jh.Tilted(tuned.eta)), tuned.cost) > LEVEL
+@pytest.mark.thorough
+def test_tilted(name, precision):
+    model = two_types(LIGHT_TAILED[name]())
+    tuned = jh.tune(model)
+    assert mean_p_value(assert_stationary(model, jh.Tilted(tuned.eta)), tuned.cost) > LEVEL
 
 
 @pytest.mark.parametrize(("exponent", "branching"), [(4.0, 0.6), (2.5, 0.7), (1.5, 0.7), (1.02, 0.7), (1.5, 0.95)])
@@ -81,17 +81,20 @@ def test_a_cut_tail_is_rejected(precision):
     assert law_p_value(counts, count_law(model, 1.0)) < REJECTED
 
 
+@pytest.mark.thorough
 def test_a_mixture_with_a_heavy_tail(x64):
     weights = [[[1, 0], [1, 2]], [[0, 1], [1, 1]]]
     assert_stationary(two_types(jh.Mixture(weights, [jh.Exponential(3.0), jh.PowerLaw(1.7, 0.3)])), jh.Ancestral())
 
 
+@pytest.mark.thorough
 def test_a_kernel_that_can_only_draw(precision):
     mu = np.array([[-1.0, 0.5], [0.0, -0.3]])
     cdf = stats.lognorm(1.2, scale=np.exp(mu)).cdf
     assert_stationary(two_types(LogNormal(mu, 1.2)), jh.Ancestral(), cdf)
 
 
+@pytest.mark.thorough
 def test_own_kernel_with_its_tilted_form():
     model = jh.Hawkes(1.0, 0.5, Earlier(2.0))
     assert_stationary(model, jh.Tilted(), stats.expon(scale=0.5).cdf)

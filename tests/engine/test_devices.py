@@ -6,10 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxhawkes as jh
 from tests.drawing import asymmetric, keys, paths_of, window_counts

@@ -21,7 +21,7 @@ from jaxhawkes.engine.recorders import Logger
 from jaxhawkes.engine.sizing import backend, power_of_two, shape_for
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.planning import Plan, run_plan
-from jaxhawkes.pytrees import float_dtype
+from jaxhawkes.pytrees import float_dtype, value_of
 from jaxhawkes.sampling import MOST_ENTRIES, MOST_PENDING
 from jaxhawkes.starts import Start
 from jaxhawkes.status import Code, explain
@@ -78,11 +78,11 @@ class Run(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return int(self.plan.window.immigration.cells.number)
+        return value_of(self.plan.window.immigration.cells.number)
 
     def results(self, first_path: int, n_paths: int) -> Iterator[Drawn]:
         """All jobs' results in order, with a bounded number drawn ahead."""
-        events, work = float(self.plan.events), float(self.plan.work)
+        events, work = value_of(self.plan.events), value_of(self.plan.work)
         if n_paths <= _SMALL.paths and n_paths * (4 * events + work / 8) <= _SMALL.events:
             yield from self._draw(Job(first_path, n_paths, 0, self.cells), _SMALL) if n_paths else ()
             return
@@ -100,16 +100,17 @@ class Run(NamedTuple):
             yield from self._in_parallel(chain(first_two, jobs), buffers, devices, workers)
 
     def _jobs(self, first_path: int, n_paths: int, buffers: Buffers, workers: int) -> Iterator[Job]:
-        load = float(self.plan.events) / (_FILL * buffers.events)
+        events, work = value_of(self.plan.events), value_of(self.plan.work)
+        load = events / (_FILL * buffers.events)
         if load > 1 and not self.genealogy:
             stretches = min(_multiple_above(load, workers), self.cells)
             for path in range(first_path, first_path + n_paths):
                 for first, end in _even_cuts(self.cells, stretches):
                     yield Job(path, 1, first, end)
             return
-        load = max(load, float(self.plan.work) / (_WORK_FOR_ROOM * buffers.events))
+        load = max(load, work / (_WORK_FOR_ROOM * buffers.events))
         count = math.ceil(n_paths / max(int(1 / max(load, 1 / buffers.paths)), 1))
-        if n_paths * float(self.plan.events + self.plan.work) > buffers.events / 4:
+        if n_paths * (events + work) > buffers.events / 4:
             count = _multiple_above(count, workers)
         for first, end in _even_cuts(n_paths, min(count, n_paths)):
             yield Job(first_path + first, end - first, 0, self.cells)

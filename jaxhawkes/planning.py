@@ -17,7 +17,7 @@ from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import as_limit, check_limits, warn_if_unresolved
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
-from jaxhawkes.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision, value_of
 from jaxhawkes.starts import Ancestral, Start
 from jaxhawkes.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
 from jaxhawkes.streams import Stream
@@ -114,12 +114,12 @@ def plans_of(settings: Plan | Request) -> Plan:
 
 def _checked_plan(request: Request, n_paths: int) -> Plan:
     plan = evaluate_now(_plan, request)
-    code = int(plan.code)
+    code = value_of(plan.code)
     if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
         request.start._diagnose(request.model)
     else:
         limits = float(request.max_events), float(request.max_work)
-        check_limits(float(plan.events) * n_paths, float(plan.work) * n_paths, *limits)
+        check_limits(value_of(plan.events) * n_paths, value_of(plan.work) * n_paths, *limits)
     if code != Code.OK:
         raise HawkesError(explain(code))
     warn_if_unresolved(request.model, request.horizon)

@@ -66,6 +66,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def value_of(scalar: Array) -> Any:
+    """A concrete scalar as a Python number. `float` takes ten times as long, which shows in a short path."""
+    return np.asarray(scalar).item()
+
+
 def as_real(name: str, value: Any) -> Array:
     """`value` as a JAX array of the working precision. Concrete input stays concrete, even under `jit`."""
     dtype = float_dtype()

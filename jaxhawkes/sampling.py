@@ -20,7 +20,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.planning import Plan, Request, as_key, as_start, make_request, plan_if_known, plans_of, run_plan
-from jaxhawkes.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete
+from jaxhawkes.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
 from jaxhawkes.starts import Start
 from jaxhawkes.status import Code, Status, first_failure, unless
 from jaxhawkes.streams import Stream
@@ -135,10 +135,10 @@ def draw_path(
             "Under jit, vmap or scan the shape of a path must be known: pass capacity=, the most events that it "
             "may have. sample_counts and simulate need none."
         )
-    path = evaluate_now(draw, power_of_two(max(256, 1.5 * float(plan.events))))
-    while int(path.status.code) == Code.CAPACITY:
+    path = evaluate_now(draw, power_of_two(max(256, 1.5 * value_of(plan.events))))
+    while value_of(path.status.code) == Code.CAPACITY:
         path = evaluate_now(draw, power_of_two(int(path.size)))
-    if not path.ok:
+    if not value_of(path.ok):
         raise HawkesError(path.status.message)
     return path
 
@@ -147,7 +147,7 @@ def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int 
     if max_pending is not None:
         return draw(as_count("max_pending", max_pending, least=0))
     result, room = draw(None), 2**20
-    while is_concrete(result) and int(result.status.code) == Code.MAX_PENDING and room <= MOST_PENDING:
+    while is_concrete(result) and value_of(result.status.code) == Code.MAX_PENDING and room <= MOST_PENDING:
         result, room = draw(room), 8 * room
     return result
 

@@ -14,7 +14,7 @@ from jaxhawkes.jobs import Drawn, Run
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.planning import as_key, as_start, make_plan
-from jaxhawkes.pytrees import as_count, as_duration, float_dtype, is_concrete
+from jaxhawkes.pytrees import as_count, as_duration, float_dtype, is_concrete, value_of
 from jaxhawkes.starts import Start
 
 _DRAWS_WORTH_A_BAR = 1e7
@@ -67,7 +67,7 @@ def simulate(
     dtypes = {"times": float_dtype(), "types": np.dtype(np.int32)}
     if genealogy:
         dtypes["parents"] = np.dtype(np.int32)
-    expected = n_paths * float(run.plan.events)
+    expected = n_paths * value_of(run.plan.events)
     columns = {name: np.empty(int(min(1.05 * expected + 64, MAX_EVENTS)), dtype) for name, dtype in dtypes.items()}
     filled = 0
     for piece in _pieces(run, first_path, n_paths, progress):
@@ -88,7 +88,7 @@ def simulate(
         offsets=np.cumsum(offsets, out=offsets),
         work=work,
         n_types=model.n_types,
-        horizon=float(run.plan.window.closes),
+        horizon=value_of(run.plan.window.closes),
         names=model.names,
     )
 
@@ -137,7 +137,7 @@ def _prepare(
 
 def _pieces(run: Run, first_path: int, n_paths: int, progress: bool | None) -> Iterator[Piece]:
     results = run.results(first_path, n_paths)
-    draws = n_paths * (1 + float(run.plan.events) + float(run.plan.work))
+    draws = n_paths * (1 + value_of(run.plan.events) + value_of(run.plan.work))
     if progress or (progress is None and draws > _DRAWS_WORTH_A_BAR and _is_watched()):
         results = _with_bar(results, n_paths, run.cells, delay=0 if progress else 1)
     later: list[_Ascending] = []

@@ -59,7 +59,7 @@ def time_pure_functions(name: str) -> list[float]:
     for sampler in samplers:
         calls.append(partial(jax.jit(jax.vmap(sampler, (0, None))), keys, model))
         calls.append(partial(jax.jit(jax.vmap(sampler)), keys, models))
-    return race(*calls, rounds=15)
+    return race(*calls)
 
 
 def start_up() -> Rows:

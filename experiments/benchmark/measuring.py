@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxhawkes as jh
 
-ROUNDS = 7
+ROUNDS = 15
 
 
 def seconds(call: Callable[[], Any]) -> float:

@@ -19,6 +19,14 @@ def bounded_memory():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def precision_is_restored():
+    """A test that left float64 on would keep later ones from covering float32."""
+    before = jax.config.jax_enable_x64
+    yield
+    assert jax.config.jax_enable_x64 == before
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     """Runs a test in both precisions."""

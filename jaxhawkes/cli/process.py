@@ -105,8 +105,10 @@ def jax_settings(cache: bool) -> Iterator[None]:
         compilation_cache.reset_cache()
         undo.callback(compilation_cache.reset_cache)
         for name, value in settings.items():
-            undo.callback(jax.config.update, name, getattr(jax.config, name))
-            jax.config.update(name, value)
+            # A value that already holds may be this thread's alone, and restoring it would set it for all.
+            if (before := getattr(jax.config, name)) != value:
+                undo.callback(jax.config.update, name, before)
+                jax.config.update(name, value)
         yield
 
 

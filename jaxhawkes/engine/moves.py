@@ -98,7 +98,7 @@ def exclusive_sums(values: Array) -> tuple[Array, Array]:
 
     def by_scanning() -> tuple[Array, Array]:
         sums = jnp.cumsum(values, dtype=jnp.int32)
-        return sums - values, sums[-1]
+        return sums - values.astype(jnp.int32), sums[-1]
 
     return native.by_platform(cpu=lambda: sum_in_turn(values, len(values)), other=by_scanning)
 

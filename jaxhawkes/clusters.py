@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import as_real, is_concrete
+from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
 from jaxhawkes.engine.lanes import lane_numbers, lookup, take
 from jaxhawkes.engine.pool import Pool, Progress, Source
@@ -16,11 +18,9 @@ from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import check_stable, geometric_sum
 from jaxhawkes.planning import as_key, make_request, plan_if_known
-from jaxhawkes.pytrees import as_real, is_concrete
 from jaxhawkes.sampling import Path, draw_path
 from jaxhawkes.starts import Start, Tilted
 from jaxhawkes.starts.base import Outlook
-from jaxhawkes.status import Code, Status, first_failure, unless
 
 
 class Cluster(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhawkes.pytrees import float_dtype
+from jaxhawkes.core.pytrees import float_dtype
 
 _MOST_NUMBERS = 2**12
 """For larger arrays, comparing saves little, and what is remembered would hold much memory."""

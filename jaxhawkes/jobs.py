@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import float_dtype, value_of
+from jaxhawkes.core.status import Code, explain
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.forward import Part
 from jaxhawkes.engine.lanes import lane_numbers, write_block
 from jaxhawkes.engine.moves import for_range
@@ -22,11 +25,8 @@ from jaxhawkes.engine.recorders import Logger
 from jaxhawkes.engine.sizing import FILL, backend, power_of_two, shape_for
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.planning import Plan, run_plan
-from jaxhawkes.pytrees import float_dtype, value_of
 from jaxhawkes.sampling import MOST_ENTRIES, MOST_PENDING
 from jaxhawkes.starts import Start
-from jaxhawkes.status import Code, explain
-from jaxhawkes.streams import Stream
 
 _WORK_FOR_ROOM = 64
 """A job's work is at most this many times its room, so that progress shows and Ctrl-C is heard."""

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, value_of
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.pytrees import evaluate_now, is_concrete, value_of
 from jaxhawkes.starts.transient import sample_delays
 
 MAX_EVENTS = 5e8

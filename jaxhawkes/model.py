@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Exponential, Kernel
 from jaxhawkes.kernels.base import Rule, positive, positive_or_one
-from jaxhawkes.pytrees import STATIC, Record, as_real, is_concrete
 
 
 class Hawkes(Record):

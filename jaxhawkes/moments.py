@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid
-from jaxhawkes.pytrees import is_concrete, to_working_precision
 
 _MOST_TYPES_TO_UNROLL = 8
 

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision, value_of
+from jaxhawkes.core.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import map_settings
 from jaxhawkes.engine.forward import Batch, Immigration, Part, Tally, Window
 from jaxhawkes.engine.growth import Offspring
@@ -19,10 +22,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.fingerprints import fingerprint
 from jaxhawkes.limits import as_limit, check_limits, resolution_warning, warn_caller
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
-from jaxhawkes.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision, value_of
 from jaxhawkes.starts import Ancestral, Start
-from jaxhawkes.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
-from jaxhawkes.streams import Stream
 
 MOST_TYPES = 4096
 """The tables hold several d-by-d matrices, and the stationary rates cost d³."""

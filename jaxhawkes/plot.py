@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxhawkes import diagnostics, tilting
+from jaxhawkes.core.pytrees import as_duration, float_dtype
 from jaxhawkes.diagnostics.inputs import check_events, is_failed_path
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import as_duration, float_dtype
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
+from jaxhawkes.core.status import Code, Status, first_failure, unless
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import draw_one
 from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
 from jaxhawkes.engine.lanes import lane_numbers, lookup, read_block
@@ -20,10 +23,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.planning import Plan, Request, as_key, as_start, plan_or_request, plans_of, run_plan
-from jaxhawkes.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
 from jaxhawkes.starts import Start
-from jaxhawkes.status import Code, Status, first_failure, unless
-from jaxhawkes.streams import Stream
 
 MOST_ENTRIES = 2**30
 """Events are indexed in 32 bits."""

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, value_of
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.jobs import Drawn, Run
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.planning import as_key, as_start, make_plan
-from jaxhawkes.pytrees import as_count, as_duration, float_dtype, is_concrete, value_of
 from jaxhawkes.starts import Start
 
 _DRAWS_WORTH_A_BAR = 1e7

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
+from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.planning import make_plan
-from jaxhawkes.pytrees import as_duration
 from tests.drawing import asymmetric
 
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli.text import amount, counted, in_flags, paragraph, printable, table, type_labels
+from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import check_stable, spectral_radius, stationary_rates
 from jaxhawkes.planning import make_plan
-from jaxhawkes.pytrees import as_duration
 from jaxhawkes.simulate import simulate
 from jaxhawkes.starts import Ancestral
 from jaxhawkes.tilting import tune

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import as_duration, to_working_precision
 from jaxhawkes.diagnostics.blocks import varying_like
 from jaxhawkes.diagnostics.inputs import nan_unless
 from jaxhawkes.diagnostics.terms import Terms, exponential_terms, is_exponential
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments import check_stable, stationary_rates
-from jaxhawkes.pytrees import as_duration, to_working_precision
 
 _SHORT = 1 / 32
 """The largest ‖A‖ t at which a series starts the doublings."""

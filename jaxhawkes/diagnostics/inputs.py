@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid
-from jaxhawkes.pytrees import as_real, float_dtype, is_concrete, to_working_precision
 
 _FEWEST_EVENTS = 256
 _LONGEST_COARSE_PADDING = 4096

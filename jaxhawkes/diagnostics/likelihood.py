@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.pytrees import as_duration, as_real
 from jaxhawkes.diagnostics import pairwise, recursive
 from jaxhawkes.diagnostics.blocks import ascending_order, varying_like
 from jaxhawkes.diagnostics.inputs import Observed, checked_inputs, nan_unless, observe
 from jaxhawkes.diagnostics.terms import exponential_terms, is_exponential
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import as_duration, as_real
 
 
 def intensity(model: Hawkes, times: Any, types: Any, at: Any) -> Array:

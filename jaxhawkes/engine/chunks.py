@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.pytrees import anchor_of, while_loop
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import Draw
 from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
 from jaxhawkes.engine.moves import for_range
 from jaxhawkes.engine.sizing import FILL, backend
-from jaxhawkes.pytrees import anchor_of, while_loop
-from jaxhawkes.streams import Stream
 
 
 class Chunk(NamedTuple):

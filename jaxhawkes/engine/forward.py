@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
 from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums, take
 from jaxhawkes.engine.moves import add_seldom
 from jaxhawkes.engine.points import Cells, Points, Quota, poisson_source
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Shape, Source, drain
 from jaxhawkes.engine.recorders import Counter, Logger
-from jaxhawkes.streams import Purpose, Stream
 
 IMMIGRANT = -1
 BEFORE_WINDOW = -2

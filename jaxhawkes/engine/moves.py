@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes import native
+from jaxhawkes.core.pytrees import anchor_of, while_loop
 from jaxhawkes.engine.lanes import IN_BOUNDS, read_block, take, visibly_below, write_block
-from jaxhawkes.pytrees import anchor_of, while_loop
 
 T = TypeVar("T")
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhawkes import native
+from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
 from jaxhawkes.engine.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
 from jaxhawkes.engine.recorders import Log
-from jaxhawkes.pytrees import while_loop
 
 Columns = tuple[Array, ...]
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.lanes import lane_numbers, lookup, pick, take
 from jaxhawkes.engine.moves import exclusive_sums
 from jaxhawkes.engine.pool import Pool, Source
-from jaxhawkes.streams import Purpose, Stream
 
 _MEAN_OF_A_CELL = 6
 """A cell wastes one draw. Short ones keep a long path's events nearly in order, and so in the cache."""

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.engine.forward import Batch, Tally
 from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
 from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points, Walk
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Source, drain
-from jaxhawkes.pytrees import while_loop
 
 
 class Trials(NamedTuple):

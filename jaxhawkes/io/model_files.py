@@ -6,11 +6,11 @@ from importlib import resources
 from pathlib import Path
 
 from jaxhawkes.atomic import FilePath, as_path, atomic_write
+from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
 from jaxhawkes.model import Hawkes, check_model
-from jaxhawkes.pytrees import is_concrete
 
 _BUILT_IN = resources.files("jaxhawkes.io") / "models"
 _SYNTAXES: dict[str, documents.Syntax] = {".json": "JSON", ".toml": "TOML"}

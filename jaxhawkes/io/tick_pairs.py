@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Histogram, Kernel, Mixture
-from jaxhawkes.pytrees import float_dtype
 
 Place = tuple[int, int]
 """(source, target)."""

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import Record, as_real, to_working_precision
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.pytrees import Record, as_real, to_working_precision
-from jaxhawkes.streams import Stream
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive
-from jaxhawkes.streams import Stream
 
 
 class Exponential(BuiltInKernel):

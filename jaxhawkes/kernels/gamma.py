@@ -7,11 +7,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
 from jaxhawkes.kernels.draws import first_accepted, split
 from jaxhawkes.kernels.exponential import Exponential
 from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre
-from jaxhawkes.streams import Stream
 
 _SERIES_TERMS = 16
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
 from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, finite
 from jaxhawkes.kernels.draws import first_accepted, split, truncated_exponential
 from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
-from jaxhawkes.streams import Stream
 
 
 class _FlatBins(NamedTuple):

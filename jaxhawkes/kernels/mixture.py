@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
 from jaxhawkes.kernels.base import BuiltInKernel, Kernel, Rule, compiled
-from jaxhawkes.streams import Stream
 
 
 class Mixture(BuiltInKernel):

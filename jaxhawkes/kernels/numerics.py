@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.pytrees import float_dtype
+from jaxhawkes.core.pytrees import float_dtype
 
 
 def by_precision(single: int, double: int) -> int:

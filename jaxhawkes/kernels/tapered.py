@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.draws import first_accepted, truncated_exponential
 from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
 from jaxhawkes.kernels.weights import select
-from jaxhawkes.streams import Stream
 
 
 class Hump(NamedTuple):

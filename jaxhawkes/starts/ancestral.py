@@ -13,6 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.status import Code, unless
+from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
 from jaxhawkes.engine.growth import Birth, Event, Growth, Verdict
 from jaxhawkes.engine.lanes import (
@@ -31,8 +33,6 @@ from jaxhawkes.engine.trials import Procedure, Trials, run_trials
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments import check_stable, geometric_sum
 from jaxhawkes.starts.base import Outlook, Start
-from jaxhawkes.status import Code, unless
-from jaxhawkes.streams import Purpose, Stream
 
 
 class _Tables(NamedTuple):

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxhawkes.core.pytrees import Record
 from jaxhawkes.engine.forward import Batch, Tally
 from jaxhawkes.engine.pool import Progress
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import Record
 
 
 class Outlook(NamedTuple):

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.core.pytrees import as_real, is_concrete
+from jaxhawkes.core.status import Code, unless
+from jaxhawkes.core.streams import Purpose
 from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
 from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
 from jaxhawkes.engine.moves import add_at
@@ -14,11 +17,8 @@ from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.pytrees import as_real, is_concrete
 from jaxhawkes.starts.base import Outlook, Start
 from jaxhawkes.starts.transient import expected_events
-from jaxhawkes.status import Code, unless
-from jaxhawkes.streams import Purpose
 
 
 class _Tables(NamedTuple):

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import as_real
+from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
 from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
@@ -15,10 +18,7 @@ from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.engine.trials import Procedure, Trials, run_trials
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import check_stable, geometric_sum
-from jaxhawkes.pytrees import as_real
 from jaxhawkes.starts.base import Outlook, Start
-from jaxhawkes.status import Code, first_failure, unless
-from jaxhawkes.streams import Purpose, Stream
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta
 from jaxhawkes.tilting.proposals import check_eta, check_tiltable, tilted_proposals

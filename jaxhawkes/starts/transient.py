@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import while_loop
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments import geometric_sum
-from jaxhawkes.pytrees import while_loop
-from jaxhawkes.streams import Stream
 
 _DISCOUNTS = np.geomspace(1, 64, 19)
 _DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
 from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error
 from jaxhawkes.tilting.domain import bracket_domain
 from jaxhawkes.tilting.fixed_point import depending_on, differentiable_root, least_root, tilted_branching

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments import check_stable
-from jaxhawkes.pytrees import as_real, evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.tilting.pairs import own_kernels, pairs_from, reachable
 
 MOST_TYPES = 128

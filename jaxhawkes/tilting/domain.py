@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.pytrees import to_working_precision, while_loop
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.pytrees import to_working_precision, while_loop
 from jaxhawkes.tilting.checks import check_theory
 from jaxhawkes.tilting.fixed_point import depending_on, least_root
 from jaxhawkes.tilting.pairs import delay_cgf, kernel_limit, pairs_from, reachable

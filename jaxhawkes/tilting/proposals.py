@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.tilting.birth_time import TiltedCluster, tilt_cluster
 from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error
 from jaxhawkes.tilting.domain import _max_tilt

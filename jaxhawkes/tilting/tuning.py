@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
 from jaxhawkes.tilting import secant
 from jaxhawkes.tilting.birth_time import tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, no_moment_error

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jaxhawkes.streams import Purpose, Stream, _minus_log
+from jaxhawkes.core.streams import Purpose, Stream, _minus_log
 from tests.drawing import LEVEL, keys
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import Gamma, PowerLaw
 from jaxhawkes.kernels import weights as mix
-from jaxhawkes.streams import Stream
 from tests.kernels import reference
 from tests.kernels.cases import FAMILIES
 from tests.kernels.compiling import quick_jit

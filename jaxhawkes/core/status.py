@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.pytrees import Record, is_concrete
+from jaxhawkes.core.pytrees import Record, is_concrete
 
 LONGEST_ROW_IN_FLOAT32 = 1e5
 

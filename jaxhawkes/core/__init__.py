@@ -1,0 +1,1 @@
+"""Records, random streams and statuses, on which everything else is built."""

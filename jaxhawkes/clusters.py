@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.lanes import lane_numbers, lookup, take
 from jaxhawkes.core.pytrees import as_real, is_concrete
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
-from jaxhawkes.engine.lanes import lane_numbers, lookup, take
 from jaxhawkes.engine.pool import Pool, Progress, Source
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.limits import MAX_EVENTS, MAX_WORK

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.lanes import lane_numbers, write_block
+from jaxhawkes.backend.moves import for_range
 from jaxhawkes.core.pytrees import float_dtype, value_of
 from jaxhawkes.core.status import Code, explain
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.forward import Part
-from jaxhawkes.engine.lanes import lane_numbers, write_block
-from jaxhawkes.engine.moves import for_range
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger
 from jaxhawkes.engine.sizing import FILL, backend, power_of_two, shape_for

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision, value_of
 from jaxhawkes.core.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import map_settings
 from jaxhawkes.engine.forward import Batch, Immigration, Part, Tally, Window
 from jaxhawkes.engine.growth import Offspring
-from jaxhawkes.engine.lanes import lookup
 from jaxhawkes.engine.points import MOST_CELLS
 from jaxhawkes.engine.pool import Progress, Shape
 from jaxhawkes.engine.recorders import Counter, Logger

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.core.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import draw_one
 from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
-from jaxhawkes.engine.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.engine.sizing import backend, power_of_two, shape_for

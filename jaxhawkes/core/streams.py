@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.pytrees import Record, float_dtype
-from jaxhawkes.native import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ARTANH = (

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.engine.lanes import lane_numbers
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.lanes import lookup, pick_by_share, running_sums, take
+from jaxhawkes.backend.moves import add_seldom
 from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
-from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums, take
-from jaxhawkes.engine.moves import add_seldom
 from jaxhawkes.engine.points import Cells, Points, Quota, poisson_source
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Shape, Source, drain
 from jaxhawkes.engine.recorders import Counter, Logger

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.lanes import Indices, joined, lookup, pick, running_sums
+from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.streams import Purpose, Stream
-from jaxhawkes.engine.lanes import Indices, joined, lookup, pick, running_sums
 from jaxhawkes.engine.pool import Expansion, Pool
 from jaxhawkes.kernels import Kernel
-from jaxhawkes.native import unfused
 
 
 class Offspring(NamedTuple):

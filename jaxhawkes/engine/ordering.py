@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhawkes import native
+from jaxhawkes.backend import native
+from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
 from jaxhawkes.core.pytrees import while_loop
-from jaxhawkes.engine.lanes import lane_numbers, read_block, take, write_block
-from jaxhawkes.engine.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
 from jaxhawkes.engine.recorders import Log
 
 Columns = tuple[Array, ...]

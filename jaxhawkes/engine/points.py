@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, take
+from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.core.streams import Purpose, Stream
-from jaxhawkes.engine.lanes import lane_numbers, lookup, pick, take
-from jaxhawkes.engine.moves import exclusive_sums
 from jaxhawkes.engine.pool import Pool, Source
 
 _MEAN_OF_A_CELL = 6

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhawkes.backend.lanes import lane_numbers, read_block
+from jaxhawkes.backend.moves import append
+from jaxhawkes.backend.native import as_one_kernel
 from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.core.status import Code, first_failure, unless
-from jaxhawkes.engine.lanes import lane_numbers, read_block
-from jaxhawkes.engine.moves import append
-from jaxhawkes.native import as_one_kernel
 
 _BACKLOG = 8
 """A stage runs until a later one has this many blocks waiting, since changing stage costs as much as a step."""

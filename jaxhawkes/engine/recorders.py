@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.lanes import lookup, pick, take
+from jaxhawkes.backend.moves import add_at, append, count_at, places_of
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.engine.growth import Event
-from jaxhawkes.engine.lanes import lookup, pick, take
-from jaxhawkes.engine.moves import add_at, append, count_at, places_of
 
 _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""

@@ -13,11 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.core.status import Code, unless
-from jaxhawkes.core.streams import Purpose, Stream
-from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
-from jaxhawkes.engine.growth import Birth, Event, Growth, Verdict
-from jaxhawkes.engine.lanes import (
+from jaxhawkes.backend.lanes import (
     Indices,
     lookup,
     pick,
@@ -26,7 +22,11 @@ from jaxhawkes.engine.lanes import (
     take,
     total_of,
 )
-from jaxhawkes.engine.moves import add_at
+from jaxhawkes.backend.moves import add_at
+from jaxhawkes.core.status import Code, unless
+from jaxhawkes.core.streams import Purpose, Stream
+from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
+from jaxhawkes.engine.growth import Birth, Event, Growth, Verdict
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Expansion, Pool, Progress
 from jaxhawkes.engine.trials import Procedure, Trials, run_trials

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.moves import add_at
 from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Immigration, Tally
-from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.model import Hawkes

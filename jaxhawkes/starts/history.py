@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.backend.lanes import lookup, pick_by_share, running_sums
+from jaxhawkes.backend.moves import add_at
 from jaxhawkes.core.pytrees import as_real, is_concrete
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.core.streams import Purpose
 from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
-from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
-from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.errors import HawkesError

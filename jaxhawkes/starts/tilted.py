@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.lanes import lookup, pick_by_share, running_sums
+from jaxhawkes.backend.moves import add_at
 from jaxhawkes.core.pytrees import as_real
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.core.streams import Purpose, Stream
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
 from jaxhawkes.engine.growth import Event, Growth, Offspring, Verdict
-from jaxhawkes.engine.lanes import lookup, pick_by_share, running_sums
-from jaxhawkes.engine.moves import add_at
 from jaxhawkes.engine.points import Cells, Points
 from jaxhawkes.engine.pool import Pool, Progress
 from jaxhawkes.engine.trials import Procedure, Trials, run_trials

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes import native
+from jaxhawkes.backend import native
 from jaxhawkes.engine import sizing
 from tests.drawing import assert_same_paths, asymmetric, keys, paths_of
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhawkes.engine.moves import exclusive_sums
+from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.engine.ordering import order
 from jaxhawkes.engine.recorders import Entries, Log
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes import native
+from jaxhawkes.backend import native
+from jaxhawkes.backend.lanes import IN_BOUNDS, read_block, take, visibly_below, write_block
 from jaxhawkes.core.pytrees import anchor_of, while_loop
-from jaxhawkes.engine.lanes import IN_BOUNDS, read_block, take, visibly_below, write_block
 
 T = TypeVar("T")
 

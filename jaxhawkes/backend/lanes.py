@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.native import unfused
+from jaxhawkes.backend.native import unfused
 
 T = TypeVar("T")
 

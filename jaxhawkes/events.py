@@ -7,9 +7,9 @@ from typing import Self, SupportsIndex, overload
 
 import numpy as np
 
-from jaxhawkes import npz
-from jaxhawkes.atomic import FilePath, atomic_write
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.formats import npz
+from jaxhawkes.formats.atomic import FilePath, atomic_write
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -74,7 +74,7 @@ class Hawkes(Record):
         Every pair keeps its mass. If a kernel's shape changes, as that of a power law that tick cuts off does,
         a warning gives the mass that lies at other delays. Inhibition and varying baselines raise an error.
         """
-        from jaxhawkes.io.tick import read_tick  # Not at the top, as `io` imports this module.
+        from jaxhawkes.formats.tick import read_tick  # Not at the top, as `io` imports this module.
 
         return cls(*read_tick(obj), names)
 

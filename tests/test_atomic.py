@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from jaxhawkes import HawkesError
-from jaxhawkes.atomic import atomic_write
+from jaxhawkes.formats.atomic import atomic_write
 
 
 @pytest.fixture

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, BinaryIO
 import jax
 import numpy as np
 
-from jaxhawkes.atomic import as_path, atomic_write
 from jaxhawkes.cli.intervals import Intervals, long_run_variances, rate_intervals
 from jaxhawkes.cli.pictures import picture
 from jaxhawkes.cli.summary import Summary
 from jaxhawkes.cli.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.formats.atomic import as_path, atomic_write
 from jaxhawkes.io import load_model
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 from jaxhawkes.model import Hawkes

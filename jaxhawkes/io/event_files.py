@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, BinaryIO, ClassVar, Protocol
 
 import numpy as np
 
-from jaxhawkes import npz
+from jaxhawkes.formats import npz
 from jaxhawkes.io import csv_rows
 
 if TYPE_CHECKING:

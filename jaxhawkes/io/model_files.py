@@ -5,9 +5,9 @@ import warnings
 from importlib import resources
 from pathlib import Path
 
-from jaxhawkes.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.formats.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
 from jaxhawkes.model import Hawkes, check_model

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.documents import Pairs
+from jaxhawkes.formats.documents import Pairs
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.model import Hawkes
 

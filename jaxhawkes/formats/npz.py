@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhawkes.atomic import FilePath, as_path
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.formats.atomic import FilePath, as_path
 
 VERSION = 1
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
+from jaxhawkes.formats.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
 from jaxhawkes.kernels import Kernel, PowerLaw
 
 Reader = Callable[[int, int], Pair | None]

@@ -1,0 +1,1 @@
+"""Bytes and other libraries' objects to arrays, and back. Nothing here knows a model."""

@@ -1,6 +1,5 @@
 """Exactly stationary paths of multivariate Hawkes processes, in JAX."""
 
-from jaxhawkes.clusters import sample_cluster, sample_surviving_clusters
 from jaxhawkes.diagnostics import compensator, count_covariance, intensity, log_likelihood, residuals
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
@@ -8,8 +7,9 @@ from jaxhawkes.io import load_model, save_model
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import spectral_radius, stationary_rates
-from jaxhawkes.sampling import Counts, Path, sample, sample_counts
-from jaxhawkes.simulate import simulate
+from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
+from jaxhawkes.sampling.paths import Counts, Path, sample, sample_counts
+from jaxhawkes.sampling.simulate import simulate
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
 from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 

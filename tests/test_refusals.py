@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.planning import make_plan
+from jaxhawkes.sampling.planning import make_plan
 from tests.drawing import asymmetric
 
 

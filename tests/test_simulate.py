@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes import jobs
-from jaxhawkes.simulate import stream
+from jaxhawkes.sampling import jobs
+from jaxhawkes.sampling.simulate import stream
 from tests.drawing import LEVEL, asymmetric, counts_of, keys, mean_p_value, paths_of
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from jaxhawkes.cli.text import paragraph
 from jaxhawkes.io.model_files import built_in_names
-from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 
 _EXAMPLES = """examples:
   jaxhawkes sample

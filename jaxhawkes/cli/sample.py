@@ -22,7 +22,7 @@ from jaxhawkes.io import load_model
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import stationary_rates
-from jaxhawkes.simulate import stream
+from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
 if TYPE_CHECKING:

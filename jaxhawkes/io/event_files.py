@@ -13,7 +13,7 @@ from jaxhawkes.formats import npz
 from jaxhawkes.io import csv_rows
 
 if TYPE_CHECKING:
-    from jaxhawkes.simulate import Piece
+    from jaxhawkes.sampling.simulate import Piece
 
 
 class Writer(Protocol):

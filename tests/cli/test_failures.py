@@ -7,7 +7,7 @@ import pytest
 from jaxhawkes.cli import sample
 from jaxhawkes.cli.text import in_flags
 from jaxhawkes.io import event_files
-from jaxhawkes.simulate import stream
+from jaxhawkes.sampling.simulate import stream
 
 
 def contents(folder):

@@ -14,11 +14,11 @@ from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
 from jaxhawkes.engine.pool import Pool, Progress, Source
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import check_stable, geometric_sum
-from jaxhawkes.planning import as_key, make_request, plan_if_known
-from jaxhawkes.sampling import Path, draw_path
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.paths import Path, draw_path
+from jaxhawkes.sampling.planning import as_key, make_request, plan_if_known
 from jaxhawkes.starts import Start, Tilted
 from jaxhawkes.starts.base import Outlook
 

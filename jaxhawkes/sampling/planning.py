@@ -19,9 +19,9 @@ from jaxhawkes.engine.points import MOST_CELLS
 from jaxhawkes.engine.pool import Progress, Shape
 from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.fingerprints import fingerprint
-from jaxhawkes.limits import as_limit, check_limits, resolution_warning, warn_caller
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
+from jaxhawkes.sampling.fingerprints import fingerprint
+from jaxhawkes.sampling.limits import as_limit, check_limits, resolution_warning, warn_caller
 from jaxhawkes.starts import Ancestral, Start
 
 MOST_TYPES = 4096

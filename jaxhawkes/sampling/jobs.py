@@ -24,8 +24,8 @@ from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger
 from jaxhawkes.engine.sizing import FILL, backend, power_of_two, shape_for
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.planning import Plan, run_plan
-from jaxhawkes.sampling import MOST_ENTRIES, MOST_PENDING
+from jaxhawkes.sampling.paths import MOST_ENTRIES, MOST_PENDING
+from jaxhawkes.sampling.planning import Plan, run_plan
 from jaxhawkes.starts import Start
 
 _WORK_FOR_ROOM = 64

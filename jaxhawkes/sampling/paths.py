@@ -20,9 +20,9 @@ from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger
 from jaxhawkes.engine.sizing import backend, power_of_two, shape_for
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
-from jaxhawkes.planning import Plan, Request, as_key, as_start, plan_or_request, plans_of, run_plan
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.planning import Plan, Request, as_key, as_start, plan_or_request, plans_of, run_plan
 from jaxhawkes.starts import Start
 
 MOST_ENTRIES = 2**30

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, value_of
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.jobs import Drawn, Run
-from jaxhawkes.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.model import Hawkes
-from jaxhawkes.planning import as_key, as_start, make_plan
+from jaxhawkes.sampling.jobs import Drawn, Run
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.planning import as_key, as_start, make_plan
 from jaxhawkes.starts import Start
 
 _DRAWS_WORTH_A_BAR = 1e7

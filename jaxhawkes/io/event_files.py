@@ -9,8 +9,7 @@ from typing import IO, TYPE_CHECKING, BinaryIO, ClassVar, Protocol
 
 import numpy as np
 
-from jaxhawkes.formats import npz
-from jaxhawkes.io import csv_rows
+from jaxhawkes.formats import csv_rows, npz
 
 if TYPE_CHECKING:
     from jaxhawkes.sampling.simulate import Piece

@@ -1,52 +1,28 @@
-"""Exactly stationary paths of multivariate Hawkes processes, in JAX."""
+"""Exactly stationary paths of multivariate Hawkes processes, in JAX.
 
-from jaxhawkes.diagnostics import compensator, count_covariance, intensity, log_likelihood, residuals
-from jaxhawkes.errors import HawkesError
-from jaxhawkes.events import Events
-from jaxhawkes.io import load_model, save_model
-from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
-from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import spectral_radius, stationary_rates
-from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
-from jaxhawkes.sampling.paths import Counts, Path, sample, sample_counts
-from jaxhawkes.sampling.simulate import simulate
-from jaxhawkes.starts import Ancestral, Empty, History, Tilted
-from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
+A name is imported when it is first used, so that the command can answer `--help` without importing JAX.
+"""
 
-__all__ = [
-    "Ancestral",
-    "Counts",
-    "Empty",
-    "Events",
-    "Exponential",
-    "ExponentialMixture",
-    "Gamma",
-    "Hawkes",
-    "HawkesError",
-    "Histogram",
-    "History",
-    "Kernel",
-    "Mixture",
-    "Path",
-    "PowerLaw",
-    "Tilted",
-    "birth_cgf",
-    "compensator",
-    "complexity",
-    "count_covariance",
-    "intensity",
-    "load_model",
-    "log_likelihood",
-    "max_tilt",
-    "residuals",
-    "sample",
-    "sample_cluster",
-    "sample_counts",
-    "sample_surviving_clusters",
-    "save_model",
-    "simulate",
-    "spectral_radius",
-    "stationary_rates",
-    "tilt",
-    "tune",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxhawkes.api import *  # noqa: F403
+
+_MODULES = ("diagnostics", "errors", "events", "io", "kernels", "model", "sampling", "starts", "tilting")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    # `from jaxhawkes import cli` asks here first.
+    if name not in ("api", "cli") and (name == "__all__" or not name.startswith("__")):
+        api = importlib.import_module(f"{__name__}.api")
+        globals().update({export: getattr(api, export) for export in api.__all__}, __all__=api.__all__)
+        if name in globals():
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__getattr__("__all__"))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxhawkes.backend import native
 from jaxhawkes.backend.lanes import IN_BOUNDS, read_block, take, visibly_below, write_block
-from jaxhawkes.core.pytrees import anchor_of, while_loop
+from jaxhawkes.backend.loops import anchor_of, while_loop
 
 T = TypeVar("T")
 

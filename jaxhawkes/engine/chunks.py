@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.backend.loops import anchor_of, while_loop
 from jaxhawkes.backend.moves import for_range
-from jaxhawkes.core.pytrees import anchor_of, while_loop
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import Draw
 from jaxhawkes.engine.sizing import FILL, backend

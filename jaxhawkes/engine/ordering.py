@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxhawkes.backend import native
 from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
-from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.engine.recorders import Log
 
 Columns = tuple[Array, ...]

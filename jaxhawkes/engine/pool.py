@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lane_numbers, read_block
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.moves import append
 from jaxhawkes.backend.native import as_one_kernel
-from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.core.status import Code, first_failure, unless
 
 _BACKLOG = 8

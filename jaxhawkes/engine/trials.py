@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.moves import add_at
-from jaxhawkes.core.pytrees import while_loop
 from jaxhawkes.engine.forward import Batch, Tally
 from jaxhawkes.engine.points import Cells, Points, Walk
 from jaxhawkes.engine.pool import Expansion, Pool, Progress, Source, drain

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.core.pytrees import float_dtype, while_loop
+from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.streams import Stream
 
 _NUMBERS_PER_ROUND = 4

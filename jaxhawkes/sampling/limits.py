@@ -1,10 +1,5 @@
 """The limits on a run, and the warning about float32."""
 
-import inspect
-import os
-import traceback
-import warnings
-from itertools import takewhile
 from typing import Any
 
 import jax
@@ -67,14 +62,6 @@ def resolution_warning(model: Hawkes, horizon: Array) -> str | None:
         f"float32 times near the horizon {float(horizon):g} are up to {spacing:.2g} apart, and {share:.0%} "
         'of one pair\'s delays are shorter. Call jax.config.update("jax_enable_x64", True) to resolve them.'
     )
-
-
-def warn_caller(message: str | None) -> None:
-    """Warn, if there is a message, at the line that called this package."""
-    if message is not None:
-        files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
-        package = os.path.dirname(__file__) + os.sep
-        warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda file: file.startswith(package), files))))
 
 
 @jax.jit

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.core.pytrees import anchor_of, evaluate_now, is_concrete, to_working_precision, value_of
+from jaxhawkes.backend.loops import anchor_of
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision, value_of
 from jaxhawkes.core.status import LONGEST_ROW_IN_FLOAT32, Code, explain, first_failure, unless
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import map_settings
@@ -18,10 +19,10 @@ from jaxhawkes.engine.growth import Offspring
 from jaxhawkes.engine.points import MOST_CELLS
 from jaxhawkes.engine.pool import Progress, Shape
 from jaxhawkes.engine.recorders import Counter, Logger
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.model import Hawkes, check_model, is_valid, pair_kernel
 from jaxhawkes.sampling.fingerprints import fingerprint
-from jaxhawkes.sampling.limits import as_limit, check_limits, resolution_warning, warn_caller
+from jaxhawkes.sampling.limits import as_limit, check_limits, resolution_warning
 from jaxhawkes.starts import Ancestral, Start
 
 MOST_TYPES = 4096

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import while_loop
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments import geometric_sum

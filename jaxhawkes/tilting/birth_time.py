@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision, while_loop
+from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.core.pytrees import to_working_precision, while_loop
+from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.core.pytrees import to_working_precision
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.checks import check_theory
 from jaxhawkes.tilting.fixed_point import depending_on, least_root

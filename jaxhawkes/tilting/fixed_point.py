@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.core.pytrees import while_loop
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
 
 # At θ0, the worst case, Newton's method still gains a bit in every step. Running out counts as no root.

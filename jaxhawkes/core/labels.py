@@ -1,0 +1,74 @@
+"""The types of given events, from the forms in which people hold them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.errors import HawkesError, shown
+
+_MOST_NAMES_LISTED = 8
+
+
+def as_types(types: Any, n_events: int, names: Sequence[str] | None, n_types: int | None = None) -> Any:
+    """Each event's type as a number. The caller still checks the shape and the range.
+
+    `types` holds numbers or the model's `names`, in a list, an array or a column. One number or name stands for
+    every event, and so does `None` if there is one type. A missing label becomes -1, which only padding may have.
+
+    >>> as_types(["sell", "buy", "sell"], 3, ("buy", "sell")).tolist()
+    [1, 0, 1]
+    >>> as_types(None, 2, None).tolist()
+    [0, 0]
+    """
+    if types is None:
+        n_types = n_types or len(names or ())
+        if n_types > 1:
+            raise HawkesError(f"types is None, but the model has {n_types} types; give the type of each event.")
+        return np.zeros(n_events, np.int32)
+    if isinstance(types, jax.core.Tracer):
+        return jax.numpy.broadcast_to(types, (n_events,)) if types.shape == () else types
+    if isinstance(types, list | tuple) and not is_concrete(types):
+        return types
+    try:
+        values = np.asarray(types)
+    except (TypeError, ValueError):
+        values = np.asarray(None)
+    if values.dtype.kind in "OSUT":
+        values = _numbered(values, names, types)
+    elif values.ndim and isinstance(types, jax.Array):
+        return types
+    return np.full(n_events, values) if values.ndim == 0 else values
+
+
+def _numbered(values: np.ndarray, names: Sequence[str] | None, given: Any) -> np.ndarray:
+    labels = values.ravel().tolist()
+    numbers: dict[Any, float] = {}
+    try:
+        distinct = dict.fromkeys(labels)
+    except TypeError:
+        distinct = {}
+    if len(labels) and (not distinct or (values.ndim == 0 and not isinstance(labels[0], str | bytes))):
+        raise HawkesError(f"types is {shown(given)}; it must list a number or a name for each event.")
+    for label in distinct:
+        text = label.decode(errors="replace") if isinstance(label, bytes) else label
+        if isinstance(text, str) and text in (names or ()):
+            numbers[label] = list(names or ()).index(text)
+        elif text is None or type(text).__name__ == "NAType" or (isinstance(text, float) and np.isnan(text)):
+            numbers[label] = -1
+        elif isinstance(text, int | float | np.integer | np.floating):
+            numbers[label] = float(text)
+        else:
+            place = f"types[{labels.index(label)}]" if values.ndim == 1 else "types"
+            raise HawkesError(f"{place} is {shown(text)}; {_demand(names)}")
+    result = np.array([numbers[label] for label in labels], np.float64).reshape(values.shape)
+    return result.astype(np.int32) if ((result == result.round()) & (abs(result) < 2**31)).all() else result
+
+
+def _demand(names: Sequence[str] | None) -> str:
+    if names is None:
+        return "the model has no names, so types must be numbers from 0. To use names, give Hawkes(..., names=)."
+    more = f" and {len(names) - _MOST_NAMES_LISTED} more" if len(names) > _MOST_NAMES_LISTED else ""
+    return f"it must be one of the model's names: {', '.join(map(shown, names[:_MOST_NAMES_LISTED]))}{more}."

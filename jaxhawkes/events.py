@@ -3,11 +3,11 @@
 import dataclasses
 import operator
 from collections.abc import Iterator
-from typing import Self, SupportsIndex, overload
+from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.formats import npz
 from jaxhawkes.formats.atomic import FilePath, atomic_write
 
@@ -20,6 +20,7 @@ class PathEvents:
     types: np.ndarray
     parents: np.ndarray | None
     work: int
+    marks: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -29,10 +30,13 @@ class PathEvents:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Events:
-    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending; `types` and `parents` run alongside.
+    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending; `types`, `parents` and `marks` run alongside.
 
     Types and paths count from 0. A parent is an index within the event's own path, -1 for an immigrant, or -2
     for a parent before time 0. `work[i]` is what the start of path i cost.
+
+    Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. On a calendar,
+    `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers.
 
     >>> events = Events(
     ...     times=np.array([0.1, 0.7, 0.4]), types=np.array([1, 0, 1]), offsets=np.array([0, 2, 2, 3]),
@@ -54,6 +58,9 @@ class Events:
     horizon: float
     parents: np.ndarray | None = None
     names: tuple[str, ...] | None = None
+    marks: np.ndarray | None = None
+    origin: float | np.datetime64 | None = None
+    unit: float | str | None = None
 
     def __len__(self) -> int:
         """The number of paths."""
@@ -63,17 +70,24 @@ class Events:
         return map(self._path, range(len(self)))
 
     @overload
-    def __getitem__(self, index: SupportsIndex) -> PathEvents: ...
+    def __getitem__(self, index: slice | np.ndarray | list[int] | list[bool]) -> Self: ...  # type: ignore[overload-overlap]
     @overload
-    def __getitem__(self, index: slice) -> Self: ...
-    def __getitem__(self, index: SupportsIndex | slice) -> PathEvents | Self:
-        """One path, or for a slice the `Events` of those paths."""
-        return self._slice(index) if isinstance(index, slice) else self._path(index)
+    def __getitem__(self, index: SupportsIndex) -> PathEvents: ...
+    def __getitem__(self, index: Any) -> PathEvents | Self:
+        """One path; or the `Events` of the paths in a slice, an array of indices or a mask."""
+        if isinstance(index, slice):
+            return self._select(index)
+        if isinstance(index, list | range) or getattr(index, "shape", ()) != ():
+            return self._select(self._indices(index))
+        return self._path(index)
 
     def __repr__(self) -> str:
         sizes = {"path": len(self), "event": len(self.times), "type": self.n_types}
         listed = ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in sizes.items())
-        return f"Events({listed}, horizon {self.horizon:g})"
+        marked = "" if self.marks is None else ", with marks"
+        unit = "" if self.unit in (None, 1) else f" × {self.unit}"
+        since = "" if self.origin is None or str(self.origin) == "0.0" else f" from {self.origin}"
+        return f"Events({listed}{marked}, horizon {self.horizon:g}{unit}{since})"
 
     def counts(self) -> np.ndarray:
         """The number of events of each path and type; shape `(n_paths, d)`."""
@@ -82,26 +96,32 @@ class Events:
         return np.bincount(cells, minlength=len(self) * self.n_types).reshape(len(self), self.n_types)
 
     def timestamps(self, i: SupportsIndex) -> list[np.ndarray]:
-        """The times of path `i` as one ascending array for each type, which is tick's layout."""
+        """The times of path `i` as one ascending float64 array for each type, which is tick's layout."""
         path = self._path(i)
         ends = np.cumsum(np.bincount(path.types, minlength=self.n_types))
-        return np.split(path.times[np.argsort(path.types, kind="stable")], ends[:-1])
+        return np.split(path.times[np.argsort(path.types, kind="stable")].astype(np.float64), ends[:-1])
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """The columns `path`, `time`, `type` and, with a genealogy, `parent`, for pandas or polars.
+        """The columns `path`, `time`, `type` and, where there are any, `mark` and `parent`, for pandas or polars.
 
         There is one row for each event, so an empty path has none.
         """
         paths = np.repeat(np.arange(len(self)), np.diff(self.offsets))
-        columns = {"path": paths, "time": self.times, "type": self.types}
-        return columns if self.parents is None else columns | {"parent": self.parents}
+        columns = {
+            "path": paths,
+            "time": self.times,
+            "type": self.types,
+            "mark": self.marks,
+            "parent": self.parents,
+        }
+        return {name: column for name, column in columns.items() if column is not None}
 
     def save(self, path: FilePath) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
-        arrays = npz.header(self.n_types, self.horizon, self.names)
+        arrays = npz.header(self.n_types, self.horizon, self.names, self.marks is not None, self.origin, self.unit)
         arrays |= {"times": self.times, "types": self.types, "offsets": self.offsets, "work": self.work}
-        if self.parents is not None:
-            arrays["parents"] = self.parents
+        optional = {"parents": self.parents, "marks": self.marks}
+        arrays |= {name: array for name, array in optional.items() if array is not None}
         with atomic_write(path) as file:
             np.savez(file, **arrays)
 
@@ -114,18 +134,38 @@ class Events:
         try:
             i = range(len(self))[operator.index(index)]
         except TypeError:
-            raise HawkesError(f"The index is {index!r:.80}; it must be the number of a path.") from None
+            raise HawkesError(_bad_index(index)) from None
         except IndexError:
             raise IndexError(f"There is no path {index} among {len(self)}; paths count from 0.") from None
         rows = slice(self.offsets[i], self.offsets[i + 1])
-        parents = None if self.parents is None else self.parents[rows]
-        return PathEvents(self.times[rows], self.types[rows], parents, int(self.work[i]))
+        parents, marks = _rows(self.parents, rows), _rows(self.marks, rows)
+        return PathEvents(self.times[rows], self.types[rows], parents, int(self.work[i]), marks)
 
-    def _slice(self, paths: slice) -> Self:
+    def _indices(self, index: Any) -> np.ndarray:
+        """The numbers of the paths that a mask or an array of indices picks."""
+        try:
+            chosen = np.asarray(index)
+        except (TypeError, ValueError):
+            raise HawkesError(_bad_index(index)) from None
+        if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
+            raise HawkesError(_bad_index(index))
+        if chosen.dtype.kind == "b":
+            if len(chosen) != len(self):
+                raise HawkesError(
+                    f"The mask has {len(chosen):,} entries for {len(self):,} paths; it needs one for each path. "
+                    "To pick single events, index the arrays: events.times[mask]."
+                )
+            return np.flatnonzero(chosen)
+        outside = chosen[(chosen < -len(self)) | (chosen >= len(self))]
+        if len(outside):
+            raise IndexError(f"There is no path {outside[0]} among {len(self)}; paths count from 0.")
+        return chosen.astype(np.intp)
+
+    def _select(self, paths: slice | np.ndarray) -> Self:
         starts, ends = self.offsets[:-1][paths], self.offsets[1:][paths]
         offsets = np.concatenate([[0], np.cumsum(ends - starts)])
         rows: slice | np.ndarray
-        if paths.step in (None, 1) and len(starts):
+        if isinstance(paths, slice) and paths.step in (None, 1) and len(starts):
             rows = slice(starts[0], ends[-1])  # Neighbouring paths need no copy.
         else:
             rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
@@ -135,5 +175,17 @@ class Events:
             types=self.types[rows],
             offsets=offsets,
             work=self.work[paths],
-            parents=None if self.parents is None else self.parents[rows],
+            parents=_rows(self.parents, rows),
+            marks=_rows(self.marks, rows),
         )
+
+
+def _rows(column: np.ndarray | None, rows: slice | np.ndarray) -> np.ndarray | None:
+    return None if column is None else column[rows]
+
+
+def _bad_index(index: Any) -> str:
+    return (
+        f"The index is {shown(index)}; it must be the number of a path, a slice, or a flat array of numbers or of "
+        "booleans."
+    )

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -19,6 +20,12 @@ EVENTS = Events(
     horizon=2.0,
     parents=np.array([-2, -1, 1, -1, -1, 0], np.int32),
     names=("café", "$x, =y", "=1+1"),
+)
+MARKED = dataclasses.replace(
+    EVENTS,
+    marks=np.array([3.0, 4.5, -1.0, 2.0, 7.0, 0.0]),
+    origin=np.datetime64("2015-01-01T00:00:00"),
+    unit="day",
 )
 PATHS = [[], [0.1, 0.25, 0.7], [1.5], [], [0.4, 1.9], []]
 
@@ -56,7 +63,30 @@ def test_slices_are_those_of_a_list(paths):
     assert (part.offsets.dtype, part.names) == (np.int64, EVENTS.names)
 
 
+@pytest.mark.parametrize("wrap", [list, np.array, pandas.Series, polars.Series])
+def test_masks_and_arrays_of_indices(wrap):
+    assert_same_events(MARKED[wrap([False, True, False, False, True, False])], MARKED[1::3])
+    part = MARKED[wrap([-2, 1, 0, 4])]
+    assert [path.marks.tolist() for path in part] == [[7.0, 0.0], [3.0, 4.5, -1.0], [], [7.0, 0.0]]
+    assert (part.work.tolist(), part.unit) == ([9, 6, 5, 9], "day")
+    assert_same_events(MARKED[[]], MARKED[:0])
+    with pytest.raises(IndexError, match="no path 6 among 6"):
+        MARKED[wrap([0, 6])]
+    with pytest.raises(HawkesError, match="2 entries for 6 paths"):
+        MARKED[wrap([True, False])]
+    with pytest.raises(HawkesError, match="flat array of numbers"):
+        MARKED[wrap([0.5])]
+
+
+def test_marks_are_shown():
+    assert repr(MARKED[1:3]).endswith("3 types, with marks, horizon 2 × day from 2015-01-01T00:00:00)")
+    assert list(MARKED.to_dict()) == ["path", "time", "type", "mark", "parent"]
+    assert MARKED[2:].to_dict()["mark"].tolist() == [2.0, 7.0, 0.0]
+
+
 def test_counts_and_timestamps():
+    single = dataclasses.replace(EVENTS, times=EVENTS.times.astype(np.float32))
+    assert {times.dtype for times in single.timestamps(1)} == {np.dtype(np.float64)}
     assert EVENTS.counts().tolist() == [[0, 0, 0], [1, 2, 0], [0, 1, 0], [0, 0, 0], [2, 0, 0], [0, 0, 0]]
     assert [times.tolist() for times in EVENTS.timestamps(1)] == [[0.25], [0.1, 0.7], []]
     assert [times.tolist() for times in EVENTS.timestamps(0)] == [[], [], []]
@@ -77,8 +107,10 @@ def test_data_frames(library):
         EVENTS[:1],
         EVENTS[:0],
         dataclasses.replace(EVENTS, times=EVENTS.times.astype(np.float32), parents=None, names=None),
+        MARKED,
+        dataclasses.replace(EVENTS, origin=1.5e9, unit=3600.0),
     ],
-    ids=["full", "one empty path", "no path", "bare float32"],
+    ids=["full", "one empty path", "no path", "bare float32", "marks and dates", "a clock of numbers"],
 )
 def test_round_trip(tmp_path, events):
     events.save(tmp_path / "run")
@@ -90,10 +122,24 @@ def test_version_1_stays_readable():
     assert_same_events(Events.load(Path(__file__).parent / "io/version_1/events.npz"), EVENTS)
 
 
+def test_pickles_of_the_first_release_open():
+    events, path = pickle.loads((Path(__file__).parent / "io/version_1/events.pickle").read_bytes())
+    assert_same_events(events, EVENTS)
+    assert_same_events(events[1:3], EVENTS[1:3])
+    assert (path.times.tolist(), path.work, path.marks) == (PATHS[1], 6, None)
+
+
+@pytest.mark.parametrize(("field", "version"), [("names", 1), ("marks", 2), ("origin", 2), ("unit", 2)])
+def test_the_lowest_version_that_holds_the_content_is_written(tmp_path, field, version):
+    dataclasses.replace(EVENTS, **{field: getattr(MARKED, field)}).save(tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as saved:
+        assert saved["version"] == version
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2, "times": np.array([None])}, "format version 2.*Upgrade"),
+        ({"version": 3, "times": np.array([None])}, "format version 3.*Upgrade"),
         ({"version": 0}, "version is 0"),
         ({"times": None}, "no array 'times'"),
         ({"names": np.array(["a", "b", None])}, "allow_pickle"),
@@ -105,6 +151,10 @@ def test_version_1_stays_readable():
         ({"offsets": np.array([0, 4, 3, 4, 4, 6, 6])}, "offsets do not rise"),
         ({"work": np.zeros(2, int)}, "7 offsets for 2 paths"),
         ({"parents": np.full(6, 2)}, "parent is outside"),
+        ({"marks": np.zeros(2)}, "6 times and 2 marks"),
+        ({"marks": np.full(6, np.nan)}, "mark is NaN"),
+        ({"origin": np.datetime64("NaT", "s")}, "origin is NaT"),
+        ({"unit": 0.0}, "unit is 0"),
         ({"horizon": -1.0}, "horizon is -1"),
     ],
 )

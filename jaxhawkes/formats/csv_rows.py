@@ -1,4 +1,4 @@
-"""The text of `path,time,type` rows, made by array operations, several times faster than by f-strings.
+"""The text of `path,time,type[,mark]` rows, made by array operations, several times faster than by f-strings.
 
 A field is a matrix of bytes, with a row for each event and zero bytes for padding.
 """
@@ -15,8 +15,10 @@ _WHOLE_POWERS = 10 ** np.arange(1, 19, dtype=np.int64)
 _EXACT_POWERS = np.array([float(10**k) for k in range(23)])
 
 
-def blocks(paths: np.ndarray, times: np.ndarray, types: np.ndarray) -> Iterator[bytes]:
-    """The rows, some thousands at a time. Each time has 17 significant digits, so it reads back exactly.
+def blocks(
+    paths: np.ndarray, times: np.ndarray, types: np.ndarray, marks: np.ndarray | None = None
+) -> Iterator[bytes]:
+    """The rows, some thousands at a time. Times and marks have 17 digits, so they read back exactly.
 
     >>> b"".join(blocks(np.array([0, 12]), np.array([0.1, 2e-9]), np.array([3, 0])))
     b'0,0.10000000000000001,3\\n12,2e-09,0\\n'
@@ -25,8 +27,10 @@ def blocks(paths: np.ndarray, times: np.ndarray, types: np.ndarray) -> Iterator[
         rows = slice(start, start + _ROWS_IN_CACHE)
         comma, newline = (np.full((len(times[rows]), 1), ord(mark), np.uint8) for mark in ",\n")
         time = _real(times[rows].astype(np.float64))
-        fields = [_whole(paths[rows]), comma, *time, comma, _whole(types[rows]), newline]
-        yield np.concatenate(fields, axis=1).tobytes().translate(None, b"\0")
+        fields = [_whole(paths[rows]), comma, *time, comma, _whole(types[rows])]
+        if marks is not None:
+            fields += [comma, *_real(marks[rows].astype(np.float64))]
+        yield np.concatenate([*fields, newline], axis=1).tobytes().translate(None, b"\0")
 
 
 def _whole(values: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.formats.atomic import FilePath, as_path
 
-VERSION = 1
+VERSION = 2
 
 # The allowed dtype kinds and the number of axes of each array.
 _LAYOUT = {
@@ -22,14 +22,32 @@ _LAYOUT = {
     "parents": ("iu", 1),
     "offsets": ("iu", 1),
     "work": ("iu", 1),
+    "marks": ("f", 1),
+    "origin": ("fM", 0),
+    "unit": ("fU", 0),
 }
-_OPTIONAL = ("version", "names", "parents")
+_OPTIONAL = ("version", "names", "parents", "marks", "origin", "unit")
 
 
-def header(n_types: int, horizon: float, names: Sequence[str] | None) -> dict[str, Any]:
-    """The small arrays of a file: all but those with an entry for each event or path."""
-    arrays = {"version": np.int64(VERSION), "n_types": np.int64(n_types), "horizon": np.float64(horizon)}
-    return arrays if names is None else arrays | {"names": np.array(names, np.str_)}
+def header(
+    n_types: int,
+    horizon: float,
+    names: Sequence[str] | None,
+    marked: bool = False,
+    origin: float | np.datetime64 | None = None,
+    unit: float | str | None = None,
+) -> dict[str, Any]:
+    """The small arrays of a file: all but those with an entry for each event or path.
+
+    The version is the lowest that holds the content, so that older releases read all that they can.
+    """
+    arrays: dict[str, Any] = {"n_types": np.int64(n_types), "horizon": np.float64(horizon)}
+    if names is not None:
+        arrays["names"] = np.array(names, np.str_)
+    for name, value in (("origin", origin), ("unit", unit)):
+        if value is not None:
+            arrays[name] = np.array(value, None if isinstance(value, str | np.datetime64) else np.float64)
+    return {"version": np.int64(2 if marked or origin is not None or unit is not None else 1)} | arrays
 
 
 def read(path: FilePath) -> dict[str, Any]:
@@ -67,7 +85,9 @@ def _arrays(path: FilePath) -> dict[str, np.ndarray]:
 
 def _check_version(version: np.ndarray) -> None:
     if version.shape != () or version.dtype.kind not in "iu" or version < 1:
-        raise HawkesError(f"version is {version!s:.40}; it must be a whole number from 1.")
+        raise HawkesError(
+            f"version is {shown(version if version.shape else version.item())}; it must be a whole number from 1."
+        )
     if version > VERSION:
         raise HawkesError(
             f"it has format version {version}, and this jaxhawkes reads up to {VERSION}. Upgrade jaxhawkes."
@@ -104,8 +124,15 @@ def _fields(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         _require(len(parents) == len(times), f"it has {len(times)} times and {len(parents)} parents")
         sizes = np.diff(offsets)
         _require(((parents >= -2) & (parents < np.repeat(sizes, sizes))).all(), "a parent is outside its path")
+    marks = arrays.get("marks")
+    if marks is not None:
+        _require(len(marks) == len(times), f"it has {len(times)} times and {len(marks)} marks")
+        _require(not np.isnan(marks).any(), "a mark is NaN")
+    origin, unit = (_scalar(arrays.get(name)) for name in ("origin", "unit"))
+    _require(origin is None or np.isfinite(origin), f"origin is {origin}")
+    _require(not isinstance(unit, float) or 0 < unit < np.inf, f"unit is {unit}")
     return {
-        "times": times.astype(np.float32 if times.itemsize <= 4 else np.float64, copy=False),
+        "times": _floats(times),
         "types": types.astype(np.int32, copy=False),
         "offsets": offsets,
         "work": work,
@@ -113,7 +140,20 @@ def _fields(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         "horizon": horizon,
         "parents": None if parents is None else parents.astype(np.int32, copy=False),
         "names": None if names is None else tuple(names.tolist()),
+        "marks": None if marks is None else _floats(marks),
+        "origin": origin,
+        "unit": unit,
     }
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32 if values.itemsize <= 4 else np.float64, copy=False)
+
+
+def _scalar(array: np.ndarray | None) -> Any:
+    if array is None:
+        return None
+    return array[()] if array.dtype.kind == "M" else str(array) if array.dtype.kind == "U" else float(array)
 
 
 def _require(condition: Any, otherwise: str) -> None:

@@ -20,20 +20,20 @@ class Writer(Protocol):
 
 
 class CsvWriter:
-    """`path,time,type`, one row for each event."""
+    """`path,time,type` and for a marked model `mark`, one row for each event."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, marked: bool = False) -> None:
         self._file = file
-        file.write(b"path,time,type\n")
+        file.write(b"path,time,type,mark\n" if marked else b"path,time,type\n")
 
     def add(self, piece: "Piece") -> None:
         paths = np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
-        self._file.writelines(csv_rows.blocks(paths, piece.times, piece.types))
+        self._file.writelines(csv_rows.blocks(paths, piece.times, piece.types, getattr(piece, "marks", None)))
 
 
 @contextlib.contextmanager
 def npz_writer(
-    file: BinaryIO, scratch: str, n_types: int, horizon: float, names: Sequence[str] | None
+    file: BinaryIO, scratch: str, n_types: int, horizon: float, names: Sequence[str] | None, marked: bool = False
 ) -> Iterator[Writer]:
     """Writes the format of `Events.load` to `file` when the block ends.
 
@@ -41,19 +41,18 @@ def npz_writer(
     nameless files in the folder `scratch`, which not even a killed process leaves behind.
     """
     with contextlib.ExitStack() as cleanup:
-        columns = _Columns(
-            {name: cleanup.enter_context(tempfile.TemporaryFile(dir=scratch)) for name in _Columns.DTYPES}
-        )
+        kept = [name for name in _Columns.DTYPES if marked or name != "marks"]
+        columns = _Columns({name: cleanup.enter_context(tempfile.TemporaryFile(dir=scratch)) for name in kept})
         yield columns
         with zipfile.ZipFile(file, "w") as archive:
-            for name, array in npz.header(n_types, horizon, names).items():
+            for name, array in npz.header(n_types, horizon, names, marked).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             columns.move_to(archive)
 
 
 class _Columns:
-    DTYPES: ClassVar = {"types": "<i4", "offsets": "<i8", "work": "<i8", "times": "<f8"}
+    DTYPES: ClassVar = {"types": "<i4", "offsets": "<i8", "work": "<i8", "times": "<f8", "marks": "<f8"}
 
     def __init__(self, files: dict[str, IO[bytes]]) -> None:
         self._files = files
@@ -64,6 +63,8 @@ class _Columns:
     def add(self, piece: "Piece") -> None:
         self._append("times", piece.times)
         self._append("types", piece.types)
+        if "marks" in self._files:
+            self._append("marks", getattr(piece, "marks", None))
         work = np.array(piece.work, np.int64)
         work[:1] += self._work_of_open_path
         if piece.complete:

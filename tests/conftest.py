@@ -1,3 +1,4 @@
+import inspect
 import os
 
 import jax
@@ -6,10 +7,29 @@ import pytest
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so workers, subprocesses and later runs share compiled code."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and hasattr(config, "cache"):
+    if not hasattr(config, "cache"):
+        os.environ["JAXHAWKES_CACHE"] = "0"
+        return
+    os.environ["JAXHAWKES_CACHE_DIR"] = str(config.cache.mkdir("jaxhawkes") / "programs")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = str(config.cache.mkdir("jax"))
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
         jax.config.update("jax_compilation_cache_dir", folder)
+
+
+class _Patcher(pytest.MonkeyPatch):
+    def setattr(self, target, *arguments, **options):
+        home = target if isinstance(target, str) else getattr(inspect.getmodule(target), "__name__", "")
+        if home.startswith("jaxhawkes"):
+            self.setenv("JAXHAWKES_CACHE", "0")
+        super().setattr(target, *arguments, **options)
+
+
+@pytest.fixture
+def monkeypatch():
+    """Programs on disk are found by the package's sources, so a test that patches the package does without them."""
+    with _Patcher.context() as patcher:
+        yield patcher
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,0 +1,70 @@
+"""What this process may use of the machine."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+from jaxhawkes.errors import HawkesError
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, or its container's CPU quota, rounded up, if that is less."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min([visible, *_quotas(Path("/"))])))
+
+
+def _quotas(root: Path) -> Iterator[float]:
+    """In cores, the quota of each control group that holds this process, and of each group above it."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        mounts = {controllers, "cpu"} if controllers else {""}
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        # A container often sees its own group at the top of the mount, whatever the group is called.
+        inner = PurePosixPath(group.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / at / up for at in mounts for up in (inner, *inner.parents)):
+            numbers = " ".join(_text(folder / file) for file in files).split()
+            if len(numbers) == 2 and all(number.isdecimal() and int(number) for number in numbers):
+                yield int(numbers[0]) / int(numbers[1])
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def refuse_after_fork() -> None:
+    """Raise in a child that was forked after JAX had started, where JAX would wait for ever for its threads."""
+    if _lost_threads:
+        raise HawkesError(
+            "This process was forked after JAX had started, and JAX hangs in such a process. Start workers with"
+            ' the spawn method, as in multiprocessing.get_context("spawn").Pool(). simulate already uses every core.'
+        )
+
+
+def _jax_has_started() -> bool:
+    # Every public way to ask would start it.
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def _is_only_thread() -> bool:
+    try:
+        return len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+def _note_fork() -> None:
+    global _lost_threads
+    _lost_threads = _jax_has_started()
+
+
+# The fork may have come before this import.
+_lost_threads = _jax_has_started() and _is_only_thread()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

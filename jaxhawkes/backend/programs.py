@@ -1,0 +1,265 @@
+"""`jax.jit` whose programs outlive the process.
+
+JAX's own cache needs a global setting, and finds a program only after tracing and lowering it, which takes a
+third as long as compiling. Here a program of this package is found by its name and its arguments' types.
+"""
+
+import contextlib
+import functools
+import inspect
+import itertools
+import json
+import threading
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeVar, overload
+
+import jax
+import numpy as np
+from jax.extend import backend
+from jax.sharding import SingleDeviceSharding
+
+from jaxhawkes.backend import executables, identity, settings, store
+from jaxhawkes.backend.host import refuse_after_fork
+
+T = TypeVar("T")
+Options = Mapping[str, Any] | Callable[[str], Mapping[str, Any] | None] | None
+
+MOST_PROGRAMS = 128
+"""How many stay in memory. The least recently used goes first."""
+
+_clock = itertools.count()
+
+
+class _Slot:
+    """The place of one program. Whoever holds the lock fills it; after an error, the next caller tries again."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Callable[..., Any] | None = None
+        self.used = next(_clock)
+
+
+class _Memory:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.slots: dict[Hashable, _Slot] = {}
+        self.shortcuts: dict[Hashable, _Slot] = {}
+        """Filled slots, by what is quickest to read off the arguments. Several may lead to one slot."""
+        self.values: dict[Hashable, Any] = {}
+
+    def slot(self, signature: Hashable) -> _Slot:
+        with self.lock:
+            slot = self.slots.setdefault(signature, _Slot())
+            slot.used = next(_clock)
+            if len(self.slots) > MOST_PROGRAMS:
+                del self.slots[min(self.slots.items(), key=lambda item: item[1].used)[0]]
+                self.shortcuts.clear()
+            if len(self.shortcuts) > 8 * MOST_PROGRAMS:
+                self.shortcuts.clear()
+            return slot
+
+    def cache_clear(self) -> None:
+        with self.lock:
+            self.slots, self.shortcuts, self.values = {}, {}, {}
+
+
+_memory = _Memory()
+backend.register_backend_cache(_memory, "jaxhawkes' programs")
+
+
+def forget() -> None:
+    """Drop the programs and remembered values in memory, as `jax.clear_caches()` does too."""
+    _memory.cache_clear()
+
+
+class Kept:
+    """What `kept` returns. `lower`, `trace` and `eval_shape` are those of the plain `jax.jit`."""
+
+    def __init__(
+        self, function: Callable[..., Any], static: Sequence[int], donated: Sequence[int], options: Options
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static, self._donated, self._options = function, sorted(static), donated, options
+        self._jitted = jax.jit(function, static_argnums=static, donate_argnums=donated)
+        self.lower, self.trace, self.eval_shape = self._jitted.lower, self._jitted.trace, self._jitted.eval_shape
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, tree, static = self._flatten(args, kwargs)
+        marks = _marks(leaves)
+        if marks is None or not jax.sharding.get_abstract_mesh().empty:
+            return self._jitted(*args, **kwargs)
+        refuse_after_fork()
+        with jax.core.eval_context():
+            if settings.need_plain_jit():
+                return self._jitted(*args, **kwargs)
+            shortcut = self, tree, static, marks, settings.current()
+            if (slot := _memory.shortcuts.get(shortcut)) is None:
+                if (inputs := _inputs(leaves)) is None:
+                    return self._jitted(*args, **kwargs)
+                slot = _memory.shortcuts[shortcut] = self._filled(tree, static, inputs)
+            if slot.program is not None:
+                slot.used = next(_clock)
+                return slot.program(*leaves)
+        return self._jitted(*args, **kwargs)
+
+    def prepare(self, *args: Any, **kwargs: Any) -> None:
+        """Start loading or compiling, in another thread, the program that a call with such arguments needs.
+
+        An array may be given as a `jax.ShapeDtypeStruct`, with a sharding only if it will be committed. The call
+        waits for this thread, and raises what went wrong.
+        """
+        leaves, tree, static = self._flatten(args, kwargs)
+        if _marks(leaves) is None or not jax.sharding.get_abstract_mesh().empty:
+            return
+        refuse_after_fork()
+        with jax.core.eval_context():
+            if settings.need_plain_jit() or (inputs := _inputs(leaves)) is None:
+                return
+            slot = _memory.slot(self._signature(tree, static, inputs))
+            if slot.program is not None or slot.lock.locked():
+                return
+            as_the_caller = settings.carried(lambda: self._filled(tree, static, inputs))
+
+        def work() -> None:
+            with contextlib.suppress(Exception):
+                as_the_caller()
+
+        # Not a daemon: a process that ends while XLA compiles may crash. Where no thread starts, the call compiles.
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=work, name="jaxhawkes-compile", daemon=False).start()
+
+    def _flatten(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Any], Any, tuple[Any, ...]]:
+        if kwargs and (self._static or self._donated):
+            args, kwargs = self._by_position(args, kwargs)
+        dynamic, static = list(args), []
+        for position in self._static:
+            if position < len(args):
+                static.append((position, type(args[position]), args[position]))
+                dynamic[position] = None
+        leaves, tree = jax.tree_util.tree_flatten((dynamic, kwargs))
+        return leaves, tree, tuple(static)
+
+    def _by_position(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        bound = inspect.signature(self._function).bind(*args, **kwargs)
+        bound.apply_defaults()
+        return bound.args, {name: value for name, value in bound.kwargs.items() if name in kwargs}
+
+    def _signature(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> Hashable:
+        types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in inputs)
+        return self, tree, static, types, settings.current()
+
+    def _filled(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> _Slot:
+        slot = _memory.slot(self._signature(tree, static, inputs))
+        with slot.lock:
+            if slot.program is None:
+                slot.program = self._obtain(tree, static, inputs)
+        return slot
+
+    def _obtain(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> Callable[..., Any] | None:
+        # The program takes leaves, so that a call flattens its arguments only once.
+        def flat(*leaves: Any) -> Any:
+            args, kwargs = jax.tree.unflatten(tree, leaves)
+            for position, _, value in static:
+                args[position] = value
+            return self._function(*args, **kwargs)
+
+        flat.__name__ = getattr(self._function, "__name__", "kept")
+        owners = [
+            k for k, argument in enumerate(tree.children()[0].children()) for _ in range(argument.num_leaves)
+        ]
+        donated = [leaf for leaf, owner in enumerate(owners) if owner in self._donated]
+        device = next(iter(inputs[0].sharding.device_set)) if inputs and inputs[0].sharding else _default_device()
+        options = self._options(device.platform) if callable(self._options) else self._options
+        source = self._function, tree, static, donated
+        return executables.obtain(
+            jax.jit(flat, donate_argnums=donated), inputs, device, options or {}, source, settings.as_text()
+        )
+
+
+@overload
+def kept(
+    function: Callable[..., Any],
+    /,
+    *,
+    static_argnums: int | Sequence[int] = (),
+    donate_argnums: int | Sequence[int] = (),
+    compiler_options: Options = None,
+) -> Kept: ...
+@overload
+def kept(
+    *,
+    static_argnums: int | Sequence[int] = (),
+    donate_argnums: int | Sequence[int] = (),
+    compiler_options: Options = None,
+) -> Callable[[Callable[..., Any]], Kept]: ...
+def kept(
+    function: Callable[..., Any] | None = None,
+    /,
+    *,
+    static_argnums: int | Sequence[int] = (),
+    donate_argnums: int | Sequence[int] = (),
+    compiler_options: Options = None,
+) -> Any:
+    """`jax.jit`, whose call with concrete arguments runs now, even inside a trace, a program that is kept on disk.
+
+    With a tracer among the arguments, with arrays on several devices, or under a mesh, it is the plain `jax.jit`
+    and has no `compiler_options`. These may be a function of the platform's name.
+    """
+    static, donated = ((n,) if isinstance(n, int) else tuple(n) for n in (static_argnums, donate_argnums))
+    wrap = functools.partial(Kept, static=static, donated=donated, options=compiler_options)
+    return wrap if function is None else wrap(function)
+
+
+def remembered(name: str, function: Callable[[], T]) -> T:
+    """The JSON value of `function()`, which is run once for each machine, installation and set of JAX settings."""
+    with jax.core.eval_context():
+        known = name, settings.current()
+        if known not in _memory.values:
+            key = identity.key_of(_default_device(), "value", name) if store.is_on() else None
+            content = store.read(key) if key else None
+            if content is None:
+                content = json.dumps(function()).encode()
+                if key:
+                    store.write(key, content)
+            return _memory.values.setdefault(known, json.loads(content))
+        return _memory.values[known]
+
+
+def _marks(leaves: list[Any]) -> tuple[Any, ...] | None:
+    """Whatever tells the leaves' types and places apart most quickly. None if one is traced."""
+    marks: list[Any] = []
+    for leaf in leaves:
+        kind = type(leaf)
+        if kind is np.ndarray:
+            marks += leaf.shape, leaf.dtype
+        elif kind.__name__ == "ArrayImpl":
+            marks += leaf.aval, leaf.committed and leaf.sharding
+        elif isinstance(leaf, jax.core.Tracer):
+            return None
+        elif hasattr(leaf, "dtype"):
+            marks += kind, leaf.shape, leaf.dtype, getattr(leaf, "committed", False) and leaf.sharding
+        else:
+            marks.append(kind)
+    return tuple(marks)
+
+
+def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
+    """The leaves' types, all on the device to which any is committed. None if only `jax.jit` can deal with them."""
+    abstract = jax.ShapeDtypeStruct
+    places = {x.sharding for x in leaves if isinstance(x, abstract) or getattr(x, "committed", False)} - {None}
+    place = places.pop() if places else None
+    if places or not isinstance(place, SingleDeviceSharding | None):
+        return None
+    try:
+        types = [jax.typeof(leaf) for leaf in leaves]
+    except TypeError:
+        return None
+    return [abstract(x.shape, x.dtype, weak_type=x.weak_type, sharding=place) for x in types]
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

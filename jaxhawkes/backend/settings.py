@@ -1,0 +1,55 @@
+"""JAX's settings as this thread sees them. A context manager such as `jax.enable_x64` reaches no other thread."""
+
+import contextlib
+import re
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+_CARRIED = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+)
+
+
+def _all_values() -> Hashable:
+    return tuple(map(str, jax.config.values.values()))
+
+
+current: Callable[[], Hashable] = getattr(sys.modules.get("jax._src.config"), "trace_context", _all_values)
+"""The settings on which `jax.jit` keys its own programs. The public way to read them takes 100 times as long."""
+
+
+def as_text() -> str:
+    """`current()`, for another process."""
+    return re.sub(r" at 0x\w+", "", repr(current()))
+
+
+def need_plain_jit() -> bool:
+    """Whether a setting is on that an executable compiled ahead of time would ignore."""
+    config: Any = jax.config
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return debugging or config.jax_debug_key_reuse or not jax.sharding.get_mesh().empty
+
+
+def carried(function: Callable[[], object]) -> Callable[[], None]:
+    """`function`, to be run in another thread under this one's settings. It is skipped if one cannot be carried."""
+    values, expected = jax.config.values, current()
+
+    def run() -> None:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.core.eval_context())
+            for name in _CARRIED:
+                if hasattr(jax, name):
+                    stack.enter_context(getattr(jax, name)(values[f"jax_{name}"]))
+            if current() == expected:
+                function()
+
+    return run

@@ -1,8 +1,9 @@
 """The Hawkes model and the checks on its parameters."""
 
 import dataclasses
+import numbers
 import weakref
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from typing import Any, Self
 
 import jax
@@ -10,18 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.core.parameters import Rule, enforce, not_negative, positive, positive_or_one
+from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import Exponential, Kernel
-from jaxhawkes.kernels.base import Rule, positive, positive_or_one
+from jaxhawkes.marks import Marks
+from jaxhawkes.marks.scaling import check_scaling
+from jaxhawkes.profiles import Periodic, Piecewise, Profile
 
 
 class Hawkes(Record):
-    """λ_j(t) = baseline[j] + Σ branching[i, j] · f_ij(t - s), summed over the events (s, i) with s < t.
+    """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s), summed over events.
 
-    These are the paper's (λ0, h̄, f). Matrices are `[source, target]`: `branching[i, j]` is the mean number of
-    type-j children of a type-i event, and `kernel` is the density of their delays. `names` label the types.
-    A model is a pytree whose leaves are its parameters.
+    An event has a time s < t, a type i and a mark m.
+    `baseline`, `branching` and `kernel` are the paper's (λ0, h̄, f). Matrices are `[source, target]`:
+    `branching[i, j]` is the mean number of type-j children of a type-i event, and `kernel` is the density of
+    their delays. `marks` gives each event a mark m with the impact κ(m), of mean 1, and `profile` is a factor on
+    the baseline; without them both factors are 1. `names` label the types. `unit` records the unit of time, as a
+    word such as "day" or a number, and changes no result. A model is a pytree whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
@@ -31,8 +38,21 @@ class Hawkes(Record):
     branching: Array
     kernel: Kernel
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    marks: Marks | None = None
+    profile: Profile | None = None
+    unit: str | float | None = dataclasses.field(default=None, metadata=STATIC)
 
-    def __init__(self, baseline: Any, branching: Any, kernel: Kernel, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        baseline: Any,
+        branching: Any,
+        kernel: Kernel,
+        names: Sequence[str] | None = None,
+        *,
+        marks: Marks | None = None,
+        profile: Profile | None = None,
+        unit: str | float | None = None,
+    ) -> None:
         baseline, branching = as_real("baseline", baseline), as_real("branching", branching)
         with jax.ensure_compile_time_eval():
             if branching.size == 1 and branching.ndim < 2:
@@ -40,6 +60,7 @@ class Hawkes(Record):
             if baseline.ndim == 0:
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
         self._set(baseline=baseline, branching=branching, kernel=kernel, names=None)
+        self._set(marks=marks, profile=profile, unit=_checked_unit(unit))
         check_model(self)
         if names is not None:
             self._set(names=_checked_names(names, self.n_types))
@@ -59,9 +80,9 @@ class Hawkes(Record):
                 f"alpha has shape {alpha.shape} and beta has shape {beta.shape}; both must broadcast to (d, d)."
             ) from None
         if is_concrete(alpha):
-            _enforce(_not_negative("alpha", np.asarray(alpha)))
+            enforce(_not_negative("alpha", np.asarray(alpha)))
             if is_concrete(beta):
-                _enforce(positive("beta", np.asarray(beta)), where=np.asarray(alpha) > 0)
+                enforce(positive("beta", np.asarray(beta)), where=np.asarray(alpha) > 0)
         with jax.ensure_compile_time_eval():
             # Dividing by a bad beta could give 0, which would hide it from the checks at run time.
             branching = alpha / positive_or_one(beta)
@@ -91,29 +112,39 @@ _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
 def check_model(model: Hawkes) -> None:
     """Raise if the shapes disagree, or if a parameter whose value is known now is invalid."""
     if not isinstance(model, Hawkes):
-        raise HawkesError(f"model is {model!r:.80}; it must be a Hawkes. To read a file, use load_model.")
+        raise HawkesError(f"model is {shown(model)}; it must be a Hawkes. To read a file, use load_model.")
     if model in _SOUND:
         return
     _check_shapes(model)
     for name in ("baseline", "branching"):
         if is_concrete(value := getattr(model, name)):
-            _enforce(_not_negative(name, np.asarray(value)))
-    if is_concrete(model.branching, model.kernel):
-        for rule in jax.tree.map(np.asarray, model.kernel)._rules():
-            _enforce(rule, where=np.asarray(model.branching) > 0)
+            enforce(_not_negative(name, np.asarray(value)))
+    if is_concrete(model.branching):
+        model.kernel._enforce(where=np.asarray(model.branching) > 0)
+    if model.profile is not None:
+        model.profile._enforce()
+    if model.marks is not None:
+        model.marks._enforce()
+        check_scaling(model.marks)
     if is_concrete(model) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(model)):
         _SOUND.add(model)
 
 
+@lenient
 def is_valid(model: Hawkes) -> Array:
     """The checks on values as one traceable truth value."""
-    return (
+    valid = (
         _not_negative("baseline", model.baseline).holds.all()
         & _not_negative("branching", model.branching).holds.all()
         & (model.kernel._valid() | (model.branching == 0)).all()
     )
+    for part in (model.marks, model.profile):
+        if part is not None:
+            valid &= part._valid().all()
+    return valid
 
 
+@lenient
 def pair_kernel(model: Hawkes) -> Kernel:
     """The model's kernel, ready to compute with.
 
@@ -124,42 +155,89 @@ def pair_kernel(model: Hawkes) -> Kernel:
     )
 
 
+def padded_to(model: Hawkes, n_types: int) -> Hawkes:
+    """A concrete model with more types, which never have an event, in NumPy arrays and with no names or unit.
+
+    The new types take the kernel, marks and profile of type 0. Axes of length 1 stay so.
+    """
+    dtype, d = float_dtype(), model.n_types
+    source = np.arange(n_types)
+    source[d:] = 0
+
+    def pad(parameter: Any, tail: tuple[int, ...], n_axes: int = 1) -> np.ndarray:
+        values = np.asarray(parameter, dtype)
+        values = values.reshape((1,) * (n_axes + len(tail) - values.ndim) + values.shape)
+        for axis in range(n_axes):
+            if 1 < values.shape[axis] < n_types:
+                values = values.take(source, axis)
+        return values
+
+    baseline, branching = np.zeros(n_types, dtype), np.zeros((n_types, n_types), dtype)
+    baseline[:d], branching[:d, :d] = np.asarray(model.baseline), np.asarray(model.branching)
+    profile = model.profile and model.profile._map_types(pad)._replace(
+        edges=np.asarray(model.profile.edges, dtype)
+    )
+    return model._replace(
+        baseline=baseline,
+        branching=branching,
+        kernel=model.kernel._map_pairs(lambda x, tail: pad(x, tail, 2)),
+        marks=None if model.marks is None else model.marks._map_types(pad),
+        profile=profile,
+        names=None,
+        unit=None,
+    )
+
+
 def _not_negative(name: str, value: Any) -> Rule:
-    demand = "it must be finite and not negative."
-    if name != "baseline":
-        demand += " Inhibition is not supported."
-    return Rule(name, value, (value >= 0) & (value < np.inf), demand)
-
-
-def _enforce(rule: Rule, where: Any = True) -> None:
-    broken = ~rule.holds & where
-    if not broken.any():
-        return
-    index = tuple(int(i) for i in np.argwhere(broken)[0])
-    pair_axes = np.ndim(rule.holds)
-    value = np.broadcast_to(rule.value, broken.shape + np.shape(rule.value)[pair_axes:])[index]
-    place = f"[{', '.join(map(str, index))}]" if pair_axes else ""
-    shown = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:g}".format})
-    raise HawkesError(f"{rule.name}{place} is {shown}; {rule.demand}")
+    return not_negative(name, value, "" if name == "baseline" else " Inhibition is not supported.")
 
 
 def _check_shapes(model: Hawkes) -> None:
     baseline, branching = model.baseline.shape, model.branching.shape
     if len(baseline) != 1 or baseline == (0,) or branching != baseline * 2:
+        batched = len(branching) > 2 or (len(baseline) > 1 and baseline[-1:] * 2 == branching)
         raise HawkesError(
             f"baseline has shape {baseline} and branching has shape {branching}; a model of d ≥ 1 types needs "
-            "(d,) and (d, d). For a batch of models, use jax.vmap."
+            "(d,) and (d, d)." + " For a batch of models, use jax.vmap." * batched
         )
     if not isinstance(model.kernel, Kernel):
-        raise HawkesError(f"kernel is {model.kernel!r:.80}; it must be a Kernel, such as Exponential(decay).")
-    pair_shapes = model.kernel._map_pairs(lambda x, tail: np.broadcast_to(0, x.shape[: x.ndim - len(tail)]))
-    leaves = jax.tree.leaves(model.kernel)
-    for (path, pairs), leaf in zip(jax.tree.leaves_with_path(pair_shapes), leaves, strict=True):
-        if pairs.ndim > 2 or any(length not in (1, model.n_types) for length in pairs.shape):
-            wanted = branching + leaf.shape[pairs.ndim :]
+        raise HawkesError(f"kernel is {shown(model.kernel)}; it must be a Kernel, such as Exponential(decay).")
+    if not isinstance(model.marks, Marks | None):
+        raise HawkesError(
+            f"marks is {shown(model.marks)}; it must be a law of marks, such as GutenbergRichter(beta, alpha). "
+            "For a law that draws from given values, use EmpiricalMarks."
+        )
+    if not isinstance(model.profile, Periodic | Piecewise | None):
+        raise HawkesError(
+            f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors)."
+        )
+    _check_axes("kernel", model.kernel, model.kernel._map_pairs, branching)
+    for name, part in (("marks", model.marks), ("profile", model.profile)):
+        if part is not None:
+            _check_axes(name, part, part._map_types, baseline)
+
+
+def _check_axes(name: str, part: Record, map_parameters: Callable[..., Any], full: tuple[int, ...]) -> None:
+    """Raise unless the leading axes of every parameter broadcast to `full`."""
+
+    def check(parameter: Any, tail: tuple[int, ...]) -> None:
+        axes = parameter.shape[: parameter.ndim - len(tail)]
+        if len(axes) > len(full) or any(length not in (1, full[0]) for length in axes):
+            path = next(path for path, leaf in jax.tree.leaves_with_path(part) if leaf is parameter)
             raise HawkesError(
-                f"kernel{jax.tree_util.keystr(path)} has shape {leaf.shape}; it must broadcast to {wanted}."
+                f"{name}{jax.tree_util.keystr(path)} has shape {parameter.shape}; "
+                f"it must broadcast to {full + tail}."
             )
+
+    map_parameters(check)
+
+
+def _checked_unit(unit: Any) -> str | float | None:
+    if unit is None or (isinstance(unit, str) and unit.strip() and unit.isprintable() and len(unit) <= 60):
+        return unit and str(unit)
+    if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and 0.0 < unit < 1e308:  # type: ignore[operator]
+        return float(unit)
+    raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
 
 
 def _checked_names(names: Sequence[str], n_types: int) -> tuple[str, ...]:
@@ -168,6 +246,6 @@ def _checked_names(names: Sequence[str], n_types: int) -> tuple[str, ...]:
     texts = all(isinstance(name, str) and name for name in listed)
     if not texts or len(listed) != n_types or len(set(listed)) != n_types:
         raise HawkesError(
-            f"names is {names!r:.80}; it must list {n_types} different strings, in the types' order."
+            f"names is {shown(names)}; it must list {n_types} different strings, in the types' order."
         )
     return tuple(map(str, listed))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import is_concrete, to_working_precision
+from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid
 
@@ -33,6 +33,7 @@ def spectral_radius(model: Hawkes) -> float:
 def stationary_rates(model: Hawkes) -> Array:
     """r = (I - h̄ᵀ)⁻¹ λ0, each type's mean number of events in unit time; shape `(d,)`.
 
+    With a profile these are the means over all time.
     An unstable model raises an error, or gives NaN if it is traced.
 
     >>> from jaxhawkes import Exponential
@@ -45,8 +46,10 @@ def stationary_rates(model: Hawkes) -> Array:
 
 
 @jax.jit
+@lenient
 def _stationary_rates(model: Hawkes) -> Array:
-    rates, stable = geometric_sum(model.branching.T, model.baseline)
+    baseline = model.baseline if model.profile is None else model.baseline * model.profile._long_run()
+    rates, stable = geometric_sum(model.branching.T, baseline)
     return jnp.where(stable & is_valid(model), rates, jnp.nan)
 
 
@@ -70,6 +73,7 @@ def unstable_error(model: Hawkes) -> HawkesError:
     )
 
 
+@lenient
 def geometric_sum(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """(I - M)⁻¹ v for M ≥ 0, and whether ρ(M) < 1, without which the first means nothing.
 

@@ -1,17 +1,19 @@
 """Immutable records that JAX can transform, and the handling of their leaves."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 STATIC = {"static": True}
 """Metadata of a field that belongs to a record's structure, not to its leaves."""
@@ -29,9 +31,12 @@ class Record:
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
+        defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
 
         def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(record)
+            if len(values) < len(fields):  # It was pickled before the class had all its fields.
+                values = defaults | values
             return [values[name] for name in dynamic], tuple(values[name] for name in static)
 
         def flatten_with_keys(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -61,6 +66,17 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def lenient(function: Function) -> Function:
+    """`function` with NumPy's broadcasting and JAX's usual promotion of types, whatever the user has set."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return cast(Function, call)
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -84,7 +100,7 @@ def as_real(name: str, value: Any) -> Array:
             raise TypeError
     except (TypeError, ValueError):
         raise HawkesError(
-            f"{name} is {value!r:.80}; it must be a real number or a rectangular array of them."
+            f"{name} is {shown(value)}; it must be a real number or a rectangular array of them."
         ) from None
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         return jax.device_put(numbers.astype(dtype))
@@ -118,7 +134,7 @@ def as_count(name: str, value: Any, least: int) -> int:
             return int(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise HawkesError(f"{name} is {value!r:.80}; it must be a whole number of at least {least}.")
+    raise HawkesError(f"{name} is {shown(value)}; it must be a whole number of at least {least}.")
 
 
 def evaluate_now(function: Callable[..., T], *arguments: Any) -> T:

@@ -1,9 +1,7 @@
 """What a kernel is, and the little that a user's own has to define."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,56 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.pytrees import Record, as_real, to_working_precision
+from jaxhawkes.core.parameters import Parametric, disinherit
+from jaxhawkes.core.parameters import positive_or_one as positive_or_one
+from jaxhawkes.core.pytrees import as_real, float_dtype, lenient, to_working_precision
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-
 _METHODS_OF_THE_LAW = (
-    *("density", "cdf", "cgf", "tilt", "_tilt_limit"),
+    *("density", "cdf", "cgf", "tilt", "_tilt_limit", "_log_shape", "_log_area"),
     *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late"),
 )
 
 
-class Rule(NamedTuple):
-    """A condition on one parameter, pair by pair."""
-
-    name: str
-    value: Any
-    """Shown in the error: one number or one vector for each pair."""
-    holds: Any
-    """True or false for each pair."""
-    demand: str
-    """Completes "decay[0, 1] is -2; ...", with the way out."""
-
-
-def positive(name: str, value: Any) -> Rule:
-    return Rule(name, value, (value > 0) & (value < np.inf), "it must be positive and finite.")
-
-
-def finite(name: str, value: Any) -> Rule:
-    return Rule(name, value, abs(value) < np.inf, "it must be finite.")
-
-
-def positive_or_one(value: Array) -> Array:
-    return jnp.where(positive("", value).holds, value, 1)
-
-
-def compiled(method: Method) -> Method:
-    """Runs a method of t or η under one `jit`, with both it and the kernel in the working precision."""
-    jitted, name = jax.jit(method), method.__code__.co_varnames[1]
-
-    @functools.wraps(method)
-    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        numbers = [as_real(name, value) for value in args]
-        named = {key: as_real(key, value) for key, value in kwargs.items()}
-        return jitted(to_working_precision(self), *numbers, **named)
-
-    return cast(Method, call)
-
-
-class Kernel(Record):
+class Kernel(Parametric):
     """The density f_ij of the delay from an event of type i to a child of type j.
 
     To write your own, list its parameters as annotated fields and define `sample`. Each parameter
@@ -79,24 +40,6 @@ class Kernel(Record):
     ...     def sample(self, key):
     ...         return jnp.exp(self.mu + self.sigma * jax.random.normal(key))
     """
-
-    _vector_fields: ClassVar[tuple[str, ...]] = ()
-    """The parameters that have a last axis of components or bins."""
-
-    _parameter_names: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        own_init = vars(cls).get("__init__")
-        super().__init_subclass__()
-        fields = dataclasses.fields(cls)
-        cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))
-        # Without guards of its own, the class uses the ones below and can take `@dataclass(frozen=True)`.
-        del cls.__setattr__, cls.__delattr__
-        if own_init is not None:
-            cls.__init__ = _completing(cls, own_init)  # type: ignore[method-assign]
-
-    def __post_init__(self) -> None:
-        self._set(**{name: as_real(name, value) for name, value in self._parameters().items()})
 
     def sample(self, key: Array) -> Array:
         """One delay, for a kernel that holds the parameters of one pair."""
@@ -117,11 +60,6 @@ class Kernel(Record):
     def cdf(self, t: ArrayLike) -> Array:
         """P(delay ≤ t) for t ≥ 0, elementwise in t and the pairs."""
         self._missing("cdf(t)", "The compensator")
-
-    def _missing(self, method: str, purpose: str, alternative: str = "") -> NoReturn:
-        raise HawkesError(
-            f"{purpose} needs the method {method}, which {type(self).__name__} does not define.{alternative}"
-        )
 
     # The engine's side. It hands these methods a kernel whose pairs are lanes, shaped like the stream. The
     # defaults need only `sample`; the built-in kernels override them with cheaper draws of the same law.
@@ -159,31 +97,21 @@ class Kernel(Record):
         """For each pair, a bound on the η for which `cgf` is finite; `+inf` if none is known."""
         return jnp.full((), jnp.inf)
 
+    # The log density in two parts, for scores: the first is taken for each delay, the second once for each pair.
+
+    def _log_shape(self, t: Array) -> Array:
+        """log f(t) + `_log_area()`, elementwise in t and the pairs."""
+        return jnp.log(self.density(t))
+
+    def _log_area(self) -> Array:
+        """The log of each pair's normaliser; it broadcasts against the pairs."""
+        return jnp.zeros((), float_dtype())
+
     # Parameters.
-
-    def _parameters(self) -> dict[str, Any]:
-        values = vars(self)
-        return {name: values[name] for name in self._parameter_names if name in values}
-
-    def _rules(self) -> list[Rule]:
-        """What makes the parameters valid. It runs on NumPy arrays and on traced ones."""
-        return [finite(name, value) for name, value in self._parameters().items()]
 
     def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
-        return self._replace(
-            **{
-                name: function(value, value.shape[-1:] if name in self._vector_fields else ())
-                for name, value in self._parameters().items()
-            }
-        )
-
-    def _valid(self) -> Array:
-        """Whether each pair's parameters obey the rules."""
-        valid = jnp.asarray(True)
-        for rule in self._rules():
-            valid &= rule.holds
-        return valid
+        return self._map_parameters(function)
 
     def _harmless(self) -> Self:
         """Valid parameters of the same shapes, to stand in for those that have no effect."""
@@ -199,60 +127,20 @@ class Kernel(Record):
         return jax.tree.map(jnp.where, masks, self, self._harmless())
 
 
-def _assign_once(kernel: Kernel, name: str, value: Any) -> None:
-    """Lets a user's own `__init__` set each field, and nothing change it afterwards."""
-    if name not in {field.name for field in dataclasses.fields(kernel)}:
-        raise HawkesError(
-            f"{type(kernel).__name__} sets {name}, which is not one of its fields, so JAX would lose it. "
-            f"Declare it in the class body as `{name}: jax.Array`."
-        )
-    if name in vars(kernel):
-        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}; build a new kernel instead.")
-    kernel._set(**{name: value})
-
-
-# A frozen dataclass may not define this in its body.
-Kernel.__setattr__ = _assign_once  # type: ignore[method-assign, assignment]
-
-
-def _completing(cls: type[Kernel], init: Callable[..., None]) -> Callable[..., None]:
-    """A hand-written `__init__`, followed by the defaults and checks that a generated one applies."""
-
-    @functools.wraps(init)
-    def complete(kernel: Kernel, *args: Any, **kwargs: Any) -> None:
-        init(kernel, *args, **kwargs)
-        if type(kernel) is not cls:
-            return  # A subclass called this, and has more to set.
-        for field in dataclasses.fields(kernel):
-            if field.name in vars(kernel):
-                continue
-            if field.default is dataclasses.MISSING:
-                raise HawkesError(f"{cls.__name__}.__init__ leaves {field.name} unset; it must set every field.")
-            kernel._set(**{field.name: field.default})
-        kernel.__post_init__()
-
-    return complete
-
-
 class BuiltInKernel(Kernel):
     """A kernel that draws from streams, and serves `sample` through them."""
 
     def __init_subclass__(cls) -> None:
         """A subclass with its own `sample` has another law, and inherits no method of the old one."""
         super().__init_subclass__()
-
-        def distance(name: str) -> int:
-            return next(k for k, base in enumerate(cls.__mro__) if name in vars(base))
-
-        for name in _METHODS_OF_THE_LAW:
-            if distance(name) > distance("sample"):
-                setattr(cls, name, getattr(Kernel, name))
+        disinherit(cls, Kernel, "sample", _METHODS_OF_THE_LAW)
 
     def sample(self, key: Array) -> Array:
         """One delay for each pair that the parameters describe."""
         return to_working_precision(self)._sample(key)
 
     @jax.jit
+    @lenient
     def _sample(self, key: Array) -> Array:
         # A subclass's `sample` may call this one, and its own `_draw` would lead back there.
         draws = (vars(base).get("_draw", Kernel._draw) for base in type(self).__mro__)

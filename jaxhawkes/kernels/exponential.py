@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled, positive
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive
+from jaxhawkes.kernels.base import BuiltInKernel
 
 
 class Exponential(BuiltInKernel):

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
+from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.exponential import Exponential
 
 

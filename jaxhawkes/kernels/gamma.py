@@ -7,8 +7,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
+from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.draws import first_accepted, split
 from jaxhawkes.kernels.exponential import Exponential
 from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre
@@ -70,6 +71,13 @@ class Gamma(BuiltInKernel):
         rate = jnp.where(self.rate * age > self.shape, self.shape / age, self.rate)
         time = _draw_gamma(stream, self.shape, rate) - age
         return jnp.where(stream.exponential(1) > (self.rate - rate) * time, time, 0)
+
+    def _log_shape(self, t: Array) -> Array:
+        t = jnp.clip(t, jnp.finfo(t.dtype).tiny, jnp.finfo(t.dtype).max)
+        return -_fall(self.shape, self.rate * t) - jnp.log(t)
+
+    def _log_area(self) -> Array:
+        return -_log_peak(self.shape)
 
     def _tilt_limit(self) -> Array:
         return self.rate

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled, finite
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, finite
+from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.draws import first_accepted, split, truncated_exponential
 from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
 
@@ -112,6 +113,7 @@ class _Binned(BuiltInKernel):
     weights: Array
 
     _vector_fields = ("edges", "weights")
+    _support_fields = ("edges",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import weights as mix
-from jaxhawkes.kernels.base import BuiltInKernel, Kernel, Rule, compiled
+from jaxhawkes.kernels.base import BuiltInKernel, Kernel
 
 
 class Mixture(BuiltInKernel):
@@ -38,7 +39,7 @@ class Mixture(BuiltInKernel):
         kernels = tuple(self.kernels) if isinstance(self.kernels, Iterable) else ()
         if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
             raise HawkesError(
-                f"kernels is {self.kernels!r:.80}; it must list one or more kernels, "
+                f"kernels is {shown(self.kernels)}; it must list one or more kernels, "
                 "such as [Exponential(2.0), PowerLaw(2.5, 1.0)]."
             )
         if mix.count_last_axis("weights", self.weights, "components") != len(kernels):
@@ -122,6 +123,9 @@ class Mixture(BuiltInKernel):
     def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         mapped = super()._map_pairs(function)
         return mapped._replace(kernels=tuple(kernel._map_pairs(function) for kernel in self.kernels))
+
+    def _scoreless(self) -> Self:
+        return super()._scoreless()._replace(kernels=tuple(kernel._scoreless() for kernel in self.kernels))
 
     def _harmless(self) -> Self:
         return super()._harmless()._replace(kernels=tuple(kernel._harmless() for kernel in self.kernels))

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import as_real, is_concrete
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
-from jaxhawkes.kernels.base import BuiltInKernel, Rule, compiled, positive, positive_or_one
+from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.draws import split
 from jaxhawkes.kernels.numerics import quick_expm1
 from jaxhawkes.kernels.tapered import Hump

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.parameters import Rule
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.kernels.base import Rule
 
 _MOST_TO_UNROLL = 8
 """Up to here, a chain of selections is quicker than a cumulative sum and a gather."""

@@ -1,0 +1,193 @@
+"""What kernels, laws of marks and profiles share: named parameters, and the rules that they obey."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_working_precision
+from jaxhawkes.errors import HawkesError
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Rule(NamedTuple):
+    """A condition on one parameter, pair by pair or type by type."""
+
+    name: str
+    value: Any
+    """Shown in the error: one number or one vector for each entry of `holds`."""
+    holds: Any
+    demand: str
+    """Completes "decay[0, 1] is -2; ...", with the way out."""
+
+
+def positive(name: str, value: Any) -> Rule:
+    return Rule(name, value, (value > 0) & (value < np.inf), "it must be positive and finite.")
+
+
+def not_negative(name: str, value: Any, remark: str = "") -> Rule:
+    return Rule(name, value, (value >= 0) & (value < np.inf), f"it must be finite and not negative.{remark}")
+
+
+def finite(name: str, value: Any) -> Rule:
+    return Rule(name, value, abs(value) < np.inf, "it must be finite.")
+
+
+def joint(name: str, value: Any, holds: Any, demand: str) -> Rule:
+    """A rule that depends on other parameters too, so that `holds` may have more axes than `value`."""
+    return Rule(name, value + np.zeros(np.shape(holds), value.dtype), holds, demand)
+
+
+def positive_or_one(value: Array) -> Array:
+    return jnp.where(positive("", value).holds, value, 1)
+
+
+def numpy_of(*values: Any) -> Any:
+    """NumPy for arrays on the host, where it compiles nothing, and otherwise `jax.numpy`."""
+    return jnp if any(isinstance(value, Array) for value in values) else np
+
+
+def enforce(rule: Rule, where: Any = True) -> None:
+    """Raise at the first entry that breaks a rule on NumPy arrays."""
+    broken = ~rule.holds & where
+    if not broken.any():
+        return
+    index = tuple(int(i) for i in np.argwhere(broken)[0])
+    n_axes = np.ndim(rule.holds)
+    value = np.broadcast_to(rule.value, broken.shape + np.shape(rule.value)[n_axes:])[index]
+    place = f"[{', '.join(map(str, index))}]" if n_axes else ""
+    shown = np.array2string(np.asarray(value), 200, separator=", ", formatter={"float_kind": "{:g}".format})
+    raise HawkesError(f"{rule.name}{place} is {shown}; {rule.demand}")
+
+
+def compiled(method: Method) -> Method:
+    """Runs a method of numbers under one `jit`, with both them and its owner in the working precision."""
+    jitted, name = jax.jit(lenient(method)), method.__code__.co_varnames[1]
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        numbers = [as_real(name, value) for value in args]
+        named = {key: as_real(key, value) for key, value in kwargs.items()}
+        return jitted(to_working_precision(self), *numbers, **named)
+
+    return cast(Method, call)
+
+
+class Parametric(Record):
+    """A record whose fields are real parameters. A user may subclass it, with or without an `__init__`."""
+
+    _vector_fields: ClassVar[tuple[str, ...]] = ()
+    """The parameters that have a last axis of components, bins or values."""
+
+    _support_fields: ClassVar[tuple[str, ...]] = ()
+    """The parameters that move the edge of a support."""
+
+    _parameter_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own_init = vars(cls).get("__init__")
+        super().__init_subclass__()
+        fields = dataclasses.fields(cls)
+        cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))
+        # Without guards of its own, the class uses the ones below and can take `@dataclass(frozen=True)`.
+        del cls.__setattr__, cls.__delattr__
+        if own_init is not None:
+            cls.__init__ = _completing(cls, own_init)  # type: ignore[method-assign]
+
+    def __post_init__(self) -> None:
+        self._set(**{name: as_real(name, value) for name, value in self._parameters().items()})
+
+    def _missing(self, method: str, purpose: str, alternative: str = "") -> NoReturn:
+        raise HawkesError(
+            f"{purpose} needs the method {method}, which {type(self).__name__} does not define.{alternative}"
+        )
+
+    def _parameters(self) -> dict[str, Any]:
+        values = vars(self)
+        return {name: values[name] for name in self._parameter_names if name in values}
+
+    def _map_parameters(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+        """Apply `function(parameter, shape of its axes after those of the types)` to every parameter."""
+        return self._replace(
+            **{
+                name: function(value, value.shape[-1:] if name in self._vector_fields else ())
+                for name, value in self._parameters().items()
+            }
+        )
+
+    def _scoreless(self) -> Self:
+        """A bool for each leaf: whether it moves the edge of a support, where a score misses the derivative."""
+        return self._replace(**{name: name in self._support_fields for name in self._parameters()})
+
+    def _rules(self) -> list[Rule]:
+        """What makes the parameters valid. It runs on NumPy arrays and on traced ones."""
+        return [finite(name, value) for name, value in self._parameters().items()]
+
+    @lenient
+    def _valid(self) -> Array:
+        """Whether the parameters of each pair or type obey the rules."""
+        valid = jnp.asarray(True)
+        for rule in self._rules():
+            valid &= rule.holds
+        return valid
+
+    def _enforce(self, where: Any = True) -> None:
+        """Raise if the parameters are known now, and break a rule."""
+        if is_concrete(self):
+            with np.errstate(all="ignore"):
+                rules = jax.tree.map(np.asarray, self)._rules()
+            for rule in rules:
+                enforce(rule, where)
+
+
+def _assign_once(owner: Parametric, name: str, value: Any) -> None:
+    """Lets a user's own `__init__` set each field, and nothing change it afterwards."""
+    kind = type(owner).__name__
+    if name not in {field.name for field in dataclasses.fields(owner)}:
+        raise HawkesError(
+            f"{kind} sets {name}, which is not one of its fields, so JAX would lose it. "
+            f"Declare it in the class body as `{name}: jax.Array`."
+        )
+    if name in vars(owner):
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}; build a new {kind} instead.")
+    owner._set(**{name: value})
+
+
+# A frozen dataclass may not define this in its body.
+Parametric.__setattr__ = _assign_once  # type: ignore[method-assign, assignment]
+
+
+def _completing(cls: type[Parametric], init: Callable[..., None]) -> Callable[..., None]:
+    """A hand-written `__init__`, followed by the defaults and checks that a generated one applies."""
+
+    @functools.wraps(init)
+    def complete(owner: Parametric, *args: Any, **kwargs: Any) -> None:
+        init(owner, *args, **kwargs)
+        if type(owner) is not cls:
+            return  # A subclass called this, and has more to set.
+        for field in dataclasses.fields(owner):
+            if field.name in vars(owner):
+                continue
+            if field.default is dataclasses.MISSING:
+                raise HawkesError(f"{cls.__name__}.__init__ leaves {field.name} unset; it must set every field.")
+            owner._set(**{field.name: field.default})
+        owner.__post_init__()
+
+    return complete
+
+
+def disinherit(cls: type, base: type, changed: str, methods: tuple[str, ...]) -> None:
+    """Give `cls` the `methods` of `base`, unless they were written with its method `changed` or after it."""
+
+    def distance(name: str) -> int:
+        return next(k for k, parent in enumerate(cls.__mro__) if name in vars(parent))
+
+    for name in methods:
+        if distance(name) > distance(changed):
+            setattr(cls, name, getattr(base, name))

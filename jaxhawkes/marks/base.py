@@ -1,0 +1,203 @@
+"""What a law of marks is, and the little that a user's own has to define."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.core.parameters import Parametric, disinherit
+from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
+from jaxhawkes.core.streams import Stream
+from jaxhawkes.errors import HawkesError
+
+At = tuple[Array | None, Array]
+"""Each lane's setting, or None if there is only one, and its type."""
+
+SLACK = float(np.finfo(np.float32).eps)
+"""A given mark may miss its law's range by this share, since either of them may have been a float32."""
+
+
+class MarkTables(Record):
+    """What drawing needs. Every leaf has a first axis of d types or 1, before which the engine puts settings."""
+
+    def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
+        """A mark and its impact in every lane, size-biased where `weighted`. A NaN impact marks a bad draw."""
+        raise NotImplementedError
+
+
+class Marks(Parametric):
+    """The law G_i of the mark m of an event of type i, and its impact κ_i(m), which has mean 1.
+
+    An event has κ_i(m) times the usual number of children. To write your own law, list its parameters as
+    annotated fields, each of which broadcasts to `(d,)`.
+
+    | define | to use |
+    |---|---|
+    | `sample` and `impact` | `Empty`, `History`, `intensity`, `compensator`, `log_likelihood`, `residuals` |
+    | `sample_weighted` | `Ancestral` |
+    | `log_density` | gradients of `expectation` |
+
+    >>> class LogNormal(Marks):
+    ...     sigma: jax.Array
+    ...
+    ...     def sample(self, key):
+    ...         return self.sigma * jax.random.normal(key)
+    ...
+    ...     def impact(self, m):
+    ...         return jnp.exp(m - self.sigma**2 / 2)
+    ...
+    ...     def sample_weighted(self, key):
+    ...         return self.sigma**2 + self.sample(key)
+    """
+
+    def sample(self, key: Array) -> Array:
+        """One mark, for a law that holds the parameters of one type."""
+        self._missing("sample(key)", "Drawing marks")
+
+    def sample_weighted(self, key: Array) -> Array:
+        """One mark from the size-biased law κ(m) G(dm): that of an event which is known to have a child."""
+        self._missing("sample_weighted(key)", "A stationary start", " Empty() and History do without it.")
+
+    def impact(self, m: ArrayLike) -> Array:
+        """κ(m), scaled to mean 1, elementwise in m and the types."""
+        self._missing("impact(m)", "A model with marks")
+
+    def log_density(self, m: ArrayLike) -> Array:
+        """log g(m), elementwise in m and the types."""
+        self._missing("log_density(m)", "A gradient with marks")
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Marks, method)
+
+    def _require_weighted(self) -> None:
+        """Raise unless the law can serve a stationary start."""
+        if not self._defines("sample_weighted"):
+            Marks.sample_weighted(self, None)  # type: ignore[arg-type]
+
+    def _map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+        """Apply `function(parameter, shape of its axes after the type axis)` to every parameter."""
+        return self._map_parameters(function)
+
+    def _type_shape(self) -> tuple[int, ...]:
+        """`()` if no parameter has a type axis, and otherwise `(d,)` or `(1,)`."""
+        shapes: list[tuple[int, ...]] = []
+        self._map_types(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
+        return np.broadcast_shapes(*shapes)
+
+    def _with_type_axis(self) -> Self:
+        """The law in the working precision, with a first axis of length d or 1 on every parameter."""
+        return to_working_precision(self)._map_types(lambda x, tail: x.reshape(-1, *tail))
+
+    # For flat arrays of events.
+
+    def _of_events(self, types: Array) -> Self:
+        """The law whose parameters are those of each event's type."""
+        return self._with_type_axis()._map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
+
+    def _each(self, method: str, types: Array, m: Array) -> Array:
+        # A user's method need only handle one mark.
+        laws = self._of_events(types)._map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
+        return jax.vmap(lenient(getattr(type(self), method)))(laws, m).astype(float_dtype())
+
+    def _impacts(self, types: Array, m: Array) -> Array:
+        return self._each("impact", types, m)
+
+    def _log_densities(self, types: Array, m: Array) -> Array:
+        return self._each("log_density", types, m)
+
+    def _in_range(self, types: Array, m: Array) -> Array:
+        """Whether the law can give each mark, as far as that is known."""
+        impacts = self._impacts(types, m)
+        possible = jnp.isfinite(m) & (impacts >= 0) & (impacts < jnp.inf)
+        return possible & (self._log_densities(types, m) > -jnp.inf) if self._defines("log_density") else possible
+
+    def _second_moment(self) -> Array:
+        """E κ², with shape `(d,)` or `(1,)`. It may be `+inf`, as it is where it is unknown."""
+        return jnp.full(1, jnp.inf, float_dtype())
+
+    def _tables(self) -> MarkTables:
+        return _OwnLaw(self._with_type_axis())
+
+
+class _OwnLaw(MarkTables):
+    """Draws through the public methods."""
+
+    law: Marks
+
+    @lenient
+    def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
+        laws = jax.tree.map(lambda x: jnp.broadcast_to(lookup(x, *at), stream.shape + x.shape[2:]), self.law)
+        keys = stream.child(0).keys()
+        mark = in_lanes(laws, "sample", keys)
+        if weighted is not None:
+            biased = in_lanes(laws, "sample_weighted", keys) if laws._defines("sample_weighted") else jnp.nan
+            mark = jnp.where(weighted, biased, mark)
+        impact = in_lanes(laws, "impact", mark)
+        return mark, jnp.where((impact >= 0) & ~jnp.isnan(mark), impact, jnp.nan)
+
+
+def in_lanes(laws: Marks, method: str, argument: Array) -> Array:
+    """A user's method, for one law and one key or mark in each lane."""
+    result = jax.vmap(getattr(type(laws), method))(laws, argument)
+    if result.shape != argument.shape:
+        raise HawkesError(
+            f"{type(laws).__name__}.{method} returned shape {result.shape[1:]}; it must return one number."
+        )
+    return as_real(f"the result of {method}", result)
+
+
+class BuiltInMarks(Marks):
+    """A law that draws from tables, and serves `sample` through them."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass with its own `sample` or `impact` inherits nothing that rests on the old one."""
+        super().__init_subclass__()
+        if BuiltInMarks not in cls.__bases__:
+            derived = ("sample_weighted", "_tables", "_second_moment", "_impacts", "_log_densities", "_in_range")
+            if cls.sample is not BuiltInMarks.sample:
+                disinherit(cls, Marks, "sample", (*derived, "log_density"))
+            if cls.impact.__module__.rpartition(".")[0] != __package__:
+                disinherit(cls, Marks, "impact", derived)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:
+            n_axes = len(self._type_shape())
+        except ValueError:
+            n_axes = 2
+        if n_axes > 1:
+            shapes = ", ".join(f"{name} has shape {value.shape}" for name, value in self._parameters().items())
+            lists = ", and each list to (d, K)" if self._vector_fields else ""
+            raise HawkesError(f"{shapes}; for d types, each number must broadcast to (d,){lists}.")
+        self._enforce()
+
+    def sample(self, key: Array) -> Array:
+        """One mark for each type that the parameters describe."""
+        return _sample(to_working_precision(self), key, False)
+
+    def sample_weighted(self, key: Array) -> Array:
+        """One mark from the size-biased law κ(m) G(dm) for each type that the parameters describe."""
+        return _sample(to_working_precision(self), key, True)
+
+    @lenient
+    def _tables(self) -> MarkTables:
+        return self._with_type_axis()._tabulate()
+
+    def _tabulate(self) -> MarkTables:
+        """The tables of a law whose parameters all have a type axis."""
+        raise NotImplementedError
+
+
+@jax.jit
+@lenient
+def _sample(law: BuiltInMarks, key: Array, weighted: Array) -> Array:
+    shape = law._type_shape()
+    types = jnp.arange(int(np.prod(shape)), dtype=jnp.int32)
+    tables = jax.tree.map(lambda x: x[None], law._with_type_axis()._tabulate())
+    stream = Stream(*jax.random.bits(key, (2, len(types)), jnp.uint32))
+    return tables.draw(stream, (None, types), jnp.broadcast_to(weighted, types.shape))[0].reshape(shape)

@@ -1,0 +1,81 @@
+"""Gamma marks, with a linear impact."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.core.parameters import Rule, compiled, not_negative, positive
+from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.streams import Stream
+from jaxhawkes.kernels.gamma import Gamma
+from jaxhawkes.marks.base import At, BuiltInMarks, MarkTables
+
+
+class _Tables(MarkTables):
+    shape: Array
+    rate: Array
+    intercept: Array
+    mean: Array
+    """Of the impact before scaling."""
+
+    @lenient
+    def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
+        shape, rate, intercept, mean = (lookup(x, *at) for x in (self.shape, self.rate, self.intercept, self.mean))
+        if weighted is not None:
+            # Weighting by m raises the shape by 1, and weighting by the intercept leaves it.
+            shape = jnp.where(weighted & (stream.uniform(1) * mean >= intercept), shape + 1, shape)
+        mark = Gamma(shape, rate)._draw(stream)
+        return mark, (intercept + mark) / mean
+
+
+class GammaMarks(BuiltInMarks):
+    """g(m) ∝ m^(shape - 1) · exp(-rate · m), with the impact κ(m) ∝ intercept + m, scaled to mean 1.
+
+    All three broadcast to `(d,)`.
+
+    >>> float(GammaMarks(2.0, 1.0, intercept=2.0).impact(6.0))
+    2.0
+    """
+
+    shape: Array
+    rate: Array
+    intercept: Array
+
+    def __init__(self, shape: Any, rate: Any, intercept: Any = 0.0) -> None:
+        self._set(shape=shape, rate=rate, intercept=intercept)
+
+    def _mean(self) -> Array:
+        return self.intercept + self.shape / self.rate
+
+    @compiled
+    def impact(self, m: ArrayLike) -> Array:
+        return (self.intercept + m) / self._mean()
+
+    @compiled
+    def log_density(self, m: ArrayLike) -> Array:
+        law, m = Gamma(self.shape, self.rate), jnp.asarray(m)
+        inside = (m > 0) & (m < jnp.inf)
+        at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        log_density = law._log_shape(jnp.where(inside, m, 1)) - law._log_area()
+        return jnp.where(inside, log_density, jnp.where(m == 0, at_zero, -jnp.inf))
+
+    def _in_range(self, types: Array, m: Array) -> Array:
+        return (m >= 0) & (m < jnp.inf)
+
+    @lenient
+    def _second_moment(self) -> Array:
+        law = self._with_type_axis()
+        return 1 + law.shape / (law.rate * law._mean()) ** 2
+
+    def _tabulate(self) -> MarkTables:
+        return _Tables(self.shape, self.rate, self.intercept, self._mean())
+
+    def _rules(self) -> list[Rule]:
+        return [
+            positive("shape", self.shape),
+            positive("rate", self.rate),
+            not_negative("intercept", self.intercept),
+        ]

@@ -1,0 +1,180 @@
+"""The two kinds of profile."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, not_negative, numpy_of
+from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, lenient
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.profiles.stretches import Stretches, area, height, stretches_between, within_period
+from jaxhawkes.profiles.tables import ProfileTables, tabulate
+
+
+class Profile(Parametric):
+    """K steps or lines between K + 1 `edges`. `Periodic` and `Piecewise` say what lies outside the edges."""
+
+    edges: Array
+    factors: Array
+
+    _vector_fields = ("edges", "factors")
+    _support_fields = ("edges",)
+    _repeats: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.edges.ndim != 1 or len(self.edges) < 2:
+            raise HawkesError(
+                f"edges has shape {self.edges.shape}; it must list two or more times, which all types share."
+            )
+        n = len(self.edges)
+        if self.factors.ndim not in (1, 2) or self.factors.shape[-1] not in (n - 1, n):
+            raise HawkesError(
+                f"factors has shape {self.factors.shape}; with {n} edges it must list {n - 1} for steps or {n} "
+                "for lines, in one row or in a row for each type."
+            )
+        self._enforce()
+
+    @compiled
+    def value(self, t: ArrayLike) -> Array:
+        """The factor at each time, with a last axis of d types, or of length 1 if they share their factors."""
+        return self._values(*self._against_types(t))
+
+    @compiled
+    def integral(self, t: ArrayLike) -> Array:
+        """∫ value from 0 to t, shaped like `value(t)`. It is negative before 0."""
+        return self._integrals(*self._against_types(t))
+
+    def _against_types(self, t: ArrayLike) -> list[Array]:
+        return jnp.broadcast_arrays(jnp.arange(len(self._rows())), jnp.expand_dims(t, -1))
+
+    @property
+    def _lines(self) -> bool:
+        return self.factors.shape[-1] == self.edges.shape[-1]
+
+    def _rows(self) -> Array:
+        return jnp.atleast_2d(as_real("factors", self.factors))
+
+    def _ends(self) -> tuple[Array, Array, Array]:
+        """The edges of stretches that enclose 0, and each type's factors at their left and right ends."""
+        edges, rows = as_real("edges", self.edges), self._rows()
+        left, right = (rows[:, :-1], rows[:, 1:]) if self._lines else (rows, rows)
+        if self._repeats:
+            period = edges[-1] - edges[0]
+            edges -= period * jnp.ceil(edges[0] / period)
+            return edges.at[0].min(0).at[-1].max(0), left, right
+        # The two outer stretches go on for ever. They end here only to reach 0.
+        edges = jnp.concatenate([jnp.minimum(edges[:1], 0), edges, jnp.maximum(edges[-1:], 0)])
+        left, right = (jnp.pad(x, ((0, 0), (1, 1)), constant_values=1) for x in (left, right))
+        return edges, left, right
+
+    def _locate(self, t: Array) -> tuple[Stretches, Array, Array, Array]:
+        """The stretches, and for each time its whole periods, its stretch and its offset from the anchor."""
+        stretches = stretches_between(*self._ends())
+        edges, cycles = stretches.edges, jnp.zeros_like(t)
+        if self._repeats:
+            cycles, t = within_period(t, edges[0], edges[-1] - edges[0])
+        index = jnp.searchsorted(edges[1:-1], t, side="right")
+        return stretches, cycles, index, t - stretches.anchor[index]
+
+    @lenient
+    def _values(self, types: Array, t: Array) -> Array:
+        (_, level, slope), _, index, offset = self._locate(t)
+        row = types if len(level) > 1 else 0
+        if not self._lines:
+            return jnp.where(jnp.isnan(offset), jnp.nan, level[row, index])
+        return height(level[row, index], slope[row, index], jnp.where(jnp.isinf(offset), 0, offset))
+
+    @lenient
+    def _integrals(self, types: Array, t: Array) -> Array:
+        stretches, cycles, index, offset = self._locate(t)
+        at_edges, at_anchors = stretches.masses(lambda x: jnp.cumsum(x, -1))
+        row = types if len(at_edges) > 1 else 0
+        within = at_anchors[row, index] + area(stretches.level[row, index], stretches.slope[row, index], offset)
+        return within + cycles * (at_edges[:, -1] - at_edges[:, 0])[row] if self._repeats else within
+
+    def _greatest(self) -> Array:
+        """Each type's greatest factor; shape `(d,)` or `(1,)`."""
+        return jnp.maximum(self._rows().max(-1), 0 if self._repeats else 1)
+
+    def _long_run(self) -> Array:
+        """Each type's mean factor over all time; shape `(d,)` or `(1,)`."""
+        if not self._repeats:
+            return jnp.ones(len(self._rows()), float_dtype())
+        edges, left, right = self._ends()
+        return ((left + right) / 2 * jnp.diff(edges)[None]).sum(-1) / (edges[-1] - edges[0])
+
+    def _shifted(self, origin: Any) -> Self:
+        """The profile on a clock whose 0 is `origin`."""
+        known = is_concrete(self.edges, origin)
+        numpy: Any = np if known else jnp
+        edges, origin = (numpy.asarray(x, np.float64 if known else float_dtype()) for x in (self.edges, origin))
+        if self._repeats:
+            edges, origin = edges - edges[0], numpy.mod(origin - edges[0], edges[-1] - edges[0])
+        edges = (edges - origin).astype(float_dtype())
+        if known and (np.diff(edges) <= 0).any():
+            # Far from the new origin, rounding has joined some edges.
+            for k in range(1, len(edges)):
+                edges[k] = max(edges[k], np.nextafter(edges[k - 1], edges.dtype.type(np.inf)))
+        return self._replace(edges=as_real("edges", edges) if isinstance(self.edges, Array) else edges)
+
+    def _map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+        """Apply `function(factors, shape of their last axis)`. The edges have no type axis."""
+        return self._replace(factors=function(self.factors, self.factors.shape[-1:]))
+
+    def _rules(self) -> list[Rule]:
+        numpy, edges = numpy_of(self.edges), self.edges
+        rising = numpy.concatenate([numpy.ones(1, bool), edges[1:] > edges[:-1]])
+        demand = f"each edge must be above the one before it, once rounded to {edges.dtype}."
+        rules = [
+            finite("edges", edges),
+            Rule("edges", edges, rising, demand),
+            not_negative("factors", self.factors),
+        ]
+        if self._repeats:
+            demand = "they must not all be 0. For a type without immigrants, set its baseline to 0."
+            rules.append(Rule("factors", self.factors, (self.factors > 0).any(-1), demand))
+        return rules
+
+    def _valid(self) -> Array:
+        return jnp.stack([rule.holds.all() for rule in self._rules()]).all()
+
+    @lenient
+    def _tables(self, baseline: Array) -> ProfileTables:
+        return tabulate(as_real("baseline", baseline), *self._ends(), repeats=self._repeats, lines=self._lines)
+
+
+class Periodic(Profile):
+    """profile(t + period) = profile(t) for all t, where period = edges[-1] - edges[0].
+
+    With K + 1 edges, K `factors` are steps and K + 1 are joined by lines. They are one row for all types or a
+    row for each, and are not rescaled.
+
+    >>> Periodic([0.0, 8.0, 24.0], [2.0, 0.5]).value([1.0, 12.0, 25.0])[:, 0].tolist()
+    [2.0, 0.5, 2.0]
+    """
+
+    _repeats = True
+
+    def __init__(self, edges: Any, factors: Any) -> None:
+        self._set(edges=edges, factors=factors)
+
+
+class Piecewise(Profile):
+    """profile(t) = 1 outside the `edges`, which may lie before 0, and follows `factors` between them.
+
+    With K + 1 edges, K `factors` are steps and K + 1 are joined by lines. They are one row for all types or a
+    row for each.
+
+    >>> Piecewise([0.0, 4.0], [5.0, 1.0]).value([-1.0, 1.0, 9.0])[:, 0].tolist()
+    [1.0, 4.0, 1.0]
+    """
+
+    _repeats = False
+
+    def __init__(self, edges: Any, factors: Any) -> None:
+        self._set(edges=edges, factors=factors)

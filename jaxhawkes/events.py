@@ -35,7 +35,7 @@ class Events:
     Types and paths count from 0. A parent is an index within the event's own path, -1 for an immigrant, or -2
     for a parent before time 0. `work[i]` is what the start of path i cost.
 
-    Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. On a calendar,
+    Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. For dates,
     `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers.
 
     >>> events = Events(

@@ -1,0 +1,123 @@
+"""The numbers of types and paths, from a column of numbers or names."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.formats.columns import Column, factorized
+
+MAX_TYPES = 1000
+MAX_PATHS = 10**8
+_WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:[.,]0+)?")
+_LEAST_CHANCE = 1e-3
+
+Names = tuple[str, ...] | None
+
+
+def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarray, int, Names]:
+    """Each event's type, the number of types and their names.
+
+    Whole numbers are the types themselves if they are `numbered` or count from 0. Otherwise they are names.
+    """
+    labels, codes = _distinct(column, "type")
+    whole = [label for label in labels if isinstance(label, int)]
+    if names is None and column.categories is not None and not whole:
+        names = tuple(name.strip() for name in column.categories)
+    if names is None:
+        if whole and 0 <= whole[0] and whole[-1] < MAX_TYPES and (numbered or _counts_from_0(whole)):
+            return np.array(whole, np.int32)[codes], whole[-1] + 1, None
+        if not labels:
+            return codes.astype(np.int32), 1, None
+        names = tuple(map(str, labels))
+        _warn_of_case(names)
+    if len(names) > MAX_TYPES:
+        raise HawkesError(
+            f"{column.label} has {len(names):,} different types, and the limit is {MAX_TYPES:,}. Choose another "
+            "column, merge the rare types, or give type=False for one type."
+        )
+    places = {name: i for i, name in enumerate(names)}
+    types = np.array([places.get(str(label), -1) for label in labels], np.int32)
+    if whole and (types < 0).any():
+        types = np.array([label if 0 <= label < len(names) else -1 for label in whole], np.int32)
+    column.require((types >= 0)[codes], f"it must be one of names, or a number from 0 to {len(names) - 1}.")
+    return types[codes], len(names), names
+
+
+def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, int]:
+    """Each event's path, and the number of paths. Where paths are `numbered`, a skipped number is an empty path."""
+    labels, codes = _distinct(column, "path")
+    whole = [label for label in labels if isinstance(label, int)]
+    if not (numbered and whole and whole[0] >= 0 and whole[-1] - whole[0] < MAX_PATHS):
+        return codes, max(len(labels), 1)
+    # The paths before the first row are empty if chance allows; otherwise the run began at a later number.
+    span = whole[-1] - whole[0] + 1
+    chance_of_empty = max(1 - len(whole) / span, math.exp(-len(codes) / span / 2))
+    first = 0 if whole[-1] < MAX_PATHS and chance_of_empty ** whole[0] > _LEAST_CHANCE else whole[0]
+    n_paths = whole[-1] - first + 1
+    if n_paths > 2 * len(whole):
+        warn_caller(
+            f"{column.label} skips {n_paths - len(whole):,} of the numbers from {first} to {whole[-1]}, and those "
+            "are taken as empty paths. If the numbers are only labels, write them as text, such as p17."
+        )
+    return (np.array(whole) - first)[codes], n_paths
+
+
+def check_names(names: Sequence[str] | None) -> Names:
+    if names is None:
+        return None
+    listed = list(names) if hasattr(names, "__len__") and not isinstance(names, str | set) else []
+    if not listed or not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type.")
+    return tuple(map(str, listed))
+
+
+def _counts_from_0(whole: list[int]) -> bool:
+    return whole[0] == 0 and whole[-1] < 2 * len(whole) + 8
+
+
+def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndarray]:
+    """The distinct labels in order, all whole numbers or all text, and each row's place among them."""
+    values, rule = column.values, f"every event needs a {role}. Fill it in, or delete that row."
+    if column.is_text:
+        cells, codes = factorized(values.tolist())
+        cells = [cell.strip() for cell in cells]
+        found = [_WHOLE.fullmatch(cell) for cell in cells]
+        # Among numbers, NA is a gap. Among names it may be one of them.
+        gaps = {"", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"}
+        numeric = any(found) and all(match or cell in gaps for match, cell in zip(found, cells, strict=True))
+        column.require(np.array([cell not in (gaps if numeric else [""]) for cell in cells], bool)[codes], rule)
+        labels: list = [int(match[1]) for match in found if match] if numeric else cells
+        ordered = sorted(set(labels), key=None if numeric else _natural)
+        places = {label: i for i, label in enumerate(ordered)}
+        return ordered, np.array([places[label] for label in labels], np.intp)[codes]
+    if values.dtype.kind in "fMm":
+        column.require(np.isfinite(values), rule)
+    if values.dtype.kind == "f":
+        column.require(
+            (values == np.round(values)) & (np.abs(values) < 2**53),
+            f"a {role} is a whole number or a name. Choose another column.",
+        )
+        values = values.astype(np.int64)
+    if values.dtype.kind == "i" and len(values) and int(values.max()) - int(values.min()) < 4 * len(values):
+        values = values.astype(np.int64, copy=False)
+        low = values.min()
+        present = np.bincount(values - low) > 0  # Quicker than sorting.
+        return (np.flatnonzero(present) + low).tolist(), (np.cumsum(present) - 1)[values - low]
+    distinct, codes = np.unique(values, return_inverse=True)
+    return distinct.tolist() if values.dtype.kind in "iu" else list(map(str, distinct)), codes
+
+
+def _natural(name: str) -> tuple[list[str], str]:
+    """Sorts node2 before node10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split("([0-9]+)", name)], name
+
+
+def _warn_of_case(names: tuple[str, ...]) -> None:
+    seen: dict[str, str] = {}
+    for name in names[:MAX_TYPES]:
+        if (other := seen.setdefault(name.casefold(), name)) != name and len(name) > 1:
+            warn_caller(f"{shown(other)} and {shown(name)} are two types. If they are one, spell them alike.")
+            return

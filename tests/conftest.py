@@ -27,7 +27,7 @@ class _Patcher(pytest.MonkeyPatch):
 
 @pytest.fixture
 def monkeypatch():
-    """Programs on disk are found by the package's sources, so a test that patches the package does without them."""
+    """Programs on disk are found by the package's sources, so a test that patches it does without them."""
     with _Patcher.context() as patcher:
         yield patcher
 

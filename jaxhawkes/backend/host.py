@@ -43,7 +43,7 @@ def refuse_after_fork() -> None:
     if _lost_threads:
         raise HawkesError(
             "This process was forked after JAX had started, and JAX hangs in such a process. Start workers with"
-            ' the spawn method, as in multiprocessing.get_context("spawn").Pool(). simulate already uses every core.'
+            ' the spawn method, as in multiprocessing.get_context("spawn").Pool().'
         )
 
 

@@ -46,7 +46,7 @@ def key_of(device: Any, *parts: str) -> str | None:
 
 
 def described(value: Any) -> str:
-    """A function, a static argument or a tree's structure, in full. Raises `ForeignError` if that cannot be done."""
+    """A function, a static argument or a tree's structure, in full. Raises `ForeignError` where it cannot."""
     kind = type(value)
     if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_):
         return f"{kind.__name__} {value!r}"

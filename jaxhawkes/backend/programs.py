@@ -127,7 +127,7 @@ class Kept:
             with contextlib.suppress(Exception):
                 as_the_caller()
 
-        # Not a daemon: a process that ends while XLA compiles may crash. Where no thread starts, the call compiles.
+        # Not a daemon: a process that ends while XLA compiles may crash. If none starts, the call compiles.
         with contextlib.suppress(RuntimeError):
             threading.Thread(target=work, name="jaxhawkes-compile", daemon=False).start()
 
@@ -247,7 +247,7 @@ def _marks(leaves: list[Any]) -> tuple[Any, ...] | None:
 
 
 def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
-    """The leaves' types, all on the device to which any is committed. None if only `jax.jit` can deal with them."""
+    """The leaves' types, all on the device to which any is committed. None if only `jax.jit` takes them."""
     abstract = jax.ShapeDtypeStruct
     places = {x.sharding for x in leaves if isinstance(x, abstract) or getattr(x, "committed", False)} - {None}
     place = places.pop() if places else None

@@ -40,7 +40,7 @@ def need_plain_jit() -> bool:
 
 
 def carried(function: Callable[[], object]) -> Callable[[], None]:
-    """`function`, to be run in another thread under this one's settings. It is skipped if one cannot be carried."""
+    """`function`, for another thread to run under this one's settings. It is skipped if they cannot be had."""
     values, expected = jax.config.values, current()
 
     def run() -> None:

@@ -25,6 +25,8 @@ class Rule(NamedTuple):
     holds: Any
     demand: str
     """Completes "decay[0, 1] is -2; ...", with the way out."""
+    detail: Any = None
+    """If given, a number for each entry of `holds`, which fills the `{}` in `demand`."""
 
 
 def positive(name: str, value: Any) -> Rule:
@@ -42,6 +44,10 @@ def finite(name: str, value: Any) -> Rule:
 def joint(name: str, value: Any, holds: Any, demand: str) -> Rule:
     """A rule that depends on other parameters too, so that `holds` may have more axes than `value`."""
     return Rule(name, value + np.zeros(np.shape(holds), value.dtype), holds, demand)
+
+
+def all_hold(rules: list[Rule]) -> Array:
+    return functools.reduce(jnp.logical_and, (rule.holds for rule in rules), jnp.asarray(True))
 
 
 def positive_or_one(value: Array) -> Array:
@@ -63,7 +69,10 @@ def enforce(rule: Rule, where: Any = True) -> None:
     value = np.broadcast_to(rule.value, broken.shape + np.shape(rule.value)[n_axes:])[index]
     place = f"[{', '.join(map(str, index))}]" if n_axes else ""
     shown = np.array2string(np.asarray(value), 200, separator=", ", formatter={"float_kind": "{:g}".format})
-    raise HawkesError(f"{rule.name}{place} is {shown}; {rule.demand}")
+    demand = rule.demand
+    if rule.detail is not None:
+        demand = demand.format(np.broadcast_to(rule.detail, broken.shape)[index])
+    raise HawkesError(f"{rule.name}{place} is {shown}; {demand}")
 
 
 def compiled(method: Method) -> Method:
@@ -132,10 +141,7 @@ class Parametric(Record):
     @lenient
     def _valid(self) -> Array:
         """Whether the parameters of each pair or type obey the rules."""
-        valid = jnp.asarray(True)
-        for rule in self._rules():
-            valid &= rule.holds
-        return valid
+        return all_hold(self._rules())
 
     def _enforce(self, where: Any = True) -> None:
         """Raise if the parameters are known now, and break a rule."""

@@ -1,7 +1,7 @@
 """What a kernel is, and the little that a user's own has to define."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Parametric, disinherit
-from jaxhawkes.core.parameters import positive_or_one as positive_or_one
-from jaxhawkes.core.pytrees import as_real, float_dtype, lenient, to_working_precision
+from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 
 _METHODS_OF_THE_LAW = (
     *("density", "cdf", "cgf", "tilt", "_tilt_limit", "_log_shape", "_log_area"),
-    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late"),
+    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late", "_envelope"),
 )
+
+
+class Envelope(Record):
+    """A rejection sampler that leaves the retrying to the engine. Its leaves have two pair axes, or are lanes."""
+
+    n_draws: ClassVar[int] = 2
+    """An attempt uses the stream's numbers below this."""
+
+    def attempt(self, stream: Stream) -> tuple[Array, Array]:
+        """A delay in every lane, and whether it is accepted. An invalid pair gives an accepted NaN."""
+        raise NotImplementedError
 
 
 class Kernel(Parametric):
@@ -74,6 +84,10 @@ class Kernel(Parametric):
             )
         return jnp.where(delay >= 0, as_real("a delay", delay), jnp.nan)
 
+    def _envelope(self) -> Envelope | None:
+        """For a kernel with two pair axes, a way to draw with no loop; or None if `_draw` is as good."""
+        return None
+
     def _mean(self) -> Array:
         """The mean delay of each pair; `+inf` if it is infinite or unknown."""
         return jnp.full((), jnp.inf)
@@ -100,8 +114,13 @@ class Kernel(Parametric):
     # The log density in two parts, for scores: the first is taken for each delay, the second once for each pair.
 
     def _log_shape(self, t: Array) -> Array:
-        """log f(t) + `_log_area()`, elementwise in t and the pairs."""
-        return jnp.log(self.density(t))
+        """log f(t) + `_log_area()`, elementwise in t and the pairs.
+
+        For a delay that overflowed, a built-in kernel gives the chance of that in place of f. A weight of exactly
+        0 has no score, and gets the derivative 0.
+        """
+        density = self.density(jnp.minimum(t, jnp.finfo(t.dtype).max))
+        return jnp.log(jnp.where(density == 0, jnp.finfo(t.dtype).tiny, density))
 
     def _log_area(self) -> Array:
         """The log of each pair's normaliser; it broadcasts against the pairs."""
@@ -112,6 +131,10 @@ class Kernel(Parametric):
     def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
         return self._map_parameters(function)
+
+    def _computable(self) -> Array:
+        """`_valid`, without any costly rule whose breach makes no NaN."""
+        return self._valid()
 
     def _harmless(self) -> Self:
         """Valid parameters of the same shapes, to stand in for those that have no effect."""

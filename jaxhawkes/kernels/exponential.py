@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.core.parameters import Rule, compiled, positive
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel
+from jaxhawkes.kernels.numerics import short_of_infinity
 
 
 class Exponential(BuiltInKernel):
@@ -56,6 +57,12 @@ class Exponential(BuiltInKernel):
 
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         return self._draw(stream)
+
+    def _log_shape(self, t: Array) -> Array:
+        return -self.decay * short_of_infinity(t)
+
+    def _log_area(self) -> Array:
+        return -jnp.log(self.decay)
 
     def _tilt_limit(self) -> Array:
         return self.decay

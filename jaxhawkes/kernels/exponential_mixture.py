@@ -1,24 +1,28 @@
 """A mixture of exponential kernels."""
 
+from functools import reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
+from jaxhawkes.core.parameters import Rule, all_hold, compiled, positive, positive_or_one
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import signed
 from jaxhawkes.kernels import weights as mix
 from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.exponential import Exponential
+from jaxhawkes.kernels.numerics import short_of_infinity
 
 
 class ExponentialMixture(BuiltInKernel):
     """f(t) = Σ_k weights[k] · decays[k] · exp(-decays[k] · t), with the weights normalised.
 
-    Both broadcast to `(d, d, K)`, indexed `[source, target, component]`.
+    Both broadcast to `(d, d, K)`, indexed `[source, target, component]`. Weights may be negative, as in a
+    kernel that rises from 0, if their sum is positive and f is nowhere negative.
 
     >>> float(ExponentialMixture([3.0, 1.0], [4.0, 8.0]).density(0.0))
     5.0
@@ -43,11 +47,11 @@ class ExponentialMixture(BuiltInKernel):
 
     @compiled
     def density(self, t: ArrayLike) -> Array:
-        return mix.average(self.weights, self._components().density(jnp.expand_dims(t, -1)))
+        return _not_below_zero(mix.average(self.weights, self._components().density(jnp.expand_dims(t, -1))))
 
     @compiled
     def cdf(self, t: ArrayLike) -> Array:
-        return mix.average(self.weights, self._components().cdf(jnp.expand_dims(t, -1)))
+        return _not_below_zero(mix.average(self.weights, self._components().cdf(jnp.expand_dims(t, -1))))
 
     @compiled
     def cgf(self, eta: ArrayLike) -> Array:
@@ -63,34 +67,70 @@ class ExponentialMixture(BuiltInKernel):
         """The components along a last axis, with no NaN from one that is unused."""
         return Exponential(jnp.where(self.weights == 0, positive_or_one(self.decays), self.decays))
 
-    def _choose(self, stream: Stream, weights: Array) -> Exponential:
-        # An exponential kernel draws with the numbers 0 and 1.
-        return Exponential(mix.pick(mix.choose(stream.uniform(2), weights), self.decays))
+    def _draw_with(self, stream: Stream, weights: Array, first: int = 0) -> Array:
+        """A delay from the mixture with other weights, by the stream's numbers `first` and `first + 1`."""
+        exponential = stream.exponential(first)
+        decay = mix.pick(mix.choose(stream.uniform(first + 1), jnp.maximum(weights, 0)), self.decays)
+        return signed.inverted(exponential, weights, self.decays, otherwise=exponential / decay)
 
     def _draw(self, stream: Stream) -> Array:
-        return self._choose(stream, self.weights)._draw(stream)
+        return self._draw_with(stream, self.weights)
 
     def _mean(self) -> Array:
         return mix.average(self.weights, self._components()._mean())
 
     def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
-        return self._choose(stream, self.weights * self._components()._mean())._draw_straddling(stream)
+        # The later part has a density ∝ the survival function, and the earlier is what is left at that age.
+        after = self._draw_with(stream, self.weights * self._components()._mean(), first=2)
+        return self._draw_with(stream, self._weights_at(after)), after
+
+    def _weights_at(self, age: Array) -> Array:
+        """Weights ∝ weights · exp(-decays · age), of which that of the slowest decay never underflows."""
+        excess = jnp.where(self.weights == 0, 0, self.decays - lax.stop_gradient(self._tilt_limit())[..., None])
+        return self.weights * jnp.exp(-excess * short_of_infinity(age)[..., None])
 
     def _late_share(self, age: Array) -> Array:
-        return mix.average(self.weights, self._components()._late_share(age[..., None]))
+        return _not_below_zero(mix.average(self.weights, self._components()._late_share(age[..., None])))
 
     def _draw_late(self, stream: Stream, age: Array) -> Array:
-        shares = mix.weighted(self.weights, self._components()._late_share(age[..., None]))
-        return jnp.where(shares.sum(-1) > 0, self._choose(stream, shares)._draw(stream), 0)
+        return self._draw_with(stream, self._weights_at(age))
+
+    def _log_shape(self, t: Array) -> Array:
+        height = (mix.scored(self._weights_at(t)) * self._components().decay).sum(-1)
+        slowest = lax.stop_gradient(self._tilt_limit())
+        return jnp.log(jnp.where(height > 0, height, jnp.finfo(t.dtype).tiny)) - slowest * short_of_infinity(t)
+
+    def _log_area(self) -> Array:
+        return jnp.log(mix.scored(self.weights).sum(-1))
 
     def _tilt_limit(self) -> Array:
-        return mix.least(self.weights, self.decays)
+        # A chain of minima, unlike a reduction, can be part of the engine's step.
+        used = jnp.where(self.weights != 0, self.decays, jnp.inf)
+        return reduce(jnp.minimum, (used[..., k] for k in range(used.shape[-1])))
 
-    def _rules(self) -> list[Rule]:
+    def _plain_rules(self) -> list[Rule]:
         fine = positive("decays", self.decays).holds | (self.weights == 0)
         shown = self.decays + np.zeros(fine.shape, self.decays.dtype)
         demand = "each must be positive and finite, unless its weight is 0."
-        return [mix.weights_rule(self.weights), Rule("decays", shown, fine.all(-1), demand)]
+        return [mix.weights_rule(self.weights, signed=True), Rule("decays", shown, fine.all(-1), demand)]
+
+    def _rules(self) -> list[Rule]:
+        dip = signed.lowest_dip(self.weights, self.decays)
+        shown = self.weights + np.zeros((*dip.shape, 1), self.weights.dtype)
+        demand = (
+            "with these decays the density is negative at the delay {:.4g}, and inhibition is not supported. "
+            "Make the negative weights smaller."
+        )
+        return [*self._plain_rules(), Rule("weights", shown, dip < 0, demand, dip)]
+
+    def _computable(self) -> Array:
+        return all_hold(self._plain_rules())
 
     def _repaired(self) -> Self:
-        return self._replace(weights=mix.repaired_weights(self.weights), decays=positive_or_one(self.decays))
+        weights = mix.repaired_weights(self.weights, signed=True)
+        return self._replace(weights=weights, decays=positive_or_one(self.decays))
+
+
+def _not_below_zero(value: Array) -> Array:
+    """Terms of both signs can round to less than 0."""
+    return jnp.where(value < 0, 0, value)

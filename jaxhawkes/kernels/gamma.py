@@ -8,11 +8,13 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
+from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.kernels.base import BuiltInKernel
+from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import first_accepted, split
 from jaxhawkes.kernels.exponential import Exponential
-from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre
+from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre, short_of_infinity
+from jaxhawkes.kernels.tangents import Proposal, Tangents
 
 _SERIES_TERMS = 16
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -56,11 +58,15 @@ class Gamma(BuiltInKernel):
     def _draw(self, stream: Stream) -> Array:
         return _draw_gamma(stream, self.shape, self.rate)
 
+    @lenient
+    def _envelope(self) -> Envelope:
+        return GammaEnvelope.of(self.shape, self.rate)
+
     def _mean(self) -> Array:
         return self.shape / self.rate
 
     def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
-        return split(_marsaglia_tsang(stream, self.shape + 1) / self.rate, stream.uniform(0))
+        return split(_draw_gamma(stream, self.shape + 1, self.rate), stream.uniform(0))
 
     # Beyond the mean, the envelope is the gamma law whose mean is `age`. Its mass is Chernoff's bound.
 
@@ -73,8 +79,12 @@ class Gamma(BuiltInKernel):
         return jnp.where(stream.exponential(1) > (self.rate - rate) * time, time, 0)
 
     def _log_shape(self, t: Array) -> Array:
-        t = jnp.clip(t, jnp.finfo(t.dtype).tiny, jnp.finfo(t.dtype).max)
-        return -_fall(self.shape, self.rate * t) - jnp.log(t)
+        tiny = jnp.finfo(t.dtype).tiny
+        log_t, log_mean = jnp.log(jnp.maximum(short_of_infinity(t), tiny)), jnp.log(self.shape / self.rate)
+        near = abs(log_t - log_mean) < 2
+        v = jnp.where(near, jnp.log(jnp.where(near, t, 1) * self.rate / self.shape), log_t - log_mean)
+        # A draw that underflowed has the score of the chance of that, which is density · t / shape.
+        return -self.shape * exp_excess(v) - jnp.where(t > tiny, log_t, jnp.log(self.shape))
 
     def _log_area(self) -> Array:
         return -_log_peak(self.shape)
@@ -95,26 +105,41 @@ def _positive_and_finite(t: ArrayLike) -> Array:
     return jnp.where(t == 0, 1, jnp.minimum(t, jnp.finfo(t.dtype).max))
 
 
+class GammaEnvelope(Envelope):
+    """The log of a delay over its mean has the density exp(-shape · (exp(v) - 1 - v)), up to a factor."""
+
+    tangents: Tangents
+    mean: Array
+    """NaN for an invalid pair."""
+
+    @classmethod
+    def of(cls, shape: Array, rate: Array) -> "GammaEnvelope":
+        tangents = Tangents.of(jnp.full_like(shape, jnp.inf), jnp.zeros_like(shape), shape)
+        return cls(tangents, jnp.where(positive("", shape).holds & (rate > 0), shape / rate, jnp.nan))
+
+    def _propose(self, stream: Stream, number: ArrayLike) -> tuple[Array, Proposal]:
+        # These two leaves are the same for every pair, which spares the engine their look-up.
+        tangents = self.tangents._replace(room=jnp.finfo(self.mean.dtype).max ** 0.9, slope=0.0)  # type: ignore[arg-type]
+        proposal = tangents.propose(stream, number)
+        # With a tiny shape most delays underflow, yet the child of an event at time 0 still comes after 0.
+        root = jnp.exp(proposal.v / 2)
+        return jnp.maximum(self.mean * root * root, jnp.finfo(self.mean.dtype).tiny), proposal
+
+    @lenient
+    def attempt(self, stream: Stream) -> tuple[Array, Array]:
+        delay, proposal = self._propose(stream, 0)
+        return delay, proposal.accepted() | jnp.isnan(delay)
+
+    def draw(self, stream: Stream) -> Array:
+        def propose(number: Array) -> tuple[Array, Array]:
+            delay, proposal = self._propose(stream, number)
+            return delay, proposal.penalty
+
+        return first_accepted(stream, propose, ~jnp.isnan(self.mean))
+
+
 def _draw_gamma(stream: Stream, shape: Array, rate: Array) -> Array:
-    """Gamma(shape) is Gamma(shape + 1) · U^(1 / shape), which serves the shapes below 1."""
-    small = (shape > 0) & (shape < 1)
-    shrink = jnp.exp(jnp.where(small, -stream.exponential(0) / shape, 0))
-    delay = _marsaglia_tsang(stream, jnp.where(small, shape + 1, shape)) / rate * shrink
-    # With a tiny shape most delays underflow, yet the child of an event at time 0 still comes after 0.
-    return jnp.maximum(delay, jnp.finfo(delay.dtype).tiny)
-
-
-def _marsaglia_tsang(stream: Stream, shape: Array) -> Array:
-    """Gamma(shape ≥ 1, rate 1) as the cube of a normal, accepted at least 95% of the time."""
-    centre = shape - 1 / 3
-
-    def propose(number: Array) -> tuple[Array, Array]:
-        normal = stream.normal(number)
-        step = normal / (3 * jnp.sqrt(centre))
-        penalty = centre * exp_excess(3 * jnp.log1p(step)) - normal**2 / 2
-        return centre * (1 + step) ** 3, jnp.where(step > -1, penalty, jnp.inf)
-
-    return first_accepted(stream, propose, (shape >= 1) & (shape < jnp.inf))
+    return GammaEnvelope.of(shape, rate).draw(stream)
 
 
 # For x ~ Gamma(shape, 1), log x has the density exp(_log_peak - _fall). Each of the two stays small for large

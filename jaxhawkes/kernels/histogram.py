@@ -211,6 +211,19 @@ class Histogram(_Binned):
     def __init__(self, edges: Any, weights: Any) -> None:
         self._set(edges=edges, weights=weights)
 
+    def _log_shape(self, t: Array) -> Array:
+        low, high, point = self.edges[..., :-1], self.edges[..., 1:], t[..., None]
+        heights = mix.scored(self.weights) / (high - low)
+        height = jnp.where((point >= low) & (point < high), heights, 0).sum(-1)
+        # Rounding can put a draw on its bin's upper edge.
+        height = jnp.where(height > 0, height, jnp.where(point == high, heights, 0).sum(-1))
+        # Far below any density, yet finite: a mixture asks every component about every delay.
+        nothing = -(jnp.finfo(t.dtype).max ** 0.75)
+        return jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), nothing)
+
+    def _log_area(self) -> Array:
+        return jnp.log(mix.scored(self.weights).sum(-1))
+
 
 class TiltedHistogram(_Binned):
     """Bins with the masses `weights`, in each of which the density is ∝ exp(slope · t)."""

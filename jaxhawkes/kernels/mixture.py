@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,7 +70,7 @@ class Mixture(BuiltInKernel):
     def _components(self) -> list[Kernel]:
         """The kernels, with no NaN from one that is unused."""
         return [
-            kernel._kept_where(kernel._valid() | (self.weights[..., k] != 0))
+            kernel._kept_where(kernel._computable() | (self.weights[..., k] != 0))
             for k, kernel in enumerate(self.kernels)
         ]
 
@@ -104,6 +105,15 @@ class Mixture(BuiltInKernel):
         time = mix.select(index, [kernel._draw_late(shared, age) for kernel in self.kernels])
         return jnp.where(shares.sum(-1) == 0, 0, time)
 
+    def _log_shape(self, t: Array) -> Array:
+        logs = self._each(lambda kernel: kernel._log_shape(t) - kernel._log_area())
+        used = self.weights > 0
+        terms = jnp.where(used, logs + jnp.log(jnp.where(used, self.weights, 1)), -jnp.inf)
+        return jax.nn.logsumexp(terms, -1)
+
+    def _log_area(self) -> Array:
+        return jnp.log(mix.scored(self.weights).sum(-1))
+
     def _tilt_limit(self) -> Array:
         return mix.least(self.weights, _stacked(kernel._tilt_limit() for kernel in self.kernels))
 
@@ -117,12 +127,16 @@ class Mixture(BuiltInKernel):
                 holds = rule.holds | (self.weights[..., k] == 0)
                 tail = np.shape(rule.value)[np.ndim(rule.holds) :]
                 shown = rule.value + np.zeros(np.shape(holds) + tail, rule.value.dtype)
-                rules.append(Rule(f"kernels[{k}].{rule.name}", shown, holds, rule.demand))
+                rules.append(rule._replace(name=f"kernels[{k}].{rule.name}", value=shown, holds=holds))
         return rules
 
     def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         mapped = super()._map_pairs(function)
         return mapped._replace(kernels=tuple(kernel._map_pairs(function) for kernel in self.kernels))
+
+    def _computable(self) -> Array:
+        parts = _stacked(kernel._computable() for kernel in self.kernels)
+        return mix.weights_rule(self.weights).holds & (parts | (self.weights == 0)).all(-1)
 
     def _scoreless(self) -> Self:
         return super()._scoreless()._replace(kernels=tuple(kernel._scoreless() for kernel in self.kernels))

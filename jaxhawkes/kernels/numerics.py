@@ -3,11 +3,15 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import float_dtype
+
+_MOST_AT_ONCE = 2**13
+"""More integrals than this take their nodes one after another, so that memory does not grow with the nodes."""
 
 
 def by_precision(single: int, double: int) -> int:
@@ -35,6 +39,11 @@ def quick_expm1(y: Array) -> Array:
     return jnp.where(y < 0.125, series * y, jnp.exp(y) - 1)
 
 
+def short_of_infinity(t: Array) -> Array:
+    """A delay that can be multiplied by a rate. Where it is cut, no light tail has any mass left."""
+    return jnp.minimum(t, jnp.finfo(t.dtype).max ** 0.5)
+
+
 def decay_integral(rate: Array, length: Array) -> Array:
     """∫ exp(-rate · x) dx over [0, length], for rate ≥ 0. One of `1 / rate` and `length` may be infinite."""
     y = rate * length
@@ -46,9 +55,16 @@ def decay_integral(rate: Array, length: Array) -> Array:
 def gauss_legendre(function: Callable[[Array], Array], low: Array, high: Array, n_nodes: int) -> Array:
     """∫ function over [low, high], elementwise.
 
-    The nodes lie along a new first axis, so `function` broadcasts against arrays shaped like the limits.
+    The nodes may lie along a new first axis, so `function` broadcasts against arrays shaped like the limits.
     """
     width = high - low
+    if width.size > _MOST_AT_ONCE:
+
+        def add_node(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + rule[1] * function(low + width * rule[0]), None
+
+        rule = tuple(jnp.asarray(x, width.dtype) for x in _unit_interval_rule(n_nodes))
+        return width * jax.lax.scan(jax.checkpoint(add_node), jnp.zeros_like(width), rule)[0]
     nodes, weights = (_spread(x, width) for x in _unit_interval_rule(n_nodes))
     return width * (weights * function(low + width * nodes)).sum(0)
 

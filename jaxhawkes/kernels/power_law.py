@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
-from jaxhawkes.core.pytrees import as_real, is_concrete
+from jaxhawkes.core.pytrees import as_real, is_concrete, lenient
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
-from jaxhawkes.kernels.base import BuiltInKernel
+from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import split
-from jaxhawkes.kernels.numerics import quick_expm1
+from jaxhawkes.kernels.numerics import quick_expm1, short_of_infinity
 from jaxhawkes.kernels.tapered import Hump
 
 
@@ -127,6 +127,12 @@ class PowerLaw(BuiltInKernel):
             return scale * quick_expm1(stream.exponential(0) / (self.exponent - 1))
         return scale * jnp.expm1(tapered.draw(stream, 1 - self.exponent, scale / self.taper))
 
+    @lenient
+    def _envelope(self) -> Envelope | None:
+        if self._pure:
+            return None
+        return tapered.TaperedEnvelope.of(1 - self.exponent, self.scale / self.taper, self.scale)
+
     def _mean(self) -> Array:
         if self._pure:
             return self._pure_mean()
@@ -155,6 +161,22 @@ class PowerLaw(BuiltInKernel):
 
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         return self._draw_at_scale(stream, self.scale + age)
+
+    def _log_shape(self, t: Array) -> Array:
+        # A draw overflows beyond this. The score of such a draw is that of the chance of the overflow.
+        largest = jnp.finfo(t.dtype).max * lax.stop_gradient(jnp.minimum(self.scale, 1))
+        u = self._log_time(jnp.where(t == jnp.inf, largest, t))
+        pure = -self.exponent * u + jnp.where(t == jnp.inf, u + self._pure_log_area(), 0)
+        return pure if self._pure else pure - short_of_infinity(t) / self.taper
+
+    def _pure_log_area(self) -> Array:
+        return jnp.log(self.scale / jnp.where(self.exponent > 1, self.exponent - 1, 1))
+
+    def _log_area(self) -> Array:
+        if self._pure:
+            return self._pure_log_area()
+        hump = Hump.of(1 - self.exponent, self._cutoff())
+        return self._by_taper(jnp.log(self.scale * hump.area()) + hump.peak, self._pure_log_area())
 
     def _tilt_limit(self) -> Array:
         return 1 / self.taper

@@ -8,16 +8,17 @@ few panels integrate it and three tangents enclose it, however many decades it s
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.kernels.draws import first_accepted, truncated_exponential
-from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
-from jaxhawkes.kernels.weights import select
+from jaxhawkes.kernels.base import Envelope
+from jaxhawkes.kernels.draws import first_accepted
+from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre, quick_expm1
+from jaxhawkes.kernels.tangents import Tangents, right_contact
 
 
 class Hump(NamedTuple):
@@ -114,7 +115,7 @@ def draw_by_length(stream: Stream, growth: Array, cutoff: Array) -> Array:
     The log of the second factor is concave. Its tangent at a typical u only adds to the growth.
     """
     hump = Hump.of(growth + 1, cutoff)
-    typical = hump.mode + 2 / (hump.slope + 2 / _right_contact(hump.bend))
+    typical = hump.mode + 2 / (hump.slope + 2 / right_contact(hump.bend))
     tangent = 1 / jnp.expm1(typical)
     envelope = _proposal(stream, growth + 1 + tangent, cutoff)
 
@@ -129,38 +130,32 @@ def _has_mass(growth: Array, cutoff: Array) -> Array:
     return jnp.isfinite(growth) & (cutoff < jnp.inf) & ((cutoff > 0) | ((cutoff == 0) & (growth < 0)))
 
 
-def _right_contact(bend: Array) -> Array:
-    """A v > 0 at which bend · (exp(v) - 1 - v) is near 1, which is the best place for a tangent."""
-    root = jax.lax.rsqrt(bend)
-    return jnp.log1p(root * (2**0.5 + root))
+def _tangents(growth: Array, cutoff: Array) -> Tangents:
+    return Tangents.of(Hump.of(growth, cutoff).mode, jnp.maximum(cutoff - growth, 0), jnp.maximum(cutoff, growth))
 
 
 def _proposal(stream: Stream, growth: Array, cutoff: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """Draws under three tangents of the log density: left of the mode, at it, and right of it."""
-    mode = Hump.of(growth, cutoff).mode
-    slope, bend = jnp.maximum(cutoff - growth, 0), jnp.maximum(cutoff, growth)
-
-    def tangent(v: Array) -> tuple[Array, Array]:
-        """Where the tangent of bend · (exp(v) - 1 - v) crosses 0, and its steepness."""
-        return v - exp_excess(v) / jnp.expm1(v), bend * jnp.abs(jnp.expm1(v))
-
-    tapered = cutoff > 0
-    safe_bend = jnp.where(tapered, bend, 1)
-    left, left_rate = tangent(-(2**0.5) * jax.lax.rsqrt(safe_bend) - 0.5 / safe_bend)
-    right, right_rate = tangent(_right_contact(safe_bend))
-    # If there is room on the left, the slope is 0.
-    left, right = jnp.clip(left, -mode, 0), jnp.where(tapered, right, jnp.inf)
-    right_mass = jnp.exp(-slope * right) / (slope + right_rate)
-    outer_mass = right_mass + decay_integral(left_rate, mode + left)
-    total_mass = outer_mass + decay_integral(slope, right - left)
+    tangents = _tangents(growth, cutoff)
 
     def propose(number: Array) -> tuple[Array, Array]:
-        target = stream.uniform(number) * total_mass
-        piece = (target > right_mass).astype(jnp.int32) + (target > outer_mass)
-        rate = select(piece, [right_rate, left_rate, 0])
-        length = select(piece, [jnp.inf, mode + left, right - left])
-        step = truncated_exponential(stream.uniform(number + 1), slope + rate, length)
-        v = select(piece, [right + step, left - step, left + step])
-        return jnp.maximum(mode + v, 0), jnp.where(tapered, bend * exp_excess(v) - rate * step, 0)
+        proposal = tangents.propose(stream, number)
+        return jnp.maximum(tangents.room + proposal.v, 0), proposal.penalty
 
     return propose
+
+
+class TaperedEnvelope(Envelope):
+    tangents: Tangents
+    scale: Array
+    """NaN for an invalid pair."""
+
+    @classmethod
+    def of(cls, growth: Array, cutoff: Array, scale: Array) -> "TaperedEnvelope":
+        valid = _has_mass(growth, cutoff) & (scale > 0)
+        return cls(_tangents(growth, cutoff), jnp.where(valid, scale, jnp.nan))
+
+    @lenient
+    def attempt(self, stream: Stream) -> tuple[Array, Array]:
+        proposal = self.tangents.propose(stream, 0)
+        delay = self.scale * quick_expm1(jnp.maximum(self.tangents.room + proposal.v, 0))
+        return delay, proposal.accepted() | jnp.isnan(delay)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.parameters import Rule
+from jaxhawkes.core.parameters import Rule, numpy_of
 from jaxhawkes.errors import HawkesError
 
 _MOST_TO_UNROLL = 8
@@ -23,18 +23,22 @@ def count_last_axis(name: str, value: Array, entries: str) -> int:
     return value.shape[-1]
 
 
-def weights_rule(weights: Any) -> Rule:
+def weights_rule(weights: Any, signed: bool = False) -> Rule:
     # Taking out the infinite weights first keeps NumPy from warning about inf - inf.
-    numpy = np if isinstance(weights, np.ndarray) else jnp
-    usable = (weights >= 0) & (weights < np.inf)
-    total = numpy.where(usable, weights, 0).sum(-1)
+    usable = (abs(weights) < np.inf) & (signed | (weights >= 0))
+    total = numpy_of(weights).where(usable, weights, 0).sum(-1)
     holds = usable.all(-1) & (total > 0) & (total < np.inf)
-    demand = "they must be finite, not negative and not all zero. To turn a pair off, set its branching to 0."
-    return Rule("weights", weights, holds, demand)
+    demand = "they must be finite, " + ("with a positive sum" if signed else "not negative and not all zero")
+    return Rule("weights", weights, holds, demand + ". To turn a pair off, set its branching to 0.")
 
 
-def repaired_weights(weights: Array) -> Array:
-    return jnp.where(weights_rule(weights).holds[..., None], weights, 1)
+def repaired_weights(weights: Array, signed: bool = False) -> Array:
+    return jnp.where(weights_rule(weights, signed).holds[..., None], weights, 1)
+
+
+def scored(weights: Array) -> Array:
+    """The weights, with no derivative in those that are 0: no draw says what raising them would do."""
+    return jnp.where(weights == 0, 0, weights)
 
 
 def normalised(weights: Array) -> Array:
@@ -48,17 +52,17 @@ def weighted(weights: Array, values: Array) -> Array:
 
 def average(weights: Array, values: Array) -> Array:
     """The mean of `values`, which may hold `+inf`."""
-    infinite = (values == jnp.inf) & (weights > 0)
+    infinite = (values == jnp.inf) & (weights != 0)
     return jnp.where(infinite.any(-1), jnp.inf, weighted(weights, jnp.where(infinite, 0, values)).sum(-1))
 
 
 def least(weights: Array, values: Array) -> Array:
-    return jnp.where(weights > 0, values, jnp.inf).min(-1)
+    return jnp.where(weights != 0, values, jnp.inf).min(-1)
 
 
 def mixed_cgf(weights: Array, cgfs: Array) -> Array:
     """log Σ weights · exp(cgfs), with normalised weights."""
-    infinite = ((cgfs == jnp.inf) & (weights > 0)).any(-1)
+    infinite = ((cgfs == jnp.inf) & (weights != 0)).any(-1)
     cgfs = _finite_cgfs(weights, cgfs)
     parts, shift = _shifted_parts(weights, cgfs)
     # Near η = 0 the sum is close to 1, and only its distance from 1 keeps the digits.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,25 +11,27 @@ from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.parameters import Rule, compiled, not_negative, positive
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.kernels.gamma import Gamma
+from jaxhawkes.kernels.gamma import Gamma, GammaEnvelope
 from jaxhawkes.marks.base import At, BuiltInMarks, MarkTables
 
 
 class _Tables(MarkTables):
-    shape: Array
-    rate: Array
+    plain: GammaEnvelope
+    raised: GammaEnvelope
+    """Weighting by m raises the shape by 1, and weighting by the intercept leaves it."""
     intercept: Array
     mean: Array
     """Of the impact before scaling."""
 
     @lenient
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
-        shape, rate, intercept, mean = (lookup(x, *at) for x in (self.shape, self.rate, self.intercept, self.mean))
+        lanes = jax.tree.map(lambda leaf: lookup(leaf, *at), self)
+        envelope = lanes.plain
         if weighted is not None:
-            # Weighting by m raises the shape by 1, and weighting by the intercept leaves it.
-            shape = jnp.where(weighted & (stream.uniform(1) * mean >= intercept), shape + 1, shape)
-        mark = Gamma(shape, rate)._draw(stream)
-        return mark, (intercept + mark) / mean
+            raised = weighted & (stream.uniform(0) * lanes.mean >= lanes.intercept)
+            envelope = jax.tree.map(lambda a, b: jnp.where(raised, a, b), lanes.raised, envelope)
+        mark = envelope.draw(stream)
+        return mark, (lanes.intercept + mark) / lanes.mean
 
 
 class GammaMarks(BuiltInMarks):
@@ -71,7 +74,9 @@ class GammaMarks(BuiltInMarks):
         return 1 + law.shape / (law.rate * law._mean()) ** 2
 
     def _tabulate(self) -> MarkTables:
-        return _Tables(self.shape, self.rate, self.intercept, self._mean())
+        return _Tables(
+            *(GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1)), self.intercept, self._mean()
+        )
 
     def _rules(self) -> list[Rule]:
         return [

@@ -86,7 +86,7 @@ class Uniform(Law):
 
 class Mixture(Law):
     def __init__(self, weights, laws):
-        self.parts = [(w / sum(weights), law) for w, law in zip(weights, laws, strict=True) if w > 0]
+        self.parts = [(w / sum(weights), law) for w, law in zip(weights, laws, strict=True) if w != 0]
 
     def pdf(self, t):
         return sum(w * law.pdf(t) for w, law in self.parts)

@@ -1,5 +1,6 @@
 """Ordering long arrays and walking through them a block at a time."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -8,11 +9,21 @@ from jax import Array
 
 T = TypeVar("T")
 
+_NUMBERS_IN_A_BLOCK = 2**15
+
 
 def in_blocks(values: Array, size: int, fill: Any) -> Array:
     """`values` as one or more rows of `size`, the last completed with `fill`."""
     rows = max(1, -(-len(values) // size))
     return jnp.pad(values, (0, rows * size - len(values)), constant_values=fill).reshape(rows, size)
+
+
+def map_in_blocks(function: Callable[..., Array], width: int, *columns: Array | None) -> Array:
+    """`function(*columns)`, which needs `width` numbers for each entry, with bounded memory for its gradient too."""
+    n = len(jax.tree.leaves(columns)[0])
+    size = max(1, min(n, _NUMBERS_IN_A_BLOCK // width))
+    blocks = jax.tree.map(lambda column: in_blocks(column, size, 0), columns)
+    return jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), blocks).ravel()[:n]
 
 
 def ascending_order(values: Array) -> Array:

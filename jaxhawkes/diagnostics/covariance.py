@@ -3,6 +3,7 @@
 With such a kernel the process is Markov: a state x with dx = -decays · x dt + B dN gives λ = λ0 + C x. Its mean
 moves with A = B C - diag(decays), and with R = diag(stationary rates) its covariance P solves
 A P + P Aᵀ + B R Bᵀ = 0. Events a time u apart then have the covariance density C exp(A u) (P Cᵀ + B R).
+With marks an event moves the state by κ B, so the noise B R Bᵀ has E κ² R in place of R.
 
 Both P and the integral over the window start from a short time and double it. The doublings carry exp(A t) - I, in
 which a slow decay survives beside a fast one, and they never subtract large numbers as the closed form does.
@@ -16,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_duration, to_working_precision
+from jaxhawkes.core.pytrees import as_duration, evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.diagnostics.blocks import varying_like
 from jaxhawkes.diagnostics.inputs import nan_unless
-from jaxhawkes.diagnostics.terms import Terms, exponential_terms, is_exponential
+from jaxhawkes.diagnostics.terms import Part, Terms, exponential_terms, is_exponential
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments import check_stable, stationary_rates
 
 _SHORT = 1 / 32
@@ -36,7 +37,8 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
     """Cov(N_i, N_j), where N_i counts the stationary process's events of type i in a window of length `horizon`.
 
     The result is `[i, j]`. It is exact, for `Exponential`, `ExponentialMixture` and any `Mixture` of those. An
-    unstable model raises an error, or gives NaN if it is traced.
+    unstable model raises an error, or gives NaN if it is traced. So do marks whose impact has no finite variance.
+    A profile is refused.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(count_covariance(Hawkes(1.0, 0.5, Exponential(1.0)), 100.0)[0, 0]))
@@ -48,20 +50,43 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
             f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "
             "or a Mixture of only those. For any other, estimate it from simulate(...).counts()."
         )
+    if model.profile is not None:
+        raise HawkesError(
+            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on where the window "
+            "lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
+        )
+    if model.marks is not None and is_concrete(model):
+        _check_variance(model)
     horizon = as_duration("horizon", horizon)
     check_stable(model)
     return _count_covariance(to_working_precision(model), horizon)
 
 
+def _check_variance(model: Hawkes) -> None:
+    if not np.isfinite(evaluate_now(_impact_squares, to_working_precision(model))).all():
+        raise HawkesError(
+            f"The impact of the model's {type(model.marks).__name__} marks has an infinite or unknown variance, and "
+            "so have the counts. A built-in law with a finite upper has a finite one."
+        )
+
+
 @jax.jit
+@lenient
+def _impact_squares(model: Hawkes) -> Array:
+    """E κ² of each type that has children."""
+    return jnp.where(model.branching.any(1), 1 if model.marks is None else model.marks._second_moment(), 1)
+
+
+@jax.jit
+@lenient
 def _count_covariance(model: Hawkes, horizon: Array) -> Array:
     rates = stationary_rates(model)
     with jax.default_matmul_precision("highest"):
-        decays, jumps, readout = _state_space(exponential_terms(model))
+        decays, jumps, readout = _state_space(exponential_terms(Part(model.branching, pair_kernel(model))))
         drift = jumps @ readout - jnp.diag(decays)
         stable = jnp.isfinite(rates).all()
         drift = jnp.where(stable, drift, -jnp.eye(len(drift)))
-        state_covariance = _solve_lyapunov(drift, (jumps * rates) @ jumps.T)
+        state_covariance = _solve_lyapunov(drift, (jumps * rates * _impact_squares(model)) @ jumps.T)
         later = readout @ _window_integral(drift, state_covariance @ readout.T + jumps * rates, horizon)
     return nan_unless(stable & (horizon >= 0), horizon * (jnp.diag(rates) + (later + later.T)))
 

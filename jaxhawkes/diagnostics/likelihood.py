@@ -1,25 +1,28 @@
 """The intensity on given events, its integral, and the likelihood and residuals that follow from them.
 
 Events come in any order. Padding (time `+inf`) is ignored, events before 0 are history, and an event excites only
-later times. Sums of exponentials take linear time; any other kernel sets every event against every time.
+later times. A model with marks needs the keyword `marks`, with the mark of each event.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_duration, as_real
-from jaxhawkes.diagnostics import pairwise, recursive
-from jaxhawkes.diagnostics.blocks import ascending_order, varying_like
-from jaxhawkes.diagnostics.inputs import Observed, checked_inputs, nan_unless, observe
-from jaxhawkes.diagnostics.terms import exponential_terms, is_exponential
+from jaxhawkes.core.pytrees import as_duration, is_concrete, lenient
+from jaxhawkes.diagnostics import sums
+from jaxhawkes.diagnostics.blocks import anywhere_in_batch, ascending_order, varying_like
+from jaxhawkes.diagnostics.inputs import Given, Observed, checked_inputs, nan_unless, observe, warn_if_outside
 from jaxhawkes.model import Hawkes
 
+_compiled = functools.partial(jax.jit, static_argnames="covered")
 
-def intensity(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
-    """λ_j(t) = baseline[j] + Σ branching[i, j] · f_ij(t - s), summed over the events (s, i) with s < t.
+
+def intensity(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
+    """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s) over events (s, i, m), s < t.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
     event's own time it is the intensity just before the event. Unix times in NumPy arrays or lists are counted
@@ -30,10 +33,11 @@ def intensity(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
     >>> [round(float(x), 3) for x in intensity(model, [1.0], [0], at=[1.0, 1.5])[:, 0]]
     [1.0, 1.368]
     """
-    return _shaped_like(at, _intensity(*checked_inputs(model, times, types, at, any_origin=True)))
+    with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
+        return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
 
 
-def compensator(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
+def compensator(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
     """Λ_j(t) = ∫_0^t λ_j(u) du, which is negative for t < 0.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN.
@@ -43,24 +47,27 @@ def compensator(model: Hawkes, times: Any, types: Any, at: Any) -> Array:
     >>> [round(float(x), 3) for x in compensator(model, [1.0], [0], at=[1.0, 20.0])[:, 0]]
     [1.0, 20.5]
     """
-    return _shaped_like(at, _compensator(*checked_inputs(model, times, types, at)))
+    with jax.debug_nans(False):
+        return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
 
 
-def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any) -> Array:
+def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any, *, marks: Any = None) -> Array:
     """Σ log λ_j(t) - Σ_j Λ_j(horizon), the first sum over the events (t, j) in `[0, horizon]`.
 
     It is conditional on the events before 0 being the whole past. Events beyond the horizon do not count.
+    With marks, it is the likelihood of the times and types given the marks.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(log_likelihood(Hawkes(1.0, 0.5, Exponential(2.0)), [1.0, 1.5], [0, 0], 20.0)), 3)
     -20.687
     """
     horizon = as_duration("horizon", horizon)
-    model, times, types, _ = checked_inputs(model, times, types)
-    return _log_likelihood(model, times, types, horizon)
+    model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
+    warn_if_outside(times, horizon)
+    return _log_likelihood(model, given, horizon, covered)
 
 
-def residuals(model: Hawkes, times: Any, types: Any) -> Array:
+def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None) -> Array:
     """Λ_j(t) - Λ_j(p) for each event (t, j), where p is the previous event of type j, or 0 for the first.
 
     Under the model they are independent and Exp(1). Entry n belongs to `times[n]`; padding and history get NaN.
@@ -70,76 +77,94 @@ def residuals(model: Hawkes, times: Any, types: Any) -> Array:
     >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
     [1.0, 0.816, nan]
     """
-    model, padded_times, types, _ = checked_inputs(model, times, types)
-    return _shaped_like(times, _residuals(model, padded_times, types))
+    model, given, _, covered = checked_inputs(model, times, types, marks)
+    warn_if_outside(times, np.inf)
+    with jax.debug_nans(False):
+        return _shaped_like(times, _residuals(model, given, covered))
 
 
 def _shaped_like(given: Any, rows: Array) -> Array:
     """The rows that belong to the times `given`, without those of the padding that was added to them."""
-    times = as_real("times", given)
-    return jax.lax.slice_in_dim(rows, 0, times.size).reshape(times.shape + rows.shape[1:])
+    shape = np.shape(given) if is_concrete(given) else jnp.asarray(given).shape
+    return jax.lax.slice_in_dim(rows, 0, int(np.prod(shape))).reshape(shape + rows.shape[1:])
 
 
-@jax.jit
-def _intensity(model: Hawkes, times: Array, types: Array, at: Array) -> Array:
-    events, valid = observe(model, times, types)
+@_compiled
+@lenient
+def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    if not len(at):
+        return jnp.zeros((0, model.n_types), at.dtype)
     queries, targets = _for_every_target(model, at)
-    excitation = _excitation(model, _sorted(events)[0], queries, targets)
-    return _rows(at, valid, model.baseline[targets] + excitation, model.n_types)
+    excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
+    return _rows(at, valid, _background(model, targets, queries) + excitation, model.n_types)
 
 
-@jax.jit
-def _compensator(model: Hawkes, times: Array, types: Array, at: Array) -> Array:
-    events, valid = observe(model, times, types)
-    events, _ = _sorted(events)
+@_compiled
+@lenient
+def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    if not len(at):
+        return jnp.zeros((0, model.n_types), at.dtype)
     ends, targets = _for_every_target(model, at)
-    if is_exponential(model.kernel):
-        excited = recursive.integral_from_zero(exponential_terms(model), events, ends[:: model.n_types]).ravel()
-    else:
-        excited = pairwise.integral(model, events, jnp.zeros_like(ends), ends, targets)
-    return _rows(at, valid, model.baseline[targets] * ends + excited, model.n_types)
+    excited = sums.integral_from_zero(model, _sorted(events), ends, targets, covered)
+    return _rows(at, valid, _immigrants(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types)
 
 
-@jax.jit
-def _log_likelihood(model: Hawkes, times: Array, types: Array, horizon: Array) -> Array:
-    events, valid = observe(model, times, types)
-    events, _ = _sorted(events)
-    counted = (events.times >= 0) & (events.times <= horizon)
-    # Clipping keeps the queries finite and ascending.
-    queries = jnp.where(counted, events.times, jnp.where(events.times < 0, 0, horizon))
-    rates = model.baseline[events.types] + _excitation(model, events, queries, events.types)
-    # With only d queries, the pairwise sum is linear for every kernel.
-    ends, targets = _for_every_target(model, horizon)
-    expected = model.baseline * horizon + pairwise.integral(model, events, jnp.zeros_like(ends), ends, targets)
-    value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected.sum()
+@_compiled
+@lenient
+def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    value = window_likelihood(model, _sorted(events), jnp.zeros_like(horizon), horizon, 1, covered)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
-@jax.jit
-def _residuals(model: Hawkes, times: Array, types: Array) -> Array:
-    events, valid = observe(model, times, types)
-    events, order = _sorted(events)
+def window_likelihood(
+    model: Hawkes, events: Observed, begin: Array, end: Array, n_paths: Any, covered: bool
+) -> Array:
+    """The log-likelihood of the ordered events of `n_paths` paths in `[begin, end]`."""
+    counted = (events.times >= begin) & (events.times <= end)
+    excitation, children = sums.in_window(model, events, begin, end, covered)
+    rates = _background(model, events.types, jnp.where(counted, events.times, begin)) + excitation
+    types, ones = jnp.arange(model.n_types), jnp.ones_like(model.baseline)
+    immigrants = n_paths * _immigrants(model, types, begin * ones, end * ones).sum()
+    return jnp.log(jnp.where(counted, rates, 1)).sum() - immigrants - children
+
+
+@_compiled
+@lenient
+def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    order = ascending_order(events.times)
+    events = jax.tree.map(lambda field: field[order], events)
     counted = (events.times >= 0) & (events.times < jnp.inf)
     ends = jnp.where(counted, events.times, 0)
     previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
     starts = jnp.where(previous >= 0, ends[previous], 0)
-    if is_exponential(model.kernel):
-        excited = recursive.integral_between_events(exponential_terms(model), events, previous, starts, ends)
-    else:
-        excited = pairwise.integral(model, events, starts, ends, events.types)
-    values = jnp.where(counted, model.baseline[events.types] * (ends - starts) + excited, jnp.nan)
-    return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True)[:-1])
+    excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
+    values = jnp.where(counted, _immigrants(model, events.types, starts, ends) + excited, jnp.nan)
+    return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True))
 
 
-def _excitation(model: Hawkes, events: Observed, at: Array, targets: Array) -> Array:
-    if is_exponential(model.kernel):
-        return recursive.excitation(exponential_terms(model), events, at, targets)
-    return pairwise.excitation(model, events, at, targets)
+def _background(model: Hawkes, types: Array, times: Array) -> Array:
+    """The rate of immigrants."""
+    return model.baseline[types] * (1 if model.profile is None else model.profile._values(types, times))
 
 
-def _sorted(events: Observed) -> tuple[Observed, Array]:
-    order = ascending_order(events.times)
-    return Observed(events.times[order], events.types[order]), order
+def _immigrants(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
+    """The integral of `_background`."""
+    if model.profile is not None:
+        starts, ends = model.profile._integrals(types, starts), model.profile._integrals(types, ends)
+    return model.baseline[types] * (ends - starts)
+
+
+def _sorted(events: Observed) -> Observed:
+    def sort() -> Observed:
+        order = jnp.argsort(jax.lax.stop_gradient(events.times))
+        return jax.tree.map(lambda field: field[order], events)
+
+    events = varying_like(events, events)
+    return jax.lax.cond(anywhere_in_batch((events.times[:-1] > events.times[1:]).any()), sort, lambda: events)
 
 
 def _for_every_target(model: Hawkes, at: Array) -> tuple[Array, Array]:

@@ -7,39 +7,49 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxhawkes.diagnostics.blocks import anywhere_in_batch, in_blocks, varying_like
+from jaxhawkes.diagnostics.blocks import anywhere_in_batch, in_blocks, map_in_blocks, varying_like
 from jaxhawkes.diagnostics.inputs import Observed
-from jaxhawkes.kernels import Kernel
-from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.diagnostics.terms import Part, for_pairs
+from jaxhawkes.kernels import Gamma, Kernel
 
 _PAIRS_IN_A_TILE = 2**15
 _MOST_QUERIES_IN_A_TILE = 128
+_NUMBERS_FOR_A_CDF = 16
 
 
-def excitation(model: Hawkes, events: Observed, at: Array, targets: Array) -> Array:
-    """Σ h_ij(at - s) over the events (s, i) with s < at, for each query's target j."""
+def excitation(part: Part, events: Observed, at: Array, targets: Array, paths: Array | None = None) -> Array:
+    """Σ κ h_ij(at - s) over the events (s, i) with s < at, for each query's target j."""
 
     def term(kernel: Kernel, times: Array, start: Array, end: Array) -> Array:
         return _if_earlier(kernel.density, times, end)
 
-    return _sum_over_events(term, model, events, at, at, targets)
+    return _sum_over_events(term, part, events, at, at, targets, paths)
 
 
-def integral(model: Hawkes, events: Observed, start: Array, end: Array, targets: Array) -> Array:
+def integral(part: Part, events: Observed, start: Array, end: Array, targets: Array) -> Array:
     """The integral of `excitation` from each query's `start` to its `end`."""
 
     def term(kernel: Kernel, times: Array, start: Array, end: Array) -> Array:
         return _if_earlier(kernel.cdf, times, end) - _if_earlier(kernel.cdf, times, start)
 
-    return _sum_over_events(term, model, events, start, end, targets)
+    return _sum_over_events(term, part, events, start, end, targets, None)
 
 
-def for_pairs(parameter: Array, sources: Array, targets: Array) -> Array:
-    """`parameter[sources, targets]`. An axis of length 1 is shared by all types, and is not spread out."""
-    n_sources, n_targets = parameter.shape[:2]
-    return parameter[sources if n_sources > 1 else 0, targets if n_targets > 1 else 0]
+def children(part: Part, types: Array, age: Array, length: Array) -> Array:
+    """The mean number of children that events of unit impact have from `age` to `age + length`."""
+    shared = all(x.shape[1] == 1 for x in jax.tree.leaves(part.kernel))
+    branching = part.branching.sum(1, keepdims=True) if shared else part.branching
+    targets = jnp.arange(branching.shape[1])
+
+    def of_block(types: Array, age: Array, length: Array) -> Array:
+        lanes = part.kernel._map_pairs(lambda x, _: for_pairs(x, types[:, None], targets))
+        shares = _if_earlier(lanes.cdf, jnp.zeros_like(age[:1]), jnp.stack([age, age + length])[..., None])
+        return (branching[types] * (shares[1] - shares[0])).sum(1)
+
+    return map_in_blocks(of_block, _NUMBERS_FOR_A_CDF * len(targets), types, age, length)
 
 
 def _if_earlier(function: Callable[[Array], Array], times: Array, at: Array) -> Array:
@@ -50,32 +60,47 @@ def _if_earlier(function: Callable[[Array], Array], times: Array, at: Array) -> 
 
 def _sum_over_events(
     term: Callable[[Kernel, Array, Array, Array], Array],
-    model: Hawkes,
+    part: Part,
     events: Observed,
     start: Array,
     end: Array,
     targets: Array,
+    paths: Array | None,
 ) -> Array:
     height = min(max(len(end), 1), _MOST_QUERIES_IN_A_TILE)
     width = min(len(events.times), _PAIRS_IN_A_TILE // height)
-    columns = Observed(in_blocks(events.times, width, jnp.inf), in_blocks(events.types, width, 0))
-    kernel = pair_kernel(model)
-    zeros = varying_like(jnp.zeros(height, end.dtype), model, events, start, end)
+    columns = jax.tree.map(lambda field: in_blocks(field, width, 0), events)
+    columns = columns._replace(times=in_blocks(events.times, width, jnp.inf))
+    zeros = varying_like(jnp.zeros(height, end.dtype), part, events, start, end)
+    reach = _reach(jax.lax.stop_gradient(part.kernel))
 
     @jax.checkpoint
-    def row_of_tiles(queries: tuple[Array, Array, Array]) -> Array:
-        start, end, targets = (field[:, None] for field in queries)
+    def row_of_tiles(queries: tuple[Array, Array, Array, Array | None]) -> Array:
+        start, end, targets, paths = jax.tree.map(lambda field: field[:, None], queries)
 
         def tile(block: Observed) -> Array:
-            lanes = kernel._map_pairs(lambda x, _: for_pairs(x, block.types, targets))
-            return (model.branching[block.types, targets] * term(lanes, block.times, start, end)).sum(1)
+            lanes = part.kernel._map_pairs(lambda x, _: for_pairs(x, block.types, targets))
+            times = block.times if paths is None else jnp.where(block.paths == paths, block.times, jnp.inf)
+            return (part.branching[block.types, targets] * block.impacts * term(lanes, times, start, end)).sum(1)
 
         @jax.checkpoint
-        def tile_unless_later(block: Observed) -> Array:
-            needed = anywhere_in_batch(block.times.min() < jnp.maximum(start, end).max())
-            return jax.lax.cond(needed, tile, lambda _: zeros, block)
+        def tile_if_in_reach(block: Observed) -> Array:
+            near = (block.times < jnp.maximum(start, end).max()) & (
+                block.times >= jnp.minimum(start, end).min() - reach
+            )
+            if paths is not None:
+                near &= (block.paths >= paths.min()) & (block.paths <= paths.max())
+            return jax.lax.cond(anywhere_in_batch(near.any()), tile, lambda _: zeros, block)
 
-        return jax.lax.map(tile_unless_later, columns).sum(0)
+        return jax.lax.map(tile_if_in_reach, columns).sum(0)
 
-    rows = tuple(in_blocks(field, height, 0) for field in (start, end, targets))
+    rows = jax.tree.map(lambda field: in_blocks(field, height, 0), (start, end, targets, paths))
     return jax.lax.map(row_of_tiles, rows).ravel()[: len(end)]
+
+
+def _reach(kernel: Kernel) -> Array | float:
+    """A delay beyond which the kernel's mass underflows, by Chernoff's bound."""
+    if type(kernel) is not Gamma:
+        return np.inf
+    depth = -float(np.log(jnp.finfo(kernel.rate.dtype).tiny))
+    return ((kernel.shape + jnp.sqrt(2 * depth * kernel.shape) + depth) / kernel.rate).max()

@@ -1,48 +1,48 @@
 """Sums over past events in linear time, for sums of exponentials.
 
-All that the past of type i leaves behind is its level, Σ exp(-decay · (t - s)) over its events s. An event
-updates the level of its own type and a query reads one target from every level, so each costs d K, not d² K.
-Every sum here has only positive terms, which keeps short intervals accurate late in a long path.
+Every sum here adds parts of one sign for each term, which keeps short intervals accurate late in a long path.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.diagnostics.blocks import ascending_order, in_blocks, varying_like
+from jaxhawkes.diagnostics import doubling, sweep
+from jaxhawkes.diagnostics.blocks import ascending_order, map_in_blocks
 from jaxhawkes.diagnostics.inputs import Observed
-from jaxhawkes.diagnostics.pairwise import for_pairs
 from jaxhawkes.diagnostics.terms import Terms
 
-_SMALLEST_BLOCK = 512
-_BLOCK_FOR_EACH_TYPE = 8
-"""The gradient keeps d² K numbers for each block, so blocks grow with d."""
+_MOST_TYPES_TO_SWEEP = 12
+"""Of those whose decays depend on the target."""
 
 
 def excitation(terms: Terms, events: Observed, at: Array, targets: Array, span: Array | None = None) -> Array:
-    """Σ h_ij(at - s) over the events (s, i) with s < at, for each query's target j. `events` must ascend.
+    """Σ κ h_ij(at - s) over the events (s, i) with s < at, for each query's target j. `events` must ascend.
 
     With `span`, it is the integral of those same events' excitation from `at` to `at + span`.
     """
-    entries, places = _merge(events, at, targets, span)
-    d, (_, *level_shape) = len(terms.masses), terms.decays.shape
-    size = min(len(entries.times), max(_SMALLEST_BLOCK, _BLOCK_FOR_EACH_TYPE * d))
-    nothing = _Levels(jnp.full(d, -jnp.inf, at.dtype), jnp.zeros((d, *level_shape), at.dtype))
-    _, sums = jax.lax.scan(
-        jax.checkpoint(lambda levels, block: _advance(terms, levels, block)),
-        varying_like(nothing, terms, entries),
-        jax.tree.map(lambda field: in_blocks(field, size, 0), entries),
+    entries, is_event, places = _merge(events, at, targets, span)
+    return (doubling.read(terms, entries, is_event) if _is_wide(terms) else sweep.read(terms, entries))[places]
+
+
+def at_events(terms: Terms, events: Observed, at: Array) -> Array:
+    """The excitation of each event's own type. It is right where `at`, which is finite, is the event's time."""
+    if _is_wide(terms) and events.paths is None:
+        return excitation(terms, events, at, events.types)
+    return sweep.read(terms, sweep.Entries(events.times, events.types, events.impacts, paths=events.paths))
+
+
+def children(terms: Terms, types: Array, age: Array, length: Array) -> Array:
+    """The mean number of children that events of unit impact have from `age` to `age + length`."""
+    masses = terms.masses if terms.decays.shape[1] > 1 else terms.masses.sum(1, keepdims=True)
+    return _children(
+        masses.reshape(len(masses), -1), terms.decays.reshape(len(terms.decays), -1), types, length, age
     )
-    return sums.ravel()[places]
 
 
 def integral_from_zero(terms: Terms, events: Observed, at: Array) -> Array:
     """The integral of the excitation from 0 to each of `at`, for every target; shape `(len(at), d)`."""
     d, m = len(terms.masses), len(at)
-    if m == 0:
-        return jnp.zeros((0, d), at.dtype)
     knots = jnp.append(0, at)
     order = ascending_order(knots)
     starts, ends = knots[order[:-1]], knots[order[1:]]
@@ -86,33 +86,33 @@ def integral_between_events(terms: Terms, events: Observed, previous: Array, sta
     return jax.lax.scan(lambda total, target: (total + from_within(target), None), from_earlier, targets)[0]
 
 
+def _is_wide(terms: Terms) -> bool:
+    return terms.decays.shape[1] > _MOST_TYPES_TO_SWEEP
+
+
+def _children(masses: Array, decays: Array, types: Array, length: Array, age: Array | None = None) -> Array:
+    """`masses` and `decays` are `[source, term]`."""
+
+    def of_block(types: Array, length: Array, age: Array | None) -> Array:
+        own = decays[types] if len(decays) > 1 else decays
+        shares = sweep.spent(own * length[:, None])
+        if age is not None:
+            shares *= jnp.exp(-own * age[:, None])
+        return ((masses[types] if len(masses) > 1 else masses) * shares).sum(1)
+
+    return map_in_blocks(of_block, masses.shape[1], types, length, age)
+
+
 def _born_within(terms: Terms, events: Observed, interval: Array, ends: Array, target: Array) -> Array:
     """For each interval, the integral of the excitation by the events inside it. `len(ends)` means none."""
     left = jnp.where(interval < len(ends), ends.at[interval].get(mode="clip") - events.times, 0)
-    shares = -jnp.expm1(-for_pairs(terms.decays, events.types, target) * left[:, None])
-    children = (terms.masses[events.types, target] * shares).sum(-1)
-    return jax.ops.segment_sum(children, interval, len(ends))
+    decays = terms.decays[:, target if terms.decays.shape[1] > 1 else 0]
+    born = events.impacts * _children(terms.masses[:, target], decays, events.types, left)
+    return jax.ops.segment_sum(born, interval, len(ends))
 
 
-class _Entries(NamedTuple):
-    """Events and queries in order of time."""
-
-    times: Array
-    types: Array
-    """An event's own type, or a query's target."""
-    is_event: Array
-    span: Array | None
-
-
-class _Levels(NamedTuple):
-    """Levels, each `[target, component]`, and the times of the events that they were taken just after."""
-
-    times: Array
-    values: Array
-
-
-def _merge(events: Observed, at: Array, targets: Array, span: Array | None) -> tuple[_Entries, Array]:
-    """The entries, and each query's place among them. It precedes events at its own time, so they miss it."""
+def _merge(events: Observed, at: Array, targets: Array, span: Array | None) -> tuple[sweep.Entries, Array, Array]:
+    """The entries, which of them are events, and each query's place. It precedes the events at its own time."""
     n, m = len(events.times), len(at)
     order = ascending_order(at)
     events_before = jnp.searchsorted(events.times, at[order], side="left")
@@ -120,50 +120,10 @@ def _merge(events: Observed, at: Array, targets: Array, span: Array | None) -> t
     event_places = jnp.arange(n) + jnp.cumsum(jnp.bincount(events_before, length=n))
     places = jnp.concatenate([event_places, query_places])
     origin = jnp.zeros(n + m, int).at[places].set(jnp.arange(n + m))
-    entries = _Entries(
+    entries = sweep.Entries(
         times=jnp.concatenate([events.times, at])[origin],
         types=jnp.concatenate([events.types, targets])[origin],
-        is_event=origin < n,
-        span=None if span is None else jnp.pad(span, (n, 0))[origin],
+        impacts=jnp.pad(events.impacts, (0, m))[origin],
+        spans=None if span is None else jnp.pad(span, (n, 0))[origin],
     )
-    return entries, query_places
-
-
-def _advance(terms: Terms, levels: _Levels, block: _Entries) -> tuple[_Levels, Array]:
-    """Each type's level after the block, and what every entry of the block reads as a query."""
-    d, size = len(terms.masses), len(block.times)
-    sources, targets = jnp.arange(d), block.types[:, None]
-
-    # Rows 0 to d - 1 of the table are the levels carried in; row d + b belongs to entry b.
-    own_rows = jnp.where(block.is_event[:, None] & (targets == sources), d + jnp.arange(size)[:, None], sources)
-    latest = jax.lax.cummax(jnp.concatenate([sources[None], own_rows]))
-    table = _levels_after_each(terms, levels, block, previous=latest[jnp.arange(size), block.types])
-
-    rows, decays = latest[:-1], for_pairs(terms.decays, sources, targets)
-    faded = for_pairs(table.values, rows, targets) * _fade(decays, block.times[:, None] - table.times[rows])
-    yields = decays if block.span is None else -jnp.expm1(-decays * block.span[:, None, None])
-    sums = (terms.masses[sources, targets] * faded * yields).sum((1, 2))
-    return _Levels(table.times[latest[-1]], table.values[latest[-1]]), sums
-
-
-def _levels_after_each(terms: Terms, levels: _Levels, block: _Entries, previous: Array) -> _Levels:
-    """Solves level = 1 + faded level of the `previous` row, in log₂(size) passes that each double the reach."""
-    d, size = len(levels.times), len(block.times)
-    times = jnp.concatenate([levels.times, block.times])
-    sources = jnp.concatenate([jnp.arange(d), block.types])
-    decays = terms.decays[sources] if len(terms.decays) > 1 else terms.decays
-
-    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, beyond = state  # `beyond` is the latest row that a value leaves out, or -1
-        older = values[beyond] * _fade(decays, (times - times[beyond])[:, None])
-        more = beyond >= 0
-        return values + jnp.where(more[:, None, None], older, 0), jnp.where(more, beyond[beyond], -1)
-
-    values = jnp.pad(levels.values, ((0, size), (0, 0), (0, 0)), constant_values=1)
-    beyond = jnp.pad(previous, (d, 0), constant_values=-1)
-    return _Levels(times, jax.lax.fori_loop(0, size.bit_length(), double, (values, beyond))[0])
-
-
-def _fade(decays: Array, ages: Array) -> Array:
-    """exp(-decay · age). An age that is negative or not finite belongs to a level that is 0 or is not read."""
-    return jnp.exp(-decays * jnp.where((ages >= 0) & (ages < jnp.inf), ages, 0)[..., None])
+    return entries, origin < n, query_places

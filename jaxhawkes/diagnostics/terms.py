@@ -1,4 +1,4 @@
-"""A model whose kernel is a sum of exponentials, written as one."""
+"""A model's excitation as a sum of parts, and sums of exponentials written as such."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,13 @@ class Terms(NamedTuple):
     """A pair axis has length 1 where the types share their decays."""
 
 
+class Part(NamedTuple):
+    """h_ij(t) = branching[i, j] · f_ij(t), for a kernel whose parameters have both pair axes."""
+
+    branching: Array
+    kernel: Kernel
+
+
 def is_exponential(kernel: Kernel) -> bool:
     """Whether the kernel is a sum of exponentials. A subclass may have changed the density, so it is not."""
     if type(kernel) is Mixture:
@@ -26,9 +33,21 @@ def is_exponential(kernel: Kernel) -> bool:
     return type(kernel) in (Exponential, ExponentialMixture)
 
 
-def exponential_terms(model: Hawkes) -> Terms:
-    weights, decays = _unit_terms(pair_kernel(model))
-    return Terms(model.branching[..., None] * weights, decays)
+def parts_of(model: Hawkes) -> list[Part]:
+    """Parts that add up to the model's excitation. A mixture is taken apart, so that each has its quickest sum."""
+
+    def split(branching: Array, kernel: Kernel) -> list[Part]:
+        if type(kernel) is not Mixture or is_exponential(kernel):
+            return [Part(branching, kernel)]
+        shares = normalised(kernel.weights)
+        return [part for k, own in enumerate(kernel.kernels) for part in split(branching * shares[..., k], own)]
+
+    return split(model.branching, pair_kernel(model))
+
+
+def exponential_terms(part: Part) -> Terms:
+    weights, decays = _unit_terms(part.kernel)
+    return Terms(part.branching[..., None] * weights, decays)
 
 
 def _unit_terms(kernel: Kernel) -> Terms:
@@ -45,3 +64,9 @@ def _unit_terms(kernel: Kernel) -> Terms:
 def _joined(parts: list[Array]) -> Array:
     pairs = jnp.broadcast_shapes(*(part.shape[:2] for part in parts))
     return jnp.concatenate([jnp.broadcast_to(part, pairs + part.shape[2:]) for part in parts], -1)
+
+
+def for_pairs(parameter: Array, sources: Array, targets: Array) -> Array:
+    """`parameter[sources, targets]`. An axis of length 1 is shared by all types, and is not spread out."""
+    n_sources, n_targets = parameter.shape[:2]
+    return parameter[sources if n_sources > 1 else 0, targets if n_targets > 1 else 0]

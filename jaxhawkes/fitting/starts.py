@@ -1,0 +1,123 @@
+"""Starting values, taken from the events so that they suit any unit of time."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.fitting.data import Data
+from jaxhawkes.fitting.objective import Objective
+from jaxhawkes.fitting.search import Point, approach
+from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, PowerLaw
+from jaxhawkes.marks import GammaMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.model import Hawkes
+
+T = TypeVar("T")
+
+_EDGES = np.array([0, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 16])
+
+KERNELS: dict[str, Callable[[float, float], Kernel]] = {
+    "exponential": lambda delay, window: Exponential(1 / delay),
+    "exponential_mixture": lambda delay, window: ExponentialMixture([0.5, 0.5], [1 / delay, 0.05 / delay]),
+    "power_law": lambda delay, window: PowerLaw(1.5, delay),
+    "tapered_power_law": lambda delay, window: PowerLaw(1.2, delay, min(1000 * delay, window)),
+    "gamma": lambda delay, window: Gamma(1.0, 1 / delay),
+    "histogram": lambda delay, window: Histogram(delay * _EDGES, -np.diff(np.exp(-_EDGES / 2))),
+}
+"""Each family's kernel for a typical delay and a length of window."""
+
+AFTER_AN_EXPONENTIAL = ("gamma", "histogram")
+"""These take their delay from an exponential fit: long delays are dear for the one, and the other's edges stay."""
+
+MARKS: dict[str, type[Marks]] = {"gutenberg_richter": GutenbergRichter, "pareto": ParetoMarks, "gamma": GammaMarks}
+
+_BETWEEN_DELAYS = 4.0
+_MOST_DELAYS = 20
+_EM_STEPS = 3
+_MOST_PEAKS = 3
+
+
+def first_model(data: Data, kernel: Kernel, marks: Marks | None) -> Hawkes:
+    """Half of each type's events are immigrants, and every event has the same children."""
+    branching = np.outer(data.sources > 0, data.counts / data.sources.sum()) / 2
+    return in_numpy(Hawkes(data.rates / 2, branching, kernel, marks=marks))
+
+
+def first_marks(family: str, data: Data) -> Marks:
+    """A law that fits the marks, with little or no effect on the number of children.
+
+    Until `without_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
+    """
+    marks = data.marks
+    if marks is None:
+        raise HawkesError(
+            f"marks is {family!r}, but the events have none. Load them with mark=, or leave marks out."
+        )
+    usable = np.isfinite(marks) & ((marks > 0) | (family == "gutenberg_richter"))
+    if not usable.all():
+        demand = "finite" if family == "gutenberg_richter" else "positive and finite"
+        raise HawkesError(
+            f"events.marks[{usable.argmin()}] is {marks[usable.argmin()]:g}; {family} marks must be {demand}."
+        )
+    lower, upper = marks.min(), marks.max()
+    if lower == upper:
+        raise HawkesError(f"Every mark is {lower:g}, so the marks have no law to fit; leave marks out.")
+    if family == "gamma":
+        return GammaMarks(marks.mean() ** 2 / marks.var(), marks.mean() / marks.var(), marks.mean())
+    if family == "pareto":
+        return ParetoMarks(1 / np.log(marks / lower).mean(), 0.0, lower, upper)
+    return GutenbergRichter(1 / (marks - lower).mean(), 0.0, lower, upper)
+
+
+def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
+    """The same intensity under a law of marks without a bound, or None if its impact has no finite mean."""
+    law, marks = model.marks, data.marks
+    assert isinstance(law, GutenbergRichter | ParetoMarks) and marks is not None
+    if isinstance(law, ParetoMarks):
+        rate, growth = 1 / np.log(marks / law.lower).mean(), law.power
+    else:
+        rate, growth = 1 / (marks - law.lower).mean(), law.alpha
+    if growth >= rate:
+        return None
+    unbounded = type(law)(rate, growth, law.lower)
+    branching = model.branching * float(law.impact(law.lower)) * rate / (rate - growth)
+    return in_numpy(model._replace(branching=branching, marks=unbounded))
+
+
+def best_start(objective: Objective, family: str) -> Point:
+    """The best of the rough fits that start from the peaks of the likelihood over a grid of typical delays."""
+    data, parameters = objective.data, objective.parameters
+    shortest, longest = min(data.gaps[1], data.end / 100), data.end / 4
+    n_delays = min(_MOST_DELAYS, 2 + int(np.log(longest / shortest) / np.log(_BETWEEN_DELAYS)))
+    values, candidates = [], []
+    for delay in np.geomspace(shortest, longest, n_delays):
+        model = parameters.model(parameters.start)._replace(kernel=in_numpy(KERNELS[family](delay, data.end)))
+        value, x = _shared_out(objective, parameters.vector(model))
+        values.append(value)
+        candidates.append(x)
+    return min((approach(objective, candidates[k]) for k in _peaks(values)), key=lambda point: point.value)
+
+
+def _shared_out(objective: Objective, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood and x after a few steps of EM, which share the events out among their possible causes."""
+    data, parameters = objective.data, objective.parameters
+    for _ in range(_EM_STEPS):
+        model = parameters.model(x)
+        slopes = objective.evaluate(model)[2]
+        baseline = model.baseline * (1 + slopes.baseline / (data.n_paths * (data.end - data.begin)))
+        branching = model.branching * np.maximum(1 + slopes.branching / np.maximum(data.sources, 1)[:, None], 0.01)
+        x = parameters.vector(model._replace(baseline=baseline, branching=branching))
+    return -objective(x)[0], x
+
+
+def _peaks(values: Sequence[float]) -> list[int]:
+    """The places of the highest local maxima."""
+    walled = [-np.inf, *values, -np.inf]
+    peaks = [k for k, value in enumerate(values) if walled[k] <= value >= walled[k + 2]]
+    return sorted(peaks, key=lambda k: -values[k])[:_MOST_PEAKS]
+
+
+def in_numpy(tree: T) -> T:
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)

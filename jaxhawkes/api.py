@@ -8,7 +8,8 @@ from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram,
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import spectral_radius, stationary_rates
 from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
-from jaxhawkes.sampling.paths import Counts, Path, sample, sample_counts
+from jaxhawkes.sampling import Counts, MarkedPath, Path
+from jaxhawkes.sampling.paths import sample, sample_counts
 from jaxhawkes.sampling.simulate import simulate
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
 from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
@@ -26,6 +27,7 @@ __all__ = [
     "Histogram",
     "History",
     "Kernel",
+    "MarkedPath",
     "Mixture",
     "Path",
     "PowerLaw",

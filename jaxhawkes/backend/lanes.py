@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.native import unfused
+from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.targets import on_cpu
 
 T = TypeVar("T")
 
@@ -18,6 +20,7 @@ Indices = tuple[Array | None, ...]
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_ENTRIES_TO_SELECT = 4
+_MOST_ENTRIES_UNROLLED = 8
 
 
 def lane_numbers(width: int) -> Array:
@@ -66,8 +69,8 @@ def _row_number(lengths: tuple[int, ...], indices: Indices) -> Any:
 def running_sums(masses: Array) -> Array:
     """Cumulative sums along the last axis that never fall, and that stand still at a mass of 0."""
     if masses.shape[-1] <= 8:
-        places = jnp.arange(masses.shape[-1])
-        return reduce(jnp.add, (jnp.where(places >= k, masses[..., k, None], 0) for k in range(len(places))))
+        places = lax.broadcasted_iota(np.int32, masses.shape, masses.ndim - 1)
+        return reduce(jnp.add, (jnp.where(places >= k, masses[..., k, None], 0) for k in range(masses.shape[-1])))
     # `cumsum` adds in a tree, whose rounding could open a gap for an impossible outcome.
     return lax.cummax(jnp.where(masses > 0, jnp.cumsum(masses, -1), 0), masses.ndim - 1)
 
@@ -79,6 +82,11 @@ def pick(sums: Array, indices: Indices, position: Array) -> Array:
         return jnp.zeros(position.shape, jnp.int32)
     first = length * _row_number(sums.shape[:-1], indices)
     found = jnp.broadcast_to(first, position.shape).astype(jnp.int32)
+    if on_cpu() and length > _MOST_ENTRIES_UNROLLED:
+        # A loop compiles one step for all. Its halves are those of the steps below.
+        halves = np.array([(-(-length // 2**k)) // 2 for k in range((length - 1).bit_length())], np.int32)
+        flat, table = sums.ravel(), jnp.asarray(halves)
+        return for_range(len(halves), 1, lambda k, found: _bisect(flat, found, table[k], position), found) - first
     while length > 1:
         found = _bisect(sums.ravel(), found, np.int32(length // 2), position)
         length -= length // 2
@@ -112,7 +120,7 @@ def joined(first: T, second: T) -> T:
 @unfused
 def _stacked(first: T, second: T) -> T:
     # XLA vectorises this selection, and not `concatenate`.
-    return jax.tree.map(lambda x, y: jnp.where(jnp.arange(2)[:, None] == 0, x, y), first, second)
+    return jax.tree.map(lambda x, y: jnp.where(np.arange(2)[:, None] == 0, x[None], y[None]), first, second)
 
 
 def read_block(tree: T, start: Array, width: int) -> T:

@@ -1,36 +1,53 @@
 """Loops that also work under `shard_map`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
 
 
-def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T, like: Array) -> T:
-    """`lax.while_loop` for a state that starts from constants and comes to depend on `like`.
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T, like: Any = None) -> T:
+    """`lax.while_loop`, for a state that may start from constants.
 
-    Under `shard_map` a loop's state must vary over the same mesh axes before and after a step.
+    Under `shard_map` a loop's state must vary over the same mesh axes before and after a step. Here all of it
+    varies over every axis that the condition or the body reads.
     """
-    axes = varying_axes(anchor_of(like, initial))
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.while_loop(condition, body, initial)
+    read = jax.make_jaxpr(lambda: (condition(initial), body(initial)))().consts
+    anchor = anchor_of(initial, read)
+    return jax.lax.while_loop(condition, lambda s: varying_with(body(s), anchor), varying_with(initial, anchor))
+
+
+def for_range(stop: Any, step: int, body: Callable[[Array, T], T], initial: T) -> T:
+    """`state = body(k, state)` for k in `range(0, stop, step)`. An unsigned k is cheaper to hold in bounds."""
+    # XLA (jaxlib 0.10.2) drops a loop whose stop is the constant 1 and whose step is larger, so round it up.
+    if isinstance(stop, int):
+        stop = np.uint32(-(-stop // step) * step)
+    else:
+        stop = jax.lax.div(stop.astype(jnp.uint32) + (step - 1), np.uint32(step)) * step
+    return jax.lax.while_loop(lambda s: s[0] < stop, lambda s: (s[0] + step, body(*s)), (np.uint32(0), initial))[1]
+
+
+def varying_with(tree: T, other: Any) -> T:
+    """`tree`, typed under `shard_map` as varying over every mesh axis that `other` does."""
 
     def widen(leaf: Any) -> Any:
-        missing = axes - varying_axes(leaf)
+        missing = varying_axes(other) - varying_axes(leaf)
         return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
-    return jax.lax.while_loop(condition, lambda s: jax.tree.map(widen, body(s)), jax.tree.map(widen, initial))
+    return jax.tree.map(widen, tree)
 
 
 def anchor_of(*trees: Any) -> Array:
     """A zero that, under `shard_map`, varies over every mesh axis that any of the leaves does."""
-    zero = jnp.int32(0)
-    for leaf in jax.tree.leaves(trees):
-        if varying_axes(leaf) - varying_axes(zero):
-            zero = jax.lax.pcast(zero, tuple(varying_axes(leaf) - varying_axes(zero)), to="varying")
-    return zero
+    return functools.reduce(varying_with, jax.tree.leaves(trees), jnp.int32(0))
 
 
 def varying_axes(value: Any) -> frozenset[Any]:

@@ -1,4 +1,4 @@
-"""Steering XLA's CPU compiler. On any other back end these functions change nothing.
+"""Steering XLA's CPU compiler. For any other target these functions change nothing.
 
 XLA runs each fused operation as a kernel of its own, and a step of the engine has dozens. It compiles a call
 that is marked as small into one machine function instead, loops included. Without the mark the
@@ -11,15 +11,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental import xla_metadata
 from jax.extend import core
 
+from jaxhawkes.backend.targets import NeedsPlainCpu, Target, target
+
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_NEWEST_KNOWN = (0, 12)
-"""The mark is internal to XLA, so it is set only for releases of JAX on which the tests have run."""
 
 # What the emitter of small calls is known to compile. A user's kernel may use anything, such as a sort.
 _PLAIN_PRIMITIVES = frozenset(
@@ -34,26 +34,18 @@ _PLAIN_PRIMITIVES = frozenset(
 _REDUCING = ("reduce", "cum", "arg")
 
 
-def by_platform(*, cpu: Callable[[], T], other: Callable[[], T]) -> T:
-    return lax.platform_dependent(cpu=cpu, default=other)
-
-
 def as_one_kernel(function: Callable[[], T]) -> T:
-    """`function()`, as one machine function if all that it does can be compiled that way."""
+    """`function()`, as one machine function."""
+    if target() is not Target.HINTED_CPU:
+        return function()
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
-    run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr))
-
-    def marked() -> list[Any]:
-        # XLA aborts on a small call that leaves an argument unused. So it only passes them all to an inner
-        # call, and gets them from another, which hides the constants that XLA would copy in and then not use.
-        inputs = _call(lambda inputs: inputs)(jaxpr.consts)
-        return _call(_call(run), xla_cpu_small_call="true")(inputs)
-
-    if _version() <= _NEWEST_KNOWN and _is_plain(jaxpr.jaxpr, set()):
-        leaves = by_platform(cpu=marked, other=lambda: run(jaxpr.consts))
-    else:
-        leaves = run(jaxpr.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    if not _is_plain(jaxpr.jaxpr, set()):
+        raise NeedsPlainCpu
+    run = functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr)
+    # XLA aborts on a small call that leaves an argument unused. So it only passes them all to an inner
+    # call, and gets them from another, which hides the constants that XLA would copy in and then not use.
+    inputs = _call(lambda inputs: inputs)(jaxpr.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _call(_call(run), xla_cpu_small_call="true")(inputs))
 
 
 def unfused(function: Function) -> Function:
@@ -64,17 +56,25 @@ def unfused(function: Function) -> Function:
 
     @functools.wraps(function)
     def apart(*arguments: Any) -> Any:
-        run = functools.partial(traced_once, *arguments)
-        # On several cores, XLA would spread a costly call that returns a lone array over threads, which a small
-        # call cannot start, and fail to compile. It leaves a call that returns a pair alone.
-        return by_platform(cpu=lambda: _call(lambda: (run(),) * 2)()[0], other=run)
+        run = functools.partial(function, *arguments)
+        if target() is Target.HINTED_CPU:
+            # On several cores, XLA would spread a costly call that returns a lone array over threads, which a
+            # small call cannot start, and fail to compile. It leaves a call that returns a pair alone.
+            return _call(lambda: (run(),) * 2)()[0]
+        return _behind_a_conditional(run) if target() is Target.PLAIN_CPU else run()
 
-    traced_once = jax.jit(function)
-    return cast(Function, jax.jit(apart))
+    return cast(Function, apart)
 
 
-def _version() -> tuple[int, ...]:
-    return tuple(int(part) for part in jax.__version__.split(".")[:2])
+def _behind_a_conditional(function: Callable[[], T]) -> T:
+    """The barrier hides that the condition is true. By itself it does not stop fusion on a CPU."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+    leaves = lax.cond(
+        lax.optimization_barrier(True),
+        lambda: jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts),
+        lambda: [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)],
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def _call(function: Function, **hints: str) -> Function:
@@ -90,15 +90,11 @@ def _is_plain(jaxpr: core.Jaxpr, seen: set[int]) -> bool:
         return True
     seen.add(id(jaxpr))
     for equation in jaxpr.eqns:
-        parameters = equation.params
-        if platforms := parameters.get("branches_platforms"):
-            on_cpu = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
-            parameters = {"branch": parameters["branches"][on_cpu]}
         name = equation.primitive.name
         # XLA may hand a reduction of floats to a library.
         if name not in _PLAIN_PRIMITIVES or (name.startswith(_REDUCING) and _reads_floats(equation)):
             return False
-        if not all(_is_plain(inner, seen) for inner in core.jaxprs_in_params(parameters)):
+        if not all(_is_plain(inner, seen) for inner in core.jaxprs_in_params(equation.params)):
             return False
     return True
 

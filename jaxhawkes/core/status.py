@@ -8,8 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.pytrees import Record, is_concrete
-
-LONGEST_ROW_IN_FLOAT32 = 1e5
+from jaxhawkes.errors import HawkesError
 
 
 class Code(IntEnum):
@@ -25,7 +24,7 @@ class Code(IntEnum):
     MAX_EVENTS = 9
     MAX_WORK = 10
     TOO_LONG = 11
-    NEEDS_FLOAT64 = 12
+    INVALID_MARK = 13
 
 
 _MESSAGES = {
@@ -33,14 +32,15 @@ _MESSAGES = {
     Code.CAPACITY: "the events do not fit; raise capacity to at least {needed} and use the same key. "
     "Drawing another key instead would bias the sample against large clusters.",
     Code.MAX_PENDING: "too many events were waiting to be grown; raise max_pending and use the same key.",
-    Code.INVALID_MODEL: "the model is invalid: a parameter is negative, NaN, infinite or outside its kernel's "
+    Code.INVALID_MODEL: "the model is invalid: a parameter is negative, NaN, infinite or outside its "
     "domain. Build the model outside jit and vmap to see which.",
     Code.UNSTABLE: "the model is unstable: the spectral radius of branching must be below 1 in the working "
     "precision. Lower branching, or start from Empty() or History.",
     Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
     "must increase.",
     Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "
-    "of the model's, and no event of a history may be NaN or later than now.",
+    "of the model's, no event of a history may be NaN or later than now, and its marks must lie in "
+    "their law's range.",
     Code.INVALID_ETA: "eta is outside (0, max_tilt(model)), or the kernel has no exponential moment. "
     "Use tune(model).eta, or Ancestral().",
     Code.INVALID_DELAY: "the kernel's sample(key) returned a negative or NaN delay; it must return one ≥ 0.",
@@ -48,8 +48,7 @@ _MESSAGES = {
     Code.MAX_WORK: "the draw needs more work than max_work allows; raise max_work.",
     Code.TOO_LONG: "one call can start about 6·10⁹ clusters, and a pure sampler can count 10⁹ events of a path; "
     "shorten the horizon or split the batch.",
-    Code.NEEDS_FLOAT64: f"a row of branching sums to more than {LONGEST_ROW_IN_FLOAT32:g}, and float32 cannot "
-    "count so many children of one event; enable jax_enable_x64.",
+    Code.INVALID_MARK: "a mark was NaN, or its impact was negative or NaN; mend sample, sample_weighted or impact.",
 }
 
 
@@ -76,6 +75,18 @@ class Status(Record):
 
 def explain(code: int) -> str:
     return _MESSAGES[Code(code)]
+
+
+class Failed(HawkesError):
+    """A fault that showed only while drawing. A pure sampler turns it back into a status."""
+
+    code: int
+
+
+def failure(code: int) -> Failed:
+    error = Failed(explain(code))
+    error.code = code
+    return error
 
 
 def first_failure(*codes: ArrayLike) -> Array:

@@ -1,1 +1,1 @@
-"""The pooled engine: all paths of a batch grow together, a block of events at a time. It knows no start."""
+"""One small step, and the loop that takes it for a whole batch. docs/engine.md explains both."""

@@ -11,21 +11,20 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxhawkes.backend.lanes import lane_numbers
-from jaxhawkes.core.streams import Stream
 
 T = TypeVar("T")
 
-Draw = Callable[[Stream, Array | None, Any], Any]
-"""Takes a stream and a setting for each path, and tables; returns arrays with a first axis of paths.
+Draw = Callable[[Array, Array | None, Any], Any]
+"""Takes the words of a key and a setting for each path, and tables; returns arrays with a first axis of paths.
 
 Each table has a first axis of settings, or of length 1. The settings are None if all tables are of length 1.
 """
 
 
-def draw_one(draw: Draw, stream: Stream, tables: Any) -> Any:
+def draw_one(draw: Draw, key: Array, tables: Any) -> Any:
     """`draw` for a single path, in a form that any number of `vmap`s turn into one call of `draw`."""
-    streams, tables = jax.tree.map(lambda x: x[None], (stream, tables))
-    return jax.tree.map(lambda x: x[0], _pooled(draw)(streams, None, tables))
+    keys, tables = jax.tree.map(lambda x: x[None], (key, tables))
+    return jax.tree.map(lambda x: x[0], _pooled(draw)(keys, None, tables))
 
 
 def _pooled(draw: Draw) -> Draw:
@@ -39,16 +38,14 @@ def _pooled(draw: Draw) -> Draw:
     return pooled
 
 
-def _merge_axis(
-    draw: Draw, batched: list[Any], n: int, streams: Stream, setting: Array | None, tables: Any
-) -> Any:
+def _merge_axis(draw: Draw, batched: list[Any], n: int, keys: Array, setting: Array | None, tables: Any) -> Any:
     """`n` batches as one call of `draw`."""
 
     def widen(x: Array, is_batched: bool) -> Array:
         return x if is_batched else jnp.broadcast_to(x, (n, *x.shape))
 
-    streams, setting = jax.tree.map(widen, (streams, setting), (batched[0], batched[1]))
-    paths = streams.shape[1]
+    keys, setting = jax.tree.map(widen, (keys, setting), (batched[0], batched[1]))
+    paths = keys.shape[1]
     if any(jax.tree.leaves(batched[2])):
         settings = max(jax.tree.leaves(jax.tree.map(lambda x, b: x.shape[int(b)], tables, batched[2])))
 
@@ -61,7 +58,7 @@ def _merge_axis(
         tables = jax.tree.map(merge, tables, batched[2])
         within = jnp.zeros((n, paths), jnp.int32) if setting is None else setting
         setting = within + settings * lane_numbers(n)[:, None]
-    result = draw(jax.tree.map(_merged, streams), jax.tree.map(_merged, setting), tables)
+    result = draw(jax.tree.map(_merged, keys), jax.tree.map(_merged, setting), tables)
     return jax.tree.map(lambda x: x.reshape(n, paths, *x.shape[1:]), result)
 
 

@@ -7,13 +7,15 @@ is then ranked among its neighbours.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhawkes.backend import native
 from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
-from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, for_range, set_in_turn, sum_in_turn
+from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, set_in_turn, sum_in_turn
+from jaxhawkes.backend.native import as_one_kernel
+from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.engine.recorders import Log
 
 Columns = tuple[Array, ...]
@@ -32,57 +34,68 @@ class Ordered(NamedTuple):
     types: Array
     parents: Array | None
     """An index into these arrays, or a negative code."""
+    marks: Array | None
     starts: Array
 
 
-def order(log: Log, sizes: Array, earliest: Array, latest: Array) -> Ordered:
-    """Order by path, time and type. `sizes` are those of the paths, with 0 for any that is to be left out.
+def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array) -> Ordered:
+    """Order the first `size` entries by path, time and type, which has `bits` bits.
 
-    The times of path i should lie mostly between `earliest[i]` and `latest[i]`, but only speed depends on it.
+    `sizes` are those of the paths, with 0 for any that is to be left out. The times of path i should lie mostly
+    between 0 and `latest[i]`, but only speed depends on it.
     """
-    entries = log.entries
-    room = len(entries.time)
+    room = len(log.time)
     starts, total = exclusive_sums(sizes)
-    columns: Columns = (entries.time, entries.type)
-    if entries.tiebreak is not None:
-        columns += (entries.tiebreak, lane_numbers(room))
-
-    def by_sorting() -> Columns:
-        wanted = (lane_numbers(room) < log.size) & (take(sizes, entries.path) > 0)
-        return _sorted(jnp.where(wanted, entries.path, len(sizes)), columns)
-
-    def by_buckets() -> Columns:
-        def deal_and_rank() -> tuple[Columns, Array, Array]:
-            queues = _queue(log, sizes, starts, earliest, latest)
-            small = queues.longest <= _LARGEST_BUCKET
-            tagged = (columns[0], queues.tags, *columns[2:])
-            dealt = _deal(tagged, queues, small * log.size, total)
-            return _rank(tagged, dealt, small * total), queues.buckets, small
-
-        def sort(k: Array, columns: Columns) -> Columns:
-            place = lane_numbers(room) + k.astype(jnp.int32)  # k is 0, and keeps XLA from hoisting the selection.
-            return _sorted(jnp.where(place < log.size, buckets, room), _untagged(columns)[1])
-
-        ranked, buckets, small = native.as_one_kernel(deal_and_rank)
-        # Unlike a conditional, a loop that is skipped copies nothing.
-        return for_range(~small, 1, sort, ranked, like=total)
-
-    times, types, *family = native.by_platform(cpu=by_buckets, other=by_sorting)
-    if entries.parent is None:
-        return Ordered(times, types, None, starts)
     place = lane_numbers(room)
-    new_place = jnp.zeros_like(place).at[jnp.where(place < total, family[1], room)].set(place, mode="drop")
-    parents = entries.parent[family[1]]
-    return Ordered(times, types, jnp.where(parents < 0, parents, new_place[parents]), starts)
+    if on_cpu():
+        family = tuple(x for x in (log.mark, log.tiebreak) if x is not None)
+        family += (place,) if family else ()
+        times, types, *rest = _by_buckets(log, family, size, bits, (sizes, starts, total), latest)
+        origin = rest[-1] if rest else place
+    else:
+        path = log.tag >> bits
+        path = jnp.where((place < size) & (take(sizes, path) > 0), path, len(sizes))
+        origin = _by_sorting(log.tiebreak, log.mark, log.tag if bits else None, log.time, path)
+        times, types = take(log.time, origin), take(log.tag, origin) & (2**bits - 1)
+    parents, marks = jax.tree.map(lambda x: take(x, origin), (log.parent, log.mark))
+    if parents is not None:
+        new_place = jnp.zeros_like(place).at[jnp.where(place < total, origin, room)].set(place, mode="drop")
+        parents = jnp.where(parents < 0, parents, take(new_place, parents))
+    return Ordered(times, types, parents, marks, starts)
 
 
-def _sorted(path: Array, columns: Columns) -> Columns:
-    return tuple(lax.sort((path, *columns), num_keys=1 + len(columns), is_stable=False)[1:])
+def _by_sorting(*keys: Array | None) -> Array:
+    """The order in which the last key counts most. On a GPU, only one key and one value get a radix sort."""
+    origin = None
+    for key in keys:
+        if key is not None:
+            pair = (key, lane_numbers(len(key))) if origin is None else (take(key, origin), origin)
+            origin = lax.sort(pair, num_keys=1, is_stable=True)[1]
+    assert origin is not None
+    return origin
+
+
+def _by_buckets(log: Log, family: Columns, size: Array, bits: int, paths: Columns, latest: Array) -> Columns:
+    sizes, starts, total = paths
+
+    def deal_and_rank() -> tuple[Columns, Array, Array]:
+        queues = _queue(log, size, bits, sizes, starts, latest)
+        small = queues.longest <= _LARGEST_BUCKET
+        tagged = (log.time, queues.tags, *family)
+        dealt = _deal(tagged, queues, small * size, total)
+        return _rank(tagged, dealt, small * total), queues.buckets, small
+
+    def sort(k: Array, columns: Columns) -> Columns:
+        place = lane_numbers(len(buckets)) + k.astype(jnp.int32)  # k is 0, and keeps XLA from hoisting this.
+        keys = jnp.where(place < size, buckets, len(buckets)), *_untagged(columns)[1]
+        return tuple(lax.sort(keys, num_keys=len(keys), is_stable=False)[1:])
+
+    ranked, buckets, small = as_one_kernel(deal_and_rank)
+    # Unlike a conditional, a loop that is skipped copies nothing.
+    return for_range(~small, 1, sort, ranked)
 
 
 class _Queues(NamedTuple):
-    """The first two fields overwrite the log's paths and types, as new room would have to be cleared."""
-
     buckets: Array
     """For each entry. The last bucket takes what is left out."""
     tags: Array
@@ -98,23 +111,22 @@ def _untagged(columns: Columns) -> tuple[Array, Columns]:
     return tag >> _TYPE_BITS, (time, tag & (2**_TYPE_BITS - 1), *family)
 
 
-def _queue(log: Log, sizes: Array, starts: Array, earliest: Array, latest: Array) -> _Queues:
-    room = len(log.entries.time)
+def _queue(log: Log, size: Array, bits: int, sizes: Array, starts: Array, latest: Array) -> _Queues:
+    room = len(log.time)
 
     def join(start: Array, queues: _Queues) -> _Queues:
-        path, types, time = read_block((*queues[:2], log.entries.time), start, _BLOCK)
-        low, high, stretches = take(earliest, path), take(latest, path), take(sizes, path)
-        share = jnp.where(time > low, (time - low) * (1 / (high - low)), 0)
-        stretch = jnp.minimum((jnp.where(share < 1, share, 1) * stretches).astype(jnp.int32), stretches - 1)
-        live = (start.astype(jnp.int32) + lane_numbers(_BLOCK) < log.size) & (stretches > 0)
-        bucket = jnp.where(live, take(starts, path) + stretch, room - 1)
+        tag, time = read_block((log.tag, log.time), start, _BLOCK)
+        stretches, share = take(sizes, tag >> bits), time * (1 / take(latest, tag >> bits))
+        stretch = (jnp.where(share > 0, jnp.minimum(share, 1), 0) * stretches).astype(jnp.int32)
+        live = (start.astype(jnp.int32) + lane_numbers(_BLOCK) < size) & (stretches > 0)
+        bucket = jnp.where(live, take(starts, tag >> bits) + jnp.minimum(stretch, stretches - 1), room - 1)
         lengths, ticket = draw_tickets(queues.lengths, bucket)
         ticket = jnp.where(bucket < room - 1, ticket, 0)
-        written = write_block(queues[:2], (bucket, ticket << _TYPE_BITS | types), start)
+        written = write_block(queues[:2], (bucket, ticket << _TYPE_BITS | tag & (2**bits - 1)), start)
         return _Queues(*written, lengths, jnp.maximum(queues.longest, ticket.max() + 1))
 
-    initial = _Queues(log.entries.path, log.entries.type, jnp.zeros(room, jnp.int32), jnp.int32(0))
-    return for_range(log.size, _BLOCK, join, initial, like=log.size)
+    blank = jnp.zeros(room, jnp.int32)
+    return for_range(size, _BLOCK, join, _Queues(blank, blank, blank, jnp.int32(0)))
 
 
 def _deal(tagged: Columns, queues: _Queues, size: Array, total: Array) -> Columns:
@@ -128,7 +140,7 @@ def _deal(tagged: Columns, queues: _Queues, size: Array, total: Array) -> Column
         return set_in_turn(dealt, place, rows)
 
     blank = tuple(jnp.zeros(room + 2 * _MARGIN, column.dtype) for column in tagged)
-    return for_range(size, _BLOCK, deal, blank, like=size)
+    return for_range(size, _BLOCK, deal, blank)
 
 
 def _rank(into: Columns, dealt: Columns, total: Array) -> Columns:
@@ -155,9 +167,9 @@ def _rank(into: Columns, dealt: Columns, total: Array) -> Columns:
             return distance + 1, place + overtaken.astype(jnp.int32) - overtakes
 
         initial = jnp.int32(1), start.astype(jnp.int32) + lane_numbers(_BLOCK)
-        return set_in_turn(ranked, while_loop(has_neighbours, compare, initial, like=total)[1], rows)
+        return set_in_turn(ranked, lax.while_loop(has_neighbours, compare, initial)[1], rows)
 
-    return for_range(total, _BLOCK, rank, into, like=total)
+    return for_range(total, _BLOCK, rank, into)
 
 
 def _precedes(row: Columns, other: Columns) -> Array:

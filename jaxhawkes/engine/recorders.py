@@ -1,84 +1,145 @@
 """Where the events of the window go: into a log, or straight into counts."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, ShapeDtypeStruct
 
-from jaxhawkes.backend.lanes import lookup, pick, take
-from jaxhawkes.backend.moves import add_at, append, count_at, places_of
+from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.backend.moves import append, places_of, when
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.engine.growth import Event
+from jaxhawkes.engine.draws import Hand
+from jaxhawkes.engine.step import Event, Item
 
 _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""
 
 
-class Entries(NamedTuple):
-    """Recorded events. The last two fields are kept only with genealogy."""
+class Recorder:
+    """By itself it keeps nothing but each path's number of events, which the loop counts in its ledger."""
 
-    path: Array
-    time: Array
-    type: Array
-    parent: Array | None
-    tiebreak: Array | None
-    """Random bits that order equal events in the same way in every batch."""
+    replays: ClassVar[bool] = False
+    """Whether it also sees both sides of every accepted line, and each parent's mark."""
+
+    @property
+    def genealogy(self) -> bool:
+        return False
+
+    @property
+    def n_counts(self) -> int:
+        """For each path."""
+        return 1
+
+    def count_of(self, item: Item, event: Event) -> tuple[Any, Any]:
+        """Which of its path's counts an event in the window adds to, and whether to any."""
+        return 0, True
+
+    def space(self, width: int) -> Any:
+        """The shapes of its records."""
+        return None
+
+    def record(
+        self,
+        records: Any,
+        size: Array,
+        item: Item,
+        hand: Hand,
+        event: Event,
+        born: Array,
+        inside: Array,
+        count: Array,
+    ) -> tuple[Any, Array, Array | None]:
+        """The records and their number after a block of events; and with genealogy, each event's place."""
+        return records, size, None
+
+    def note_seeds(self, space: Any, size: Array, first: Array, accepted: Array) -> tuple[Any, Array]:
+        """The records and their number after a block of slots."""
+        return space.records, size
+
+    def has_room(self, size: Array) -> Any:
+        """Whether the loop may go on without `relieved`."""
+        return True
+
+    def relieved(self, records: Any, size: Array) -> tuple[Any, Array]:
+        return records, size
 
 
 class Log(NamedTuple):
-    entries: Entries
-    size: Array
-    """Meaningless if the paths have more events than there is room for."""
-    path_sizes: Array
-    """Counts every event, logged or not."""
+    """Recorded events. A field that a run does not need is None."""
+
+    time: Array
+    tag: Array
+    """The path, followed by the bits of the type."""
+    mark: Array | None
+    tiebreak: Array | None
+    """With parents, random bits that order equal events in the same way in every batch."""
+    parent: Array | None
 
 
-class Logger(NamedTuple):
-    """Logs events in the order in which they are born."""
+def type_bits(n_types: int) -> int:
+    return (n_types - 1).bit_length()
 
-    n_paths: int
+
+@dataclasses.dataclass(frozen=True)
+class Logger(Recorder):
+    """Logs events in the order in which they are born. The log is meaningless if they outnumber its room."""
+
     room: int
-    genealogy: bool
+    n_types: int
+    with_parents: bool
+    with_marks: bool
     capacity: int | None = None
     """A path is logged no further once it has more events, so that it takes no other path's room."""
 
-    def empty(self, width: int) -> Log:
-        index = jnp.zeros(self.room + max(width, _LEAST_SPARE), jnp.int32)
-        family = (index, index) if self.genealogy else (None, None)
-        entries = Entries(index, index.astype(float_dtype()), index, *family)
-        return Log(entries, jnp.int32(0), jnp.zeros(self.n_paths, jnp.int32))
+    @property
+    def genealogy(self) -> bool:
+        return self.with_parents
 
-    def record(self, log: Log, event: Event, keep: Array) -> tuple[Log, Array | None]:
-        """The new log and, with genealogy, each event's place in it."""
-        path_sizes = count_at(log.path_sizes, event.owner, keep)
+    def space(self, width: int) -> Any:
+        shape = (self.room + max(width, _LEAST_SPARE),)
+        real, index = ShapeDtypeStruct(shape, float_dtype()), ShapeDtypeStruct(shape, np.int32)
+        family = index if self.with_parents else None
+        columns: Any = real, index, real if self.with_marks else None, family, family
+        return Log(*columns)
+
+    def record(
+        self,
+        records: Any,
+        size: Array,
+        item: Item,
+        hand: Hand,
+        event: Event,
+        born: Array,
+        inside: Array,
+        count: Array,
+    ) -> tuple[Any, Array, Array | None]:
+        keep = born & inside
         if self.capacity is not None:
-            keep &= take(path_sizes, event.owner) <= self.capacity
-        tiebreak = event.stream.low.astype(jnp.int32) if self.genealogy else None
-        block = Entries(event.owner, event.time, event.type, event.parent, tiebreak)
-        entries, size = append(log.entries, jnp.minimum(log.size, self.room), block, keep)
-        place = log.size + places_of(keep) if self.genealogy else None
-        return Log(entries, size, path_sizes), place
+            keep &= count <= self.capacity
+
+        def log(state: tuple[Log, Array]) -> tuple[Log, Array]:
+            tag = item.owner << type_bits(self.n_types) | event.type
+            tiebreak = None if records.tiebreak is None else item.key[:, 1].astype(jnp.int32)
+            block = Log(event.time, tag, event.mark, tiebreak, item.parent)
+            return append(state[0], jnp.minimum(state[1], self.room), block, keep)
+
+        return *when(keep.any(), log, (records, size)), size + places_of(keep) if self.genealogy else None
 
 
-class Counter(NamedTuple):
-    """Counts events by path, bin and type. As in NumPy, the last bin alone includes its right edge."""
+@dataclasses.dataclass(frozen=True)
+class Counter(Recorder):
+    """Counts events by bin and type. As in NumPy, the last bin alone includes its right edge."""
 
-    n_paths: int
     edges: Array
     n_types: int
-    genealogy: bool = False
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.n_paths, self.edges.shape[-1] - 1, self.n_types
+    def n_counts(self) -> int:
+        return (self.edges.shape[-1] - 1) * self.n_types
 
-    def empty(self, width: int) -> Array:
-        return jnp.zeros(self.shape, jnp.int32).ravel()
-
-    def record(self, counts: Array, event: Event, keep: Array) -> tuple[Array, None]:
-        setting = event.law[0]
-        keep &= event.time >= lookup(self.edges[:, 0], setting)
+    def count_of(self, item: Item, event: Event) -> tuple[Any, Any]:
         # An event on an edge belongs to the later bin, so count the bins from the end.
-        bins = self.shape[1]
-        which = bins - 1 - pick(-self.edges[:, -2::-1], (setting,), -event.time)
-        return add_at(counts, (event.owner * bins + which) * self.n_types + event.type, keep), None
+        which = self.edges.shape[-1] - 2 - pick(-self.edges[:, -2::-1], (item.setting,), -event.time)
+        return which * self.n_types + event.type, event.time >= lookup(self.edges[:, 0], item.setting)

@@ -1,44 +1,73 @@
-"""The engine's static sizes, by back end. They affect speed and memory, never a path."""
+"""The engine's static sizes, by target. They affect speed and memory, never a path."""
 
 from typing import NamedTuple
 
-import jax
-
-from jaxhawkes.engine.pool import Shape
+from jaxhawkes.backend.targets import Target, target
 
 FILL = 0.85
 """The share of its room that a chunk is expected to use."""
 
 
-class Backend(NamedTuple):
+class Sizes(NamedTuple):
     narrowest: int
     widest: int
-    trial_blocks: int
+    slots: int
     chunk_paths: int
-    """The most paths that share a pool."""
+    """The most paths that share a stack."""
     chunk_settings: int
     """The same if each has parameters of its own."""
     chunk_events: int
     """The room for their events."""
 
 
-# A CPU wants blocks that stay in its first-level cache. An accelerator wants enough lanes to hide the launch of
-# each kernel; its sizes follow from that alone and have not been measured.
-_CPU = Backend(64, widest=256, trial_blocks=128, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18)
-_ACCELERATOR = Backend(1024, 2**16, trial_blocks=32, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24)
+# One machine function wants blocks that stay in the first-level cache, and separate kernels want enough lanes
+# to hide the cost of starting each. The accelerator's sizes follow from that alone and have not been measured.
+import os
+
+_W = int(os.environ.get("JAXHAWKES_W", 0))
+SIZES = {
+    Target.HINTED_CPU: Sizes(
+        64, _W or 256, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18
+    ),
+    Target.PLAIN_CPU: Sizes(
+        64, _W or 1024, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18
+    ),
+    Target.ACCELERATOR: Sizes(
+        1024, 2**16, slots=2**21, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24
+    ),
+}
 
 
-def backend() -> Backend:
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+class Shape(NamedTuple):
+    paths: int
+    width: int
+    """Lanes in a block."""
+    pending: int
+    """Items that the stack holds beyond its working blocks."""
+    slots: int
+    """Proposals that are tested in one round."""
 
 
-def shape_for(events: int, max_pending: int | None) -> Shape:
+def sizes() -> Sizes:
+    """Those of the target that is being traced for."""
+    return SIZES[target()]
+
+
+def shape_for(sizes: Sizes, paths: int, events: int, max_pending: int | None) -> Shape:
     """The shape of a run that has room for, or is guessed to have, this many events."""
-    sizes = backend()
     width = min(max(power_of_two(events // 32), sizes.narrowest), sizes.widest)
     pending = 2**14 + 32 * width if max_pending is None else max_pending
-    # A small run spends most of its time clearing buffers.
-    return Shape(width, pending, min(sizes.trial_blocks, width**2 // 512))
+    return Shape(paths, width, pending, min(max(power_of_two(events // 4), 8 * width), sizes.slots))
+
+
+def size_class(n_types: int) -> int:
+    """The number of types to which an untraced call pads its model, so that similar models share a program."""
+    return power_of_two(n_types) if n_types <= 128 else -(-n_types // 128) * 128
+
+
+def most_paths(n_types: int, limit: int) -> int:
+    """A path and a type share 31 bits."""
+    return min(limit, 2**30 // power_of_two(n_types))
 
 
 def power_of_two(least: float) -> int:

@@ -1,5 +1,5 @@
 """The samplers that users call, and the planning, limits and jobs behind them."""
 
-from jaxhawkes.sampling.paths import Counts, Path
+from jaxhawkes.sampling.results import Counts, MarkedPath, Path
 
-__all__ = ["Counts", "Path"]
+__all__ = ["Counts", "MarkedPath", "Path"]

@@ -8,19 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.lanes import lane_numbers, lookup, take
-from jaxhawkes.core.pytrees import as_real, is_concrete
-from jaxhawkes.core.status import Code, Status, first_failure, unless
-from jaxhawkes.engine.forward import IMMIGRANT, Batch, Tally
-from jaxhawkes.engine.pool import Pool, Progress, Source
-from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import check_stable, geometric_sum
+from jaxhawkes.backend.lanes import lane_numbers
+from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.pytrees import as_real, lenient
+from jaxhawkes.core.status import Status
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.paths import Path, draw_path
+from jaxhawkes.sampling.paths import draw_path
 from jaxhawkes.sampling.planning import as_key, make_request, plan_if_known
+from jaxhawkes.sampling.results import MarkedPath, Path
 from jaxhawkes.starts import Start, Tilted
-from jaxhawkes.starts.base import Outlook
+from jaxhawkes.starts.root import Root
 
 
 class Cluster(NamedTuple):
@@ -36,6 +34,20 @@ class Cluster(NamedTuple):
     """B, the sum of all its delays."""
     ok: Array
     status: Status
+
+
+class MarkedCluster(NamedTuple):
+    """A `Cluster` of a model with marks, which are padded with 0."""
+
+    times: Array
+    types: Array
+    parents: Array
+    size: Array
+    length: Array
+    total_birth_time: Array
+    ok: Array
+    status: Status
+    marks: Array
 
 
 class SurvivingClusters(NamedTuple):
@@ -61,17 +73,20 @@ def sample_cluster(
     capacity: int | None = None,
     max_events: float = MAX_EVENTS,
     max_pending: int | None = None,
-) -> Cluster:
+) -> Any:
     """The paper's Algorithm 1: an event of type `root_type` at time 0 with all its descendants.
 
-    The model must be stable. The keywords are those of `sample`.
+    The model must be stable. The root's mark is an ordinary one. The keywords are those of `sample`.
 
     >>> import jaxhawkes as jh
     >>> cluster = sample_cluster(jax.random.key(0), jh.load_model("paper_2d"), 1)
     >>> int(cluster.types[0]), bool(cluster.length <= cluster.total_birth_time)
     (1, True)
     """
-    start = _Root(as_real("root_type", root_type))
+    check_model(model)
+    if isinstance(root_type, str):
+        root_type = as_types(root_type, 1, model.names)[0]
+    start = Root(as_real("root_type", root_type))
     return _measured(_whole_clusters(key, model, start, capacity, max_events, MAX_WORK, max_pending))
 
 
@@ -104,62 +119,28 @@ def _whole_clusters(
     max_events: float,
     max_work: float,
     max_pending: int | None,
-) -> Path:
+) -> Any:
     """What `start` gives on a window that has no immigrants and no ends."""
     request = make_request(model, as_real("horizon", 0), start, max_events, max_work)
     request = request._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))
     return draw_path(as_key(key), type(start), plan_if_known(request), capacity, True, max_pending)
 
 
-class _Root(Start):
-    """One event at time 0."""
-
-    type: Array
-
-    def _is_known(self, model: Hawkes) -> Any:
-        root = np.asarray(self.type) if is_concrete(self.type) else self.type
-        return (root >= 0) & (root < model.n_types) & (root % 1 == 0)
-
-    def _check(self, model: Hawkes) -> None:
-        if self.type.ndim or (is_concrete(self.type) and not self._is_known(model)):
-            raise HawkesError(f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}.")
-
-    def _diagnose(self, model: Hawkes) -> None:
-        check_stable(model)
-
-    def _plan(self, model: Hawkes, horizon: Array) -> tuple[Array, Outlook]:
-        sizes, stable = geometric_sum(model.branching, jnp.ones_like(model.baseline))
-        code = first_failure(unless(stable, Code.UNSTABLE), unless(self._is_known(model), Code.INVALID_START))
-        root = jnp.clip(self.type.astype(jnp.int32), 0, model.n_types - 1)
-        return root, Outlook(code, sizes[root], jnp.zeros_like(horizon), jnp.int32(1))
-
-    @staticmethod
-    def _run(batch: Batch, tables: Array) -> tuple[Tally, Progress]:
-        def plant(pool: Pool, first: Array) -> tuple[Pool, Array]:
-            number = first + lane_numbers(batch.shape.width)
-            path = jnp.minimum(number, batch.part.n_paths - 1)
-            setting = batch.setting_of(path)
-            stream = jax.tree.map(lambda x: take(x, path), batch.streams)
-            types = jnp.broadcast_to(lookup(tables, setting), path.shape)
-            event = batch.outsider(stream, jnp.zeros(path.shape), types, path, IMMIGRANT)
-            live = (number < batch.part.n_paths) & lookup(batch.valid, setting)
-            return batch.admit(batch.growth(), pool, event, live), first + batch.shape.width
-
-        return batch.grow([Source(jnp.int32(0), lambda first: first < batch.part.n_paths, plant)])
-
-
 @jax.jit
-def _measured(path: Path) -> Cluster:
+@lenient
+def _measured(path: Path | MarkedPath) -> Cluster | MarkedCluster:
     assert path.parents is not None
     born = path.parents >= 0
     length = jnp.where(born, path.times, 0).max(initial=0)
     # A delay too long for the working precision makes both infinite.
-    delays = jnp.where(path.times < jnp.inf, path.times - path.times[path.parents], jnp.inf)
+    delays = jnp.where(path.times < jnp.inf, path.times - jnp.where(born, path.times[path.parents], 0), jnp.inf)
     length, total = (jnp.where(path.ok, x, jnp.nan) for x in (length, jnp.where(born, delays, 0).sum()))
-    return Cluster(path.times, path.types, path.parents, path.size, length, total, path.ok, path.status)
+    cluster = Cluster(path.times, path.types, path.parents, path.size, length, total, path.ok, path.status)
+    return MarkedCluster(*cluster, path.marks) if isinstance(path, MarkedPath) else cluster
 
 
 @jax.jit
+@lenient
 def _numbered(path: Path) -> SurvivingClusters:
     assert path.parents is not None
     is_event = path.types >= 0

@@ -17,7 +17,7 @@ def fingerprint(tree: Any) -> Hashable | None:
     if not jax.sharding.get_abstract_mesh().empty:
         return None
     leaves, structure = jax.tree.flatten(tree)
-    marks: list[Hashable] = [structure, float_dtype()]
+    marks: list[Hashable] = [structure, float_dtype(), jax.config.jax_default_device]
     for leaf in leaves:
         if type(leaf) in (int, float):
             marks.append(leaf)

@@ -1,7 +1,6 @@
 """Cutting a run into jobs of a fixed size, and running them on all cores and devices."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,22 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.lanes import lane_numbers, write_block
-from jaxhawkes.backend.moves import for_range
-from jaxhawkes.core.pytrees import float_dtype, value_of
-from jaxhawkes.core.status import Code, explain
-from jaxhawkes.core.streams import Stream
-from jaxhawkes.engine.forward import Part
-from jaxhawkes.engine.ordering import Ordered, order
-from jaxhawkes.engine.recorders import Logger
-from jaxhawkes.engine.sizing import FILL, backend, power_of_two, shape_for
+from jaxhawkes.backend.host import usable_cores
+from jaxhawkes.backend.targets import Target, target_of
+from jaxhawkes.core.pytrees import evaluate_now
+from jaxhawkes.core.status import Code, failure
+from jaxhawkes.engine.draws import key_words
+from jaxhawkes.engine.recorders import type_bits
+from jaxhawkes.engine.sizing import FILL, SIZES, most_paths, power_of_two
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.sampling.paths import MOST_ENTRIES, MOST_PENDING
-from jaxhawkes.sampling.planning import Plan, run_plan
-from jaxhawkes.starts import Start
+from jaxhawkes.sampling.planning import Checked
+from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
+from jaxhawkes.sampling.shared_program import Output, Variant, drawn, with_all_starts
+from jaxhawkes.sampling.sorting import Columns, in_order
 
+MOST_PENDING = 2**27
 _WORK_FOR_ROOM = 64
 """A job's work is at most this many times its room, so that progress shows and Ctrl-C is heard."""
+_MOST_THREADS = 16
+"""Each holds some 20 MB, and one thread cannot collect the results of more."""
+_SMALLEST_ON_ACCELERATOR = 2**15
 
 
 class Job(NamedTuple):
@@ -41,28 +43,11 @@ class Job(NamedTuple):
     end_cell: int
 
 
-class Buffers(NamedTuple):
-    """The static sizes of a job. Nearly all runs use one of two, so they share compiled code."""
-
-    paths: int
-    events: int
-    pending: int | None = None
-
-
-_SMALL = Buffers(paths=64, events=2048, pending=2048)
-
-
-def _large() -> Buffers:
-    return Buffers(backend().chunk_paths, backend().chunk_events)
-
-
-class Drawn(NamedTuple):
+class Done(NamedTuple):
     """A job's events, in the order of path and time."""
 
     job: Job
-    times: np.ndarray
-    types: np.ndarray
-    parents: np.ndarray | None
+    events: Columns
     sizes: np.ndarray
     work: np.ndarray
     frontier: float
@@ -71,146 +56,154 @@ class Drawn(NamedTuple):
 
 class Run(NamedTuple):
     key: Array
-    kind: type[Start]
-    plan: Plan
+    checked: Checked
     genealogy: bool
+    folded: bool = True
+    """Whether path i has the key `fold_in(key, i)`. Otherwise there is one path, with the key itself."""
 
-    @property
-    def cells(self) -> int:
-        return value_of(self.plan.window.immigration.cells.number)
-
-    def results(self, first_path: int, n_paths: int) -> Iterator[Drawn]:
+    def results(self, first_path: int, n_paths: int) -> Iterator[Done]:
         """All jobs' results in order, with a bounded number drawn ahead."""
-        events, work = value_of(self.plan.events), value_of(self.plan.work)
-        if n_paths <= _SMALL.paths and n_paths * (4 * events + work / 8) <= _SMALL.events:
-            yield from self._draw(Job(first_path, n_paths, 0, self.cells), _SMALL) if n_paths else ()
+        if not n_paths:
             return
-        devices = jax.local_devices()
-        workers = max(len(devices), _cores()) if devices[0].platform == "cpu" else len(devices)
-        buffers = _large()
-        if self.genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
-            buffers = buffers._replace(events=max(buffers.events, min(power_of_two(events / FILL), MOST_ENTRIES)))
-        jobs = self._jobs(first_path, n_paths, buffers, workers)
+        devices = _devices()
+        worker = evaluate_now(self._worker, n_paths, devices[0])
+        draws, threads = n_paths * (self.checked.events + self.checked.work), 1
+        if draws > worker.variant.events / 4 or n_paths > worker.variant.paths:
+            on_cpu = devices[0].platform == "cpu"
+            threads = max(len(devices), min(usable_cores(), _MOST_THREADS) if on_cpu else 1)
+        jobs = self._jobs(first_path, n_paths, worker.variant, threads)
         first_two = list(islice(jobs, 2))
-        if workers == 1 or len(first_two) < 2:
+        if threads == 1 or len(first_two) < 2:
             for job in chain(first_two, jobs):
-                yield from self._draw(job, buffers)
+                yield from evaluate_now(worker.draw, job)
         else:
-            yield from self._in_parallel(chain(first_two, jobs), buffers, devices, workers)
+            workers = [worker] if len(devices) == 1 else [evaluate_now(worker.on, device) for device in devices]
+            yield from _in_parallel(chain(first_two, jobs), workers, threads)
 
-    def _jobs(self, first_path: int, n_paths: int, buffers: Buffers, workers: int) -> Iterator[Job]:
-        events, work = value_of(self.plan.events), value_of(self.plan.work)
-        load = events / (FILL * buffers.events)
+    def _worker(self, n_paths: int, device: Any) -> "_Worker":
+        target, events = target_of(device.platform), self.checked.events
+        sizes, room = SIZES[target], SIZES[target].chunk_events
+        paths = sizes.chunk_paths
+        # An accelerator sorts and copies all of its room, so there the room follows the run, in steps of eight.
+        while target is Target.ACCELERATOR and room > max(
+            _SMALLEST_ON_ACCELERATOR, 8 * n_paths * max(events / FILL, 8) - 1
+        ):
+            room, paths = room // 8, room // 64
+        if self.genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
+            room = max(room, min(power_of_two(events / FILL), MOST_ENTRIES))
+        plan, starts = with_all_starts(self.checked.plan, self.checked.kind)
+        variant = Variant(target, starts, self.genealogy, most_paths(plan.window.n_types, paths), room)
+        return _Worker(self, plan, variant)
+
+    def _jobs(self, first_path: int, n_paths: int, variant: Variant, threads: int) -> Iterator[Job]:
+        cells, load = self.checked.cells, self.checked.events / (FILL * variant.events)
         if load > 1 and not self.genealogy:
-            stretches = min(_multiple_above(load, workers), self.cells)
+            stretches = min(_multiple_above(load, threads), cells)
             for path in range(first_path, first_path + n_paths):
-                for first, end in _even_cuts(self.cells, stretches):
+                for first, end in _even_cuts(cells, stretches):
                     yield Job(path, 1, first, end)
             return
-        load = max(load, work / (_WORK_FOR_ROOM * buffers.events))
-        count = math.ceil(n_paths / max(int(1 / max(load, 1 / buffers.paths)), 1))
-        if n_paths * (events + work) > buffers.events / 4:
-            count = _multiple_above(count, workers)
+        load = max(load, self.checked.work / (_WORK_FOR_ROOM * variant.events))
+        count = _multiple_above(n_paths / max(int(1 / max(load, 1 / variant.paths)), 1), threads)
         for first, end in _even_cuts(n_paths, min(count, n_paths)):
-            yield Job(first_path + first, end - first, 0, self.cells)
+            yield Job(first_path + first, end - first, 0, cells)
 
-    def _in_parallel(
-        self, jobs: Iterator[Job], buffers: Buffers, devices: list[Any], workers: int
-    ) -> Iterator[Drawn]:
-        runs = [self]
-        if len(devices) > 1:
-            copies = (jax.device_put((self.key, self.plan), device) for device in devices)
-            runs = [self._replace(key=key, plan=plan) for key, plan in copies]
-        x64 = float_dtype() == np.float64
 
-        def work(run: Run, job: Job) -> list[Drawn]:
-            with jax.enable_x64(x64):  # The caller's setting may be local to its thread.
-                return run._draw(job, buffers)
+class _Worker(NamedTuple):
+    run: Run
+    plan: Plan
+    variant: Variant
+    device: Any = None
 
-        ahead: deque[Future[list[Drawn]]] = deque()
-        threads = ThreadPoolExecutor(workers, thread_name_prefix="jaxhawkes")
-        try:
-            for run, job in zip(cycle(runs), jobs):
-                ahead.append(threads.submit(work, run, job))
-                if len(ahead) > 2 * workers:
-                    yield from ahead.popleft().result()
-            while ahead:
-                yield from ahead.popleft().result()
-        finally:
-            threads.shutdown(cancel_futures=True)
+    def on(self, device: Any) -> "_Worker":
+        return self._replace(plan=jax.device_put(self.plan, device), device=device)
 
-    def _draw(self, job: Job, buffers: Buffers) -> list[Drawn]:
-        """What does not fit is drawn again from the same keys, in halves or with more room."""
-        output = _draw_job(self.key, self.plan, np.array(job, np.uint32), self.kind, buffers, self.genealogy)
-        events, sizes, work, code, frontier = jax.tree.map(np.asarray, output)
-        sizes, work = sizes[: job.n_paths], work[: job.n_paths]
-        total = int(sizes.sum(dtype=np.int64))
-        if buffers == _SMALL and (code == Code.MAX_PENDING or total > buffers.events):
-            return self._draw(job, _large())
-        if code == Code.MAX_PENDING and (buffers.pending or 0) < MOST_PENDING:
-            return self._draw(job, buffers._replace(pending=8 * (buffers.pending or 2**18)))
+    def draw(self, job: Job) -> list[Done]:
+        """What does not fit is drawn again from the same keys, in parts or with more room."""
+        variant, (keys, folded) = self.variant, self._keys(job)
+        numbers = np.array([*job, variant.starts.index(self.run.checked.kind), folded], np.uint32)
+        with drawn(variant, self.plan, keys, numbers, self.device) as output:
+            code = int(np.asarray(output.code))
+            work, sizes = np.asarray(output.space.ledger)[: 2 * job.n_paths].reshape(-1, 2).T.astype(np.int64)
+            total = int(sizes.sum())
+            if code == Code.OK and min(work.min(), sizes.min()) < 0:
+                code = Code.TOO_LONG
+            if code == Code.OK and total <= variant.events:
+                return [self._collected(job, output, sizes, work, total)]
+        if code == Code.MAX_PENDING and (variant.pending or 0) < MOST_PENDING:
+            return self._replace(variant=variant._replace(pending=8 * (variant.pending or 2**18))).draw(job)
         if code != Code.OK:
-            raise HawkesError(explain(int(code)))
-        if total > buffers.events:
-            return self._draw_again(job, buffers, total)
-        parents = None
-        if events.parents is not None:
-            parents = events.parents[:total]
-            parents = np.where(parents < 0, parents, parents - np.repeat(events.starts[: job.n_paths], sizes))
-        return [Drawn(job, events.times[:total], events.types[:total], parents, sizes, work, float(frontier))]
+            raise failure(code)
+        return self._draw_again(job, total)
 
-    def _draw_again(self, job: Job, buffers: Buffers, total: int) -> list[Drawn]:
+    def _keys(self, job: Job) -> tuple[np.ndarray, bool]:
+        """The program folds Threefry keys itself."""
+        key = self.run.key
+        if jax.random.key_impl(key) == "threefry2x32":
+            return np.asarray(jax.random.key_data(key))[None], self.run.folded
+        if not self.run.folded:
+            return np.asarray(key_words(key))[None], False
+        numbers = (job.first_path + np.arange(power_of_two(max(job.n_paths, 256)))).astype(np.uint32)
+        return np.resize(np.asarray(_folded_words(key, numbers)), (self.variant.paths, 2)), False
+
+    def _collected(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray, total: int) -> Done:
+        checked, (begin, end) = self.run.checked, np.asarray(output.span).tolist()
+        if output.ordered is None:
+            log = jax.tree.map(lambda x: np.asarray(x)[:total], output.space.records)
+            events = in_order(log, type_bits(self.plan.window.n_types), job.n_paths, begin, checked.horizon)
+        else:
+            events = Columns(*jax.tree.map(lambda x: np.asarray(x)[:total], output.ordered[:4]))
+        if events.parents is not None:
+            within = events.parents - np.repeat(np.cumsum(sizes) - sizes, sizes).astype(np.int32)
+            events = events._replace(parents=np.where(events.parents < 0, events.parents, within))
+        return Done(job, events, sizes, work, end if job.end_cell < checked.cells else np.inf)
+
+    def _draw_again(self, job: Job, total: int) -> list[Done]:
         cells = job.end_cell - job.first_cell
-        parts = math.ceil(total / (FILL * buffers.events))
+        parts = math.ceil(total / (FILL * self.variant.events))
         if job.n_paths > 1:
             cuts = _even_cuts(job.n_paths, min(parts, job.n_paths))
             smaller = [job._replace(first_path=job.first_path + a, n_paths=b - a) for a, b in cuts]
-        elif cells > 1 and not self.genealogy:
+        elif cells > 1 and not self.run.genealogy:
             cuts = _even_cuts(cells, min(parts, cells))
             smaller = [job._replace(first_cell=job.first_cell + a, end_cell=job.first_cell + b) for a, b in cuts]
         elif total > MOST_ENTRIES:
             raise HawkesError(f"{total} events have to be held at once, and 2³⁰ is the most; shorten the horizon.")
         else:
-            return self._draw(job, buffers._replace(events=power_of_two(total)))
-        return [drawn for part in smaller for drawn in self._draw(part, buffers)]
+            return self._replace(variant=self.variant._replace(events=power_of_two(total))).draw(job)
+        return [done for part in smaller for done in self.draw(part)]
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
-def _draw_job(
-    key: Array, plan: Plan, job: Array, kind: type[Start], buffers: Buffers, genealogy: bool
-) -> tuple[Ordered, Array, Array, Array, Array]:
-    part = Part(*job[1:].astype(jnp.int32))
-    streams = _streams_of(key, job[0], part.n_paths, buffers.paths)
-    plans = jax.tree.map(lambda x: x[None], plan)
-    logger = Logger(buffers.paths, buffers.events, genealogy)
-    tally, code = run_plan(kind, plans, streams, None, shape_for(buffers.events, buffers.pending), logger, part)
+def _in_parallel(jobs: Iterator[Job], workers: list[_Worker], n_threads: int) -> Iterator[Done]:
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
-    immigration = plans.window.immigration
-    begin, end = (immigration.time_at(None, cell, jnp.zeros(())) for cell in (part.first_cell, part.end_cell))
-    # The clusters of a stretch run on beyond its end.
-    latest = jnp.minimum(end + (end - begin) / 4, plan.window.closes)
-    log = tally.recorded
-    fits = log.path_sizes.sum(dtype=jnp.uint32) <= buffers.events
-    events = order(log._replace(size=fits * log.size), fits * log.path_sizes, begin[None], latest[None])
-    frontier = jnp.where(part.end_cell < immigration.cells.number[0], end, jnp.inf)
-    return events, log.path_sizes, tally.work, code[0], frontier
+    def work(worker: _Worker, job: Job) -> list[Done]:
+        with jax.enable_x64(x64), jax.default_device(device):  # The caller's settings may be local to its thread.
+            return worker.draw(job)
 
-
-def _streams_of(key: Array, first_path: Array, n_paths: Array, room: int) -> Stream:
-    """The streams of `fold_in(key, path)` for the job's paths, which may be far fewer than there is room for."""
-    width = max(room // 16, _SMALL.paths)
-
-    def fold_in(start: Array, streams: Stream) -> Stream:
-        paths = first_path + start + lane_numbers(width).astype(jnp.uint32)
-        if jax.random.key_impl(key) == "threefry2x32":
-            return write_block(streams, Stream.of_keys(key).child(paths), start)  # The same, vectorised.
-        return write_block(streams, Stream.of_keys(jax.lax.map(partial(jax.random.fold_in, key), paths)), start)
-
-    return for_range(n_paths, width, fold_in, Stream(*[jnp.zeros(room, jnp.uint32)] * 2), like=n_paths)
+    ahead: deque[Future[list[Done]]] = deque()
+    threads = ThreadPoolExecutor(n_threads, thread_name_prefix="jaxhawkes")
+    try:
+        for worker, job in zip(cycle(workers), jobs):
+            ahead.append(threads.submit(work, worker, job))
+            if len(ahead) > 2 * n_threads:
+                yield from ahead.popleft().result()
+        while ahead:
+            yield from ahead.popleft().result()
+    finally:
+        threads.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _devices() -> list[Any]:
+    """The default device if the user has chosen one, and otherwise all local ones."""
+    chosen = jax.config.jax_default_device
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+@jax.jit
+def _folded_words(key: Array, numbers: Array) -> Array:
+    # Under `vmap`, some kinds of key fold differently.
+    return key_words(jax.lax.map(partial(jax.random.fold_in, key), jnp.asarray(numbers)))
 
 
 def _multiple_above(least: float, factor: int) -> int:

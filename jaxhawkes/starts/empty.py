@@ -1,19 +1,27 @@
 """The empty start: the paper's naive method."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.moves import add_at
-from jaxhawkes.core.pytrees import as_duration
+from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.core.pytrees import as_duration, float_dtype
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.engine.forward import IMMIGRANT, Batch, Immigration, Tally
-from jaxhawkes.engine.points import Points
-from jaxhawkes.engine.pool import Pool, Progress
+from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.past import Seed
+from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.starts.base import Outlook, Start
+from jaxhawkes.starts.base import Outlook, Start, Terms, greatest_baseline, immigrants_between
 from jaxhawkes.starts.transient import expected_events
+
+
+class _Tables(NamedTuple):
+    types: Array
+    """Running shares of the immigrants of each type."""
+    burn_in: Array
 
 
 class Empty(Start):
@@ -34,21 +42,25 @@ class Empty(Start):
     def _check(self, model: Hawkes) -> None:
         as_duration("burn_in", self.burn_in)
 
-    def _plan(self, model: Hawkes, horizon: Array) -> tuple[Immigration, Outlook]:
-        earlier = Immigration.of(model.baseline, self.burn_in)
-        length = self.burn_in + horizon
-        events = expected_events(model, length, jnp.zeros_like(model.baseline))
-        before = jnp.where(self.burn_in > 0, events * (self.burn_in / length), 0)
-        within = jnp.where(horizon > 0, events * (horizon / length), 0)
+    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+        baseline, length = greatest_baseline(model), self.burn_in + horizon
+        immigrants = immigrants_between(model, -self.burn_in, horizon)
+        events, loose = expected_events(model, length, immigrants, jnp.zeros_like(immigrants), terms)
+        before = jnp.where(self.burn_in > 0, events * (self.burn_in / jnp.where(length > 0, length, 1)), 0)
+        within = jnp.where(horizon > 0, events * (horizon / jnp.where(length > 0, length, 1)), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)
-        return earlier, Outlook(code, within, before + model.baseline.sum() * self.burn_in, earlier.cells.number)
+        proposals = baseline.sum() * self.burn_in
+        return Outlook(
+            _Tables(shares_of(baseline), self.burn_in), proposals, code, within, before + proposals, loose
+        )
 
     @staticmethod
-    def _run(batch: Batch, tables: Immigration) -> tuple[Tally, Progress]:
-        def arrive(pool: Pool, points: Points) -> Pool:
-            age, types = tables.arrivals(batch.setting_of(points.path), points)
-            event = batch.outsider(points.stream, -age, types, points.path, IMMIGRANT)
-            tally = pool.ledger._replace(work=add_at(pool.ledger.work, points.path, points.live))
-            return batch.admit(batch.growth(), pool._replace(ledger=tally), event, points.live)
+    def _blank(n_types: int) -> tuple[np.ndarray, ...]:
+        return _Tables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type, return-value]
 
-        return batch.grow([batch.start_source(tables.cells, arrive)])
+    @staticmethod
+    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+        """The immigrants of the burn-in."""
+        choices = hand(Purpose.CHOICE)
+        time = -lookup(tables.burn_in, setting) * choices.uniform(1)
+        return Seed.immigrant(time, pick(tables.types, (setting,), choices.uniform(0)))

@@ -1,5 +1,6 @@
 """The start from observed events."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,35 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lanes import lookup, pick_by_share, running_sums
-from jaxhawkes.backend.moves import add_at
-from jaxhawkes.core.pytrees import as_real, is_concrete
+from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, lenient
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.core.streams import Purpose
-from jaxhawkes.engine.forward import BEFORE_WINDOW, Batch, Tally
-from jaxhawkes.engine.points import Cells, Points
-from jaxhawkes.engine.pool import Pool, Progress
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.past import Seed
+from jaxhawkes.engine.tables import Window, in_lanes, shares_of
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.starts.base import Outlook, Start
+from jaxhawkes.starts.base import Outlook, Start, Terms, immigrants_between
 from jaxhawkes.starts.transient import expected_events
+
+_PAIRS_AT_ONCE = 2**12
+_SHARED_EVENTS, _SHARED_PAIRS = 2**15, 2**17
+"""Up to these sizes, a history fits the tables of the program that all untraced calls share."""
 
 
 class _Tables(NamedTuple):
-    cells: Cells
     ages: Array
     types: Array
     events: Array
-    """Running sums of the children that each event may still have."""
+    """Running shares of the children that each event may still have."""
     targets: Array
     """`[event, target]`: the same by type."""
+    marks: Array | None = None
 
 
 class History(Start):
     """The future, given these events and no others up to `now`. Output times count from `now`.
 
     Given the past, the children that its events have yet to bear are a Poisson process, so this is exact. The
-    events may be unsorted, tied or none, and a `Path`'s padding is ignored. The model may be unstable.
+    events may be unsorted, tied or none, and a `Path`'s padding is ignored. The model may be unstable. `types` are
+    numbers or the model's names. A model with marks needs the events' `marks`, and a profile is read on the clock
+    of `times` and `now`.
 
     `now` is subtracted in the precision of the input, so Unix times in NumPy arrays or lists lose nothing when
     JAX is in float32. The field `times` holds the differences, padded to a length that seldom compiles again.
@@ -46,70 +52,185 @@ class History(Start):
 
     times: Array
     types: Array
+    marks: Array | None = None
+    origin: Array | None = None
+    """`now` as the sum of two numbers, which holds a Unix time in float32 too."""
+    labels: tuple[str | None, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    """If the types were not given as numbers, what each of `types` stands for."""
 
-    def __init__(self, times: Any, types: Any, now: Any = 0.0) -> None:
-        times, types, now = _numbers("times", times), _numbers("types", types), _numbers("now", now)
-        if times.ndim != 1 or types.shape != times.shape or now.ndim:
-            raise HawkesError(
-                f"times, types and now have shapes {times.shape}, {types.shape} and {now.shape}; "
-                "a history needs (n,), (n,) and one number. For a batch of histories, use jax.vmap."
-            )
+    def __init__(self, times: Any, types: Any = None, now: Any = 0.0, *, marks: Any = None) -> None:
+        times, now = _numbers("times", times), _numbers("now", now)
+        labels = _labels(types)
+        types = _numbers("types", as_types(types, times.size, None if types is None else labels))
+        marks = None if marks is None else _numbers("marks", marks)
+        _check_shapes(times, types, now, marks)
         if is_concrete(types):
             _check_types(types)
         if is_concrete(times, types, now):
             _check_times(times, types, now)
-        padding = (0, max(16, 1 << (len(times) - 1).bit_length()) - len(times))
-        xp: Any = np if is_concrete(times, now) else jnp
-        since = xp.pad(
-            as_real("times", times - now) if xp is jnp else times - now, padding, constant_values=np.inf
-        )
-        xp = np if is_concrete(types) else jnp
-        with jax.ensure_compile_time_eval():
-            types = jax.device_put(xp.pad(types.astype(np.int32), padding, constant_values=-1))
-        self._set(times=as_real("times", since), types=types)
 
-    def _diagnose(self, model: Hawkes) -> None:
-        if is_concrete(self.types) and (highest := np.asarray(self.types).max()) >= model.n_types:
-            raise HawkesError(
-                f"the history has an event of type {highest}; the model's types are 0 to {model.n_types - 1}."
+        def padded(values: Any, fill: float) -> Any:
+            numpy: Any = np if is_concrete(values) else jnp
+            return numpy.pad(
+                values, (0, max(16, 1 << (len(values) - 1).bit_length()) - len(values)), constant_values=fill
             )
 
-    def _plan(self, model: Hawkes, horizon: Array) -> tuple[_Tables, Outlook]:
-        # Oldest first, their small masses are not lost in the running sums.
-        times, types = lax.sort((self.times, self.types.astype(jnp.int32)), num_keys=2)
-        observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
-        code = unless((observed | ((times == np.inf) & (types == -1))).all(), Code.INVALID_START)
-        ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
+        with jax.ensure_compile_time_eval():
+            types = jax.device_put(padded(types.astype(np.int32), -1))
+        rounded = now.astype(float_dtype())
+        self._set(
+            times=as_real(
+                "times",
+                padded(times - now, np.inf) if is_concrete(times, now) else padded(_since(times, now), np.inf),
+            ),
+            types=types,
+            marks=None if marks is None else as_real("marks", padded(marks, 0)),
+            origin=as_real("now", [rounded, now - rounded]),
+            labels=labels,
+        )
 
-        shape = (len(ages), model.n_types)
-        source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(shape[1])))
-        kernel = jax.tree.map(lambda x: lookup(x, source, target), pair_kernel(model))
-        share = kernel._late_share(jnp.repeat(ages, shape[1])).reshape(shape)
-        branching = model.branching[types]
-        children = jnp.where(observed[:, None] & (branching > 0), branching * share, 0)
-        targets = running_sums(children)
-        events = running_sums(targets[:, -1])
-        cells = Cells.covering(events[-1])
-        outlook = Outlook(code, expected_events(model, horizon, children.sum(0)), events[-1], cells.number)
-        return _Tables(cells, ages, types, events, targets), outlook
+    def __repr__(self) -> str:
+        readable = all(isinstance(x, Array | np.ndarray) and x.ndim == 1 for x in (self.times, self.types))
+        if not (readable and is_concrete(self)):
+            return f"History(times={shown(self.times)}, types={shown(self.types)})"
+        times = np.asarray(self.times)[np.asarray(self.types) >= 0]
+        events = f"{len(times):,} {'marked ' * (self.marks is not None)}event{'s' * (len(times) != 1)}"
+        span = f" from {abs(times.min()):g} to {abs(times.max()):g} before now" if len(times) else ""
+        return f"History({events}{span})"
+
+    def _check(self, model: Hawkes) -> None:
+        if model.marks is None and self.marks is not None:
+            raise HawkesError(
+                "the history has marks and the model has none; drop them, or give Hawkes(..., marks=)."
+            )
+        has_events = not is_concrete(self.types) or (np.asarray(self.types) >= 0).any()
+        if model.marks is not None and self.marks is None and has_events:
+            raise HawkesError(
+                "the model has marks, which decide how many children each past event has yet to bear; "
+                "pass them as History(times, types, now, marks=...)."
+            )
+
+    def _diagnose(self, model: Hawkes) -> None:
+        if not is_concrete(self.types):
+            return
+        types = np.asarray(self.types)
+        if types.max() >= model.n_types:
+            raise HawkesError(
+                f"the history has an event of type {types.max()}; the model's types are 0 to {model.n_types - 1}."
+            )
+        if model.marks is not None and is_concrete(model.marks, self.marks):
+            possible = evaluate_now(model.marks._in_range, np.maximum(types, 0), self.marks)
+            for k in np.flatnonzero(~np.asarray(possible) & (types >= 0))[:1]:
+                raise HawkesError(
+                    f"marks[{k}] is {np.asarray(self.marks)[k]:g}, outside the range of the model's "
+                    f"{type(model.marks).__name__}; drop such events, or widen the law's range."
+                )
+
+    def _prepared(self, model: Hawkes) -> tuple["History", Hawkes]:
+        types: Any = self.types
+        marks: Any = self.marks
+        numpy: Any = np if is_concrete(types) else jnp
+        if self.labels is not None:
+            numbers = [as_types(label, 1, model.names, model.n_types)[0] for label in self.labels]
+            types = numpy.asarray([*numbers, -1], np.int32)[numpy.asarray(types)]
+        if model.marks is not None and marks is None:
+            marks = np.zeros(types.shape, float_dtype())
+        if model.profile is not None and self.origin is not None:
+            known = is_concrete(self.origin, model.profile)
+            for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
+                model = model._replace(profile=model.profile._shifted(part))
+        if is_concrete(types) and np.asarray(types).max() >= model.n_types:
+            self._replace(types=types)._diagnose(model)
+        return self._replace(types=types, marks=marks, origin=None, labels=None), model
+
+    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+        # Oldest first, their small masses are not lost in the running sums.
+        columns = (self.times, self.types.astype(jnp.int32), *(() if self.marks is None else (self.marks,)))
+        times, types, *marks = lax.sort(columns, num_keys=len(columns))
+        padding = (times == np.inf) & (types == -1)
+        observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
+        ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
+        if model.marks is not None:
+            observed &= model.marks._in_range(types, marks[0])
+            weights = jnp.where(observed, model.marks._impacts(types, marks[0]), 0)
+        else:
+            weights = observed.astype(ages.dtype)
+
+        children = _late_children(model, ages, types) * weights[:, None]
+        by_event = children.sum(1)
+        tables = _Tables(ages, types, shares_of(by_event), shares_of(children), *marks)
+        if terms.shared:
+            spare = max(_shared_events(model.n_types) - len(ages), 0)
+            tables = jax.tree.map(
+                lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
+                tables._replace(marks=None),
+            )
+        immigrants = immigrants_between(model, jnp.zeros_like(horizon), horizon)
+        events, loose = expected_events(model, horizon, immigrants, children.sum(0), terms)
+        code = unless((observed | padding).all(), Code.INVALID_START)
+        return Outlook(tables, by_event.sum(), code, events, by_event.sum(), loose)
 
     @staticmethod
-    def _run(batch: Batch, tables: _Tables) -> tuple[Tally, Progress]:
-        def late_children(points: Points) -> tuple[Array, Array]:
-            stream, setting = points.stream, batch.setting_of(points.path)
-            parent = pick_by_share(tables.events, (setting,), stream.uniform(0, Purpose.CHOICE))
-            target = pick_by_share(tables.targets, (setting, parent), stream.uniform(1, Purpose.CHOICE))
-            kernel = batch.window.offspring.delays(setting, lookup(tables.types, setting, parent), target)
-            return kernel._draw_late(stream, lookup(tables.ages, setting, parent)), target
+    def _blank(n_types: int) -> tuple[np.ndarray, ...]:
+        n = _shared_events(n_types)
+        columns: Any = np.zeros(n, float_dtype()), np.zeros(n, np.int32), np.zeros(n, float_dtype())
+        return _Tables(*columns, np.zeros((n, n_types), float_dtype()))  # type: ignore[arg-type, return-value]
 
-        def arrive(pool: Pool, points: Points) -> Pool:
-            time, types = late_children(points)
-            event = batch.outsider(points.stream, time, types, points.path, BEFORE_WINDOW)
-            tally = pool.ledger._replace(work=add_at(pool.ledger.work, points.path, points.live))
-            pool = pool._replace(ledger=tally).check_delays(time, points.live)
-            return batch.admit(batch.growth(), pool, event, points.live & (time > 0))
+    @staticmethod
+    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+        """The children that the history's events bear after `now`."""
+        choices = hand(Purpose.CHOICE)
+        parent = pick(tables.events, (setting,), choices.uniform(0))
+        target = pick(tables.targets, (setting, parent), choices.uniform(1))
+        source, age, mark = in_lanes((tables.types, tables.ages, tables.marks), setting, parent)
+        time = in_lanes(window.kernel, setting, source, target)._draw_late(hand(Purpose.KERNEL), age)
+        exists = (time > 0) & (time <= lookup(window.closes, setting))
+        return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), parent_mark=mark)
 
-        return batch.grow([batch.start_source(tables.cells, arrive)])
+
+def _shared_events(n_types: int) -> int:
+    return max(min(_SHARED_EVENTS, _SHARED_PAIRS // n_types), 16)
+
+
+def _late_children(model: Hawkes, ages: Array, types: Array) -> Array:
+    """`[event, target]`: a bound on the mean number of children that are yet to be born, at an impact of 1."""
+    kernel, d = pair_kernel(model), model.n_types
+
+    def of_block(block: tuple[Array, Array]) -> Array:
+        ages, types = block
+        targets = d if any(x.shape[1] > 1 for x in jax.tree.leaves(kernel)) else 1
+        source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(targets)))
+        share = in_lanes(kernel, source, target)._late_share(jnp.repeat(ages, targets)).reshape(-1, targets)
+        return jnp.where(model.branching[types] > 0, model.branching[types] * share, 0)
+
+    # A kernel may integrate in every lane, which for all events at once would take gigabytes.
+    size = np.gcd(len(ages), 1 << max(_PAIRS_AT_ONCE // d, 1).bit_length() - 1)
+    if size == len(ages):
+        return of_block((ages, types))
+    return lax.map(of_block, (ages.reshape(-1, size), types.reshape(-1, size))).reshape(-1, d)
+
+
+@lenient
+def _since(times: Any, now: Any) -> Array:
+    return jnp.asarray(times, float_dtype()) - now
+
+
+def _labels(types: Any) -> tuple[Any, ...] | None:
+    """The names among the types, which only a model can turn into numbers."""
+    if types is None:
+        return (None,)
+    if not is_concrete(types) or getattr(getattr(types, "dtype", None), "kind", None) in tuple("biuf"):
+        return None
+    entries = np.asarray(types, object).ravel().tolist()
+    texts = {
+        x.decode(errors="replace") if isinstance(x, bytes) else x for x in entries if isinstance(x, str | bytes)
+    }
+    for entry in entries if texts else ():
+        if isinstance(entry, int | float | np.number) and entry >= 0:
+            raise HawkesError(
+                f"types holds both names and the number {entry}; give all as names or all as numbers."
+            )
+    return tuple(sorted(map(str, texts))) or None
 
 
 def _numbers(name: str, value: Any) -> Any:
@@ -118,6 +239,19 @@ def _numbers(name: str, value: Any) -> Any:
         return jnp.asarray(value)
     as_real(name, value)
     return np.asarray(value, np.float64)
+
+
+def _check_shapes(times: Any, types: Any, now: Any, marks: Any) -> None:
+    if times.ndim != 1 or types.shape != times.shape or now.ndim:
+        batch = " For a batch of histories, use jax.vmap." if times.ndim > 1 or now.ndim else ""
+        raise HawkesError(
+            f"times, types and now have shapes {times.shape}, {types.shape} and {now.shape}; "
+            f"a history needs (n,), (n,) and one number.{batch}"
+        )
+    if marks is not None and marks.shape != times.shape:
+        raise HawkesError(
+            f"marks has shape {marks.shape} and times has shape {times.shape}; each event needs one."
+        )
 
 
 def _check_types(types: np.ndarray) -> None:

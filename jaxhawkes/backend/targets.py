@@ -1,0 +1,99 @@
+"""Code that depends on the platform for which it is compiled, which need not be the host's.
+
+`lax.platform_dependent` traces every branch. `per_platform` waits until the platform is known, and traces one.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from enum import Enum
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+from jax.interpreters import mlir
+
+from jaxhawkes.backend.loops import anchor_of
+from jaxhawkes.backend.probe import hints_work
+
+T = TypeVar("T")
+
+
+class Target(Enum):
+    HINTED_CPU = "a CPU, with XLA's undocumented hints"
+    PLAIN_CPU = "a CPU, by public means alone"
+    ACCELERATOR = "anything else"
+
+
+class NeedsPlainCpu(Exception):
+    """The code holds an operation that XLA cannot compile under the hints."""
+
+
+_target = ContextVar("target", default=Target.ACCELERATOR)
+
+
+def target() -> Target:
+    """What the code that is being traced is for. Outside `per_platform` it takes the form that runs anywhere."""
+    return _target.get()
+
+
+def on_cpu() -> bool:
+    return target() is not Target.ACCELERATOR
+
+
+@contextlib.contextmanager
+def tracing_for(chosen: Target) -> Iterator[None]:
+    token = _target.set(chosen)
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
+def target_of(platform: str | None) -> Target:
+    if platform != "cpu":
+        return Target.ACCELERATOR
+    return Target.HINTED_CPU if hints_work() else Target.PLAIN_CPU
+
+
+def trace_for(chosen: Target, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` in the form for this target."""
+    with contextlib.suppress(NeedsPlainCpu), tracing_for(chosen):
+        return function(*arguments)
+    with tracing_for(Target.PLAIN_CPU):
+        return function(*arguments)
+
+
+def per_platform(function: Callable[..., T], results: T, *arguments: Any) -> T:
+    """`function(*arguments)`, whose result has the shapes and dtypes of `results`. It has no derivative or batch."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, result_structure = jax.tree.flatten(results)
+    x64 = jax.config.jax_enable_x64
+
+    def flat(platform: str | None, _: Any, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(x64):
+            return jax.tree.leaves(
+                trace_for(target_of(platform), function, *jax.tree.unflatten(structure, leaves))
+            )
+
+    types = tuple((shape.shape, shape.dtype) for shape in shapes)
+    return jax.tree.unflatten(result_structure, _deferred.bind(anchor_of(leaves), *leaves, flat=flat, types=types))
+
+
+def _result_types(anchor: Any, *_: Any, flat: Any, types: Any) -> list[Any]:
+    return [anchor.update(shape=shape, dtype=dtype) for shape, dtype in types]
+
+
+def _lower(platform: str | None, context: Any, *operands: Any, flat: Any, types: Any) -> Any:
+    # Under `shard_map` each device runs the code by itself, so inside it nothing needs a type that says so.
+    local = context.replace(avals_in=[jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in])
+    return mlir.lower_fun(lambda *leaves: flat(platform, *leaves))(local, *operands)
+
+
+_deferred = core.Primitive("jaxhawkes_per_platform")
+_deferred.multiple_results = True
+_deferred.def_impl(lambda *leaves, flat, types: flat(None, *leaves))
+_deferred.def_abstract_eval(_result_types)
+mlir.register_lowering(_deferred, functools.partial(_lower, None))
+mlir.register_lowering(_deferred, functools.partial(_lower, "cpu"), platform="cpu")

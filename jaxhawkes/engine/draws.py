@@ -1,0 +1,109 @@
+"""The random numbers of a block of lanes. All that a stage needs is hashed at once, as one array."""
+
+import dataclasses
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.backend.bits import hashed, minus_log
+from jaxhawkes.backend.native import unfused
+from jaxhawkes.core.pytrees import STATIC
+from jaxhawkes.core.streams import Stream, uniform_of
+
+
+class Purpose(IntEnum):
+    """The first word of the hash's counter, which keeps the uses of one key apart."""
+
+    KERNEL = 0
+    IMMIGRANTS = 1
+    PROPOSALS = 2
+    NEXT = 3
+    CHILDREN = 4
+    CHOICE = 5
+    ANCESTORS = 6
+    MARK = 7
+    THINNING = 8
+
+
+def key_words(key: Array) -> Array:
+    """The two words that stand for a JAX key of any kind, on a last axis."""
+    data = jax.random.key_data(key)
+    if data.shape[-1] > 2:
+        return hashed(data[..., 0], data[..., 1], data[..., 2], data[..., -1])
+    return jnp.stack([data[..., 0], data[..., -1]], -1)
+
+
+def child_keys(keys: Array, purpose: Any, number: Any) -> Array:
+    return hashed(keys[..., 0], keys[..., 1], purpose, number)
+
+
+def own_uniform(keys: Array) -> Array:
+    """A key's own bits as a uniform. It is independent of all that is hashed from the key."""
+    return uniform_of(keys[..., 0], keys[..., 1])
+
+
+def own_gap(keys: Array) -> Array:
+    """The same as an exponential that is finest near 0, so that rare points keep their chance."""
+    uniform = own_uniform(keys)
+    return minus_log(uniform) if uniform.dtype == np.float64 else -jnp.log1p(-uniform)
+
+
+class Draws(Stream):
+    """The stream of one purpose. Its first draws may have been dealt already."""
+
+    hand: Array | None
+    purpose: int = dataclasses.field(metadata=STATIC)
+    rows: range = dataclasses.field(metadata=STATIC)
+    """Where those lie in `hand`."""
+
+    def words(self, number: ArrayLike) -> Array:
+        hashes, row = self._locate(number)
+        return hashes[row]
+
+    def child(self, number: ArrayLike) -> Self:
+        words = self.words(number)
+        return type(self)(words[..., 0], words[..., 1], None, Purpose.KERNEL, range(0))
+
+    def uniform(self, number: ArrayLike) -> Array:
+        hashes, row = self._locate(number)
+        return unfused(lambda hashes: own_uniform(hashes[row]))(hashes)
+
+    def exponential(self, number: ArrayLike) -> Array:
+        hashes, row = self._locate(number)
+        return unfused(lambda hashes: minus_log(own_uniform(hashes[row])))(hashes)
+
+    def _locate(self, number: Any) -> tuple[Array, Any]:
+        if self.hand is not None and isinstance(number, int) and number < len(self.rows):
+            return self.hand, self.rows[number]
+        return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number)), ...
+
+
+class Hand(NamedTuple):
+    keys: Array
+    hashes: Array
+    """`[draw, lane, word]`, in the order in which they were asked for."""
+    rows: Mapping[Purpose, range]
+
+    def __call__(self, purpose: Purpose) -> Draws:
+        return Draws(self.keys[:, 0], self.keys[:, 1], self.hashes, purpose, self.rows.get(purpose, range(0)))
+
+
+def deal(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = None) -> Hand:
+    """The first draws of each purpose. Lanes on the `other_side` get a second, independent draw of `CHILDREN`."""
+    ends = np.cumsum(list(counts.values())).tolist()
+    rows = {purpose: range(end - count, end) for (purpose, count), end in zip(counts.items(), ends, strict=True)}
+    counters = np.array([(purpose, k) for purpose, count in counts.items() for k in range(count)], np.uint32)
+    purposes, numbers = counters[:, :1], counters[:, 1:]
+    is_children = (purposes == Purpose.CHILDREN).astype(np.uint32)
+
+    def hashes(keys: Array, other_side: Array | None) -> Array:
+        salted = numbers if other_side is None else numbers + is_children * other_side.astype(jnp.uint32)[None]
+        return child_keys(keys, purposes, salted)
+
+    return Hand(keys, unfused(hashes)(keys, other_side), rows)

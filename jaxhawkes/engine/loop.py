@@ -1,0 +1,289 @@
+"""The loop: one stack of items for a whole batch, and a step for each block that is popped from it.
+
+A *round* notes proposals until its slots are full, tests them all, and grows the accepted ones. A test records
+nothing but its outcome. What an accepted proposal contributes is drawn afterwards from its key, so memory does
+not depend on the size of a cluster.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block, take, write_block
+from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.moves import add_at, append, count_at, when
+from jaxhawkes.backend.native import as_one_kernel, unfused
+from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.engine import roots
+from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Space, first_slot
+from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.step import (
+    ANCESTOR,
+    BEFORE_WINDOW,
+    GIVEN,
+    PROPOSAL,
+    Event,
+    Item,
+    bear,
+    draws_for,
+    parent_share,
+    row_length,
+    splits,
+    successors,
+)
+
+_LEAST_STEPS = 2**20
+
+
+class Run(NamedTuple):
+    space: Space
+    size: Array
+    """Of the stack."""
+    filled: Array
+    """Slots in use."""
+    recorded: Array
+    fault: Array
+    """Any fault ends the loop and fails the whole batch."""
+    steps_left: Array
+
+    def require(self, condition: Array, code: Code) -> "Run":
+        return self._replace(fault=jnp.where(condition | (self.fault != 0), self.fault, np.int32(code)))
+
+
+class _Round(NamedTuple):
+    phase: Array
+    cursor: Array
+    """How many of the phase's roots have been made."""
+    floor: Array
+    """Below it, the stack holds proposals for which this round had no slot."""
+    proposed: Array
+    """How many paths have begun their proposals."""
+    cells: Array
+    """Of immigrants; the first round grows them all."""
+
+
+def run_batch(batch: Batch, space: Space) -> Run:
+    """Draw the batch into `space`, whose ledger must hold zeros for its paths."""
+    cells, locate = roots.number_cells(batch)
+    proposing = jnp.where(batch.paths.first_cell == 0, batch.paths.count, 0)
+    retraces = batch.window.with_parent is not None
+
+    def roots_of(run: Run, now: _Round) -> Array:
+        lines = run.filled * retraces
+        counts = [proposing, run.filled, run.filled, lines, lines * batch.recorder.replays, now.cells]
+        return lax.select_n(now.phase, *counts)
+
+    def feed(run: Run, now: _Round) -> tuple[Run, Array]:
+        run = _prepare_tests(batch, run, (now.phase == Phase.TEST) & (now.cursor == 0))
+        return _add_roots(batch, locate, run, now, roots_of(run, now))
+
+    def advance(run: Run, now: _Round) -> tuple[Run, _Round]:
+        fed = now.cursor >= roots_of(run, now)
+        # A phase that the next one does not wait for leaves its last items to it.
+        drains = fed & ((now.phase <= Phase.TEST) | (now.phase == Phase.IMMIGRANTS))
+        run = _take_steps(batch, run, now, jnp.where(drains, 1, batch.shape.width))
+        ended = (fed & (~drains | (run.size == now.floor))) | _slots_are_full(batch, run, now.phase)
+        proposed = jnp.where(now.phase == Phase.PROPOSE, now.cursor, now.proposed)
+        last = now.phase == Phase.IMMIGRANTS
+        again = last & ((now.floor > 0) | (proposed < proposing))
+        following = _Round(
+            phase=jnp.where(again, np.int32(Phase.PROPOSE), now.phase + 1),
+            cursor=jnp.where(again, proposed, 0),
+            floor=jnp.where(now.phase == Phase.PROPOSE, run.size, jnp.where(last, 0, now.floor)),
+            proposed=proposed,
+            cells=jnp.where(last, 0, now.cells),
+        )
+        run = run._replace(filled=jnp.where(ended & last, 0, run.filled))
+        return run, jax.tree.map(lambda new, old: jnp.where(ended, new, old), following, now)
+
+    def turn(state: tuple[Run, _Round]) -> tuple[Run, _Round]:
+        run, cursor = as_one_kernel(lambda: feed(*state))
+        run, now = as_one_kernel(lambda: advance(run, state[1]._replace(cursor=cursor)))
+        records, recorded = batch.recorder.relieved(run.space.records, run.recorded)
+        return run._replace(space=run.space._replace(records=records), recorded=recorded), now
+
+    zero = np.int32(0)
+    # Limits are enforced on estimates. This ends the loop if one of those was far too low.
+    steps = jnp.clip(4 * batch.budget / batch.shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
+    first = Run(space, zero, zero, zero, zero, steps), _Round(zero, zero, zero, zero, cells)
+    run, _ = lax.while_loop(lambda state: _may_go_on(state[0]) & (state[1].phase != Phase.DONE), turn, first)
+    return run._replace(fault=first_failure(run.fault, unless(run.steps_left > 0, Code.MAX_WORK)))
+
+
+def _may_go_on(run: Run) -> Array:
+    return (run.fault == 0) & (run.steps_left > 0)
+
+
+def _slots_are_full(batch: Batch, run: Run, phase: Array) -> Array:
+    return (phase == Phase.PROPOSE) & (run.filled > batch.shape.slots - batch.shape.width)
+
+
+def _push(run: Run, items: Item, keep: Array) -> Run:
+    stack, size = append(run.space.stack, run.size, items, keep)
+    run = run.require(run.size + len(keep) <= len(stack.code), Code.MAX_PENDING)
+    return run._replace(space=run.space._replace(stack=stack), size=size)
+
+
+def _prepare_tests(batch: Batch, run: Run, due: Array) -> Run:
+    """Draw each proposal's seed, and clear its counts."""
+    width = batch.shape.width
+
+    def prepare(first: Array, run: Run) -> Run:
+        space, first = run.space, first.astype(jnp.int32)
+        seeds, invalid = roots.draw_seeds(batch, read_block(space.notes, first, width))
+        counts = jnp.zeros(2 * width, space.ledger.dtype)
+        space = space._replace(
+            seeds=write_block(space.seeds, seeds, first),
+            ledger=write_block(space.ledger, counts, first_slot(batch.shape, batch.recorder) + 2 * first),
+            birth_times=jax.tree.map(
+                lambda x: write_block(x, jnp.zeros(width, x.dtype), first), space.birth_times
+            ),
+        )
+        invalid &= first + lane_numbers(width) < run.filled
+        return run._replace(space=space).require(~invalid.any(), Code.INVALID_DELAY)
+
+    return for_range(jnp.where(due, run.filled, 0), width, prepare, run)
+
+
+def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count: Array) -> tuple[Run, Array]:
+    width, phase = batch.shape.width, now.phase
+
+    def wanted(state: tuple[Run, Array]) -> Array:
+        run, cursor = state
+        return (cursor < count) & (run.size - now.floor < BACKLOG * width) & batch.recorder.has_room(run.recorded)
+
+    def add(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, first = state
+        space, live = run.space, first + lane_numbers(width) < count
+        items, exist = lax.cond(
+            (phase == Phase.PROPOSE) | (phase == Phase.IMMIGRANTS),
+            lambda: roots.first_points(batch, locate, phase, first),
+            lambda: roots.from_slots(batch, space, phase, first),
+        )
+        releasing = phase == Phase.SEEDS
+        work = unfused(lambda space: jnp.where(live & releasing, roots.tests_of(batch, space, first)[1], 0))(space)
+        ledger = when(
+            releasing, lambda x: add_at(x, items.owner * (1 + batch.recorder.n_counts), work), space.ledger
+        )
+        records, recorded = batch.recorder.note_seeds(space, run.recorded, first, live & exist & releasing)
+        run = run._replace(space=space._replace(ledger=ledger, records=records), recorded=recorded)
+        return _push(run, items, live & exist), first + width
+
+    return lax.while_loop(wanted, add, (run, now.cursor))
+
+
+def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
+    width = batch.shape.width
+
+    def bottom(run: Run) -> Array:
+        return jnp.maximum(run.size - width, now.floor)
+
+    def wanted(state: tuple[Run, Item]) -> Array:
+        run = state[0]
+        has_room = ~_slots_are_full(batch, run, now.phase) & batch.recorder.has_room(run.recorded)
+        return _may_go_on(run) & (run.size - now.floor >= least) & has_room
+
+    def step(state: tuple[Run, Item]) -> tuple[Run, Item]:
+        run, item = state
+        live = lane_numbers(width) < run.size - now.floor
+        run = _step(batch, run._replace(size=bottom(run), steps_left=run.steps_left - 1), now.phase, item, live)
+        # Popping here, after the push, lets XLA update the stack in place.
+        return run, read_block(run.space.stack, bottom(run), width)
+
+    return lax.while_loop(wanted, step, (run, read_block(run.space.stack, bottom(run), width)))[0]
+
+
+def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
+    window, testing = batch.window, phase == Phase.TEST
+    hand = draws_for(window, item)
+    event = bear(window, item, hand)
+    born = live & event.born
+    run = _checked(batch, run, phase, item, event, born)
+    run = _note_proposals(run, phase, item, hand, live)
+
+    # A tilted cluster's length and birth time belong to the whole of it, so its test drops nothing.
+    whole = testing & (window.tilted is not None)
+    fertile = (event.time <= lookup(window.closes, item.setting)) | whole
+    inside = (
+        fertile & (event.time >= jnp.where(testing, 0, lookup(window.opens, item.setting))) & ~item.has(ANCESTOR)
+    )
+    run, counted = _count(batch, run, testing, item, hand, event, born, fertile, inside)
+    if window.with_parent is not None:
+        # A hit rejects the proposal, and ends the growth of its other branches.
+        live &= ~testing | (counted == 0)
+
+    growing = phase > Phase.TEST
+    records, recorded, place = batch.recorder.record(
+        run.space.records, run.recorded, item, hand, event, born & growing, inside, counted
+    )
+    run = run._replace(space=run.space._replace(records=records), recorded=recorded)
+    place = None if place is None else jnp.where(inside, place, BEFORE_WINDOW)
+    return _push(run, *successors(window, item, hand, event, live, fertile, place))
+
+
+def _checked(batch: Batch, run: Run, phase: Array, item: Item, event: Event, born: Array) -> Run:
+    run = run.require(~(born & jnp.isnan(event.time)).any(), Code.INVALID_DELAY)
+    if event.impact is None:
+        return run
+    # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
+    too_many = (phase > Phase.TEST) & ~(row_length(batch.window, item, event) <= 4 * batch.budget)
+    faults = jnp.where(event.impact >= 0, jnp.where(too_many, Code.MAX_WORK, 0), Code.INVALID_MARK)
+    worst = jnp.where(born, faults, 0).max().astype(jnp.int32)
+    return run._replace(fault=jnp.where(run.fault != 0, run.fault, worst))
+
+
+def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array) -> Run:
+    def note(state: tuple[Notes, Array]) -> tuple[Notes, Array]:
+        # A proposal has no child, so that key is free.
+        notes = Notes(hand(Purpose.CHILDREN).words(0), item.owner)
+        return append(*state, notes, live & item.has(PROPOSAL) & ~splits(item))
+
+    notes, filled = when(phase == Phase.PROPOSE, note, (run.space.notes, run.filled))
+    return run._replace(space=run.space._replace(notes=notes), filled=filled)
+
+
+def _count(
+    batch: Batch,
+    run: Run,
+    testing: Array,
+    item: Item,
+    hand: Hand,
+    event: Event,
+    born: Array,
+    fertile: Array,
+    inside: Array,
+) -> tuple[Run, Array]:
+    """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
+    window, recorder, space = batch.window, batch.recorder, run.space
+    hit = inside
+    if window.profile is not None and window.with_parent is not None:
+        hit |= _is_thinned(batch, testing, item, hand, event)
+    which, binned = recorder.count_of(item, event)
+    # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
+    counts = jnp.where(testing, born, born & fertile & jnp.where(inside, binned, window.tilted is None))
+    first = jnp.where(
+        testing, first_slot(batch.shape, recorder) + 2 * item.owner, (1 + recorder.n_counts) * item.owner
+    )
+    index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))
+    space = space._replace(ledger=count_at(space.ledger, *unfused(lambda *x: x)(index, counts)))
+    if space.birth_times is not None:
+        delays = jnp.where(born & testing & ~item.has(GIVEN), event.delay, 0)
+        space = space._replace(
+            birth_times=when(testing, lambda x: add_at(x, item.owner, delays), space.birth_times)
+        )
+    return run._replace(space=space), unfused(take)(space.ledger, first + 1)
+
+
+def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Event) -> Array:
+    """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
+
+    def thin(_: Array) -> Array:
+        draws = hand(Purpose.THINNING)
+        is_immigrant = item.has(ANCESTOR) & (parent_share(batch.window, item, hand, event) >= 1)
+        share = batch.window.profile.share_at(item.setting, event.type, event.time, draws.uniform(1))
+        return testing & is_immigrant & (draws.uniform(0) >= share)
+
+    return when(testing, thin, jnp.zeros_like(event.born))

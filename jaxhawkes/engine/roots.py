@@ -1,0 +1,150 @@
+"""What each phase puts on the stack: a block of cells, or of the proposals in a block of slots."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, read_block, take
+from jaxhawkes.backend.moves import exclusive_sums
+from jaxhawkes.backend.native import unfused
+from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Space, first_slot
+from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_gap
+from jaxhawkes.engine.past import Seed, Trial
+from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, BEFORE_WINDOW, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
+
+Locate = Callable[[Array], tuple[Array, Array]]
+
+
+def number_cells(batch: Batch) -> tuple[Array, Locate]:
+    """How many cells of immigrants the batch has, and the path and cell that belong to a number."""
+    paths = batch.paths
+    cells = jnp.minimum(lookup(batch.window.immigration.cells, batch.setting), paths.end_cell) - paths.first_cell
+    if not cells.ndim:
+
+        def divide(number: Array) -> tuple[Array, Array]:
+            path = lax.div(number, jnp.maximum(cells, 1))
+            return path, number - path * cells
+
+        return cells * paths.count, divide
+    starts, total = exclusive_sums(jnp.where(lane_numbers(len(cells)) < paths.count, cells, 0))
+    ends = jnp.append(starts[1:], total)
+
+    def search(number: Array) -> tuple[Array, Array]:
+        path = pick(ends, (), number + 1)
+        return path, number - take(starts, path)
+
+    return total, search
+
+
+def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tuple[Item, Array]:
+    """The first proposal of each path, or the first immigrant of each cell; and whether there is one."""
+    window, paths, proposing = batch.window, batch.paths, phase == Phase.PROPOSE
+
+    @unfused
+    def places(first: Array, proposing: Array) -> tuple[Array, Array]:
+        number = first + lane_numbers(batch.shape.width)
+        path, cell = locate(number)
+        return jnp.where(proposing, number, path), jnp.where(proposing, 0, paths.first_cell + cell)
+
+    path, cell = places(first, proposing)
+    setting, key = batch.setting_of(path), take(paths.keys, path) if len(paths.keys) > 1 else paths.keys
+    if paths.first is not None:
+        folded = unfused(child_keys)(key, np.uint32(0), paths.first + path.astype(jnp.uint32))
+        key = jnp.where(paths.folded, folded, key)
+    key = unfused(child_keys)(key, jnp.where(proposing, Purpose.PROPOSALS, Purpose.IMMIGRANTS), cell)
+    mean = jnp.where(proposing, lookup(batch.proposals, setting), lookup(window.immigration.mean, setting))
+    rest = mean - unfused(own_gap)(key)
+    exists = rest > 0
+    if batch.starts[0]._certain:
+        rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)
+    code = jnp.where(proposing, PROPOSAL, code_of(window.immigrants_row, ARRIVAL)).astype(jnp.int32)
+    time = cell.astype(rest.dtype) * lookup(window.immigration.width, setting)
+    item = Item(key, rest, time, jnp.full_like(path, code), path, setting)
+    return _completed(batch, item, jnp.full_like(path, IMMIGRANT), jnp.full_like(time, np.nan)), exists
+
+
+def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Array]:
+    """What the start makes of a block of proposals, and where a delay was no number."""
+    window, setting = batch.window, batch.setting_of(notes.path)
+    counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1}
+    hand = deal(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
+
+    def seed_of(k: int) -> Seed:
+        seed = batch.starts[k]._seed(batch.tables[k], window, setting, hand)
+        seed = seed._replace(parent_mark=None) if not batch.recorder.replays else seed
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, notes.path.shape), seed)
+
+    branches = [partial(seed_of, k) for k in range(len(batch.starts))]
+    seed = branches[0]() if batch.which is None else lax.switch(batch.which, branches)
+    exists = seed.exists
+    if window.profile is not None:
+        thinning = hand(Purpose.THINNING)
+        share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(1))
+        # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
+        exists &= (seed.parent_type >= 0) | (thinning.uniform(0) < share)
+    parent_mark = seed.parent_mark
+    if parent_mark is None and batch.recorder.replays and window.marks is not None:
+        parent_mark = jnp.full_like(seed.time, np.nan)
+    line = hand(Purpose.ANCESTORS)
+    seeds = Seeds(
+        seed.time,
+        jnp.where(exists, seed.type, ~seed.type),
+        seed.parent_type,
+        seed.parent_time,
+        line.words(0),
+        jnp.where(exists & seed.climbs, line.uniform(0), -1),
+        seed.allowance,
+        parent_mark,
+    )
+    return seeds, jnp.isnan(seed.time) | jnp.isnan(seed.parent_time)
+
+
+def tests_of(batch: Batch, space: Space, first: Array) -> tuple[Array, Array]:
+    """For a block of slots, whether the proposal is accepted, and the work that it has cost."""
+    width = batch.shape.width
+    outside, hits = (
+        read_block(space.ledger, first_slot(batch.shape, batch.recorder) + 2 * first, 2 * width).reshape(-1, 2).T
+    )
+    birth_time, allowance, types = read_block(
+        (space.birth_times, space.seeds.allowance, space.seeds.type), first, width
+    )
+    return (types >= 0) & batch.starts[0]._accepts(Trial(hits, birth_time, allowance)), 1 + outside + hits
+
+
+def from_slots(batch: Batch, space: Space, phase: Array, first: Array) -> tuple[Item, Array]:
+    """The seeds or their parents, and which of them this phase grows."""
+    window, width = batch.window, batch.shape.width
+    notes, seeds = read_block((space.notes, space.seeds), first, width)
+    testing = phase == Phase.TEST
+    wanted = testing | tests_of(batch, space, first)[0]
+    owner = jnp.where(testing, first + lane_numbers(width), notes.path)
+    row = jnp.where(seeds.type < 0, ~seeds.type, seeds.type)
+    if window.tilted is not None:
+        row += window.n_types * (1 + row)
+    item = Item(
+        notes.key, jnp.zeros_like(seeds.time), seeds.time, code_of(row, GIVEN), owner, batch.setting_of(notes.path)
+    )
+    exists = (phase == Phase.SEEDS) | (testing & (window.tilted is not None))
+    if window.with_parent is not None:
+        flags = jnp.where(phase == Phase.LINES, GIVEN | ANCESTOR, GIVEN | ANCESTOR | LEFT).astype(jnp.int32)
+        parent = item._replace(
+            key=seeds.parent_key,
+            rest=seeds.left_share,
+            time=seeds.parent_time,
+            code=code_of(seeds.parent_type, flags),
+        )
+        item = jax.tree.map(partial(jnp.where, phase == Phase.SEEDS), item, parent)
+        exists |= seeds.left_share >= 0
+    origin = jnp.where(seeds.parent_type < 0, IMMIGRANT, BEFORE_WINDOW).astype(jnp.int32)
+    return _completed(batch, item, origin, seeds.parent_mark), wanted & exists
+
+
+def _completed(batch: Batch, item: Item, parent: Array, parent_mark: Array | None) -> Item:
+    carries_marks = batch.recorder.replays and batch.window.marks is not None
+    return item._replace(
+        parent=parent if batch.recorder.genealogy else None, parent_mark=parent_mark if carries_marks else None
+    )

@@ -1,0 +1,222 @@
+"""The rules of the process, lane by lane: an item yields one event and at most two more items.
+
+An event's children are the points of a Poisson process of rate 1 along its *row*, whose length is their mean
+number. An item is one such point, and its successors are the next point and the first of its own row. An
+ancestor is an item too, whose next item is its parent. Each has a key hashed from its predecessor's, so a
+cluster depends on its root's key and on nothing else.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhawkes.backend.lanes import joined, lookup, pick
+from jaxhawkes.backend.native import unfused
+from jaxhawkes.engine.draws import Hand, Purpose, deal, own_gap
+from jaxhawkes.engine.tables import Window, in_lanes
+
+GIVEN = 1
+"""Its time is known, and its row names its type."""
+ANCESTOR = 2
+LEFT = 4
+"""An ancestor whose children are those to the left of the line; otherwise they are those to the right."""
+ARRIVAL = 8
+"""An immigrant, somewhere in the cell that begins at its time."""
+PROPOSAL = 16
+"""A point of the start's Poisson process. It is noted, and is no event."""
+RETRY = 32
+"""Its delay was rejected. It keeps its type, and its row is row · d + type."""
+_FLAG_BITS = 6
+
+IMMIGRANT = -1
+BEFORE_WINDOW = -2
+
+_LONG_ROW = 32
+"""What is left of a longer row is halved, so that one event's children can fill many lanes."""
+
+
+class Item(NamedTuple):
+    """Something that is known to exist and is yet to be drawn. A field that a run does not need is None."""
+
+    key: Array
+    rest: Array
+    """The length of the row beyond it. For an ancestor, the share of its own row that lies left of the line."""
+    time: Array
+    """That of its parent; for an ancestor, that of its child on the line."""
+    code: Array
+    """Its row and flags."""
+    owner: Array
+    """The path that it belongs to; during a test, the proposal."""
+    setting: Array | None = None
+    parent: Array | None = None
+    """Where its parent was recorded."""
+    parent_mark: Array | None = None
+
+    def has(self, flags: int) -> Array:
+        return self.code & flags != 0
+
+
+def code_of(row: Any, flags: Any = 0) -> Array:
+    return row << _FLAG_BITS | flags
+
+
+class Event(NamedTuple):
+    born: Array
+    """False where the item only split its row, has to be retried, or is a proposal."""
+    time: Array
+    type: Array
+    row: Array
+    """That of its children."""
+    delay: Array
+    pair: tuple[Array, Array]
+    """The source and target of the delay."""
+    retry: Array | None
+    mark: Array | None
+    impact: Array | None
+
+
+def draws_for(window: Window, item: Item) -> Hand:
+    counts = {
+        Purpose.NEXT: 1,
+        Purpose.CHILDREN: 1,
+        Purpose.KERNEL: 1 if window.envelope is None else window.envelope.n_draws,
+        Purpose.CHOICE: int(window.n_types > 1),
+        Purpose.MARK: int(window.marks is not None),
+    }
+    return deal(item.key, counts, None if window.with_parent is None else item.code >> 2 & 1)
+
+
+def splits(item: Item) -> Array:
+    return item.rest > _LONG_ROW
+
+
+def bear(window: Window, item: Item, hand: Hand) -> Event:
+    """Give each item its type, its time and its mark."""
+    d, setting = window.n_types, item.setting
+    row = _row_of(window, item)
+    choice = hand(Purpose.CHOICE).uniform(0)
+    types = pick(window.shares, (setting, row), choice)
+    if window.envelope is not None:
+        types = jnp.where(item.has(RETRY), lax.rem(item.code >> _FLAG_BITS, np.int32(d)), types)
+
+    pair = jnp.where(item.has(ANCESTOR), types, row), jnp.where(item.has(ANCESTOR), row - d, types)
+    delay, accepted = _delay(window, item, hand, row, pair)
+    time = jnp.where(item.has(ANCESTOR), item.time - delay, strictly_after(item.time, delay))
+
+    place = item.time + hand(Purpose.KERNEL).uniform(0) * lookup(window.immigration.width, setting)
+    arrival = window.time_at(setting, jnp.where(item.has(ARRIVAL), place, 0))
+    if window.profile is not None:
+        types = jnp.where(item.has(ARRIVAL), window.profile.type_at(setting, arrival, choice), types)
+    time = jnp.where(item.has(GIVEN | PROPOSAL), item.time, jnp.where(item.has(ARRIVAL), arrival, time))
+
+    own_row = types
+    if window.tilted is not None:
+        own_row += jnp.where(item.has(ARRIVAL), 0, row - lax.rem(row, np.int32(d)))
+    time, own_row = unfused(lambda *values: values)(time, jnp.where(item.has(GIVEN), row, own_row))
+    types = own_row if window.tilted is None else lax.rem(own_row, np.int32(d))
+
+    born, retry = ~splits(item) & ~item.has(PROPOSAL), None
+    if accepted is not None:
+        retry = born & ~accepted & ~item.has(GIVEN | ARRIVAL)
+        born &= ~retry
+    mark = impact = None
+    if window.marks is not None:
+        # An ancestor is known to have a child, so its mark is size-biased.
+        mark, impact = unfused(lambda *values: values)(*_mark(window, item, hand, types))
+    return Event(born, time, types, own_row, delay, pair, retry, mark, impact)
+
+
+def _row_of(window: Window, item: Item) -> Array:
+    row = item.code >> _FLAG_BITS
+    return (
+        row if window.envelope is None else jnp.where(item.has(RETRY), lax.div(row, np.int32(window.n_types)), row)
+    )
+
+
+def _delay(window: Window, item: Item, hand: Hand, row: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
+    """A delay, and whether it is accepted; None if it always is."""
+    draws, d = hand(Purpose.KERNEL), np.int32(window.n_types)
+    if window.envelope is not None:
+        return unfused(lambda *values: values)(*in_lanes(window.envelope, item.setting, *pair).attempt(draws))
+    delay = in_lanes(window.kernel, item.setting, *pair)._draw(draws)
+    if window.tilted is not None:
+        tilted = in_lanes(window.tilted, item.setting, lax.div(row, d) - 1, lax.rem(row, d), pair[1])
+        delay = jnp.where(row < d, delay, tilted._draw(draws))
+    return delay, None
+
+
+def _mark(window: Window, item: Item, hand: Hand, types: Array) -> tuple[Array, Array]:
+    weighted = None if window.with_parent is None else item.has(ANCESTOR)
+    return window.marks.draw(hand(Purpose.MARK), (item.setting, types), weighted)
+
+
+def parent_share(window: Window, item: Item, hand: Hand, event: Event) -> Array:
+    """Below 1, and then uniform, if the event as an ancestor has a parent."""
+    assert window.with_parent is not None
+    chance = lookup(window.with_parent, item.setting, event.type)
+    return jnp.where(chance > 0, hand(Purpose.NEXT).uniform(0) / jnp.where(chance > 0, chance, 1), 1)
+
+
+def row_length(window: Window, item: Item, event: Event) -> Array:
+    """The event's mean number of children."""
+    length = lookup(window.children, item.setting, event.row)
+    return length if event.impact is None else length * event.impact
+
+
+def successors(
+    window: Window, item: Item, hand: Hand, event: Event, live: Array, fertile: Array, place: Array | None
+) -> tuple[Item, Array]:
+    """The next sibling or the parent, and the first child, as one block of twice the width; and which exist."""
+    keys, split = hand.hashes[:2], splits(item)
+    gaps = unfused(lambda hashes: own_gap(hashes[:2]))(hand.hashes)
+    length = jnp.broadcast_to(row_length(window, item, event), item.rest.shape)
+    sibling = item._replace(
+        key=None, rest=item.rest - gaps[0], code=code_of(_row_of(window, item), item.code & 31)
+    )
+    has_next = sibling.rest > 0
+
+    if window.with_parent is not None:
+        length, share = unfused(lambda *values: values)(length, parent_share(window, item, hand, event))
+        climbs = item.has(ANCESTOR)
+        length *= jnp.where(climbs, jnp.where(item.has(LEFT), item.rest, 1 - item.rest), 1)
+        has_next = jnp.where(climbs, share < 1, has_next)
+        sibling = sibling._replace(
+            rest=jnp.where(climbs, share, sibling.rest),
+            time=jnp.where(climbs, event.time, item.time),
+            code=jnp.where(
+                climbs, code_of(window.n_types + event.type, item.code & (ANCESTOR | LEFT)), sibling.code
+            ),
+        )
+    # Half of a long row stays with the item, which is drawn later. The other half is a row of its own.
+    sibling = sibling._replace(
+        rest=jnp.where(split, item.rest / 2, sibling.rest), time=jnp.where(split, item.time, sibling.time)
+    )
+    if event.retry is not None:
+        again = code_of(_row_of(window, item) * window.n_types + event.type, item.code & 31 | RETRY)
+        has_next |= event.retry
+        sibling = sibling._replace(
+            rest=jnp.where(event.retry, item.rest, sibling.rest),
+            time=jnp.where(event.retry, item.time, sibling.time),
+            code=jnp.where(event.retry, again, sibling.code),
+        )
+
+    child = item._replace(
+        key=None,
+        rest=jnp.where(split, item.rest / 2, length) - gaps[1],
+        time=jnp.where(split, item.time, event.time),
+        code=jnp.where(split, item.code, code_of(event.row)),
+        parent=None if place is None else jnp.where(split, item.parent, place),
+        parent_mark=None if item.parent_mark is None else jnp.where(split, item.parent_mark, event.mark),
+    )
+    # A delay that overflowed puts an ancestor infinitely far back, from where nothing reaches the window.
+    has_child = (child.rest > 0) & (split | (event.born & fertile & (event.time > -np.inf)))
+    both, exist = joined((sibling, live & (has_next | split)), (child, live & has_child))
+    return both._replace(key=keys.reshape(-1, 2)), exist
+
+
+def strictly_after(time: Array, delay: Array) -> Array:
+    """`time + delay`, but never `time` itself: rounding must not tie a child with its parent."""
+    precision = np.finfo(time.dtype)
+    return time + jnp.maximum(delay, jnp.maximum(jnp.abs(time) * precision.eps, precision.tiny))

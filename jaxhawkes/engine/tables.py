@@ -1,0 +1,76 @@
+"""A model and a window, as the tables that the step reads.
+
+In a batch every array has one more first axis: that of settings, or of length 1 if all paths share one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhawkes.backend.lanes import lookup, running_sums
+from jaxhawkes.kernels import Kernel
+
+_MEAN_OF_A_CELL = 12
+"""A cell costs a root. Its immigrants are walked one after another, so long cells leave lanes idle."""
+MOST_CELLS = 2**29
+
+
+class Immigration(NamedTuple):
+    """The window, cut into cells that expect equally many immigrants."""
+
+    cells: Array
+    """Their number; `MOST_CELLS` means too many."""
+    mean: Array
+    width: Array
+    """In time; under a profile, in expected immigrants."""
+
+    @staticmethod
+    def of(mean: Array, length: Array) -> "Immigration":
+        cells = jnp.clip(jnp.nan_to_num(jnp.ceil(mean / _MEAN_OF_A_CELL)), 1, MOST_CELLS)
+        return Immigration(cells.astype(jnp.int32), mean / cells, length / cells)
+
+
+class Window(NamedTuple):
+    shares: Array
+    """`[row, type]`, running up to 1. The rows are d of children, then the start's, and last the immigrants'."""
+    children: Array
+    """The mean number of children, for each row of children."""
+    with_parent: Array | None
+    """For each type, the chance that an ancestor is no immigrant. If given, the start's rows are of parents."""
+    kernel: Kernel
+    envelope: Any
+    """If the kernel has one, the step draws from it and retries what it rejects."""
+    tilted: Kernel | None
+    """`[root, source, target]`. If given, the start's rows are those of children under each root's tilt."""
+    marks: Any
+    profile: Any
+    immigration: Immigration
+    opens: Array
+    closes: Array
+    """Events between these two times are recorded."""
+
+    @property
+    def n_types(self) -> int:
+        return self.shares.shape[-1]
+
+    @property
+    def immigrants_row(self) -> int:
+        return self.shares.shape[-2] - 1
+
+    def time_at(self, setting: Array | None, place: Array) -> Array:
+        """The time of a place among the cells."""
+        time = place if self.profile is None else self.profile.time_at(setting, place)
+        return jnp.clip(time, 0, lookup(self.closes, setting))
+
+
+def shares_of(masses: Array) -> Array:
+    """Running shares along the last axis. They reach exactly 1 at the last positive mass."""
+    sums = running_sums(masses)
+    return jnp.where(sums < sums[..., -1:], sums / jnp.where(sums[..., -1:] > 0, sums[..., -1:], 1), 1)
+
+
+def in_lanes(table: Any, *indices: Array | None) -> Any:
+    """A kernel or an envelope whose pairs are the lanes."""
+    return jax.tree.map(lambda x: lookup(x, *indices), table)

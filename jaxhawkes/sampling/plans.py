@@ -1,0 +1,159 @@
+"""From a model, a window and a start to the engine's tables, and a run of the engine on them. All is traceable."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.backend.targets import Target, tracing_for
+from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.engine.batch import Batch, Paths, space_for, zeros_of
+from jaxhawkes.engine.batching import map_settings
+from jaxhawkes.engine.loop import Run, run_batch
+from jaxhawkes.engine.recorders import Recorder
+from jaxhawkes.engine.sizing import Shape
+from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_of
+from jaxhawkes.model import Hawkes, is_valid, pair_kernel
+from jaxhawkes.starts import Start
+from jaxhawkes.starts.base import Outlook, Terms, greatest_baseline
+
+MOST_ENTRIES = 2**30
+"""Events are indexed in 32 bits."""
+_MOST_PROPOSALS = 6e9
+
+
+class Request(NamedTuple):
+    """What a plan is made from."""
+
+    model: Hawkes
+    horizon: Array
+    start: Start
+    opens: Array
+    closes: Array
+    """Events between these two times are recorded."""
+    max_events: Array
+    max_work: Array
+
+
+class Plan(NamedTuple):
+    """All that the engine needs to draw paths of one setting: one model, horizon and start."""
+
+    window: Window
+    proposals: Array
+    tables: Any
+    code: Array
+    budget: Array
+    """The limits on one path, added up."""
+
+
+@lenient
+def plan_of(request: Request, tight: bool, shared: bool, n_paths: Any = 1) -> tuple[Plan, Outlook]:
+    """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `Terms`."""
+    model, horizon, start, _, _, max_events, max_work = request
+    outlook = start._plan(model, horizon, Terms(tight, jnp.minimum(max_events, max_work) / n_paths, shared))
+    window = _window(request, outlook, shared)
+    events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (outlook.events, outlook.work))
+    code = first_failure(
+        unless(is_valid(model), Code.INVALID_MODEL),
+        unless((horizon >= 0) & (horizon < np.inf), Code.INVALID_WINDOW),
+        outlook.code,
+        unless(events <= max_events, Code.MAX_EVENTS),
+        unless(work <= max_work, Code.MAX_WORK),
+        unless((window.immigration.cells < MOST_CELLS) & (outlook.proposals < _MOST_PROPOSALS), Code.TOO_LONG),
+    )
+    budget = jnp.asarray(max_events + max_work, horizon.dtype)
+    plan = Plan(window, outlook.proposals, outlook.tables, np.int32(0), budget)  # type: ignore[arg-type]
+    return failing(plan, code), outlook._replace(events=events, work=work)
+
+
+def failing(plan: Plan, code: Array) -> Plan:
+    """The plan with this fault too, if it is one."""
+    code, immigration = first_failure(plan.code, code), plan.window.immigration
+    immigration = immigration._replace(cells=jnp.where(code == 0, immigration.cells, 0))
+    window = plan.window._replace(immigration=immigration)
+    return plan._replace(window=window, proposals=jnp.where(code == 0, plan.proposals, 0), code=code)
+
+
+def _window(request: Request, outlook: Outlook, shared: bool) -> Window:
+    model, horizon = request.model, request.horizon
+    kernel, children, parents, tilted = pair_kernel(model), model.branching, outlook.parents, None
+    if outlook.tilted is not None:
+        branching, tilted = outlook.tilted
+        children = jnp.concatenate([children, branching.reshape(-1, model.n_types)])
+    elif shared and parents is None:
+        parents = jnp.zeros_like(children)
+    with_parent = None
+    if parents is not None:
+        rates = parents.sum(1) + greatest_baseline(model)
+        with_parent = parents.sum(1) / jnp.where(rates > 0, rates, 1)
+    profile, immigrants = None, model.baseline.sum() * horizon
+    if model.profile is not None:
+        profile = model.profile._tables(model.baseline)
+        immigrants = jax.tree.map(lambda x: x[None], profile).mass_at(None, horizon[None])[0]
+    rows = [children, *([] if parents is None else [parents]), model.baseline[None]]
+    return Window(
+        shares=shares_of(jnp.concatenate(rows)),
+        children=children.sum(1),
+        with_parent=with_parent,
+        kernel=kernel,
+        envelope=kernel._envelope() if tilted is None and hasattr(kernel, "_envelope") else None,
+        tilted=tilted,
+        marks=None if model.marks is None else model.marks._tables(),
+        profile=profile,
+        immigration=Immigration.of(immigrants, horizon if profile is None else immigrants),
+        opens=request.opens,
+        closes=request.closes,
+    )
+
+
+def plans_of(settings: Plan | Request) -> Plan:
+    """The plans of settings that have a first axis, for a sampler that counts a path's events in 32 bits."""
+    if isinstance(settings, Plan):
+        return settings
+
+    def countable(request: Request) -> Plan:
+        plan, outlook = plan_of(request, tight=True, shared=False)
+        return failing(plan, unless(outlook.events <= MOST_ENTRIES, Code.TOO_LONG))
+
+    # Planning is plain array code, which gains nothing from the forms for a CPU.
+    with tracing_for(Target.ACCELERATOR):
+        return map_settings(countable, settings)
+
+
+class Drawn(NamedTuple):
+    run: Run
+    work: Array
+    counts: Array
+    """`[path, count]`, as the recorder defines them."""
+    code: Array
+    """For each path."""
+
+
+@lenient
+def run_plans(
+    kind: type[Start],
+    plans: Plan,
+    keys: Array,
+    setting: Array | None,
+    count: Array,
+    shape: Shape,
+    recorder: Recorder,
+) -> Drawn:
+    """Draw the first `count` paths whole, each within the limits, from plans that have a first axis of settings."""
+    paths = Paths(keys, count, jnp.int32(0), jnp.int32(MOST_CELLS))
+    budget = plans.budget.max() * count
+    batch = Batch(
+        shape, paths, setting, plans.window, plans.proposals, (kind,), (plans.tables,), None, recorder, budget
+    )
+    cells = lookup(plans.window.immigration.cells, setting).astype(float)
+    countable = (cells.sum() if cells.ndim else cells * count) < 2 * MOST_CELLS
+    batch = batch._replace(paths=paths._replace(count=count * countable))
+    run = run_batch(batch, zeros_of(space_for(shape, plans.window, recorder, own_settings=setting is not None)))
+    ledger = run.space.ledger[: shape.paths * (1 + recorder.n_counts)].reshape(shape.paths, -1)
+    unwrapped = countable & (ledger.min() >= 0) & (ledger[:, 1:].max() <= np.iinfo(np.int32).max)
+    code = first_failure(lookup(plans.code, setting), run.fault, unless(unwrapped, Code.TOO_LONG))
+    return Drawn(run, ledger[:, 0], ledger[:, 1:].astype(jnp.int32), jnp.broadcast_to(code, (shape.paths,)))

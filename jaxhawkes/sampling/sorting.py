@@ -1,0 +1,65 @@
+"""Putting a job's log into the order of path, time and type, on the host."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.engine.recorders import Log
+
+
+class Columns(NamedTuple):
+    """Events. A column that a run does not have is None."""
+
+    times: np.ndarray
+    types: np.ndarray
+    parents: np.ndarray | None = None
+    marks: np.ndarray | None = None
+
+
+def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> Columns:
+    """Copies of a NumPy log's columns, whose times lie between `begin` and `horizon`. Parents index the result."""
+    origin = _order(log, bits, n_paths, begin, horizon)
+    times, types, parents, marks = (
+        None if column is None else column.take(origin, mode="wrap")
+        for column in (log.time, log.tag, log.parent, log.mark)
+    )
+    types &= 2**bits - 1
+    if parents is not None:
+        place = np.empty(len(origin), np.int32)
+        place[origin] = _counting(len(origin))
+        parents = np.where(parents < 0, parents, place.take(parents, mode="wrap"))
+    return Columns(times, types, parents, marks)
+
+
+def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> np.ndarray:
+    """NumPy sorts values three times as quickly as indices, so each index rides in the last bits of its key."""
+    n = len(log.time)
+    if n_paths > 1:
+        keys = np.multiply(log.time, 0.5 / max(horizon, 1e-300), dtype=np.float64)
+        keys += log.tag >> bits
+    else:
+        keys = np.subtract(log.time, begin, dtype=np.float64)
+    last_bits = (1 << n.bit_length()) - 1
+    packed = keys.view(np.int64)
+    packed &= ~last_bits
+    packed |= _counting(n)
+    keys.sort()
+    tied = np.flatnonzero((packed[1:] ^ packed[:-1]).view(np.uint64) <= last_bits)
+    packed &= last_bits
+    if len(tied):
+        # Together, the events that the keys could not tell apart have the right places.
+        places = np.union1d(tied, tied + 1)
+        events = packed[places]
+        tags, least = log.tag[events], [x[events] for x in (log.tiebreak, log.mark) if x is not None]
+        packed[places] = events[np.lexsort((*least, tags, log.time[events], tags >> bits))]
+    return packed
+
+
+def _counting(n: int) -> np.ndarray:
+    return _numbers()[:n] if n <= len(_numbers()) else np.arange(n)
+
+
+@functools.cache
+def _numbers() -> np.ndarray:
+    return np.arange(2**18)

@@ -1,0 +1,117 @@
+"""The programs of the pure samplers. Any number of `vmap`s make one batch of them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import float_dtype, lenient
+from jaxhawkes.core.status import Code, Status, first_failure, unless
+from jaxhawkes.engine.batching import draw_one
+from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
+from jaxhawkes.engine.draws import key_words
+from jaxhawkes.engine.ordering import Ordered, order
+from jaxhawkes.engine.recorders import Counter, Logger, type_bits
+from jaxhawkes.engine.sizing import Sizes, most_paths, shape_for
+from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
+from jaxhawkes.sampling.results import Counts, MarkedPath, Path
+from jaxhawkes.starts import Start
+
+GUESSED_EVENTS = 4096
+_LOOSEST = 16
+"""A chunk gains from paths that are shorter than their capacity up to this factor."""
+
+
+def _like(dtype: Any, *shape: int) -> Any:
+    return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+@kept(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
+@lenient
+def path(
+    key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
+) -> Path | MarkedPath:
+    source = plan.model if isinstance(plan, Request) else plan.window
+    n_types, marked = source.n_types, source.marks is not None
+
+    def sampler_for(sizes: Sizes) -> Sampler:
+        sure_paths = most_paths(n_types, max(sizes.chunk_events // max(capacity, 16), 1))
+
+        def draw(keys: Array, setting: Array | None, plans: Plan, n_paths: Array) -> Chunk:
+            room = min(len(keys), sure_paths) * capacity
+            # The spare room lets the last path be read as a whole row, like the others.
+            logger = Logger(room + capacity, n_types, genealogy, marked, capacity)
+            shape = shape_for(sizes, len(keys), logger.room, max_pending)
+            run, work, counts, code = run_plans(kind, plans, keys, setting, n_paths, shape, logger)
+            size = counts[:, 0]
+            needed = jnp.clip(size, 0, capacity).sum(dtype=jnp.int32)
+            fits, horizon = needed <= room, jnp.atleast_1d(lookup(plans.window.closes, setting))
+            listed = jnp.where(fits & (size <= capacity), size, 0)
+            events = order(run.space.records, fits * run.recorded, type_bits(n_types), listed, horizon)
+            status = Status(first_failure(code, unless(size <= capacity, Code.CAPACITY)), size)
+            return Chunk((events, status, work), fits, needed / max(room, 1))
+
+        most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
+        return Sampler(plans_of, draw, partial(_padded, capacity), sure_paths, max(most, sure_paths))
+
+    real, index, number = _like(float_dtype(), capacity), _like(np.int32, capacity), _like(np.int32)
+    row = Path(real, index, number, _like(bool), Status(number, number), _like(int), index if genealogy else None)
+    return draw_one(in_chunks(sampler_for, MarkedPath(*row, real) if marked else row), key_words(key), plan)
+
+
+def _padded(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> Path | MarkedPath:
+    events = drawn[0]
+    starts, status, work = read_block((events.starts, *drawn[1:]), first, count)
+    ok = status.code == Code.OK
+    filled = ok[:, None] & (lane_numbers(capacity) < status.needed[:, None])
+
+    def rows(column: Array, padding: Any) -> Array:
+        return jnp.where(
+            filled, jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(starts), padding
+        )
+
+    parents = None if events.parents is None else rows(events.parents, -1)
+    parents = None if parents is None else jnp.where(parents < 0, parents, parents - starts[:, None])
+    times = rows(events.times, jnp.where(ok, jnp.inf, jnp.nan)[:, None])
+    path = Path(times, rows(events.types, -1), status.needed, ok, status, work, parents)
+    return (
+        path if events.marks is None else MarkedPath(*path, rows(events.marks, jnp.where(ok, 0, jnp.nan)[:, None]))
+    )
+
+
+def are_edges(edges: Any) -> Any:
+    return (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
+
+
+@kept(static_argnums=(3, 4, 5), compiler_options=for_the_engine)
+@lenient
+def counts(
+    key: Array, plan: Plan | Request, edges: Array, kind: type[Start], n_types: int, max_pending: int | None
+) -> Counts:
+    def prepare(tables: tuple[Plan | Request, Array]) -> tuple[Plan, Array]:
+        return failing(plans_of(tables[0]), unless(are_edges(tables[1]), Code.INVALID_WINDOW)), tables[1]
+
+    def sampler_for(sizes: Sizes) -> Sampler:
+        def draw(keys: Array, setting: Array | None, tables: tuple[Plan, Array], n_paths: Array) -> Chunk:
+            shape = shape_for(sizes, len(keys), GUESSED_EVENTS + 16 * len(keys), max_pending)
+            _, work, values, code = run_plans(
+                kind, tables[0], keys, setting, n_paths, shape, Counter(tables[1], n_types)
+            )
+            ok = code == Code.OK
+            values = jnp.where(ok[:, None], values, -1).reshape(len(keys), -1, n_types)
+            return Chunk(
+                Counts(values, ok, Status(code, jnp.zeros_like(code)), work), jnp.asarray(True), jnp.zeros(())
+            )
+
+        most = min(sizes.chunk_paths, max(min(MOST_ENTRIES, 16 * sizes.chunk_events) // (len(edges) * n_types), 1))
+        return Sampler(prepare, draw, read_block, most, most)
+
+    number = _like(np.int32)
+    row = Counts(_like(np.int32, len(edges) - 1, n_types), _like(bool), Status(number, number), _like(int))
+    return draw_one(in_chunks(sampler_for, row), key_words(key), (plan, lax.stop_gradient(edges)))

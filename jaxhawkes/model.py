@@ -1,9 +1,10 @@
 """The Hawkes model and the checks on its parameters."""
 
 import dataclasses
+import math
 import numbers
 import weakref
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, Self
 
 import jax
@@ -11,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.parameters import Rule, enforce, not_negative, positive, positive_or_one
+from jaxhawkes.core.frames import TypeOrder, labels_of
+from jaxhawkes.core.parameters import Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
 from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.formats.etas import read_etas
+from jaxhawkes.formats.tick import read_tick
 from jaxhawkes.kernels import Exponential, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
@@ -23,12 +27,12 @@ from jaxhawkes.profiles import Periodic, Piecewise, Profile
 class Hawkes(Record):
     """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s), summed over events.
 
-    An event has a time s < t, a type i and a mark m.
-    `baseline`, `branching` and `kernel` are the paper's (λ0, h̄, f). Matrices are `[source, target]`:
-    `branching[i, j]` is the mean number of type-j children of a type-i event, and `kernel` is the density of
-    their delays. `marks` gives each event a mark m with the impact κ(m), of mean 1, and `profile` is a factor on
-    the baseline; without them both factors are 1. `names` label the types. `unit` records the unit of time, as a
-    word such as "day" or a number, and changes no result. A model is a pytree whose leaves are its parameters.
+    An event has a time s < t, a type i and a mark m. `baseline`, `branching` and `kernel` are the paper's
+    (λ0, h̄, f). Matrices are `[source, target]`: `branching[i, j]` is the mean number of type-j children of a
+    type-i event, and `kernel` is the density of their delays. `marks` gives each event a mark with the impact
+    κ(m), of mean 1, and `profile` is a factor on the baseline; without them both factors are 1. `names` label
+    the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
+    such as "day" or a number. A model is a pytree whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
@@ -53,26 +57,33 @@ class Hawkes(Record):
         profile: Profile | None = None,
         unit: str | float | None = None,
     ) -> None:
-        baseline, branching = as_real("baseline", baseline), as_real("branching", branching)
+        order = TypeOrder(_listed_names(names))
+        baseline, branching = _arranged(order, baseline=baseline, branching=branching)
         with jax.ensure_compile_time_eval():
             if branching.size == 1 and branching.ndim < 2:
                 branching = branching.reshape(1, 1)
             if baseline.ndim == 0:
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
-        self._set(baseline=baseline, branching=branching, kernel=kernel, names=None)
-        self._set(marks=marks, profile=profile, unit=_checked_unit(unit))
+        self._set(baseline=baseline, branching=branching)
+        for name, part in (("kernel", kernel), ("marks", marks), ("profile", profile)):
+            self._set(**{name: part._arranged(name, order) if isinstance(part, Parametric) else part})
+        self._set(names=order.names, unit=_checked_unit(unit))
         check_model(self)
-        if names is not None:
-            self._set(names=_checked_names(names, self.n_types))
+        if self.names is not None and len(self.names) != self.n_types:
+            raise HawkesError(
+                f"names is {shown(list(self.names))}; it must list {self.n_types} different strings, one for each type."
+            )
 
     @classmethod
+    @lenient
     def from_exponential(cls, baseline: Any, alpha: Any, beta: Any, names: Sequence[str] | None = None) -> Self:
         """The model with h_ij(t) = alpha[i, j] · exp(-beta[i, j] · t): `alpha` holds jump sizes.
 
         >>> float(Hawkes.from_exponential(1.0, 1.0, 4.0).branching[0, 0])
         0.25
         """
-        alpha, beta = as_real("alpha", alpha), as_real("beta", beta)
+        order = TypeOrder(_listed_names(names))
+        baseline, alpha, beta = _arranged(order, baseline=baseline, alpha=alpha, beta=beta)
         try:
             np.broadcast_shapes(alpha.shape, beta.shape)
         except ValueError:
@@ -86,18 +97,35 @@ class Hawkes(Record):
         with jax.ensure_compile_time_eval():
             # Dividing by a bad beta could give 0, which would hide it from the checks at run time.
             branching = alpha / positive_or_one(beta)
-        return cls(baseline, branching, Exponential(beta), names)
+        return cls(baseline, branching, Exponential(beta), order.names)
 
     @classmethod
     def from_tick(cls, obj: Any, names: Sequence[str] | None = None) -> Self:
         """The model of one of tick's simulators or fitted learners, transposed to `[source, target]`.
 
         Every pair keeps its mass. If a kernel's shape changes, as that of a power law that tick cuts off does,
-        a warning gives the mass that lies at other delays. Inhibition and varying baselines raise an error.
+        a warning gives the mass that lies at other delays. A baseline that varies becomes a profile.
+        Inhibition raises an error, unless it is negligible, in which case it is clipped with a warning.
         """
-        from jaxhawkes.formats.tick import read_tick  # Not at the top, as `io` imports this module.
+        baseline, branching, kernel, profile = read_tick(obj)
+        return cls(baseline, branching, kernel, names, profile=profile)
 
-        return cls(*read_tick(obj), names)
+    @classmethod
+    def from_etas(
+        cls, parameters: Mapping[str, Any], *, mc: float, beta: float, area: float, m_max: float = math.inf
+    ) -> Self:
+        """The temporal model, in days, of the `etas` package's parameters, with space integrated out.
+
+        `mc` and `m_max` are the least and greatest magnitude, `beta` is the b-value times log 10, and `area` is
+        the region's, in km². Aftershocks that would fall outside the region are counted too.
+
+        >>> fitted = dict(log10_mu=-6.3, log10_k0=-2.7, a=1.6, log10_c=-2.8, omega=-0.06, log10_tau=3.7,
+        ...               log10_d=-0.8, gamma=1.0, rho=0.56)
+        >>> round(float(Hawkes.from_etas(fitted, mc=2.5, beta=2.15, area=9.6e5).marks.alpha), 2)
+        1.04
+        """
+        baseline, branching, kernel, marks = read_etas(parameters, mc, beta, area, m_max)
+        return cls(baseline, branching, kernel, marks=marks, unit="day")
 
     @property
     def n_types(self) -> int:
@@ -240,12 +268,15 @@ def _checked_unit(unit: Any) -> str | float | None:
     raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
 
 
-def _checked_names(names: Sequence[str], n_types: int) -> tuple[str, ...]:
+def _arranged(order: TypeOrder, **values: Any) -> list[Array]:
+    return [order.arrange(name, as_real(name, value), labels_of(value)) for name, value in values.items()]
+
+
+def _listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
     # A set has no order, so it would label the types at random.
     listed = tuple(names) if np.iterable(names) and not isinstance(names, str | Set) else ()
-    texts = all(isinstance(name, str) and name for name in listed)
-    if not texts or len(listed) != n_types or len(set(listed)) != n_types:
-        raise HawkesError(
-            f"names is {shown(names)}; it must list {n_types} different strings, in the types' order."
-        )
+    if not (listed and all(isinstance(name, str) and name for name in listed) and len(set(listed)) == len(listed)):
+        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type, in order.")
     return tuple(map(str, listed))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
 from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 
@@ -110,7 +111,24 @@ class Parametric(Record):
             cls.__init__ = _completing(cls, own_init)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
-        self._set(**{name: as_real(name, value) for name, value in self._parameters().items()})
+        parameters = self._parameters()
+        labels = {name: axes for name, value in parameters.items() if any(axes := labels_of(value))}
+        check_same_order({name: axes[-1] for name, axes in labels.items() if name in self._vector_fields})
+        self._set(**{name: as_real(name, value) for name, value in parameters.items()})
+        if labels:
+            # They wait beside the fields, until a model puts the types in its own order.
+            self._set(
+                _labels={name: axes[: len(axes) - (name in self._vector_fields)] for name, axes in labels.items()}
+            )
+
+    def _arranged(self, place: str, order: TypeOrder) -> Self:
+        """The parameters with their types in a model's order, if they were given with labels."""
+        if "_labels" not in vars(self):
+            return self
+        arranged = self._replace()
+        for name, axes in vars(arranged).pop("_labels").items():
+            arranged._set(**{name: order.arrange(f"{place}.{name}", vars(self)[name], axes)})
+        return arranged
 
     def _missing(self, method: str, purpose: str, alternative: str = "") -> NoReturn:
         raise HawkesError(

@@ -1,7 +1,11 @@
 """Immutable records that JAX can transform, and the handling of their leaves."""
 
+import contextlib
 import dataclasses
+import datetime
+import decimal
 import functools
+import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, cast, dataclass_transform
 
@@ -94,16 +98,33 @@ def as_real(name: str, value: Any) -> Array:
         return value
     if not is_concrete(value):
         return jnp.asarray(value, dtype)
-    try:
-        numbers = np.asarray(value)
-        if numbers.dtype.kind not in "biuf":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise HawkesError(
-            f"{name} is {shown(value)}; it must be a real number or a rectangular array of them."
-        ) from None
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jax.device_put(numbers.astype(dtype))
+        return jax.device_put(_numbers(name, value).astype(dtype))
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise HawkesError(f"{name} has masked entries; fill them first, as with .filled(0).")
+    try:
+        array = np.asarray(value.todense() if hasattr(value, "todense") else value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind in "biuf":
+        return array
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(
+        issubclass(kind, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64) for kind in kinds
+    ):
+        raise HawkesError(
+            f"{name} holds dates or durations; it must hold numbers, in the model's unit of time. Subtract an "
+            "origin from dates and divide by that unit, as in (dates - origin) / np.timedelta64(1, 'D'). "
+            "For the times of events, as_events does that."
+        )
+    # pandas' nullable columns, fractions and decimals come as objects.
+    if all(issubclass(kind, numbers.Real | decimal.Decimal) for kind in kinds):
+        with contextlib.suppress(OverflowError, ValueError):
+            return array.astype(np.float64)
+    raise HawkesError(f"{name} is {shown(value)}; it must be a real number or a rectangular array of them.")
 
 
 def to_working_precision(tree: T) -> T:
@@ -114,10 +135,12 @@ def to_working_precision(tree: T) -> T:
 def as_duration(name: str, value: Any) -> Array:
     """One length of time, checked as far as it is known now."""
     # A plain number stays on the host, as putting it on the device takes longer than a short path.
-    plain = isinstance(value, int | float | np.integer | np.floating) and -1e38 < value < 1e38
+    is_number = isinstance(value, int | float | np.integer | np.floating) and type(value) is not np.timedelta64
+    plain = is_number and -1e38 < value < 1e38
     duration: Any = np.asarray(value, float_dtype()) if plain else as_real(name, value)
     if duration.ndim:
-        raise HawkesError(f"{name} has shape {duration.shape}; it must be one number. For a batch, use jax.vmap.")
+        batch = " For a batch, use jax.vmap." if duration.size > 1 else ""
+        raise HawkesError(f"{name} has shape {duration.shape}; it must be one number.{batch}")
     if is_concrete(duration) and not 0 <= float(duration) < np.inf:
         raise HawkesError(f"{name} is {value}; it must be finite in {duration.dtype} and not negative.")
     return duration

@@ -5,15 +5,16 @@ tick indexes `[target, source]`. Its objects are known by the names of their cla
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.formats.tick_baselines import read_baselines
 from jaxhawkes.formats.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
 from jaxhawkes.kernels import Kernel, PowerLaw
+from jaxhawkes.profiles import Profile
 
 Reader = Callable[[int, int], Pair | None]
 """The kernel at tick's index `[target, source]`, or `None` if it is zero."""
@@ -33,8 +34,7 @@ _LEARNERS = (
 )
 
 _REFUSALS = {
-    "SimuInhomogeneousPoisson": "it has a varying baseline, and a Hawkes has a constant one. Give its mean rate "
-    "to Hawkes(baseline, branching, kernel).",
+    "SimuInhomogeneousPoisson": "it does not keep its time functions. Put them into SimuHawkes(baseline=...).",
     "HawkesCumulantMatching": "it estimates no kernel shapes. Choose a kernel, and use "
     "Hawkes(obj.baseline, obj.adjacency.T, kernel).",
     "HawkesConditionalLaw": "its estimates may hold marks and negative values (inhibition), which a Hawkes cannot "
@@ -44,12 +44,12 @@ _REFUSALS = {
 }
 
 
-def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel]:
-    """The baseline, branching and kernel of a tick object. Warns if any kernel is not kept exactly."""
+def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel, Profile | None]:
+    """The baseline, branching, kernel and profile of a tick object. Warns if any kernel is not kept exactly."""
     if _is(obj, "SimuHawkesMulti"):
         obj = obj.hawkes_simu
     rates, reader = _contents(obj)
-    baseline = np.array([_constant_rate(rate, i) for i, rate in enumerate(rates)])
+    baseline, profile = read_baselines(rates, getattr(obj, "period_length", None))
     pairs = {}
     for target, source in itertools.product(range(len(baseline)), repeat=2):
         try:
@@ -58,8 +58,8 @@ def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel]:
             raise HawkesError(f"{_named((source, target))} {error}") from None
         if pair is not None:
             pairs[source, target] = pair
-    _warn_of_moved_mass(pairs)
-    return baseline, *assemble(pairs, len(baseline))
+    warn_caller(" ".join(filter(None, [_moved_mass(pairs), _clipped_mass(pairs)])) or None)
+    return baseline, *assemble(pairs, len(baseline)), profile
 
 
 def _is(obj: Any, *names: str) -> bool:
@@ -97,34 +97,17 @@ def _fitted_kernels(learner: Any) -> Reader:
     if _is(learner, "HawkesEM", "HawkesBasisKernels"):
         edges = np.asarray(learner.kernel_discretization, float)
         heights = learner.kernel if _is(learner, "HawkesEM") else learner.amplitudes @ learner.basis_kernels
-        return lambda i, j: steps(edges, _excitatory("the value", heights[i, j]) * np.diff(edges))
+        return lambda i, j: steps(edges, _finite("the value", heights[i, j]) * np.diff(edges))
     masses = np.atleast_3d(learner.adjacency)
     decays = np.asarray(learner.decay if _is(learner, "HawkesADM4") else learner.decays, float)
     decays = np.broadcast_to(decays if _is(learner, "HawkesSumExpKern") else decays[..., None], masses.shape)
     return lambda i, j: _exponentials(masses[i, j], decays[i, j])
 
 
-def _constant_rate(rate: Any, index: int) -> float:
-    if _is(rate, "TimeFunction"):
-        if rate.is_constant:
-            return rate.value(0.0)
-    elif len(values := np.unique(np.asarray(rate, float))) == 1:
-        return values[0]
-    raise HawkesError(
-        f"tick's baseline[{index}] varies in time; a varying baseline has no stationary law and is not supported. "
-        "Use a constant one, such as its mean, or fit with n_baselines=1."
-    )
-
-
-def _excitatory(name: str, values: Any) -> np.ndarray:
+def _finite(name: str, values: Any) -> np.ndarray:
     values = np.atleast_1d(np.asarray(values, float))
     if not np.isfinite(values).all():
         raise HawkesError(f"has {name} {values[~np.isfinite(values)][0]}; it must be finite. Did the fit diverge?")
-    if (values < 0).any():
-        raise HawkesError(
-            f"has {name} {values.min():g}; it must not be negative, as inhibition is not supported. "
-            "Set it to 0, or fit again with positive coefficients."
-        )
     return values
 
 
@@ -147,13 +130,15 @@ def _kernel_object(kernel: Any) -> Pair | None:
 
 def _exponentials(intensities: Any, decays: Any) -> Pair:
     """Σ intensity · decay · exp(-decay · t), so that tick's intensities are masses."""
-    return exponentials(_excitatory("the intensity", intensities), np.atleast_1d(decays))
+    return exponentials(_finite("the intensity", intensities), np.atleast_1d(decays))
 
 
 def _power_law(multiplier: float, cutoff: float, exponent: float, support: float) -> Pair | None:
     """multiplier · (cutoff + t)^(-exponent) for t < support."""
-    if not _excitatory("the multiplier", multiplier).any():
+    if not _finite("the multiplier", multiplier).any():
         return None
+    if multiplier < 0:
+        raise HawkesError(f"has the multiplier {multiplier:g}; inhibition is not supported. Set it to 0.")
     if not (0 < cutoff < math.inf and math.isfinite(exponent)):
         raise HawkesError(
             f"has the cutoff {cutoff:g} and the exponent {exponent:g}; both must be finite, the cutoff positive."
@@ -184,7 +169,7 @@ def _tabulated(function: Any) -> Pair | None:
     if function.get_border_value() != 0:
         raise HawkesError("is constant for ever, so its mass is infinite. Give it t_values and y_values.")
     values = function.get_sampled_y()
-    if values is None or not _excitatory("the value", values).any():
+    if values is None or not _finite("the value", values).any():
         return None
     knots = function.get_t0() + function.get_dt() * np.arange(len(values))
     left, right = np.array(values[:-1]), np.array(values[1:])
@@ -217,13 +202,15 @@ def _end_of_table(function: Any, low: float, high: float) -> float:
     start = low
     for _ in range(30):
         middle = (low + high) / 2
-        low, high = (middle, high) if function.value(middle) > 0 else (low, middle)
+        # A line may cross 0 at one point, but not at two.
+        goes_on = function.value(middle) != 0 or function.value((middle + high) / 2) != 0
+        low, high = (middle, high) if goes_on else (low, middle)
     return start if low == start else high
 
 
 def _gaussians(amplitudes: np.ndarray, means: np.ndarray, spread: float) -> Pair:
     """Normal densities at positive delays. tick's own norms also count their mass below 0."""
-    amplitudes = _excitatory("the amplitude", amplitudes)
+    amplitudes = _finite("the amplitude", amplitudes)
     erf = np.vectorize(math.erf)
 
     def cumulative(t: np.ndarray) -> np.ndarray:
@@ -232,14 +219,22 @@ def _gaussians(amplitudes: np.ndarray, means: np.ndarray, spread: float) -> Pair
     return binned(np.linspace(0, means[-1] + 7 * spread, _N_BINS + 1), cumulative, "a sum of Gaussians")
 
 
-def _warn_of_moved_mass(pairs: dict[Place, Pair]) -> None:
+def _moved_mass(pairs: dict[Place, Pair]) -> str | None:
     inexact = {place: pair for place, pair in pairs.items() if pair.moved > _ROUNDING * pair.mass > 0}
     if not inexact:
-        return
+        return None
     place, worst = max(inexact.items(), key=lambda item: item[1].moved)
     others = f" Of the {len(inexact)} kernels that differ, it differs most." if len(inexact) > 1 else ""
-    warnings.warn(
-        f"{_named(place)} is not kept exactly: {worst.reason}. Its mass stays {worst.mass:.6g}, of which "
-        f"{worst.moved:.3g} ({100 * worst.moved / worst.mass:.2g}%) lies at other delays.{others}",
-        stacklevel=4,
+    return (
+        f"{_named(place)} is not kept exactly: {worst.reason}. Its mass is {worst.mass:.6g}, of which "
+        f"{worst.moved:.3g} ({100 * worst.moved / worst.mass:.2g}%) lies at other delays.{others}"
     )
+
+
+def _clipped_mass(pairs: dict[Place, Pair]) -> str | None:
+    clipped = {place: pair.clipped for place, pair in pairs.items() if pair.clipped > _ROUNDING}
+    if not clipped:
+        return None
+    place = max(clipped, key=clipped.__getitem__)
+    others = f", and {sum(clipped.values()):.3g} in all from {len(clipped)} kernels" if len(clipped) > 1 else ""
+    return f"{_named(place)} dips below 0. A negative mass of {clipped[place]:.3g} is clipped from it{others}."

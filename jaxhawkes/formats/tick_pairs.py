@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Histogram, Kernel, Mixture
+from jaxhawkes.kernels.signed import lowest_dip
 
 Place = tuple[int, int]
 """(source, target)."""
 
 _SLICES_PER_BIN = 16
+
+_NEGLIGIBLE = 0.005
+"""The negative mass, in children for each event, that a pair may lose. Unused amplitudes end near -1e-4 each."""
 
 
 class Pair(NamedTuple):
@@ -24,15 +29,34 @@ class Pair(NamedTuple):
     """The mass that lies at other delays than in the function that this one stands for."""
     reason: str = ""
     """Why it does."""
+    clipped: float = 0.0
+    """The negative mass that was left out."""
+
+
+def _negative_mass(masses: np.ndarray, delay: float) -> float:
+    """The mass below 0, if it is negligible."""
+    negative = -masses[masses < 0].sum()
+    if negative > _NEGLIGIBLE:
+        raise HawkesError(
+            f"is negative at the delay {delay:.4g}, and its negative parts have a mass of {negative:.3g}; "
+            f"inhibition is not supported, and at most {_NEGLIGIBLE} is clipped. Set them to 0, or fit with "
+            "positive coefficients."
+        )
+    return negative
 
 
 def exponentials(masses: np.ndarray, decays: np.ndarray) -> Pair:
-    """Σ masses[k] · decays[k] · exp(-decays[k] · t)."""
+    """Σ masses[k] · decays[k] · exp(-decays[k] · t). Negative masses stay if the sum is nowhere negative."""
+    if (masses < 0).any() and (decays[masses != 0] > 0).all() and (dip := float(lowest_dip(masses, decays))) >= 0:
+        return exponentials(np.maximum(masses, 0), decays)._replace(clipped=_negative_mass(masses, dip))
     return Pair(masses.sum(), ExponentialMixture, (masses, decays))
 
 
 def steps(edges: np.ndarray, masses: np.ndarray) -> Pair:
     """A function that is constant on each bin."""
+    if (masses < 0).any():
+        clipped = _negative_mass(masses, edges[masses.argmin() :][:2].mean())
+        return steps(edges, np.maximum(masses, 0))._replace(clipped=clipped)
     # A bin too narrow for the working precision joins the one before it.
     wide = np.flatnonzero(np.diff(edges.astype(float_dtype())) > 0)
     starts = np.r_[0, wide[1:]]
@@ -41,10 +65,13 @@ def steps(edges: np.ndarray, masses: np.ndarray) -> Pair:
 
 def binned(edges: np.ndarray, cumulative: Callable[[np.ndarray], np.ndarray], what: str) -> Pair:
     """A histogram with the same mass in each bin as the function whose integral from 0 is `cumulative`."""
-    slices = np.diff(cumulative(np.linspace(edges[:-1], edges[1:], _SLICES_PER_BIN + 1)), axis=0)
+    times = np.linspace(edges[:-1], edges[1:], _SLICES_PER_BIN + 1)
+    slices = np.diff(cumulative(times), axis=0)
+    clipped = _negative_mass(slices, times.flat[slices.argmin()])
+    slices = np.maximum(slices, 0)
     moved = np.abs(slices - slices.mean(0)).sum() / 2
     reason = f"{what} becomes a Histogram of {len(edges) - 1} bins"
-    return steps(edges, np.maximum(slices.sum(0), 0))._replace(moved=moved, reason=reason)
+    return steps(edges, slices.sum(0))._replace(moved=moved, reason=reason, clipped=clipped)
 
 
 def assemble(pairs: dict[Place, Pair], n_types: int) -> tuple[np.ndarray, Kernel]:

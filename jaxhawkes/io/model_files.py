@@ -1,12 +1,11 @@
 """Model files, and the built-in models."""
 
 import os
-import warnings
 from importlib import resources
 from pathlib import Path
 
 from jaxhawkes.core.pytrees import is_concrete
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.formats import documents
 from jaxhawkes.formats.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
@@ -20,7 +19,7 @@ def load_model(path: FilePath) -> Hawkes:
     """The model in a JSON or TOML file or, if there is no such file, the built-in model of that name.
 
     Matrices are `[source, target]`. The built-in models are `paper_2d`, `paper_5d`, `intel_quotes`,
-    `power_law`, `infinite_mean_delay`, `near_critical` and `shared_decay`.
+    `power_law`, `infinite_mean_delay`, `near_critical`, `shared_decay`, `comcat_etas` and `trading_day`.
 
     >>> load_model("paper_2d").branching.tolist()
     [[0.5, 0.25], [0.25, 0.5]]
@@ -29,7 +28,7 @@ def load_model(path: FilePath) -> Hawkes:
 
 
 def save_model(model: Hawkes, path: FilePath) -> None:
-    """Write a model with a built-in kernel as JSON or TOML, by the suffix of `path`.
+    """Write a model with a built-in kernel and marks as JSON or TOML, by the suffix of `path`.
 
     `load_model` gives back the same numbers. If writing fails, an existing file stays as it was.
 
@@ -67,10 +66,10 @@ def read_model_file(path: FilePath) -> ModelFile:
         raise HawkesError(f"{file}: {error}") from None
     # Keys and numbers are ASCII, so of the model only the names can depend on the guess.
     if document.guessed_encoding and not "".join(read.model.names or ()).isascii():
-        warnings.warn(
-            f"{file} is not UTF-8. Read as {document.guessed_encoding}, its names are "
-            f"{read.model.names!r:.200}; if they are wrong, save the file as UTF-8.",
-            stacklevel=3,
+        names = [name for name in read.model.names or () if not name.isascii()]
+        warn_caller(
+            f"{file} is not UTF-8. Read as {document.guessed_encoding}, it has the name {shown(names[0])}; "
+            "if that is wrong, save the file as UTF-8."
         )
     return read
 

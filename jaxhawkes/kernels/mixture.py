@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.parameters import Rule, compiled
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError, shown
@@ -137,6 +138,11 @@ class Mixture(BuiltInKernel):
     def _computable(self) -> Array:
         parts = _stacked(kernel._computable() for kernel in self.kernels)
         return mix.weights_rule(self.weights).holds & (parts | (self.weights == 0)).all(-1)
+
+    def _arranged(self, place: str, order: TypeOrder) -> Self:
+        arranged = super()._arranged(place, order)
+        kernels = tuple(kernel._arranged(f"{place}.kernels[{k}]", order) for k, kernel in enumerate(self.kernels))
+        return arranged if kernels == self.kernels else arranged._replace(kernels=kernels)
 
     def _scoreless(self) -> Self:
         return super()._scoreless()._replace(kernels=tuple(kernel._scoreless() for kernel in self.kernels))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxhawkes import Hawkes, HawkesError, kernels, spectral_radius
+from jaxhawkes import Hawkes, HawkesError, kernels, spectral_radius, stationary_rates
 from jaxhawkes.formats import documents
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.model_files import built_in_names, read_model_file
@@ -72,7 +72,11 @@ def test_built_in_models(x64):
         "infinite_mean_delay": 0.7,
         "near_critical": 0.9,
         "shared_decay": 0.75,
+        "comcat_etas": 0.946,
+        "trading_day": 0.6,
     }
+    assert re.search("Sam Stockman.*EarthquakeNPP.*MIT", read_model_file("comcat_etas").description)
+    np.testing.assert_allclose(stationary_rates(load_model("trading_day")), 5)
     assert re.search("hyoeun-lee/hawkes-nbbo-events.*CC BY 4.0", read_model_file("intel_quotes").description)
 
 
@@ -167,7 +171,7 @@ def test_bare_values_for_one_type(load):
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [
-        (JSON, '"names"', '"version": 2, "marks": 1, "names"', "format version 2.*Upgrade"),
+        (JSON, '"names"', '"version": 3, "space": 1, "names"', "format version 3.*Upgrade"),
         (JSON, '"names"', '"version": 0.5, "names"', "version is 0.5"),
         (JSON, "baseline", "baselines", "unknown key 'baselines'.*Did you mean 'baseline'"),
         (JSON, "branching", "alpha", "unknown key 'alpha'.*alpha / decay"),
@@ -198,7 +202,7 @@ def test_bare_values_for_one_type(load):
         (JSON, "0.5", "9" * 5000, r"baseline\[1\] is inf"),
         (JSON, "2.5", "1", "exponent is 1"),
         (JSON, "2.5", "[2, 3, 4]", r"kernel.exponent has shape \(3,\)"),
-        (JSON, '"b"', "2", "names is .* 2 different strings"),
+        (JSON, '"b"', "2", "names is .* different strings"),
         (TOML, '["café", "b"]', "{a = 1, b = 0}", "names is a table"),
         (JSON, "0.6", ".6", "line 4.*a digit on each side"),
         (JSON, "1.0}", "1.0,}", "line 5.*Remove the comma"),

@@ -172,25 +172,68 @@ def test_baselines_that_only_look_as_if_they_vary():
         assert Hawkes.from_tick(simulator).baseline.tolist() == [0.5, 0.25]
 
 
+def check_baselines(model, values):
+    """`values(i, times)` is tick's baseline. No time lies on a jump."""
+    times = np.arange(200) * 0.0707 + 0.0013
+    expected = np.transpose([values(i, times) for i in range(model.n_types)])
+    np.testing.assert_allclose(np.asarray(model.profile.value(times)) * np.asarray(model.baseline), expected, 1e-5)
+
+
+def test_a_baseline_in_steps_becomes_periodic():
+    simulator = tick.SimuHawkes(baseline=[[1, 0, 2], [3, 3, 3], [0, 0, 0]], period_length=4.5)
+    model = Hawkes.from_tick(simulator)
+    assert model.baseline.tolist() == [1, 3, 0] and model.profile.edges.tolist() == [0, 1.5, 3, 4.5]
+    check_baselines(model, simulator.get_baseline_values)
+
+
+@pytest.mark.parametrize("border", ["Border0", "BorderConstant", "BorderContinue", "Cyclic"])
+@pytest.mark.parametrize("mode", ["InterLinear", "InterConstLeft", "InterConstRight"])
+@pytest.mark.thorough
+def test_time_functions_keep_their_borders(border, mode, precision):
+    options = {"border_type": getattr(TimeFunction, border), "border_value": 7}
+    late = TimeFunction(([1, 2, 3.5], [1, 3, 2]), inter_mode=getattr(TimeFunction, mode), **options)
+    end = 3.5 if border == "Cyclic" else 5
+    steps = TimeFunction(([0, 0.75, end], [0, 2, 1]), inter_mode=TimeFunction.InterConstRight, **options)
+    simulator = tick.SimuHawkes(baseline=[late, steps, 0.5])
+    model = Hawkes.from_tick(simulator)
+    assert type(model.profile).__name__ == ("Periodic" if border == "Cyclic" else "Piecewise")
+    assert model.profile._lines == (mode == "InterLinear")
+    check_baselines(model, simulator.get_baseline_values)
+
+
+def test_a_sum_of_exponentials_that_rises_from_zero_is_kept_exactly():
+    simulator = alone(tick.HawkesKernelSumExp(np.array([1, 1, -0.24]) * 0.8 / 1.76, [1, 0.2, 5]))
+    assert check_simulator(simulator, ExponentialMixture).branching[1, 0] == pytest.approx(0.8)
+
+
+def test_negligible_inhibition_is_clipped_with_a_warning():
+    with pytest.warns(UserWarning, match="negative mass of 0.0001 is clipped"):
+        model = Hawkes.from_tick(alone(tick.HawkesKernelSumExp([0.3, -1e-4], [2, 1])))
+    assert model.branching[1, 0] == 0.3
+
+
 WAVE = ([0.0, 1.0], [1.0, 2.0])
 
 
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: alone(tick.HawkesKernelExp(-0.1, 1)), r"\[0, 1\] \(type 1 → type 0\) .* -0.1; .* inhibition"),
-        (lambda: alone(tick.HawkesKernelSumExp([0.3, -0.1], [1, 2])), "intensity -0.1; .* inhibition"),
-        (lambda: alone(tick.HawkesKernelPowerLaw(-0.1, 1, 2)), "multiplier -0.1; .* inhibition"),
-        (lambda: alone(table([0, 1], [0.2, -0.2])), "value -0.2; .* inhibition"),
+        (lambda: alone(tick.HawkesKernelExp(-0.1, 1)), r"\[0, 1\] \(type 1 → type 0\) .* mass of 0.1; inhibition"),
+        (lambda: alone(tick.HawkesKernelSumExp([0.3, -0.1], [2, 1])), r"negative at the delay 2\..* inhibition"),
+        (lambda: alone(tick.HawkesKernelPowerLaw(-0.1, 1, 2)), "multiplier -0.1; inhibition"),
+        (lambda: alone(table([0, 1], [0.2, -0.2])), "a mass of 0.05; inhibition"),
         (lambda: alone(tick.HawkesKernelExp(np.nan, 1)), "intensity nan; it must be finite"),
         (lambda: alone(tick.HawkesKernelExp(0.1, 0)), "decay is 0"),
         (lambda: alone(tick.HawkesKernelPowerLaw(0.1, 0, 2)), "the cutoff 0"),
         (lambda: alone(tick.HawkesKernelPowerLaw(1e4, 100, 2)), "the support -99.9"),
         (lambda: alone(tick.HawkesKernelPowerLaw(0.1, 1, 1, np.inf)), "the support inf"),
         (lambda: alone(tick.HawkesKernelTimeFunc(TimeFunction(0.3))), "its mass is infinite"),
-        (lambda: tick.SimuHawkes(baseline=[[1, 1], [1, 2]], period_length=3.0), r"baseline\[1\] varies in time"),
-        (lambda: tick.SimuHawkes(baseline=[TimeFunction(WAVE)]), "a varying baseline"),
-        (lambda: tick.SimuInhomogeneousPoisson([TimeFunction(WAVE)]), "a varying baseline"),
+        (lambda: tick.SimuHawkes(baseline=[[1, 1], [1, -2]], period_length=3.0), r"baseline\[1\] reaches -2"),
+        (
+            lambda: tick.SimuHawkes(baseline=[TimeFunction(WAVE), TimeFunction(WAVE, TimeFunction.Cyclic)]),
+            r"baseline\[0\] does not repeat and baseline\[1\] has the period 1",
+        ),
+        (lambda: tick.SimuInhomogeneousPoisson([TimeFunction(WAVE)]), r"SimuHawkes\(baseline"),
         (lambda: tick.HawkesKernelExp(0.1, 1), "Put it into a SimuHawkes"),
         (lambda: tick.ModelHawkesExpKernLogLik(1.0), "holds no fitted parameters"),
         (lambda: tick.SimuHawkes, "the class SimuHawkes"),
@@ -237,18 +280,27 @@ def test_fitted_learners(build, family, events):
         np.testing.assert_allclose(model.branching, learner.get_kernel_norms().T, 1e-12)
 
 
-def test_a_fitted_sum_of_gaussians_becomes_a_histogram(events):
-    start = np.array([[[0, 0, 0], [0.3, 0.2, 0.1]], [[0, 0, 0], [0, 0, 0]]])
-    learner = tick.HawkesSumGaussians(2.0, n_gaussians=3, max_iter=2).fit(events)
-    learner.amplitudes[:] = start  # So that the warning is about the pair that is checked.
-    model, moved = converted_with_warning(learner, "a sum of Gaussians")
-    check_histogram(model, moved, lambda t: learner.get_kernel_values(0, 1, t), 4.0)
+@pytest.mark.parametrize("n_gaussians", [3, 10])
+def test_an_untouched_fit_of_gaussians_loses_only_its_negative_mass(events, n_gaussians):
+    learner = tick.HawkesSumGaussians(2.0, n_gaussians=n_gaussians).fit(events)
+    assert learner.amplitudes.min() < 0
+    with pytest.warns(UserWarning, match="a sum of Gaussians.* is clipped") as caught:
+        model = Hawkes.from_tick(learner)
+    delays = (np.arange(20_000) + 0.5) / 4000
+    values = np.array([[learner.get_kernel_values(i, j, delays) for j in range(2)] for i in range(2)])
+    np.testing.assert_allclose(model.branching.T, values.clip(0).sum(-1) / 4000, 1e-5, 1e-7)
+    assert np.abs(excitation(model, delays[::50]) - values[..., ::50]).mean(-1).max() < 0.01
+    reported = re.findall(r"(?:mass of|, and) ([\d.e-]+) ", str(caught[0].message))[-1]
+    assert float(reported) == pytest.approx(-values.clip(max=0).sum() / 4000, rel=0.02)
+
+
+def test_a_fitted_periodic_baseline(events):
+    learner = tick.HawkesSumExpKern(np.array([2.0]), n_baselines=2, period_length=10.0).fit(events)
+    check_baselines(Hawkes.from_tick(learner), learner.get_baseline_values)
 
 
 def test_learners_that_a_model_cannot_hold(events):
-    seasonal = tick.HawkesSumExpKern(np.array([2.0]), n_baselines=2, period_length=10.0).fit(events)
     for learner, message in [
-        (seasonal, "a varying baseline .* n_baselines=1"),
         (tick.HawkesConditionalLaw(), "marks and negative values"),
         (tick.HawkesCumulantMatching(5.0), "no kernel shapes"),
     ]:

@@ -33,7 +33,10 @@ def check(kernel, laws, etas, ages, precision):
     rtol = tolerance(precision)
     for row, law in enumerate(laws):
         sharpness = 10 if getattr(getattr(law, "law", law), "shape", 1) > 1e3 else 1
-        np.testing.assert_allclose(density[:, row], law.pdf(times[:, row]), rtol * sharpness, 1e-30)
+        # Where terms of both signs cancel, what is left holds their rounding errors.
+        cancelled = sum(-w * part.pdf(0.0) for w, part in getattr(law, "parts", []) if w < 0)
+        floor = 1e-30 + 4 * np.finfo(precision).eps * cancelled
+        np.testing.assert_allclose(density[:, row], law.pdf(times[:, row]), rtol * sharpness, floor)
         np.testing.assert_allclose(cdf[:, row], law.cumulative(times[:, row]), rtol * sharpness, rtol / 100)
         assert cgf[0, row] == 0
         if law.moment(0, np.inf, power=2) < np.inf:  # Then ψ(η) = η · mean + O(η²).

@@ -33,7 +33,7 @@ BAD_VALUES = [
     (lambda at: PowerLaw(2.0, 1.0, per_pair(inf, nan, at)), "taper[0, 1] is nan;"),
     (lambda at: Gamma(per_pair(2, -1, at), 1.0), "shape[0, 1] is -1;"),
     (lambda at: Gamma(2.0, per_pair(1, inf, at)), "rate[0, 1] is inf;"),
-    (lambda at: ExponentialMixture(per_pair([1, 1], [2, -1], at), [1, 2]), "weights[0, 1] is [2, -1];"),
+    (lambda at: ExponentialMixture(per_pair([1, 1], [3, -2], at), [1, 2]), "weights[0, 1] is [3, -2];"),
     (lambda at: ExponentialMixture(per_pair([1, 1], [0, 0], at), [1, 2]), "weights[0, 1] is [0, 0];"),
     (lambda at: ExponentialMixture(per_pair([1, 0], [1, 1], at), [1, -2]), "decays[0, 1] is [1, -2];"),
     (lambda at: Histogram(per_pair([0, 1, 2], [0, 1, 1], at), [1, 1]), "edges[0, 1] is [0, 1, 1];"),

@@ -85,9 +85,9 @@ class Events:
         sizes = {"path": len(self), "event": len(self.times), "type": self.n_types}
         listed = ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in sizes.items())
         marked = "" if self.marks is None else ", with marks"
-        unit = "" if self.unit in (None, 1) else f" × {self.unit}"
-        since = "" if self.origin is None or str(self.origin) == "0.0" else f" from {self.origin}"
-        return f"Events({listed}{marked}, horizon {self.horizon:g}{unit}{since})"
+        unit = "" if self.unit in (None, 1) else f", unit {self.unit}"
+        origin = "" if self.origin is None or str(self.origin) == "0.0" else f", origin {self.origin}"
+        return f"Events({listed}{marked}, horizon {self.horizon:g}{unit}{origin})"
 
     def counts(self) -> np.ndarray:
         """The number of events of each path and type; shape `(n_paths, d)`."""

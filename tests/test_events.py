@@ -79,7 +79,7 @@ def test_masks_and_arrays_of_indices(wrap):
 
 
 def test_marks_are_shown():
-    assert repr(MARKED[1:3]).endswith("3 types, with marks, horizon 2 × day from 2015-01-01T00:00:00)")
+    assert repr(MARKED[1:3]).endswith("3 types, with marks, horizon 2, unit day, origin 2015-01-01T00:00:00)")
     assert list(MARKED.to_dict()) == ["path", "time", "type", "mark", "parent"]
     assert MARKED[2:].to_dict()["mark"].tolist() == [2.0, 7.0, 0.0]
 

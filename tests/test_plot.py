@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhawkes as jh
 from jaxhawkes import plot
+from jaxhawkes.plot import checks
 from tests.diagnostics import cases
 
 NAMES = ["$up$", r"US$ 5, $\no_such{", "_down"]
@@ -84,7 +85,7 @@ def test_residuals_are_drawn_against_exponential_quantiles(model, ax):
 
 
 def test_thinned_quantiles_keep_the_tail():
-    _, drawn = plot._quantile_pairs(np.arange(100_000.0))
+    _, drawn = checks.quantile_pairs(np.arange(100_000.0))
     assert len(drawn) <= 401
     assert_array_equal(drawn[-10:], np.arange(99_990, 100_000))
 

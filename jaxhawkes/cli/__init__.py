@@ -1,53 +1,48 @@
-"""The command `jaxhawkes`."""
+"""The command `jaxhawkes`.
+
+Nothing else is imported until Ctrl-C is taken care of: an interrupt inside JAX's import crashes, or is lost.
+"""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
-from jaxhawkes.cli import arguments, describe, process, sample, tune
-from jaxhawkes.cli.text import in_flags
-from jaxhawkes.errors import HawkesError
-
 __all__ = ["main"]
 
-_COMMANDS = {"sample": sample.run, "tune": tune.run, "describe": describe.run}
-_FAILED, _BAD_INPUT, _BROKEN_PIPE = 1, 2, 141
+_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default that of `sys.argv`, and return its exit status."""
-    with process.clean_exit_on_signals(), process.plain_output():
-        try:
-            status = _run(argv)
-            sys.stdout.flush()
-            return status
-        except HawkesError as error:
-            return _fail(in_flags(str(error)), _BAD_INPUT)
-        except BrokenPipeError:
-            process.abandon_stdout()
-            return _BROKEN_PIPE
-        except OSError as error:
-            process.abandon_stdout()
-            return _fail(f"Cannot write the output: {error.strerror or error}. Choose another place.", _FAILED)
-        except MemoryError:
-            return _fail("Out of memory. Close other programs, or use a model with fewer types.", _FAILED)
-        except Exception as error:
-            if os.environ.get("JAXHAWKES_DEBUG"):
-                raise
-            summary = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-            return _fail(f"Unexpected {summary} (set JAXHAWKES_DEBUG=1 for the traceback).", _FAILED)
-
-
-def _run(argv: Sequence[str] | None) -> int:
+    before = {}
+    for number in _STOPPING:
+        # A signal that nohup or the shell has turned off stays off.
+        if signal.getsignal(number) not in (signal.SIG_IGN, None):
+            try:
+                before[number] = signal.signal(number, _stop)
+            except ValueError:  # Only the main thread has signals.
+                break
     try:
-        options = arguments.parse(argv)
-    except SystemExit as finished:  # argparse has printed the help, the version or an error.
-        return _BAD_INPUT if finished.code else 0
-    with process.jax_settings(cache=options.cache):
-        _COMMANDS[options.command](options)
-    return 0
+        from jaxhawkes.cli.commands import run
+
+        return run(argv)
+    finally:
+        # A process that is the command has yet to shut JAX down, which an interrupt must not unwind either.
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if argv is None else handler)
 
 
-def _fail(message: str, status: int) -> int:
-    print(f"jaxhawkes: error: {message}", file=sys.stderr)
-    return status
+def _stop(number: int, frame: object) -> None:
+    """Die of the signal, so that a calling script stops too.
+
+    An exception would wait for the sampling threads, and is lost if it lands in JAX's garbage-collection hook.
+    """
+    try:
+        # There are no drafts until that module has been imported.
+        getattr(sys.modules.get("jaxhawkes.formats.atomic"), "discard_drafts", lambda: None)()
+        os.write(2, b"\njaxhawkes: interrupted\n")
+    finally:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+        os._exit(128 + number)  # The first process of a container is immune to its own signals.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jaxhawkes.cli import parts
 from jaxhawkes.cli.text import amount, counted, in_flags, paragraph, printable, table, type_labels
 from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.errors import HawkesError
@@ -30,6 +31,8 @@ def run(options: argparse.Namespace) -> None:
     print(f"{printable(options.model)}: {counted(model.n_types, 'type')}, {family_of(model.kernel)} kernel")
     if file.description:
         print(paragraph(printable(" ".join(file.description.split()))))
+    for line in parts.in_words(model):
+        print(paragraph(line, "  "))
     verdict = "stable" if stable else "unstable, so it has no stationary rates"
     print(f"\nSpectral radius {spectral_radius(model):.7g}: {verdict}\n")
     print(_types(model, stable), end="\n\n")
@@ -63,7 +66,9 @@ def _types(model: Hawkes, stable: bool) -> str:
     columns = {"baseline": np.asarray(model.baseline), "mean children": branching.sum(1)}
     if stable:
         columns["mean cluster size"] = np.linalg.solve(np.eye(model.n_types) - branching, np.ones(model.n_types))
-        columns["stationary rate"] = np.asarray(stationary_rates(model))
+        columns["stationary rate" if model.profile is None else "long-run rate"] = np.asarray(
+            stationary_rates(model)
+        )
     rows = [
         [label, *(f"{column[i]:.6g}" for column in columns.values())] for i, label in enumerate(type_labels(model))
     ]

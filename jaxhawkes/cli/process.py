@@ -1,48 +1,18 @@
-"""What the command changes in its process, and undoes at the end: signals, output and JAX's settings."""
+"""What the command changes in its process, and undoes at the end: the output and JAX's settings."""
 
 import codecs
 import contextlib
 import io
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
-from jax.experimental.compilation_cache import compilation_cache
+from jaxhawkes.cli.text import in_flags, printable
 
-from jaxhawkes.cli.text import in_flags
-from jaxhawkes.formats.atomic import discard_drafts
-
-_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _SPELLINGS = {"→": "->", "θ": "theta", "η": "eta", "ρ": "rho", "×": "x", "≥": ">="}
-
-
-@contextlib.contextmanager
-def clean_exit_on_signals() -> Iterator[None]:
-    with contextlib.ExitStack() as undo:
-        for number in _STOPPING if threading.current_thread() is threading.main_thread() else ():
-            # A signal that nohup or the shell has turned off stays off.
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                undo.callback(signal.signal, number, signal.signal(number, _stop))
-        yield
-
-
-def _stop(number: int, frame: Any) -> None:
-    """Die of the signal, so that a calling script stops too.
-
-    An exception would wait for the sampling threads, and is lost if it lands in JAX's garbage-collection hook.
-    """
-    discard_drafts()
-    with contextlib.suppress(OSError):
-        os.write(2, b"\njaxhawkes: interrupted\n")
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
-    os._exit(128 + number)  # The first process of a container is immune to its own signals.
 
 
 @contextlib.contextmanager
@@ -50,10 +20,10 @@ def plain_output() -> Iterator[None]:
     """Warnings take one line, and a character that the output's encoding lacks is spelled out."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = in_flags(str(message))
+        text = printable(in_flags(" ".join(str(message).splitlines())))
         if text.startswith("Error reading persistent compilation cache"):
             # JAX compiles anew, but never replaces the entry.
-            folder = jax.config.values["jax_compilation_cache_dir"]
+            folder = sys.modules["jax"].config.values["jax_compilation_cache_dir"]
             text = f"Some compiled code in {folder} cannot be read, which slows the start. Delete that folder."
         if text not in shown:
             shown.add(text)
@@ -91,15 +61,19 @@ def abandon_stdout() -> None:
 
 @contextlib.contextmanager
 def jax_settings(cache: bool) -> Iterator[None]:
-    """float64 and the persistent compilation cache, in every thread."""
+    """float64 in every thread, and no compiled code on disk unless `cache`.
+
+    The library keeps its own programs. JAX's cache is used only if the user has chosen a folder for it.
+    """
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
     settings: dict[str, Any] = {"jax_enable_x64": True}
-    folder = _usable_cache_folder() if cache else None
-    if folder is None:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not cache or (folder and not _is_usable(folder)):
         settings["jax_enable_compilation_cache"] = False
-    else:
-        settings["jax_compilation_cache_dir"] = folder
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
+    elif folder and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
     with contextlib.ExitStack() as undo:
         # JAX reads its cache settings once, unless it is reset.
         compilation_cache.reset_cache()
@@ -112,20 +86,10 @@ def jax_settings(cache: bool) -> Iterator[None]:
         yield
 
 
-def _usable_cache_folder() -> str | None:
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    if chosen and "://" in chosen:
-        return chosen
+def _is_usable(folder: str) -> bool:
     try:
-        folder = Path(chosen) if chosen else _user_cache() / "jaxhawkes"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that will be run.
-    except (OSError, RuntimeError):  # The second is for a user without a home.
-        return None
-    return str(folder)
-
-
-def _user_cache() -> Path:
-    for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
-        if os.path.isabs(folder := os.environ.get(variable, "")):
-            return Path(folder)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+        if "://" not in folder:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that will be run.
+    except OSError:
+        return False
+    return True

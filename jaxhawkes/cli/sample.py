@@ -1,27 +1,23 @@
 """`jaxhawkes sample`."""
 
 import argparse
-import contextlib
 import math
-import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxhawkes.cli import outputs, parts
 from jaxhawkes.cli.intervals import Intervals, long_run_variances, rate_intervals
-from jaxhawkes.cli.pictures import picture
 from jaxhawkes.cli.summary import Summary
 from jaxhawkes.cli.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.formats.atomic import as_path, atomic_write
 from jaxhawkes.io import load_model
-from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import stationary_rates
+from jaxhawkes.profiles import Periodic, Profile
 from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
@@ -32,8 +28,7 @@ if TYPE_CHECKING:
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
     start, summary = _start(options, model), Summary(model.n_types)
-    # Both files are opened before the run and replaced after it, so that a fault in one spares the other.
-    with _event_file(options.out) as file, picture(options.plot, 11, 4) as figure:
+    with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4) as figure:
         pieces = stream(
             jax.random.key(options.seed),
             model,
@@ -44,98 +39,91 @@ def run(options: argparse.Namespace) -> None:
             max_events=options.max_events,
             max_work=options.max_work,
         )
-        with _writers(file, options, model) as writers:
+        with outputs.event_writers(file, options.out, model, options.horizon, model.unit) as writers:
             for piece in pieces:
                 for writer in (summary, *writers):
                     writer.add(piece)
         report = _report(options, model, start, summary)
         if figure is not None:
             _draw(figure, options, model, summary)
-    written = [printable(name) for name in (options.out, options.plot) if name not in (None, "-")]
-    if written:
-        report += f"\nWrote {' and '.join(written)}."
+    report += outputs.wrote(options.out, options.plot)
     print(report, file=sys.stderr if options.out == "-" else sys.stdout)
 
 
 def _start(options: argparse.Namespace, model: Hawkes) -> Start:
-    """`--eta` and `--burn-in` each imply their start."""
-    name = options.start
-    for flag, value, implied in [("--eta", options.eta, "tilted"), ("--burn-in", options.burn_in, "empty")]:
-        if value is not None:
-            if name not in (None, implied):
-                raise HawkesError(f"{flag} belongs to --start {implied}, but the start is {name}; drop one.")
-            name = implied
     if options.eta is not None and len(options.eta) not in (1, model.n_types):
         raise HawkesError(
             f"--eta has {len(options.eta)} numbers and the model has {counted(model.n_types, 'type')}; "
             "give one number, or one for each type. Decimals take a point."
         )
-    if name == "tilted":
+    if options.start == "tilted":
         return Tilted(None if options.eta is None else np.squeeze(options.eta))
-    return Empty(options.burn_in or 0.0) if name == "empty" else Ancestral()
-
-
-def _event_file(name: str | None) -> contextlib.AbstractContextManager[BinaryIO | None]:
-    if name is None or name == "-":
-        return contextlib.nullcontext(None if name is None else sys.stdout.buffer)
-    if Path(name).suffix.lower() not in (".csv", ".npz"):
-        raise HawkesError(f"--out is {name!r}; the name must end in .csv or .npz, or be - for standard output.")
-    return atomic_write(name)
-
-
-@contextlib.contextmanager
-def _writers(file: BinaryIO | None, options: argparse.Namespace, model: Hawkes) -> Iterator[list[Writer]]:
-    if file is None:
-        yield []
-        return
-    if Path(options.out).suffix.lower() == ".npz":
-        # The system's temporary folder is often held in memory.
-        scratch = os.path.dirname(os.path.realpath(as_path(options.out)))
-        with npz_writer(file, scratch, model.n_types, options.horizon, model.names) as writer:
-            yield [writer]
-    else:
-        yield [CsvWriter(file)]
-    file.flush()
+    return Empty(options.burn_in or 0.0) if options.start == "empty" else Ancestral()
 
 
 def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: Summary) -> str:
     rates = summary.totals / (summary.n_paths * options.horizon)
-    theory, long_run = _theory(model)
+    theory, long_run = _theory(model, options.horizon)
     intervals = rate_intervals(summary, options.horizon, long_run)
-    marks = np.where(intervals.from_paths | np.isnan(intervals.half_widths), "", "*")
+    stars = np.where(intervals.from_paths | np.isnan(intervals.half_widths), "", "*")
     labels = type_labels(model) + ["all"] * (model.n_types > 1)
     rows = [
-        [label, f"{summary.totals[i]:,}", *_rate_cells(rates[i], intervals.half_widths[i], marks[i], theory[i])]
+        [label, f"{summary.totals[i]:,}", *_rate_cells(rates[i], intervals.half_widths[i], stars[i], theory[i])]
         for i, label in enumerate(labels)
     ]
+    header = ["type", "events", "rate", "95% interval", "theory"]
+    if model.marks is not None:
+        header += ["mean mark", "greatest mark"]
+        sums = np.append(summary.mark_sums, summary.mark_sums.sum())
+        greatest = np.append(summary.greatest_marks, summary.greatest_marks.max())
+        for row, n, total, most in zip(rows, summary.totals, sums, greatest, strict=False):
+            row += [f"{total / n:.5g}", f"{most:.5g}"] if n else ["none", "none"]
     if isinstance(start, Empty):
         law = f"Empty start with burn-in {float(start.burn_in):g}: not stationary"
     else:
-        law = f"{type(start).__name__} start: exactly stationary"
+        law = f"{type(start).__name__} start: {'exactly stationary' if model.profile is None else 'exact'}"
     continued = f", from path {options.first_path}" if options.first_path else ""
     lines = [
         f"{printable(options.model)}: {counted(summary.n_paths, 'path')} on [0, {options.horizon:g}], "
         f"seed {options.seed}{continued}",
         f"{law}, mean work {amount(summary.work / summary.n_paths)} draws a path",
+        *(paragraph(line, "  ") for line in parts.in_words(model)),
         "",
-        table(["type", "events", "rate", "95% interval", "theory"], rows),
+        table(header, rows),
         "",
-        *map(paragraph, _notes(start, intervals, stable=bool(np.isfinite(theory).all()))),
+        *map(paragraph, _notes(start, intervals, theory, long_run)),
     ]
     return "\n".join(lines)
 
 
-def _theory(model: Hawkes) -> tuple[np.ndarray, np.ndarray]:
-    """The stationary rates and long-run variances of each type and of all together; NaN for an unstable model."""
+def _theory(model: Hawkes, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean rates on the window, and bounds on the variances, of each type and of all together.
+
+    Both are NaN for an unstable model, and the rates are if a profile makes them differ from the long-run rates.
+    """
+    unknown = np.full(model.n_types + 1, np.nan)
     try:
         rates = np.asarray(stationary_rates(model))
     except HawkesError:
-        unknown = np.full(model.n_types + 1, np.nan)
         return unknown, unknown
-    return np.append(rates, rates.sum()), long_run_variances(np.asarray(model.branching), rates)
+    branching, theory = np.asarray(model.branching), np.append(rates, rates.sum())
+    if model.profile is not None and not _has_long_run_mean(model.profile, horizon):
+        # More immigrants only add independent clusters, so the greatest baseline bounds the variance.
+        greatest = np.asarray(model.baseline) * np.asarray(model.profile._greatest())
+        rates, theory = np.linalg.solve(np.eye(model.n_types) - branching.T, greatest), unknown
+    spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks._second_moment()) - 1, 0)
+    return theory, long_run_variances(branching, rates, spread)
 
 
-def _rate_cells(rate: float, half_width: float, mark: str, theory: float) -> list[str]:
+def _has_long_run_mean(profile: Profile, horizon: float) -> bool:
+    edges = np.asarray(profile.edges)
+    if not isinstance(profile, Periodic):
+        return bool(horizon <= edges[0])
+    periods = horizon / (edges[-1] - edges[0])
+    return math.isclose(periods, round(periods), rel_tol=1e-9)
+
+
+def _rate_cells(rate: float, half_width: float, star: str, theory: float) -> list[str]:
     """The rate, its interval and the theory, with enough digits to tell the interval's ends apart."""
     digits = max(5, 3 + math.floor(math.log10(rate / half_width))) if rate > half_width > 0 else 5
 
@@ -144,14 +132,17 @@ def _rate_cells(rate: float, half_width: float, mark: str, theory: float) -> lis
             return "none"
         return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
 
-    interval = f"{mark}[{shown(max(rate - half_width, 0))}, {shown(rate + half_width)}]"
+    interval = f"{star}[{shown(max(rate - half_width, 0))}, {shown(rate + half_width)}]"
     return [shown(rate), "none" if math.isnan(half_width) else interval, shown(theory)]
 
 
-def _notes(start: Start, intervals: Intervals, stable: bool) -> Iterator[str]:
+def _notes(start: Start, intervals: Intervals, theory: np.ndarray, variances: np.ndarray) -> Iterator[str]:
+    stable = not np.isnan(variances).any()
     if intervals.from_paths.any():
         yield "Intervals come from the spread between paths; about one in twenty misses its mean by chance."
-    if not intervals.from_paths.all():
+    if np.isinf(variances).any():
+        yield "The marks' impact has infinite variance, so a rate has no interval and settles very slowly."
+    if not (intervals.from_paths | np.isinf(variances)).all():
         yield (
             "* From the model's long-run variance, as these paths are too few to show their spread. "
             "On a short window it is wider than it need be."
@@ -160,6 +151,8 @@ def _notes(start: Start, intervals: Intervals, stable: bool) -> Iterator[str]:
         )
     if not stable:
         yield "The model is unstable, so it has no stationary rates."
+    elif np.isnan(theory).any():
+        yield "There is no theory: under this profile the window's mean rate is not the long-run rate."
     elif isinstance(start, Empty):
         yield "The theory is the stationary rate, of which an empty start falls short."
 
@@ -170,7 +163,10 @@ def _draw(figure: "Figure", options: argparse.Namespace, model: Hawkes, summary:
     counts, times = summary.first_counts(), summary.first_times
     axes = figure.subplots(1, 1 + (len(counts) > 1), squeeze=False)[0]
     whole = len(times) == counts[0].sum()
-    plot.events(model, times, summary.first_types, options.horizon if whole else times[-1], ax=axes[0])
+    marks = None if model.marks is None else summary.first_marks
+    plot.events(
+        model, times, summary.first_types, options.horizon if whole else times[-1], marks=marks, ax=axes[0]
+    )
     part = "" if whole else f", its first {len(times):,} events"
     axes[0].set_title(f"Path {options.first_path}{part}\n(the intensity leaves out events before 0)", fontsize=10)
     if len(counts) > 1:

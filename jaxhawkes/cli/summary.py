@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhawkes.sampling.simulate import Piece
+from jaxhawkes.sampling.pieces import Piece
 
 _COUNTS_AT_ONCE = 2**18
 _COUNTS_TO_KEEP = 2**21
@@ -29,14 +29,21 @@ class Summary:
         """The counts so far of a path that the next piece continues."""
         self._first_counts: list[np.ndarray] = []
         self.first_times, self.first_types = np.zeros(0), np.zeros(0, np.int32)
+        self.first_marks = np.zeros(0)
         """The first events of the first path."""
+        self.mark_sums, self.greatest_marks = np.zeros(n_types), np.full(n_types, -np.inf)
 
     def add(self, piece: Piece) -> None:
         self.work += int(np.sum(piece.work))
+        marks = piece.marks
+        if marks is not None:
+            self.mark_sums += np.bincount(piece.types, marks, self._n_types)
+            np.maximum.at(self.greatest_marks, piece.types, marks)
         if self.n_paths == 0:
             kept = min(int(piece.sizes[0]), _EVENTS_TO_KEEP - len(self.first_times))
             self.first_times = np.append(self.first_times, piece.times[:kept])
             self.first_types = np.append(self.first_types, piece.types[:kept])
+            self.first_marks = np.append(self.first_marks, [] if marks is None else marks[:kept])
         for counts in self._counts(piece):
             counts[0] += self._open_path
             if piece.complete:

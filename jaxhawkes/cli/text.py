@@ -4,8 +4,10 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
-from jaxhawkes.model import Hawkes
+if TYPE_CHECKING:
+    from jaxhawkes.model import Hawkes
 
 # The library's messages name Python's arguments. Longer phrases come first.
 _FLAGS = {
@@ -21,6 +23,12 @@ _FLAGS = {
     r"one key has": "one seed has",
     r"Use another key": "Use another --seed",
     r" or split the batch": "",
+    r"day_first=True": "--day-first",
+    r"day_first=False": "--month-first",
+    r"(?<![\w/\\.'-])(type|mark|path)=False": r"--\1 none",
+    r"(?<![\w/\\.'-])(time|type|mark|path|start|end|unit|begin)=(?=[\d'-])": r"--\1 ",
+    r"\b([Gg]ive|Check) start and end": r"\1 --start and --end",
+    r"(?<![\w/\\.'-])(start|end|unit) is (?=')": r"--\1 is ",
 }
 _ARGUMENTS = {
     "max_events": "--max-events",
@@ -45,7 +53,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def type_labels(model: Hawkes) -> list[str]:
+def type_labels(model: "Hawkes") -> list[str]:
     """Each type's number, as event files give it, and its name if it has one."""
     if model.names is None:
         return [str(i) for i in range(model.n_types)]

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxhawkes.cli.pictures import picture
+from jaxhawkes.cli.outputs import picture
 from jaxhawkes.cli.text import printable, table, type_labels
 from jaxhawkes.io import load_model
 from jaxhawkes.tilting import max_tilt, tune

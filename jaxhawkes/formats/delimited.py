@@ -101,8 +101,10 @@ class TextTable:
         return {i: np.array(column, object) for i, column in columns.items()}
 
     def _is_remark(self, row: Row) -> bool:
-        """A comment, or the header again, as in files that were joined."""
+        """A comment, a Markdown fence, or the header again, as in files that were joined."""
         first = row.cells[0]
+        if first.startswith("```") and len(row.cells) == 1:
+            return True
         if first.startswith("#") and (len(row.cells) != self.width or first == "#" or first.startswith("# ")):
             return first.upper() not in ("#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!") and first[:3] != "###"
         return self.header is not None and [first.lstrip("\ufeff"), *row.cells[1:]] == self.header

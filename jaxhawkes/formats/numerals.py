@@ -28,6 +28,16 @@ def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in _FORMS.values())
 
 
+def whole_number(cell: str) -> int | None:
+    """The number in a cell such as 3, 3.0 or 3.0e+00. With a leading zero, as in 007, it is a name."""
+    if found := re.fullmatch(r"(-?(?:0|[1-9][0-9]{0,17}))(?:[.,]0+)?", cell):
+        return int(found[1])
+    if re.fullmatch(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{1,2}", cell):
+        value = float(cell.replace(",", "."))
+        return int(value) if value.is_integer() and abs(value) < 2**53 else None
+    return None
+
+
 def decimal_sign(cells: Iterable[str]) -> str | None:
     """The decimal sign of those cells that can be read in only one way, if they agree."""
     signs = set()

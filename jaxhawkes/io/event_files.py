@@ -12,7 +12,7 @@ import numpy as np
 from jaxhawkes.formats import csv_rows, npz
 
 if TYPE_CHECKING:
-    from jaxhawkes.sampling.simulate import Piece
+    from jaxhawkes.sampling.pieces import Piece
 
 
 class Writer(Protocol):
@@ -28,12 +28,18 @@ class CsvWriter:
 
     def add(self, piece: "Piece") -> None:
         paths = np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
-        self._file.writelines(csv_rows.blocks(paths, piece.times, piece.types, getattr(piece, "marks", None)))
+        self._file.writelines(csv_rows.blocks(paths, piece.times, piece.types, piece.marks))
 
 
 @contextlib.contextmanager
 def npz_writer(
-    file: BinaryIO, scratch: str, n_types: int, horizon: float, names: Sequence[str] | None, marked: bool = False
+    file: BinaryIO,
+    scratch: str,
+    n_types: int,
+    horizon: float,
+    names: Sequence[str] | None,
+    marked: bool = False,
+    unit: float | str | None = None,
 ) -> Iterator[Writer]:
     """Writes the format of `Events.load` to `file` when the block ends.
 
@@ -45,7 +51,7 @@ def npz_writer(
         columns = _Columns({name: cleanup.enter_context(tempfile.TemporaryFile(dir=scratch)) for name in kept})
         yield columns
         with zipfile.ZipFile(file, "w") as archive:
-            for name, array in npz.header(n_types, horizon, names, marked).items():
+            for name, array in npz.header(n_types, horizon, names, marked, unit=unit).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             columns.move_to(archive)
@@ -64,7 +70,7 @@ class _Columns:
         self._append("times", piece.times)
         self._append("types", piece.types)
         if "marks" in self._files:
-            self._append("marks", getattr(piece, "marks", None))
+            self._append("marks", piece.marks)
         work = np.array(piece.work, np.int64)
         work[:1] += self._work_of_open_path
         if piece.complete:

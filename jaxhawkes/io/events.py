@@ -33,6 +33,8 @@ class Rows(NamedTuple):
     n_paths: int
     sampled: bool = False
     """Whether a sampler wrote them, so that their clock is a model's and starts at 0."""
+    typed: bool = True
+    """Whether the file has a column of types."""
     columns: str = ""
     """Which columns were read, in words."""
 
@@ -141,7 +143,7 @@ def read_file(file: Any, *, time: Any, type: Any, mark: Any, path: Any, day_firs
     times = rows.times if isinstance(rows.times, np.ndarray) and len(rows.times) else None
     # A table of someone else's may have our header, with dates or Unix times under it.
     sampled = ours and times is not None and times.min() >= 0 and clocks.unix_scale(times) is None
-    return rows._replace(sampled=bool(sampled), columns=in_words)
+    return rows._replace(sampled=bool(sampled), typed=found.type is not None, columns=in_words)
 
 
 def in_window(rows: Rows | Events, start: Any, end: Any, unit: Any, day_first: bool | None = None) -> Events:

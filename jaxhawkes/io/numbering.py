@@ -2,16 +2,17 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.formats.columns import Column, factorized
+from jaxhawkes.formats.numerals import whole_number
 
 MAX_TYPES = 1000
 MAX_PATHS = 10**8
-_WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:[.,]0+)?")
 _LEAST_CHANCE = 1e-3
 
 Names = tuple[str, ...] | None
@@ -25,20 +26,20 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
     labels, codes = _distinct(column, "type")
     whole = [label for label in labels if isinstance(label, int)]
     if names is None and column.categories is not None and not whole:
-        names = tuple(name.strip() for name in column.categories)
+        names = tuple(dict.fromkeys(map(_normal, column.categories)))
     if names is None:
-        if whole and 0 <= whole[0] and whole[-1] < MAX_TYPES and (numbered or _counts_from_0(whole)):
+        if whole and whole[0] >= 0 and whole[-1] < MAX_TYPES and (numbered or _counts_from_0(whole)):
             return np.array(whole, np.int32)[codes], whole[-1] + 1, None
         if not labels:
             return codes.astype(np.int32), 1, None
         names = tuple(map(str, labels))
-        _warn_of_case(names)
+        _warn_of_twins(names)
     if len(names) > MAX_TYPES:
         raise HawkesError(
             f"{column.label} has {len(names):,} different types, and the limit is {MAX_TYPES:,}. Choose another "
             "column, merge the rare types, or give type=False for one type."
         )
-    places = {name: i for i, name in enumerate(names)}
+    places = {_normal(name): i for i, name in enumerate(names)}
     types = np.array([places.get(str(label), -1) for label in labels], np.int32)
     if whole and (types < 0).any():
         types = np.array([label if 0 <= label < len(names) else -1 for label in whole], np.int32)
@@ -83,13 +84,14 @@ def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndar
     values, rule = column.values, f"every event needs a {role}. Fill it in, or delete that row."
     if column.is_text:
         cells, codes = factorized(values.tolist())
-        cells = [cell.strip() for cell in cells]
-        found = [_WHOLE.fullmatch(cell) for cell in cells]
+        cells = list(map(_normal, cells))
+        found = list(map(whole_number, cells))
         # Among numbers, NA is a gap. Among names it may be one of them.
         gaps = {"", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"}
-        numeric = any(found) and all(match or cell in gaps for match, cell in zip(found, cells, strict=True))
+        numbers = [number for number in found if number is not None]
+        numeric = bool(numbers) and len(numbers) + sum(cell in gaps for cell in cells) == len(cells)
         column.require(np.array([cell not in (gaps if numeric else [""]) for cell in cells], bool)[codes], rule)
-        labels: list = [int(match[1]) for match in found if match] if numeric else cells
+        labels: list = numbers if numeric else cells
         ordered = sorted(set(labels), key=None if numeric else _natural)
         places = {label: i for i, label in enumerate(ordered)}
         return ordered, np.array([places[label] for label in labels], np.intp)[codes]
@@ -110,14 +112,20 @@ def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndar
     return distinct.tolist() if values.dtype.kind in "iu" else list(map(str, distinct)), codes
 
 
+def _normal(name: str) -> str:
+    """Unicode has two spellings of é, and they look the same."""
+    return unicodedata.normalize("NFC", name.strip())
+
+
 def _natural(name: str) -> tuple[list[str], str]:
     """Sorts node2 before node10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split("([0-9]+)", name)], name
 
 
-def _warn_of_case(names: tuple[str, ...]) -> None:
+def _warn_of_twins(names: tuple[str, ...]) -> None:
     seen: dict[str, str] = {}
     for name in names[:MAX_TYPES]:
-        if (other := seen.setdefault(name.casefold(), name)) != name and len(name) > 1:
+        folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".,; ")
+        if (other := seen.setdefault(folded, name)) != name and len(name) > 1:
             warn_caller(f"{shown(other)} and {shown(name)} are two types. If they are one, spell them alike.")
             return

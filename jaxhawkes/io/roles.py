@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.formats.delimited import TextTable
+from jaxhawkes.formats.numerals import is_number, whole_number
 from jaxhawkes.formats.text_layout import TIME_WORDS, kind_of, words
 
 # A name in an earlier group wins over one in a later group.
@@ -32,9 +33,8 @@ class Roles(NamedTuple):
 
 
 def is_ours(table: TextTable) -> bool:
-    """Whether the header is one that `jaxhawkes sample` or `Events.to_dict` writes."""
-    names = [name for name in _plain_names(table) if name]
-    return {"path", "time", "type"} <= set(names) <= {"path", "time", "type", "mark", "parent"}
+    """Whether the header has the columns that `jaxhawkes sample` and `Events.to_dict` write."""
+    return {"path", "time", "type"} <= set(_plain_names(table))
 
 
 def find_roles(table: TextTable, time: Any, **others: Any) -> Roles:
@@ -141,9 +141,15 @@ def _find_time(table: TextTable, kinds: dict[int, str]) -> tuple[int, ...]:
     clocks = [i for i, kind in kinds.items() if kind == "time of day"]
     # A column that is named as the time and cannot be read is reported, and not passed over.
     unreadable = [i for i in hinted if names[i] in TIME_WORDS] or hinted
-    numeric = [i for i in readable if not _are_codes(table.sample[i])] or readable
+    numeric = [i for i in readable if not _are_codes(table.sample[i])]
+    numeric = numeric or [i for i in readable if _ascends(table.sample[i])]
     if (found := _only(table, "time", clocks or unreadable or numeric)) is not None:
         return (found,)
+    if readable:
+        raise HawkesError(
+            f"{table.label(readable[0])} looks like types, and no other could be the time. "
+            f"If it is the time, give time={readable[0]}."
+        )
     raise HawkesError(
         f"no column holds numbers or dates that could be the time; it has {_listed(table, range(table.width))}. "
         "Dates can be written as 2015-01-31 13:45:00."
@@ -173,12 +179,18 @@ def _with_its_date(
 
 def _are_codes(cells: list[str]) -> bool:
     """Whether numbers look like those of types, paths or rows: small, whole, and repeated or consecutive."""
-    if not all(re.fullmatch(r"-?[0-9]{1,3}(\.0+)?|1000|", cell) for cell in cells):
+    numbers = [whole_number(cell) for cell in cells if is_number(cell)]
+    values = [number for number in numbers if number is not None and abs(number) <= 1000]
+    if len(values) < len(numbers):
         return False
-    values = [int(float(cell)) for cell in cells if cell]
     distinct = set(values)
     dense = bool(values) and min(distinct) in (0, 1) and max(distinct) - min(distinct) < len(distinct)
     return dense or len(distinct) == 1 or (2 * len(distinct) <= len(values) and values != sorted(values))
+
+
+def _ascends(codes: list[str]) -> bool:
+    values = [whole_number(cell) or 0 for cell in codes]
+    return values == sorted(values)
 
 
 def _type_by_content(table: TextTable, kinds: dict[int, str]) -> int | None:

@@ -11,58 +11,72 @@ import jax
 import numpy as np
 
 from jaxhawkes import diagnostics, tilting
+from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import as_duration, float_dtype
-from jaxhawkes.diagnostics.inputs import check_events, is_failed_path
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.diagnostics.inputs import check_events, checked_marks, is_failed_path
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
+from jaxhawkes.plot.checks import draw_residuals
+from jaxhawkes.plot.labels import MOST_TYPES, add_legend, of_types
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["complexity", "counts", "events", "residuals"]
 
-_MOST_TYPES = 10
-"""Beyond this many, colours cannot tell types apart, so a picture pools them."""
-_LONGEST_LABEL = 24
 _GRID_POINTS = 1000
 _MOST_PEAKS = 2000
-_MOST_MARKS = 2000
+_MOST_TICKS = 2000
 _MOST_BINS = 60
-_MOST_QUANTILES = 400
 
 
-def events(model: Hawkes, times: Any, types: Any, horizon: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The intensity λ_j(t) of each type on `[0, horizon]`, above a row of marks for its events.
+def events(
+    model: Hawkes, times: Any, types: Any, horizon: Any = None, *, marks: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The intensity λ_j(t) of each type on `[0, horizon]`, above a row of ticks for its events.
 
     Events before 0 excite but are not drawn. Without `horizon`, the picture ends just after the last event.
-    With more than ten types it shows their total intensity.
+    A dot on a tick grows with the event's mark, and a dashed line is the baseline under a profile. With more than
+    ten types it shows their total intensity.
     """
-    times, types = _known_events(model, times, types)
+    times, types, marked = _known_events(model, times, types, marks)
     if horizon is None:
         horizon = 1.02 * times[times < np.inf].max(initial=0) or 1.0
     as_duration("horizon", horizon)
     horizon = float(horizon)
-    shown = (times >= 0) & (times <= horizon)
-    at = _times_that_show_jumps(times[shown], horizon)
-    rates = np.asarray(diagnostics.intensity(model, times.astype(at.dtype), types, at))
-    pooled = model.n_types > _MOST_TYPES
+    inside = (times >= 0) & (times <= horizon)
+    at = _times_that_show_jumps(times[inside], horizon)
+    rates = np.asarray(diagnostics.intensity(model, times.astype(at.dtype), types, at, **marked))
+    pooled = model.n_types > MOST_TYPES
     curves = rates.sum(1, keepdims=True) if pooled else rates
 
     ax = _axes(ax)
     lines = [ax.plot(at, curve, color=f"C{j}", linewidth=1)[0] for j, curve in enumerate(curves.T)]
     if (np.isinf(np.asarray(model.kernel.density(0.0))) & (np.asarray(model.branching) > 0)).any():
         # The peaks are infinite, and would set the scale by how closely `at` follows an event.
-        curves = curves[~np.isin(at, np.nextafter(times[shown].astype(at.dtype), np.inf))]
+        curves = curves[~np.isin(at, np.nextafter(times[inside].astype(at.dtype), np.inf))]
     top = 1.05 * curves.max() or 1.0
     row = top * min(0.06, 0.5 / model.n_types)
     for j in range(model.n_types):
-        marks = _distinct_marks(times[shown & (types == j)], horizon)
-        ax.vlines(marks, -(j + 1.1) * row, -(j + 0.3) * row, color="0.2" if pooled else f"C{j}", linewidth=0.8)
+        ticks = _distinct_ticks(times[inside & (types == j)], horizon)
+        ax.vlines(ticks, -(j + 1.1) * row, -(j + 0.3) * row, color="0.2" if pooled else f"C{j}", linewidth=0.8)
     ax.axhline(0, color="0.6", linewidth=0.6)
     ax.set_yticks([tick for tick in ax.yaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top])
     ax.set(xlim=(0, horizon or 1.0), ylim=(-(model.n_types + 0.4) * row, top), xlabel="time")
     ax.set_ylabel("events by type, and intensity")
-    _legend(ax, lines, [f"all {model.n_types} types"] if pooled else _labels(model.names, model.n_types))
+    labels = [f"all {model.n_types} types"] if pooled else of_types(model.names, model.n_types)
+    if model.profile is not None:
+        baselines = np.asarray(model.baseline) * np.asarray(model.profile.value(at))
+        for j, curve in enumerate(baselines.sum(1)[None] if pooled else baselines.T):
+            ax.plot(at, curve, "--", color=f"C{j}", linewidth=0.8)
+        lines += ax.plot([], [], "--", color="0.3", linewidth=0.8)
+        labels.append("baseline")
+    if marked and inside.any():
+        values = marked["marks"][inside]
+        _draw_marks(ax, times[inside], -(types[inside] + 0.7) * row, values, None if pooled else types[inside])
+        lines += ax.plot([], [], "o", color="0.3", alpha=0.5, markeredgewidth=0)
+        labels.append(f"marks, {values.min():.3g} to {values.max():.3g}")
+    add_legend(ax, lines, labels)
     return ax
 
 
@@ -76,25 +90,26 @@ def counts(counts: Any, *, names: Sequence[str] | None = None, ax: "Axes | None"
     table = _checked_counts(counts)
     n_paths, d = table.shape
     if names is not None and (isinstance(names, str) or len(names) != d):
-        raise HawkesError(f"names is {names!r:.80}; it must list {d} names, one for each type.")
-    labels = _labels(names, d)
-    if d > _MOST_TYPES:
+        raise HawkesError(f"names is {shown(names)}; it must list {d} names, one for each type.")
+    labels = of_types(names, d)
+    if d > MOST_TYPES:
         table, labels = table.sum(1, keepdims=True), [f"all {d} types"]
 
     ax = _axes(ax)
     steps = []
+    # All types share their bins. These hold equally many whole numbers, as any others would draw a comb.
+    low, high = (table.min(), table.max()) if n_paths else (0, 0)
+    width = -(-(high - low + 1) // int(np.clip(np.sqrt(n_paths), 15, _MOST_BINS)))
+    edges = low - 0.5 + width * np.arange((high - low) // width + 2)
     for j, column in enumerate(table.T):
-        # Bins hold equally many whole numbers, as any others would draw a comb.
-        low, high = (column.min(), column.max()) if n_paths else (0, 0)
-        width = -(-(high - low + 1) // int(np.clip(np.sqrt(n_paths), 15, _MOST_BINS)))
-        shares = np.bincount((column - low) // width, minlength=1) / (max(n_paths, 1) * width)
-        edges = low - 0.5 + width * np.arange(len(shares) + 1)
+        shares = np.bincount((column - low) // width, minlength=len(edges) - 1) / max(n_paths, 1)
         ax.stairs(shares, edges, color=f"C{j}", fill=True, alpha=0.1)
         steps.append(ax.stairs(shares, edges, color=f"C{j}", linewidth=1.3))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=7)
-    ax.set(xlabel="events in a path", ylabel=f"probability, from {n_paths:,} path{'s' * (n_paths != 1)}")
+    ax.set_xlabel("events in a path" + (f", in bins of {width:,}" if width > 1 else ""))
+    ax.set_ylabel(f"share of {n_paths:,} path{'s' * (n_paths != 1)}")
     ax.set_ylim(bottom=0)
-    _legend(ax, steps, labels)
+    add_legend(ax, steps, labels)
     return ax
 
 
@@ -137,35 +152,23 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     ax.locator_params(axis="y", subs=(1, 2, 5) if top < 1000 * cost else (1,))
     ax.yaxis.set_major_formatter("{x:,g}")
     ax.minorticks_off()
-    _legend(ax, handles, labels)
+    add_legend(ax, handles, labels)
     return ax
 
 
-def residuals(model: Hawkes, times: Any, types: Any, *, ax: "Axes | None" = None) -> "Axes":
+def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None, ax: "Axes | None" = None) -> "Axes":
     """Each type's residuals against the quantiles of Exp(1). Under the model they follow the diagonal.
 
     With more than ten types it pools them.
     """
-    times, types = _known_events(model, times, types)
-    values = np.asarray(diagnostics.residuals(model, times, types))
-    if model.n_types > _MOST_TYPES:
-        groups, labels = [values], [f"all {model.n_types} types"]
-    else:
-        groups = [values[types == j] for j in range(model.n_types)]
-        labels = _labels(model.names, model.n_types)
-
+    times, types, marked = _known_events(model, times, types, marks)
+    values = np.asarray(diagnostics.residuals(model, times, types, **marked))
     ax = _axes(ax)
-    points = [
-        ax.plot(*_quantile_pairs(group[~np.isnan(group)]), ".", color=f"C{j}", markersize=4)[0]
-        for j, group in enumerate(groups)
-    ]
-    diagonal = ax.axline((0, 0), (1, 1), color="0.4", linewidth=1, zorder=1)
-    ax.set(xlabel="quantile of Exp(1)", ylabel="residual", xlim=(0, None), ylim=(0, None))
-    _legend(ax, [*points, diagonal], [*labels, "perfect fit"])
+    draw_residuals(ax, values, types, model.names, model.n_types)
     return ax
 
 
-@jax.jit
+@kept
 def _costs(model: Hawkes, etas: jax.Array) -> jax.Array:
     return jax.lax.map(lambda eta: tilting.complexity(model, eta), etas)
 
@@ -182,28 +185,24 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
 
 
-def _labels(names: Sequence[str] | None, n_types: int) -> list[str]:
-    if names is None:
-        return [f"type {j}" for j in range(n_types)]
-    # Long names often differ only at the end, so it is the middle that goes.
-    half = _LONGEST_LABEL // 2
-    return [name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}" for name in map(str, names)]
+def _draw_marks(ax: "Axes", x: np.ndarray, y: np.ndarray, marks: np.ndarray, types: np.ndarray | None) -> None:
+    """Dots whose width follows the mark; of very many, the greatest."""
+    sizes = (3 + 11 * (marks - marks.min()) / (np.ptp(marks) or 1)) ** 2
+    drawn = np.argsort(marks)[-_MOST_TICKS:]
+    colors = "0.2" if types is None else [f"C{j}" for j in types[drawn]]
+    ax.scatter(x[drawn], y[drawn], sizes[drawn], colors, alpha=0.5, linewidths=0, clip_on=False)
 
 
-def _legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """A legend beside the Axes, whose labels are shown as they are."""
-    # Labels are set afterwards: matplotlib drops one that starts with "_", and reads "$" as mathematics.
-    legend = ax.legend(handles, ["-"] * len(labels), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False, usetex=False)
-
-
-def _known_events(model: Hawkes, times: Any, types: Any) -> tuple[np.ndarray, np.ndarray]:
-    check_events(model, times, types)
+def _known_events(
+    model: Hawkes, times: Any, types: Any, marks: Any
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """The last result holds the keyword `marks`, if the model has them."""
+    times, types = check_events(model, times, types)
+    marks = checked_marks(model, times, types, marks)
     times = np.asarray(times, np.float64)
     if is_failed_path(times):
         raise HawkesError("times are all NaN, as in a Path that is not ok; its status gives the remedy.")
-    return times, np.asarray(types)
+    return times, np.asarray(types).astype(int), {} if marks is None else {"marks": np.asarray(marks)}
 
 
 def _checked_counts(counts: Any) -> np.ndarray:
@@ -230,17 +229,8 @@ def _times_that_show_jumps(times: np.ndarray, horizon: float) -> np.ndarray:
     return np.unique(np.concatenate([grid, times, np.nextafter(times, np.inf)]))
 
 
-def _distinct_marks(times: np.ndarray, horizon: float) -> np.ndarray:
+def _distinct_ticks(times: np.ndarray, horizon: float) -> np.ndarray:
     """One event from each stretch that is too narrow to show two."""
-    if len(times) <= _MOST_MARKS:
+    if len(times) <= _MOST_TICKS:
         return times
-    return times[np.unique((times / (horizon or 1.0) * _MOST_MARKS).astype(int), return_index=True)[1]]
-
-
-def _quantile_pairs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The quantiles of Exp(1) and of `values`. Crowded ones are thinned, which leaves the whole tail."""
-    expected = -np.log1p(-(np.arange(len(values)) + 0.5) / len(values))
-    if len(values) <= _MOST_QUANTILES:
-        return expected, np.sort(values)
-    kept = np.unique((expected / expected[-1] * _MOST_QUANTILES).astype(int), return_index=True)[1]
-    return expected[kept], np.sort(values)[kept]
+    return times[np.unique((times / (horizon or 1.0) * _MOST_TICKS).astype(int), return_index=True)[1]]

@@ -1,0 +1,104 @@
+"""A file of events on the clock of a model, and with its types."""
+
+import argparse
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.cli.parts import unit_in_words
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.events import Events
+from jaxhawkes.io import clocks
+from jaxhawkes.io.events import Rows, in_window
+from jaxhawkes.model import Hawkes
+
+Unit = float | str | None
+
+
+class Matched(NamedTuple):
+    events: Events
+    """In the model's unit of time, and with its numbers for the types."""
+    zero: float
+    """Where time 0 of the events lies on the clock of the model's profile."""
+    unit: Unit
+    """That of the horizon."""
+    scale: float
+    """How many of the model's units make one of those."""
+
+
+def match(rows: Rows | Events, model: Hawkes, options: argparse.Namespace) -> Matched:
+    asked = None if options.unit is None else clocks.as_unit(options.unit)
+    read_in, scale = _units(rows, model.unit, asked)
+    events = in_window(rows, options.start, options.end, read_in, options.day_first)
+    zero = 0.0
+    if model.profile is not None and options.start is None and events.origin is not None:
+        if not isinstance(events.origin, np.datetime64):
+            unit = events.unit or 1.0
+            zero = events.origin / (clocks.seconds_in(unit) if isinstance(unit, str) else unit)
+        elif isinstance(rows, Rows):
+            raise HawkesError("The model has a profile; give the date at which its clock reads 0 as --start.")
+    types = _types(events, model)[events.types]
+    events = dataclasses.replace(events, types=types, n_types=model.n_types, names=model.names)
+    # Where `asked` only says how the file's numbers relate to the model's word, the horizon is in that word.
+    named = asked is None or (isinstance(model.unit, str) and read_in == asked)
+    return Matched(events, zero, model.unit if named else asked, scale)
+
+
+def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
+    """The unit to read the file in, and the model's units in one that is `asked` for."""
+    if isinstance(rows, Events):
+        timed, sampled = isinstance(rows.unit, str), rows.origin is None and rows.unit in (None, own)
+        per_second = 1 if timed else None
+    else:
+        timed, sampled = not isinstance(rows.times, np.ndarray), rows.sampled
+        per_second = 1 if timed else clocks.unix_scale(rows.times) if len(rows.types) else None  # type: ignore[arg-type]
+    if own is None:
+        if timed and asked is None:
+            raise HawkesError("The times are dates and the model has no unit of time; give it, as in --unit day.")
+        return asked, 1.0
+    if sampled and isinstance(own, float) and own != 1 and getattr(rows, "unit", None) is None:
+        if asked is None:
+            raise HawkesError(
+                f"The model's unit of time is {unit_in_words(own)}, and this file looks sampled. Give --unit "
+                f"{own:.15g} if the model was fitted on its clock, or --unit 1 if it was sampled from the model."
+            )
+        if asked == 1:
+            return asked, 1.0
+    if isinstance(own, float):
+        if timed or (isinstance(asked, str) and per_second is None):
+            raise HawkesError(
+                f"The model's unit of time is a plain number, {own:.15g}, which cannot be converted to dates or "
+                'durations. Write what it is in the model\'s file, such as "unit": "day".'
+            )
+        length = clocks.seconds_in(asked) * (per_second or 1) if isinstance(asked, str) else asked or own
+        return own, length / own
+    if per_second is None and isinstance(asked, float):
+        return asked, 1.0
+    if per_second is None and not sampled:
+        raise HawkesError(
+            f"The model's unit of time is {shown(own)}, and the file's times are plain numbers. Say with --unit how "
+            "many of them make that unit."
+        )
+    read_in = None if sampled else own
+    if asked is None:
+        return read_in, 1.0
+    seconds = clocks.seconds_in(asked) if isinstance(asked, str) else asked / (per_second or 1)
+    return read_in, seconds / clocks.seconds_in(own)
+
+
+def _types(events: Events, model: Hawkes) -> np.ndarray:
+    """The model's number for each of the file's types: by name, or else by number."""
+    labels = events.names or tuple(map(str, range(events.n_types)))
+    seen = np.unique(events.types)
+    numbers = tuple(map(str, range(model.n_types)))
+    for known in (model.names or numbers, numbers):
+        if all(labels[j] in known for j in seen):
+            return np.array([known.index(label) if label in known else 0 for label in labels], np.int32)
+    known = model.names or numbers
+    stranger = next(labels[j] for j in seen if labels[j] not in known)
+    listed = ", ".join(map(shown, known[:10])) + (", ..." if len(known) > 10 else "")
+    way_out = "To pool the file's types, give --type none." if model.n_types == 1 else "Check --type."
+    raise HawkesError(
+        f"The file has events of type {shown(stranger)}, and the model's types are {listed}. {way_out}"
+    )

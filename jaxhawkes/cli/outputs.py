@@ -1,0 +1,74 @@
+"""The files that commands write. Each is opened before the run and replaced after it, so a fault spares them all."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from jaxhawkes.cli.text import printable
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.formats.atomic import as_path, atomic_write
+from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
+from jaxhawkes.model import Hawkes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def output(name: str | None) -> contextlib.AbstractContextManager[BinaryIO | None]:
+    if name is None or name == "-":
+        return contextlib.nullcontext(None if name is None else sys.stdout.buffer)
+    return atomic_write(name)
+
+
+def check_apart(source: str, **outputs: str | None) -> None:
+    """Refuse to write over the file of events that is being read, or twice to one file."""
+    taken = {os.path.realpath(as_path(source)): "the file of events"}
+    for flag, name in outputs.items():
+        if name is not None and name != "-":
+            other = taken.setdefault(os.path.realpath(as_path(name)), f"--{flag}")
+            if other != f"--{flag}":
+                raise HawkesError(f"--{flag} would overwrite {name}, which is {other}. Choose another name.")
+
+
+@contextlib.contextmanager
+def event_writers(
+    file: BinaryIO | None, name: str, model: Hawkes, horizon: float, unit: float | str | None
+) -> Iterator[list[Writer]]:
+    if file is None:
+        yield []
+        return
+    marked = model.marks is not None
+    if Path(name).suffix.lower() == ".npz":
+        # The system's temporary folder is often held in memory.
+        scratch = os.path.dirname(os.path.realpath(as_path(name)))
+        with npz_writer(file, scratch, model.n_types, horizon, model.names, marked, unit) as writer:
+            yield [writer]
+    else:
+        yield [CsvWriter(file, marked)]
+    file.flush()
+
+
+@contextlib.contextmanager
+def picture(path: str | None, width: float, height: float) -> Iterator["Figure | None"]:
+    """A figure that is saved when the block ends. What would stop that raises on entry, before a long run."""
+    if path is None:
+        yield None
+        return
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise HawkesError("--plot needs matplotlib. Install it with `pip install matplotlib`.") from None
+    with atomic_write(path) as file:
+        # A figure made without pyplot needs no display.
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        figure.savefig(file, format=Path(path).suffix.lower().removeprefix("."), dpi=150)
+
+
+def wrote(*names: str | None) -> str:
+    """The last line of a report, with the line break before it."""
+    written = [printable(name) for name in names if name is not None and name != "-"]
+    return f"\nWrote {' and '.join(written)}." if written else ""

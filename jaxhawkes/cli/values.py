@@ -1,0 +1,65 @@
+"""The values that options take."""
+
+import argparse
+import math
+from collections.abc import Callable
+from decimal import Decimal, InvalidOperation
+from pathlib import PurePath
+
+from jaxhawkes.errors import shown
+
+
+def _refusal(text: str, rule: str) -> argparse.ArgumentTypeError:
+    return argparse.ArgumentTypeError(f"got {shown(text)}; it must be {rule}")
+
+
+def _real(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if holds(value := float(text)):
+                return value
+        except ValueError:
+            pass
+        raise _refusal(text, rule)
+
+    return convert
+
+
+positive = _real("a positive, finite number, such as 2.5 or 1e3", lambda x: 0 < x < math.inf)
+not_negative = _real("a finite number from 0, such as 2.5 or 1e3", lambda x: 0 <= x < math.inf)
+limit = _real("a positive number such as 1e10, or inf", lambda x: x > 0)
+
+
+def etas(text: str) -> list[float]:
+    return [_real("a number, such as 0.05", math.isfinite)(part) for part in text.split(",")]
+
+
+def whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        try:
+            # A float would take 1e6 too, but round a long seed.
+            if least <= (value := Decimal(text)) < 2**63 and value == int(value):
+                return int(value)
+        except InvalidOperation:
+            pass
+        raise _refusal(text, f"a whole number from {least} and below 2^63, such as 1000 or 1e3")
+
+    return convert
+
+
+def file_name(*suffixes: str, or_stdout: bool = False) -> Callable[[str], str]:
+    def convert(text: str) -> str:
+        if PurePath(text).suffix.lower() in suffixes or (or_stdout and text == "-"):
+            return text
+        listed = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
+        raise _refusal(text, f"a name that ends in {listed}{', or - for standard output' if or_stdout else ''}")
+
+    return convert
+
+
+def column(text: str) -> str | bool:
+    return False if text.lower() == "none" else text
+
+
+def family(text: str) -> str:
+    return text.lower().replace("-", "_")

@@ -14,6 +14,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from jaxhawkes.backend import identity, store
+from jaxhawkes.core.pytrees import is_concrete
 
 _CALLS_THE_HOST = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
@@ -43,7 +44,8 @@ def obtain(
         return loaded
 
     traced = jitted.trace(*inputs)
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.jaxpr.consts):
+    # A tracer that it closes over becomes one more input, or a constant.
+    if len(traced.jaxpr.in_avals) > len(inputs) or not is_concrete(traced.jaxpr.consts):
         return None
     lowered = traced.lower()
     text = lowered.as_text() if store.is_on() else ""

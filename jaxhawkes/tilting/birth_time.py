@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error
+from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
 from jaxhawkes.tilting.fixed_point import depending_on, differentiable_root, least_root, tilted_branching
 from jaxhawkes.tilting.pairs import delay_cgf, pairs_from, reachable, tilted_kernel
@@ -29,29 +30,35 @@ def birth_cgf(model: Hawkes, eta: ArrayLike) -> Array:
     0.1373
     """
     check_theory(model, each_type=False)
-    return _birth_cgf(to_working_precision(model), as_eta(eta))
+    return _birth_cgf(unlabelled(model), as_eta(eta))
 
 
 def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
     """The model with branching h̄_ij exp(ψ_f,ij(η) + ψ_j(η)) and delay densities f_ij(t) exp(η t - ψ_f,ij(η)).
 
-    Its clusters have the law of `model`'s, weighted by exp(η B - ψ_B(η)); the baseline stays. Matrices are
-    `[source, target]`, and η is a number. An η beyond θ0 raises an error, or gives NaN branching if traced.
+    Its clusters have the law of `model`'s, weighted by exp(η B - ψ_B(η)); the baseline, profile, names and
+    unit stay. Matrices are `[source, target]`, and η is a number. An η beyond θ0 raises an error, or gives NaN
+    branching if traced.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(tilt(Hawkes(1.0, 0.5, Exponential(1.0)), 0.1).branching[0, 0]), 4)
     0.6373
     """
     check_theory(model, methods=("cgf", "tilt"), each_type=False)
-    model, eta = to_working_precision(model), as_eta(eta)
-    if is_concrete(model, eta) and not bool(evaluate_now(_tilt, model, eta)[1]):
-        limit = float(evaluate_now(_common_limit, model))
+    plain, eta = unlabelled(model), as_eta(eta)
+    if is_concrete(model, eta) and not _can_tilt(plain, eta):
+        limit = float(evaluate_now(_common_limit, plain))
         if limit == 0:
             raise no_moment_error(model, "a pair that has branching")
         raise HawkesError(
             f"eta is {eta.item():g}; it must be finite and below θ0 = {limit:.7g}. See max_tilt(model)."
         )
-    return _tilt(model, eta)[0]
+    return _tilt(plain, eta)[0]._replace(names=model.names, unit=model.unit)
+
+
+def _can_tilt(model: Hawkes, eta: Array) -> bool:
+    with jax.debug_nans(False):  # The NaN of a bad η is about to become an error that explains it.
+        return bool(evaluate_now(_tilt, model, eta)[1])
 
 
 class TiltedCluster(NamedTuple):
@@ -75,7 +82,8 @@ def tilt_cluster(model: Hawkes, sources: Array, eta: Array) -> TiltedCluster:
     return TiltedCluster(psi, tilted_branching(branching, cgf, psi), progeny, exists)
 
 
-@jax.jit
+@kept
+@lenient
 def _birth_cgf(model: Hawkes, eta: Array) -> Array:
     psi, exists = _solve_by_type(*jax.lax.stop_gradient((model, eta)))
     pairs = pairs_from(model, exists)
@@ -113,7 +121,8 @@ def _solve_by_type(model: Hawkes, eta: Array) -> tuple[Array, Array]:
     return last.psi, last.exists
 
 
-@jax.jit
+@kept
+@lenient
 def _tilt(model: Hawkes, eta: Array) -> tuple[Hawkes, Array]:
     cluster = tilt_cluster(model, jnp.ones(model.n_types, bool), eta)
     kernel, kernel_valid = tilted_kernel(model, model.branching > 0, eta)
@@ -121,6 +130,7 @@ def _tilt(model: Hawkes, eta: Array) -> tuple[Hawkes, Array]:
     return model._replace(branching=jnp.where(ok, cluster.branching, jnp.nan), kernel=kernel), ok
 
 
-@jax.jit
+@kept
+@lenient
 def _common_limit(model: Hawkes) -> Array:
     return bracket_domain(model, model.branching > 0, model.branching).end

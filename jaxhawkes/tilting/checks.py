@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments import check_stable
-from jaxhawkes.tilting.pairs import own_kernels, pairs_from, reachable
+from jaxhawkes.tilting.pairs import greatest_baseline, own_kernels, pairs_from, reachable
 
 MOST_TYPES = 128
 """Each of the d types has its own η and so its own d-by-d system: memory grows like d³, and time like d⁴."""
@@ -23,7 +23,7 @@ def check_tiltable(model: Hawkes) -> None:
     check_theory(model, methods=("cgf", "tilt"))
     if not is_concrete(model):
         return
-    model = to_working_precision(model)
+    model = unlabelled(model)
     # Most models end here, and are spared compiling the search for the pairs that occur.
     if np.asarray(evaluate_now(_tilt_limits, model.kernel)).all():
         return
@@ -33,8 +33,13 @@ def check_tiltable(model: Hawkes) -> None:
 
 
 def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
-    """Raise if the model is unstable, lacks `methods`, or has too many types for a system for `each_type`."""
+    """Raise if the model has marks, is unstable, lacks `methods`, or has too many types for `each_type`."""
     check_model(model)
+    if model.marks is not None:
+        raise HawkesError(
+            f"The model has marks ({type(model.marks).__name__}), and tilting takes none. Use Ancestral(), which "
+            "is also exact, takes marks and needs no tuning."
+        )
     for kernel in own_kernels(model.kernel):
         for method in methods:
             if getattr(type(kernel), method) is getattr(Kernel, method):
@@ -45,6 +50,11 @@ def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: 
             "like d³. Ancestral() is also exact and takes more."
         )
     check_stable(model)
+
+
+def unlabelled(model: Hawkes) -> Hawkes:
+    """The model in the working precision, without the names and unit that would each compile a program."""
+    return to_working_precision(model._replace(names=None, unit=None))
 
 
 def as_eta(eta: Any, n_types: int | None = None) -> Array:
@@ -65,12 +75,14 @@ def no_moment_error(model: Hawkes, place: str) -> HawkesError:
     )
 
 
-@jax.jit
+@kept
+@lenient
 def _tilt_limits(kernel: Kernel) -> Array:
     return kernel._tilt_limit()
 
 
-@jax.jit
+@kept
+@lenient
 def _heavy_pairs(model: Hawkes) -> Array:
-    occurs = (reachable(model) & (model.baseline > 0)[:, None]).any(0)
+    occurs = (reachable(model) & (greatest_baseline(model) > 0)[:, None]).any(0)
     return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model)._tilt_limit() == 0)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import to_working_precision
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.model import Hawkes, is_valid
-from jaxhawkes.tilting.checks import check_theory
+from jaxhawkes.tilting.checks import check_theory, unlabelled
 from jaxhawkes.tilting.fixed_point import depending_on, least_root
 from jaxhawkes.tilting.pairs import delay_cgf, kernel_limit, pairs_from, reachable
 
@@ -26,10 +27,11 @@ def max_tilt(model: Hawkes) -> Array:
     0.1756
     """
     check_theory(model)
-    return _max_tilt(to_working_precision(model))
+    return _max_tilt(unlabelled(model))
 
 
-@jax.jit
+@kept
+@lenient
 def _max_tilt(model: Hawkes) -> Array:
     model = jax.lax.stop_gradient(model)
     reach = reachable(model)

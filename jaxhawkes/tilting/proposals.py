@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.birth_time import TiltedCluster, tilt_cluster
-from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error
+from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import _max_tilt
-from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable, tilted_kernel
+from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable, tilted_kernel
 from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
 
 __all__ = ["MOST_TYPES", "Proposals", "check_eta", "check_tiltable", "complexity", "tilted_proposals"]
@@ -26,18 +27,22 @@ def complexity(model: Hawkes, eta: ArrayLike) -> Array:
 
     S_i is the mean size of a tilted cluster whose root has type i. η is a number or has shape `(d,)`, one for
     each type of root. A type without offspring or without immigrants adds 0, whatever its η. The result is
-    `+inf` outside the domain, and differentiable in η and in the model.
+    `+inf` outside the domain, and differentiable in η and in the model. With a profile, λ0 is the baseline times
+    the profile's greatest value.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(complexity(Hawkes(1.0, 0.5, Exponential(1.0)), 0.1)), 2)
     43.11
     """
     check_theory(model)
-    return _complexity(to_working_precision(model), as_eta(eta, model.n_types))
+    return _complexity(unlabelled(model), as_eta(eta, model.n_types))
 
 
 class Proposals(NamedTuple):
-    """The clusters that Algorithm 2 proposes. Unless `ok`, `mean` and `branching` are 0."""
+    """The clusters that Algorithm 2 proposes. Unless `ok`, `mean` and `branching` are 0.
+
+    With a profile they come at its greatest value, and the start thins them.
+    """
 
     mean: Array
     """`[root]`: their mean number, λ0_i exp(ψ_i) / η_i; 0 for a type without offspring or immigrants."""
@@ -51,7 +56,8 @@ class Proposals(NamedTuple):
     """Whether the model is valid and stable, and η lies in the domain for every type that proposes."""
 
 
-@jax.jit
+@kept
+@lenient
 def tilted_proposals(model: Hawkes, eta: Array) -> Proposals:
     """The proposals at η, which has shape `(d,)` or is a number. It never raises on values."""
     roots = _tilt_roots(model, eta)
@@ -68,10 +74,10 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     eta = as_eta(eta, model.n_types)
     if not is_concrete(model, eta):
         return
-    model = to_working_precision(model)
+    model = unlabelled(model)
     if bool(evaluate_now(tilted_proposals, model, eta).ok):
         return
-    limits, proposes = (np.asarray(evaluate_now(function, model)) for function in (_max_tilt, proposing))
+    limits, proposes = map(np.asarray, evaluate_now(_domain, model))
     etas = np.broadcast_to(np.asarray(eta), limits.shape)
     # The type furthest out. Taking a ratio also finds one that rounding or overflow put out just short of θ0.
     with np.errstate(all="ignore"):
@@ -84,6 +90,12 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     if excess[worst] < 1:
         rule += f", and far enough from both for its cost to be finite in {eta.dtype}"
     raise HawkesError(f"{name} is {etas[worst]:.7g}; {rule}. Tilted() finds the cheapest eta by itself.")
+
+
+@kept
+@lenient
+def _domain(model: Hawkes) -> tuple[Array, Array]:
+    return _max_tilt(model), proposing(model)
 
 
 def draws_for_each_proposal(cluster: TiltedCluster, root: Array) -> Array:
@@ -112,11 +124,12 @@ def _tilt_roots(model: Hawkes, eta: Array) -> _Roots:
     active = proposing(model) & (eta > 0) & (eta < jnp.inf)
     eta, sources = jnp.where(active, eta, 1), reachable(model) & active[:, None]
     clusters = jax.vmap(tilt_cluster, (None, 0, 0))(model, sources, eta)
-    mean = jnp.where(active, model.baseline, 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
+    mean = jnp.where(active, greatest_baseline(model), 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
     cost = mean * jax.vmap(draws_for_each_proposal)(clusters, jnp.arange(model.n_types))
     return _Roots(eta, sources, clusters, mean, jnp.where(active & clusters.exists, cost, jnp.inf))
 
 
-@jax.jit
+@kept
+@lenient
 def _complexity(model: Hawkes, eta: Array) -> Array:
     return total_cost(model, _tilt_roots(model, eta).cost)

@@ -20,7 +20,7 @@ def init(position: Any) -> SecantState:
     return SecantState(-far, far, unknown, unknown)
 
 
-def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, SecantState]:
+def update(gradient: Any, state: Any, params: Any, **_: Any) -> tuple[Array, SecantState]:
     """A step towards the minimum of a sum of unimodal functions, each of one coordinate.
 
     The gradient's signs bracket the minimum. The secant step is taken if it stays in the bracket; if not, the

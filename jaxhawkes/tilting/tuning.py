@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, to_working_precision
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.model import Hawkes
 from jaxhawkes.tilting import secant
 from jaxhawkes.tilting.birth_time import tilt_cluster
-from jaxhawkes.tilting.checks import check_tiltable, no_moment_error
+from jaxhawkes.tilting.checks import check_tiltable, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
 from jaxhawkes.tilting.fixed_point import depending_on
-from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable
+from jaxhawkes.tilting.optimizers import Optimizer
+from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable
 from jaxhawkes.tilting.proposals import draws_for_each_proposal, total_cost
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class Tuning(NamedTuple):
 def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None) -> Tuning:
     """η* = argmin X(η), the cheapest η for `Tilted`, with its `cost` and whether the search `converged`.
 
-    `eta[i]` is for clusters whose root has type i. `optimizer` is any optax optimiser; its parameters
+    `eta[i]` is for clusters whose root has type i. `optimizer` is an optax optimiser; its parameters
     have no unit and cannot leave the domain. The default needs no learning rate. It is traceable and has no
     gradient. A model that cannot be tilted raises an error or, if traced, gets a cost that is not finite.
 
@@ -56,13 +57,11 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     (0.12, 41.3, True)
     """
     check_tiltable(model)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise HawkesError(f"optimizer is {optimizer!r:.80}; it must be None or one such as optax.adam(0.1).")
-    model = to_working_precision(model)
+    model = unlabelled(model)
     if optimizer is None and is_concrete(model) and model.n_types <= _MOST_TYPES_UNOPTIMISED:
         tuning, untiltable = evaluate_now(_tune_unoptimised, model)
     else:
-        tuning, untiltable = _tune(model, optimizer)
+        tuning, untiltable = _tune(model, None if optimizer is None else Optimizer.of(optimizer))
     # Only the search can tell that a kernel of the user's own has no moment.
     if is_concrete(untiltable) and untiltable:
         raise no_moment_error(model, "a pair that has branching")
@@ -84,7 +83,8 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _search(model: Hawkes, optimizer: Any = None) -> tuple[Tuning, Array]:
+@lenient
+def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, Array]:
     model = jax.lax.stop_gradient(model)
     reach, roots = reachable(model), jnp.arange(model.n_types)
     ceiling = jax.vmap(_ceiling, (None, 0, 0))(model, reach, roots)
@@ -98,15 +98,14 @@ def _search(model: Hawkes, optimizer: Any = None) -> tuple[Tuning, Array]:
 
     # Any η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
     spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
-    cost = total_cost(model, jnp.where(tunable, model.baseline * jnp.exp(best.log_cost), jnp.inf))
+    cost = total_cost(model, jnp.where(tunable, greatest_baseline(model) * jnp.exp(best.log_cost), jnp.inf))
     converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()
     return Tuning(jnp.where(tunable, best.eta, spare), cost, converged), (proposing(model) & ~tunable).any()
 
 
-_tune = jax.jit(_search, static_argnames="optimizer")
-# A small model takes milliseconds to tune, and optimising the machine code would take a second more. Only an
-# outermost `jit` accepts compiler options.
-_tune_unoptimised = jax.jit(_search, compiler_options={"xla_backend_optimization_level": 0})
+_tune = kept(_search, static_argnums=1)
+# A small model takes milliseconds to tune, and optimising the machine code would take a second more.
+_tune_unoptimised = kept(_search, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def _ceiling(model: Hawkes, sources: Array, root: Array) -> Array:
@@ -127,14 +126,10 @@ def _log_cost(model: Hawkes, sources: Array, root: Array, eta: Array) -> Array:
     return jnp.where(cluster.exists, log_cost, jnp.inf)
 
 
-def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Any, like: Array) -> _Best:
+def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Optimizer | None, like: Array) -> _Best:
     """Minimise each `log_costs(eta)[i]`, a function of `eta[i]` alone, over η = ceiling · sigmoid(logits)."""
-    import optax  # Slow to import, and the default start has no use for it.
-
     most_steps = _MOST_DEFAULT_STEPS if optimizer is None else _MOST_STEPS
-    if optimizer is None:
-        optimizer = optax.GradientTransformation(secant.init, secant.update)
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optimizer or Optimizer(secant.init, secant.update)
     smallest_gap = max(float(jnp.finfo(ceiling.dtype).eps), 1e-13)
 
     def objective(logits: Array) -> Array:
@@ -151,17 +146,15 @@ def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Any, li
         # Within rounding of θ0 the root may be missed, and the way back is down.
         gradient = jnp.where(tunable, jnp.where(finite, elasticity * jax.nn.sigmoid(-state.logits), 1), 0)
         value = jnp.where(tunable, log_cost, 0).sum()
-        updates, optimizer_state = optimizer.update(
-            gradient, state.optimizer_state, state.logits, value=value, grad=gradient, value_fn=objective
-        )
-        logits = jnp.clip(optax.apply_updates(state.logits, updates), -_LOGIT_RANGE, _LOGIT_RANGE)
+        move, optimizer_state = optimizer.step(gradient, state.optimizer_state, state.logits, value, objective)
+        logits = jnp.clip(state.logits + move, -_LOGIT_RANGE, _LOGIT_RANGE)
         return _Search(logits, optimizer_state, best, state.steps + 1)
 
     def unfinished(state: _Search) -> Array:
         return (tunable & (state.best.gap > smallest_gap)).any() & (state.steps < most_steps)
 
     logits, unknown = jnp.full_like(ceiling, _FIRST_LOGIT), jnp.full_like(ceiling, jnp.inf)
-    first = _Search(logits, optimizer.init(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
+    first = _Search(logits, optimizer.first_state(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
     return while_loop(unfinished, descend, first, like).best
 
 

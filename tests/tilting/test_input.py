@@ -1,6 +1,10 @@
 """Bad input to the theory of tilting."""
 
+from types import SimpleNamespace
+
+import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxhawkes as jh
@@ -56,7 +60,23 @@ def test_too_many_types_are_refused():
             function(diagonal(MOST_TYPES + 1))
 
 
-@pytest.mark.parametrize("optimizer", [0.1, "adam"])
+@pytest.mark.parametrize("function", [*OF_ETA, jh.max_tilt, jh.tune, check_tiltable])
+def test_marks_are_refused_by_name(function):
+    model = jh.Hawkes(1.0, 0.5, jh.Exponential(1.0), marks=jh.GutenbergRichter(2.3, 1.0))
+    for call in (function, jax.jit(function)):
+        with pytest.raises(jh.HawkesError, match=r"marks \(GutenbergRichter\).*Ancestral"):
+            call(model, *[0.1] * (function in OF_ETA))
+
+
+def test_an_optimizer_that_cannot_work_says_why():
+    def update(gradient, state, params, *, hessian):
+        return -gradient / hessian, state
+
+    with pytest.raises(jh.HawkesError, match=r"optimizer cannot .* argument: 'hessian'.*optax\.adam"):
+        jh.tune(jh.Hawkes(1.0, 0.5, jh.Exponential(1.0)), SimpleNamespace(init=lambda _: (), update=update))
+
+
+@pytest.mark.parametrize("optimizer", [0.1, "adam", optax.adam, optax.MultiSteps])
 def test_an_optimizer_must_be_one(optimizer):
     with pytest.raises(jh.HawkesError, match=r"optimizer is .*optax\.adam\(0\.1\)"):
         jh.tune(paper_2d(), optimizer)

@@ -73,6 +73,23 @@ def test_an_optimiser_with_a_line_search_reaches_the_same_cost(x64):
     assert float(best.cost) / OneType.exponential(0.2, 1e6).least_cost() == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.lbfgs(), 1),
+        optax.contrib.sam(optax.sgd(1.0), optax.sgd(0.01)),
+        optax.contrib.sam(optax.sgd(1.0), optax.sgd(0.01), opaque_mode=True),
+        optax.contrib.sophia(0.01),
+    ],
+    ids=["MultiSteps", "sam", "opaque sam", "sophia"],
+)
+def test_optimisers_with_keywords_of_their_own(x64, optimizer):
+    best = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1.0)), optimizer)
+    assert best.converged
+    assert float(best.cost) / OneType.exponential(0.2, 1).least_cost() == pytest.approx(1, abs=1e-6)
+
+
 def test_a_diverging_optimiser_stays_in_the_domain_and_says_that_it_failed(x64):
     best, exact = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1.0)), optax.sgd(1e12)), OneType.exponential(0.2, 1)
     eta = float(best.eta[0])
@@ -93,14 +110,15 @@ def test_it_maps_over_models_under_grad_and_marks_the_bad_ones(x64):
     np.testing.assert_array_equal(slopes[:2], best.eta[:2, 0])
 
 
-def test_new_values_compile_nothing(x64, caplog):
+def test_new_values_compile_nothing(x64, caplog, monkeypatch):
     def use(model, eta):
         jh.tune(model), jh.max_tilt(model), jh.birth_cgf(model, eta), jh.tilt(model, eta)
         jh.complexity(model, np.full(5, eta))
 
     use(jh.load_model("paper_5d"), 0.1)
+    monkeypatch.setenv("JAXHAWKES_CACHE", "0")
     with jax.log_compiles():
-        use(reducible(), np.float32(0.05))
+        use(reducible()._replace(names=tuple("abcde"), unit="day"), np.float32(0.05))
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x)(0.0)
         assert "Compiling" in caplog.text

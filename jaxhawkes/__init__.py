@@ -10,17 +10,9 @@ if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
 _MODULES = ("diagnostics", "errors", "events", "io", "kernels", "model", "sampling", "starts", "tilting")
-_APART = {
-    **dict.fromkeys(("Marks", "GutenbergRichter", "ParetoMarks", "GammaMarks", "EmpiricalMarks"), "marks"),
-    **dict.fromkeys(("Periodic", "Piecewise"), "profiles"),
-    **dict.fromkeys(("load_events", "as_events"), "io.events"),
-    **dict.fromkeys(("fit", "Fit"), "fitting"),
-}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _APART:
-        return getattr(importlib.import_module(f"{__name__}.{_APART[name]}"), name)
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     # `from jaxhawkes import cli` asks here first.

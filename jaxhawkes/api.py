@@ -3,12 +3,17 @@
 from jaxhawkes.diagnostics import compensator, count_covariance, intensity, log_likelihood, residuals
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
+from jaxhawkes.fitting import Fit, fit
 from jaxhawkes.io import load_model, save_model
+from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
+from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import spectral_radius, stationary_rates
-from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
+from jaxhawkes.profiles import Periodic, Piecewise
 from jaxhawkes.sampling import Counts, MarkedPath, Path
+from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
+from jaxhawkes.sampling.expectation import Estimate, expectation
 from jaxhawkes.sampling.paths import sample, sample_counts
 from jaxhawkes.sampling.simulate import simulate
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
@@ -17,26 +22,39 @@ from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 __all__ = [
     "Ancestral",
     "Counts",
+    "EmpiricalMarks",
     "Empty",
+    "Estimate",
     "Events",
     "Exponential",
     "ExponentialMixture",
+    "Fit",
     "Gamma",
+    "GammaMarks",
+    "GutenbergRichter",
     "Hawkes",
     "HawkesError",
     "Histogram",
     "History",
     "Kernel",
     "MarkedPath",
+    "Marks",
     "Mixture",
+    "ParetoMarks",
     "Path",
+    "Periodic",
+    "Piecewise",
     "PowerLaw",
     "Tilted",
+    "as_events",
     "birth_cgf",
     "compensator",
     "complexity",
     "count_covariance",
+    "expectation",
+    "fit",
     "intensity",
+    "load_events",
     "load_model",
     "log_likelihood",
     "max_tilt",

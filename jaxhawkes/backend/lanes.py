@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.native import unfused
 from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.native import unfused
 from jaxhawkes.backend.targets import on_cpu
 
 T = TypeVar("T")
@@ -56,6 +56,20 @@ def lookup(table: Array, *indices: Array | None) -> Array:
 
 
 _take_once = unfused(take)
+
+
+def spread_lookup(table: Array, *indices: Array) -> Array:
+    """`lookup` for code that is differentiated, where its transpose adds up the lanes of each entry.
+
+    On a GPU, additions of floats that collide are very slow (JAX issue 38806), so each goes to one of many copies.
+    """
+    lengths = table.shape[: len(indices)]
+    rows = table.reshape(math.prod(lengths), *table.shape[len(indices) :])
+    if len(rows) == 1:
+        return rows[0]
+    copies = 1 if on_cpu() else max(len(indices[0]) // (8 * len(rows)), 1)
+    row = _row_number(lengths, indices) + lane_numbers(len(indices[0])) % copies * len(rows)
+    return jnp.tile(rows, (copies, *(1,) * (rows.ndim - 1))).at[row].get(**IN_BOUNDS)
 
 
 def _row_number(lengths: tuple[int, ...], indices: Indices) -> Any:

@@ -37,7 +37,7 @@ _MESSAGES = {
     Code.UNSTABLE: "the model is unstable: the spectral radius of branching must be below 1 in the working "
     "precision. Lower branching, or start from Empty() or History.",
     Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
-    "must increase.",
+    "must increase, up to the horizon at most.",
     Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "
     "of the model's, no event of a history may be NaN or later than now, and its marks must lie in "
     "their law's range.",
@@ -48,7 +48,7 @@ _MESSAGES = {
     Code.MAX_WORK: "the draw needs more work than max_work allows; raise max_work.",
     Code.TOO_LONG: "one call can start about 6·10⁹ clusters, and a pure sampler can count 10⁹ events of a path; "
     "shorten the horizon or split the batch.",
-    Code.INVALID_MARK: "a mark was NaN, or its impact was negative or NaN; mend sample, sample_weighted or impact.",
+    Code.INVALID_MARK: "a mark was NaN, or its impact negative or NaN; mend sample, sample_weighted or impact.",
 }
 
 

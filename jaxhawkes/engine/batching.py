@@ -62,6 +62,24 @@ def _merge_axis(draw: Draw, batched: list[Any], n: int, keys: Array, setting: Ar
     return jax.tree.map(lambda x: x.reshape(n, paths, *x.shape[1:]), result)
 
 
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, for which `vmap` is a loop on each device."""
+    looped = jax.custom_batching.custom_vmap(function)
+
+    @looped.def_vmap
+    def batch(n: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def loop(n: int, *arguments: Any) -> T:
+            def at(k: Array) -> T:
+                return looped(*jax.tree.map(lambda x, own: x[k] if own else x, arguments, tuple(batched)))
+
+            return jax.lax.map(at, lane_numbers(n))
+
+        result = _on_each_device(loop, n, tuple(batched), arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return looped
+
+
 def _merged(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -37,6 +38,12 @@ def key_words(key: Array) -> Array:
     if data.shape[-1] > 2:
         return hashed(data[..., 0], data[..., 1], data[..., 2], data[..., -1])
     return jnp.stack([data[..., 0], data[..., -1]], -1)
+
+
+def folded_keys(key: Array, numbers: Array) -> Array:
+    """`jax.random.fold_in(key, number)` for each number. Under `vmap`, some kinds of key fold differently."""
+    fold = partial(jax.random.fold_in, key)
+    return jax.vmap(fold)(numbers) if jax.random.key_impl(key) == "threefry2x32" else jax.lax.map(fold, numbers)
 
 
 def child_keys(keys: Array, purpose: Any, number: Any) -> Array:

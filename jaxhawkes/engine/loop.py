@@ -22,7 +22,6 @@ from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Space, first_sl
 from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.step import (
     ANCESTOR,
-    BEFORE_WINDOW,
     GIVEN,
     PROPOSAL,
     Event,
@@ -102,7 +101,7 @@ def run_batch(batch: Batch, space: Space) -> Run:
     def turn(state: tuple[Run, _Round]) -> tuple[Run, _Round]:
         run, cursor = as_one_kernel(lambda: feed(*state))
         run, now = as_one_kernel(lambda: advance(run, state[1]._replace(cursor=cursor)))
-        records, recorded = batch.recorder.relieved(run.space.records, run.recorded)
+        records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now.phase == Phase.DONE)
         return run._replace(space=run.space._replace(records=records), recorded=recorded), now
 
     zero = np.int32(0)
@@ -153,7 +152,7 @@ def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count:
 
     def wanted(state: tuple[Run, Array]) -> Array:
         run, cursor = state
-        return (cursor < count) & (run.size - now.floor < BACKLOG * width) & batch.recorder.has_room(run.recorded)
+        return (cursor < count) & (run.size - now.floor < BACKLOG * width)
 
     def add(state: tuple[Run, Array]) -> tuple[Run, Array]:
         run, first = state
@@ -168,8 +167,7 @@ def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count:
         ledger = when(
             releasing, lambda x: add_at(x, items.owner * (1 + batch.recorder.n_counts), work), space.ledger
         )
-        records, recorded = batch.recorder.note_seeds(space, run.recorded, first, live & exist & releasing)
-        run = run._replace(space=space._replace(ledger=ledger, records=records), recorded=recorded)
+        run = run._replace(space=space._replace(ledger=ledger))
         return _push(run, items, live & exist), first + width
 
     return lax.while_loop(wanted, add, (run, now.cursor))
@@ -220,7 +218,6 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
         run.space.records, run.recorded, item, hand, event, born & growing, inside, counted
     )
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
-    place = None if place is None else jnp.where(inside, place, BEFORE_WINDOW)
     return _push(run, *successors(window, item, hand, event, live, fertile, place))
 
 

@@ -11,7 +11,7 @@ from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.moves import append, places_of, when
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.engine.draws import Hand
-from jaxhawkes.engine.step import Event, Item
+from jaxhawkes.engine.step import BEFORE_WINDOW, IMMIGRANT, Event, Item
 
 _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""
@@ -51,18 +51,18 @@ class Recorder:
         inside: Array,
         count: Array,
     ) -> tuple[Any, Array, Array | None]:
-        """The records and their number after a block of events; and with genealogy, each event's place."""
+        """The records and their number after a block of events; and with genealogy, each event as a parent."""
         return records, size, None
 
-    def note_seeds(self, space: Any, size: Array, first: Array, accepted: Array) -> tuple[Any, Array]:
-        """The records and their number after a block of slots."""
-        return space.records, size
+    def parent_of_seed(self, parent_type: Array) -> Array:
+        """With genealogy, what a seed knows of its parent."""
+        return jnp.where(parent_type < 0, IMMIGRANT, BEFORE_WINDOW).astype(jnp.int32)
 
     def has_room(self, size: Array) -> Any:
         """Whether the loop may go on without `relieved`."""
         return True
 
-    def relieved(self, records: Any, size: Array) -> tuple[Any, Array]:
+    def relieved(self, records: Any, size: Array, finished: Array) -> tuple[Any, Array]:
         return records, size
 
 
@@ -125,7 +125,8 @@ class Logger(Recorder):
             block = Log(event.time, tag, event.mark, tiebreak, item.parent)
             return append(state[0], jnp.minimum(state[1], self.room), block, keep)
 
-        return *when(keep.any(), log, (records, size)), size + places_of(keep) if self.genealogy else None
+        place = jnp.where(inside, size + places_of(keep), BEFORE_WINDOW) if self.genealogy else None
+        return *when(keep.any(), log, (records, size)), place
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,4 +143,5 @@ class Counter(Recorder):
     def count_of(self, item: Item, event: Event) -> tuple[Any, Any]:
         # An event on an edge belongs to the later bin, so count the bins from the end.
         which = self.edges.shape[-1] - 2 - pick(-self.edges[:, -2::-1], (item.setting,), -event.time)
-        return which * self.n_types + event.type, event.time >= lookup(self.edges[:, 0], item.setting)
+        first, last = (lookup(self.edges[:, end], item.setting) for end in (0, -1))
+        return which * self.n_types + event.type, (event.time >= first) & (event.time <= last)

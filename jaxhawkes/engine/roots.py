@@ -14,7 +14,7 @@ from jaxhawkes.backend.native import unfused
 from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Space, first_slot
 from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_gap
 from jaxhawkes.engine.past import Seed, Trial
-from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, BEFORE_WINDOW, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
+from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
 
 Locate = Callable[[Array], tuple[Array, Array]]
 
@@ -126,7 +126,12 @@ def from_slots(batch: Batch, space: Space, phase: Array, first: Array) -> tuple[
     if window.tilted is not None:
         row += window.n_types * (1 + row)
     item = Item(
-        notes.key, jnp.zeros_like(seeds.time), seeds.time, code_of(row, GIVEN), owner, batch.setting_of(notes.path)
+        notes.key,
+        seeds.parent_time - seeds.time,
+        seeds.time,
+        code_of(row, GIVEN),
+        owner,
+        batch.setting_of(notes.path),
     )
     exists = (phase == Phase.SEEDS) | (testing & (window.tilted is not None))
     if window.with_parent is not None:
@@ -139,7 +144,7 @@ def from_slots(batch: Batch, space: Space, phase: Array, first: Array) -> tuple[
         )
         item = jax.tree.map(partial(jnp.where, phase == Phase.SEEDS), item, parent)
         exists |= seeds.left_share >= 0
-    origin = jnp.where(seeds.parent_type < 0, IMMIGRANT, BEFORE_WINDOW).astype(jnp.int32)
+    origin = batch.recorder.parent_of_seed(seeds.parent_type)
     return _completed(batch, item, origin, seeds.parent_mark), wanted & exists
 
 

@@ -42,7 +42,8 @@ class Item(NamedTuple):
 
     key: Array
     rest: Array
-    """The length of the row beyond it. For an ancestor, the share of its own row that lies left of the line."""
+    """The length of the row beyond it. For a seed, minus its delay; for an ancestor, the share of its own row
+    that lies left of the line."""
     time: Array
     """That of its parent; for an ancestor, that of its child on the line."""
     code: Array

@@ -4,12 +4,10 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from itertools import chain, cycle, islice
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +15,7 @@ from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.targets import Target, target_of
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
-from jaxhawkes.engine.draws import key_words
+from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.engine.recorders import type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, most_paths, power_of_two
 from jaxhawkes.errors import HawkesError
@@ -202,8 +200,7 @@ def _devices() -> list[Any]:
 
 @jax.jit
 def _folded_words(key: Array, numbers: Array) -> Array:
-    # Under `vmap`, some kinds of key fold differently.
-    return key_words(jax.lax.map(partial(jax.random.fold_in, key), jnp.asarray(numbers)))
+    return key_words(folded_keys(key, numbers))
 
 
 def _multiple_above(least: float, factor: int) -> int:

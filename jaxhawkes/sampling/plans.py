@@ -100,7 +100,7 @@ def _window(request: Request, outlook: Outlook, shared: bool) -> Window:
         children=children.sum(1),
         with_parent=with_parent,
         kernel=kernel,
-        envelope=kernel._envelope() if tilted is None and hasattr(kernel, "_envelope") else None,
+        envelope=kernel._envelope() if tilted is None else None,
         tilted=tilted,
         marks=None if model.marks is None else model.marks._tables(),
         profile=profile,
@@ -143,7 +143,7 @@ def run_plans(
     shape: Shape,
     recorder: Recorder,
 ) -> Drawn:
-    """Draw the first `count` paths whole, each within the limits, from plans that have a first axis of settings."""
+    """Draw the first `count` paths whole, each within the limits, from plans with a first axis of settings."""
     paths = Paths(keys, count, jnp.int32(0), jnp.int32(MOST_CELLS))
     budget = plans.budget.max() * count
     batch = Batch(

@@ -18,12 +18,11 @@ from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
 from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
-from jaxhawkes.engine.sizing import Sizes, most_paths, shape_for
+from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
 from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path
 from jaxhawkes.starts import Start
 
-GUESSED_EVENTS = 4096
 _LOOSEST = 16
 """A chunk gains from paths that are shorter than their capacity up to this factor."""
 
@@ -95,7 +94,9 @@ def counts(
     key: Array, plan: Plan | Request, edges: Array, kind: type[Start], n_types: int, max_pending: int | None
 ) -> Counts:
     def prepare(tables: tuple[Plan | Request, Array]) -> tuple[Plan, Array]:
-        return failing(plans_of(tables[0]), unless(are_edges(tables[1]), Code.INVALID_WINDOW)), tables[1]
+        plans, edges = plans_of(tables[0]), tables[1]
+        within = are_edges(edges) & (edges[:, -1] <= plans.window.closes)
+        return failing(plans, unless(within, Code.INVALID_WINDOW)), edges
 
     def sampler_for(sizes: Sizes) -> Sampler:
         def draw(keys: Array, setting: Array | None, tables: tuple[Plan, Array], n_paths: Array) -> Chunk:

@@ -1,0 +1,186 @@
+"""Means over paths, with unbiased gradients."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
+from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.status import Status
+from jaxhawkes.engine.batching import one_by_one
+from jaxhawkes.engine.draws import folded_keys, key_words
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.kernels import Kernel
+from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.sampling import traced
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.paths import as_capacity, as_edges
+from jaxhawkes.sampling.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
+from jaxhawkes.sampling.plans import Plan, Request, plans_of
+from jaxhawkes.sampling.scores import Scored, weighted_score
+from jaxhawkes.sampling.supports import own_kernels, scoreless
+from jaxhawkes.starts import Start, Tilted
+
+
+class Estimate(NamedTuple):
+    """A mean over paths. Unless `ok`, it is NaN, and so is its gradient."""
+
+    value: Any
+    stderr: Any
+    """The standard error of `value`, shaped like it."""
+    ok: Array
+    status: Status
+
+
+def expectation(
+    f: Callable[[Any], Any],
+    key: Array,
+    model: Hawkes,
+    horizon: ArrayLike,
+    n_paths: int,
+    *,
+    start: Start | None = None,
+    capacity: int | None = None,
+    edges: ArrayLike | None = None,
+    max_events: float = MAX_EVENTS,
+    max_work: float = MAX_WORK,
+    max_pending: int | None = None,
+) -> Estimate:
+    """E f, estimated over the paths of `simulate(key, model, horizon, n_paths, start=start)`.
+
+    Its reverse-mode gradient is unbiased for ∇E f, in the model and in whatever `f` closes over. In the model it
+    is Σ (f_p - mean f) S_p / (n - 1), where S_p is the score of all that path p has drawn, its past included.
+
+    `f` takes one `Path` (give `capacity`) or one array of counts `[bin, type]` (give `edges`), and returns any
+    pytree of floats. It need not be smooth. A parameter that moves the edge of a support gets the gradient NaN, as
+    do the horizon, the edges and the start. The other keywords are those of `sample`.
+
+    >>> import jax, jaxhawkes as jh
+    >>> def mean_count(baseline):
+    ...     model = jh.Hawkes(baseline, 0.5, jh.Exponential(1.0))
+    ...     count = lambda counts: counts.sum(dtype=float)
+    ...     return expectation(count, jax.random.key(0), model, 10.0, 100_000, edges=[0, 10]).value
+    >>> round(float(jax.grad(mean_count)(1.0)))
+    20
+    """
+    key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
+    n_paths, capacity = as_count("n_paths", n_paths, least=2), as_capacity(capacity)
+    max_pending = None if max_pending is None else as_count("max_pending", max_pending, least=0)
+    _check(f, key, model, start, capacity, edges)
+    edges = None if edges is None else _edges_within(edges, horizon)
+    parameters = to_working_precision(model), horizon, start, edges
+
+    model, horizon, start, edges = jax.tree.map(_constant, parameters)
+    request = make_request(model, horizon, start, max_events, max_work)
+    plan = plan_if_known(request, edges if is_concrete(edges) else ())
+    drawn, status, plan, words = _draw(key, plan, edges, type(start), n_paths, capacity, max_pending)
+    spend(key)
+
+    pullback_for = partial(_pullback_for, request.model, type(start), max_pending)
+    constants = request.model, plan, words, parameters[1:]
+    scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, parameters, constants)
+    values, structure = jax.tree.flatten(jax.vmap(partial(_floats_of, f))(drawn))
+    means, errors = zip(*(_mean(x, scores, status.code == 0) for x in values), strict=True)
+    return Estimate(
+        jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors), status.code == 0, status
+    )
+
+
+def _constant(leaf: Any) -> Any:
+    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+def _check(f: Any, key: Array, model: Hawkes, start: Start, capacity: int | None, edges: Any) -> None:
+    if not callable(f):
+        raise HawkesError(f"f is {shown(f)}; it must be a function of one path, or of one path's counts.")
+    check_foldable(key)
+    check_model(model)
+    if (capacity is None) == (edges is None):
+        raise HawkesError(
+            f"expectation has {'neither' if edges is None else 'both'} of capacity and edges; it needs one. "
+            "With capacity= f takes a Path, and with edges= it takes counts [bin, type]."
+        )
+    if isinstance(start, Tilted):
+        raise HawkesError("expectation does not take Tilted. Use Ancestral(), whose paths have the same law.")
+
+
+def _edges_within(edges: Any, horizon: Any) -> Any:
+    edges = as_edges(edges)
+    if is_concrete(edges, horizon) and edges[-1] > horizon:
+        raise HawkesError(
+            f"edges[-1] is {edges[-1]:g}, beyond the horizon {float(horizon):g}; lengthen the horizon."
+        )
+    return edges
+
+
+@kept(static_argnums=(3, 4, 5, 6), compiler_options=for_the_engine)
+@lenient
+def _draw(
+    key: Array,
+    plan: Plan | Request,
+    edges: Array | None,
+    kind: type[Start],
+    n_paths: int,
+    capacity: int | None,
+    max_pending: int | None,
+) -> tuple[Any, Status, Plan, Array]:
+    """What `f` takes, the first failure, and what drawing the same paths again needs."""
+    keys = folded_keys(key, jnp.arange(n_paths, dtype=jnp.uint32))
+    n_types = plan.model.n_types if isinstance(plan, Request) else plan.window.n_types
+    plan = jax.tree.map(lambda x: x[0], plans_of(jax.tree.map(lambda x: jnp.asarray(x)[None], plan)))
+    if capacity is None:
+        drawn = jax.vmap(lambda key: traced.counts(key, plan, edges, kind, n_types, max_pending))(keys)
+    else:
+        drawn = jax.vmap(lambda key: traced.path(key, plan, kind, capacity, False, max_pending))(keys)
+    status = Status(drawn.status.code[jnp.argmin(drawn.ok)], drawn.status.needed.max())
+    return drawn.values if capacity is None else drawn, status, plan, key_words(keys)
+
+
+def _floats_of(f: Callable[[Any], Any], drawn: Any) -> Any:
+    result = f(drawn)
+    for leaf in jax.tree.leaves(result) or [None]:
+        if not (isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))):
+            found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else shown(leaf)
+            raise HawkesError(f"f returned {found}; it must return floats. Convert with .astype(float).")
+    return result
+
+
+@jax.jit
+@lenient
+def _mean(values: Array, scores: Array, ok: Array) -> tuple[Array, Array]:
+    """The mean and its standard error. `scores` are zeros, whose gradients are the paths' scores."""
+    n, scores = len(values), scores.reshape(-1, *(1,) * (values.ndim - 1))
+
+    def mean_of(values: Array) -> Array:
+        mean = values.mean(0)
+        return jnp.where(jnp.isfinite(mean), mean + ((values - mean) * scores).sum(0) / (n - 1), mean)
+
+    values = values * jnp.where(ok, 1, jnp.nan).astype(jnp.promote_types(values.dtype, scores.dtype))
+    variance = mean_of((values - values.mean(0)) ** 2) / (n - 1)
+    return mean_of(values), jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+
+
+def _pullback_for(model: Hawkes, kind: type[Start], max_pending: int | None, moved: Any) -> Pullback:
+    scored = Scored(*(any(jax.tree.leaves(getattr(moved[0], part))) for part in Scored._fields))
+    for kernel in own_kernels(model.kernel) if scored.kernel else ():
+        if type(kernel).density is Kernel.density:
+            kernel._missing("density(t)", "A gradient in the kernel's parameters")
+    if model.marks is not None and scored.marks and not model.marks._defines("log_density"):
+        model.marks._missing("log_density(m)", "A gradient in the parameters of the marks")
+
+    def pullback(constants: Any, weights: Array) -> Any:
+        model, plan, words, others = constants
+        gradient = weighted_score(model, plan, words, weights, kind, scored, max_pending)
+        gradient = jax.tree.map(lambda x, lost: jnp.where(lost, jnp.nan, x), gradient, scoreless(model, scored))
+        return gradient, *jax.tree.map(
+            lambda x, wanted: jnp.full_like(x, jnp.nan) if wanted else x, others, moved[1:]
+        )
+
+    return one_by_one(pullback)

@@ -1,0 +1,144 @@
+"""The gradient of Σ weight · log density over the clusters of some paths.
+
+The clusters that reach the window are a Poisson process, in which a cluster has the density
+
+    baseline(root) · Π over births h̄_ij κ(parent) f_ij(delay) · Π over events g(mark) exp(-κ Σ_j h̄_ij)
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhawkes.backend.lanes import read_block, spread_lookup, take
+from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.targets import per_platform
+from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.status import Code
+from jaxhawkes.engine.batch import zeros_of
+from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
+from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
+from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.sampling.plans import Plan, run_plans
+from jaxhawkes.starts import Start
+
+_BLOCKS_AT_ONCE = 15
+
+
+class Scored(NamedTuple):
+    """The parts of a model that are differentiated, besides the baseline and the branching."""
+
+    kernel: bool
+    marks: bool
+    profile: bool
+
+
+class _Law(NamedTuple):
+    """A model, with all that is the same for every event of a type or pair worked out."""
+
+    log_baseline: Array
+    log_birth: Array
+    children: Array
+    kernel: Any
+    marks: Any
+    profile: Any
+
+
+def _law_of(model: Hawkes, scored: Scored) -> _Law:
+    kernel = pair_kernel(model) if scored.kernel else None
+    return _Law(
+        _log(model.baseline),
+        _log(model.branching) - (0 if kernel is None else kernel._log_area()),
+        jnp.where(model.branching > 0, model.branching, 0).sum(1),
+        kernel,
+        model.marks,
+        model.profile if scored.profile else None,
+    )
+
+
+def _log(x: Array) -> Array:
+    """What is 0 never occurs, and gets the derivative 0."""
+    return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def _log_density(law: _Law, scored: Scored, factors: Factors, weights: Array) -> Array:
+    def summed(flag: int, term: Array) -> Array:
+        return jnp.where(factors.has(flag), weights * term, 0).sum()
+
+    source, target = factors.pair
+    types = jnp.where(factors.has(UPWARDS), source, target)
+    birth, root = spread_lookup(law.log_birth, source, target), spread_lookup(law.log_baseline, types)
+    children, total = spread_lookup(law.children, types), jnp.zeros(())
+    if law.kernel is not None:
+        lanes = jax.tree.map(partial(_in_lanes, factors.has(BIRTH), source, target), law.kernel)
+        birth += lanes._log_shape(factors.delay)
+    if law.profile is not None:
+        assert factors.time is not None
+        root += _log(law.profile._values(types, jnp.where(factors.has(ROOT), factors.time, 0)))
+    if law.marks is not None:
+        assert factors.mark is not None and factors.parent_mark is not None
+        # A lane without an event repeats one that has one, so that no NaN meets its weight of 0.
+        used, first = factors.code != 0, jnp.argmax(factors.code != 0)
+        types, mark = (jnp.where(used, column, column[first]) for column in (types, factors.mark))
+        children *= law.marks._impacts(types, mark)
+        if scored.marks:
+            bears = used & ~jnp.isnan(factors.parent_mark)
+            parent = jnp.where(bears, source, types), jnp.where(bears, factors.parent_mark, mark)
+            total += jnp.where(bears, weights * _log(law.marks._impacts(*parent)), 0).sum()
+            total += summed(MARK, law.marks._log_densities(types, mark))
+    return total + summed(BIRTH, birth) + summed(ROOT, root) - summed(CHILDREN, children)
+
+
+def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) -> Array:
+    """A kernel's parameter, through which no gradient of the other lanes passes, not even a NaN."""
+    lanes = jnp.broadcast_to(spread_lookup(parameter, source, target), present.shape + parameter.shape[2:])
+    return jnp.where(present.reshape(-1, *(1,) * (lanes.ndim - 1)), lanes, jax.lax.stop_gradient(lanes))
+
+
+@kept(static_argnums=(4, 5, 6), compiler_options=for_the_engine)
+@lenient
+def weighted_score(
+    model: Hawkes,
+    plan: Plan,
+    keys: Array,
+    weights: Array,
+    kind: type[Start],
+    scored: Scored,
+    max_pending: int | None,
+) -> Hawkes:
+    """For the paths of these key words, which `plan` draws from `model`. All is NaN if one of them fails."""
+    law, pull_back = jax.vjp(partial(_law_of, scored=scored), model)
+    shapes = jax.eval_shape(lambda: (law, plan.code == 0))
+    replay = partial(_replayed, kind, scored, max_pending)
+    total, ok = per_platform(replay, shapes, law, plan, keys, weights)
+    return jax.tree.map(lambda x: jnp.where(ok & jnp.isfinite(weights).all(), x, jnp.nan), pull_back(total)[0])
+
+
+@lenient
+def _replayed(
+    kind: type[Start], scored: Scored, max_pending: int | None, law: _Law, plan: Plan, keys: Array, weights: Array
+) -> tuple[_Law, Array]:
+    n_paths, plans = len(keys), jax.tree.map(lambda x: x[None], plan)
+    n_chunks = -(-n_paths // sizes().chunk_paths)
+    chunk = -(-n_paths // n_chunks)
+    shape = shape_for(sizes(), chunk, GUESSED_EVENTS + 16 * chunk, max_pending)
+    # Each gradient costs as much as the tables are large, so there must be enough events to pay for it.
+    room = max(_BLOCKS_AT_ONCE * shape.width, sum(x.size for x in jax.tree.leaves(law)))
+    keys, weights = (jnp.resize(x, (n_chunks * chunk, *x.shape[1:])) for x in (keys, weights))
+
+    def add_chunk(first: Array, state: tuple[_Law, Array]) -> tuple[_Law, Array]:
+        def gradient(factors: Factors) -> _Law:
+            lanes = take(weights, first.astype(jnp.int32) + factors.path)
+            found = jax.grad(_log_density)(law, scored, factors, lanes)
+            return jax.tree.map(lambda x: jnp.where(factors.code.any(), x, 0), found)
+
+        scorer = Scorer(plans.window, room, gradient, law)
+        count = jnp.minimum(chunk, n_paths - first.astype(jnp.int32))
+        run, _, _, code = run_plans(kind, plans, read_block(keys, first, chunk), None, count, shape, scorer)
+        return jax.tree.map(jnp.add, state[0], run.space.records[1]), state[1] & (code == Code.OK).all()
+
+    return for_range(n_paths, chunk, add_chunk, (zeros_of(law), jnp.asarray(True)))

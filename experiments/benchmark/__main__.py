@@ -1,36 +1,104 @@
-"""Prints the tables of docs/performance.md. Run it on an otherwise idle machine."""
+"""Prints the tables of docs/performance.md and draws its figure. Run it on an otherwise idle machine."""
 
 import argparse
 import importlib.metadata
 import importlib.util
-import os
 import platform
+import sys
+import tempfile
+import time
+from pathlib import Path
 
-import jax
+from experiments.benchmark import (
+    against_peers,
+    answers,
+    first_calls,
+    gradients,
+    peers,
+    richer,
+    scaling,
+    warm_calls,
+)
+from experiments.benchmark.processes import CAN_PIN, CORES, ROOT, Failed, Settings, Worker
 
-from experiments.benchmark import against_itself, against_peers
-
-TABLES = {"peers": against_peers.table, "itself": against_itself.table}
-PEERS = {"tick": "tick", "hawkes-rs": "hawkes", "intensify": "intensify"}
+PARTS = {
+    "answer": answers.report,
+    "first-calls": first_calls.report,
+    "cold-starts": first_calls.report_cold_starts,
+    "peers": against_peers.report,
+    "plain-xla": against_peers.report_plain_xla,
+    "warm-calls": warm_calls.report,
+    "scaling": scaling.report,
+    "memory": scaling.report_memory,
+    "marks": richer.report,
+    "earthquakes": richer.report_earthquakes,
+    "gradients": gradients.report,
+}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
-    parser.add_argument("--only", choices=TABLES, help="one of the two tables")
-    names = [name for name in TABLES if parser.parse_args().only in (None, name)]
-    packages = ["jax", *(PEERS if "peers" in names else ())]
-    if missing := [name for name in packages[1:] if importlib.util.find_spec(PEERS[name]) is None]:
-        parser.error(f'{", ".join(missing)} missing; install the peers with: pip install ".[benchmark]"')
-    # The measurements have processes of their own, and on a GPU this one must leave them its memory.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    parts, settings = parsed()
+    packages = ["jax", *(peers.MODULES if {"answer", "peers"} & set(parts) else ())]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    print(f"Python {platform.python_version()}, {versions}; {jax.devices()[0].device_kind}")
-    if not hasattr(os, "sched_setaffinity"):
-        print("This system cannot pin a process to one core, so jaxhawkes uses all of them.")
-    for name in names:
+    print(f"Python {platform.python_version()}, {versions}; {len(CORES)} cores of {processor()}.")
+    if not CAN_PIN:
+        print("This system cannot pin a process to one core, so every row uses all of them.")
+    if settings.quick:
+        print("A quick run: most sizes are a hundredth of those stated, and there is one round.")
+    # Python compiles the sources at their first import, which is no part of a cold start.
+    for checkout in settings.checkouts:
+        Worker(checkout, first_calls.importing, (checkout,), ["check"]).once()
+
+    failures = []
+    for name in parts:
+        began = time.perf_counter()
         print()
-        for line in TABLES[name]():
-            print(line, flush=True)
+        try:
+            for line in PARTS[name](settings):
+                print(line, flush=True)
+        except Failed as error:
+            failures.append(f"{name}: {error}")
+        print(f"[{name} took {time.perf_counter() - began:.0f} s]", file=sys.stderr)
+    if failures:
+        sys.exit("\n".join(failures))
+
+
+def parsed() -> tuple[list[str], Settings]:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    add, models = parser.add_argument, sorted({row.model for row in against_peers.ROWS})
+    add(
+        "--against", type=Path, metavar="CHECKOUT", help="a checkout of an earlier release, to measure beside this"
+    )
+    add("--only", choices=PARTS, action="append", metavar="PART", help=f"{', '.join(PARTS)}; may be repeated")
+    add("--model", choices=models, action="append", help="for answer, peers and plain-xla; may be repeated")
+    add("--quick", action="store_true", help="small sizes and one round, to see that it runs")
+    add("--catalogue", type=Path, metavar="FILE", help="earthquakes with dates and magnitudes, to forecast from")
+    add(
+        "--figure", type=Path, help="default: docs/time-to-answer.png, or a temporary file with --quick or --model"
+    )
+    options = parser.parse_args()
+    parts, checkouts = [name for name in PARTS if name in (options.only or PARTS)], [ROOT]
+    if options.against:
+        checkouts.append(options.against.resolve())
+        if checkouts[1] == ROOT or not (checkouts[1] / "jaxhawkes" / "__init__.py").is_file():
+            parser.error(f"--against is {options.against}; it must be another checkout of jaxhawkes.")
+    if options.catalogue and not options.catalogue.is_file():
+        parser.error(f"--catalogue is {options.catalogue}; it must be a file.")
+    folder = Path(tempfile.gettempdir()) if options.quick or options.model else ROOT / "docs"
+    figure = options.figure or folder / "time-to-answer.png"
+    if not figure.parent.is_dir():
+        parser.error(f"--figure is {figure}; its folder must exist.")
+    needed = peers.MODULES | {"matplotlib": "matplotlib"} if {"answer", "peers"} & set(parts) else {}
+    if missing := [name for name, module in needed.items() if importlib.util.find_spec(module) is None]:
+        parser.error(f'{", ".join(missing)} missing; install with: pip install ".[benchmark]"')
+    catalogue = options.catalogue and options.catalogue.resolve()
+    return parts, Settings(checkouts, options.quick, options.model, catalogue, figure)
+
+
+def processor() -> str:
+    file = Path("/proc/cpuinfo")
+    names = [line for line in file.read_text().splitlines() if "model name" in line] if file.exists() else []
+    return names[0].partition(":")[2].strip() if names else platform.machine()
 
 
 if __name__ == "__main__":

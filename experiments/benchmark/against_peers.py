@@ -1,7 +1,6 @@
-"""`simulate` against the fastest peer for each model."""
+"""Once compiled: `simulate` against the fastest peer for each model, and against itself on plain XLA."""
 
 from collections.abc import Iterator
-from itertools import count
 from typing import NamedTuple
 
 import jax
@@ -9,105 +8,120 @@ import numpy as np
 
 import jaxhawkes as jh
 from experiments.benchmark import peers
-from experiments.benchmark.measuring import in_process, model_named, peak_megabytes, race, seconds, total_rate
+from experiments.benchmark.models import Model
+from experiments.benchmark.processes import ROOT, Calls, Settings, Timing, Worker, race, started
+from experiments.benchmark.tables import heading, line, shown, titled
 
-PATHS, EVENTS = 100_000, 1_000_000
+PATHS, EVENTS, ROUNDS = 100_000, 1_000_000, 7
+UNITS = {"short": 1e6, "long": 1e9}
 
 
 class Row(NamedTuple):
     model: str
     peer: str
-    burn_in: float
-    """The shortest that leaves a bias of 0.1%."""
-    paths_target: float | None
-    events_target: float | None
+    kinds: tuple[str, ...] = ("short", "long")
     start: str = "Ancestral"
-    peer_paths: int = 15_000
-    """In each round."""
-    peer_events: int = EVENTS
+    peer_paths: int = 3_000
+    peer_events: int = 300_000
 
 
 ROWS = [
-    Row("paper_2d", "tick", 10, 20, 2),
-    Row("paper_5d", "tick", 8, 50, 8),
-    Row("shared_decay", "hawkes_rs", 13, 4, 1),
-    Row("near_critical", "hawkes_rs", 68, 2.5, 0.5),
-    Row("power_law", "tick", 185, 5000, 100, peer_paths=200, peer_events=10_000),
-    Row("dense_50", "intensify", 0, None, 10),
-    Row("paper_2d", "tick", 10, 2, None, "Tilted"),
-    Row("paper_5d", "tick", 8, 8, None, "Tilted"),
+    Row("paper_2d", "tick"),
+    Row("paper_5d", "tick"),
+    Row("shared_decay", "hawkes-rs", peer_paths=15_000, peer_events=EVENTS),
+    Row("near_critical", "hawkes-rs", peer_events=EVENTS),
+    Row("power_law", "tick", peer_paths=100, peer_events=10_000),
+    Row("dense_50", "intensify", ("long",), peer_events=EVENTS),
+    Row("paper_2d", "tick", ("short",), "Tilted"),
+    Row("paper_5d", "tick", ("short",), "Tilted"),
 ]
 
 
-def table() -> Iterator[str]:
-    yield (
-        "| model | start | peer | short paths: ours, peer (µs a path) | ratio (target) "
-        "| long path: ours, peer (ns an event) | ratio (target) | compiling (s) | peak (MB) |"
+def report(settings: Settings) -> Iterator[str]:
+    yield from titled(
+        "Against other simulators",
+        f"One core, float64, the best of {ROUNDS} rounds. Short paths are {PATHS:,} of horizon 1, and the long "
+        f"path has {EVENTS:,} events. Compiling and the peak of memory are those of our first call, with an empty "
+        "cache.",
     )
-    yield "|---|---|---|---:|---:|---:|---:|---:|---:|"
-    for row in ROWS:
-        figures = in_process(measure, *row)
-        cells = [f"`{row.model}`", row.start, row.peer.replace("_", "-")]
-        for name, target, unit in (("paths", row.paths_target, 1e6), ("events", row.events_target, 1e9)):
-            if target is None:
-                cells += ["", ""]
-                continue
-            ours, theirs = figures[name]
-            verdict = "" if theirs / ours >= target else ", **missed**"
-            cells += [
-                f"{shown(ours * unit)}, {shown(theirs * unit)}",
-                f"**{shown(theirs / ours)}×** ({target:g}{verdict})",
-            ]
-        yield f"| {' | '.join(cells)} | {figures['compiling']:.1f} | {figures['peak']:.0f} |"
+    figures = ["short paths: ours, peer (µs a path)", "ratio", "long path: ours, peer (ns an event)", "ratio"]
+    figures += ["compiling (s)", "peak (MB)"]
+    if settings.checkouts[1:]:
+        figures += ["time over the earlier release's: short, long", "its compiling (s), peak (MB)"]
+    yield heading(["model", "start", "peer"], figures)
+    rows = [row for row in ROWS if settings.models is None or row.model in settings.models]
+    # Two rows warm up together, so that neither core waits while the earlier checkout compiles.
+    for k in range(0, len(rows), 2):
+        teams = {row: _team(row, settings) for row in rows[k : k + 2]}
+        with started([worker for team in teams.values() for worker in team]):
+            for row, team in teams.items():
+                yield _measured(row, team, settings)
 
 
-def shown(number: float) -> str:
-    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+def _team(row: Row, settings: Settings) -> list[Worker]:
+    """The peer, and then each checkout."""
+    sizes = max(settings.size(row.peer_paths), 50), max(settings.size(row.peer_events), 5_000)
+    peer = Worker(ROOT, peers.racing, (row.peer, row.model, *sizes), ["check"])
+    arguments = row.model, row.start, settings.size(PATHS), settings.size(EVENTS)
+    return [peer, *(Worker(checkout, racing, arguments, row.kinds) for checkout in settings.checkouts)]
 
 
-def measure(*fields: object) -> dict[str, object]:
-    """Seconds for each path and each event, ours and the peer's."""
-    row = Row(*fields)
-    model, peer, seeds = model_named(row.model), getattr(peers, row.peer), count(1)
-    start = jh.Tilted(jh.tune(model).eta) if row.start == "Tilted" else jh.Ancestral()
-    rate = total_rate(model)
-
-    def short() -> jh.Events:
-        return jh.simulate(jax.random.key(next(seeds)), model, 1.0, PATHS, start=start)
-
-    def long() -> jh.Events:
-        return jh.simulate(jax.random.key(next(seeds)), model, EVENTS / rate, start=start)
-
-    first = short if row.paths_target else long
-    figures: dict[str, object] = {"compiling": seconds(first) - seconds(first), "peak": peak_megabytes()}
-    if row.paths_target:
-        draw, drawn = peer(model, row.burn_in + 1.0), []
-        ours, theirs = race(short, lambda: drawn.append([draw(next(seeds)) for _ in range(row.peer_paths)]))
-        figures["paths"] = ours / PATHS, theirs / row.peer_paths
-        check_mean("jaxhawkes", np.diff(short().offsets), rate)
-        kept = [sum(np.count_nonzero(times > row.burn_in) for times in path) for paths in drawn for path in paths]
-        check_mean(row.peer, np.array(kept), rate)
-    if row.events_target:
-        draw, sizes = peer(model, row.peer_events / rate), ([], [])
-        ours, theirs = race(
-            lambda: sizes[0].append(len(long().times)), lambda: sizes[1].append(sum(map(len, draw(next(seeds)))))
-        )
-        figures["events"] = ours / np.mean(sizes[0]), theirs / np.mean(sizes[1])
-        check_long_paths("jaxhawkes", sizes[0], model, EVENTS)
-        check_long_paths(row.peer, sizes[1], model, row.peer_events)
-    return figures
+def _measured(row: Row, team: list[Worker], settings: Settings) -> str:
+    theirs, *ours = race(team, row.kinds, settings.rounds(ROUNDS))
+    for worker in team:
+        worker.run("check")
+    cells = [f"`{row.model}`", row.start, row.peer]
+    for kind, unit in UNITS.items():
+        if kind in row.kinds:
+            mine, other = ours[0][kind].each, theirs[kind].each
+            cells += [f"{shown(mine * unit)}, {shown(other * unit)}", f"**{shown(other / mine, '×')}**"]
+        else:
+            cells += ["", ""]
+    cells += _first_call(team[1], ours[0])
+    if ours[1:]:
+        changes = (shown(ours[0][kind].each / ours[1][kind].each, "×") for kind in row.kinds)
+        cells += [", ".join(changes), ", ".join(_first_call(team[2], ours[1]))]
+    return line(*cells)
 
 
-def check_mean(name: str, counts: np.ndarray, expected: float, deviation: float | None = None) -> None:
-    """Allows four standard errors, and a peer also its bias."""
-    error = 4 * (deviation or counts.std()) / np.sqrt(len(counts)) + (
-        0 if name == "jaxhawkes" else 1e-3 * expected
+def _first_call(worker: Worker, best: dict[str, Timing]) -> list[str]:
+    kind, first = next(iter(worker.first.items()))
+    return [f"{first.seconds - best[kind].seconds:.1f}", f"{first.peak:.0f}"]
+
+
+def report_plain_xla(settings: Settings) -> Iterator[str]:
+    yield from titled(
+        "With every undocumented means of XLA switched off",
+        "The time of `simulate` with `JAXHAWKES_PLAIN_XLA=1` over its time without, in the races' sizes.",
     )
-    if abs(counts.mean() - expected) > error:
-        raise SystemExit(f"{name} has a mean of {counts.mean():g} events, and theory {expected:g} ± {error:g}.")
+    yield heading(["model"], ["short paths", "long path"])
+    for name in settings.models or ["paper_5d"]:
+        arguments = name, "Ancestral", settings.size(PATHS), settings.size(EVENTS)
+        workers = [Worker(ROOT, racing, arguments, list(UNITS), plain_xla=plain) for plain in (True, False)]
+        with started(workers):
+            plain, usual = race(workers, list(UNITS), settings.rounds(ROUNDS))
+            workers[0].run("check")
+        yield line(f"`{name}`", *(shown(plain[kind].each / usual[kind].each, "×") for kind in UNITS))
 
 
-def check_long_paths(name: str, sizes: list[int], model: jh.Hawkes, expected: int) -> None:
-    progeny = np.linalg.solve(np.eye(model.n_types) - model.branching, np.ones(model.n_types))
-    variance = expected * float(jh.stationary_rates(model) @ progeny**2) / total_rate(model)
-    check_mean(name, np.array(sizes), expected, np.sqrt(variance))
+def racing(name: str, start_name: str, n_paths: int, n_events: int) -> Calls:
+    plain = Model.named(name)
+    model = plain.ours()
+    start = jh.Tilted(jh.tune(model).eta) if start_name == "Tilted" else jh.Ancestral()
+    keys, sizes, offsets = [jax.random.key(seed) for seed in range(4 * ROUNDS)], [], []
+
+    def short() -> int:
+        offsets[:] = [jh.simulate(keys.pop(), model, 1.0, n_paths, start=start).offsets]
+        return n_paths
+
+    def long() -> int:
+        sizes.append(len(jh.simulate(keys.pop(), model, n_events / plain.rate, start=start).times))
+        return sizes[-1]
+
+    def check() -> None:
+        if offsets:
+            plain.check_short_paths("jaxhawkes", np.diff(offsets[0]))
+        if sizes:
+            plain.check_long_paths("jaxhawkes", sizes, n_events)
+
+    return {"short": short, "long": long, "check": check}

@@ -71,7 +71,8 @@ class Hawkes(Record):
         check_model(self)
         if self.names is not None and len(self.names) != self.n_types:
             raise HawkesError(
-                f"names is {shown(list(self.names))}; it must list {self.n_types} different strings, one for each type."
+                f"names is {shown(list(self.names))}; it must list {self.n_types} different strings, "
+                "one for each type."
             )
 
     @classmethod

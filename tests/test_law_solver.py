@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxhawkes as jh
-from tests.law import Law, count_law, law_p_value
+from tests.law import Law, count_law, law_p_value, mean_counts, no_event_gradient, no_event_probability
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -87,6 +87,72 @@ def test_figures_of_a_separately_written_solver(name, totals, empty_by_type):
     law = built_in_law(name)
     np.testing.assert_allclose(law.total_pmf[list(totals)], list(totals.values()), atol=1e-4)
     np.testing.assert_allclose(law.empty_by_type, empty_by_type, atol=1e-4)
+
+
+def test_figures_of_that_solver_with_marks_and_with_a_profile():
+    marked = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.3, 1.6, 0, 3))
+    np.testing.assert_allclose(
+        count_law(marked, 1.0).total_pmf[[0, 3, 20]], [0.27745, 0.10748, 0.00037], atol=2e-5
+    )
+    periodic = jh.Hawkes(1.0, 0.7, jh.Exponential(1.0), profile=jh.Periodic([0, 1, 2, 5], [0.2, 1, 3]))
+    np.testing.assert_allclose(
+        count_law(periodic, 1.5).total_pmf[[0, 5, 20]], [0.02127, 0.0879, 0.00702], atol=2e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "law", "impact"),
+    [
+        (lambda: jh.GutenbergRichter(2.3, 1.6, 1.0), stats.expon(1, 1 / 2.3), lambda m: np.exp(1.6 * m)),
+        (lambda: jh.ParetoMarks(1.5, 2.0, 1.0, 9.0), stats.truncpareto(1.5, 9), np.square),
+        (lambda: jh.GammaMarks(0.5, 2.0, 0.1), stats.gamma(0.5, scale=0.5), lambda m: 0.1 + m),
+    ],
+    ids=["infinite variance", "pareto", "gamma"],
+)
+def test_parents_with_marks_and_childless_children_leave_a_window_empty_as_a_double_integral_says(
+    build, law, impact
+):
+    model = jh.Hawkes([0.8, 0], [[0, 1.5], [0, 0]], jh.Exponential(2.0), marks=build())
+    marks = law.isf(np.exp(-((logs := np.linspace(0, 8, 2001)) ** 2)))
+    chances = logs * np.exp(-(logs**2))
+    impacts = impact(marks) * chances.sum() / (impact(marks) @ chances)
+
+    def reached(s):
+        children = 1.5 * (np.exp(-2 * max(s - 0.7, 0)) - np.exp(-2 * s))
+        return -np.expm1(-impacts * children) @ chances / chances.sum()
+
+    expected = np.exp(-0.8 * integrate.quad(reached, 0, 20, points=[0.7])[0])
+    assert count_law(model, 0.7).empty_by_type[1] == pytest.approx(expected, abs=3e-5)
+
+
+@pytest.mark.parametrize("kind", ["Periodic", "Piecewise"])
+@pytest.mark.parametrize("factors", [[0.0, 3.0], [2.0, 0.0, 4.0]], ids=["steps", "lines"])
+@pytest.mark.parametrize("options", [{}, {"burn_in": 0.5}, {"burn_in": 0.0, "past": [(6.0, 0, 0)], "now": 6.2}])
+def test_the_mean_under_a_profile_is_that_of_the_renewal_equation(kind, factors, options):
+    """With one exponential type, an event has 1 + 1.5 (1 - exp(-0.8 s)) events in its cluster after a time s."""
+    edges, now = np.array([-1.0, 0.4, 1.5]), options.get("now", 0)
+    model = jh.Hawkes(0.9, 0.6, jh.Exponential(2.0), profile=getattr(jh, kind)(edges, factors))
+
+    def in_window(s):
+        return np.diff([(x > 0) * (1 - 1.5 * np.expm1(-0.8 * x.clip(0))) for x in (s - 2, s)], axis=0)[0]
+
+    s = np.arange(5e-4, 2 + options.get("burn_in", 30), 1e-3)
+    t = (now + 2 - s + 1) % 2.5 - 1 if kind == "Periodic" else now + 2 - s
+    steps = np.r_[1, factors, 1][np.searchsorted(edges, t)]
+    profile = steps if len(factors) == 2 else np.interp(t, edges, factors, 1, 1)
+    expected = 0.9e-3 * profile @ in_window(s) + ("past" in options) * np.exp(-0.4) * -1.5 * np.expm1(-1.6)
+    assert mean_counts(model, 2.0, **options) == pytest.approx([expected], rel=1e-4)
+
+
+def test_the_chance_of_no_event_has_the_gradient_of_a_closed_form():
+    """log P is linear in the baseline, and time has no unit of its own."""
+    model = jh.Hawkes(0.9, 0.6, jh.PowerLaw(1.8, 0.3), marks=jh.GammaMarks(2.0, 1.0))
+    chance, gradient = no_event_probability(model, 1.0), no_event_gradient(model, 1.0)
+    assert chance == pytest.approx(count_law(model, 1.0).total_pmf[0], abs=3e-5)
+    assert gradient.baseline == pytest.approx([chance * np.log(chance) / 0.9], rel=1e-5)
+    in_horizon = (no_event_probability(model, 1.02) - no_event_probability(model, 0.98)) / 0.04
+    assert 0.9 * gradient.baseline[0] - 0.3 * gradient.kernel.scale == pytest.approx(in_horizon, rel=2e-3)
+    assert gradient.marks.rate == pytest.approx(0, abs=1e-8)
 
 
 def test_a_distribution_function_stands_in_for_the_kernel():

@@ -98,14 +98,15 @@ def to_table(model: Hawkes) -> dict[str, Any]:
 
 
 def family_of(part: Kernel | Marks | Profile) -> str:
-    """The `family` of a built-in kernel, law of marks or profile. A subclass may change the law, so it has none."""
+    """The `family` of a built-in kernel, law of marks or profile. A subclass may differ, so it has none."""
     key = "kernel" if isinstance(part, Kernel) else "marks" if isinstance(part, Marks) else "profile"
     for family, kind in _PARTS[key].items():
         if type(part) is kind:
             return family
+    built_in = ", ".join(kind.__name__ for kind in _PARTS[key].values())
     raise HawkesError(
         f"the {'law of marks' if key == 'marks' else key} is a {type(part).__name__}; a model file holds only the "
-        f"built-in ones ({', '.join(kind.__name__ for kind in _PARTS[key].values())}). Keep this model in Python code."
+        f"built-in ones ({built_in}). Keep this model in Python code."
     )
 
 

@@ -41,8 +41,7 @@ def first_accepted(stream: Stream, propose: Callable[[Array], tuple[Array, Array
         pending=jnp.broadcast_to(valid, stream.shape),
         value=jnp.full(stream.shape, jnp.nan, float_dtype()),
     )
-    like = jnp.where(valid, stream.anchor, 0)
-    return while_loop(lambda state: state.pending.any(), attempt, initial, like).value
+    return while_loop(lambda state: state.pending.any(), attempt, initial).value
 
 
 def truncated_exponential(uniform: Array, rate: Array, length: Array) -> Array:

@@ -83,8 +83,8 @@ class Gamma(BuiltInKernel):
         log_t, log_mean = jnp.log(jnp.maximum(short_of_infinity(t), tiny)), jnp.log(self.shape / self.rate)
         near = abs(log_t - log_mean) < 2
         v = jnp.where(near, jnp.log(jnp.where(near, t, 1) * self.rate / self.shape), log_t - log_mean)
-        # A draw that underflowed has the score of the chance of that, which is density · t / shape.
-        return -self.shape * exp_excess(v) - jnp.where(t > tiny, log_t, jnp.log(self.shape))
+        # A draw that underflowed has the mean density up to t, which is density / shape.
+        return -self.shape * exp_excess(v) - log_t - jnp.where(t > tiny, 0, jnp.log(self.shape))
 
     def _log_area(self) -> Array:
         return -_log_peak(self.shape)

@@ -49,7 +49,7 @@ def lowest_dip(weights: Any, decays: Any) -> Any:
 
     first = jnp.where((weights < 0).any(), 0, _N_CELLS).astype(weights.dtype)
     initial = first, jnp.full_like(none, -jnp.inf), none
-    return while_loop(lambda state: state[0] < _N_CELLS, search_next, initial, weights * decays)[2]
+    return while_loop(lambda state: state[0] < _N_CELLS, search_next, initial)[2]
 
 
 def _search_cells(cell: Any, weights: Any, decays: Any) -> tuple[Any, Any]:
@@ -121,4 +121,4 @@ def inverted(exponential: Array, weights: Array, decays: Array, otherwise: Array
     initial = _Search(
         jnp.int32(0), signed, otherwise, jnp.zeros_like(otherwise), jnp.full_like(otherwise, jnp.inf)
     )
-    return while_loop(lambda search: search.pending.any(), improve, initial, otherwise).t
+    return while_loop(lambda search: search.pending.any(), improve, initial).t

@@ -96,13 +96,18 @@ class ProfileTables(Record):
         return pick(self.type_sums, (setting, index, is_right.astype(jnp.int32)), uniform)
 
     @lenient
-    def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
-        """profile / greatest. Where rounding has lost the phase of `time`, `uniform` gives one."""
+    def with_phase(self, setting: Setting, time: Array, uniform: Array) -> Array:
+        """A finite time at which to read the profile. Where rounding has lost the phase, `uniform` gives one."""
         limits = jnp.finfo(time.dtype)
         if self.repeats:
             first, period = _pair(self.time_cycle, setting)
             time = jnp.where(abs(time) * limits.eps < _COARSEST_PHASE * period, time, first + uniform * period)
-        _, index, offset = self._locate(setting, jnp.maximum(time, limits.min / 4))
+        return jnp.maximum(time, limits.min / 4)
+
+    @lenient
+    def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
+        """profile / greatest, at the time that `with_phase` gives."""
+        _, index, offset = self._locate(setting, self.with_phase(setting, time, uniform))
         share = jnp.broadcast_to(lookup(self.share, setting, types, index), time.shape)
         return height(share, lookup(self.share_slope, setting, types, index), offset) if self.lines else share
 

@@ -14,7 +14,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
-from jaxhawkes.tilting.fixed_point import depending_on, differentiable_root, least_root, tilted_branching
+from jaxhawkes.tilting.fixed_point import differentiable_root, least_root, tilted_branching
 from jaxhawkes.tilting.pairs import delay_cgf, pairs_from, reachable, tilted_kernel
 from jaxhawkes.tilting.progeny import mean_progeny
 
@@ -117,7 +117,7 @@ def _solve_by_type(model: Hawkes, eta: Array) -> tuple[Array, Array]:
 
     nowhere = jnp.zeros(model.n_types, bool)
     first = _Verdicts(jnp.zeros(model.n_types, eta.dtype), nowhere, ~nowhere)
-    last = while_loop(lambda state: state.undecided.any(), decide, first, like=depending_on(model, eta))
+    last = while_loop(lambda state: state.undecided.any(), decide, first)
     return last.psi, last.exists
 
 

@@ -12,7 +12,7 @@ from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.checks import check_theory, unlabelled
-from jaxhawkes.tilting.fixed_point import depending_on, least_root
+from jaxhawkes.tilting.fixed_point import least_root
 from jaxhawkes.tilting.pairs import delay_cgf, kernel_limit, pairs_from, reachable
 
 
@@ -88,6 +88,6 @@ def bracket_domain(
         )
 
     first = _Bisection(jnp.full_like(top, smallest), top, jnp.zeros_like(branching[0]), jnp.array(0))
-    last = while_loop(lambda state: state.steps < n_steps, halve, first, like=depending_on(model))
+    last = while_loop(lambda state: state.steps < n_steps, halve, first)
     inside = jnp.where(last.low > 2 * smallest, last.low, 0)
     return Bracket(inside, jnp.where((last.high >= top) & (inside > 0), limit, inside))

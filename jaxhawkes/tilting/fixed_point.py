@@ -3,7 +3,7 @@
 Everything here takes h̄ (`branching`) and ψ_f (`delay_cgf`) as finite matrices, and knows no kernel.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,6 @@ def least_root(branching: Array, delay_cgf: Array, start: Array | None = None) -
         lambda state: state.stable & (state.settled < 2) & (state.steps < _MOST_STEPS),
         advance,
         _Newton(start, identity, zeros, jnp.array(True), jnp.array(0), jnp.array(0)),
-        like=depending_on(branching, delay_cgf),
     )
     exists = last.stable & (last.settled == 2)
     return Root(jnp.where(exists, last.psi, 0), jnp.where(exists, last.progeny, identity), exists)
@@ -97,8 +96,3 @@ def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 def tilted_branching(branching: Array, delay_cgf: Array, psi: Array) -> Array:
     """h̃_ij = h̄_ij exp(ψ_f,ij + ψ_j), which is also the Jacobian of the equation's right side."""
     return branching * jnp.exp(delay_cgf + psi)
-
-
-def depending_on(*trees: Any) -> Array:
-    """A scalar that varies over every mesh axis that some leaf varies over: the `like` of `while_loop`."""
-    return jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(trees)]).any()

@@ -15,7 +15,6 @@ from jaxhawkes.tilting import secant
 from jaxhawkes.tilting.birth_time import tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
-from jaxhawkes.tilting.fixed_point import depending_on
 from jaxhawkes.tilting.optimizers import Optimizer
 from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable
 from jaxhawkes.tilting.proposals import draws_for_each_proposal, total_cost
@@ -94,7 +93,7 @@ def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, 
     def log_costs(eta: Array) -> Array:
         return jax.vmap(_log_cost, (None, 0, 0, 0))(model, sources, roots, eta)
 
-    best = _minimise(log_costs, jnp.where(tunable, ceiling, 1), tunable, optimizer, depending_on(model))
+    best = _minimise(log_costs, jnp.where(tunable, ceiling, 1), tunable, optimizer)
 
     # Any η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
     spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
@@ -126,7 +125,7 @@ def _log_cost(model: Hawkes, sources: Array, root: Array, eta: Array) -> Array:
     return jnp.where(cluster.exists, log_cost, jnp.inf)
 
 
-def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Optimizer | None, like: Array) -> _Best:
+def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Optimizer | None) -> _Best:
     """Minimise each `log_costs(eta)[i]`, a function of `eta[i]` alone, over η = ceiling · sigmoid(logits)."""
     most_steps = _MOST_DEFAULT_STEPS if optimizer is None else _MOST_STEPS
     optimizer = optimizer or Optimizer(secant.init, secant.update)
@@ -155,7 +154,7 @@ def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Optimiz
 
     logits, unknown = jnp.full_like(ceiling, _FIRST_LOGIT), jnp.full_like(ceiling, jnp.inf)
     first = _Search(logits, optimizer.first_state(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
-    return while_loop(unfinished, descend, first, like).best
+    return while_loop(unfinished, descend, first).best
 
 
 def _gap(elasticity: Array, headroom: Array) -> Array:

@@ -1,20 +1,32 @@
 import inspect
 import os
+import shutil
+import tempfile
+from pathlib import Path
 
 import jax
 import pytest
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, so workers, subprocesses and later runs share compiled code."""
-    if not hasattr(config, "cache"):
-        os.environ["JAXHAWKES_CACHE"] = "0"
-        return
-    os.environ["JAXHAWKES_CACHE_DIR"] = str(config.cache.mkdir("jaxhawkes") / "programs")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = str(config.cache.mkdir("jax"))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-        jax.config.update("jax_compilation_cache_dir", folder)
+    """Compiling is most of the suite's time, so workers, subprocesses and later runs share compiled code.
+
+    It lies in pytest's own folder. Even a test that unsets `JAXHAWKES_CACHE_DIR` stays out of the user's cache.
+    """
+    if hasattr(config, "cache"):
+        folder = config.cache.mkdir("compiled")
+    else:
+        folder = Path(tempfile.mkdtemp())
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.pop("JAXHAWKES_CACHE", None)
+    os.environ.update(XDG_CACHE_HOME=str(folder), JAXHAWKES_CACHE_DIR=str(folder / "jaxhawkes" / "programs"))
+    # JAX's own cache serves the programs that a test makes with `jax.jit`.
+    for name, value in (
+        ("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder / "jax"))),
+        ("jax_persistent_cache_min_compile_time_secs", 0.2),
+    ):
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 
 
 class _Patcher(pytest.MonkeyPatch):

@@ -71,6 +71,8 @@ def _measured(name: str, sizes: list[int]) -> Case:
 
     steps = np.geomspace(sizes[0], sizes[-1], 30).round().astype(int).tolist()
     steps, peer = sorted({*steps, *sizes}), Curve([], [])
+    # A peer's first import may build caches of its own.
+    Worker(ROOT, peers.answering, (CASES[name], name, [1]), ["1"]).once()
     worker = Worker(ROOT, peers.answering, (CASES[name], name, steps), all_cores=True)
     with started([worker]):
         for size in steps:
@@ -81,7 +83,7 @@ def _measured(name: str, sizes: list[int]) -> Case:
     return Case(name, peer, empty, kept)
 
 
-def _crossing(ours: Curve, peer: Curve) -> float | None:
+def crossing(ours: Curve, peer: Curve) -> float | None:
     """The size from which we stay ahead, if we are ahead at the peer's largest."""
     behind = np.flatnonzero(ours.at(peer.grid) >= peer.at(peer.grid))
     first = behind[-1] + 1 if len(behind) else 0
@@ -89,7 +91,7 @@ def _crossing(ours: Curve, peer: Curve) -> float | None:
 
 
 def _verdict(ours: Curve, case: Case) -> str:
-    if (size := _crossing(ours, case.peer)) is None:
+    if (size := crossing(ours, case.peer)) is None:
         return f"more than {case.peer.sizes[-1]:,} paths"
     paths, events = (f"{float(f'{number:.2g}'):,.0f}" for number in (size, size * Model.named(case.model).rate))
     return f"{paths} paths or fewer" if size <= ours.sizes[0] else f"{paths} paths ({events} events)"
@@ -106,7 +108,7 @@ def _draw(cases: list[Case], file: Path) -> None:
         for label, curve, colour in (("empty cache", case.empty, "C1"), ("next process", case.kept, "C0")):
             ax.loglog(curve.grid, curve.at(curve.grid), color=colour, label=f"jaxhawkes, {label}")
             ax.loglog(*curve, "o", color=colour, markersize=4)
-            if (size := _crossing(curve, case.peer)) is not None and size > curve.sizes[0]:
+            if (size := crossing(curve, case.peer)) is not None and size > curve.sizes[0]:
                 ax.axvline(size, color=colour, linestyle=":", linewidth=1)
         ax.set(title=case.model, xlabel="stationary paths of horizon 1")
         ax.spines[["top", "right"]].set_visible(False)

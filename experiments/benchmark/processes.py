@@ -171,7 +171,8 @@ def best_of(rounds: int, measure: Callable[[], list[dict[str, Timing]]]) -> list
 def command(checkout: Path, arguments: Sequence[str], cache: str) -> Timing:
     """One run of the checkout's `jaxhawkes` command, on all cores."""
     line, launched = [sys.executable, "-m", "jaxhawkes", *arguments], time.perf_counter()
-    with subprocess.Popen(line, cwd=checkout, env=_variables(cache, True), stdout=subprocess.DEVNULL) as process:
+    variables = _variables(cache, True) | {"XDG_CACHE_HOME": cache}  # Where the first release's command looks.
+    with subprocess.Popen(line, cwd=checkout, env=variables, stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -184,7 +185,7 @@ def _variables(cache: str, x64: bool) -> dict[str, str]:
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(_UNSET)}
     # On a GPU, several workers have to share its memory.
     sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    return sharing | inherited | {"XDG_CACHE_HOME": cache, "JAX_ENABLE_X64": str(int(x64))}
+    return sharing | inherited | {"JAXHAWKES_CACHE_DIR": cache, "JAX_ENABLE_X64": str(int(x64))}
 
 
 @contextlib.contextmanager

@@ -53,7 +53,9 @@ def test_devices(folder):
     code = f"""{PREAMBLE}
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", 4)
-        f, plain, x, devices = kept(scaled), jax.jit(lambda x: jax.tree.map(lambda v: 2 * v, x)), np.ones(4), jax.devices()
+        f, plain = kept(scaled), jax.jit(lambda x: jax.tree.map(lambda v: 2 * v, x))
+        x, devices = np.ones(4), jax.devices()
+        committed = jax.device_put(x, devices[1])
         mesh = jax.make_mesh((4,), ("i",))
         with jax.default_device(devices[3]):
             loose = jax.numpy.ones(4)
@@ -67,7 +69,7 @@ def test_devices(folder):
             forget()
             for default in (None, devices[2], "cpu"):
                 with jax.default_device(default):
-                    for value in (x, loose, jax.device_put(x, devices[1]), [loose, x, jax.device_put(x, devices[1])]):
+                    for value in (x, loose, committed, [loose, x, committed]):
                         check(value)
             print(len(traces))
             traces.clear()

@@ -151,7 +151,7 @@ def test_only_the_packages_own_values_are_described():
         with pytest.raises(identity.ForeignError):
             identity.described(value)
     one, other = ours(lambda: 1), ours(lambda: 2)
-    closures = [ours((lambda k: lambda: k)(k)) for k in (1, 2)]
+    closures = [ours((lambda k: lambda: k)(k)) for k in (1, 2)]  # noqa: B023
     values = [one, other, *closures, 1, 1.0, True, "1", (1,), [1], np.float32, np.dtype("f4"), jh.Gamma]
     assert len({identity.described(value) for value in values}) == len(values)
 

@@ -1,0 +1,100 @@
+"""Imports point down the list of layers, and the package needs only what it says that it needs."""
+
+import ast
+import graphlib
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"__init__", "__main__", "api"},
+    {"cli", "plot"},
+    {"fitting"},
+    {"io"},
+    {"sampling"},
+    {"starts"},
+    {"tilting", "diagnostics", "moments"},
+    {"engine"},
+    {"model", "events"},
+    {"formats"},
+    {"kernels", "marks", "profiles"},
+    {"backend"},
+    {"core", "errors"},
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+FILES = sorted((ROOT / "jaxhawkes").rglob("*.py"))
+
+
+def imports_of(node):
+    """The full name of all that is imported, within functions too, but not only for a type checker."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert not node.level, "Imports are absolute."
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    else:
+        for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        for child in node.orelse if for_types else ast.iter_child_nodes(node):
+            yield from imports_of(child)
+
+
+def part_of(file):
+    return file.relative_to(ROOT / "jaxhawkes").with_suffix("").parts[0]
+
+
+def part_named(name):
+    """A public name, or the package itself, comes from the top."""
+    part = [*name.split("."), ""][1]
+    return part if part in DEPTH else "__init__"
+
+
+@pytest.fixture(scope="module")
+def imports():
+    return [(file, name) for file in FILES for name in imports_of(ast.parse(file.read_text("utf-8")))]
+
+
+@pytest.fixture(scope="module")
+def inner_imports(imports):
+    return [(file, name) for file, name in imports if name.partition(".")[0] == "jaxhawkes"]
+
+
+def test_every_part_has_a_layer():
+    assert {part_of(file) for file in FILES} == set(DEPTH)
+
+
+def test_imports_point_down(inner_imports):
+    upward = [
+        f"{file.relative_to(ROOT)} imports {name}"
+        for file, name in inner_imports
+        if DEPTH[part_named(name)] < DEPTH[part_of(file)]
+    ]
+    assert inner_imports and not upward, "\n".join(upward)
+
+
+def test_the_parts_of_a_layer_form_no_cycle(inner_imports):
+    order = graphlib.TopologicalSorter()
+    for file, name in inner_imports:
+        if part_named(name) != part_of(file):
+            order.add(part_of(file), part_named(name))
+    assert next(order.static_order()) in LAYERS[-1]
+
+
+def test_only_the_backend_uses_what_jax_does_not_promise(imports):
+    unpromised = ("jax._src", "jax.experimental", "jax.extend", "jax.interpreters", "jaxlib")
+    found = [
+        (str(file), name) for file, name in imports if name.startswith(unpromised) and part_of(file) != "backend"
+    ]
+    assert found == []
+
+
+def test_the_dependencies_are_what_is_imported(imports):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    required = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    declared = {re.match(r"[\w-]+", requirement)[0] for requirement in required}
+    imported = {name.partition(".")[0] for _, name in imports} - sys.stdlib_module_names - {"jaxhawkes", "jaxlib"}
+    # `tune` takes optax's optimisers, and the manual's examples use them.
+    assert imported | {"optax"} == declared

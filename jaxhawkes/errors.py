@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import sys
 import traceback
 import warnings
 from itertools import takewhile
@@ -40,4 +41,6 @@ def warn_caller(message: str | None) -> None:
     if message is not None:
         files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
         package = os.path.dirname(__file__) + os.sep
-        warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda file: file.startswith(package), files))))
+        # A warning from a rule of differentiation has JAX's frames between ours.
+        inner = package, *(folder + os.sep for folder in getattr(sys.modules.get("jax"), "__path__", ()))
+        warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda file: file.startswith(inner), files))))

@@ -51,7 +51,7 @@ def test_genealogy_under_the_tilted_start():
 def test_many_jobs_on_any_number_of_threads(monkeypatch):
     expected = counts_of(keys(150_000), asymmetric(), np.array([0, 2.0]), jh.Ancestral()).values[:, 0]
     for cores in (1, 3):
-        monkeypatch.setattr(jobs, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(jobs, "usable_cores", lambda cores=cores: cores)
         np.testing.assert_array_equal(simulate(2.0, 150_000).counts(), expected)
 
 
@@ -69,14 +69,14 @@ def test_a_long_path_is_drawn_in_stretches_and_merged():
 
 @pytest.mark.parametrize(("horizon", "n_paths"), [(2.0, 100_000), (1.5e5, 1)])
 def test_a_job_that_overflows_is_drawn_again_from_the_same_keys(horizon, n_paths, monkeypatch):
-    expected, again, draw_again = simulate(horizon, n_paths), [], jobs.Run._draw_again
+    expected, again, draw_again = simulate(horizon, n_paths), [], jobs._Worker._draw_again
 
     def one_job(run, first_path, n_paths, buffers, workers):
         for first in range(0, n_paths, buffers.paths):
-            yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.cells)
+            yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.checked.cells)
 
     monkeypatch.setattr(jobs.Run, "_jobs", one_job)
-    monkeypatch.setattr(jobs.Run, "_draw_again", lambda *arguments: again.append(1) or draw_again(*arguments))
+    monkeypatch.setattr(jobs._Worker, "_draw_again", lambda *arguments: again.append(1) or draw_again(*arguments))
     assert_equal_events(simulate(horizon, n_paths), expected)
     assert again
 

@@ -1,4 +1,4 @@
-"""Threefry and the logarithm, written out so that XLA vectorises them across lanes."""
+"""Threefry, the logarithm and the exponential, written out so that XLA vectorises them across lanes."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.backend.probe import hints_work
 from jaxhawkes.backend.targets import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -15,6 +16,13 @@ _ARTANH = (
     *(0.22222198432149784, 0.1818357216161805, 0.15313837699209373, 0.14798198605116586),
 )
 """2 artanh(s) / s in powers of s², within 2⁻⁵⁸ for |s| < 0.1716: the coefficients of Sun's fdlibm."""
+_EXP = (
+    *(0.5000000000000001, 0.1666666666666667, 0.04166666666662413, 0.008333333333326136, 0.001388888891721154),
+    *(1.9841269874817515e-4, 2.4801521299750923e-5, 2.75572554044176e-6, 2.7620086491464514e-7, 2.510521516565e-8),
+)
+"""(eʳ - 1 - r) / r² in powers of r, within 1.1e-16 for |r| < 0.3466: its series, economised by Chebyshev's."""
+_LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+"""In two parts, the first of which has exact multiples."""
 
 
 def hashed(key0: Array, key1: Array, count0: Any, count1: Any) -> Array:
@@ -41,6 +49,12 @@ def _threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
     return jnp.stack([x0, x1], -1)
 
 
+def words_on_host(key: Array) -> np.ndarray:
+    """`jax.random.key_data` of a concrete key. That takes as long as a tenth of a short path (JAX 0.10)."""
+    data = getattr(key, "_base_array", None) if hints_work() else None
+    return np.asarray(jax.random.key_data(key) if data is None else data)
+
+
 def minus_log(x: Array) -> Array:
     """-log x for a normal x > 0. For float64 on a CPU, XLA would call the C library for each element."""
     return _minus_log_by_bits(x) if x.dtype == np.float64 and on_cpu() else -jnp.log(x)
@@ -51,10 +65,33 @@ def _minus_log_by_bits(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(np.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
-    # log m = 2 artanh s, for m between √½ and √2. Estrin's scheme keeps the chain of products short.
-    s = (mantissa - 1) / (mantissa + 1)
-    terms: list[Any] = list(_ARTANH)
-    power = s * s
+    s = (mantissa - 1) / (mantissa + 1)  # log m = 2 artanh s, for m between √½ and √2.
+    return exponent.astype(jnp.int32).astype(x.dtype) * -np.log(2).item() - s * _polynomial(_ARTANH, s * s)
+
+
+def expm1(x: Array) -> Array:
+    """eˣ - 1 for x ≥ 0. For float64 on a CPU, XLA would call the C library for each element."""
+    return _expm1_by_bits(x) if x.dtype == np.float64 and on_cpu() else jnp.expm1(x)
+
+
+@jax.jit
+def _expm1_by_bits(x: Array) -> Array:
+    x = jnp.where(x > 710, 710, x)
+    # Added to 2⁵², a whole number is the last bits of the sum.
+    doublings = jnp.floor(x * (1 / np.log(2).item()) + 0.5)
+    half = lax.bitcast_convert_type(
+        lax.bitcast_convert_type(doublings + (2.0**52 + 1022), jnp.int64) << 52, x.dtype
+    )
+    r = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
+    return 2 * (half * (r + r * r * _polynomial(_EXP, r)) + (half - 0.5))
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """By Estrin's scheme, which keeps the chain of products short."""
+    terms: list[Any] = list(coefficients)
     while len(terms) > 1:
-        terms, power = [a + power * b for a, b in zip(terms[::2], terms[1::2], strict=True)], power * power
-    return exponent.astype(jnp.int32).astype(x.dtype) * -np.log(2).item() - s * terms[0]
+        terms, x = (
+            [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :],
+            x * x,
+        )
+    return terms[0]

@@ -24,7 +24,15 @@ _MOST_ENTRIES_UNROLLED = 8
 
 
 def lane_numbers(width: int) -> Array:
-    return jnp.arange(width, dtype=jnp.int32)
+    # A CPU reads a short list more quickly than it counts, which it does in 64 bits.
+    return (
+        jnp.asarray(np.arange(width, dtype=np.int32)) if on_cpu() and width <= 1024 else lax.iota(np.int32, width)
+    )
+
+
+def any_bits(words: Array) -> Array:
+    """The bits that are set in any lane. On a CPU, a maximum would branch on every lane."""
+    return lax.reduce_or(words, (0,))
 
 
 def visibly_below(index: Array, length: int) -> Array:

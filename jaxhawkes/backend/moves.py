@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lanes import IN_BOUNDS, read_block, take, visibly_below, write_block
+from jaxhawkes.backend.lanes import IN_BOUNDS, any_bits, read_block, take, visibly_below, write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.backend.targets import Target, on_cpu, target
@@ -53,6 +53,17 @@ def append(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
         return write_block(tree, jax.tree.map(lambda x: take(x, source), lanes), size + done.astype(size.dtype))
 
     return for_range(count, chunk, copy, tree), size + count
+
+
+def append_mostly_all(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
+    """`append` for blocks that are often kept whole or not at all. A whole one stays in the order of its lanes."""
+    if not on_cpu():
+        return append(tree, size, lanes, keep)
+    count = keep.sum(dtype=size.dtype)
+    mixed = (count > 0) & (count < len(keep))
+    return when(
+        mixed, lambda tree: append(tree, size, lanes, keep)[0], write_block(tree, lanes, size)
+    ), size + count
 
 
 def places_of(keep: Array) -> Array:
@@ -96,11 +107,15 @@ def add_at(array: Array, index: Array, amount: Array) -> Array:
 
 
 def count_at(array: Array, index: Array, live: Array) -> Array:
-    """`add_at` for a count in which whole blocks often have one index, as in a long path."""
+    """`add_at` for amounts of 0 or 1, where whole blocks often have one index, as in a long path."""
     if not on_cpu():
         return add_at(array, index, live)
-    mixed = (live & (index != index[0])).any()
-    array = _put(array, _get(array, index[0]) + jnp.where(mixed, 0, live.sum(dtype=array.dtype)), index[0])
+    mixed = any_bits(-live & (index ^ index[0])) != 0
+    array = _put(
+        array,
+        _get(array, index[0]) + jnp.where(mixed, 0, live.sum(dtype=live.dtype)).astype(array.dtype),
+        index[0],
+    )
     return when(mixed, lambda array: add_at(array, index, live), array)
 
 

@@ -66,6 +66,12 @@ def unfused(function: Function) -> Function:
     return cast(Function, apart)
 
 
+def stored(*values: Any) -> Any:
+    """Values that have several readers, each computed once. Of one value, the result is no tuple."""
+    kept = unfused(lambda *values: values)(*values)
+    return kept if len(values) > 1 else kept[0]
+
+
 def _behind_a_conditional(function: Callable[[], T]) -> T:
     """The barrier hides that the condition is true. By itself it does not stop fusion on a CPU."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()

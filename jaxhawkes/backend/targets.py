@@ -66,7 +66,7 @@ def trace_for(chosen: Target, function: Callable[..., T], *arguments: Any) -> T:
 
 
 def per_platform(function: Callable[..., T], results: T, *arguments: Any) -> T:
-    """`function(*arguments)`, whose result has the shapes and dtypes of `results`. It has no derivative or batch."""
+    """`function(*arguments)`, whose result has the shapes and dtypes of `results`. No `grad` or `vmap`."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(results)
     x64 = jax.config.jax_enable_x64

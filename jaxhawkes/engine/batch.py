@@ -10,6 +10,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxhawkes.backend.lanes import take
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.past import Past
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
@@ -97,6 +98,25 @@ class Space(NamedTuple):
     """For each path its work and the recorder's counts; then for each slot its events outside and inside."""
     birth_times: Array | None
     records: Any
+
+
+class Run(NamedTuple):
+    space: Space
+    size: Array
+    """Of the stack."""
+    filled: Array
+    """Slots in use."""
+    recorded: Array
+    fault: Array
+    """Any fault ends the loop and fails the whole batch."""
+    steps_left: Array
+
+    def failing(self, code: Array) -> "Run":
+        """With this fault too, if it is one."""
+        return self._replace(fault=jnp.where(self.fault != 0, self.fault, code))
+
+    def require(self, condition: Array, code: Code) -> "Run":
+        return self.failing(unless(condition, code))
 
 
 def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Space:

@@ -55,50 +55,56 @@ def own_uniform(keys: Array) -> Array:
     return uniform_of(keys[..., 0], keys[..., 1])
 
 
-def own_gap(keys: Array) -> Array:
-    """The same as an exponential that is finest near 0, so that rare points keep their chance."""
-    uniform = own_uniform(keys)
-    return minus_log(uniform) if uniform.dtype == np.float64 else -jnp.log1p(-uniform)
-
-
 class Draws(Stream):
     """The stream of one purpose. Its first draws may have been dealt already."""
 
-    hand: Array | None
+    dealt: tuple[Array, Array] | None
+    """Hashes and their uniforms."""
     purpose: int = dataclasses.field(metadata=STATIC)
     rows: range = dataclasses.field(metadata=STATIC)
-    """Where those lie in `hand`."""
+    """Where its own lie among them."""
 
     def words(self, number: ArrayLike) -> Array:
-        hashes, row = self._locate(number)
-        return hashes[row]
+        if self._is_dealt(number):
+            return self._from_hand(0, number)
+        return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number))
 
     def child(self, number: ArrayLike) -> Self:
         words = self.words(number)
         return type(self)(words[..., 0], words[..., 1], None, Purpose.KERNEL, range(0))
 
     def uniform(self, number: ArrayLike) -> Array:
-        hashes, row = self._locate(number)
-        return unfused(lambda hashes: own_uniform(hashes[row]))(hashes)
+        return self._from_hand(1, number) if self._is_dealt(number) else unfused(own_uniform)(self.words(number))
 
     def exponential(self, number: ArrayLike) -> Array:
-        hashes, row = self._locate(number)
-        return unfused(lambda hashes: minus_log(own_uniform(hashes[row])))(hashes)
+        return minus_log(self.uniform(number))
 
-    def _locate(self, number: Any) -> tuple[Array, Any]:
-        if self.hand is not None and isinstance(number, int) and number < len(self.rows):
-            return self.hand, self.rows[number]
-        return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number)), ...
+    def _is_dealt(self, number: Any) -> bool:
+        return isinstance(number, int) and number < len(self.rows)
+
+    def _from_hand(self, part: int, number: Any) -> Array:
+        assert self.dealt is not None
+        return self.dealt[part][self.rows[number]]
 
 
 class Hand(NamedTuple):
     keys: Array
     hashes: Array
     """`[draw, lane, word]`, in the order in which they were asked for."""
+    uniforms: Array
     rows: Mapping[Purpose, range]
 
     def __call__(self, purpose: Purpose) -> Draws:
-        return Draws(self.keys[:, 0], self.keys[:, 1], self.hashes, purpose, self.rows.get(purpose, range(0)))
+        dealt = self.hashes, self.uniforms
+        return Draws(self.keys[:, 0], self.keys[:, 1], dealt, purpose, self.rows.get(purpose, range(0)))
+
+    def spare_uniform(self, first: Purpose, second: Purpose) -> Array:
+        """One more uniform without a hash, from the first draws of two purposes with their words exchanged.
+
+        It is exactly independent of either, and its leading 32 bits are independent of theirs together.
+        """
+        rows = self.rows[first][0], self.rows[second][0]
+        return unfused(lambda x: uniform_of(*(x[rows[0], :, k] ^ x[rows[1], :, k] for k in (1, 0))))(self.hashes)
 
 
 def deal(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = None) -> Hand:
@@ -109,8 +115,9 @@ def deal(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = 
     purposes, numbers = counters[:, :1], counters[:, 1:]
     is_children = (purposes == Purpose.CHILDREN).astype(np.uint32)
 
-    def hashes(keys: Array, other_side: Array | None) -> Array:
+    def hash_all(keys: Array, other_side: Array | None) -> Array:
         salted = numbers if other_side is None else numbers + is_children * other_side.astype(jnp.uint32)[None]
         return child_keys(keys, purposes, salted)
 
-    return Hand(keys, unfused(hashes)(keys, other_side), rows)
+    hashes = unfused(hash_all)(keys, other_side)
+    return Hand(keys, hashes, unfused(own_uniform)(hashes), rows)

@@ -12,44 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block, take, write_block
+from jaxhawkes.backend.lanes import lane_numbers, read_block, write_block
 from jaxhawkes.backend.loops import for_range
-from jaxhawkes.backend.moves import add_at, append, count_at, when
+from jaxhawkes.backend.moves import add_at, append, when
 from jaxhawkes.backend.native import as_one_kernel, unfused
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
-from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Space, first_slot
+from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Space, first_slot
 from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.step import (
-    ANCESTOR,
-    GIVEN,
     PROPOSAL,
-    Event,
     Item,
     bear,
     draws_for,
-    parent_share,
-    row_length,
     splits,
     successors,
 )
+from jaxhawkes.engine.tally import Fate, count_events, fate_of
 
 _LEAST_STEPS = 2**20
-
-
-class Run(NamedTuple):
-    space: Space
-    size: Array
-    """Of the stack."""
-    filled: Array
-    """Slots in use."""
-    recorded: Array
-    fault: Array
-    """Any fault ends the loop and fails the whole batch."""
-    steps_left: Array
-
-    def require(self, condition: Array, code: Code) -> "Run":
-        return self._replace(fault=jnp.where(condition | (self.fault != 0), self.fault, np.int32(code)))
 
 
 class _Round(NamedTuple):
@@ -195,41 +176,21 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
 
 
 def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
-    window, testing = batch.window, phase == Phase.TEST
-    hand = draws_for(window, item)
-    event = bear(window, item, hand)
-    born = live & event.born
-    run = _checked(batch, run, phase, item, event, born)
-    run = _note_proposals(run, phase, item, hand, live)
-
-    # A tilted cluster's length and birth time belong to the whole of it, so its test drops nothing.
-    whole = testing & (window.tilted is not None)
-    fertile = (event.time <= lookup(window.closes, item.setting)) | whole
-    inside = (
-        fertile & (event.time >= jnp.where(testing, 0, lookup(window.opens, item.setting))) & ~item.has(ANCESTOR)
-    )
-    run, counted = _count(batch, run, testing, item, hand, event, born, fertile, inside)
-    if window.with_parent is not None:
+    hand = draws_for(batch.window, item)
+    event = bear(batch.window, item, hand)
+    fate = fate_of(batch, phase, item, event, live)
+    run = _note_proposals(run.failing(fate.fault()), phase, item, hand, live)
+    run, counted = count_events(batch, run, phase, item, hand, event, fate)
+    if batch.window.with_parent is not None:
         # A hit rejects the proposal, and ends the growth of its other branches.
-        live &= ~testing | (counted == 0)
+        live &= (phase != Phase.TEST) | (counted == 0)
 
-    growing = phase > Phase.TEST
+    born = fate.has(Fate.BORN) & (phase > Phase.TEST)
     records, recorded, place = batch.recorder.record(
-        run.space.records, run.recorded, item, hand, event, born & growing, inside, counted
+        run.space.records, run.recorded, item, hand, event, born, fate.has(Fate.INSIDE), counted
     )
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
-    return _push(run, *successors(window, item, hand, event, live, fertile, place))
-
-
-def _checked(batch: Batch, run: Run, phase: Array, item: Item, event: Event, born: Array) -> Run:
-    run = run.require(~(born & jnp.isnan(event.time)).any(), Code.INVALID_DELAY)
-    if event.impact is None:
-        return run
-    # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
-    too_many = (phase > Phase.TEST) & ~(row_length(batch.window, item, event) <= 4 * batch.budget)
-    faults = jnp.where(event.impact >= 0, jnp.where(too_many, Code.MAX_WORK, 0), Code.INVALID_MARK)
-    worst = jnp.where(born, faults, 0).max().astype(jnp.int32)
-    return run._replace(fault=jnp.where(run.fault != 0, run.fault, worst))
+    return _push(run, *successors(batch.window, item, hand, event, live, fate.has(Fate.FERTILE), place))
 
 
 def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array) -> Run:
@@ -240,47 +201,3 @@ def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array)
 
     notes, filled = when(phase == Phase.PROPOSE, note, (run.space.notes, run.filled))
     return run._replace(space=run.space._replace(notes=notes), filled=filled)
-
-
-def _count(
-    batch: Batch,
-    run: Run,
-    testing: Array,
-    item: Item,
-    hand: Hand,
-    event: Event,
-    born: Array,
-    fertile: Array,
-    inside: Array,
-) -> tuple[Run, Array]:
-    """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
-    window, recorder, space = batch.window, batch.recorder, run.space
-    hit = inside
-    if window.profile is not None and window.with_parent is not None:
-        hit |= _is_thinned(batch, testing, item, hand, event)
-    which, binned = recorder.count_of(item, event)
-    # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
-    counts = jnp.where(testing, born, born & fertile & jnp.where(inside, binned, window.tilted is None))
-    first = jnp.where(
-        testing, first_slot(batch.shape, recorder) + 2 * item.owner, (1 + recorder.n_counts) * item.owner
-    )
-    index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))
-    space = space._replace(ledger=count_at(space.ledger, *unfused(lambda *x: x)(index, counts)))
-    if space.birth_times is not None:
-        delays = jnp.where(born & testing & ~item.has(GIVEN), event.delay, 0)
-        space = space._replace(
-            birth_times=when(testing, lambda x: add_at(x, item.owner, delays), space.birth_times)
-        )
-    return run._replace(space=space), unfused(take)(space.ledger, first + 1)
-
-
-def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Event) -> Array:
-    """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
-
-    def thin(_: Array) -> Array:
-        draws = hand(Purpose.THINNING)
-        is_immigrant = item.has(ANCESTOR) & (parent_share(batch.window, item, hand, event) >= 1)
-        share = batch.window.profile.share_at(item.setting, event.type, event.time, draws.uniform(1))
-        return testing & is_immigrant & (draws.uniform(0) >= share)
-
-    return when(testing, thin, jnp.zeros_like(event.born))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxhawkes.backend.lanes import lookup, pick
-from jaxhawkes.backend.moves import append, places_of, when
+from jaxhawkes.backend.moves import append, append_mostly_all, places_of
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.engine.draws import Hand
 from jaxhawkes.engine.step import BEFORE_WINDOW, IMMIGRANT, Event, Item
@@ -119,14 +119,12 @@ class Logger(Recorder):
         if self.capacity is not None:
             keep &= count <= self.capacity
 
-        def log(state: tuple[Log, Array]) -> tuple[Log, Array]:
-            tag = item.owner << type_bits(self.n_types) | event.type
-            tiebreak = None if records.tiebreak is None else item.key[:, 1].astype(jnp.int32)
-            block = Log(event.time, tag, event.mark, tiebreak, item.parent)
-            return append(state[0], jnp.minimum(state[1], self.room), block, keep)
-
-        place = jnp.where(inside, size + places_of(keep), BEFORE_WINDOW) if self.genealogy else None
-        return *when(keep.any(), log, (records, size)), place
+        tag = item.owner << type_bits(self.n_types) | event.type
+        tiebreak = None if records.tiebreak is None else item.key[:, 1].astype(jnp.int32)
+        block, end = Log(event.time, tag, event.mark, tiebreak, item.parent), jnp.minimum(size, self.room)
+        if not self.genealogy:
+            return *append_mostly_all(records, end, block, keep), None
+        return *append(records, end, block, keep), jnp.where(inside, size + places_of(keep), BEFORE_WINDOW)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, read_block, take
 from jaxhawkes.backend.moves import exclusive_sums
-from jaxhawkes.backend.native import unfused
+from jaxhawkes.backend.native import stored, unfused
+from jaxhawkes.engine import rows
 from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Space, first_slot
-from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_gap
+from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_uniform
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
 
@@ -57,7 +58,7 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
         key = jnp.where(paths.folded, folded, key)
     key = unfused(child_keys)(key, jnp.where(proposing, Purpose.PROPOSALS, Purpose.IMMIGRANTS), cell)
     mean = jnp.where(proposing, lookup(batch.proposals, setting), lookup(window.immigration.mean, setting))
-    rest = mean - unfused(own_gap)(key)
+    rest = stored(rows.beyond_next_point(rows.whole_row(mean), unfused(own_uniform)(key)))
     exists = rest > 0
     if batch.starts[0]._certain:
         rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)

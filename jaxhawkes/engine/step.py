@@ -8,13 +8,15 @@ cluster depends on its root's key and on nothing else.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import joined, lookup, pick
-from jaxhawkes.backend.native import unfused
-from jaxhawkes.engine.draws import Hand, Purpose, deal, own_gap
+from jaxhawkes.backend.native import stored
+from jaxhawkes.engine import rows
+from jaxhawkes.engine.draws import Hand, Purpose, deal
 from jaxhawkes.engine.tables import Window, in_lanes
 
 GIVEN = 1
@@ -33,17 +35,14 @@ _FLAG_BITS = 6
 IMMIGRANT = -1
 BEFORE_WINDOW = -2
 
-_LONG_ROW = 32
-"""What is left of a longer row is halved, so that one event's children can fill many lanes."""
-
 
 class Item(NamedTuple):
     """Something that is known to exist and is yet to be drawn. A field that a run does not need is None."""
 
     key: Array
     rest: Array
-    """The length of the row beyond it. For a seed, minus its delay; for an ancestor, the share of its own row
-    that lies left of the line."""
+    """What is left of the row beyond it, as in `rows`. For a seed, minus its delay; for an ancestor, the share of
+    its own row that lies left of the line."""
     time: Array
     """That of its parent; for an ancestor, that of its child on the line."""
     code: Array
@@ -83,21 +82,20 @@ def draws_for(window: Window, item: Item) -> Hand:
         Purpose.NEXT: 1,
         Purpose.CHILDREN: 1,
         Purpose.KERNEL: 1 if window.envelope is None else window.envelope.n_draws,
-        Purpose.CHOICE: int(window.n_types > 1),
         Purpose.MARK: int(window.marks is not None),
     }
     return deal(item.key, counts, None if window.with_parent is None else item.code >> 2 & 1)
 
 
 def splits(item: Item) -> Array:
-    return item.rest > _LONG_ROW
+    return rows.is_long(item.rest)
 
 
 def bear(window: Window, item: Item, hand: Hand) -> Event:
     """Give each item its type, its time and its mark."""
     d, setting = window.n_types, item.setting
     row = _row_of(window, item)
-    choice = hand(Purpose.CHOICE).uniform(0)
+    choice = hand.spare_uniform(Purpose.NEXT, Purpose.KERNEL)
     types = pick(window.shares, (setting, row), choice)
     if window.envelope is not None:
         types = jnp.where(item.has(RETRY), lax.rem(item.code >> _FLAG_BITS, np.int32(d)), types)
@@ -115,7 +113,7 @@ def bear(window: Window, item: Item, hand: Hand) -> Event:
     own_row = types
     if window.tilted is not None:
         own_row += jnp.where(item.has(ARRIVAL), 0, row - lax.rem(row, np.int32(d)))
-    time, own_row = unfused(lambda *values: values)(time, jnp.where(item.has(GIVEN), row, own_row))
+    time, own_row = stored(time, jnp.where(item.has(GIVEN), row, own_row))
     types = own_row if window.tilted is None else lax.rem(own_row, np.int32(d))
 
     born, retry = ~splits(item) & ~item.has(PROPOSAL), None
@@ -125,7 +123,7 @@ def bear(window: Window, item: Item, hand: Hand) -> Event:
     mark = impact = None
     if window.marks is not None:
         # An ancestor is known to have a child, so its mark is size-biased.
-        mark, impact = unfused(lambda *values: values)(*_mark(window, item, hand, types))
+        mark, impact = stored(*_mark(window, item, hand, types))
     return Event(born, time, types, own_row, delay, pair, retry, mark, impact)
 
 
@@ -140,7 +138,7 @@ def _delay(window: Window, item: Item, hand: Hand, row: Array, pair: tuple[Array
     """A delay, and whether it is accepted; None if it always is."""
     draws, d = hand(Purpose.KERNEL), np.int32(window.n_types)
     if window.envelope is not None:
-        return unfused(lambda *values: values)(*in_lanes(window.envelope, item.setting, *pair).attempt(draws))
+        return stored(*in_lanes(window.envelope, item.setting, *pair).attempt(draws))
     delay = in_lanes(window.kernel, item.setting, *pair)._draw(draws)
     if window.tilted is not None:
         tilted = in_lanes(window.tilted, item.setting, lax.div(row, d) - 1, lax.rem(row, d), pair[1])
@@ -170,51 +168,44 @@ def successors(
     window: Window, item: Item, hand: Hand, event: Event, live: Array, fertile: Array, place: Array | None
 ) -> tuple[Item, Array]:
     """The next sibling or the parent, and the first child, as one block of twice the width; and which exist."""
-    keys, split = hand.hashes[:2], splits(item)
-    gaps = unfused(lambda hashes: own_gap(hashes[:2]))(hand.hashes)
-    length = jnp.broadcast_to(row_length(window, item, event), item.rest.shape)
-    sibling = item._replace(
-        key=None, rest=item.rest - gaps[0], code=code_of(_row_of(window, item), item.code & 31)
-    )
-    has_next = sibling.rest > 0
-
+    split, flags = splits(item), item.code & (RETRY - 1)
+    # A delay that overflowed puts an ancestor infinitely far back, from where nothing reaches the window.
+    length = jnp.where(fertile & (event.time > -np.inf), row_length(window, item, event), 0)
     if window.with_parent is not None:
-        length, share = unfused(lambda *values: values)(length, parent_share(window, item, hand, event))
-        climbs = item.has(ANCESTOR)
-        length *= jnp.where(climbs, jnp.where(item.has(LEFT), item.rest, 1 - item.rest), 1)
-        has_next = jnp.where(climbs, share < 1, has_next)
-        sibling = sibling._replace(
-            rest=jnp.where(climbs, share, sibling.rest),
-            time=jnp.where(climbs, event.time, item.time),
-            code=jnp.where(
-                climbs, code_of(window.n_types + event.type, item.code & (ANCESTOR | LEFT)), sibling.code
-            ),
-        )
-    # Half of a long row stays with the item, which is drawn later. The other half is a row of its own.
-    sibling = sibling._replace(
-        rest=jnp.where(split, item.rest / 2, sibling.rest), time=jnp.where(split, item.time, sibling.time)
-    )
-    if event.retry is not None:
-        again = code_of(_row_of(window, item) * window.n_types + event.type, item.code & 31 | RETRY)
-        has_next |= event.retry
-        sibling = sibling._replace(
-            rest=jnp.where(event.retry, item.rest, sibling.rest),
-            time=jnp.where(event.retry, item.time, sibling.time),
-            code=jnp.where(event.retry, again, sibling.code),
-        )
-
+        length *= jnp.where(item.has(ANCESTOR), jnp.where(item.has(LEFT), item.rest, 1 - item.rest), 1)
+    # The two halves of a long row take the places of the sibling and the child.
+    row = stored(rows.whole_row(stored(jnp.where(split, rows.half_length(item.rest), length))))
     child = item._replace(
         key=None,
-        rest=jnp.where(split, item.rest / 2, length) - gaps[1],
+        rest=rows.beyond_next_point(row, hand(Purpose.CHILDREN).uniform(0)),
         time=jnp.where(split, item.time, event.time),
         code=jnp.where(split, item.code, code_of(event.row)),
         parent=None if place is None else jnp.where(split, item.parent, place),
         parent_mark=None if item.parent_mark is None else jnp.where(split, item.parent_mark, event.mark),
     )
-    # A delay that overflowed puts an ancestor infinitely far back, from where nothing reaches the window.
-    has_child = (child.rest > 0) & (split | (event.born & fertile & (event.time > -np.inf)))
-    both, exist = joined((sibling, live & (has_next | split)), (child, live & has_child))
-    return both._replace(key=keys.reshape(-1, 2)), exist
+
+    rest = rows.beyond_next_point(jnp.where(split, row, item.rest), hand(Purpose.NEXT).uniform(0))
+    sibling = item._replace(
+        key=None, rest=jnp.where(item.has(GIVEN), 0, rest), code=code_of(_row_of(window, item), flags)
+    )
+    if window.with_parent is not None:
+        share, parent_code = parent_share(window, item, hand, event), flags & (ANCESTOR | LEFT)
+        parent = sibling._replace(
+            rest=jnp.where(share < 1, share, 0),
+            time=event.time,
+            code=code_of(window.n_types + event.type, parent_code),
+        )
+        sibling = _either(item.has(ANCESTOR), parent, sibling)
+    if event.retry is not None:
+        again = code_of(_row_of(window, item) * window.n_types + event.type, flags | RETRY)
+        sibling = _either(event.retry, item._replace(key=None, code=again), sibling)
+
+    both = joined(*(x._replace(rest=jnp.where(live, x.rest, 0)) for x in (sibling, child)))
+    return both._replace(key=hand.hashes[:2].reshape(-1, 2)), both.rest > 0
+
+
+def _either(condition: Array, first: Item, second: Item) -> Item:
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), first, second)
 
 
 def strictly_after(time: Array, delay: Array) -> Array:

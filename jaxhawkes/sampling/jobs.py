@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.targets import Target, target_of
 from jaxhawkes.core.pytrees import evaluate_now
@@ -138,7 +139,7 @@ class _Worker(NamedTuple):
         """The program folds Threefry keys itself."""
         key = self.run.key
         if jax.random.key_impl(key) == "threefry2x32":
-            return np.asarray(jax.random.key_data(key))[None], self.run.folded
+            return words_on_host(key)[None], self.run.folded
         if not self.run.folded:
             return np.asarray(key_words(key))[None], False
         numbers = (job.first_path + np.arange(power_of_two(max(job.n_paths, 256)))).astype(np.uint32)

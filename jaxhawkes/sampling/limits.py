@@ -26,15 +26,15 @@ def check_limits(events: float, work: float, max_events: float, max_work: float,
     """
     if work > max_work and not events > max_events:
         raise HawkesError(
-            f"The start is expected to need {_about(work, bounded)} draws, above the limit of {max_work:g}. Ask for fewer "
-            f"paths, or lift the limit with max_work={_above(work)}. Work grows quickly as the spectral radius "
-            "nears 1, and under Tilted also as eta leaves its optimum."
+            f"The start is expected to need {_about(work, bounded)} draws, above the limit of {max_work:g}. "
+            f"Ask for fewer paths, or lift the limit with max_work={_above(work)}. Work grows quickly as the "
+            "spectral radius nears 1, and under Tilted also as eta leaves its optimum."
         )
     if events > max_events:
         also = f" and max_work={_above(work)}" if work > max_work else ""
         raise HawkesError(
-            f"The run is expected to have {_about(events, bounded)} events, above the limit of {max_events:g}. Ask for "
-            f"a shorter horizon or fewer paths, or lift the limit with max_events={_above(events)}{also}."
+            f"The run is expected to have {_about(events, bounded)} events, above the limit of {max_events:g}. "
+            f"Ask for a shorter horizon or fewer paths, or lift the limit with max_events={_above(events)}{also}."
         )
 
 

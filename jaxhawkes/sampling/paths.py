@@ -36,8 +36,8 @@ def sample(
 ) -> Any:
     """One path on `[0, horizon]`; exactly stationary under the default start, `Ancestral()`.
 
-    The result is a `Path`, or a `MarkedPath` if the model has marks. It is pure, and under `vmap` the whole batch shares one loop. The path depends on the key, the model, the
-    horizon and the start alone.
+    The result is a `Path`, or a `MarkedPath` if the model has marks. It is pure, and under `vmap` the whole batch
+    shares one loop. The path depends on the key, the model, the horizon and the start alone.
 
     `capacity` is the length of the result's arrays, and traced code needs it. A path that does not fit has
     `ok=False`; draw it again with the same key and more room. Without `capacity` that happens by itself.
@@ -69,7 +69,7 @@ def sample_counts(
 ) -> Counts:
     """The histogram, by bin and type, of the path that `sample` draws from this key with horizon `edges[-1]`.
 
-    It needs no capacity, and in traced code it stores and sorts no events. The other arguments are those of `sample`.
+    It needs no capacity, and in traced code it stores and sorts no events. The keywords are those of `sample`.
 
     >>> import jax, jaxhawkes as jh
     >>> sample_counts(jax.random.key(0), jh.load_model("paper_5d"), [0.0, 1.0, 2.0]).values.shape

@@ -215,7 +215,7 @@ def _warn_of_lost_gradient(primals: tuple[Array], tangents: tuple[Any]) -> tuple
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         warn_caller(
             "A sample is a constant to JAX, so this gradient leaves out how its law depends on the model, the "
-            "window and the start. For the gradient of a mean over paths, use jaxhawkes.expectation. If a constant "
-            "is what you want, pass jax.lax.stop_gradient(model)."
+            "window and the start. For the gradient of a mean over paths, use jaxhawkes.expectation. If a "
+            "constant is what you want, pass jax.lax.stop_gradient(model)."
         )
     return primals[0], jnp.zeros_like(primals[0])

@@ -11,9 +11,9 @@ from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.status import Code, first_failure, unless
-from jaxhawkes.engine.batch import Batch, Paths, space_for, zeros_of
+from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
 from jaxhawkes.engine.batching import map_settings
-from jaxhawkes.engine.loop import Run, run_batch
+from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_of

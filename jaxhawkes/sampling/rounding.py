@@ -14,7 +14,7 @@ _EPS = float(np.finfo(np.float32).eps)
 
 
 def rounding_warning(horizon: float, events: float, unresolved: float, edges: np.ndarray | None) -> str | None:
-    """A warning if rounding is noticeable beside the delays, and beside the bins or else the gaps between events."""
+    """A warning if rounding matters beside the delays, the bins, or without bins the gaps between events."""
     if float_dtype() != np.float32:
         return None
     place, spacing = horizon, float(np.spacing(np.float32(horizon)))

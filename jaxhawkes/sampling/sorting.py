@@ -19,6 +19,8 @@ class Columns(NamedTuple):
 
 def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> Columns:
     """Copies of a NumPy log's columns, whose times lie between `begin` and `horizon`. Parents index the result."""
+    if len(log.time) and log.parent is None and log.mark is None and (whole := _as_keys(log, bits, n_paths)):
+        return whole
     origin = _order(log, bits, n_paths, begin, horizon)
     times, types, parents, marks = (
         None if column is None else column.take(origin, mode="wrap")
@@ -30,6 +32,34 @@ def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) ->
         place[origin] = _counting(len(origin))
         parents = np.where(parents < 0, parents, place.take(parents, mode="wrap"))
     return Columns(times, types, parents, marks)
+
+
+def _as_keys(log: Log, bits: int, n_paths: int) -> Columns | None:
+    """The quickest way, if 61 bits hold the path, time and type of every event. Floats order as their bits do."""
+    if n_paths == 1 and not bits:
+        return Columns(np.sort(log.time), np.zeros(len(log.time), np.int32))
+    words = log.time.view(f"i{log.time.itemsize}")
+    least = int(words.min())
+    below_path = (int(words.max()) - least).bit_length() + bits
+    if below_path + (n_paths - 1).bit_length() > 61:
+        return None
+    # NumPy sorts floats more quickly than integers. With this added, no key is a subnormal one.
+    offset = 1 << max(52, below_path)
+    keys = np.subtract(words, least - (offset >> bits), dtype=np.int64)
+    keys <<= bits
+    if n_paths == 1:
+        keys |= log.tag
+    else:
+        keys += np.left_shift(log.tag >> bits, below_path, dtype=np.int64)
+        keys |= log.tag & (2**bits - 1)
+    keys.view(np.float64).sort()
+    types = keys.astype(np.int32)
+    types &= 2**bits - 1
+    if n_paths > 1:
+        keys &= (1 << below_path) - 1
+    keys >>= bits
+    keys += least - (offset >> bits) * (n_paths == 1)
+    return Columns(keys.astype(words.dtype, copy=False).view(log.time.dtype), types)
 
 
 def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""`sample` and `sample_counts` of concrete arguments, from the program of `simulate`, so that they compile nothing."""
+"""`sample` and `sample_counts` of concrete arguments, from the program of `simulate`."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -41,7 +41,7 @@ def expected_events(
 
 
 def _by_saddle_point(model: Hawkes, length: Array, immigrants: Array, seeds: Array) -> Array:
-    """Inverts L, the Laplace transform of the count, as exp(x) L(x) / √(2π (log L)''(x)) where exp(x) L(x) is least.
+    """Inverts the count's Laplace transform L as exp(x) L(x) / √(2π (log L)''(x)) where exp(x) L(x) is least.
 
     Time is in units of `length`. For exponential growth the result is 8% too high, and for linear growth 4%.
     """

@@ -1,0 +1,86 @@
+"""What a block of events means for the run: where each lies, whether it is valid, and whose count it adds to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.lanes import any_bits, lookup, take
+from jaxhawkes.backend.moves import add_at, count_at, when
+from jaxhawkes.backend.native import stored, unfused
+from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.engine.batch import Batch, Phase, Run, first_slot
+from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.step import ANCESTOR, GIVEN, Event, Item, parent_share, row_length
+
+_FAULTS = {Code.INVALID_MARK: 8, Code.INVALID_DELAY: 16, Code.MAX_WORK: 32}
+
+
+class Fate(NamedTuple):
+    """A word for each lane: these flags, and those of faults."""
+
+    words: Array
+
+    BORN = 1  # type: ignore[misc]
+    FERTILE = 2  # type: ignore[misc]
+    INSIDE = 4  # type: ignore[misc]
+
+    def has(self, flag: int) -> Array:
+        return self.words & flag != 0
+
+    def fault(self) -> Array:
+        found = any_bits(self.words)
+        return first_failure(*(unless(found & flag == 0, code) for code, flag in _FAULTS.items()))
+
+
+def fate_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -> Fate:
+    window, testing = batch.window, phase == Phase.TEST
+    # A tilted cluster's length and birth time belong to the whole of it, so its test drops nothing.
+    fertile = (event.time <= lookup(window.closes, item.setting)) | (testing & (window.tilted is not None))
+    inside = (
+        fertile & (event.time >= jnp.where(testing, 0, lookup(window.opens, item.setting))) & ~item.has(ANCESTOR)
+    )
+    flags = {Fate.FERTILE: fertile, Fate.INSIDE: inside, _FAULTS[Code.INVALID_DELAY]: jnp.isnan(event.time)}
+    if event.impact is not None:
+        flags[_FAULTS[Code.INVALID_MARK]] = ~(event.impact >= 0)
+        # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
+        too_many = row_length(window, item, event) > 4 * batch.budget
+        flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
+    words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + Fate.BORN
+    return Fate(stored(jnp.where(live & event.born, words, 0)))
+
+
+def count_events(
+    batch: Batch, run: Run, phase: Array, item: Item, hand: Hand, event: Event, fate: Fate
+) -> tuple[Run, Array]:
+    """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
+    window, recorder, space, testing = batch.window, batch.recorder, run.space, phase == Phase.TEST
+    born, hit = fate.has(Fate.BORN), (inside := fate.has(Fate.INSIDE))
+    if window.profile is not None and window.with_parent is not None:
+        hit |= _is_thinned(batch, testing, item, hand, event)
+    which, binned = recorder.count_of(item, event)
+    # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
+    counts = jnp.where(testing, born, fate.has(Fate.FERTILE) & jnp.where(inside, binned, window.tilted is None))
+    first = jnp.where(testing, first_slot(batch.shape, recorder), 0)
+    first += item.owner * jnp.where(testing, np.int32(2), 1 + recorder.n_counts)
+    index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))
+    space = space._replace(ledger=count_at(space.ledger, *stored(index, counts.astype(jnp.int32))))
+    if space.birth_times is not None:
+        delays = jnp.where(born & testing & ~item.has(GIVEN), event.delay, 0)
+        space = space._replace(
+            birth_times=when(testing, lambda x: add_at(x, item.owner, delays), space.birth_times)
+        )
+    return run._replace(space=space), unfused(take)(space.ledger, first + 1)
+
+
+def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Event) -> Array:
+    """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
+
+    def thin(_: Array) -> Array:
+        draws = hand(Purpose.THINNING)
+        is_immigrant = item.has(ANCESTOR) & (parent_share(batch.window, item, hand, event) >= 1)
+        share = batch.window.profile.share_at(item.setting, event.type, event.time, draws.uniform(1))
+        return testing & is_immigrant & (draws.uniform(0) >= share)
+
+    return when(testing, thin, jnp.zeros_like(event.born))

@@ -9,7 +9,8 @@ from jax import Array
 
 T = TypeVar("T")
 
-_NUMBERS_IN_A_BLOCK = 2**15
+_NUMBERS_IN_A_BLOCK = 2**11
+"""XLA (jaxlib 0.10.2) hands larger sums to a library, which takes several times as long over them."""
 
 
 def in_blocks(values: Array, size: int, fill: Any) -> Array:

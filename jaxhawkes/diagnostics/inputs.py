@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
 from jaxhawkes.diagnostics.power_terms import is_known_covered
@@ -19,6 +21,7 @@ _FEWEST_EVENTS = 256
 _LONGEST_COARSE_PADDING = 4096
 _FEWEST_STEPS_IN_A_GAP = 4
 _TOLERATED_SHARE = 0.01
+_FAR = 100
 
 
 class Observed(NamedTuple):
@@ -37,6 +40,7 @@ class Given(NamedTuple):
     times: Any
     types: Any
     marks: Any
+    paths: Any = None
 
 
 def checked_inputs(
@@ -55,6 +59,7 @@ def checked_inputs(
         times, at = np.asarray(times, np.float64), np.asarray(at, np.float64)
         if not is_failed_path(times):
             _check_times("at", at)
+            _warn_if_far_ahead(times, at)
         if float_dtype() == np.float32:
             if any_origin and (origin := _near_origin(times, at)):
                 times, at = times - origin, at - origin
@@ -117,7 +122,7 @@ def checked_marks(model: Hawkes, times: Any, types: Any, marks: Any) -> Any:
     return marks
 
 
-@jax.jit
+@kept(compiler_options=for_the_engine)
 @lenient
 def _in_range(law: Marks, types: Array, marks: Array) -> Array:
     return law._in_range(types, marks)
@@ -128,6 +133,8 @@ def warn_if_outside(times: Any, end: Any) -> None:
     if not is_concrete(times, end):
         return
     times, end = np.asarray(times), float(end)
+    if times.size and 0 <= times[len(times) // 2] < end:
+        return
     if not ((times >= 0) & (times <= end) & (times < np.inf)).any() and (times := times[times < np.inf]).size:
         warn_caller(
             f"No event lies in the window [0, {end:g}]: the times run from {times.min():.10g} to "
@@ -135,14 +142,27 @@ def warn_if_outside(times: Any, end: Any) -> None:
         )
 
 
+def _warn_if_far_ahead(times: np.ndarray, at: np.ndarray) -> None:
+    """Times before the first event are a fair question, but not if all events lie together far beyond them."""
+    last = at.max(initial=0, where=at < np.inf)
+    if (
+        last > 0
+        and _FAR * last
+        < (first := times.min(initial=np.inf))
+        < times.max(initial=0, where=times < np.inf)
+        < 2 * first
+    ):
+        warn_if_outside(times, last)
+
+
 def is_failed_path(times: np.ndarray) -> bool:
     """Whether these are the times of a `Path` that is not `ok`, as opposed to data with a missing value."""
-    return bool(times.size and np.isnan(times).all())
+    return bool(times.size and np.isnan(times.flat[0]) and np.isnan(times).all())
 
 
 def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
     """The events made safe, and whether they and the model are valid."""
-    times, types, marks = given
+    times, types, marks, paths = given
     present = jnp.isfinite(times) & _is_type(types, model.n_types)
     types = jnp.where(present, types, 0).astype(jnp.int32)
     impacts = present.astype(times.dtype)
@@ -154,7 +174,7 @@ def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
         law = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), model.marks)
         impacts = jnp.where(present, law._impacts(own, marks), 0)
     valid = (present | (times == jnp.inf)).all() & is_valid(model)
-    return Observed(jnp.where(present, times, jnp.inf), types, impacts), valid
+    return Observed(jnp.where(present, times, jnp.inf), types, impacts, paths), valid
 
 
 def nan_unless(valid: Array, value: Array) -> Array:

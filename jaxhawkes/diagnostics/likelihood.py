@@ -4,21 +4,22 @@ Events come in any order. Padding (time `+inf`) is ignored, events before 0 are 
 later times. A model with marks needs the keyword `marks`, with the mark of each event.
 """
 
-import functools
-from typing import Any
+import math
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_duration, is_concrete, lenient
+from jaxhawkes.core.pytrees import as_duration, is_concrete
 from jaxhawkes.diagnostics import sums
 from jaxhawkes.diagnostics.blocks import anywhere_in_batch, ascending_order, varying_like
+from jaxhawkes.diagnostics.compiling import by_size
 from jaxhawkes.diagnostics.inputs import Given, Observed, checked_inputs, nan_unless, observe, warn_if_outside
 from jaxhawkes.model import Hawkes
 
-_compiled = functools.partial(jax.jit, static_argnames="covered")
+Listed = TypeVar("Listed", Given, Observed)
 
 
 def intensity(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
@@ -86,11 +87,12 @@ def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None) -> Ar
 def _shaped_like(given: Any, rows: Array) -> Array:
     """The rows that belong to the times `given`, without those of the padding that was added to them."""
     shape = np.shape(given) if is_concrete(given) else jnp.asarray(given).shape
-    return jax.lax.slice_in_dim(rows, 0, int(np.prod(shape))).reshape(shape + rows.shape[1:])
+    if is_concrete(rows):  # On the device, each new length would compile.
+        return jax.device_put(np.asarray(rows)[: math.prod(shape)].reshape(shape + rows.shape[1:]))
+    return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])
 
 
-@_compiled
-@lenient
+@by_size(3)
 def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
     events, valid = observe(model, given)
     if not len(at):
@@ -100,8 +102,7 @@ def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
     return _rows(at, valid, _background(model, targets, queries) + excitation, model.n_types)
 
 
-@_compiled
-@lenient
+@by_size(3)
 def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
     events, valid = observe(model, given)
     if not len(at):
@@ -111,28 +112,28 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
     return _rows(at, valid, _immigrants(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types)
 
 
-@_compiled
-@lenient
+@by_size(3)
 def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool) -> Array:
-    events, valid = observe(model, given)
-    value = window_likelihood(model, _sorted(events), jnp.zeros_like(horizon), horizon, 1, covered)
+    value, valid = window_likelihood(model, _sorted(given), jnp.zeros_like(horizon), horizon, 1, covered)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
 def window_likelihood(
-    model: Hawkes, events: Observed, begin: Array, end: Array, n_paths: Any, covered: bool
-) -> Array:
-    """The log-likelihood of the ordered events of `n_paths` paths in `[begin, end]`."""
-    counted = (events.times >= begin) & (events.times <= end)
-    excitation, children = sums.in_window(model, events, begin, end, covered)
-    rates = _background(model, events.types, jnp.where(counted, events.times, begin)) + excitation
+    model: Hawkes, given: Given, begin: Array, end: Array, n_paths: Any, covered: bool
+) -> tuple[Array, Array]:
+    """The log-likelihood of the ordered events of `n_paths` paths in `[begin, end]`, and whether all is valid."""
+
+    def total(events: Observed, excitation: Array, children: Array) -> Array:
+        counted = (events.times >= begin) & (events.times <= end)
+        rates = _background(model, events.types, jnp.where(counted, events.times, begin)) + excitation
+        return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
+
+    value, valid = sums.over_window(total, model, given, begin, end, covered)
     types, ones = jnp.arange(model.n_types), jnp.ones_like(model.baseline)
-    immigrants = n_paths * _immigrants(model, types, begin * ones, end * ones).sum()
-    return jnp.log(jnp.where(counted, rates, 1)).sum() - immigrants - children
+    return value - n_paths * _immigrants(model, types, begin * ones, end * ones).sum(), valid
 
 
-@_compiled
-@lenient
+@by_size(2)
 def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
     events, valid = observe(model, given)
     order = ascending_order(events.times)
@@ -158,8 +159,8 @@ def _immigrants(model: Hawkes, types: Array, starts: Array, ends: Array) -> Arra
     return model.baseline[types] * (ends - starts)
 
 
-def _sorted(events: Observed) -> Observed:
-    def sort() -> Observed:
+def _sorted(events: Listed) -> Listed:
+    def sort() -> Listed:
         order = jnp.argsort(jax.lax.stop_gradient(events.times))
         return jax.tree.map(lambda field: field[order], events)
 

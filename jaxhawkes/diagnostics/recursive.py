@@ -22,12 +22,12 @@ def excitation(terms: Terms, events: Observed, at: Array, targets: Array, span: 
     With `span`, it is the integral of those same events' excitation from `at` to `at + span`.
     """
     entries, is_event, places = _merge(events, at, targets, span)
-    return (doubling.read(terms, entries, is_event) if _is_wide(terms) else sweep.read(terms, entries))[places]
+    return (doubling.read(terms, entries, is_event) if is_wide(terms) else sweep.read(terms, entries))[places]
 
 
 def at_events(terms: Terms, events: Observed, at: Array) -> Array:
     """The excitation of each event's own type. It is right where `at`, which is finite, is the event's time."""
-    if _is_wide(terms) and events.paths is None:
+    if is_wide(terms) and events.paths is None:
         return excitation(terms, events, at, events.types)
     return sweep.read(terms, sweep.Entries(events.times, events.types, events.impacts, paths=events.paths))
 
@@ -86,7 +86,7 @@ def integral_between_events(terms: Terms, events: Observed, previous: Array, sta
     return jax.lax.scan(lambda total, target: (total + from_within(target), None), from_earlier, targets)[0]
 
 
-def _is_wide(terms: Terms) -> bool:
+def is_wide(terms: Terms) -> bool:
     return terms.decays.shape[1] > _MOST_TYPES_TO_SWEEP
 
 

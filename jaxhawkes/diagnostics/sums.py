@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.diagnostics import binned, pairwise, recursive
-from jaxhawkes.diagnostics.blocks import anywhere_in_batch, varying_like
-from jaxhawkes.diagnostics.inputs import Observed
+from jaxhawkes.diagnostics import binned, pairwise, recursive, sweep
+from jaxhawkes.diagnostics.blocks import anywhere_in_batch, in_blocks, varying_like
+from jaxhawkes.diagnostics.inputs import Given, Observed, observe
 from jaxhawkes.diagnostics.power_terms import power_terms
 from jaxhawkes.diagnostics.terms import Part, Terms, exponential_terms, is_exponential, parts_of
 from jaxhawkes.kernels import Histogram, PowerLaw
@@ -52,11 +52,25 @@ def integral_between_events(
     )
 
 
-def in_window(model: Hawkes, events: Observed, begin: Array, end: Array, covered: bool) -> tuple[Array, Array]:
-    """The excitation that each event in `[begin, end]` met, and the integral of all excitation over that window."""
-    # Clipping keeps the queries finite and ascending.
-    at = jnp.where(events.times < begin, begin, jnp.where(events.times > end, end, events.times))
-    age, length = jnp.where(events.times < begin, begin - events.times, 0), end - at
+def over_window(
+    total: Callable[[Observed, Array, Array], Array],
+    model: Hawkes,
+    given: Given,
+    begin: Array,
+    end: Array,
+    covered: bool,
+) -> tuple[Array, Array]:
+    """A sum over the events, and whether they and the model are valid.
+
+    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in `[begin, end]`
+    met, and `children` the mean number of children that an event of unit impact has in that window.
+    """
+    if is_exponential(model.kernel):
+        terms = exponential_terms(*parts_of(model))
+        if not recursive.is_wide(terms) or given.paths is not None:
+            return _block_by_block(total, model, terms, given, begin, end)
+    events, valid = observe(model, given)
+    at, age, length = _against_window(events.times, begin, end)
 
     def by_terms(terms: Terms) -> tuple[Array, Array]:
         return recursive.at_events(terms, events, at), recursive.children(terms, events.types, age, length)
@@ -65,8 +79,36 @@ def in_window(model: Hawkes, events: Observed, begin: Array, end: Array, covered
         met = way.excitation(part, events, at, events.types, events.paths)
         return met, pairwise.children(part, events.types, age, length)
 
-    met, children = _over_parts(by_terms, directly, model, events, end, covered)
-    return met, (events.impacts * children).sum()
+    return total(events, *_over_parts(by_terms, directly, model, events, end, covered)), valid
+
+
+def _block_by_block(
+    total: Callable[[Observed, Array, Array], Array],
+    model: Hawkes,
+    terms: Terms,
+    given: Given,
+    begin: Array,
+    end: Array,
+) -> tuple[Array, Array]:
+    """`over_window` with no array as long as the events. For a few terms, filling those would take most of the time."""
+
+    def visit(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
+        events, valid = observe(model, block)
+        state, met = sweep.advance(terms, state, sweep.Entries(*events[:3], paths=events.paths))
+        children = recursive.children(terms, events.types, *_against_window(events.times, begin, end)[1:])
+        return state, (total(events, met, children), valid)
+
+    size = sweep.block_size(terms, len(given.times))
+    blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), given)
+    blocks = blocks._replace(times=in_blocks(given.times, size, jnp.inf))
+    values, valid = sweep.scan(visit, terms, blocks, model, begin, end)
+    return values.sum(), valid.all()
+
+
+def _against_window(times: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:
+    """The times clipped to the window, each event's age at its start, and how much of it is still to come."""
+    at = jnp.where(times < begin, begin, jnp.where(times > end, end, times))
+    return at, jnp.where(times < begin, begin - times, 0), end - at
 
 
 def _over_parts(

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.programs import kept
-from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.diagnostics.inputs import Given, observe, padded, padded_length
+from jaxhawkes.diagnostics.compiling import by_size
+from jaxhawkes.diagnostics.inputs import Given, padded, padded_length
 from jaxhawkes.diagnostics.likelihood import window_likelihood
 from jaxhawkes.diagnostics.power_terms import is_known_covered
 from jaxhawkes.fitting.data import Data
@@ -28,10 +27,10 @@ class Objective:
         self.stiffness = float(data.counts.sum())
         length = padded_length(len(data.times))
         marks = None if data.marks is None else padded(data.marks, length, 0)
-        given = Given(padded(data.times, length, np.inf), padded(data.types, length, 0), marks)
         paths = padded(data.paths, length, data.n_paths) if data.n_paths > 1 else None
+        given = Given(padded(data.times, length, np.inf), padded(data.types, length, 0), marks, paths)
         window = np.array([data.begin, data.end, data.n_paths], np.float64)
-        self._arguments = jax.device_put((given, paths, window))
+        self._arguments = jax.device_put((given, window))
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and its gradient. An invalid or impossible model has the value `inf`."""
@@ -60,18 +59,16 @@ class Objective:
         return float(joint), float(given_marks), jax.tree.map(np.asarray, slopes)
 
 
-@kept(static_argnums=(4, 5))
-@lenient
+@by_size(3, 4)
 def _value_and_gradient(
-    model: Hawkes, given: Given, paths: Array | None, window: Array, moving: tuple[bool, ...], covered: bool
+    model: Hawkes, given: Given, window: Array, moving: tuple[bool, ...], covered: bool
 ) -> tuple[tuple[Array, Array], Hawkes]:
     def joint(model: Hawkes) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(model)
         model = structure.unflatten(
             x if moves else jax.lax.stop_gradient(x) for x, moves in zip(leaves, moving, strict=True)
         )
-        events, valid = observe(model, given)
-        value = window_likelihood(model, events._replace(paths=paths), window[0], window[1], window[2], covered)
+        value, valid = window_likelihood(model, given, window[0], window[1], window[2], covered)
         total = value = jnp.where(valid, value, jnp.nan)
         if model.marks is not None and model.marks._defines("log_density"):
             present = given.times < jnp.inf

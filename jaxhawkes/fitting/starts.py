@@ -33,9 +33,9 @@ AFTER_AN_EXPONENTIAL = ("gamma", "histogram")
 
 MARKS: dict[str, type[Marks]] = {"gutenberg_richter": GutenbergRichter, "pareto": ParetoMarks, "gamma": GammaMarks}
 
-_BETWEEN_DELAYS = 4.0
 _MOST_DELAYS = 20
-_EM_STEPS = 3
+_MANY_EVENTS = 2**18
+"""With so many, the likelihood tells delays apart on a coarser grid and after fewer steps."""
 _MOST_PEAKS = 3
 
 
@@ -90,26 +90,29 @@ def best_start(objective: Objective, family: str) -> Point:
     """The best of the rough fits that start from the peaks of the likelihood over a grid of typical delays."""
     data, parameters = objective.data, objective.parameters
     shortest, longest = min(data.gaps[1], data.end / 100), data.end / 4
-    n_delays = min(_MOST_DELAYS, 2 + int(np.log(longest / shortest) / np.log(_BETWEEN_DELAYS)))
+    spacing, n_steps = (4, 3) if len(data.times) < _MANY_EVENTS else (10, 1)
+    n_delays = min(_MOST_DELAYS, 2 + int(np.log(longest / shortest) / np.log(spacing)))
     values, candidates = [], []
     for delay in np.geomspace(shortest, longest, n_delays):
         model = parameters.model(parameters.start)._replace(kernel=in_numpy(KERNELS[family](delay, data.end)))
-        value, x = _shared_out(objective, parameters.vector(model))
+        value, x = _shared_out(objective, parameters.vector(model), n_steps)
         values.append(value)
         candidates.append(x)
     return min((approach(objective, candidates[k]) for k in _peaks(values)), key=lambda point: point.value)
 
 
-def _shared_out(objective: Objective, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log-likelihood and x after a few steps of EM, which share the events out among their possible causes."""
+def _shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
+    """The log-likelihood after steps of EM, which share the events out among their causes, and x after one more."""
     data, parameters = objective.data, objective.parameters
-    for _ in range(_EM_STEPS):
+    for _step in range(n_steps + 1):
         model = parameters.model(x)
-        slopes = objective.evaluate(model)[2]
+        value, _, slopes = objective.evaluate(model)
+        if not np.isfinite(value):
+            return -np.inf, x
         baseline = model.baseline * (1 + slopes.baseline / (data.n_paths * (data.end - data.begin)))
         branching = model.branching * np.maximum(1 + slopes.branching / np.maximum(data.sources, 1)[:, None], 0.01)
         x = parameters.vector(model._replace(baseline=baseline, branching=branching))
-    return -objective(x)[0], x
+    return value, x
 
 
 def _peaks(values: Sequence[float]) -> list[int]:

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhawkes as jh
-from jaxhawkes.diagnostics import likelihood
 from tests.diagnostics import cases
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -42,8 +41,8 @@ def trace(function, model, *arguments):
         ([0.1, 0.2], [0, 3], r"types\[1\] is 3; types count from 0"),
         ([0.1, 0.0], [0, -1], r"Padding needs the time \+inf"),
         ([0.1], [0.5], r"types\[0\] is 0.5"),
-        ([0.1], ["up"], r"types is \['up'\]"),
-        (np.array(["2024-01-01"], "datetime64[s]"), [0], "real number"),
+        ([0.1], ["up"], r"types\[0\] is 'up'; the model has no names"),
+        (np.array(["2024-01-01"], "datetime64[s]"), [0], "holds dates.*Subtract an origin"),
     ],
 )
 def test_bad_events_are_refused(model, function, times, types, message):
@@ -87,16 +86,16 @@ def test_results_have_the_shapes_of_the_input(model):
     assert trace(jh.residuals, model, [], []).shape == (0,)
 
 
-def test_lengths_share_one_compilation_and_unix_times_lose_nothing(model):
+def test_lengths_share_one_compilation_and_unix_times_lose_nothing(model, caplog):
     ages, types = np.linspace(5, 0.015625, 200), np.arange(200) % 3
     at = np.array([0.0, 0.25, 1.0])
     jh.intensity(model, [], [], at)
-    compilations = likelihood._intensity._cache_size()
     for n in (0, 1, 77, 200):
-        rates = jh.intensity(model, NOW - ages[:n], types[:n], NOW + at)
+        with jax.log_compiles():
+            rates = jh.intensity(model, NOW - ages[:n], types[:n], NOW + at)
         assert rates.dtype == np.float32
         assert_allclose(rates, cases.intensity("exponential", -ages[:n], types[:n], at), rtol=1e-5)
-    assert likelihood._intensity._cache_size() == compilations
+    assert "Compiling" not in caplog.text
 
 
 def test_the_arrays_of_a_failed_path_give_nan(model):

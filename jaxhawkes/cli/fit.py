@@ -1,6 +1,7 @@
 """`jaxhawkes fit`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from jaxhawkes.cli.parts import unit_in_words
 from jaxhawkes.cli.text import in_flags, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.fitting import Fit, fit
+from jaxhawkes.fitting import fit
 from jaxhawkes.formats import documents
 from jaxhawkes.io.events import Rows, in_window
 from jaxhawkes.io.model_schema import to_table
@@ -39,26 +40,30 @@ def run(options: argparse.Namespace) -> None:
             flush=True,
         )
         found = fit(events, options.kernel, marks=options.marks, begin=options.begin)
-        judged = "\n".join(map(paragraph, verdict.in_words(found, events, options.begin, options.kernel)))
+        residuals = verdict.joined_residuals(found, events, options.begin)
+        judged = "\n".join(map(paragraph, verdict.in_words(found, events, residuals, options.begin, options.kernel)))
         if file is not None:
             syntax: documents.Syntax = "JSON" if Path(options.out).suffix.lower() == ".json" else "TOML"
             file.write(documents.render(to_table(found.model), syntax))
             file.flush()
         if figure is not None:
-            _draw(figure, found, events)
-    print(f"\n{in_flags(str(found))}\n\n{judged}{outputs.wrote(options.out, options.plot)}")
+            _draw(figure, residuals, events)
+    reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
+    print(f"\n{reworded}\n\n{judged}{outputs.wrote(options.out, options.plot)}")
 
 
 def _window(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
     origin = events.origin if isinstance(events.origin, np.datetime64) else f"{events.origin or 0:.15g}"
+    if isinstance(events.unit, str) and isinstance(events.origin, float) and events.origin:
+        origin = f"second {origin}"
     unit = "" if events.unit in (None, 1) else f"; unit of time: {unit_in_words(events.unit)}"  # type: ignore[arg-type]
     end = ", to the last event" if options.end is None and isinstance(rows, Rows) else ""
-    return f"Window of length {events.horizon:g} from {origin}{end}{unit}"
+    return f"Window of length {events.horizon:.7g} from {origin}{end}{unit}"
 
 
-def _draw(figure: "Figure", found: Fit, events: Events) -> None:
+def _draw(figure: "Figure", residuals: np.ndarray, events: Events) -> None:
     from jaxhawkes.plot import checks
 
     left, right = figure.subplots(1, 2)
-    checks.draw_counts_so_far(left, events, found.residuals)
-    checks.draw_residuals(right, found.residuals, events.types, events.names, events.n_types)
+    checks.draw_counts_so_far(left, events, residuals)
+    checks.draw_residuals(right, residuals, events.types, events.names, events.n_types)

@@ -66,8 +66,8 @@ def run(options: argparse.Namespace) -> None:
         rows = reading.read(options, marked=model.marks is not None)
         matched = match(rows, model, options)
         past, now = _past(rows, matched.events, model, options), matched.events.horizon
-        marks = {} if model.marks is None else {"marks": past.marks}
-        start = History(past.times.astype(np.float64) + matched.zero, past.types, now + matched.zero, **marks)
+        times = np.minimum(past.times.astype(np.float64), now)  # float32 may have rounded one past the end.
+        start = History(times + matched.zero, past.types, now + matched.zero, marks=past.marks)
         key, horizon = jax.random.key(options.seed), options.horizon * matched.scale
         pieces = stream(key, model, horizon, options.paths, start=start, max_events=options.max_events)
         with outputs.event_writers(file, options.out, model, options.horizon, matched.unit) as writers:
@@ -100,7 +100,7 @@ def _past(rows: Rows | Events, events: Events, model: Hawkes, options: argparse.
             f"{options.file} has {counted(len(events), 'path')}, so there is no path {options.from_path or 0}; "
             "they count from 0."
         )
-    if spectral_radius(model) < 1 and model.profile is None and len(events.times) >= _SUSPICIOUS_RATIO:
+    if spectral_radius(model) < 1 - 1e-6 and len(events.times) >= _SUSPICIOUS_RATIO:
         expected = float(np.sum(stationary_rates(model))) * events.horizon * len(events)
         if not 1 / _SUSPICIOUS_RATIO < expected / len(events.times) < _SUSPICIOUS_RATIO:
             warn_caller(
@@ -113,9 +113,11 @@ def _past(rows: Rows | Events, events: Events, model: Hawkes, options: argparse.
 def _cells(totals: np.ndarray) -> list[list[str]]:
     """The mean, the quantiles and the chance of any event, for each type and then for all together."""
     columns = [*totals.T, totals.sum(1)] if totals.shape[1] > 1 else totals.T
+    least = min((column.mean() for column in columns if column.any()), default=1)
+    decimals = int(np.clip(2 - np.floor(np.log10(least)), 1, 4))
     return [
         [
-            f"{column.mean():.{1 if column.mean() >= 100 else 3}f}",
+            f"{column.mean():.{decimals}f}",
             *map(str, np.quantile(column, _LEVELS, method="inverted_cdf")),
             f"{np.mean(column > 0):.4f}",
         ]
@@ -137,9 +139,11 @@ def _as_csv(model: Hawkes, cells: list[list[str]]) -> bytes:
 def _now(events: Events) -> str:
     now = clocks.restored(np.array([events.horizon]), events.origin, events.unit)
     if isinstance(now, np.ndarray):
-        return f"time {now[0]:.12g}"
-    seconds = round(now.seconds[0] + now.nanoseconds[0] / 1e9)
-    return str(np.datetime64(seconds, "s")) if now.dated else f"time {events.horizon:.12g}"
+        return f"time {now[0]:.10g}"
+    seconds = now.seconds[0] + now.nanoseconds[0] / 1e9
+    if now.dated:
+        return str(np.datetime64(round(seconds), "s"))
+    return f"time {seconds / clocks.length_of(events.unit):.10g}"
 
 
 def _report(
@@ -181,6 +185,7 @@ def _draw(
     for j, ax in enumerate(figure.subplots(n_fans, sharex=True, squeeze=False)[:, 0]):
         own = past.types % n_fans == j
         fans.draw_fan(ax, ago[own], min(span, 2 * options.horizon), counts.steps[:, j], options.horizon, f"C{j}")
-        ax.set_title(names[j], fontsize=10, parse_math=False, usetex=False)
+        if events.n_types > 1 or events.names:
+            ax.set_title(names[j], fontsize=10, parse_math=False, usetex=False)
     unit = "" if matched.unit in (None, 1) else f" (unit: {unit_in_words(matched.unit)})"  # type: ignore[arg-type]
     ax.set_xlabel(f"time since {_now(events).removeprefix('time ')}{unit}", parse_math=False, usetex=False)

@@ -29,16 +29,15 @@ class Matched(NamedTuple):
 
 def match(rows: Rows | Events, model: Hawkes, options: argparse.Namespace) -> Matched:
     asked = None if options.unit is None else clocks.as_unit(options.unit)
+    sampled = rows.sampled if isinstance(rows, Rows) else rows.origin is None
+    if model.profile is not None and options.start is None and isinstance(rows, Rows) and not sampled:
+        raise HawkesError("The model has a profile; give the time at which the profile's clock reads 0 as --start.")
     read_in, scale = _units(rows, model.unit, asked)
     events = in_window(rows, options.start, options.end, read_in, options.day_first)
     zero = 0.0
-    if model.profile is not None and options.start is None and events.origin is not None:
-        if not isinstance(events.origin, np.datetime64):
-            unit = events.unit or 1.0
-            zero = events.origin / (clocks.seconds_in(unit) if isinstance(unit, str) else unit)
-        elif isinstance(rows, Rows):
-            raise HawkesError("The model has a profile; give the date at which its clock reads 0 as --start.")
-    types = _types(events, model)[events.types]
+    if sampled and isinstance(events.origin, float):
+        zero = events.origin / clocks.length_of(events.unit)
+    types = _types(events, model, by_number=sampled and events.names is None)[events.types]
     events = dataclasses.replace(events, types=types, n_types=model.n_types, names=model.names)
     # Where `asked` only says how the file's numbers relate to the model's word, the horizon is in that word.
     named = asked is None or (isinstance(model.unit, str) and read_in == asked)
@@ -48,16 +47,16 @@ def match(rows: Rows | Events, model: Hawkes, options: argparse.Namespace) -> Ma
 def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
     """The unit to read the file in, and the model's units in one that is `asked` for."""
     if isinstance(rows, Events):
-        timed, sampled = isinstance(rows.unit, str), rows.origin is None and rows.unit in (None, own)
+        timed, sampled = isinstance(rows.unit, str), rows.origin is None and rows.unit is None
         per_second = 1 if timed else None
     else:
         timed, sampled = not isinstance(rows.times, np.ndarray), rows.sampled
         per_second = 1 if timed else clocks.unix_scale(rows.times) if len(rows.types) else None  # type: ignore[arg-type]
     if own is None:
         if timed and asked is None:
-            raise HawkesError("The times are dates and the model has no unit of time; give it, as in --unit day.")
+            raise HawkesError("The model has no unit of time, and the file's times need one. Give it, as in --unit day.")
         return asked, 1.0
-    if sampled and isinstance(own, float) and own != 1 and getattr(rows, "unit", None) is None:
+    if sampled and isinstance(own, float) and own != 1:
         if asked is None:
             raise HawkesError(
                 f"The model's unit of time is {unit_in_words(own)}, and this file looks sampled. Give --unit "
@@ -71,7 +70,7 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
                 f"The model's unit of time is a plain number, {own:.15g}, which cannot be converted to dates or "
                 'durations. Write what it is in the model\'s file, such as "unit": "day".'
             )
-        length = clocks.seconds_in(asked) * (per_second or 1) if isinstance(asked, str) else asked or own
+        length = clocks.length_of(asked) * (per_second or 1) if isinstance(asked, str) else asked or own
         return own, length / own
     if per_second is None and isinstance(asked, float):
         return asked, 1.0
@@ -83,16 +82,16 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
     read_in = None if sampled else own
     if asked is None:
         return read_in, 1.0
-    seconds = clocks.seconds_in(asked) if isinstance(asked, str) else asked / (per_second or 1)
-    return read_in, seconds / clocks.seconds_in(own)
+    seconds = clocks.length_of(asked) if isinstance(asked, str) else asked / (per_second or 1)
+    return read_in, seconds / clocks.length_of(own)
 
 
-def _types(events: Events, model: Hawkes) -> np.ndarray:
+def _types(events: Events, model: Hawkes, by_number: bool) -> np.ndarray:
     """The model's number for each of the file's types: by name, or else by number."""
     labels = events.names or tuple(map(str, range(events.n_types)))
     seen = np.unique(events.types)
     numbers = tuple(map(str, range(model.n_types)))
-    for known in (model.names or numbers, numbers):
+    for known in (numbers if by_number else model.names or numbers, model.names or numbers, numbers):
         if all(labels[j] in known for j in seen):
             return np.array([known.index(label) if label in known else 0 for label in labels], np.int32)
     known = model.names or numbers

@@ -71,7 +71,7 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
         [label, f"{summary.totals[i]:,}", *_rate_cells(rates[i], intervals.half_widths[i], stars[i], theory[i])]
         for i, label in enumerate(labels)
     ]
-    header = ["type", "events", "rate", "95% interval", "theory"]
+    header = ["type", "events", "rate", "95% interval", "stationary" if isinstance(start, Empty) else "theory"]
     if model.marks is not None:
         header += ["mean mark", "greatest mark"]
         sums = np.append(summary.mark_sums, summary.mark_sums.sum())
@@ -152,9 +152,9 @@ def _notes(start: Start, intervals: Intervals, theory: np.ndarray, variances: np
     if not stable:
         yield "The model is unstable, so it has no stationary rates."
     elif np.isnan(theory).any():
-        yield "There is no theory: under this profile the window's mean rate is not the long-run rate."
+        yield "There is no theoretical rate: under this profile, the window's mean is not the long-run rate."
     elif isinstance(start, Empty):
-        yield "The theory is the stationary rate, of which an empty start falls short."
+        yield "An empty start falls short of the stationary rate."
 
 
 def _draw(figure: "Figure", options: argparse.Namespace, model: Hawkes, summary: Summary) -> None:

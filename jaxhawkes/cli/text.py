@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 # The library's messages name Python's arguments. Longer phrases come first.
 _FLAGS = {
     r"Empty\(\) and History take": "--start empty takes",
+    r"History and Empty can still sample it": "`forecast` and `sample --start empty` can still draw from it",
+    r", fix a parameter, or give another initial": "",
+    r"Fix them, or choose a simpler model": "Choose a simpler model",
+    r"give a Hawkes with such marks as initial": "fit it in Python",
     r"(start from )?Empty\(\) or History": "use --start empty",
     r"use Hawkes\.from_exponential": "divide each by its decay",
     r"tune\(model\)\.eta": "the eta from `jaxhawkes tune`",

@@ -12,14 +12,41 @@ if TYPE_CHECKING:
     from jaxhawkes.fitting import Fit
 
 _LEVEL = 0.01
-_CLOSE, _ROUGH = 0.02, 0.05
+_GRADES = {0.02: ("close", "a little"), 0.05: ("rough", "clearly"), math.inf: ("poor", "widely")}
+"""By the distance that the residuals stay below."""
+_CORRELATION_SCALE = 2.5
 _FEWEST_RESIDUALS = 30
 _MANY_TIES = 0.01
 
 
-def in_words(found: "Fit", events: Events, begin: float, kernel: str) -> Iterator[str]:
-    counted = ~np.isnan(found.residuals)
-    residuals, types = found.residuals[counted], events.types[counted]
+def joined_residuals(found: "Fit", events: Events, begin: float) -> np.ndarray:
+    """The residuals with the paths laid end to end, for a model whose pairs share a kernel.
+
+    A gap that fits into a path is shorter than most, so on their own short paths would reject the true model. Here
+    the compensator after a path's last event goes to the next event of that type, in whichever path.
+    """
+    model, residuals = found.model, found.residuals.copy()
+    if len(events) == 1:
+        return residuals
+    times, paths = events.times.astype(np.float64), np.repeat(np.arange(len(events)), np.diff(events.offsets))
+    by_end, by_begin = (np.asarray(model.kernel.cdf(np.maximum(t - times, 0))) for t in (events.horizon, begin))
+    born = by_end - by_begin
+    if model.marks is not None:
+        born = born * np.asarray(model.marks._impacts(events.types, events.marks))
+    for j in range(events.n_types):
+        rows = np.flatnonzero((events.types == j) & ~np.isnan(residuals))
+        firsts = np.flatnonzero(np.diff(paths[rows], prepend=-1))
+        their_paths = paths[rows[firsts]]
+        excited = np.append(0, np.cumsum(born * model.branching[events.types, j]))[events.offsets[their_paths]]
+        earlier = excited + their_paths * model.baseline[j] * (events.horizon - begin)
+        unspent = earlier - np.append(0, np.cumsum(residuals[rows]))[firsts]
+        residuals[rows[firsts]] += np.maximum(np.diff(unspent, prepend=0), 0)
+    return residuals
+
+
+def in_words(found: "Fit", events: Events, residuals: np.ndarray, begin: float, kernel: str) -> Iterator[str]:
+    counted = ~np.isnan(residuals)
+    residuals, types = residuals[counted], events.types[counted]
     gain = poisson_aic(np.bincount(types), len(events) * (events.horizon - begin)) - found.aic
     if gain > 2:
         yield f"The events cluster: the AIC is {gain:,.1f} below that of a Poisson process."
@@ -31,21 +58,22 @@ def in_words(found: "Fit", events: Events, begin: float, kernel: str) -> Iterato
     distance, chance = kolmogorov_smirnov(residuals)
     correlation, serial_chance = serial_correlation(residuals, types)
     yield (
-        f"Residuals: Kolmogorov-Smirnov distance {distance:.3f} from Exp(1) ({_p(chance)}), "
+        f"Residuals: distance {distance:.3f} from Exp(1) ({_p(chance)}), "
         f"correlation {correlation:.3f} with the next ({_p(serial_chance)})."
     )
     if min(chance, serial_chance) >= _LEVEL:
         yield "The fit is good: these tests cannot tell the events from the model's."
     else:
         # With enough events a test rejects any model, so the words follow the size of the miss.
-        miss = max(distance * (chance < _LEVEL), abs(correlation) / 2.5 * (serial_chance < _LEVEL))
-        word = "close" if miss < _CLOSE else "rough" if miss < _ROUGH else "poor"
-        other = "power_law" if kernel.startswith("exponential") else "exponential_mixture"
-        advice = "" if miss < _CLOSE else f" Try --kernel {other}, or a window in which the rate is steadier."
-        size = {"close": "a little", "rough": "clearly", "poor": "widely"}[word]
-        yield f"The fit is {word}: the events differ {size} from the model's.{advice}"
+        misses = distance * (chance < _LEVEL), abs(correlation) / _CORRELATION_SCALE * (serial_chance < _LEVEL)
+        word, size = next(words for limit, words in _GRADES.items() if max(misses) < limit)
+        yield f"The fit is {word}: the events differ {size} from the model's."
         if (tied := np.mean(residuals == 0)) > _MANY_TIES:
             yield f"{tied:.0%} of the events share their time with another of their type, which no model allows."
+        if word != "close":
+            other = "power_law" if kernel.startswith("exponential") else "exponential_mixture"
+            kernels = f"--kernel {other}, or " if misses[0] else ""
+            yield f"Try {kernels}a window in which the rate is steadier."
     if not found.converged:
         yield "The search did not converge, so the estimates and their errors are not to be trusted."
 

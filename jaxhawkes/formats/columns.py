@@ -10,6 +10,7 @@ from jaxhawkes.errors import HawkesError, shown
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?"])
 """How a missing number or date is written, in lower case."""
+SPREADSHEET_ERRORS = frozenset(["#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!", "#NAME?", "#NULL!"])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.formats import numerals, text_layout
-from jaxhawkes.formats.columns import Column
+from jaxhawkes.formats.columns import SPREADSHEET_ERRORS, Column
 from jaxhawkes.formats.text_layout import SPACE, Row
 
 MAX_COLUMNS = 1000
@@ -34,6 +34,9 @@ class TextTable:
             )
         self._first_line = sample[0].line if sample else 1
         self._data = data.split(b"\n", self._first_line - 1)[-1] if sample else b""
+        if self.width == 1 and (gap := re.search(rb'(?m)^""$', data)):
+            line = data.count(b"\n", 0, gap.start()) + 1  # It is how pandas writes a gap in a lone column.
+            raise HawkesError(f"line {line} is empty; every event needs a time. Fill it in, or delete that row.")
         events = [row.cells for row in sample if not self._is_remark(row)]
         self.sample = [[cells[i] if i < len(cells) else "" for cells in events] for i in range(self.width)]
         """The first cells of each column."""
@@ -106,7 +109,7 @@ class TextTable:
         if first.startswith("```") and len(row.cells) == 1:
             return True
         if first.startswith("#") and (len(row.cells) != self.width or first == "#" or first.startswith("# ")):
-            return first.upper() not in ("#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!") and first[:3] != "###"
+            return first.upper() not in SPREADSHEET_ERRORS and first[:3] != "###"
         return self.header is not None and [first.lstrip("\ufeff"), *row.cells[1:]] == self.header
 
     def _rows(self) -> Iterator[Row]:

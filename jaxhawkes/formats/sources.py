@@ -59,7 +59,9 @@ def read_text(file: FilePath | IO[Any]) -> tuple[bytes, str | None]:
         try:
             text, guess = documents._decode(data)
         except HawkesError:
-            raise HawkesError(f"it is not text, or its encoding is damaged. {_WAY_OUT}") from None
+            line = data.count(b"\n", 0, max(data.find(b"\0"), 0)) + 1
+            where = f" (line {line} has a zero byte)" if line > 1 else ""
+            raise HawkesError(f"it is not text, or its encoding is damaged{where}. {_WAY_OUT}") from None
         data = text.lstrip("\ufeff").encode("utf-8", "replace")
     if data[:64].lstrip().startswith((b"{", b"[{", b"[[", b"[\n")):
         raise HawkesError(f"it looks like JSON, and not like delimited text. {_WAY_OUT}")

@@ -99,14 +99,23 @@ def _delimiter(head: bytes) -> str:
     body = [line.strip() for line in lines if kind_of(line.strip()) != "text"]
     if 2 * len(body) >= len(lines) and _is_one_column(lines, body):
         return _NONE
+    splitting = []
     for delimiter in ("\t", ";", "|", ",", SPACE):
         try:
             sample = list(islice(rows(head, delimiter), 200))
         except HawkesError:
             continue
         if sample and _usual_width(sample) > 1:
-            return delimiter
-    return next((delimiter for delimiter in "\t;|," if lines and delimiter in lines[-1]), _NONE)
+            # Text may hold a delimiter in most rows, but only the true one sets a time apart.
+            if (delimiter != SPACE or not splitting) and _have_values(sample[-20:]):
+                return delimiter
+            splitting.append(delimiter)
+    return next(iter(splitting or [sign for sign in "\t;|," if lines and sign in lines[-1]]), _NONE)
+
+
+def _have_values(sample: list[Row]) -> bool:
+    """Whether most rows have a number or a date."""
+    return 2 * sum(any(kind_of(cell) not in ("text", "empty") for cell in row.cells) for row in sample) >= len(sample)
 
 
 def _is_one_column(lines: list[str], values: list[str]) -> bool:
@@ -158,7 +167,7 @@ def _header(above: list[Row], width: int, delimiter: str) -> Row | None:
         row.cells[0] = row.cells[0].lstrip("#").strip()
         if delimiter == SPACE and not row.cells[0] and len(row.cells) > 1:
             del row.cells[0]
-    wide = [row for row in above if len(row.cells) >= width]
+    wide = [row for row in above if len(row.cells) >= width and set(map(kind_of, row.cells)) != {"empty"}]
     named = [row for row in wide if _names_a_time(row)]
     if named or wide:
         return (named or wide)[-1]

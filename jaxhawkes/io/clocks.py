@@ -74,9 +74,21 @@ def as_unit(unit: Any) -> float | str:
     return count if not word else word if count == 1 else f"{count:.15g} {word}"
 
 
-def seconds_in(unit: str) -> float:
-    count, _, word = str(as_unit(unit)).rpartition(" ")
+def length_of(unit: float | str | None) -> float:
+    """In seconds if it is a word, and otherwise on the clock that it is a number of."""
+    unit = as_unit(unit or 1.0)
+    if not isinstance(unit, str):
+        return unit
+    count, _, word = unit.rpartition(" ")
     return float(count or 1) * _SECONDS[word]
+
+
+def converted(own: float | str | None, unit: Any) -> float | str:
+    """`unit` for times that count in `own`. Beside a word, a number is one of seconds."""
+    unit = as_unit(unit)
+    if isinstance(unit, str) and not isinstance(own, str):
+        raise HawkesError(f"the times are plain numbers, so unit={unit!r} means nothing to them. Give it as a number.")
+    return as_unit(_duration(unit)) if isinstance(own, str) and not isinstance(unit, str) else unit
 
 
 def _duration(seconds: float) -> str:
@@ -146,7 +158,7 @@ def restored(times: np.ndarray, origin: float | np.datetime64 | None, unit: floa
     times = times.astype(np.float64)
     if not isinstance(unit, str) and not isinstance(origin, np.datetime64):
         return (origin or 0.0) + times * (unit or 1.0)
-    seconds = times * (seconds_in(unit) if isinstance(unit, str) else unit or 1.0)
+    seconds = times * length_of(unit)
     if not isinstance(origin, np.datetime64):
         return _from_unix(seconds + (origin or 0.0), 1)._replace(dated=False)
     start, since = dates.instants(as_column([origin], "origin")), _from_unix(seconds, 1)
@@ -200,7 +212,7 @@ def _on_instants(times: Instants, bounds: dict[str, Any], unit: str) -> Window:
         return int(whole := pick(seconds)), int(pick(nanoseconds[seconds == whole]))
 
     def since_start(seconds: Any, nanoseconds: Any) -> Any:
-        return ((seconds - start[0]) + (nanoseconds - start[1]) / 1e9) / seconds_in(unit)
+        return ((seconds - start[0]) + (nanoseconds - start[1]) / 1e9) / length_of(unit)
 
     start, end = edge("start", np.min), edge("end", np.max)
     origin, last = (_date(*instant) if times.dated else instant[0] + instant[1] / 1e9 for instant in (start, end))

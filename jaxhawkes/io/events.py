@@ -269,18 +269,29 @@ def _from_lists(times: Any, marks: Any, names: numbering.Names) -> Rows:
 
 def _from_npz(file: FilePath, columns: dict[str, Any]) -> Events:
     for role, given in columns.items():
-        if given not in (None, role, f"{role}s") and not (role == "mark" and given is False):
+        if given not in (None, role, f"{role}s") and not (role in ("type", "mark") and given is False):
             raise HawkesError(f"{file}: an NPZ file has no columns to choose, so leave out {role}={shown(given)}.")
     events = Events.load(file)
+    if columns["type"] is False:
+        events = dataclasses.replace(events, types=np.zeros_like(events.types), n_types=1, names=None)
     return dataclasses.replace(events, marks=None) if columns["mark"] is False else events
 
 
 def _in_another_window(events: Events, start: Any, end: Any, unit: Any, day_first: bool | None) -> Events:
-    """`start`, `end` and `unit` are on the clock that the events remember, and default to their own."""
-    times = clocks.restored(events.times, events.origin, events.unit)
-    edges = clocks.restored(np.array([0, events.horizon]), events.origin, events.unit)
-    first, last = (clocks.Bound(clocks.part(edges, slice(k, k + 1))) for k in (0, 1))
+    """`start` and `end` are on the clock that the events remember; sampled events have none but their times."""
     paths = np.repeat(np.arange(len(events)), np.diff(events.offsets))
-    rows = Rows(times, events.types, events.n_types, events.names, events.marks, paths, len(events))
-    start, end = first if start is None else start, last if end is None else end
-    return in_window(rows, start, end, events.unit if unit is None else unit, day_first)
+    times, edges = events.times.astype(np.float64), np.array([0, events.horizon])
+
+    def cut(times: clocks.Times, edges: clocks.Times, unit: Any) -> Events:
+        rows = Rows(times, events.types, events.n_types, events.names, events.marks, paths, len(events))
+        first, last = (clocks.Bound(clocks.part(edges, slice(k, k + 1))) for k in (0, 1))
+        return in_window(rows, first if start is None else start, last if end is None else end, unit, day_first)
+
+    if events.origin is not None:
+        on_clock = (clocks.restored(values, events.origin, events.unit) for values in (times, edges))
+        return cut(*on_clock, events.unit if unit is None else unit)  # type: ignore[call-arg]
+    unit = events.unit if unit is None else clocks.converted(events.unit, unit)
+    length = clocks.length_of(events.unit)
+    # A time that was a float32 may have been rounded past the horizon.
+    found = cut(np.minimum(times, events.horizon), edges, clocks.length_of(unit) / length)
+    return dataclasses.replace(found, origin=found.origin * length or None, unit=unit)  # type: ignore[operator]

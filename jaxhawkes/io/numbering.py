@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.formats.columns import Column, factorized
+from jaxhawkes.formats.columns import MISSING, SPREADSHEET_ERRORS, Column, factorized
 from jaxhawkes.formats.numerals import whole_number
 
 MAX_TYPES = 1000
 MAX_PATHS = 10**8
 _LEAST_CHANCE = 1e-3
+_STRAY_SHARE = 0.25
 
 Names = tuple[str, ...] | None
 
@@ -86,11 +87,13 @@ def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndar
         cells, codes = factorized(values.tolist())
         cells = list(map(_normal, cells))
         found = list(map(whole_number, cells))
-        # Among numbers, NA is a gap. Among names it may be one of them.
-        gaps = {"", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"}
         numbers = [number for number in found if number is not None]
-        numeric = bool(numbers) and len(numbers) + sum(cell in gaps for cell in cells) == len(cells)
-        column.require(np.array([cell not in (gaps if numeric else [""]) for cell in cells], bool)[codes], rule)
+        # Among numbers, NA is a gap. Among names it may be one of them.
+        gaps = np.array([cell.lower() in MISSING or cell.upper() in SPREADSHEET_ERRORS for cell in cells], bool)
+        numeric = bool(numbers) and len(numbers) + gaps.sum() == len(cells)
+        column.require((~gaps if numeric else np.array(list(map(bool, cells)), bool))[codes], rule)
+        if numbers and not numeric:
+            _warn_of_stray_text(column, np.array([number is None for number in found])[codes], role)
         labels: list = numbers if numeric else cells
         ordered = sorted(set(labels), key=None if numeric else _natural)
         places = {label: i for i, label in enumerate(ordered)}
@@ -110,6 +113,12 @@ def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndar
         return (np.flatnonzero(present) + low).tolist(), (np.cumsum(present) - 1)[values - low]
     distinct, codes = np.unique(values, return_inverse=True)
     return distinct.tolist() if values.dtype.kind in "iu" else list(map(str, distinct)), codes
+
+
+def _warn_of_stray_text(column: Column, is_text: np.ndarray, role: str) -> None:
+    if is_text.mean() < _STRAY_SHARE:
+        stray = column.refusal(np.argmax(is_text), f"so every {role} is read as a name, though most are numbers.")
+        warn_caller(f"{stray} If that is a mistake, mend it.")
 
 
 def _normal(name: str) -> str:

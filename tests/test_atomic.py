@@ -1,10 +1,12 @@
 import os
 import stat
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from jaxhawkes import HawkesError
-from jaxhawkes.formats.atomic import atomic_write
+from jaxhawkes.formats.atomic import atomic_write, discard_drafts
 
 
 @pytest.fixture
@@ -28,6 +30,42 @@ def test_links_and_permissions_are_kept(old):
         file.write(b"new")
     assert link.is_symlink()
     assert (old.read_bytes(), stat.S_IMODE(old.stat().st_mode)) == (b"new", 0o640)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="Only root can give a file away.")
+@pytest.mark.parametrize("may_chown", [True, False])
+@pytest.mark.parametrize("content", [b"n", b"new and longer"])
+def test_owner_and_group_are_kept(old, monkeypatch, may_chown, content):
+    def refuse(*_):
+        raise PermissionError
+
+    os.chown(old, 1234, 5678)
+    if not may_chown:
+        monkeypatch.setattr(os, "chown", refuse)
+    with atomic_write(old) as file:
+        file.write(content)
+        assert old.read_bytes() == b"old"
+    assert (old.read_bytes(), old.stat().st_uid, old.stat().st_gid) == (content, 1234, 5678)
+    assert list(old.parent.iterdir()) == [old]
+
+
+def test_the_descriptor_of_an_unnamed_file_is_written(tmp_path):
+    with tempfile.TemporaryFile(dir=tmp_path) as unnamed:
+        with atomic_write(f"/dev/fd/{unnamed.fileno()}") as file:
+            file.write(b"new")
+        assert unnamed.read() == b"new"
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_draft_is_closed_before_it_is_removed_as_windows_demands(old, monkeypatch):
+    closed, unlink = [], Path.unlink
+    with pytest.raises(KeyboardInterrupt), atomic_write(old) as file:
+        monkeypatch.setattr(Path, "unlink", lambda path: closed.append(file.closed) or unlink(path))
+        file.write(b"new")
+        discard_drafts()
+        assert (closed, list(old.parent.iterdir())) == ([True], [old])
+        raise KeyboardInterrupt
+    assert old.read_bytes() == b"old"
 
 
 def test_a_pipe_is_written_and_not_replaced(tmp_path):

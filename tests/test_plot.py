@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhawkes as jh
 from jaxhawkes import plot
-from jaxhawkes.plot import checks
+from jaxhawkes.plot import checks, fans
 from tests.diagnostics import cases
 
 NAMES = ["$up$", r"US$ 5, $\no_such{", "_down"]
@@ -59,12 +59,47 @@ def test_events_draws_each_intensity_and_the_events_in_the_window(model, ax):
     assert_names_are_plain_text(ax)
 
 
+def test_marks_and_a_profile_are_drawn_under_strict_settings(ax):
+    marks, profile = jh.GutenbergRichter(2.0, 1.0), jh.Periodic([0, 1, 2], [2.0, 0.5])
+    model = jh.Hawkes(3.0, 0.5, jh.Exponential(1.0), ["quake"], marks=marks, profile=profile)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        plot.events(model, [0.5, 2.5], ["quake"] * 2, 3, marks=[2, 0], ax=ax)
+        plot.counts(jax.device_put(np.ones((2, 1), np.int32)), ax=Figure().subplots())
+    at, rates = ax.lines[0].get_data()
+    baseline = np.where(at % 2 < 1, 6, 1.5)
+    excited = sum((at > s) * np.exp(s - at) * np.exp(m) / 4 for s, m in [(0.5, 2), (2.5, 0)])
+    assert_allclose([rates, ax.lines[2].get_ydata()], [baseline + excited, baseline], rtol=1e-5)
+    assert legend(ax) == ["quake", "baseline", "marks, 0 to 2"]
+    dots = ax.collections[-1]
+    assert dots.get_offsets()[np.argmax(dots.get_sizes()), 0] == 0.5
+    for draw in (plot.events, plot.residuals):
+        with pytest.raises(jh.HawkesError, match="mark of each event"):
+            draw(model, [0.5], 0)
+
+
+@pytest.mark.thorough
+def test_residuals_and_complexity_under_strict_settings(model, ax):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        assert len(plot.residuals(model, TIMES, TYPES, ax=ax).lines) == 4
+        assert len(plot.complexity(jh.load_model("paper_2d"), ax=Figure().subplots()).lines) == 3
+
+
+def test_a_fan_continues_the_observed_count(ax):
+    steps = np.column_stack([np.arange(1, 201), np.zeros(200, int)])
+    fans.draw_fan(ax, np.array([-9.0, -3.0, -1.0, 0.0]), 4.0, steps, 2.0, "C0")
+    assert ax.lines[0].get_ydata()[[0, -1]].tolist() == [0, 3]
+    assert ax.lines[1].get_xydata().tolist() == [[0, 3], [1, 103], [2, 103]]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {3, 8, 198}
+
+
+@pytest.mark.thorough
 def test_infinite_peaks_do_not_flatten_the_picture(ax):
     plot.events(jh.Hawkes(1.0, 0.5, jh.Gamma(0.5, 1.0)), [1.0], [0], ax=ax)
     assert ax.get_ylim()[1] < 50 < ax.lines[0].get_ydata().max()
     assert_allclose(ax.get_xlim(), (0, 1.02))
 
 
+@pytest.mark.thorough
 def test_a_long_path_of_many_types_is_pooled_and_thinned(x64, ax):
     model = jh.Hawkes(np.ones(11), np.zeros((11, 11)), jh.Exponential(1.0))
     plot.events(model, np.linspace(0, 1, 20_000), np.zeros(20_000, int), ax=ax)
@@ -111,15 +146,21 @@ def test_counts_takes_events_and_their_names(ax):
         names=tuple(NAMES),
     )
     assert plot.counts(events, ax=ax) is ax
-    assert [list(step.get_data().values) for step in ax.patches[1::2]] == [[0.75, 0.25], [0.75, 0, 0.25], [1]]
+    assert [list(step.get_data().values) for step in ax.patches[1::2]] == [
+        [0.75, 0.25, 0],
+        [0.75, 0, 0.25],
+        [1, 0, 0],
+    ]
     assert_names_are_plain_text(ax)
 
 
-def test_wide_bins_show_the_probability_of_one_count(ax):
-    plot.counts(np.arange(1000, 1600)[:, None], ax=ax)
-    shares, edges, _ = ax.patches[1].get_data()
-    assert_allclose(shares, 1 / 600)
-    assert (edges[0], edges[-1]) == (999.5, 1599.5) and len(shares) < 60
+def test_types_share_their_bins_and_heights_are_shares(ax):
+    plot.counts(np.column_stack([np.arange(1000, 1600), np.full(600, 1010)]), ax=ax)
+    (wide, edges, _), (narrow, same, _) = (patch.get_data() for patch in ax.patches[1::2])
+    assert_array_equal(edges, same)
+    assert_array_equal(edges, 999.5 + 25 * np.arange(25))
+    assert_allclose([wide, narrow], [np.full(24, 1 / 24), np.eye(24)[0]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("events in a path, in bins of 25", "share of 600 paths")
 
 
 def test_counts_of_many_types_are_pooled(ax):
@@ -153,6 +194,7 @@ def test_bad_counts_are_refused(counts, names, message):
         plot.counts(counts, names=names)
 
 
+@pytest.mark.thorough
 def test_complexity_shows_the_papers_optimum_and_limit(x64, ax):
     assert plot.complexity(jh.load_model("paper_2d"), ax=ax) is ax
     curve, tuned, limit = ax.lines
@@ -162,6 +204,7 @@ def test_complexity_shows_the_papers_optimum_and_limit(x64, ax):
     assert "tuned: X = 257.15\nη = 0.0662" in legend(ax)
 
 
+@pytest.mark.thorough
 def test_complexity_without_offspring_says_so(x64, ax):
     plot.complexity(jh.Hawkes(np.ones(2), np.zeros((2, 2)), jh.Exponential(np.ones((2, 2)))), ax=ax)
     assert "X(η) = 0" in ax.texts[0].get_text()
@@ -179,6 +222,7 @@ def test_without_ax_a_new_figure_opens():
     pyplot.close(ax.figure)
 
 
+@pytest.mark.thorough
 def test_matplotlib_is_needed_only_to_draw():
     script = "import sys; sys.modules['matplotlib'] = None; from jaxhawkes import plot; plot.counts([[1]])"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)

@@ -41,7 +41,9 @@ def run(options: argparse.Namespace) -> None:
         )
         found = fit(events, options.kernel, marks=options.marks, begin=options.begin)
         residuals = verdict.joined_residuals(found, events, options.begin)
-        judged = "\n".join(map(paragraph, verdict.in_words(found, events, residuals, options.begin, options.kernel)))
+        judged = "\n".join(
+            map(paragraph, verdict.in_words(found, events, residuals, options.begin, options.kernel))
+        )
         if file is not None:
             syntax: documents.Syntax = "JSON" if Path(options.out).suffix.lower() == ".json" else "TOML"
             file.write(documents.render(to_table(found.model), syntax))

@@ -31,7 +31,9 @@ def match(rows: Rows | Events, model: Hawkes, options: argparse.Namespace) -> Ma
     asked = None if options.unit is None else clocks.as_unit(options.unit)
     sampled = rows.sampled if isinstance(rows, Rows) else rows.origin is None
     if model.profile is not None and options.start is None and isinstance(rows, Rows) and not sampled:
-        raise HawkesError("The model has a profile; give the time at which the profile's clock reads 0 as --start.")
+        raise HawkesError(
+            "The model has a profile; give the time at which the profile's clock reads 0 as --start."
+        )
     read_in, scale = _units(rows, model.unit, asked)
     events = in_window(rows, options.start, options.end, read_in, options.day_first)
     zero = 0.0
@@ -54,7 +56,9 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
         per_second = 1 if timed else clocks.unix_scale(rows.times) if len(rows.types) else None  # type: ignore[arg-type]
     if own is None:
         if timed and asked is None:
-            raise HawkesError("The model has no unit of time, and the file's times need one. Give it, as in --unit day.")
+            raise HawkesError(
+                "The model has no unit of time, and the file's times need one. Give it, as in --unit day."
+            )
         return asked, 1.0
     if sampled and isinstance(own, float) and own != 1:
         if asked is None:

@@ -16,13 +16,15 @@ SPREADSHEET_ERRORS = frozenset(["#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!", 
 @dataclasses.dataclass(frozen=True)
 class Column:
     values: np.ndarray
-    """Numbers, dates, durations, or objects that are all `str`."""
+    """Numbers, dates, durations, objects that are all `str`, or dates as ASCII bytes."""
     label: str
     place: Callable[[int], str]
     """Where a row is, such as "line 12, column 'time'" or "times[11]"."""
     categories: tuple[str, ...] | None = None
     decimal: str | None = None
     """The decimal sign that the rest of the file uses, if it shows one."""
+    distinct: tuple[list[str], np.ndarray] | None = None
+    """What `factorized` would give, up to the order, if that is known already."""
 
     @property
     def is_text(self) -> bool:
@@ -30,6 +32,7 @@ class Column:
 
     def refusal(self, row: Any, rule: str) -> HawkesError:
         value = self.values[row]
+        value = value.decode() if isinstance(value, bytes) else value
         if isinstance(value, str):
             what = shown(value.strip()) if value.strip() else "empty"
         else:
@@ -45,6 +48,26 @@ def factorized(cells: list[Any]) -> tuple[list[Any], np.ndarray]:
     """The distinct cells in the order of their first rows, and each row's place among them."""
     places = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
     return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+
+
+def factorized_bytes(cells: np.ndarray) -> tuple[list[bytes], np.ndarray]:
+    """`factorized` for an array of type `S` whose width is a multiple of 8, in any order."""
+    words = cells.view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
+    slots = np.zeros(len(cells), np.uint64)
+    for word in words:
+        slots = (slots ^ word) * 0x9E3779B97F4A7C15
+    slots = (slots >> 48).view(np.int64)
+    # Each slot of a hash table keeps one of its rows. Those that differ from it are sorted out afterwards.
+    holders = np.full(2**16, -1)
+    holders[slots] = np.arange(len(cells))
+    used = np.flatnonzero(holders >= 0)
+    kept = holders[used]
+    holders[used] = np.arange(len(used))
+    distinct, codes = cells[kept].tolist(), holders.take(slots)
+    displaced = np.flatnonzero(np.any([word != word[kept].take(codes) for word in words], axis=0))
+    others, places = factorized(cells[displaced].tolist())
+    codes[displaced] = len(distinct) + places
+    return distinct + others, codes
 
 
 def as_column(given: Any, name: str) -> Column:
@@ -70,7 +93,7 @@ def as_column(given: Any, name: str) -> Column:
         raise HawkesError(f"{name}[{np.argmax(given.mask)}] is masked; fill it in, or leave that event out.")
     if values.dtype.kind in "OUST":
         values = _from_objects(values.tolist())
-    listed = None if categories is None else tuple(map(_text, categories))
+    listed = None if categories is None else tuple(map(as_text, categories))
     return Column(values, name, lambda row: f"{name}[{row}]", listed)
 
 
@@ -78,10 +101,10 @@ def _from_objects(cells: list[Any]) -> np.ndarray:
     kinds = set(map(type, cells))
     if kinds and all(hasattr(kind, "total_seconds") for kind in kinds):
         return np.array([cell.total_seconds() * 1e6 for cell in cells]).round().astype("timedelta64[us]")
-    return np.array(cells if kinds <= {str} else list(map(_text, cells)), object)
+    return np.array(cells if kinds <= {str} else list(map(as_text, cells)), object)
 
 
-def _text(cell: Any) -> str:
+def as_text(cell: Any) -> str:
     if isinstance(cell, str):
         return str(cell)
     if isinstance(cell, bytes):

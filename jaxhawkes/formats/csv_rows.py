@@ -12,7 +12,7 @@ _WIDEST = 24
 _FOUR_DIGITS = np.frombuffer("".join(f"{n:04}" for n in range(10_000)).encode(), np.uint32)
 _KEEP_LAST = np.uint8(255) * (np.arange(_WIDEST, 0, -1) <= np.arange(_WIDEST + 1)[:, None])
 _WHOLE_POWERS = 10 ** np.arange(1, 19, dtype=np.int64)
-_EXACT_POWERS = np.array([float(10**k) for k in range(23)])
+EXACT_POWERS = np.array([float(10**k) for k in range(23)])
 
 
 def blocks(
@@ -58,7 +58,7 @@ def _real(values: np.ndarray) -> list[np.ndarray]:
     safe = np.where(plain, values, 1.0)
     whole = np.floor(safe)
     decimals = 16 - np.floor(np.log10(safe)).astype(np.intp)
-    fraction = _rounded_product(safe - whole, _EXACT_POWERS.take(decimals))
+    fraction = _rounded_product(safe - whole, EXACT_POWERS.take(decimals))
     point = np.full((len(values), 1), ord("."), np.uint8)
     fields = [_whole(whole.astype(np.int64)), point, _digits(fraction, decimals)]
     if plain.all():
@@ -68,11 +68,16 @@ def _real(values: np.ndarray) -> list[np.ndarray]:
     return [*(field * plain[:, None] for field in fields), others.view(np.uint8).reshape(-1, _WIDEST)]
 
 
-def _rounded_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The integer nearest to a · b. It may pass 2⁵³, so Dekker's method recovers the product's rounding."""
+def exact_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a · b and what its rounding lost, by Dekker's method."""
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
     product = a * b
-    error = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+    return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+
+
+def _rounded_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The integer nearest to a · b, which may pass 2⁵³."""
+    product, error = exact_product(a, b)
     whole = np.floor(product)
     return whole.astype(np.int64) + np.rint(product - whole + error).astype(np.int64)
 

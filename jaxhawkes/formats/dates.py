@@ -4,14 +4,16 @@ A column has few layouts, such as 0000-00-00 00:00. Each is matched once, and it
 its rows together.
 """
 
+import functools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.formats.columns import Column, factorized
+from jaxhawkes.formats.columns import Column, factorized_bytes
 
 _LONGEST = 64
+_ROWS_IN_CACHE = 2**15
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _NAME = r"(?P<name>[a-z]{3,9})\.?"
@@ -57,7 +59,7 @@ def kind_of(cell: str) -> str | None:
 
 def instants(column: Column, day_first: bool | None = None) -> Instants:
     """A column of dates, of times of day or of NumPy's dates or durations. A date without a zone is in UTC."""
-    if not column.is_text:
+    if column.values.dtype.kind in "Mm":
         return _from_numpy(column)
     fields = _fields(column)
     for flag, what in [("dated", "a date"), ("zoned", "a time zone")]:
@@ -93,6 +95,7 @@ def _ascii(text: str) -> bytes:
     return text.replace("\u202f", " ").replace("\u00a0", " ").encode("ascii", "replace")
 
 
+@functools.lru_cache(1024)
 def _match(layout: bytes) -> re.Match[str] | None:
     text = layout.decode()
     found = next(filter(None, (pattern.fullmatch(text) for pattern in _LAYOUTS)), None)
@@ -107,27 +110,36 @@ def _month(layout: re.Match[str]) -> int | None:
     return next((i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(name)), None)
 
 
-def _fields(column: Column) -> dict[str, np.ndarray]:
+def _as_bytes(column: Column) -> np.ndarray:
+    if not column.is_text:
+        return column.values.astype(f"S{-(-column.values.itemsize // 8) * 8}", copy=False)
     cells = list(map(str.strip, column.values))
     lengths = np.fromiter(map(len, cells), np.intp, len(cells))
     column.require(lengths <= _LONGEST, _RULE)
-    text = _ascii("\0".join(cells))
-    layouts, which = factorized(text.translate(_TO_LAYOUT).split(b"\0"))
-    if len(which) != len(cells):
+    parts = _ascii("\0".join(cells)).split(b"\0")
+    if len(parts) != len(cells):
         column.require(np.array(["\0" not in cell for cell in cells]), _RULE)
-    digits, starts = np.frombuffer(text, np.uint8) - ord("0"), np.cumsum(lengths + 1) - lengths - 1
+    return np.array(parts, f"S{lengths.max() // 8 * 8 + 8}")
+
+
+def _fields(column: Column) -> dict[str, np.ndarray]:
+    cells = _as_bytes(column)
     fields = {name: np.zeros(len(cells), np.int32) for name in (*_FIELDS, "fraction", "dated", "zoned", "open")}
-    order, ends = np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))
-    for layout, end, size in zip(layouts, ends, np.diff(ends, prepend=0), strict=True):
-        rows = order[end - size : end]
-        found = _match(layout)
-        if found is None:
-            raise column.refusal(rows[0], _RULE)
-        if found.groupdict().get("year") == "00":
-            raise column.refusal(rows[0], "its year could be any of its numbers. Write years with four digits.")
-        table = np.lib.stride_tricks.sliding_window_view(digits, len(layout))[starts[rows]]
-        for name, values in _read(found, table).items():
-            fields[name][rows if len(layouts) > 1 else slice(None)] = values
+    for start in range(0, len(cells), _ROWS_IN_CACHE):
+        block = cells[start : start + _ROWS_IN_CACHE]
+        layouts, which = factorized_bytes(np.frombuffer(block.tobytes().translate(_TO_LAYOUT), block.dtype))
+        digits = block.view(np.uint8).reshape(len(block), -1) - ord("0")
+        order, ends = np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))
+        for rows in sorted(np.split(order, ends[:-1]), key=lambda rows: rows[0]):
+            found = _match(layouts[which[rows[0]]])
+            if found is None:
+                raise column.refusal(start + rows[0], _RULE)
+            if found.groupdict().get("year") == "00":
+                rule = "its year could be any of its numbers. Write years with four digits."
+                raise column.refusal(start + rows[0], rule)
+            own = rows if len(layouts) > 1 else slice(None)
+            for name, values in _read(found, digits[own]).items():
+                fields[name][start : start + len(block)][own] = values
     return fields
 
 

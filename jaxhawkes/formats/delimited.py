@@ -1,21 +1,20 @@
 """The columns of a file of delimited text.
 
-NumPy's parser reads a regular file quickly. At the first irregularity Python's `csv` reads it again, row by row,
+A regular file is cut up by array operations. At the first irregularity Python's `csv` reads it again, row by row,
 and either copes or names the line.
 """
 
 import functools
-import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats import numerals, text_layout
-from jaxhawkes.formats.columns import SPREADSHEET_ERRORS, Column
+from jaxhawkes.formats import cells, dates, digits, numerals, text_layout
+from jaxhawkes.formats.columns import SPREADSHEET_ERRORS, Column, factorized, factorized_bytes
 from jaxhawkes.formats.text_layout import SPACE, Row
 
 MAX_COLUMNS = 1000
@@ -38,70 +37,73 @@ class TextTable:
             line = data.count(b"\n", 0, gap.start()) + 1  # It is how pandas writes a gap in a lone column.
             raise HawkesError(f"line {line} is empty; every event needs a time. Fill it in, or delete that row.")
         events = [row.cells for row in sample if not self._is_remark(row)]
-        self.sample = [[cells[i] if i < len(cells) else "" for cells in events] for i in range(self.width)]
+        self.sample = [[row[i] if i < len(row) else "" for row in events] for i in range(self.width)]
         """The first cells of each column."""
-        shows = numerals.decimal_sign(cell for cells in self.sample for cell in cells[:200])
+        shows = numerals.decimal_sign(cell for column in self.sample for cell in column[:200])
         self._decimal = shows or ("," if self._delimiter == ";" and b"." not in self._data else None)
 
     def label(self, i: int) -> str:
         return f"column {shown(self.header[i]) if self.header and self.header[i] else i}"
 
-    def read(self, wanted: Sequence[int], labels: Sequence[int] = ()) -> dict[int, Column]:
-        """Whole columns by position. Those among `labels` stay text unless they are whole numbers."""
-        dtypes = {i: self._dtype(i, i in labels) for i in wanted}
-        values = self._read_quickly(dtypes) or self._read_by_rows(list(dtypes))
+    def read(self, times: Sequence[int], labels: Sequence[int], marks: Sequence[int]) -> dict[int, Column]:
+        """Whole columns by position. Labels and the parts of a date stay text unless they are whole numbers."""
+        kinds = {
+            i: self._kind(i, i in times, i in labels or (i in times and len(times) > 1))
+            for i in [*times, *labels, *marks]
+        }
+        try:
+            contents = self._read_quickly(kinds)
+        except cells.Irregular:
+            contents = self._read_by_rows(list(kinds))
         return {
-            i: Column(values[i], self.label(i), functools.partial(self._place, i), decimal=self._decimal)
-            for i in wanted
+            i: Column(
+                label=self.label(i), place=functools.partial(self._place, i), decimal=self._decimal, **content
+            )
+            for i, content in contents.items()
         }
 
     def _place(self, i: int, row: int) -> str:
         return f"line {next(islice(self._rows(), row, None)).line}, {self.label(i)}"
 
-    def _dtype(self, i: int, is_label: bool) -> str:
-        if all(map(_WHOLE.fullmatch, self.sample[i])):
-            return "i8"
-        return "f8" if not is_label and all(map(_PLAIN[self._decimal or "."].fullmatch, self.sample[i])) else "O"
+    def _kind(self, i: int, is_time: bool, is_label: bool) -> str:
+        """What the first cells of a column promise."""
+        sample = self.sample[i][:200]
+        if is_label and all(map(_WHOLE.fullmatch, self.sample[i])):
+            return "whole"
+        if not is_label and all(map(_PLAIN[self._decimal or "."].fullmatch, sample)):
+            return "number"
+        return "date" if is_time and all(map(dates.kind_of, sample[:50])) else "text"
 
-    def _read_quickly(self, dtypes: dict[int, str]) -> dict[int, np.ndarray] | None:
-        data, delimiter = self._data, self._delimiter
-        commas = self._decimal == "," and "f8" in dtypes.values()
-        quoted = b'"' in data
-        if (commas and (delimiter == "," or b"." in data)) or (quoted and delimiter != SPACE and b' "' in data):
-            return None
-        try:
-            with warnings.catch_warnings(action="error"):  # Before NumPy 2.3, reading 1.5 as 1 only warns.
-                table = np.loadtxt(
-                    io.BytesIO(data.replace(b",", b".") if commas else data),
-                    # With a field for every column, a row of another length is an error.
-                    np.dtype([(str(i), dtypes.get(i, "U1")) for i in range(self.width)]),
-                    comments=None,
-                    delimiter=None if delimiter == SPACE else delimiter,
-                    quotechar='"',
-                    encoding="utf-8",
-                    ndmin=1,
-                )
-        except (ValueError, Warning):
-            return None
-        if quoted and len(table) != data.rstrip().count(b"\n") + 1:
-            return None  # A stray quote may have swallowed rows.
-        values = {i: np.ascontiguousarray(table[str(i)]) for i in dtypes}
-        for i in (i for i, dtype in dtypes.items() if dtype == "O"):
-            if commas:
-                values[i] = np.array("\0".join(values[i]).replace(".", ",").split("\0"), object)
-        # Only where every column is text can a blank row, a remark or a second header have passed.
-        if set(dtypes.values()) == {"O"}:
-            i = next(iter(dtypes))
-            if not {"", self.header[i] if self.header else ""}.isdisjoint(map(str.strip, values[i])):
-                return None
-        return values
+    def _read_quickly(self, kinds: dict[int, str]) -> dict[int, dict[str, Any]]:
+        if not self._data or (self.header and re.match("[-+.0-9]", self.header[next(iter(kinds))])):
+            raise cells.Irregular  # A second such header would pass for an event.
+        parts: dict[int, list[Any]] = {i: [] for i in kinds}
+        for block in cells.blocks(self._data, self._delimiter, self.width, list(kinds), self._is_skipped):
+            for (i, kind), column in zip(kinds.items(), block, strict=True):
+                numeric = kind in ("whole", "number")
+                values = digits.numbers(column, self._decimal or ".") if numeric else column.as_bytes()
+                if (kind == "whole" and values.dtype != np.int64) or (
+                    kind == "date" and not values.tobytes().isascii()
+                ):
+                    raise cells.Irregular
+                parts[i].append(factorized_bytes(values) if kind == "text" else values)
+        return {
+            i: _joined_text(parts.pop(i)) if kind == "text" else {"values": np.concatenate(parts.pop(i))}
+            for i, kind in kinds.items()
+        }
 
-    def _read_by_rows(self, wanted: list[int]) -> dict[int, np.ndarray]:
+    def _read_by_rows(self, wanted: list[int]) -> dict[int, dict[str, Any]]:
         columns: dict[int, list[str]] = {i: [] for i in wanted}
-        for _, cells in self._rows():
+        for _, row in self._rows():
             for i, column in columns.items():
-                column.append(cells[i] if i < len(cells) else "")
-        return {i: np.array(column, object) for i, column in columns.items()}
+                column.append(row[i] if i < len(row) else "")
+        return {i: {"values": np.array(column, object)} for i, column in columns.items()}
+
+    def _is_skipped(self, line: bytes) -> bool:
+        try:
+            return not line or all(map(self._is_remark, text_layout.rows(line, self._delimiter)))
+        except HawkesError:
+            raise cells.Irregular from None
 
     def _is_remark(self, row: Row) -> bool:
         """A comment, a Markdown fence, or the header again, as in files that were joined."""
@@ -116,13 +118,22 @@ class TextTable:
         for row in text_layout.rows(self._data, self._delimiter, self._first_line):
             if self._is_remark(row):
                 continue
-            line, cells = row
-            if len(cells) > self.width or (len(cells) < self.width and self._delimiter == SPACE):
+            line, n = row.line, len(row.cells)
+            if n > self.width or (n < self.width and self._delimiter == SPACE):
                 raise HawkesError(
-                    f"line {line} has {len(cells)} cells, and the table has {self.width} columns. Put quotes "
+                    f"line {line} has {n} cells, and the table has {self.width} columns. Put quotes "
                     "around a cell that holds the delimiter, or delete that row."
                 )
-            for continued in "".join(cells).split("\n")[1:]:
+            for continued in "".join(row.cells).split("\n")[1:]:
                 if continued.count(self._delimiter) >= self.width - 1:
                     raise HawkesError(f"line {line} opens a quote that runs on over other rows. Close it.")
             yield row
+
+
+def _joined_text(blocks: list[tuple[list[bytes], np.ndarray]]) -> dict[str, Any]:
+    """The fields of a `Column`, from the distinct cells of each block."""
+    found, places = factorized([cell for distinct, _ in blocks for cell in distinct])
+    offsets = np.cumsum([0, *(len(distinct) for distinct, _ in blocks)])
+    codes = np.concatenate([places[offset:].take(own) for offset, (_, own) in zip(offsets, blocks, strict=False)])
+    texts = [cell.replace(b'""', b'"').decode(errors="replace").strip() for cell in found]
+    return {"values": np.array(texts, object).take(codes), "distinct": (texts, codes)}

@@ -96,6 +96,7 @@ def _usual_width(sample: list[Row]) -> int:
 
 def _delimiter(head: bytes) -> str:
     lines = [line for line in head.decode("utf-8", "replace").split("\n", 200)[:200] if line.strip()]
+    lines = [re.sub(r'^"([^"]*)"$', r"\1", line) if dates.kind_of(line[1:-1]) else line for line in lines]
     body = [line.strip() for line in lines if kind_of(line.strip()) != "text"]
     if 2 * len(body) >= len(lines) and _is_one_column(lines, body):
         return _NONE
@@ -107,7 +108,7 @@ def _delimiter(head: bytes) -> str:
             continue
         if sample and _usual_width(sample) > 1:
             # Text may hold a delimiter in most rows, but only the true one sets a time apart.
-            if (delimiter != SPACE or not splitting) and _have_values(sample[-20:]):
+            if (delimiter != SPACE or splitting in ([], ["\t"])) and _have_values(sample[-20:]):
                 return delimiter
             splitting.append(delimiter)
     return next(iter(splitting or [sign for sign in "\t;|," if lines and sign in lines[-1]]), _NONE)
@@ -115,7 +116,9 @@ def _delimiter(head: bytes) -> str:
 
 def _have_values(sample: list[Row]) -> bool:
     """Whether most rows have a number or a date."""
-    return 2 * sum(any(kind_of(cell) not in ("text", "empty") for cell in row.cells) for row in sample) >= len(sample)
+    return 2 * sum(any(kind_of(cell) not in ("text", "empty") for cell in row.cells) for row in sample) >= len(
+        sample
+    )
 
 
 def _is_one_column(lines: list[str], values: list[str]) -> bool:

@@ -87,7 +87,9 @@ def converted(own: float | str | None, unit: Any) -> float | str:
     """`unit` for times that count in `own`. Beside a word, a number is one of seconds."""
     unit = as_unit(unit)
     if isinstance(unit, str) and not isinstance(own, str):
-        raise HawkesError(f"the times are plain numbers, so unit={unit!r} means nothing to them. Give it as a number.")
+        raise HawkesError(
+            f"the times are plain numbers, so unit={unit!r} means nothing to them. Give it as a number."
+        )
     return as_unit(_duration(unit)) if isinstance(own, str) and not isinstance(unit, str) else unit
 
 
@@ -97,8 +99,8 @@ def _duration(seconds: float) -> str:
 
 
 def read_times(column: Column, day_first: bool | None = None) -> Times:
-    if column.values.dtype.kind in "Mm" and len(column.values):
-        return dates.instants(column)
+    if column.values.dtype.kind in "MmS" and len(column.values):
+        return dates.instants(column, day_first)
     if column.values.dtype.kind == "b" and len(column.values):
         raise column.refusal(0, _RULE)
     if column.is_text:

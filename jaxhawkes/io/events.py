@@ -11,7 +11,7 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.formats import numerals, sources
 from jaxhawkes.formats.atomic import FilePath
-from jaxhawkes.formats.columns import Column, as_column
+from jaxhawkes.formats.columns import Column, as_column, as_text
 from jaxhawkes.formats.delimited import TextTable
 from jaxhawkes.io import clocks, numbering, roles
 
@@ -123,10 +123,8 @@ def read_file(file: Any, *, time: Any, type: Any, mark: Any, path: Any, day_firs
         table = TextTable(data)
         del data
         found = roles.find_roles(table, time, type=type, mark=mark, path=path)
-        others = [i for i in found[1:] if i is not None]
-        parts = found.time if len(found.time) > 1 else ()
-        labels = [i for i in (found.type, found.path, *parts) if i is not None]
-        columns: dict[Any, Column] = table.read([*found.time, *others], labels)
+        labels, marks = ([i for i in part if i is not None] for part in ([found.type, found.path], [found.mark]))
+        columns: dict[Any, Column] = table.read(found.time, labels, marks)
         time_column, ours = _joined([columns[i] for i in found.time]), roles.is_ours(table)
         rows = _rows(time_column, *map(columns.get, found[1:]), numbered=ours, day_first=day_first)  # type: ignore[misc]
     except HawkesError as error:
@@ -182,9 +180,12 @@ def in_window(rows: Rows | Events, start: Any, end: Any, unit: Any, day_first: b
 
 
 def _sorting(times: np.ndarray, paths: np.ndarray, n_paths: int) -> np.ndarray:
-    order = np.argsort(times)  # Several times as quick as a stable sort, which only ties need.
-    if (np.diff(times[order]) == 0).any():
-        order = np.argsort(times, kind="stable")
+    """A stable order. A time's bits ascend with it, so its last ones can carry its row through a quick sort."""
+    low = (1 << len(times).bit_length()) - 1
+    keys = np.sort(np.abs(times).view(np.int64) & ~low | np.arange(len(times)))
+    order, close = keys & low, np.flatnonzero((keys[1:] ^ keys[:-1]) <= low)
+    close = np.union1d(close, close + 1)
+    order[close] = order[close][np.argsort(times[order[close]], kind="stable")]
     if n_paths == 1:
         return order
     return order[np.argsort(paths[order].astype(np.min_scalar_type(n_paths)), kind="stable")]
@@ -212,17 +213,21 @@ def _joined(parts: list[Column]) -> Column:
     """A date that is spread over columns: date and time, or year, month, day and the time or its parts."""
     if len(parts) == 1:
         return parts[0]
-    cells = [[str(cell).strip() for cell in part.values.tolist()] for part in parts]
+    in_bytes = [part.values.dtype.kind for part in parts] == ["S", "S"]
+    cells = [
+        part.values if in_bytes else np.array([as_text(cell).strip() for cell in part.values.tolist()], object)
+        for part in parts
+    ]
     for part, column in zip(parts, cells, strict=True):
-        part.require(
-            np.array(list(map(bool, column)), bool), "every event needs one. Fill it in, or delete that row."
-        )
+        part.require(column != (b"" if in_bytes else ""), "every event needs one. Fill it in, or delete that row.")
     for k in range(4, len(parts)):  # Minutes and seconds take two digits.
-        cells[k] = ["0" + cell if not cell[1:2].isdigit() else cell for cell in cells[k]]
-    template = "{} {}" if len(parts) == 2 else "{}-{}-{} {}:{}:{}"[: 3 * len(parts) - 1]
+        cells[k] = np.array(["0" + cell if not cell[1:2].isdigit() else cell for cell in cells[k]], object)
+    values = cells[0]
+    for sign, column in zip(" " if len(parts) == 2 else "-- ::", cells[1:], strict=False):
+        values = values + (sign.encode() if in_bytes else sign) + column
     label = " and ".join(part.label.removeprefix("column ") for part in parts)
     return Column(
-        np.array(list(map(template.format, *cells)), object),
+        values,
         f"columns {label}",
         lambda row: f"{parts[0].place(row).partition(',')[0]}, columns {label}",
     )

@@ -84,7 +84,7 @@ def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndar
     """The distinct labels in order, all whole numbers or all text, and each row's place among them."""
     values, rule = column.values, f"every event needs a {role}. Fill it in, or delete that row."
     if column.is_text:
-        cells, codes = factorized(values.tolist())
+        cells, codes = column.distinct or factorized(values.tolist())
         cells = list(map(_normal, cells))
         found = list(map(whole_number, cells))
         numbers = [number for number in found if number is not None]

@@ -13,6 +13,15 @@ baseline = [1.0, 0.5]
 branching = [[0.2, 0.6], [0.0, 0.3]]
 kernel = {family = "exponential", decay = [[2, 3], [1, 4]]}
 """
+RICH = """
+version = 2
+unit = "day"
+baseline = 3.0
+branching = 0.5
+kernel = {family = "exponential", decay = 50}
+marks = {family = "gutenberg_richter", beta = 2.5, alpha = 1, lower = 3}
+profile = {family = "periodic", edges = [0, 0.25, 1], factors = [4, 0]}
+"""
 
 
 class Outcome(NamedTuple):
@@ -28,13 +37,14 @@ class Outcome(NamedTuple):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """A working folder with three models, and a cache that is not the user's."""
+    """A working folder with four models, and a cache that is not the user's."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.delenv("JAXHAWKES_DEBUG", raising=False)
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
     for name, last in [("model", "0.3"), ("critical", "0.999999"), ("unstable", "1.3")]:
         Path(f"{name}.toml").write_text(MODEL.replace("0.3", last))
+    Path("rich.toml").write_text(RICH)
     return tmp_path / "work"
 
 

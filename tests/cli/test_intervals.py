@@ -41,12 +41,19 @@ def test_moments_do_not_depend_on_the_pieces(monkeypatch):
     np.testing.assert_array_equal(summary.first_counts(), counts)
 
 
+@pytest.mark.thorough
 def test_long_run_variances_bound_the_exact_ones_and_are_their_limit(x64):
     model = jh.load_model("model.toml")
     bound = long_run_variances(np.asarray(model.branching), np.asarray(jh.stationary_rates(model)))
     short, long = (np.asarray(jh.count_covariance(model, horizon)) / horizon for horizon in (1.0, 1e5))
     assert (np.append(short.diagonal(), short.sum()) < bound).all()
     np.testing.assert_allclose(np.append(long.diagonal(), long.sum()), bound, rtol=1e-4)
+
+
+def test_marks_add_to_the_long_run_variance():
+    """A cluster of one type has variance (branching + branching² Var κ) / (1 - branching)³."""
+    variance = long_run_variances(np.array([[0.5]]), np.array([2.0]), 3.0)
+    np.testing.assert_allclose(variance, (0.5 + 0.25 * 3) * 8 + 4)
 
 
 @pytest.mark.parametrize(

@@ -1,31 +1,34 @@
+import errno
 import io
 import os
 import signal
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 
 import jaxhawkes
 from jaxhawkes import cli
+from jaxhawkes.backend import store
+from jaxhawkes.cli import arguments, commands, tune
+from jaxhawkes.fitting import starts
+from jaxhawkes.sampling import limits
 
 
-@pytest.fixture
-def cache(folder, monkeypatch):
-    """The default cache folder. `jaxhawkes tune` only compiles a small function, afresh each time."""
-    monkeypatch.setitem(cli._COMMANDS, "tune", lambda options: print(jax.jit(lambda x: x / 3)(np.float64(1))))
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
-    settings = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
-    chosen = {name: jax.config.values[name] for name in settings}
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    yield folder.parent / "cache/jaxhawkes"
-    for name, value in chosen.items():
-        jax.config.update(name, value)
+def command(line, *flags):
+    """A process in which Ctrl-C is on, even if a shell has turned it off for a suite in the background."""
+    return subprocess.Popen(
+        [sys.executable, *flags, "-m", "jaxhawkes", *line.split()],
+        env=os.environ | {"PYTHONPATH": str(Path(jaxhawkes.__file__).parents[1])},
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def test_help_and_version(run):
@@ -34,31 +37,38 @@ def test_help_and_version(run):
     assert run("--version").out.startswith("jaxhawkes ")
 
 
-def test_it_runs_in_float64_and_leaves_the_process_as_it_was(run, cache):
+@pytest.mark.parametrize(("line", "status"), [("--help", 0), ("fit --help", 0), ("sample --paths many", 2)])
+def test_help_and_mistakes_need_no_jax(line, status):
+    with command(line, "-X", "importtime") as process:
+        imported = {row.rpartition("|")[2].strip() for row in process.communicate(timeout=300)[1].splitlines()}
+    assert process.returncode == status
+    assert "argparse" in imported and imported.isdisjoint(["jax", "numpy"])
+
+
+def test_the_options_are_those_of_the_library():
+    assert (arguments.KERNELS, arguments.MARKS) == (tuple(starts.KERNELS), tuple(starts.MARKS))
+    assert (arguments.MAX_EVENTS, arguments.MAX_WORK) == (limits.MAX_EVENTS, limits.MAX_WORK)
+
+
+def test_it_runs_in_float64_and_leaves_the_process_as_it_was(run, monkeypatch):
     def state():
         return dict(jax.config.values), signal.getsignal(signal.SIGINT), sys.stdout.errors
 
+    monkeypatch.setattr(tune, "run", lambda options: print(jax.config.jax_enable_x64, store.is_on()))
+    monkeypatch.delenv("JAXHAWKES_CACHE")
     before = state()
-    assert float(run("tune").out) == 1 / 3
+    assert (run("tune").out, run("tune --no-cache").out) == ("True True\n", "True False\n")
     assert state() == before
 
 
-def test_compiled_code_is_kept_and_read_again(run, cache):
-    run("tune --no-cache")
-    assert not cache.exists()
-    run("tune")
-    (entry,) = cache.glob("*-cache")
-    assert cache.stat().st_mode & 0o777 == 0o700
-    assert run("tune").err == ""
-    entry.write_bytes(entry.read_bytes()[:20])
-    _, out, err = run("tune")
-    assert float(out) == 1 / 3
-    assert f"{cache} cannot be read" in err
+def test_a_closed_pipe_on_windows(run, monkeypatch):
+    def write(options):
+        raise OSError(errno.EINVAL, "Invalid argument")
 
-
-def test_a_cache_that_cannot_be_made_is_no_obstacle(run, cache):
-    cache.parent.write_text("a file")
-    assert run("tune").err == ""
+    monkeypatch.setattr(tune, "run", write)
+    assert "Invalid argument" in run("tune", status=1).err
+    monkeypatch.setattr(commands, "sys", types.SimpleNamespace(platform="win32"))
+    assert run("tune", status=141).err == ""
 
 
 def test_an_output_that_takes_only_ascii(monkeypatch):
@@ -77,22 +87,32 @@ def test_a_reader_that_leaves_ends_the_run_in_silence(run, monkeypatch):
         assert run("sample paper_2d --out -", status=141).err == ""
 
 
-def test_an_interrupted_run_changes_no_file(folder):
+@pytest.mark.parametrize("module", ["numpy", "jaxlib", pytest.param("jax._src.api", marks=pytest.mark.thorough)])
+def test_an_interrupt_during_the_imports_stops_cleanly(module):
+    with command("sample paper_2d --paths 5e7", "-X", "importtime") as process:
+        try:
+            next(row for row in process.stderr if f" {module}" in row)
+            process.send_signal(signal.SIGINT)
+            err = process.stderr.read()
+            assert process.wait(timeout=300) == -signal.SIGINT
+        finally:
+            process.kill()
+    assert err.endswith("jaxhawkes: interrupted\n") and "Traceback" not in err
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.thorough)])
+def test_an_interrupted_run_changes_no_file(folder, number):
     Path("old.csv").write_text("old")
     before = set(folder.iterdir())
-    arguments = ["sample", "paper_2d", "--paths", "5e7", "--out", "old.csv"]
-    environment = os.environ | {"PYTHONPATH": str(Path(jaxhawkes.__file__).parents[1])}
-    command = [sys.executable, "-m", "jaxhawkes", *arguments]
-    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+    with command("sample paper_2d --paths 5e7 --out old.csv") as process:
         try:
             while process.poll() is None and set(folder.iterdir()) == before:
                 time.sleep(0.01)
-            # Not SIGINT, which a shell turns off for a suite that runs in the background.
-            process.terminate()
+            process.send_signal(number)
             err = process.communicate(timeout=300)[1]
         finally:
             process.kill()
-    assert process.returncode == -signal.SIGTERM
+    assert process.returncode == -number
     assert err.endswith("jaxhawkes: interrupted\n") and "Traceback" not in err
     assert set(folder.iterdir()) == before
     assert Path("old.csv").read_text() == "old"

@@ -80,6 +80,7 @@ def test_one_path_has_an_interval(run):
     assert bounds.startswith("*") and "* From the model's long-run variance" in report.out
 
 
+@pytest.mark.thorough
 def test_a_thousand_trading_days_agree_with_the_theory(run):
     report = run("sample intel_quotes --horizon 19800 --paths 1000")
     for label, rate in [("0", 0.01862), ("1", 0.01862), ("all", 0.03724)]:
@@ -115,6 +116,38 @@ def test_starts_and_limits_reach_the_sampler(run, calls, flags, kind, parameters
     assert ("not stationary" in report.out) == (kind is jh.Empty)
 
 
+@pytest.mark.parametrize(
+    ("profile", "flags", "column", "rate"),
+    [
+        ("periodic", "--horizon 2", "theory", "6.0000"),
+        ("periodic", "--horizon 2.5", "theory", "none"),
+        ("piecewise", "--horizon 2", "theory", "none"),
+        ("periodic", "--horizon 2 --start empty", "stationary", "6.0000"),
+    ],
+)
+def test_a_theoretical_rate_is_printed_only_where_it_is_exact(run, calls, profile, flags, column, rate):
+    Path("rich.toml").write_text(Path("rich.toml").read_text().replace("periodic", profile))
+    report = run(f"sample rich.toml {flags}")
+    assert (report.row("type")[4], report.row("0")[4]) == (column, rate)
+
+
+def test_marks_of_infinite_variance_give_no_interval(run, calls):
+    Path("rich.toml").write_text(Path("rich.toml").read_text().replace("alpha = 1", "alpha = 2"))
+    report = run("sample rich.toml")
+    assert report.row("0")[3:5] == ["none", "6.0000"] and "infinite variance" in report.out
+
+
+@pytest.mark.thorough
+def test_files_table_and_picture_carry_marks(run, x64):
+    expected = jh.simulate(jax.random.key(0), jh.load_model("rich.toml"), 3.0, 500)
+    line = "sample rich.toml --horizon 3 --paths 500"
+    report = run(f"{line} --out run.npz --plot run.png")
+    np.testing.assert_equal(vars(jh.Events.load("run.npz")), vars(expected))
+    assert report.row("0")[-2:] == [f"{expected.marks.mean():.5g}", f"{expected.marks.max():.5g}"]
+    run(f"{line} --out run.csv")
+    np.testing.assert_equal(jh.load_events("run.csv").to_dict(), expected.to_dict())
+
+
 def test_an_unstable_model_has_no_theory(run, calls):
     report = run("sample unstable.toml --start empty --paths 1")
     assert report.row("all") == ["all", "0", "0", "none", "none"]
@@ -146,6 +179,7 @@ def test_memory_does_not_grow_with_the_run(run, monkeypatch, out, one_path):
     assert peak(90) < peak(30) + 200_000
 
 
+@pytest.mark.thorough
 def test_names_are_plain_text_in_the_picture(run):
     matplotlib = pytest.importorskip("matplotlib")
     with matplotlib.rc_context({"svg.fonttype": "none"}):

@@ -7,12 +7,26 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
+from jaxhawkes.formats import cells
 from tests.io.forms import random_form
 
 SEEDS = pytest.mark.parametrize(
     "seeds", [range(120), pytest.param(range(120, 1200), marks=pytest.mark.thorough)], ids=["few", "many"]
 )
-BAD_CELLS = ["", "NaN", "inf", "n/a", "#DIV/0!", "about 5", "1e999", "2015-02-30", "12:61", "1.2.3", "-", "9" * 400]
+BAD_CELLS = [
+    "",
+    "NaN",
+    "inf",
+    "n/a",
+    "#DIV/0!",
+    "about 5",
+    "1e999",
+    "2015-02-30",
+    "12:61",
+    "1.2.3",
+    "-",
+    "9" * 400,
+]
 
 
 def read_or_refused(file, options, seed):
@@ -74,6 +88,22 @@ def test_damaged_bytes_read_or_are_refused(seeds):
         file = io.BytesIO(damaged(form.saved(), np.random.default_rng(seed)))
         read.append(read_or_refused(file, form.options, seed) is not None)
     assert any(read) and not all(read)
+
+
+@SEEDS
+def test_reading_in_blocks_agrees_with_reading_row_by_row(seeds, monkeypatch):
+    def irregular(*_):
+        raise cells.Irregular
+
+    monkeypatch.setattr(cells, "_BYTES_IN_CACHE", 700)
+    for seed in seeds:
+        form = random_form(seed)._replace(encoding="utf-8", zipped=False)
+        data = damaged(form.saved(), np.random.default_rng(seed + 1)) if seed % 4 else form.saved()
+        quick = read_or_refused(io.BytesIO(data), form.options, seed)
+        with monkeypatch.context() as patch:
+            patch.setattr(cells, "blocks", irregular)
+            slow = read_or_refused(io.BytesIO(data), form.options, seed)
+        np.testing.assert_equal(quick and vars(quick), slow and vars(slow), f"seed {seed}")
 
 
 @SEEDS

@@ -1,0 +1,139 @@
+import io
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from xml.etree import ElementTree
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxhawkes as jh
+from jaxhawkes.cli import verdict
+
+
+def judged(residuals):
+    events = jh.as_events(np.arange(len(residuals)))
+    return " ".join(
+        verdict.in_words(SimpleNamespace(aic=0.0, converged=True), events, residuals, 0, "exponential")
+    )
+
+
+def test_a_sampled_file_gives_back_its_model(run, x64):
+    Path("truth.toml").write_text('baseline = 1.0\nbranching = 0.5\nkernel = {family = "exponential", decay = 2}')
+    run("sample truth.toml --horizon 2000 --paths 1 --out events.csv")
+    with pytest.importorskip("matplotlib").rc_context({"svg.fonttype": "none"}):
+        report = run("fit events.csv --end 2000 --out fitted.toml --plot fit.svg")
+    expected = jh.fit(jh.load_events("events.csv", end=2000))
+    assert str(expected) in report.out and report.err == ""
+    assert "The events cluster" in report.out and "The fit is good" in report.out
+    for (_, estimate, error), truth in zip(expected.rows(), [1, 0.5, 2], strict=True):
+        assert abs(estimate - truth) < 4 * error
+    np.testing.assert_equal(
+        jax.tree.leaves(expected.model), list(map(np.asarray, jax.tree.leaves(jh.load_model("fitted.toml"))))
+    )
+    assert {"the model", "perfect fit"} <= {
+        text.text for text in ElementTree.parse("fit.svg").iterfind(".//{*}text")
+    }
+
+
+@pytest.mark.thorough
+def test_from_a_catalogue_of_dates_to_a_forecast(run, x64):
+    truth = jh.Hawkes(2.0, 0.5, jh.Exponential(10.0), marks=jh.GutenbergRichter(2.5, 1.0, 3.0))
+    path = jh.simulate(jax.random.key(0), truth, 1000.0)[0]
+    dates = np.datetime64("2015-01-01", "ms") + (path.times * 86_400_000).astype("m8[ms]")
+    rows = [f"{date};{mark:.4f}".replace(".", ",") for date, mark in zip(dates, path.marks, strict=True)]
+    Path("quakes.csv").write_text("\n".join(["Catalogue", "Time;Mag", *rows[::-1]]), "utf-16")
+    assert "The fit is good" in run("fit quakes.csv --unit day --marks gutenberg-richter --out quakes.json").out
+    model = jh.load_model("quakes.json")
+    assert model.unit == "day" and model.marks.alpha == pytest.approx(1, abs=0.25)
+    days, hours = (run(f"forecast quakes.json quakes.csv --horizon {span}") for span in ("50", "1200 --unit hour"))
+    assert days.row("0") == hours.row("0")
+    assert float(days.row("0")[1]) == pytest.approx(200, rel=0.1)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("begin", [0.0, 0.4])
+def test_short_paths_do_not_reject_their_own_model(x64, begin):
+    marks = jh.GutenbergRichter(2.5, 1.0)
+    truth = jh.Hawkes([1.0, 0.5], [[0.2, 0.5], [0.1, 0.3]], jh.Exponential(3.0), marks=marks)
+    events = jh.simulate(jax.random.key(0), truth, 1.5, 1500, start=jh.Empty())
+    found = jh.fit(events, marks="gutenberg_richter", begin=begin)
+    joined = verdict.joined_residuals(found, events, begin)
+    counted = events.times >= begin
+    assert (
+        stats.kstest(joined[counted], "expon").pvalue
+        > 1e-3
+        > 1e-9
+        > stats.kstest(found.residuals[counted], "expon").pvalue
+    )
+
+    def compensator(path, at):
+        return np.asarray(jh.compensator(found.model, path.times, path.types, at, marks=path.marks))[:, 1]
+
+    # The residuals up to an event add up to the compensator of all earlier paths and of its own so far.
+    row = np.flatnonzero(counted & (events.types == 1))[20]
+    own = np.searchsorted(events.offsets, row, side="right") - 1
+    ends = [1.5] * own + [events.times[row]]
+    expected = sum(np.diff(compensator(events[k], [begin, end]))[0] for k, end in enumerate(ends))
+    assert joined[counted & (events.types == 1)][:21].sum() == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_words_follow_the_residuals():
+    random = np.random.default_rng(0)
+    right = random.exponential(size=100_000)
+    distance, chance = verdict.kolmogorov_smirnov(right[:500])
+    assert (distance, chance) == pytest.approx(stats.kstest(right[:500], "expon"), rel=0.03)
+    for residuals, words in [
+        (right, "fit is good"),
+        (right[:29], "cannot be judged"),
+        (1.03 * right, "fit is close"),
+        (1.1 * right, "fit is rough: the events differ clearly from the model's. Try --kernel power_law"),
+        (np.sort(right), "fit is poor: the events differ widely from the model's. Try a window"),
+        (right * (np.arange(len(right)) % 5 > 0), "20% of the events share their time"),
+    ]:
+        assert words in judged(residuals)
+
+
+def test_the_poisson_process_to_compare_with():
+    assert verdict.poisson_aic(np.array([10, 0]), 5.0) == pytest.approx(2 - 2 * (10 * np.log(2) - 10))
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "cause"),
+    [
+        ("", "", "file is empty"),
+        ("time\n", "", "no events"),
+        ("time\n", "--start 0 --end 5", "no events"),
+        ("time\n3\n", "", "only one event"),
+        ("time\n3\n", "--start 0 --end 5", "only one event"),
+        ("time\n3\n3\n3\n", "", "two different times"),
+        ("time\n1\nNaN\n", "", "line 3, column 'time' is 'NaN'"),
+        ("time\n1\n2\n", "--start 5 --end 9", "2 before start"),
+        ("time\n1\n2\n", "--begin 7", "begin"),
+        ("a,b\n1.5,2.5\n", "", "as in --time 'a'"),
+        ("date\n01/02/2015\n", "", "--day-first or --month-first"),
+        ("time\n1\n2\n", "--unit day", "--unit 3600"),
+        ("time\n1\n2\n", "--marks pareto", "name their column"),
+        ("time,size\n1,1\n2,1\n", "--mark size", "add their law"),
+        ("time\n1\n2\n", "--kernel weibull", "power_law"),
+    ],
+)
+def test_bad_input_names_its_cause_and_spares_the_model_file(run, folder, monkeypatch, text, flags, cause):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    before = {file: file.read_bytes() for file in folder.iterdir()}
+    err = run(f"fit - --out model.toml {flags}", status=2).err
+    assert cause in err and err.count("\n") == 1
+    assert {file: file.read_bytes() for file in folder.iterdir()} == before
+
+
+@pytest.mark.thorough
+def test_a_type_without_events_and_events_outside_the_window(run):
+    times = np.cumsum(np.random.default_rng(0).exponential(size=200))
+    Path("events.csv").write_text(
+        "time,type\n" + "".join(f"{time},{2 * (k % 2)}\n" for k, time in enumerate(times))
+    )
+    err = run(f"fit events.csv --start {times[10]} --out fitted.json").err
+    assert "10 of 200 events are left out" in err and "no events to fit" in err
+    assert jh.load_model("fitted.json").baseline[1] == 0

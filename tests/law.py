@@ -42,7 +42,8 @@ def count_law(model, horizon, cdf=None, **options) -> Law:
     `cdf(t)` stands in for a kernel that is not built in. It gets t of shape (n, 1, 1), and its result must
     broadcast to (n, d, d). The options are:
 
-    - `impacts`: nodes and weights of the impact, for a law of marks that is not built in;
+    - `impacts`: nodes and weights of the impact, for a law of marks that is not built in, whose marks in
+      `past` are then given by their impacts;
     - `burn_in`: how long before the window the first immigrant may come;
     - `past`: given events, as (time, type, mark), whose children in the window count too;
     - `now`: the window's start on the clock of `past` and the profile.

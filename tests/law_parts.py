@@ -57,7 +57,8 @@ class Impacts:
     """Each type's impact as a discrete law of mean 1: `values` and `chances` are `[type, node]`."""
 
     def __init__(self, marks, d, nodes=None):
-        self.laws = [marks and _OfType(marks, k) for k in range(d)]
+        self.laws = [None if marks is None or nodes else _OfType(marks, k) for k in range(d)]
+        self.given = nodes is not None
         rules = [nodes or (_impact_nodes(law) if law else ([1], [1])) for law in self.laws]
         size = max(len(values) for values, _ in rules)
         values, chances = floats([[np.pad(x, (0, size - len(x))) for x in rule] for rule in rules]).swapaxes(0, 1)
@@ -66,7 +67,8 @@ class Impacts:
         self.values = values / self.means[:, None]
 
     def of_mark(self, kind, mark):
-        return _raw_impact(self.laws[kind], mark) / self.means[kind] if self.laws[kind] else 1.0
+        law = self.laws[kind]
+        return (_raw_impact(law, mark) if law else mark if self.given else 1.0) / self.means[kind]
 
     def transform(self, w):
         """1 - E exp(-κw) and its derivative, for `w[type, z]`."""
@@ -146,7 +148,7 @@ class Swing:
         self.first.extrapolate = self.second.extrapolate = "periodic" if self.repeats else True
 
     def against(self, times, u, endless):
-        """∫ swing · u for `u[node, type, z]`, linear between the descending times and, if `endless`, then level."""
+        """∫ swing · u for `u[node, type, z]`, linear between the descending times; if `endless`, then level."""
         widths = -np.diff(times)[:, None]
         wide = widths > 1e-6 * (times[0] - times[1:, None])
         means = -np.diff(self.second(times), axis=0) / np.where(wide, widths, 1)

@@ -86,7 +86,7 @@ def test_names_are_plain_strings_and_no_leaves():
 
 @pytest.mark.parametrize("names", [["a"], ["a", "a"], ["a", ""], [0, 1], "ab", 2, [["a"], ["b"]], {"a", "b"}])
 def test_bad_names(names):
-    with pytest.raises(HawkesError, match="it must list (2 )?different strings"):
+    with pytest.raises(HawkesError, match=r"it must list (2 )?different strings"):
         Hawkes(BASELINE, BRANCHING, KERNEL, names)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, cast
 
@@ -12,9 +13,11 @@ from jax import Array
 
 from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
 from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_working_precision
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+_MOST_LISTED = 12
 
 
 class Rule(NamedTuple):
@@ -69,11 +72,13 @@ def enforce(rule: Rule, where: Any = True) -> None:
     n_axes = np.ndim(rule.holds)
     value = np.broadcast_to(rule.value, broken.shape + np.shape(rule.value)[n_axes:])[index]
     place = f"[{', '.join(map(str, index))}]" if n_axes else ""
-    shown = np.array2string(np.asarray(value), 200, separator=", ", formatter={"float_kind": "{:g}".format})
+    listed = np.array2string(np.asarray(value), 200, separator=", ", formatter={"float_kind": "{:g}".format})
     demand = rule.demand
     if rule.detail is not None:
         demand = demand.format(np.broadcast_to(rule.detail, broken.shape)[index])
-    raise HawkesError(f"{rule.name}{place} is {shown}; {demand}")
+    raise HawkesError(
+        f"{rule.name}{place} is {listed if np.size(value) <= _MOST_LISTED else shown(value)}; {demand}"
+    )
 
 
 def compiled(method: Method) -> Method:
@@ -102,6 +107,8 @@ class Parametric(Record):
 
     def __init_subclass__(cls) -> None:
         own_init = vars(cls).get("__init__")
+        if own_init is None and not inspect.get_annotations(cls) and hasattr(cls.__init__, "__wrapped__"):
+            own_init = cls.__init__  # With no new fields, it keeps a hand-written one and its defaults.
         super().__init_subclass__()
         fields = dataclasses.fields(cls)
         cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))

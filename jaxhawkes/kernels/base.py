@@ -42,6 +42,7 @@ class Kernel(Parametric):
     | `sample` | `Ancestral`, `Empty`, `History` |
     | `cgf` and `tilt` | `Tilted`, `tune` |
     | `density` and `cdf` | `intensity`, `compensator`, `log_likelihood`, `residuals` |
+    | `density` | gradients of `expectation` |
 
     >>> class LogNormal(Kernel):
     ...     mu: jax.Array

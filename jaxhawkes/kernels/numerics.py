@@ -29,16 +29,6 @@ def exp_excess(y: Array) -> Array:
     return jnp.where(small, series * near * near, jnp.exp(y) - 1 - y)
 
 
-def quick_expm1(y: Array) -> Array:
-    """exp(y) - 1 for y ≥ 0. In float64, XLA's own calls the C library for each element; `exp` is vectorised."""
-    if y.dtype != np.float64:
-        return jnp.expm1(y)
-    series = jnp.zeros_like(y)
-    for power in range(10, 0, -1):
-        series = series * y + 1 / math.factorial(power)
-    return jnp.where(y < 0.125, series * y, jnp.exp(y) - 1)
-
-
 def short_of_infinity(t: Array) -> Array:
     """A delay that can be multiplied by a rate. Where it is cut, no light tail has any mass left."""
     return jnp.minimum(t, jnp.finfo(t.dtype).max ** 0.5)

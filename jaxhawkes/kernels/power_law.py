@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.bits import expm1
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import as_real, is_concrete, lenient
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import split
-from jaxhawkes.kernels.numerics import quick_expm1, short_of_infinity
+from jaxhawkes.kernels.numerics import short_of_infinity
 from jaxhawkes.kernels.tapered import Hump
 
 
@@ -124,7 +125,7 @@ class PowerLaw(BuiltInKernel):
 
     def _draw_at_scale(self, stream: Stream, scale: Array) -> Array:
         if self._pure:
-            return scale * quick_expm1(stream.exponential(0) / (self.exponent - 1))
+            return scale * expm1(stream.exponential(0) / (self.exponent - 1))
         return scale * jnp.expm1(tapered.draw(stream, 1 - self.exponent, scale / self.taper))
 
     @lenient
@@ -141,7 +142,7 @@ class PowerLaw(BuiltInKernel):
     def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
         if self._pure:
             # The later part has a density ∝ the survival function, a power law with an exponent less by 1.
-            after = self.scale * quick_expm1(stream.exponential(1) / (self.exponent - 2))
+            after = self.scale * expm1(stream.exponential(1) / (self.exponent - 2))
             return self._draw_late(stream, after), after
         u = tapered.draw_by_length(stream, 1 - self.exponent, self.scale / self.taper)
         return split(self.scale * jnp.expm1(u), stream.uniform(0))

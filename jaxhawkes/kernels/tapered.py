@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxhawkes.backend.bits import expm1
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import Envelope
 from jaxhawkes.kernels.draws import first_accepted
-from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre, quick_expm1
+from jaxhawkes.kernels.numerics import by_precision, exp_excess, gauss_legendre
 from jaxhawkes.kernels.tangents import Tangents, right_contact
 
 
@@ -157,5 +158,5 @@ class TaperedEnvelope(Envelope):
     @lenient
     def attempt(self, stream: Stream) -> tuple[Array, Array]:
         proposal = self.tangents.propose(stream, 0)
-        delay = self.scale * quick_expm1(jnp.maximum(self.tangents.room + proposal.v, 0))
+        delay = self.scale * expm1(jnp.maximum(self.tangents.room + proposal.v, 0))
         return delay, proposal.accepted() | jnp.isnan(delay)

@@ -10,9 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, lenient
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.profiles.stretches import Stretches, area, height, stretches_between, within_period
 from jaxhawkes.profiles.tables import ProfileTables, tabulate
+
+_COARSEST_EDGE = 1e-4
+"""Rounding may move an edge by this share of the profile's length without a warning."""
 
 
 class Profile(Parametric):
@@ -26,6 +29,7 @@ class Profile(Parametric):
     _repeats: ClassVar[bool]
 
     def __post_init__(self) -> None:
+        given = self.edges
         super().__post_init__()
         if self.edges.ndim != 1 or len(self.edges) < 2:
             raise HawkesError(
@@ -37,6 +41,8 @@ class Profile(Parametric):
                 f"factors has shape {self.factors.shape}; with {n} edges it must list {n - 1} for steps or {n} "
                 "for lines, in one row or in a row for each type."
             )
+        if is_concrete(given):
+            _check_rounding(np.asarray(given, np.float64), np.asarray(self.edges))
         self._enforce()
 
     @compiled
@@ -129,10 +135,9 @@ class Profile(Parametric):
     def _rules(self) -> list[Rule]:
         numpy, edges = numpy_of(self.edges), self.edges
         rising = numpy.concatenate([numpy.ones(1, bool), edges[1:] > edges[:-1]])
-        demand = f"each edge must be above the one before it, once rounded to {edges.dtype}."
         rules = [
             finite("edges", edges),
-            Rule("edges", edges, rising, demand),
+            Rule("edges", edges, rising, "each edge must be above the one before it."),
             not_negative("factors", self.factors),
         ]
         if self._repeats:
@@ -146,6 +151,20 @@ class Profile(Parametric):
     @lenient
     def _tables(self, baseline: Array) -> ProfileTables:
         return tabulate(as_real("baseline", baseline), *self._ends(), repeats=self._repeats, lines=self._lines)
+
+
+def _check_rounding(given: np.ndarray, rounded: np.ndarray) -> None:
+    """Edges far from 0, such as Unix times, may lose their meaning in float32."""
+    if not (np.isfinite(rounded).all() and (np.diff(given) > 0).all()):
+        return
+    way_out = 'Count time from a nearer origin, or call jax.config.update("jax_enable_x64", True).'
+    for k in np.flatnonzero(np.diff(rounded) <= 0)[:1]:
+        raise HawkesError(
+            f"edges[{k}] is {given[k]} and the next is {given[k + 1]}, which float32 cannot tell apart. {way_out}"
+        )
+    moved = abs(rounded - given)
+    if moved.max() > _COARSEST_EDGE * (given[-1] - given[0]):
+        warn_caller(f"Rounding to float32 moves edges[{moved.argmax()}] by {moved.max():.3g}. {way_out}")
 
 
 class Periodic(Profile):

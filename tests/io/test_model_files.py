@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import re
 import tomllib
@@ -8,14 +9,16 @@ import jax
 import numpy as np
 import pytest
 
-from jaxhawkes import Hawkes, HawkesError, kernels, spectral_radius, stationary_rates
+from jaxhawkes import Hawkes, HawkesError, kernels, marks, spectral_radius, stationary_rates
 from jaxhawkes.formats import documents
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.model_files import built_in_names, read_model_file
-from jaxhawkes.io.model_schema import FAMILIES
+from jaxhawkes.io.model_schema import FAMILIES, MARK_FAMILIES
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Mixture, PowerLaw
+from jaxhawkes.profiles import Periodic, Piecewise
 
 VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_2 = VERSION_1.with_name("version_2")
 
 JSON = """{
 "names": ["café", "b"],
@@ -45,6 +48,19 @@ def every_kernel():
         PowerLaw(2.5, 0.25, [[10.0, np.inf], [np.inf, 20.0]]),
         Histogram([0.0, 1.0, 3.0], [2.0, 1.0]),
     ]
+
+
+def every_law():
+    return [
+        marks.GutenbergRichter([2.25, 1.5], [1.0, 2.0], 2.5, [np.inf, 8.5]),
+        marks.ParetoMarks(2.5, [1.0, 0.5]),
+        marks.GammaMarks([0.5, 2.0], 3.0, 0.25),
+        marks.EmpiricalMarks([100.0, 500.0], [[0.0, 3.0], [1.0, 2.0]], [3.0, 1.0]),
+    ]
+
+
+def every_profile():
+    return [Periodic([0.0, 8.0, 24.0], [[2.0, 0.0], [1.0, 0.5]]), Piecewise([-1.0, 4.0], [5.0, 1.0])]
 
 
 def assert_same_model(actual, expected):
@@ -95,7 +111,58 @@ def test_version_1_stays_readable(name):
     assert_same_model(load_model(VERSION_1 / name), expected)
 
 
-def test_every_exported_kernel_has_a_family():
+@pytest.mark.parametrize(("name", "k", "unit"), [("model.json", 0, "hour"), ("model.toml", 1, 0.5)])
+def test_version_2_stays_readable(name, k, unit):
+    parts = {"marks": every_law()[3 * k], "profile": every_profile()[k], "unit": unit}
+    expected = Hawkes([1.0, 0.5], [[0.25, 0.5], [0.0, 0.125]], ExponentialMixture([2, -1], [1, 2]), **parts)
+    assert_same_model(load_model(VERSION_2 / name), expected)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".toml"])
+def test_whatever_version_1_cannot_hold_is_written_as_version_2(tmp_path, precision, suffix):
+    rising = Mixture([1.0], [ExponentialMixture([2, -1], [1, 2])])
+    changes = [{"marks": law} for law in every_law()] + [{"profile": profile} for profile in every_profile()]
+    for change in [*changes, {"unit": "day"}, {"unit": 1e-3}, {"kernel": rising}]:
+        model = dataclasses.replace(clean_model(), **change)
+        save_model(model, file := tmp_path / f"model{suffix}")
+        assert_same_model(load_model(file), model)
+        text = file.read_text("utf-8")
+        assert (json.loads(text, parse_constant=pytest.fail) if suffix == ".json" else tomllib.loads(text))[
+            "version"
+        ] == 2
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ('marks = {family = "gutenberg_richter", beta = 2, alpha = 3}', "in marks, alpha is 3; .* finite upper"),
+        (
+            'marks = {family = "gutenberg_richter", b = 1, alpha = 1}',
+            "marks has the unknown key 'b'; it takes beta",
+        ),
+        ('marks = {family = "paretto", tail = 2, power = 1}', "marks.family is 'paretto'.*Did you mean 'pareto'"),
+        ("marks = [2.5, 3.1]", "marks is a list; it must be a table"),
+        ('profile = {family = "periodic", edges = [0, 1]}', "profile has no key 'factors'"),
+        ('profile = {family = "periodic", edges = [0, 1], factors = [-1]}', r"in profile, factors\[0\] is -1"),
+        ("factors = [1, 2]", "belongs inside 'profile'"),
+        ("unit = -1", "unit is -1"),
+    ],
+)
+def test_bad_marks_and_profiles_are_named(load, table, message):
+    with pytest.raises(HawkesError, match=message):
+        load(f"{table}\n{TOML}")
+
+
+def test_a_law_of_ones_own_cannot_be_saved(tmp_path):
+    class Renamed(marks.GammaMarks):
+        pass
+
+    with pytest.raises(HawkesError, match="the law of marks is a Renamed; a model file holds only the built-in"):
+        save_model(dataclasses.replace(clean_model(), marks=Renamed(1.0, 1.0)), tmp_path / "model.json")
+
+
+def test_every_exported_kernel_and_law_has_a_family():
+    assert {kind.__name__ for kind in MARK_FAMILIES.values()} == set(marks.__all__) - {"Marks"}
     assert {kind.__name__ for kind in FAMILIES.values()} == set(kernels.__all__) - {"Kernel"}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes.kernels import Gamma, PowerLaw
-from jaxhawkes.kernels.numerics import gauss_legendre, quick_expm1
+from jaxhawkes.kernels.numerics import gauss_legendre
 from tests.kernels import reference
 from tests.kernels.cases import FAMILIES
 from tests.kernels.compiling import quick_jit
@@ -134,11 +134,6 @@ def test_a_quadrature_over_many_lanes_is_right_in_float32():
     high = np.full((4, 2**15), 2, np.float32)
     found = jax.jit(lambda high: gauss_legendre(jnp.exp, 0 * high, high, 14))(high)
     np.testing.assert_allclose(found, np.expm1(high), 1e-5)
-
-
-def test_the_quick_expm1_keeps_its_digits(x64):
-    y = np.r_[0, np.geomspace(1e-300, 700, 2000), np.linspace(0.1, 0.2, 500), np.inf]
-    np.testing.assert_allclose(jax.jit(quick_expm1)(y), np.expm1(y), 4e-15)
 
 
 def test_the_gamma_density_at_zero():

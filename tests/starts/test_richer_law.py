@@ -93,7 +93,9 @@ def history_of(model):
     start = jh.History(times, types, now, marks=None if model.marks is None else marks)
     if isinstance(model.profile, jh.Periodic):
         now %= np.ptp(np.asarray(model.profile.edges, np.float64))
-    return start, {"burn_in": 0.0, "now": now, "past": [(time - NOW + now, *rest) for time, *rest in PAST]}
+    as_read = np.exp if isinstance(model.marks, LogNormal) else float
+    past = [(time - NOW + now, kind, as_read(mark)) for time, kind, mark in PAST]
+    return start, {"burn_in": 0.0, "now": now, "past": past}
 
 
 def solved(model, **options):

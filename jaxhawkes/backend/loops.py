@@ -12,7 +12,7 @@ from jax import Array
 T = TypeVar("T")
 
 
-def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T, like: Any = None) -> T:
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], initial: T) -> T:
     """`lax.while_loop`, for a state that may start from constants.
 
     Under `shard_map` a loop's state must vary over the same mesh axes before and after a step. Here all of it

@@ -32,10 +32,6 @@ class Stream(Record):
     def shape(self) -> tuple[int, ...]:
         return self.high.shape
 
-    @property
-    def anchor(self) -> Array:
-        return self.high
-
     def keys(self) -> Array:
         """Typed keys for `jax.random`."""
         return jax.random.wrap_key_data(jnp.stack([self.high, self.low], -1), impl="threefry2x32")

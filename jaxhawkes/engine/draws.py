@@ -40,10 +40,15 @@ def key_words(key: Array) -> Array:
     return jnp.stack([data[..., 0], data[..., -1]], -1)
 
 
+def is_threefry(key: Array) -> bool:
+    """Whether the engine's hash folds this key as JAX does."""
+    return key.dtype.name == "key<fry>"
+
+
 def folded_keys(key: Array, numbers: Array) -> Array:
     """`jax.random.fold_in(key, number)` for each number. Under `vmap`, some kinds of key fold differently."""
     fold = partial(jax.random.fold_in, key)
-    return jax.vmap(fold)(numbers) if jax.random.key_impl(key) == "threefry2x32" else jax.lax.map(fold, numbers)
+    return jax.vmap(fold)(numbers) if is_threefry(key) else jax.lax.map(fold, numbers)
 
 
 def child_keys(keys: Array, purpose: Any, number: Any) -> Array:

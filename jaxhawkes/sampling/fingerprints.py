@@ -33,4 +33,4 @@ def fingerprint(tree: Any) -> Hashable | None:
 def _is_small_array(leaf: Any) -> bool:
     if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, np.ndarray | jax.Array):
         return False
-    return leaf.size <= _MOST_NUMBERS and jax.dtypes.issubdtype(leaf.dtype, np.number)
+    return leaf.size <= _MOST_NUMBERS and isinstance(leaf.dtype, np.dtype)

@@ -2,9 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, cycle, islice
+from itertools import chain, cycle
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +13,16 @@ from jax import Array
 
 from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
-from jaxhawkes.backend.targets import Target, target_of
+from jaxhawkes.backend.targets import target_of
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
-from jaxhawkes.engine.draws import folded_keys, key_words
-from jaxhawkes.engine.recorders import type_bits
-from jaxhawkes.engine.sizing import FILL, SIZES, most_paths, power_of_two
+from jaxhawkes.engine.draws import folded_keys, is_threefry, key_words
+from jaxhawkes.engine.recorders import Log, type_bits
+from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.planning import Checked
 from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
-from jaxhawkes.sampling.shared_program import Output, Variant, drawn, with_all_starts
+from jaxhawkes.sampling.shared_program import Output, Variant, drawn, variant_for
 from jaxhawkes.sampling.sorting import Columns, in_order
 
 MOST_PENDING = 2**27
@@ -30,7 +30,6 @@ _WORK_FOR_ROOM = 64
 """A job's work is at most this many times its room, so that progress shows and Ctrl-C is heard."""
 _MOST_THREADS = 16
 """Each holds some 20 MB, and one thread cannot collect the results of more."""
-_SMALLEST_ON_ACCELERATOR = 2**15
 
 
 class Job(NamedTuple):
@@ -60,39 +59,21 @@ class Run(NamedTuple):
     folded: bool = True
     """Whether path i has the key `fold_in(key, i)`. Otherwise there is one path, with the key itself."""
 
-    def results(self, first_path: int, n_paths: int) -> Iterator[Done]:
+    def results(self, first_path: int, n_paths: int) -> Iterable[Done]:
         """All jobs' results in order, with a bounded number drawn ahead."""
         if not n_paths:
-            return
-        devices = _devices()
-        worker = evaluate_now(self._worker, n_paths, devices[0])
-        draws, threads = n_paths * (self.checked.events + self.checked.work), 1
-        if draws > worker.variant.events / 4 or n_paths > worker.variant.paths:
-            on_cpu = devices[0].platform == "cpu"
-            threads = max(len(devices), min(usable_cores(), _MOST_THREADS) if on_cpu else 1)
-        jobs = self._jobs(first_path, n_paths, worker.variant, threads)
-        first_two = list(islice(jobs, 2))
-        if threads == 1 or len(first_two) < 2:
-            for job in chain(first_two, jobs):
-                yield from evaluate_now(worker.draw, job)
-        else:
-            workers = [worker] if len(devices) == 1 else [evaluate_now(worker.on, device) for device in devices]
-            yield from _in_parallel(chain(first_two, jobs), workers, threads)
-
-    def _worker(self, n_paths: int, device: Any) -> "_Worker":
-        target, events = target_of(device.platform), self.checked.events
-        sizes, room = SIZES[target], SIZES[target].chunk_events
-        paths = sizes.chunk_paths
-        # An accelerator sorts and copies all of its room, so there the room follows the run, in steps of eight.
-        while target is Target.ACCELERATOR and room > max(
-            _SMALLEST_ON_ACCELERATOR, 8 * n_paths * max(events / FILL, 8) - 1
-        ):
-            room, paths = room // 8, room // 64
-        if self.genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
-            room = max(room, min(power_of_two(events / FILL), MOST_ENTRIES))
-        plan, starts = with_all_starts(self.checked.plan, self.checked.kind)
-        variant = Variant(target, starts, self.genealogy, most_paths(plan.window.n_types, paths), room)
-        return _Worker(self, plan, variant)
+            return ()
+        devices, checked = _devices(), self.checked
+        variant = variant_for(checked, target_of(devices[0].platform), n_paths, self.genealogy)
+        worker = _Worker(self, checked.plan, variant)
+        if n_paths * (checked.events + checked.work) <= variant.events / 4 and n_paths <= variant.paths:
+            return worker.draw(Job(first_path, n_paths, 0, checked.cells))
+        threads = max(len(devices), min(usable_cores(), _MOST_THREADS) if devices[0].platform == "cpu" else 1)
+        jobs = self._jobs(first_path, n_paths, variant, threads)
+        if threads == 1:
+            return chain.from_iterable(map(worker.draw, jobs))
+        workers = [worker] if len(devices) == 1 else [evaluate_now(worker.on, device) for device in devices]
+        return _in_parallel(jobs, workers, threads)
 
     def _jobs(self, first_path: int, n_paths: int, variant: Variant, threads: int) -> Iterator[Job]:
         cells, load = self.checked.cells, self.checked.events / (FILL * variant.events)
@@ -120,12 +101,12 @@ class _Worker(NamedTuple):
     def draw(self, job: Job) -> list[Done]:
         """What does not fit is drawn again from the same keys, in parts or with more room."""
         variant, (keys, folded) = self.variant, self._keys(job)
-        numbers = np.array([*job, variant.starts.index(self.run.checked.kind), folded], np.uint32)
-        with drawn(variant, self.plan, keys, numbers, self.device) as output:
-            code = int(np.asarray(output.code))
-            work, sizes = np.asarray(output.space.ledger)[: 2 * job.n_paths].reshape(-1, 2).T.astype(np.int64)
+        with drawn(variant, self.run.checked.kind, self.plan, keys, (*job, folded), self.device) as output:
+            ledger = np.asarray(output.space.ledger)
+            code, counts = int(ledger[-1]), ledger[: 2 * job.n_paths].astype(np.int64)
+            work, sizes = counts[::2], counts[1::2]
             total = int(sizes.sum())
-            if code == Code.OK and min(work.min(), sizes.min()) < 0:
+            if code == Code.OK and counts.min() < 0:
                 code = Code.TOO_LONG
             if code == Code.OK and total <= variant.events:
                 return [self._collected(job, output, sizes, work, total)]
@@ -138,18 +119,20 @@ class _Worker(NamedTuple):
     def _keys(self, job: Job) -> tuple[np.ndarray, bool]:
         """The program folds Threefry keys itself."""
         key = self.run.key
-        if jax.random.key_impl(key) == "threefry2x32":
+        if is_threefry(key):
             return words_on_host(key)[None], self.run.folded
         if not self.run.folded:
-            return np.asarray(key_words(key))[None], False
+            return np.asarray(evaluate_now(key_words, key))[None], False
         numbers = (job.first_path + np.arange(power_of_two(max(job.n_paths, 256)))).astype(np.uint32)
-        return np.resize(np.asarray(_folded_words(key, numbers)), (self.variant.paths, 2)), False
+        return np.resize(np.asarray(evaluate_now(_folded_words, key, numbers)), (self.variant.paths, 2)), False
 
     def _collected(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray, total: int) -> Done:
-        checked, (begin, end) = self.run.checked, np.asarray(output.span).tolist()
+        checked, begin, end = self.run.checked, 0.0, np.inf
+        if job.end_cell - job.first_cell < checked.cells:
+            begin, end = np.asarray(output.span).tolist()
         if output.ordered is None:
-            log = jax.tree.map(lambda x: np.asarray(x)[:total], output.space.records)
-            events = in_order(log, type_bits(self.plan.window.n_types), job.n_paths, begin, checked.horizon)
+            log = Log._make(None if x is None else np.asarray(x)[:total] for x in output.space.records)
+            events = in_order(log, type_bits(checked.n_types), job.n_paths, begin, checked.horizon)
         else:
             events = Columns(*jax.tree.map(lambda x: np.asarray(x)[:total], output.ordered[:4]))
         if events.parents is not None:

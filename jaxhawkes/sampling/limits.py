@@ -14,7 +14,10 @@ MAX_WORK = 2e9
 
 
 def as_limit(name: str, value: Any) -> float:
-    if not (is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and value > 0):
+    is_number = type(value) is float or (
+        is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    )
+    if not (is_number and value > 0):
         raise HawkesError(f"{name} is {shown(value)}; it must be a positive Python number, or inf for no limit.")
     return float(value)
 

@@ -1,7 +1,7 @@
 """A run's events in order, in pieces of bounded size."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +88,7 @@ def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _with_bar(results: Iterator[Done], n_paths: int, cells: int, delay: float) -> Iterator[Done]:
+def _with_bar(results: Iterable[Done], n_paths: int, cells: int, delay: float) -> Iterator[Done]:
     from tqdm.auto import tqdm  # Slow to import, and seldom needed.
 
     layout = "sampling {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"

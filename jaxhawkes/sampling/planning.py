@@ -13,6 +13,7 @@ from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain
+from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.model import Hawkes, check_model, padded_to
@@ -31,6 +32,8 @@ class Checked(NamedTuple):
 
     plan: Plan
     kind: type[Start]
+    n_types: int
+    """With those that pad the model."""
     horizon: float
     cells: int
     events: float
@@ -53,12 +56,14 @@ _latest: tuple[Hashable, Checked] | None = None
 def as_key(key: Any) -> Array:
     """One typed key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    typed = isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = isinstance(key, Array) and (is_threefry(key) or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
     if typed and shape == ():
         return key
     if not typed and dtype == np.uint32 and len(shape) == 1:
         try:
-            return jax.random.wrap_key_data(key)
+            return (
+                evaluate_now(jax.random.wrap_key_data, key) if is_concrete(key) else jax.random.wrap_key_data(key)
+            )
         except TypeError:
             pass
     many = " For many keys, use jax.vmap." if typed or (dtype == np.uint32 and len(shape) > 1) else ""
@@ -67,7 +72,7 @@ def as_key(key: Any) -> Array:
 
 def check_foldable(key: Array) -> None:
     """Raise if the paths that are folded from this key would repeat each other."""
-    if jax.random.key_impl(key) != "threefry2x32" and jax.eval_shape(jax.random.key_data, key).size < 2:
+    if not is_threefry(key) and jax.eval_shape(jax.random.key_data, key).size < 2:
         raise HawkesError(
             f"key is of the kind {jax.random.key_impl(key)}, which has only 32 bits, so some paths of a large run "
             'would be the same. Use jax.random.key(seed, impl="threefry2x32").'
@@ -162,8 +167,8 @@ def _needs_tightening(checked: Checked, n_paths: int) -> bool:
 
 def _checked(request: Request, n_paths: int, shared: bool) -> Checked:
     given, kind, limits = request, type(request.start), (float(request.max_events), float(request.max_work))
+    d = size_class(request.model.n_types) if shared else request.model.n_types
     if shared:
-        d = size_class(request.model.n_types)
         start = jax.tree.map(np.asarray, request.start._padded(d))
         request = request._replace(model=padded_to(request.model, d), start=start)
     for tight in (False, True):
@@ -173,7 +178,7 @@ def _checked(request: Request, n_paths: int, shared: bool) -> Checked:
             np.asarray(codes).tolist(),
             np.asarray(estimates).tolist(),
         )
-        checked = Checked(plan, kind, float(request.horizon), cells, events, work, limits, unresolved, tight)
+        checked = Checked(plan, kind, d, float(request.horizon), cells, events, work, limits, unresolved, tight)
         if not loose:
             break
     if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):

@@ -16,17 +16,20 @@ from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.targets import Target, trace_for
-from jaxhawkes.core.pytrees import float_dtype, lenient
+from jaxhawkes.core.pytrees import evaluate_now, lenient
 from jaxhawkes.engine.batch import Batch, Paths, Space, space_for
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger, type_bits
-from jaxhawkes.engine.sizing import SIZES, Shape, shape_for
-from jaxhawkes.sampling.plans import Plan
+from jaxhawkes.engine.sizing import FILL, SIZES, Shape, most_paths, power_of_two, shape_for
+from jaxhawkes.engine.tables import Window
+from jaxhawkes.sampling.planning import Checked
+from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _SHARING: tuple[type[Start], ...] = (Ancestral, Empty, History)
 _MOST_SPARE_SPACES = 4
+_SMALLEST_ON_ACCELERATOR = 2**15
 
 
 class Variant(NamedTuple):
@@ -43,31 +46,34 @@ class Variant(NamedTuple):
     def shape(self) -> Shape:
         return shape_for(SIZES[self.target], self.paths, self.events, self.pending)
 
-    def logger(self, plan: Plan) -> Logger:
-        return Logger(self.events, plan.window.n_types, self.genealogy, plan.window.marks is not None)
+    def logger(self, window: Window) -> Logger:
+        return Logger(self.events, window.n_types, self.genealogy, window.marks is not None)
 
 
 class Output(NamedTuple):
     space: Space
-    code: Array
+    """The last entry of its ledger is the run's fault."""
     span: Array
     """Where the job's cells begin and end."""
     ordered: Ordered | None
     """On a CPU the host orders the log, which is quicker and leaves less to compile."""
 
 
-def with_all_starts(plan: Plan, kind: type[Start]) -> tuple[Plan, tuple[type[Start], ...]]:
-    """The plan with tables for every start that shares the program, and those starts."""
-    if kind not in _SHARING:
-        return plan._replace(tables=(plan.tables,)), (kind,)
-    blanks = _blanks(plan.window.n_types, float_dtype(), jax.config.jax_default_device)
-    tables = tuple(plan.tables if start is kind else blank for start, blank in zip(_SHARING, blanks, strict=True))
-    return plan._replace(tables=tables), _SHARING
+def variant_for(checked: Checked, target: Target, n_paths: int, genealogy: bool) -> Variant:
+    room, paths = SIZES[target].chunk_events, SIZES[target].chunk_paths
+    # An accelerator sorts and copies all of its room, so there the room follows the run, in steps of eight.
+    needed = max(_SMALLEST_ON_ACCELERATOR, n_paths * max(checked.events / FILL, 8))
+    while target is Target.ACCELERATOR and room // 8 >= needed:
+        room, paths = room // 8, room // 64
+    if genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
+        room = max(room, min(power_of_two(checked.events / FILL), MOST_ENTRIES))
+    starts = _SHARING if checked.kind in _SHARING else (checked.kind,)
+    return Variant(target, starts, genealogy, most_paths(checked.n_types, paths), room)
 
 
 @functools.lru_cache(2)
 def _blanks(n_types: int, *_: Any) -> tuple[Any, ...]:
-    return jax.device_put(tuple(start._blank(n_types) for start in _SHARING))
+    return evaluate_now(jax.device_put, tuple(start._blank(n_types) for start in _SHARING))
 
 
 _spare: list[tuple[Any, Space]] = []
@@ -75,58 +81,54 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def drawn(variant: Variant, plan: Plan, keys: np.ndarray, job: np.ndarray, device: Any) -> Iterator[Output]:
-    """The output for a job: its first path, paths, first and end cell, start, and whether the key is folded.
+def drawn(
+    variant: Variant, kind: type[Start], plan: Plan, keys: np.ndarray, job: tuple[int, ...], device: Any
+) -> Iterator[Output]:
+    """The output for a job: its first path, paths, first and end cell, and whether the key is folded.
 
     Its arrays are used again afterwards, since clearing new ones takes longer than a short path.
     """
-    kind = variant, plan.window.marks is None, float_dtype(), device
-    output = _draw(_space_of(kind, plan), plan, keys, job, variant)
+    which, tables = variant.starts.index(kind), (plan.tables,)
+    place = plan.budget.dtype, device or jax.config.jax_default_device
+    if len(variant.starts) > 1:
+        blanks = _blanks(plan.window.n_types, *place)
+        tables = *blanks[:which], plan.tables, *blanks[which + 1 :]
+    # Each array that goes to the device costs as much as some steps, so the keys ride along.
+    numbers = np.concatenate([np.array([*job, which], np.uint32), keys.ravel()])
+    purpose = variant, plan.window.marks is None, place
+    space = _take_spare(purpose) or evaluate_now(_new_space, variant, plan.window, device)
+    output = _draw(space, plan._replace(tables=tables, code=None), numbers, variant)
     yield output
     if variant.pending is None and variant.events <= SIZES[Target.PLAIN_CPU].chunk_events:
         with _lock:
-            _spare.append((kind, output.space))
+            _spare.append((purpose, output.space))
             del _spare[:-_MOST_SPARE_SPACES]
 
 
-def _space_of(kind: tuple[Any, ...], plan: Plan) -> Space:
-    variant, *_, device = kind
+def _take_spare(purpose: Any) -> Space | None:
     with _lock:
-        for k, (other, _) in enumerate(_spare):
-            if other == kind:
-                return _spare.pop(k)[1]
-    shapes = space_for(variant.shape, plan.window, variant.logger(plan), own_settings=False)
+        return next((_spare.pop(k)[1] for k, (other, _) in enumerate(_spare) if other == purpose), None)
+
+
+def _new_space(variant: Variant, window: Window, device: Any) -> Space:
+    shapes = space_for(variant.shape, window, variant.logger(window), own_settings=False)
     numpy: Any = jnp if variant.target is Target.ACCELERATOR else np
     return jax.device_put(jax.tree.map(lambda x: numpy.zeros(x.shape, x.dtype), shapes), device)
 
 
-@kept(static_argnums=4, donate_argnums=0, compiler_options=for_the_engine)
-def _draw(space: Space, plan: Plan, keys: Array, job: Array, variant: Variant) -> Output:
-    return trace_for(variant.target, lambda: _draw_job(space, plan, keys, job, variant))
+@kept(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)
+def _draw(space: Space, plan: Plan, numbers: Array, variant: Variant) -> Output:
+    return trace_for(variant.target, lambda: _draw_job(space, plan, numbers, variant))
 
 
 @lenient
-def _draw_job(space: Space, plan: Plan, keys: Array, job: Array, variant: Variant) -> Output:
-    count, first_cell, end_cell, which, folded = (job[k].astype(jnp.int32) for k in range(1, 6))
-    paths, shape, logger = (
-        Paths(keys, count, first_cell, end_cell, job[0], folded != 0),
-        variant.shape,
-        variant.logger(plan),
-    )
+def _draw_job(space: Space, plan: Plan, numbers: Array, variant: Variant) -> Output:
+    count, first_cell, end_cell, folded, which = numbers[1:6].astype(jnp.int32)
+    paths = Paths(numbers[6:].reshape(-1, 2), count, first_cell, end_cell, numbers[0], folded != 0)
+    shape, logger = variant.shape, variant.logger(plan.window)
     window, proposals, tables = jax.tree.map(lambda x: x[None], (plan.window, plan.proposals, plan.tables))
-    several = len(variant.starts) > 1
-    batch = Batch(
-        shape,
-        paths,
-        None,
-        window,
-        proposals,
-        variant.starts,
-        tables,
-        which if several else None,
-        logger,
-        plan.budget,
-    )
+    meant = which if len(variant.starts) > 1 else None
+    batch = Batch(shape, paths, None, window, proposals, variant.starts, tables, meant, logger, plan.budget)
 
     blank = jnp.zeros(2 * shape.width, space.ledger.dtype)
     ledger = for_range(2 * count, len(blank), lambda k, ledger: write_block(ledger, blank, k), space.ledger)
@@ -137,4 +139,4 @@ def _draw_job(space: Space, plan: Plan, keys: Array, job: Array, variant: Varian
     if variant.target is Target.ACCELERATOR:
         sizes = run.space.ledger[1 : 2 * shape.paths : 2].astype(jnp.int32)
         ordered = order(run.space.records, run.recorded, type_bits(window.n_types), sizes, window.closes)
-    return Output(run.space, run.fault, span, ordered)
+    return Output(run.space._replace(ledger=run.space.ledger.at[-1].set(run.fault)), span, ordered)

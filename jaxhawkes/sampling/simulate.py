@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.host import refuse_after_fork
-from jaxhawkes.core.pytrees import as_count, as_duration, evaluate_now, float_dtype, is_concrete
+from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
@@ -113,7 +113,7 @@ def _prepare(
         raise HawkesError("simulate runs on the host and cannot be traced; under jit or vmap, use sample.")
     refuse_after_fork()
     n_paths, first_path = as_count("n_paths", n_paths, least=0), as_count("first_path", first_path, least=0)
-    key, start = evaluate_now(as_key, key), as_start(start)
+    key, start = as_key(key), as_start(start)
     check_foldable(key)
     checked = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work, n_paths).admit(
         n_paths
@@ -123,5 +123,5 @@ def _prepare(
             f"first_path + n_paths is {first_path + n_paths}; one key has 2³² paths. Use another key for more."
         )
     if not first_path:  # Continuing a run is no second use of its key.
-        evaluate_now(spend, key)
+        spend(key)
     return Run(key, checked, bool(genealogy)), n_paths, first_path

@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxhawkes.engine.recorders import Log
 
+_FEW = 100
+"""Up to so many events, the time goes by the number of calls to NumPy."""
+
 
 class Columns(NamedTuple):
     """Events. A column that a run does not have is None."""
@@ -19,9 +22,14 @@ class Columns(NamedTuple):
 
 def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> Columns:
     """Copies of a NumPy log's columns, whose times lie between `begin` and `horizon`. Parents index the result."""
-    if len(log.time) and log.parent is None and log.mark is None and (whole := _as_keys(log, bits, n_paths)):
+    if (
+        len(log.time) > _FEW
+        and log.parent is None
+        and log.mark is None
+        and (whole := _as_keys(log, bits, n_paths))
+    ):
         return whole
-    origin = _order(log, bits, n_paths, begin, horizon)
+    origin = _order(log, bits, n_paths, begin, horizon) if len(log.time) > _FEW else _by_every_column(log, bits)
     times, types, parents, marks = (
         None if column is None else column.take(origin, mode="wrap")
         for column in (log.time, log.tag, log.parent, log.mark)
@@ -81,9 +89,12 @@ def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> n
         # Together, the events that the keys could not tell apart have the right places.
         places = np.union1d(tied, tied + 1)
         events = packed[places]
-        tags, least = log.tag[events], [x[events] for x in (log.tiebreak, log.mark) if x is not None]
-        packed[places] = events[np.lexsort((*least, tags, log.time[events], tags >> bits))]
+        packed[places] = events[_by_every_column(Log._make(None if x is None else x[events] for x in log), bits)]
     return packed
+
+
+def _by_every_column(log: Log, bits: int) -> np.ndarray:
+    return np.lexsort([x for x in (log.tiebreak, log.mark, log.tag, log.time, log.tag >> bits) if x is not None])
 
 
 def _counting(n: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """`sample` and `sample_counts` of concrete arguments, from the program of `simulate`."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from jaxhawkes.sampling.planning import Checked, spend
 from jaxhawkes.sampling.plans import MOST_ENTRIES
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path
 from jaxhawkes.sampling.sorting import Columns
+
+T = TypeVar("T")
 
 LEAST_CAPACITY = 256
 MOST_EVENTS_TO_COUNT = 2**24
@@ -39,23 +42,25 @@ def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) ->
         capacity = power_of_two(max(LEAST_CAPACITY, min(1.5 * checked.events, MOST_ENTRIES), size))
     code = code or (Code.CAPACITY if size > capacity else Code.OK)
 
-    def column(name: str, padding: float, dtype: Any) -> np.ndarray:
-        values = np.full(capacity, np.nan if code and dtype != np.int32 else padding, dtype)
-        if not code:
-            np.concatenate([getattr(part, name) for part in parts], out=values[:size])
-        return values
+    reals = ("times",) if checked.plan.window.marks is None else ("times", "marks")
+    indices = ("types", "parents") if genealogy else ("types",)
+    floats = np.full((len(reals), capacity), np.nan if code else np.inf, float_dtype())
+    integers = np.full(len(indices) * capacity + 3, -1, jax.dtypes.canonicalize_dtype(int))
+    integers[-3:] = code, min(size, 2**31 - 1), _countable(work, integers.dtype)
+    if not code:
+        floats[1:] = 0
+        for name, row in zip(reals + indices, (*floats, *integers[:-3].reshape(len(indices), -1)), strict=True):
+            np.concatenate([getattr(part, name) for part in parts], out=row[:size])
+    return _on_device(key, _unpack_path, floats, integers, genealogy)
 
-    fields: Any = (
-        *(column("times", np.inf, float_dtype()), column("types", -1, np.int32), np.int32(size)),
-        *(
-            np.bool_(not code),
-            _status(code, size),
-            _as_work(work),
-            column("parents", -1, np.int32) if genealogy else None,
-        ),
-    )
-    marked = checked.plan.window.marks is not None
-    return _on_device(key, MarkedPath(*fields, column("marks", 0, float_dtype())) if marked else Path(*fields))
+
+@partial(jax.jit, static_argnums=2)
+def _unpack_path(floats: Array, integers: Array, genealogy: bool) -> Path | MarkedPath:
+    """Moving each array to the device by itself would take longer than drawing a short path."""
+    types, *parents = integers[:-3].astype(np.int32).reshape(1 + genealogy, floats.shape[1])
+    status = Status(*integers[-3:-1].astype(np.int32))
+    path = Path(floats[0], types, status.needed, status.code == 0, status, integers[-1], *parents)
+    return path if len(floats) == 1 else MarkedPath(*path, floats[1])
 
 
 def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Counts:
@@ -67,8 +72,9 @@ def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Cou
                 values.ravel()[cells.min() : cells.max() + 1] += np.bincount(cells - cells.min()).astype(np.int32)
     except Failed as error:
         code, values[:] = Code(error.code), -1
-    fields: Any = values, np.bool_(not code), _status(code, 0), _as_work(work)
-    return _on_device(key, Counts(*fields))
+    fields: Any = values, np.bool_(not code), Status(np.int32(code), np.int32(0))  # type: ignore[arg-type]
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    return _on_device(key, jax.device_put, Counts(*fields, np.array(_countable(work, dtype), dtype)))
 
 
 def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndarray]:
@@ -78,15 +84,11 @@ def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndar
         yield np.searchsorted(edges[1:-1], events.times[first:], side="right") * n_types + events.types[first:]
 
 
-def _status(code: Code, needed: int) -> Status:
-    return Status(np.int32(code), np.int32(needed))  # type: ignore[arg-type]
+def _countable(work: int, dtype: Any) -> int:
+    return min(work, 2 ** (8 * dtype.itemsize - 1) - 1)
 
 
-def _as_work(work: int) -> Any:
-    dtype = jax.dtypes.canonicalize_dtype(int)
-    return np.array(min(work, np.iinfo(dtype).max), dtype)
-
-
-def _on_device(key: Array, result: Any) -> Any:
+def _on_device(key: Array, move: Callable[..., T], *arguments: Any) -> T:
     spend(key)
-    return evaluate_now(jax.device_put, result, key.sharding if key.committed else None)
+    result = evaluate_now(move, *arguments)
+    return evaluate_now(jax.device_put, result, key.sharding) if key.committed else result

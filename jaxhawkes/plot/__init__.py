@@ -162,7 +162,8 @@ def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None, ax: "
     With more than ten types it pools them.
     """
     times, types, marked = _known_events(model, times, types, marks)
-    values = np.asarray(diagnostics.residuals(model, times, types, **marked))
+    with jax.debug_nans(False):  # An event before 0 has NaN for its residual.
+        values = np.asarray(diagnostics.residuals(model, times, types, **marked))
     ax = _axes(ax)
     draw_residuals(ax, values, types, model.names, model.n_types)
     return ax

@@ -21,14 +21,17 @@ from jaxhawkes.sampling import limits
 
 def command(line, *flags):
     """A process in which Ctrl-C is on, even if a shell has turned it off for a suite in the background."""
-    return subprocess.Popen(
-        [sys.executable, *flags, "-m", "jaxhawkes", *line.split()],
-        env=os.environ | {"PYTHONPATH": str(Path(jaxhawkes.__file__).parents[1])},
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(
+            [sys.executable, *flags, "-m", "jaxhawkes", *line.split()],
+            env=os.environ | {"PYTHONPATH": str(Path(jaxhawkes.__file__).parents[1])},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_help_and_version(run):

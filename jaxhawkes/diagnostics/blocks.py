@@ -20,7 +20,7 @@ def in_blocks(values: Array, size: int, fill: Any) -> Array:
 
 
 def map_in_blocks(function: Callable[..., Array], width: int, *columns: Array | None) -> Array:
-    """`function(*columns)`, which needs `width` numbers for each entry, with bounded memory for its gradient too."""
+    """`function(*columns)`, which needs `width` numbers for each entry, in bounded memory, gradient included."""
     n = len(jax.tree.leaves(columns)[0])
     size = max(1, min(n, _NUMBERS_IN_A_BLOCK // width))
     blocks = jax.tree.map(lambda column: in_blocks(column, size, 0), columns)

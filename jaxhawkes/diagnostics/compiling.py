@@ -17,8 +17,8 @@ _MANY_FOR_OTHER_KERNELS = 2**15
 def by_size(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`kept`, for a `function(model, given, ...)`.
 
-    With the engine's options these functions compile in half the time and run half as long again, so only a call on
-    many events does without them.
+    With the engine's options these functions compile in half the time and run half as long again, so only a call
+    on many events does without them.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:

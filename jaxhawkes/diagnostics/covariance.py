@@ -52,7 +52,8 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
         )
     if model.profile is not None:
         raise HawkesError(
-            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on where the window "
+            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on "
+            "where the window "
             "lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
         )
     if model.marks is not None and is_concrete(model):
@@ -65,8 +66,8 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
 def _check_variance(model: Hawkes) -> None:
     if not np.isfinite(evaluate_now(_impact_squares, to_working_precision(model))).all():
         raise HawkesError(
-            f"The impact of the model's {type(model.marks).__name__} marks has an infinite or unknown variance, and "
-            "so have the counts. A built-in law with a finite upper has a finite one."
+            f"The impact of the model's {type(model.marks).__name__} marks has an infinite or "
+            "unknown variance, and so have the counts. A built-in law with a finite upper has a finite one."
         )
 
 

@@ -1,8 +1,8 @@
 """Readings for many types whose pairs each have their own decays.
 
-A sweep would fade all d² K levels at every entry. Here an event updates only the levels of its own type, and a query
-reads one target from each type's levels, so that an entry costs d K. An entry is an event or a query, never both, and
-a query precedes the events at its own time.
+A sweep would fade all d² K levels at every entry. Here an event updates only the levels of its own type, and a
+query reads one target from each type's levels, so that an entry costs d K. An entry is an event or a query, never
+both, and a query precedes the events at its own time.
 """
 
 from typing import NamedTuple
@@ -58,7 +58,7 @@ def _advance(terms: Terms, levels: _Levels, block: Entries, is_event: Array) -> 
 
 
 def _levels_after_each(terms: Terms, levels: _Levels, block: Entries, previous: Array) -> _Levels:
-    """Solves level = impact + faded level of the `previous` row, in log₂(size) passes that each double the reach."""
+    """Solves level = impact + faded level of the `previous` row, in passes that each double the reach."""
     d, size = len(levels.times), len(block.times)
     times = jnp.concatenate([levels.times, block.times])
     sources = jnp.concatenate([jnp.arange(d), block.types])

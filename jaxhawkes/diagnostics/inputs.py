@@ -71,6 +71,8 @@ def checked_inputs(
         types = np.asarray(types)
         types = padded(types.astype(np.int32, copy=False) if types.dtype.kind in "iub" else types, length, 0)
         marks = None if marks is None else padded(marks, length, 0)
+        if marks is not None and is_concrete(marks):  # Padding may have NaN for a mark.
+            marks = np.where(times < np.inf, marks, 0)
     else:
         if is_concrete(times) and float_dtype() == np.float32:
             _warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))

@@ -1,8 +1,8 @@
 """A power law as a sum of exponentials, to a relative error below 10⁻⁹.
 
 (1 + t / c)^(-p) is the mean of exp(-β t) when β c follows a gamma law of shape p. The trapezoidal rule in log β
-turns that mean into a sum. All pairs share one grid of β, so the exponent and the scale enter only the weights, and
-a taper adds 1 / taper to every decay. The grid's ends and its step each take a part of the allowed error.
+turns that mean into a sum. All pairs share one grid of β, so the exponent and the scale enter only the weights,
+and a taper adds 1 / taper to every decay. The grid's ends and its step each take a part of the allowed error.
 """
 
 import math

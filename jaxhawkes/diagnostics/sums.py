@@ -62,8 +62,8 @@ def over_window(
 ) -> tuple[Array, Array]:
     """A sum over the events, and whether they and the model are valid.
 
-    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in `[begin, end]`
-    met, and `children` the mean number of children that an event of unit impact has in that window.
+    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in `[begin,
+    end]` met, and `children` the mean number of children that an event of unit impact has in that window.
     """
     if is_exponential(model.kernel):
         terms = exponential_terms(*parts_of(model))
@@ -90,7 +90,7 @@ def _block_by_block(
     begin: Array,
     end: Array,
 ) -> tuple[Array, Array]:
-    """`over_window` with no array as long as the events. For a few terms, filling those would take most of the time."""
+    """`over_window` with no array as long as the events, as filling those would take most of the time."""
 
     def visit(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
         events, valid = observe(model, block)

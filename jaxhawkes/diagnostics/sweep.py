@@ -1,7 +1,8 @@
 """A pass over events and queries, which carries the level of every term.
 
-All that the past of type i leaves behind is its level, Σ κ · exp(-decay · (t - s)) over its events s. From one entry
-to the next, every level fades and one of them jumps. To work on many entries at once, a block of them is cut into lanes:
+All that the past of type i leaves behind is its level, Σ κ · exp(-decay · (t - s)) over its events s. From one
+entry to the next, every level fades and one of them jumps. To work on many entries at once, a block of them is cut
+into lanes:
 
 1. Each lane sums what its own events leave at its end.
 2. Passes that each double their reach join those sums into the levels at which each lane starts.
@@ -110,7 +111,9 @@ def advance(terms: Terms, state: State, block: Entries) -> tuple[State, Array]:
 
     ends, readings = jax.lax.scan(step, _starts_of_lanes(decays, state.past, rows), rows)
     past = jax.tree.map(lambda x: x[..., -1:], ends)
-    return State(past, varying_like(block.times[-1], state), None if block.paths is None else block.paths[-1]), readings.T.ravel()
+    return State(
+        past, varying_like(block.times[-1], state), None if block.paths is None else block.paths[-1]
+    ), readings.T.ravel()
 
 
 def _gaps(state: State, block: Entries) -> Array:

@@ -1,8 +1,8 @@
 """The objective's second derivatives, from differences of its gradient.
 
-The likelihood is a sum over target types, and most parameters act on one target. The Hessian is therefore a block for
-each target, with a border for the shared parameters. One gradient gives a column of every block at once, so d types
-need about d gradients, and not d².
+The likelihood is a sum over target types, and most parameters act on one target. The Hessian is therefore a block
+for each target, with a border for the shared parameters. One gradient gives a column of every block at once, so d
+types need about d gradients, and not d².
 """
 
 from collections.abc import Callable

@@ -18,6 +18,7 @@ from jaxhawkes.fitting.parameters import Parameters
 from jaxhawkes.fitting.result import Fit
 from jaxhawkes.fitting.search import Minimum, Point, approach, minimise
 from jaxhawkes.fitting.verdict import judged, radius
+from jaxhawkes.marks import GammaMarks
 from jaxhawkes.model import Hawkes, check_model
 
 _SECONDS_BEFORE_PROGRESS = 3
@@ -34,9 +35,10 @@ def fit(
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ branching, with standard errors.
 
-    `initial` is a family of kernel, which all pairs then share, or a `Hawkes` to start from, whose shapes and zeros
-    are kept. `marks` is a family of marks; their law is fitted too. `fixed` names parameters to leave alone, such as
-    `"decay"` or `"marks"`. Events before `begin` only excite. The work is done in float64, whatever JAX is set to.
+    `initial` is a family of kernel, which all pairs then share, or a `Hawkes` to start from, whose shapes and
+    zeros are kept. `marks` is a family of marks; their law is fitted too. `fixed` names parameters to leave alone,
+    such as `"decay"` or `"marks"`. Events before `begin` only excite. The work is done in float64, whatever JAX is
+    set to.
 
     >>> import jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -84,10 +86,15 @@ def _search(
     law = None if marks is None else starts.first_marks(marks, data)
     if isinstance(initial, Hawkes):
         model = starts.in_numpy(initial._replace(names=None, unit=None, marks=initial.marks or law))
-        checked_marks(model, data.times, data.types, data.marks)
+        _check_marks(model, data)
         objective = objective_of(_without_absent_types(model, data, held))
     else:
         objective = objective_of(starts.first_model(data, starts.KERNELS[initial](data.gaps[2], data.end), law))
+        if valueless := [word for word in held if word.rpartition(".")[2] != "upper"]:
+            raise HawkesError(
+                f"fixed holds {shown(valueless[0])}, but initial is a family, which gives it no value. "
+                "Give a Hawkes with that value as initial."
+            )
         if initial not in starts.AFTER_AN_EXPONENTIAL:
             return objective, minimise(objective, starts.best_start(objective, initial))
         simpler = objective_of(
@@ -100,8 +107,8 @@ def _search(
     point = approach(objective, objective.parameters.start)
     if point.value == np.inf:
         raise HawkesError(
-            "Under initial, some event has an intensity of 0, and fit keeps zeros. Give its type a positive baseline, "
-            "or choose a begin after the events that only start a cascade."
+            "Under initial, some event has an intensity of 0, and fit keeps zeros. Give its type a "
+            "positive baseline, or choose a begin after the events that only start a cascade."
         )
     return objective, minimise(objective, point)
 
@@ -120,7 +127,8 @@ def _unbounded(
     unbounded = starts.without_upper(model, objective.data)
     if unbounded is None or radius(model) < 1 <= radius(unbounded):
         doubt = (
-            "Large marks have so many children that the model is unstable unless marks are bounded, so upper is the "
+            "Large marks have so many children that the model is unstable unless marks are bounded, "
+            "so upper is the "
             "largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
         )
         return minimum, objective, [doubt]
@@ -132,6 +140,12 @@ def _unbounded(
     )
     x = objective.parameters.vector(unbounded)
     return minimise(objective, Point(x, *objective(x))), objective, []
+
+
+def _check_marks(model: Hawkes, data: Data) -> None:
+    checked_marks(model, data.times, data.types, data.marks)
+    if isinstance(model.marks, GammaMarks):
+        starts.check_marks("gamma", data)
 
 
 def _without_absent_types(model: Hawkes, data: Data, held: Sequence[str]) -> Hawkes:
@@ -151,23 +165,21 @@ def _words(fixed: Any) -> tuple[str, ...]:
     words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
     if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
         raise HawkesError(
-            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are those '
-            "of a Hawkes given as initial."
-        )
-    return words
+            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are those
+            ' "of a Hawkes given as initial." ) return words
 
 
 def _check_choices(events: Events, initial: Any, marks: Any) -> None:
     if marks is not None and not (isinstance(marks, str) and marks in starts.MARKS):
         raise HawkesError(
-            f"marks is {shown(marks)}; it must be one of {', '.join(starts.MARKS)}. The marks themselves belong to "
-            "the events, and any other law to a Hawkes given as initial."
+            f"marks is {shown(marks)}; it must be one of {', '.join(starts.MARKS)}. The marks "
+            "themselves belong to the events, and any other law to a Hawkes given as initial."
         )
     if not isinstance(initial, Hawkes):
         if not (isinstance(initial, str) and initial in starts.KERNELS):
             raise HawkesError(
-                f"initial is {shown(initial)}; it must be one of {', '.join(starts.KERNELS)}, or a Hawkes with any "
-                "other kernel."
+                f"initial is {shown(initial)}; it must be one of {', '.join(starts.KERNELS)}, or a "
+                "Hawkes with any other kernel."
             )
         return
     check_model(initial)

@@ -1,7 +1,7 @@
 """A model's free parameters as one vector, whose entries are of order 1 in any unit of time.
 
-A parameter in which the intensity is linear stays linear, so that it can reach 0 exactly. Any other positive one is
-held as its logarithm.
+A parameter in which the intensity is linear stays linear, so that it can reach 0 exactly. Any other positive one
+is held as its logarithm.
 """
 
 from collections.abc import Sequence

@@ -85,7 +85,8 @@ class Fit:
             lines.append(f"({len(rows) - len(listed):,} estimates of 0 are not listed)")
         unit = f", time unit: {_printable(str(self.model.unit))}" if self.model.unit is not None else ""
         head = f"{type(self.model.kernel).__name__} kernel fitted to {self.n_events:,} events{unit}"
-        figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}, spectral radius {self.spectral_radius:.4g}"
+        figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}"
+        figures += f", spectral radius {self.spectral_radius:.4g}"
         return "\n".join([head, "", *lines, "", figures, self.message])
 
 

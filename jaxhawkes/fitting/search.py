@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from jaxhawkes.fitting.curvature import Curvature, Inverse
 from jaxhawkes.fitting.objective import Objective
@@ -37,6 +36,8 @@ class Minimum(NamedTuple):
 
 def approach(objective: Objective, x: np.ndarray, curvature: Curvature | None = None) -> Point:
     """One round of L-BFGS-B, on entries that are scaled by their curvature."""
+    from scipy import optimize  # It takes half a second to import.
+
     parameters, start = objective.parameters, Point(x, *objective(x))
     if not len(x) or start.value == np.inf:
         return start

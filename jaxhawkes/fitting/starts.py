@@ -45,11 +45,8 @@ def first_model(data: Data, kernel: Kernel, marks: Marks | None) -> Hawkes:
     return in_numpy(Hawkes(data.rates / 2, branching, kernel, marks=marks))
 
 
-def first_marks(family: str, data: Data) -> Marks:
-    """A law that fits the marks, with little or no effect on the number of children.
-
-    Until `without_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
-    """
+def check_marks(family: str, data: Data) -> np.ndarray:
+    """The marks, if the family gives each a finite, positive density."""
     marks = data.marks
     if marks is None:
         raise HawkesError(
@@ -61,6 +58,15 @@ def first_marks(family: str, data: Data) -> Marks:
         raise HawkesError(
             f"events.marks[{usable.argmin()}] is {marks[usable.argmin()]:g}; {family} marks must be {demand}."
         )
+    return marks
+
+
+def first_marks(family: str, data: Data) -> Marks:
+    """A law that fits the marks, with little or no effect on the number of children.
+
+    Until `without_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
+    """
+    marks = check_marks(family, data)
     lower, upper = marks.min(), marks.max()
     if lower == upper:
         raise HawkesError(f"Every mark is {lower:g}, so the marks have no law to fit; leave marks out.")
@@ -102,7 +108,7 @@ def best_start(objective: Objective, family: str) -> Point:
 
 
 def _shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
-    """The log-likelihood after steps of EM, which share the events out among their causes, and x after one more."""
+    """The log-likelihood after steps of EM, which share events out among their causes, and x after one more."""
     data, parameters = objective.data, objective.parameters
     for _step in range(n_steps + 1):
         model = parameters.model(x)

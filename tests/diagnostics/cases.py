@@ -71,38 +71,42 @@ def awkward_events(n=700, horizon=60.0):
     return times, types
 
 
-def summed(name, method, times, types, at):
-    """Σ branching · pdf or cdf over the strictly earlier events, as `[at, target]`."""
-    total = np.zeros((len(at), 3))
+def summed(name, method, times, types, at, impacts=1.0):
+    """Σ branching · impact · pdf or cdf over the strictly earlier events, as `[at, target]`."""
+    total, impacts = np.zeros((len(at), 3)), np.broadcast_to(impacts, times.shape)
     for i, j in np.ndindex(3, 3):
         ages = at[:, None] - times[types == i]
         for weight, law in KERNELS[name][1](i, j):
             values = np.where(ages > 0, getattr(law, method)(np.where(ages > 0, ages, 1)), 0)
-            total[:, j] += BRANCHING[i, j] * weight * values.sum(1)
+            total[:, j] += BRANCHING[i, j] * weight * values @ impacts[types == i]
     return total
 
 
-def intensity(name, times, types, at):
-    return BASELINE + summed(name, "pdf", times, types, at)
+CONSTANT = (lambda t: np.ones((len(t), 1)), lambda t: t[:, None])
+"""A profile, as its value and its integral from 0."""
 
 
-def compensator(name, times, types, at):
-    from_zero = summed(name, "cdf", times, types, at) - summed(name, "cdf", times, types, np.zeros(1))
-    return at[:, None] * BASELINE + from_zero
+def intensity(name, times, types, at, impacts=1.0, profile=CONSTANT):
+    return BASELINE * profile[0](at) + summed(name, "pdf", times, types, at, impacts)
 
 
-def log_likelihood(name, times, types, horizon):
+def compensator(name, times, types, at, impacts=1.0, profile=CONSTANT):
+    excited = summed(name, "cdf", times, types, np.append(0, at), impacts)
+    return BASELINE * profile[1](at) + excited[1:] - excited[0]
+
+
+def log_likelihood(name, times, types, horizon, *richer):
     inside = (times >= 0) & (times <= horizon)
-    rates = intensity(name, times, types, times[inside])[np.arange(inside.sum()), types[inside]]
-    return np.log(rates).sum() - compensator(name, times, types, np.array([horizon])).sum()
+    rates = intensity(name, times, types, times[inside], *richer)[np.arange(inside.sum()), types[inside]]
+    return np.log(rates).sum() - compensator(name, times, types, np.array([horizon]), *richer).sum()
 
 
-def residuals(name, times, types):
+def residuals(name, times, types, *richer):
     values = np.full(len(times), np.nan)
     for j in range(3):
         own = np.flatnonzero((types == j) & (times >= 0))
         own = own[np.argsort(times[own], kind="stable")]
-        values[own] = np.diff(compensator(name, times, types, times[own])[:, j], prepend=0)
+        values[own] = np.diff(compensator(name, times, types, times[own], *richer)[:, j], prepend=0)
     return values
 
 
@@ -124,10 +128,19 @@ def quick(function):
 
 
 def assert_is_gradient(gradient, function, model):
-    """Against central differences, along one random relative change of each parameter array."""
+    """Against central differences, along one random relative change of each parameter array.
+
+    The edge of a support only has to have a number, as moving it would cross events.
+    """
     rng = np.random.default_rng(1)
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, model))
+    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
     for k, slope in enumerate(jax.tree.leaves(gradient)):
+        if not np.isfinite(leaves[k]).all() or "edges" in str(paths[k]) or "lower" in str(paths[k]):
+            assert not np.isnan(slope).any()
+            continue
         step = 1e-6 * leaves[k] * rng.uniform(0.5, 1, leaves[k].shape)
         up, down = (structure.unflatten([*leaves[:k], leaves[k] + s, *leaves[k + 1 :]]) for s in (step, -step))
-        assert_allclose((np.asarray(slope) * step).sum(), (function(up) - function(down)) / 2, rtol=1e-5)
+        assert_allclose(
+            (np.asarray(slope) * step).sum(), (function(up) - function(down)) / 2, rtol=1e-5, atol=1e-11
+        )

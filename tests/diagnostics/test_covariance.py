@@ -55,6 +55,7 @@ def test_one_type_agrees_with_the_closed_form(x64, rho, decay, horizon):
     assert_allclose(covariance(jh.Hawkes(1.0, rho, jh.Exponential(decay)), horizon), [[expected]], rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_agrees_with_sampled_paths(x64):
     """Each of the 15 entries is within 4 standard errors, which chance breaks once in a thousand."""
     model = jh.load_model("paper_5d")
@@ -70,6 +71,7 @@ def test_agrees_with_sampled_paths(x64):
     assert distance(model) < 4 < distance(transposed_decays)
 
 
+@pytest.mark.thorough
 def test_gradient_agrees_with_differences(x64):
     model = cases.model_of("exponential")
     gradient = quick(jax.grad(lambda model: jh.count_covariance(model, 5.0)[0, 2]))(model)
@@ -94,3 +96,31 @@ def test_a_bad_horizon_raises_or_if_traced_gives_nan(x64, horizon):
 def test_other_kernels_are_pointed_to_sampling():
     with pytest.raises(jh.HawkesError, match=r"kernel is a Mixture.*simulate"):
         jh.count_covariance(cases.model_of("other"), 1.0)
+
+
+def test_marks_agree_with_the_variance_of_a_cluster(x64):
+    """In a long window, Var N / T is the baseline times the mean square of a cluster's size."""
+    rho, square = 0.5, 1 + 2 / 9
+    model = jh.Hawkes(1.0, rho, jh.Exponential(1.0), marks=jh.GammaMarks(2.0, 1.0, 1.0))
+    children = rho + rho**2 * (square - 1)
+    assert_allclose(covariance(model, 1e12) / 1e12, [[children / (1 - rho) ** 3 + (1 - rho) ** -2]], rtol=1e-9)
+
+
+def test_marks_agree_with_a_type_for_each_mark(x64):
+    """Two values of the mark are two types without marks, which checks a short window too."""
+    impacts, shares = np.array([0.25, 3.25]), np.array([0.75, 0.25])
+    marked = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), marks=jh.EmpiricalMarks([0.0, 1.0], impacts, shares))
+    split = jh.Hawkes(shares, 0.5 * np.outer(impacts, shares), jh.Exponential(2.0))
+    assert_allclose(covariance(marked, 0.7), [[np.sum(covariance(split, 0.7))]], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (lambda: {"marks": jh.GutenbergRichter(2.0, 1.0)}, "GutenbergRichter marks has an infinite.*finite upper"),
+        (lambda: {"profile": jh.Periodic([0.0, 1.0, 2.0], [1.0, 2.0])}, "Periodic profile.*simulate"),
+    ],
+)
+def test_what_has_no_one_covariance_is_refused(part, message):
+    with pytest.raises(jh.HawkesError, match=message):
+        jh.count_covariance(jh.Hawkes(1.0, 0.5, jh.Exponential(1.0), **part()), 1.0)

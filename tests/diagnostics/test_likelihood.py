@@ -30,7 +30,13 @@ def evaluate(model, times=TIMES, types=TYPES, at=AT, horizon=HORIZON):
     return [np.asarray(result) for result in quick(everything)(model, times, types, at, horizon)]
 
 
-@pytest.mark.parametrize(("name", "bits"), [("exponential", 64), ("mixture", 32), ("other", 64)])
+@pytest.mark.parametrize(
+    ("name", "bits"),
+    [
+        ("exponential", 64),
+        *(pytest.param(*case, marks=pytest.mark.thorough) for case in [("mixture", 32), ("other", 64)]),
+    ],
+)
 def test_agrees_with_the_definitions(name, bits):
     with jax.enable_x64(bits == 64):
         results = evaluate(cases.model_of(name))
@@ -98,6 +104,7 @@ def gradient_of_totals(model, weights, *arguments):
     return jax.grad(lambda model: totals(model, *arguments) @ weights)(model)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("which", range(4), ids=["intensity", "compensator", "log_likelihood", "residuals"])
 def test_gradients_agree_with_differences(x64, which):
     model = cases.model_of("exponential")
@@ -105,6 +112,7 @@ def test_gradients_agree_with_differences(x64, which):
     assert_is_gradient(gradient, lambda model: np.nansum(evaluate(model)[which]), model)
 
 
+@pytest.mark.thorough
 def test_a_fit_can_leave_zero_branching(x64):
     model = cases.model_of("exponential")
     gradient = quick(gradient_of_totals)(model, np.eye(4)[2], TIMES, TYPES, AT, HORIZON)
@@ -113,7 +121,8 @@ def test_a_fit_can_leave_zero_branching(x64):
     assert_allclose(np.asarray(gradient.branching)[1, 1], difference, rtol=1e-4)
 
 
-def test_gradient_of_the_pairwise_sums_survives_ties_and_padding(x64):
+@pytest.mark.thorough
+def test_gradient_of_a_power_law_survives_ties_and_padding(x64):
     model = jh.Hawkes(cases.BASELINE, cases.BRANCHING, jh.PowerLaw(1.5, cases.DECAY))
     run = quick(jax.value_and_grad(jh.log_likelihood))
     gradient = run(model, TIMES, TYPES, HORIZON)[1]
@@ -129,6 +138,7 @@ def test_vmap_over_models_and_paths(x64):
     assert_allclose(values, [evaluate(model)[2], evaluate(other, ascending, types)[2]])
 
 
+@pytest.mark.thorough
 def test_a_batch_has_derivatives_of_second_order():
     def total(decay):
         model = jh.Hawkes(cases.BASELINE, cases.BRANCHING, jh.Exponential(decay))
@@ -143,6 +153,7 @@ def traced_under_shard_map(function, *arguments):
     return jax.eval_shape(sharded, *arguments)
 
 
+@pytest.mark.thorough
 def test_paths_can_be_sharded():
     model = cases.model_of("exponential")
     each = jax.vmap(lambda times, types: totals(model, times, types, times, HORIZON))
@@ -173,3 +184,15 @@ def test_a_kernel_of_the_users_own():
     model = jh.Hawkes(1.0, 0.5, Uniform(2.0))
     value = quick(jh.log_likelihood)(model, np.array([-1.5, 1.0, 2.0]), np.zeros(3, int), 3.0)
     assert_allclose(value, np.log(1.25) - 3 - 0.5 * (0.25 + 1 + 0.5), rtol=1e-6)
+
+
+def test_a_cascade_has_a_likelihood_given_its_root(x64):
+    """The manual's remedy: a root just before 0 is history."""
+    model, cascade = (
+        jh.Hawkes(np.zeros(3), cases.BRANCHING, jh.Exponential(cases.DECAY)),
+        np.arange(len(TIMES)) < 2,
+    )
+    times, types = np.where(cascade, np.arange(len(TIMES)), np.inf), np.where(cascade, 0, -1)
+    assert evaluate(model, times, types)[2] == -np.inf
+    times[0] = -1e-12
+    assert_allclose(evaluate(model, times, types)[2], np.log(0.3) - 1 - 2 * 0.8)

@@ -28,11 +28,13 @@ def least_p_value(model, path):
     return 5 * min(stats.kstest(values[(path.types == j) & (path.times >= 50)], "expon").pvalue for j in range(5))
 
 
+@pytest.mark.thorough
 def test_residuals_of_a_sampled_path_are_exponential(x64, sampled):
     model, events = sampled
     assert least_p_value(model, events[0]) > LEVEL
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error", ["transposed", "slower", "poisson"])
 def test_residuals_reject_a_wrong_model(x64, sampled, error):
     model, events = sampled
@@ -45,6 +47,7 @@ def test_residuals_reject_a_wrong_model(x64, sampled, error):
     assert least_p_value(wrong[error], events[0]) < LEVEL
 
 
+@pytest.mark.thorough
 def test_agrees_with_tick(x64):
     hawkes = pytest.importorskip("tick.hawkes")
     decays, horizon = np.array([0.5, 6.0]), 300.0
@@ -80,6 +83,7 @@ def test_agrees_with_tick(x64):
     assert_allclose(value, -loss * len(times) - 3 * horizon, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_million_events_keep_their_digits_in_float32():
     """Evenly spaced events make a geometric series. A quadratic sum would not finish."""
     n, gap, mass, decay = 10**6, 0.25, 0.5, 0.125
@@ -88,8 +92,22 @@ def test_a_million_events_keep_their_digits_in_float32():
     assert_allclose(values, gap - mass * np.expm1(-decay * gap * np.arange(n)), rtol=1e-5)
 
 
-def test_the_pairwise_gradient_needs_memory_for_events_and_not_for_pairs():
+@pytest.mark.thorough
+def test_a_power_laws_gradient_needs_memory_for_events_and_not_for_pairs():
     n, model = 10**6, jh.Hawkes(1.0, 0.5, jh.PowerLaw(2.5, 1.0))
     events = jax.ShapeDtypeStruct((n,), np.float32), jax.ShapeDtypeStruct((n,), np.int32)
     compiled = quick(jax.grad(jh.log_likelihood)).lower(model, *events, 1e6).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 100 * n
+
+
+@pytest.mark.parametrize("gap", [0.25, 0.0])
+def test_the_likelihood_carries_levels_and_ties_from_block_to_block(x64, gap):
+    """Bursts of 999 tied events make a geometric series. Without gaps, no event excites another."""
+    n, size, mass, decay, horizon = 300, 999, 0.5, 0.125, 80.0
+    times = 1 + gap * np.arange(n)
+    levels = size * np.append(0, np.cumsum(np.exp(-decay * gap * np.arange(1, n)))) * (gap > 0)
+    expected = (
+        size * (np.log1p(mass * decay * levels) + mass * np.expm1(-decay * (horizon - times))).sum() - horizon
+    )
+    value = jh.log_likelihood(jh.Hawkes(1.0, mass, jh.Exponential(decay)), np.repeat(times, size), None, horizon)
+    assert_allclose(value, expected, rtol=1e-12)

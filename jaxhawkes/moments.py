@@ -1,10 +1,10 @@
 """Stability and first moments."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid
@@ -45,7 +45,7 @@ def stationary_rates(model: Hawkes) -> Array:
     return _stationary_rates(to_working_precision(model))
 
 
-@jax.jit
+@kept
 @lenient
 def _stationary_rates(model: Hawkes) -> Array:
     baseline = model.baseline if model.profile is None else model.baseline * model.profile._long_run()

@@ -48,6 +48,7 @@ _FOREIGN_KEYS = {
     "alpha": "Give 'branching', indexed [source, target]: for jump sizes alpha, that is alpha / decay.",
     "adjacency": "Give 'branching', indexed [source, target]: the transpose of tick's adjacency.",
     "beta": "The rate of an exponential kernel is 'decay', inside 'kernel'.",
+    "remarks": "Notes go under 'description'.",
 }
 
 
@@ -127,7 +128,7 @@ def _part_table(part: Kernel | Marks | Profile) -> dict[str, Any]:
 def _unit(content: Any) -> str | float | None:
     if isinstance(content, str) and any(map(str.isalpha, content)) and not NUMBER.fullmatch(content.strip()):
         return content.strip()
-    return None if content is None else number_at(content, "unit")
+    return None if content in (None, "") else number_at(content, "unit")
 
 
 def _listed(parameter: Any) -> Any:

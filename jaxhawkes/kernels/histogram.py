@@ -1,6 +1,6 @@
 """The histogram kernel, and what tilting makes of it."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,98 +12,10 @@ from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
 from jaxhawkes.kernels.base import BuiltInKernel
-from jaxhawkes.kernels.draws import first_accepted, split, truncated_exponential
-from jaxhawkes.kernels.numerics import by_precision, decay_integral, exp_excess, gauss_legendre
+from jaxhawkes.kernels.bins import FlatBins, FoundBin, SlopedBins, find_bin
+from jaxhawkes.kernels.draws import split
 
-
-class _FlatBins(NamedTuple):
-    """Uniform laws on [low, high), elementwise."""
-
-    low: Array
-    high: Array
-
-    def density(self, t: Array) -> Array:
-        return 1 / (self.high - self.low)
-
-    def mass(self, start: Array, end: Array) -> Array:
-        return (end - start) / (self.high - self.low)
-
-    def mean(self) -> Array:
-        return (self.low + self.high) / 2
-
-    def cgf(self, eta: Array) -> Array:
-        return _SlopedBins(self.low, self.high, jnp.zeros_like(eta)).cgf(eta)
-
-    def draw(self, stream: Stream) -> Array:
-        return self.low + (self.high - self.low) * stream.uniform(1)
-
-    def draw_by_length(self, stream: Stream) -> Array:
-        floor = (self.low / self.high) ** 2
-        return self.high * jnp.sqrt(floor + (1 - floor) * stream.uniform(1))
-
-
-class _SlopedBins(NamedTuple):
-    """Laws with a density ∝ exp(slope · t) on [low, high), elementwise."""
-
-    low: Array
-    high: Array
-    slope: Array
-
-    def _rate(self) -> Array:
-        """How fast the density falls from its higher end. Unlike `abs`, it keeps to one side at 0."""
-        return jnp.where(self.slope > 0, self.slope, -self.slope)
-
-    def density(self, t: Array) -> Array:
-        distance = jnp.where(self.slope > 0, self.high - t, t - self.low)
-        return jnp.exp(-self._rate() * distance) / decay_integral(self._rate(), self.high - self.low)
-
-    def mass(self, start: Array, end: Array) -> Array:
-        return self.density(jnp.where(self.slope > 0, end, start)) * decay_integral(self._rate(), end - start)
-
-    def mean(self) -> Array:
-        width = self.high - self.low
-        return self.low + width * _unit_mean(self.slope * width)
-
-    def cgf(self, eta: Array) -> Array:
-        width = self.high - self.low
-        slope, step = jnp.broadcast_arrays(self.slope * width, eta * width)
-        # For a short step the difference cancels. The c.g.f. is also the integral of the tilted mean.
-        integral = gauss_legendre(lambda x: _unit_mean(slope + x), jnp.zeros_like(step), step, by_precision(4, 8))
-        short = jnp.abs(step) < 1 + jnp.abs(slope) / 4
-        return eta * self.low + jnp.where(short, integral, _unit_cgf(slope + step) - _unit_cgf(slope))
-
-    def draw(self, stream: Stream, number: ArrayLike = 1) -> Array:
-        distance = truncated_exponential(stream.uniform(number), self._rate(), self.high - self.low)
-        return jnp.where(self.slope > 0, self.high - distance, self.low + distance)
-
-    def draw_by_length(self, stream: Stream) -> Array:
-        """By rejection, from t ≤ typical · exp(t / typical - 1)."""
-        typical = self._replace(slope=self.slope / 2).mean()
-        envelope = self._replace(slope=self.slope + 1 / typical)
-
-        def propose(number: Array) -> tuple[Array, Array]:
-            t = envelope.draw(stream, number)
-            return t, t / typical - 1 - jnp.log(t / typical)
-
-        valid = (self.low >= 0) & (self.low < self.high) & jnp.isfinite(envelope.slope * self.high)
-        return first_accepted(stream, propose, valid)
-
-
-def _unit_cgf(y: Array) -> Array:
-    """log ∫ exp(y x) dx over [0, 1]."""
-    rate = jnp.where(y > 0, y, -y)
-    return jnp.where(y > 0, y, 0) + jnp.log(decay_integral(rate, jnp.ones_like(y)))
-
-
-def _unit_mean(y: Array) -> Array:
-    """The mean of the density ∝ exp(y x) on [0, 1]."""
-    tiny = jnp.abs(y) < jnp.finfo(y.dtype).eps ** 0.25
-    rate = jnp.where(tiny, 1, jnp.abs(y))
-    # Beyond 40 the bin's far end no longer matters, and exp would overflow.
-    bounded = jnp.minimum(rate, 40)
-    falling = exp_excess(bounded) / jnp.expm1(bounded) / rate
-    near = jnp.where(tiny, y, 0)
-    return jnp.where(tiny, 0.5 + near / 12 - near**3 / 720, jnp.where(y > 0, 1 - falling, falling))
+_FEW = 8
 
 
 class _Binned(BuiltInKernel):
@@ -124,11 +36,11 @@ class _Binned(BuiltInKernel):
                 "along the last axis, K bins need K + 1 edges and K weights."
             )
 
-    def _bins(self) -> _FlatBins | _SlopedBins:
+    def _bins(self) -> FlatBins | SlopedBins:
         """The bins, along a last axis."""
-        return _FlatBins(self.edges[..., :-1], self.edges[..., 1:])
+        return FlatBins(self.edges[..., :-1], self.edges[..., 1:])
 
-    def _choose(self, stream: Stream, weights: Array) -> _FlatBins | _SlopedBins:
+    def _choose(self, stream: Stream, weights: Array) -> FlatBins | SlopedBins:
         """One bin in each lane."""
         index, bins = mix.choose(stream.uniform(0), weights), self._bins()
         return type(bins)(*(mix.pick(index, field) for field in bins))
@@ -211,6 +123,23 @@ class Histogram(_Binned):
     def __init__(self, edges: Any, weights: Any) -> None:
         self._set(edges=edges, weights=weights)
 
+    @compiled
+    def density(self, t: ArrayLike) -> Array:
+        if (found := _search(self, t := jnp.asarray(t))) is None:
+            return super().density(t)
+        return jnp.where((t < found.low) | (t >= found.high), 0, found.mass / (found.high - found.low))
+
+    @compiled
+    def cdf(self, t: ArrayLike) -> Array:
+        if (found := _search(self, t := jnp.asarray(t))) is None:
+            return super().cdf(t)
+        return found.before + found.mass * found.share_before(t)
+
+    def _late_share(self, age: Array) -> Array:
+        if (found := _search(self, age)) is None:
+            return super()._late_share(age)
+        return found.after + found.mass * (1 - found.share_before(age))
+
     def _log_shape(self, t: Array) -> Array:
         low, high, point = self.edges[..., :-1], self.edges[..., 1:], t[..., None]
         heights = mix.scored(self.weights) / (high - low)
@@ -225,6 +154,15 @@ class Histogram(_Binned):
         return jnp.log(mix.scored(self.weights).sum(-1))
 
 
+def _search(kernel: Histogram, t: Array) -> FoundBin | None:
+    """None if there are few bins, or few times for each pair: a sum over all bins is then the cheaper way."""
+    size = kernel.weights.shape[-1]
+    pairs = np.broadcast_shapes(kernel.edges.shape[:-1], kernel.weights.shape[:-1])
+    t = jnp.broadcast_to(t, np.broadcast_shapes(t.shape, pairs))
+    worthwhile = size > _FEW and t.size > _FEW * np.prod(pairs)
+    return find_bin(kernel.edges, mix.normalised(kernel.weights), t) if worthwhile else None
+
+
 class TiltedHistogram(_Binned):
     """Bins with the masses `weights`, in each of which the density is ∝ exp(slope · t)."""
 
@@ -233,8 +171,8 @@ class TiltedHistogram(_Binned):
     def _slope(self) -> Array:
         return self.slope
 
-    def _bins(self) -> _SlopedBins:
-        return _SlopedBins(self.edges[..., :-1], self.edges[..., 1:], self.slope[..., None])
+    def _bins(self) -> SlopedBins:
+        return SlopedBins(self.edges[..., :-1], self.edges[..., 1:], self.slope[..., None])
 
     def _rules(self) -> list[Rule]:
         return [*super()._rules(), finite("slope", self.slope)]

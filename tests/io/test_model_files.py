@@ -145,6 +145,7 @@ def test_whatever_version_1_cannot_hold_is_written_as_version_2(tmp_path, precis
         ('profile = {family = "periodic", edges = [0, 1]}', "profile has no key 'factors'"),
         ('profile = {family = "periodic", edges = [0, 1], factors = [-1]}', r"in profile, factors\[0\] is -1"),
         ("factors = [1, 2]", "belongs inside 'profile'"),
+        ('remarks = "draft"', "Notes go under 'description'"),
         ("unit = -1", "unit is -1"),
     ],
 )

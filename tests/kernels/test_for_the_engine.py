@@ -113,3 +113,21 @@ def test_many_integrals_need_no_memory_for_their_nodes():
     late, early = jax.device_get(program(kernel, ages))
     np.testing.assert_allclose(late + early, 1, atol=1e-5)
     np.testing.assert_allclose(early[::4096], reference.PowerLaw(0.9, 0.01, 100).cumulative(ages[::4096]), 1e-4)
+
+
+def test_many_bins_need_no_memory_for_each_time():
+    rng, n = np.random.default_rng(0), 2**12
+    edges, weights = 1 + rng.integers(1, 4, (2, 1, 101)).cumsum(-1), rng.integers(0, 3, (2, 100))
+    kernel, times = jh.Histogram(edges, weights), np.arange(n, dtype=np.float32)[:, None, None] / 16
+
+    def tables(kernel, t):
+        return kernel.density(t), kernel.cdf(t), kernel._late_share(t)
+
+    program = quick_jit(tables).lower(kernel, times).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 100 * 4 * n
+    density, early, late = jax.device_get(program(kernel, times))
+    for i, j in np.ndindex(2, 2):
+        sums = np.r_[0, weights[j].cumsum()] / weights[j].sum()
+        expected = np.interp(times.ravel(), edges[i, 0], sums)
+        np.testing.assert_allclose([early[:, i, j], 1 - late[:, i, j]], [expected] * 2, atol=1e-6)
+        np.testing.assert_allclose(density[:-1, i, j], 16 * np.diff(expected), atol=1e-6)

@@ -60,7 +60,7 @@ def test_a_bad_value_is_named_unless_its_pair_has_no_branching(build, message):
     @quick_jit
     def verdicts(model, bad):
         repaired = pair_kernel(model)
-        return is_valid(model), is_valid(model._replace(kernel=bad)), repaired._valid().all()
+        return is_valid(model), is_valid(model._replace(kernel=bad)), repaired._computable().all()
 
     assert jax.device_get(verdicts(model, build((0, 1)))) == (True, False, True)
 

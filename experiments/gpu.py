@@ -7,6 +7,9 @@ Nothing is run, so this says nothing of speed. A kernel is a fused operation; co
 are the other launches. The GPU waits for the host at each conditional, and at each turn of a loop whose number of
 turns depends on the data. The step is the loop with the most kernels outside its inner loops, and its figures
 include those loops.
+
+The arrays of a sort are counted before compiling. XLA can choose its radix sort only with a GPU present; here it
+warns, and falls back on a sorting network with one more array.
 """
 
 import argparse
@@ -61,15 +64,6 @@ class Operation(NamedTuple):
     def waits(self) -> bool:
         return self.code == "conditional" or (self.code == "while" and "known_trip_count" not in self.line)
 
-    @property
-    def sorted_arrays(self) -> int:
-        is_sort = self.code == "sort" or (self.code == "custom-call" and "sort" in self.target.lower())
-        return self.line.partition(f" {self.code}(")[2].partition(")")[0].count("%") if is_sort else 0
-
-    @property
-    def target(self) -> str:
-        return self.line.partition('custom_call_target="')[2].partition('"')[0]
-
 
 class Module:
     """The text of an optimised HLO module, as operations by computation."""
@@ -101,8 +95,9 @@ class Module:
         inside = [operation for name in holder.callees for operation in self.computations[name]]
         return count(inside, "fusion") + sum(self.own_kernels(inner) for inner in inside if inner.code != "while")
 
-    def widest_sort(self) -> int:
-        return max(operation.sorted_arrays for body in self.computations.values() for operation in body)
+
+def widest_sort(lowered: str) -> int:
+    return max((found.count("%") for found in re.findall(r'stablehlo\.sort"?\(([^)]*)\)', lowered)), default=0)
 
 
 def count(operations: list[Operation], *codes: str) -> int:
@@ -113,12 +108,12 @@ def waits_in_a_turn(loop: Operation, inside: list[Operation]) -> int:
     return sum(operation.waits for operation in (loop, *inside))
 
 
-def figures(module: Module, memory: Any) -> list[Any]:
+def figures(module: Module, lowered: str, memory: Any) -> list[Any]:
     everything = list(module.run_by("ENTRY"))
     _, loop, step = max(module.loops("ENTRY"), key=lambda found: module.own_kernels(found[1]))
     counts = (count(everything, *codes) for codes in (["fusion"], OTHER_LAUNCHES, ["while"], ["conditional"]))
     megabytes = (f"{size / 1e6:,.0f}" for size in (memory.output_size_in_bytes, memory.temp_size_in_bytes))
-    return [*counts, module.widest_sort(), count(step, "fusion"), waits_in_a_turn(loop, step), *megabytes]
+    return [*counts, widest_sort(lowered), count(step, "fusion"), waits_in_a_turn(loop, step), *megabytes]
 
 
 def outline(module: Module) -> Iterator[str]:
@@ -185,9 +180,9 @@ def main() -> None:
         if options.only in (None, name):
             function, argument = make()
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=gpu), argument)
-            compiled = jax.jit(function).lower(shapes).compile()
+            compiled = (lowered := jax.jit(function).lower(shapes)).compile()
             module = Module(text := compiled.as_text())
-            cells = f"`{name}`", *figures(module, compiled.memory_analysis())
+            cells = f"`{name}`", *figures(module, lowered.as_text(), compiled.memory_analysis())
             print(
                 f"| {' | '.join(map(str, cells))} |",
                 *(outline(module) if options.loops else ()),

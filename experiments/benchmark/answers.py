@@ -78,7 +78,7 @@ def _measured(name: str, sizes: list[int]) -> Case:
         for size in steps:
             peer.sizes.append(size)
             peer.seconds.append(worker.run(str(size)).age)
-            if peer.seconds[-1] > 1.5 * max(empty.seconds):
+            if peer.seconds[-1] > 1.25 * max(empty.seconds):
                 break
     return Case(name, peer, empty, kept)
 

@@ -1,7 +1,9 @@
 """What the gradient of an `expectation` costs beside its value."""
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -38,12 +40,17 @@ def report(settings: Settings) -> Iterator[str]:
         yield line(str(d), f"{d + 2 * d * d:,}", *map(shown, figures, ("", "", "×", "×")))
 
     burn_ins = [BURN_INS[0], settings.size(BURN_INS[1])]
-    worker = Worker(ROOT, estimating, (TYPES[0], PATHS, True, burn_ins), [str(length) for length in burn_ins])
-    yield from ("", f"Value and gradient over {PATHS:,} paths of `dense_5`, as a burn-in adds work:", "")
+    calls = [str(burn_ins[0]), "forget the peak", *map(str, burn_ins)]
+    timings = Worker(ROOT, estimating, (TYPES[0], PATHS, True, burn_ins), calls).once()
+    yield from (
+        "",
+        f"Value and gradient over {PATHS:,} paths of `dense_5` once compiled, as a burn-in adds work:",
+        "",
+    )
     yield heading(["start"], ["events drawn before the window", "peak memory (MB)"])
-    for length, timing in worker.once().items():
-        work = PATHS * int(length) * Model.named("dense_5").rate
-        yield line(f"`Empty({length})`", f"up to {work:,.0f}", shown(timing.peak))
+    for length in burn_ins:
+        work = PATHS * length * Model.named("dense_5").rate
+        yield line(f"`Empty({length})`", f"up to {work:,.0f}", shown(timings[str(length)].peak))
 
 
 def estimating(d: int, n_paths: int, with_gradient: bool, burn_ins: tuple[int, ...] = ()) -> Calls:
@@ -63,4 +70,10 @@ def estimating(d: int, n_paths: int, with_gradient: bool, burn_ins: tuple[int, .
             raise SystemExit("The estimate is not finite.")
 
     starts = {"stationary": jh.Ancestral()} | {str(length): jh.Empty(float(length)) for length in burn_ins}
-    return {name: partial(run, start) for name, start in starts.items()}
+    return {name: partial(run, start) for name, start in starts.items()} | {"forget the peak": _forget_the_peak}
+
+
+def _forget_the_peak() -> None:
+    """That of compiling would hide what a run needs. Only Linux can do this."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")

@@ -2,9 +2,10 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -90,18 +91,25 @@ def report_memory(settings: Settings) -> Iterator[str]:
         "`simulate` draws 4 and then 40 million events on one core, and returns 12 bytes for each. The command "
         "uses all cores.",
     )
-    yield heading_beside(settings).replace("| time over the earlier release's |", "| ratio |")
+    yield heading_beside(settings, "ratio")
+    size, sides = settings.size(1.25e7), range(len(settings.checkouts))
+    commands = {"short paths": (1, size), "one path": (size, 1)}
+    tasks: dict[tuple[str, int], Callable[[int], Any]] = {}
+    for k in reversed(sides):
+        checkout = settings.checkouts[k]
+        for name in ("paths", "horizon"):
+            tasks[name, k] = Worker(checkout, simulating, (runs_of(settings),), [name, f"more {name}"]).once
+        tasks |= {(name, k): partial(_peak_of_command, checkout, *sizes) for name, sizes in commands.items()}
+    found = dict(zip(tasks, side_by_side(tasks.values()), strict=True))
+
     for name in ("paths", "horizon"):
-        calls = [name, f"more {name}"]
-        workers = [Worker(each, simulating, (runs_of(settings),), calls) for each in settings.checkouts]
-        pairs = [list(timings.values()) for timings in side_by_side(worker.once for worker in workers)]
+        pairs = [found[name, k].values() for k in sides]
         ratios = [(large.peak / large.units) / (small.peak / small.units) for small, large in pairs]
         yield beside(f"peak memory for each event at ten times the {name}", ratios, "×", ratios)
         peaks = [large.peak for _, large in pairs]
         yield beside("the larger peak itself", peaks, " MB", peaks)
-    size = settings.size(1.25e7)
-    for name, horizon, n_paths in (("short paths", 1, size), ("one path", size, 1)):
-        peaks = side_by_side(partial(_peak_of_command, each, horizon, n_paths) for each in settings.checkouts)
+    for name in commands:
+        peaks = [found[name, k] for k in sides]
         yield beside(f"peak memory of `jaxhawkes sample` writing 10⁸ events, {name}", peaks, " MB", peaks)
 
 

@@ -17,9 +17,9 @@ def heading(labels: Sequence[str], figures: Sequence[str]) -> str:
     return f"{line(*labels, *figures)}\n|{'---|' * len(labels)}{'---:|' * len(figures)}"
 
 
-def heading_beside(settings: Settings) -> str:
+def heading_beside(settings: Settings, change: str = "time over the earlier release's") -> str:
     """The heading for the rows of `beside`."""
-    earlier = ["earlier release", "time over the earlier release's"] if settings.checkouts[1:] else []
+    earlier = ["earlier release", change] if settings.checkouts[1:] else []
     return heading(["measure"], ["figure", *earlier])
 
 

@@ -22,6 +22,6 @@ def read(options: argparse.Namespace, marked: bool) -> Rows | Events:
 
 def in_words(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
     paths = f" in {counted(len(events), 'path')}" if len(events) != 1 else ""
-    columns = f" ({printable(rows.columns)})" if isinstance(rows, Rows) else ""
+    columns = f" (read: {printable(rows.columns)})" if isinstance(rows, Rows) else ""
     sizes = f"{counted(len(events.times), 'event')} of {counted(events.n_types, 'type')}{paths}"
     return f"{printable(options.file)}: {sizes}{columns}"

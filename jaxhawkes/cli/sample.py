@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhawkes.cli import outputs, parts
 from jaxhawkes.cli.intervals import Intervals, long_run_variances, rate_intervals
-from jaxhawkes.cli.summary import Summary
+from jaxhawkes.cli.summary import Summary, Timeline
 from jaxhawkes.cli.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import load_model
@@ -22,13 +22,15 @@ from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
     start, summary = _start(options, model), Summary(model.n_types)
-    with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4) as figure:
+    timelines = [Timeline(options.horizon)] if options.plot and model.profile is not None else []
+    with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4 + 3 * len(timelines)) as figure:
         pieces = stream(
             jax.random.key(options.seed),
             model,
@@ -41,11 +43,11 @@ def run(options: argparse.Namespace) -> None:
         )
         with outputs.event_writers(file, options.out, model, options.horizon, model.unit) as writers:
             for piece in pieces:
-                for writer in (summary, *writers):
+                for writer in (summary, *timelines, *writers):
                     writer.add(piece)
         report = _report(options, model, start, summary)
         if figure is not None:
-            _draw(figure, options, model, summary)
+            _draw(figure, options, model, summary, *timelines)
     report += outputs.wrote(options.out, options.plot)
     print(report, file=sys.stderr if options.out == "-" else sys.stdout)
 
@@ -157,11 +159,20 @@ def _notes(start: Start, intervals: Intervals, theory: np.ndarray, variances: np
         yield "An empty start falls short of the stationary rate."
 
 
-def _draw(figure: "Figure", options: argparse.Namespace, model: Hawkes, summary: Summary) -> None:
+def _draw(
+    figure: "Figure",
+    options: argparse.Namespace,
+    model: Hawkes,
+    summary: Summary,
+    timeline: Timeline | None = None,
+) -> None:
     from jaxhawkes import plot
 
     counts, times = summary.first_counts(), summary.first_times
-    axes = figure.subplots(1, 1 + (len(counts) > 1), squeeze=False)[0]
+    grid = figure.add_gridspec(1 + (timeline is not None), 1 + (len(counts) > 1))
+    axes = [figure.add_subplot(grid[0, k]) for k in range(grid.ncols)]
+    if timeline is not None:
+        _draw_rate(figure.add_subplot(grid[1, :]), model, timeline, summary.n_paths)
     whole = len(times) == counts[0].sum()
     marks = None if model.marks is None else summary.first_marks
     plot.events(
@@ -173,3 +184,18 @@ def _draw(figure: "Figure", options: argparse.Namespace, model: Hawkes, summary:
         plot.counts(counts, names=model.names, ax=axes[1])
         which = "" if len(counts) == summary.n_paths else "the first "
         axes[1].set_title(f"Counts in {which}{len(counts):,} paths", fontsize=10)
+
+
+def _draw_rate(ax: "Axes", model: Hawkes, timeline: Timeline, n_paths: int) -> None:
+    """The first events of one path are too few to show a profile."""
+    from jaxhawkes.plot.labels import add_legend
+
+    assert model.profile is not None
+    edges = timeline.edges
+    immigrants = np.diff(np.asarray(model.profile.integral(edges)), axis=0) * np.asarray(model.baseline)
+    steps = [
+        ax.stairs(timeline.counts / n_paths / np.diff(edges), edges, baseline=None, color="0.15"),
+        ax.stairs(immigrants.sum(1) / np.diff(edges), edges, baseline=None, color="0.4", linestyle="--"),
+    ]
+    ax.set(xlabel="time", ylabel="rate of all types", xlim=(0, edges[-1]), ylim=(0, None))
+    add_legend(ax, steps, [f"mean of {counted(n_paths, 'path')}", "baseline"])

@@ -9,6 +9,17 @@ from jaxhawkes.sampling.pieces import Piece
 _COUNTS_AT_ONCE = 2**18
 _COUNTS_TO_KEEP = 2**21
 _EVENTS_TO_KEEP = 100
+_STEPS = 120
+
+
+class Timeline:
+    """The events of all paths and types, in equal steps of time."""
+
+    def __init__(self, horizon: float) -> None:
+        self.edges, self.counts = np.linspace(0, horizon, _STEPS + 1), np.zeros(_STEPS, np.int64)
+
+    def add(self, piece: Piece) -> None:
+        self.counts += np.histogram(piece.times, _STEPS, (0, self.edges[-1]))[0]
 
 
 class Summary:

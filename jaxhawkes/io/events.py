@@ -137,7 +137,11 @@ def read_file(file: Any, *, time: Any, type: Any, mark: Any, path: Any, day_firs
     used = {"time": time_column} | {
         role: columns.get(i) for role, i in zip(found._fields[1:], found[1:], strict=True)
     }
-    in_words = ", ".join(f"{role} from {column.label}" for role, column in used.items() if column)
+    in_words = ", ".join(
+        role if column.label == f"column {role!r}" else f"{role} from {column.label}"
+        for role, column in used.items()
+        if column
+    )
     times = rows.times if isinstance(rows.times, np.ndarray) and len(rows.times) else None
     # A table of someone else's may have our header, with dates or Unix times under it.
     sampled = ours and times is not None and times.min() >= 0 and clocks.unix_scale(times) is None

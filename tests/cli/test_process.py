@@ -49,7 +49,7 @@ def test_help_and_mistakes_need_no_jax(line, status):
 
 
 def test_the_options_are_those_of_the_library():
-    assert (arguments.KERNELS, arguments.MARKS) == (tuple(starts.KERNELS), tuple(starts.MARKS))
+    assert (tuple(starts.KERNELS), tuple(starts.MARKS)) == (arguments.KERNELS, arguments.MARKS)
     assert (arguments.MAX_EVENTS, arguments.MAX_WORK) == (limits.MAX_EVENTS, limits.MAX_WORK)
 
 

@@ -141,7 +141,9 @@ def test_marks_of_infinite_variance_give_no_interval(run, calls):
 def test_files_table_and_picture_carry_marks(run, x64):
     expected = jh.simulate(jax.random.key(0), jh.load_model("rich.toml"), 3.0, 500)
     line = "sample rich.toml --horizon 3 --paths 500"
-    report = run(f"{line} --out run.npz --plot run.png")
+    with pytest.importorskip("matplotlib").rc_context({"svg.fonttype": "none"}):
+        report = run(f"{line} --out run.npz --plot run.svg")
+    assert "mean of 500 paths" in Path("run.svg").read_text() and ">marks, 3" in Path("run.svg").read_text()
     np.testing.assert_equal(vars(jh.Events.load("run.npz")), vars(expected))
     assert report.row("0")[-2:] == [f"{expected.marks.mean():.5g}", f"{expected.marks.max():.5g}"]
     run(f"{line} --out run.csv")

@@ -17,8 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.errors import HawkesError
 
-Pullback = Callable[[Any, Array], Any]
-"""From the constants and a cotangent to the cotangents of the parameters."""
+Pullback = Callable[[list[Array], Any, Array], list[Array]]
+"""From the parameters' differentiated leaves, the constants and a cotangent to the cotangents of those leaves."""
 
 
 def zeros_with_gradient(
@@ -40,7 +40,7 @@ def zeros_with_gradient(
 
         def transposed(known: Sequence[Array], cotangent: Array) -> list[Array]:
             parameters, constants = jax.tree.unflatten(structure, known)
-            return select(pullback(constants, _of_first_order(select(parameters), cotangent)))
+            return pullback(select(parameters), constants, _of_first_order(select(parameters), cotangent))
 
         result = zeros(*primals)
         if not select(tangents[0]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +18,14 @@ from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.sampling import traced
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.paths import as_capacity, as_edges
 from jaxhawkes.sampling.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
-from jaxhawkes.sampling.plans import Plan, Request, plans_of
+from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, plans_of
 from jaxhawkes.sampling.scores import Scored, weighted_score
-from jaxhawkes.sampling.supports import own_kernels, scoreless
+from jaxhawkes.sampling.supports import require_densities
 from jaxhawkes.starts import Start, Tilted
 
 
@@ -73,7 +73,7 @@ def expectation(
     key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
     n_paths, capacity = as_count("n_paths", n_paths, least=2), as_capacity(capacity)
     max_pending = None if max_pending is None else as_count("max_pending", max_pending, least=0)
-    _check(f, key, model, start, capacity, edges)
+    _check(f, key, model, n_paths, start, capacity, edges)
     edges = None if edges is None else _edges_within(edges, horizon)
     parameters = to_working_precision(model), horizon, start, edges
 
@@ -84,22 +84,22 @@ def expectation(
     spend(key)
 
     pullback_for = partial(_pullback_for, request.model, type(start), max_pending)
-    constants = request.model, plan, words, parameters[1:]
+    constants = request.model, plan, words
     scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, parameters, constants)
-    values, structure = jax.tree.flatten(jax.vmap(partial(_floats_of, f))(drawn))
-    means, errors = zip(*(_mean(x, scores, status.code == 0) for x in values), strict=True)
-    return Estimate(
-        jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, errors), status.code == 0, status
-    )
+    return Estimate(*_summary(*_applied(f, drawn), scores, status.code == 0), status.code == 0, status)
 
 
 def _constant(leaf: Any) -> Any:
     return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
-def _check(f: Any, key: Array, model: Hawkes, start: Start, capacity: int | None, edges: Any) -> None:
+def _check(
+    f: Any, key: Array, model: Hawkes, n_paths: int, start: Start, capacity: int | None, edges: Any
+) -> None:
     if not callable(f):
         raise HawkesError(f"f is {shown(f)}; it must be a function of one path, or of one path's counts.")
+    if n_paths > MOST_ENTRIES:
+        raise HawkesError(f"n_paths is {n_paths}; it can be at most 2³⁰. Average the estimates of several keys.")
     check_foldable(key)
     check_model(model)
     if (capacity is None) == (edges is None):
@@ -143,44 +143,59 @@ def _draw(
     return drawn.values if capacity is None else drawn, status, plan, key_words(keys)
 
 
+def _applied(f: Callable[[Any], Any], drawn: Any) -> tuple[Any, list[Array]]:
+    """`f` of each path, and the traced floats that it closes over."""
+    program, shapes = jax.make_jaxpr(jax.vmap(partial(_floats_of, f)), return_shape=True)(drawn)
+    values = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(drawn))
+    closed_over = [x for x in program.consts if not is_concrete(x) and _is_float(x)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), values), closed_over
+
+
 def _floats_of(f: Callable[[Any], Any], drawn: Any) -> Any:
     result = f(drawn)
-    for leaf in jax.tree.leaves(result) or [None]:
-        if not (isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))):
-            found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else shown(leaf)
-            raise HawkesError(f"f returned {found}; it must return floats. Convert with .astype(float).")
+    for leaf in filterfalse(_is_float, jax.tree.leaves(result) or [result]):
+        found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else shown(leaf)
+        raise HawkesError(f"f returned {found}; it must return floats. Convert with .astype(float).")
     return result
+
+
+def _is_float(x: Any) -> bool:
+    return isinstance(x, float) or (hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating))
 
 
 @jax.jit
 @lenient
-def _mean(values: Array, scores: Array, ok: Array) -> tuple[Array, Array]:
-    """The mean and its standard error. `scores` are zeros, whose gradients are the paths' scores."""
-    n, scores = len(values), scores.reshape(-1, *(1,) * (values.ndim - 1))
+def _summary(values: Any, closed_over: list[Array], scores: Array, ok: Array) -> tuple[Any, Any]:
+    """The means and their standard errors. `scores` are zeros, whose gradients are the paths' scores."""
+    n = len(scores)
+    # A mask in `f` could stop the NaN of a failure on its way back, so it is also sent there directly.
+    reached = sum((x.sum(dtype=scores.dtype) for x in closed_over), jnp.zeros((), scores.dtype))
+    factor = jnp.where(ok, 1, reached * jnp.where(ok, 0, jnp.nan))
 
-    def mean_of(values: Array) -> Array:
-        mean = values.mean(0)
-        return jnp.where(jnp.isfinite(mean), mean + ((values - mean) * scores).sum(0) / (n - 1), mean)
+    def mean(values: Array) -> Array:
+        plain = values.mean(0)
+        covariance = ((values - plain) * scores.reshape(n, *(1,) * plain.ndim)).sum(0) / (n - 1)
+        return jnp.where(jnp.isfinite(plain), plain + covariance, plain)
 
-    values = values * jnp.where(ok, 1, jnp.nan).astype(jnp.promote_types(values.dtype, scores.dtype))
-    variance = mean_of((values - values.mean(0)) ** 2) / (n - 1)
-    return mean_of(values), jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    def error(values: Array) -> Array:
+        variance = mean((values - values.mean(0)) ** 2) / (n - 1)
+        return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+
+    values = jax.tree.map(lambda x: x * factor, values)
+    return jax.tree.map(mean, values), jax.tree.map(error, values)
 
 
 def _pullback_for(model: Hawkes, kind: type[Start], max_pending: int | None, moved: Any) -> Pullback:
-    scored = Scored(*(any(jax.tree.leaves(getattr(moved[0], part))) for part in Scored._fields))
-    for kernel in own_kernels(model.kernel) if scored.kernel else ():
-        if type(kernel).density is Kernel.density:
-            kernel._missing("density(t)", "A gradient in the kernel's parameters")
-    if model.marks is not None and scored.marks and not model.marks._defines("log_density"):
-        model.marks._missing("log_density(m)", "A gradient in the parameters of the marks")
+    scored, in_model = Scored.of(moved[0]), tuple(jax.tree.leaves(moved[0]))
+    require_densities(model, scored.kernel, scored.marks)
 
-    def pullback(constants: Any, weights: Array) -> Any:
-        model, plan, words, others = constants
-        gradient = weighted_score(model, plan, words, weights, kind, scored, max_pending)
-        gradient = jax.tree.map(lambda x, lost: jnp.where(lost, jnp.nan, x), gradient, scoreless(model, scored))
-        return gradient, *jax.tree.map(
-            lambda x, wanted: jnp.full_like(x, jnp.nan) if wanted else x, others, moved[1:]
-        )
+    def score(constants: Any, weights: Array) -> list[Array]:
+        return weighted_score(*constants, weights, kind, in_model, max_pending)
 
-    return one_by_one(pullback)
+    def pullback(leaves: list[Array], constants: Any, weights: Array) -> list[Array]:
+        # The rule for `vmap` traces its function, and so would not find the program that is kept.
+        replay = score if is_concrete(constants, weights) else one_by_one(score)
+        gradient = replay(constants, weights) if any(in_model) else []
+        return gradient + [leaf * jnp.nan for leaf in leaves[len(gradient) :]]
+
+    return pullback

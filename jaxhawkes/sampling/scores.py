@@ -6,6 +6,7 @@ The clusters that reach the window are a Poisson process, in which a cluster has
 """
 
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.lanes import read_block, spread_lookup, take
-from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.targets import per_platform
@@ -22,8 +23,11 @@ from jaxhawkes.core.status import Code
 from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
+from jaxhawkes.kernels.weights import scored as unless_zero
+from jaxhawkes.marks import EmpiricalMarks
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.sampling.plans import Plan, run_plans
+from jaxhawkes.sampling.supports import scoreless
 from jaxhawkes.starts import Start
 
 _BLOCKS_AT_ONCE = 15
@@ -35,6 +39,10 @@ class Scored(NamedTuple):
     kernel: bool
     marks: bool
     profile: bool
+
+    @classmethod
+    def of(cls, moved: Hawkes) -> "Scored":
+        return cls(*(any(jax.tree.leaves(getattr(moved, part))) for part in cls._fields))
 
 
 class _Law(NamedTuple):
@@ -49,13 +57,15 @@ class _Law(NamedTuple):
 
 
 def _law_of(model: Hawkes, scored: Scored) -> _Law:
-    kernel = pair_kernel(model) if scored.kernel else None
+    kernel, marks = pair_kernel(model) if scored.kernel else None, model.marks
+    if isinstance(marks, EmpiricalMarks):
+        marks = marks._replace(impacts=unless_zero(marks.impacts), weights=unless_zero(marks.weights))
     return _Law(
         _log(model.baseline),
         _log(model.branching) - (0 if kernel is None else kernel._log_area()),
-        jnp.where(model.branching > 0, model.branching, 0).sum(1),
+        unless_zero(model.branching).sum(1),
         kernel,
-        model.marks,
+        marks,
         model.profile if scored.profile else None,
     )
 
@@ -107,15 +117,22 @@ def weighted_score(
     keys: Array,
     weights: Array,
     kind: type[Start],
-    scored: Scored,
+    moved: tuple[bool, ...],
     max_pending: int | None,
-) -> Hawkes:
-    """For the paths of these key words, which `plan` draws from `model`. All is NaN if one of them fails."""
+) -> list[Array]:
+    """The gradient in the `moved` leaves, for the paths of these key words, which `plan` draws from `model`.
+
+    All of it is NaN if a path fails.
+    """
+    scored = Scored.of(jax.tree.unflatten(jax.tree.structure(model), moved))
+    # Under `shard_map`, the pullback of a shared model would add up the gradients of all devices.
+    model = varying_with(model, anchor_of(model, plan, keys, weights))
     law, pull_back = jax.vjp(partial(_law_of, scored=scored), model)
     shapes = jax.eval_shape(lambda: (law, plan.code == 0))
     replay = partial(_replayed, kind, scored, max_pending)
     total, ok = per_platform(replay, shapes, law, plan, keys, weights)
-    return jax.tree.map(lambda x: jnp.where(ok & jnp.isfinite(weights).all(), x, jnp.nan), pull_back(total)[0])
+    leaves = map(jax.tree.leaves, (pull_back(total)[0], scoreless(model, scored.kernel, scored.marks)))
+    return [jnp.where(lost | ~ok, jnp.nan, x) for x, lost in compress(zip(*leaves, strict=True), moved)]
 
 
 @lenient
@@ -125,7 +142,9 @@ def _replayed(
     n_paths, plans = len(keys), jax.tree.map(lambda x: x[None], plan)
     n_chunks = -(-n_paths // sizes().chunk_paths)
     chunk = -(-n_paths // n_chunks)
-    shape = shape_for(sizes(), chunk, GUESSED_EVENTS + 16 * chunk, max_pending)
+    shape = shape_for(sizes(), chunk, GUESSED_EVENTS + 16 * chunk, None)
+    # Both sides of the lines share the stack here, and the blocks may be wider than those of the first draw.
+    shape = shape._replace(pending=shape.pending + 2 * (max_pending or 0))
     # Each gradient costs as much as the tables are large, so there must be enough events to pay for it.
     room = max(_BLOCKS_AT_ONCE * shape.width, sum(x.size for x in jax.tree.leaves(law)))
     keys, weights = (jnp.resize(x, (n_chunks * chunk, *x.shape[1:])) for x in (keys, weights))
@@ -141,4 +160,4 @@ def _replayed(
         run, _, _, code = run_plans(kind, plans, read_block(keys, first, chunk), None, count, shape, scorer)
         return jax.tree.map(jnp.add, state[0], run.space.records[1]), state[1] & (code == Code.OK).all()
 
-    return for_range(n_paths, chunk, add_chunk, (zeros_of(law), jnp.asarray(True)))
+    return for_range(n_paths, chunk, add_chunk, (zeros_of(law), jnp.isfinite(weights).all()))

@@ -1,87 +1,147 @@
-"""Which parameters move the edge of a support, or a jump of a density. A score misses their derivative."""
+"""Which parameters have no score: those that move the edge of a support, or any other jump of a density.
+
+The built-in laws know theirs. A user's own are tried out on fixed draws, which also shows a density whose
+normaliser is missing.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.programs import kept
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.backend.loops import varying_with, while_loop
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.sampling.scores import Scored
 
-_N_DRAWS = 2**14
-_STEP = 0.004
-_LEAST_JUMP, _OVER_THE_TYPICAL = 0.02, 100
-
-
-def scoreless(model: Hawkes, scored: Scored) -> Hawkes:
-    """A truth value for each leaf. The built-in laws know theirs, and a user's own are tried out."""
-    parts = {name: part._scoreless() for name in Scored._fields if (part := getattr(model, name)) is not None}
-    if scored.kernel and own_kernels(model.kernel):
-        parts["kernel"] = jax.tree.map(jnp.logical_or, parts["kernel"], _of_kernel(model))
-    if scored.marks and type(model.marks)._tables is Marks._tables:  # type: ignore[union-attr]
-        parts["marks"] = _of_marks(model.marks)
-    return model._replace(baseline=False, branching=False, **parts)
+_DRAWS_FOR_A_LEAF = 2**11
+_NEAREST, _FARTHEST, _HALVINGS = 1e-3, 8.0, 22
+"""A parameter is searched for jumps over these ranges of its logarithm."""
+_LEAST_JUMP = 0.02
+"""As a share of the density."""
+_STANDARD_ERRORS, _LEAST_MEAN = 6, 0.01
 
 
-def own_kernels(kernel: Kernel) -> list[Kernel]:
-    """Those of the kernel and its components that are scored by their `density`."""
-
-    def is_own(node: Any) -> bool:
-        return isinstance(node, Kernel) and type(node)._log_shape is Kernel._log_shape
-
-    return list(filter(is_own, jax.tree.leaves(kernel, is_own)))
-
-
-@kept
-@lenient
-def _of_kernel(model: Hawkes) -> Kernel:
-    pairs = jnp.argsort(model.branching.ravel() == 0)[
-        jnp.arange(_N_DRAWS) % jnp.maximum((model.branching > 0).sum(), 1)
-    ]
-    source, target = jnp.divmod(pairs, model.n_types)
-    lanes = jax.tree.map(lambda x: x[source % x.shape[0], target % x.shape[1]], pair_kernel(model))
-    delays = jax.vmap(type(lanes).sample)(lanes, _keys())
-    return _jumps(lanes, lambda kernel: kernel._log_shape(delays))
+def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
+    """A truth value for each leaf of the model."""
+    kernel, marks = model.kernel._scoreless(), model.marks and model.marks._scoreless()
+    if try_kernel:
+        tried = partial(_of_own_kernel, model.branching)
+        kernel = jax.tree.map(
+            lambda part, known: _either(known, tried(part)) if _is_own(part) else known,
+            pair_kernel(model),
+            kernel,
+            is_leaf=_is_own,
+        )
+    if try_marks and model.marks is not None and type(model.marks)._tables is Marks._tables:
+        marks = _either(marks, _of_own_marks(model.marks))
+    profile = model.profile and model.profile._scoreless()
+    return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
 
 
-@kept
-@lenient
-def _of_marks(law: Marks) -> Marks:
-    lanes = jax.tree.map(lambda x: x[jnp.arange(_N_DRAWS) % len(x)], law._with_type_axis())
-    marks = in_lanes(lanes, "sample", _keys())
-    of_density = _jumps(lanes, lambda law: jnp.maximum(in_lanes(law, "log_density", marks), -1e30))
-    return jax.tree.map(
-        jnp.logical_or, of_density, _jumps(lanes, lambda law: jnp.log1p(in_lanes(law, "impact", marks)))
-    )
+def require_densities(model: Hawkes, of_kernel: bool, of_marks: bool) -> None:
+    for part in jax.tree.leaves(model.kernel, _is_own) if of_kernel else ():
+        if _is_own(part) and type(part).density is Kernel.density:
+            part._missing("density(t)", "A gradient in the kernel", " Or hold it fixed, with stop_gradient.")
+    if of_marks and model.marks is not None and not model.marks._defines("log_density"):
+        model.marks._missing(
+            "log_density(m)", "A gradient in the marks", " Or hold them fixed, with stop_gradient."
+        )
 
 
-def _keys() -> Array:
-    return jax.random.split(jax.random.key(0, impl="threefry2x32"), _N_DRAWS)
+def _is_own(node: Any) -> bool:
+    """Whether it is a kernel that is scored by its `density`."""
+    return isinstance(node, Kernel) and type(node)._log_shape is Kernel._log_shape
+
+
+def _either(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.logical_or, first, second)
+
+
+def _of_own_kernel(branching: Array, kernel: Kernel) -> Kernel:
+    if not jax.tree.leaves(kernel):
+        return kernel
+    keys, used = _keys(kernel), branching.ravel() > 0
+    pairs = jnp.argsort(~used)[jnp.arange(len(keys)) % jnp.maximum(used.sum(), 1)]
+    source, target = jnp.divmod(pairs, len(branching))
+    lanes = jax.tree.map(lambda x: x[source % x.shape[0], target % x.shape[1]], kernel)
+    delays = jax.vmap(type(lanes).sample)(lanes, keys)
+
+    def log_density(kernel: Kernel) -> Array:
+        return jnp.log(kernel.density(delays))
+
+    return _either(_jumps(lanes, log_density), _drifts(lanes, log_density))
+
+
+def _of_own_marks(law: Marks) -> Marks:
+    keys = _keys(law)
+    lanes = jax.tree.map(lambda x: x[jnp.arange(len(keys)) % len(x)], law._with_type_axis())
+    marks = in_lanes(lanes, "sample", keys)
+
+    def log_density(law: Marks) -> Array:
+        return in_lanes(law, "log_density", marks)
+
+    def with_impact(law: Marks) -> Array:
+        return log_density(law) + jnp.log1p(in_lanes(law, "impact", marks))
+
+    return _either(_jumps(lanes, with_impact), _drifts(lanes, log_density))
+
+
+def _keys(law: Any) -> Array:
+    return jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_FOR_A_LEAF * len(jax.tree.leaves(law)))
+
+
+def _moved(lanes: Any, distance: Array) -> Any:
+    """Each leaf has lanes of its own, in which its logarithm moves by `distance`. One of 0 moves off 0."""
+    leaves, structure = jax.tree.flatten(lanes)
+
+    def move(leaf: Array, owner: int) -> Array:
+        by = jnp.where(np.arange(len(distance)) // _DRAWS_FOR_A_LEAF == owner, distance, 0)
+        by = by.reshape(-1, *(1,) * (leaf.ndim - 1))
+        return jnp.where(leaf == 0, by * abs(by) ** 3, jnp.where(jnp.isinf(leaf), leaf, leaf * jnp.exp(by)))
+
+    return jax.tree.unflatten(structure, [move(leaf, owner) for owner, leaf in enumerate(leaves)])
+
+
+def _for_each_leaf(lanes: Any, verdicts: Array) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(lanes), list(verdicts))
 
 
 def _jumps(lanes: Any, log_density: Callable[[Any], Array]) -> Any:
-    """For each leaf, whether a small step bends the log density of a few draws far more than that of the rest."""
-    leaves, structure = jax.tree.flatten(lanes)
+    """Whether some draw's density jumps as the leaf moves. Bisection keeps the half that changes more."""
     here = log_density(lanes)
 
-    def bend(k: int, step: Array) -> Array:
-        ends = (
-            jax.tree.unflatten(structure, [*leaves[:k], leaves[k] + x, *leaves[k + 1 :]]) for x in (step, -step)
-        )
-        return jnp.nan_to_num(abs(sum(map(log_density, ends)) - 2 * here), nan=jnp.inf)
+    def height(distance: Any) -> Array:
+        """NaN where the parameter has left its domain."""
+        there = log_density(_moved(lanes, distance))
+        return jnp.where(there < jnp.inf, jax.nn.sigmoid(there - here), jnp.nan)
 
-    def jumps(k: int) -> Array:
-        step = _STEP * jnp.where(leaves[k] == 0, 1, abs(leaves[k]))
-        bends = bend(k, jnp.where(step < jnp.inf, step, 0))
-        # A step may leave the parameter's domain, and then most of the draws are affected.
-        large = bends > jnp.maximum(_LEAST_JUMP, _OVER_THE_TYPICAL * jnp.quantile(jnp.minimum(bends, 1e30), 0.9))
-        return (large & jnp.isfinite(here)).any()
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, near, far = state
+        middle = (near[0] + far[0]) / 2
+        point = jnp.stack([middle, height(middle)])
+        beyond = abs(far[1] - point[1]) > abs(point[1] - near[1])
+        return count + 1, jnp.where(beyond, point, near), jnp.where(beyond, far, point)
 
-    return jax.tree.unflatten(structure, [jumps(k) for k in range(len(leaves))])
+    # The order is random, so that every pair or type gets all the reaches.
+    reaches = np.geomspace([-_NEAREST, _NEAREST], [-_FARTHEST, _FARTHEST], _DRAWS_FOR_A_LEAF // 2).ravel()
+    reaches = np.resize(np.random.default_rng(0).permutation(reaches), here.shape).astype(here.dtype)
+    ends = jnp.stack([jnp.zeros_like(here), jnp.full_like(here, 0.5)]), jnp.stack([reaches, height(reaches)])
+    _, near, far = while_loop(lambda state: state[0] < _HALVINGS, halve, (jnp.int32(0), *ends))
+    found = jnp.isfinite(here) & (abs(far[1] - near[1]) > _LEAST_JUMP / 4)
+    return _for_each_leaf(lanes, found.reshape(-1, _DRAWS_FOR_A_LEAF).any(1))
+
+
+def _drifts(lanes: Any, log_density: Callable[[Any], Array]) -> Any:
+    """Whether the leaf's score clearly has another mean than 0, which it must have."""
+    first = jax.tree.leaves(lanes)[0]
+    zeros = varying_with(jnp.zeros(len(first), first.dtype), first)
+    scores = jax.grad(lambda distance: log_density(_moved(lanes, distance)).sum())(zeros)
+    scores = jnp.where(jnp.isfinite(scores), scores, 0).reshape(-1, _DRAWS_FOR_A_LEAF)
+    error = scores.std(1) / np.sqrt(_DRAWS_FOR_A_LEAF)
+    return _for_each_leaf(lanes, abs(scores.mean(1)) > _STANDARD_ERRORS * error + _LEAST_MEAN)

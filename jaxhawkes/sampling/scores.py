@@ -23,6 +23,7 @@ from jaxhawkes.core.status import Code
 from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
+from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
 from jaxhawkes.marks import EmpiricalMarks
 from jaxhawkes.model import Hawkes, pair_kernel
@@ -49,25 +50,34 @@ class _Law(NamedTuple):
     """A model, with all that is the same for every event of a type or pair worked out."""
 
     log_baseline: Array
-    log_birth: Array
+    births: list[tuple[Array, Kernel | None]]
+    """h̄_ij f_ij is a sum of terms, each the exponential of a table's entry plus a kernel's `_log_shape`."""
     children: Array
-    kernel: Any
     marks: Any
     profile: Any
 
 
 def _law_of(model: Hawkes, scored: Scored) -> _Law:
-    kernel, marks = pair_kernel(model) if scored.kernel else None, model.marks
+    log_branching, marks = _log(model.branching), model.marks
     if isinstance(marks, EmpiricalMarks):
         marks = marks._replace(impacts=unless_zero(marks.impacts), weights=unless_zero(marks.weights))
     return _Law(
         _log(model.baseline),
-        _log(model.branching) - (0 if kernel is None else kernel._log_area()),
+        _terms(log_branching, pair_kernel(model)) if scored.kernel else [(log_branching, None)],
         unless_zero(model.branching).sum(1),
-        kernel,
         marks,
         model.profile if scored.profile else None,
     )
+
+
+def _terms(log_mass: Array, kernel: Kernel) -> list[tuple[Array, Kernel | None]]:
+    """A mixture is taken apart, since a component's normaliser may be an integral, too costly for every birth."""
+    log_mass -= kernel._log_area()
+    if not isinstance(kernel, Mixture) or type(kernel)._log_shape is not Mixture._log_shape:
+        return [(log_mass, kernel)]
+    weights = jnp.moveaxis(kernel.weights, -1, 0)
+    masses = jnp.where(weights > 0, log_mass + _log(weights), -jnp.inf)
+    return [term for terms in map(_terms, masses, kernel._components()) for term in terms]
 
 
 def _log(x: Array) -> Array:
@@ -81,11 +91,10 @@ def _log_density(law: _Law, scored: Scored, factors: Factors, weights: Array) ->
 
     source, target = factors.pair
     types = jnp.where(factors.has(UPWARDS), source, target)
-    birth, root = spread_lookup(law.log_birth, source, target), spread_lookup(law.log_baseline, types)
-    children, total = spread_lookup(law.children, types), jnp.zeros(())
-    if law.kernel is not None:
-        lanes = jax.tree.map(partial(_in_lanes, factors.has(BIRTH), source, target), law.kernel)
-        birth += lanes._log_shape(factors.delay)
+    root, children = spread_lookup(law.log_baseline, types), spread_lookup(law.children, types)
+    births = jax.tree.map(partial(_in_lanes, factors.has(BIRTH), source, target), law.births)
+    terms = [x if kernel is None else x + kernel._log_shape(factors.delay) for x, kernel in births]
+    birth, total = terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0), jnp.zeros(())
     if law.profile is not None:
         assert factors.time is not None
         root += _log(law.profile._values(types, jnp.where(factors.has(ROOT), factors.time, 0)))
@@ -104,7 +113,7 @@ def _log_density(law: _Law, scored: Scored, factors: Factors, weights: Array) ->
 
 
 def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) -> Array:
-    """A kernel's parameter, through which no gradient of the other lanes passes, not even a NaN."""
+    """A pair's parameter, through which no gradient of the other lanes passes, not even a NaN."""
     lanes = jnp.broadcast_to(spread_lookup(parameter, source, target), present.shape + parameter.shape[2:])
     return jnp.where(present.reshape(-1, *(1,) * (lanes.ndim - 1)), lanes, jax.lax.stop_gradient(lanes))
 

@@ -52,9 +52,8 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
         )
     if model.profile is not None:
         raise HawkesError(
-            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on "
-            "where the window "
-            "lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
+            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on where the "
+            "window lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
         )
     if model.marks is not None and is_concrete(model):
         _check_variance(model)

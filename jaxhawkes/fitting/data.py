@@ -48,10 +48,6 @@ def checked_data(events: Any, begin: Any) -> Data:
     _refuse(
         "types", types, ~np.isin(types, np.arange(events.n_types)), f"be a whole number below {events.n_types}"
     )
-    if not begin < end < np.inf:
-        raise HawkesError(
-            f"The window runs from begin = {begin:g} to {end:g}; it must have a finite, positive length."
-        )
 
     types, paths = (
         types.astype(np.int32),
@@ -60,12 +56,16 @@ def checked_data(events: Any, begin: Any) -> Data:
     gaps = np.diff(times)[np.diff(paths) == 0]
     if (gaps < 0).any():
         raise HawkesError("The times of a path do not ascend, as those of an Events must. as_events sorts them.")
-    counts = np.bincount(types[(times >= begin) & (times <= end)], minlength=events.n_types)
-    if not counts.any():
-        raise HawkesError(f"begin is {begin:g} and the last event is at {times.max():g}; choose an earlier begin.")
     if not (gaps > 0).any():
         cause = "There is only one event" if len(times) == 1 else "No path has events at two different times"
         raise HawkesError(f"{cause}, so nothing shows how an event excites later ones. A fit needs more events.")
+    if not begin < end < np.inf:
+        raise HawkesError(
+            f"The window runs from begin = {begin:g} to {end:g}; it must have a finite, positive length."
+        )
+    counts = np.bincount(types[(times >= begin) & (times <= end)], minlength=events.n_types)
+    if not counts.any():
+        raise HawkesError(f"begin is {begin:g} and the last event is at {times.max():g}; choose an earlier begin.")
     return Data(
         times=times,
         types=types,

@@ -128,8 +128,7 @@ def _unbounded(
     if unbounded is None or radius(model) < 1 <= radius(unbounded):
         doubt = (
             "Large marks have so many children that the model is unstable unless marks are bounded, "
-            "so upper is the "
-            "largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
+            "so upper is the largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
         )
         return minimum, objective, [doubt]
     if "branching" in held:
@@ -165,8 +164,10 @@ def _words(fixed: Any) -> tuple[str, ...]:
     words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
     if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
         raise HawkesError(
-            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are those
-            ' "of a Hawkes given as initial." ) return words
+            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are '
+            "those of a Hawkes given as initial."
+        )
+    return words
 
 
 def _check_choices(events: Events, initial: Any, marks: Any) -> None:

@@ -83,7 +83,8 @@ class Fit:
         lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in cells]
         if len(listed) < len(rows):
             lines.append(f"({len(rows) - len(listed):,} estimates of 0 are not listed)")
-        unit = f", time unit: {_printable(str(self.model.unit))}" if self.model.unit is not None else ""
+        unit = _printable(given) if isinstance(given := self.model.unit, str) else given
+        unit = "" if unit in (None, 1) else f", time unit: {unit:{'' if isinstance(unit, str) else 'g'}}"
         head = f"{type(self.model.kernel).__name__} kernel fitted to {self.n_events:,} events{unit}"
         figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}"
         figures += f", spectral radius {self.spectral_radius:.4g}"

@@ -32,7 +32,8 @@ def model(**parts):
         (events_of([1.0, 12.0]), r"times\[1\] is 12"),
         (events_of([2.0, 1.0]), "do not ascend"),
         (events_of([1.0, 2.0], [0, 1]), r"types\[1\] is 1"),
-        (events_of([0.0, 0.0], horizon=0.0), "positive length"),
+        (events_of([0.0, 0.0], horizon=0.0), "two different times"),
+        (events_of([1.0, 2.0], horizon=np.inf), "positive length"),
     ],
 )
 def test_bad_events_are_refused(events, message):

@@ -46,7 +46,7 @@ def built_in_models() -> list[str]:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxhawkes",
-        description="Exactly stationary paths of multivariate Hawkes processes, and fits and forecasts from events.",
+        description="Multivariate Hawkes processes: exactly stationary paths, fits and forecasts.",
         epilog=_EXAMPLES + "\n\n" + paragraph("built-in models: " + ", ".join(built_in_models()), "  "),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -165,7 +165,7 @@ def _report(
             "",
             table(header, [[label, *row] for label, row in zip(labels, cells, strict=False)]),
             "",
-            f"From {counted(options.paths, 'path')} with seed {options.seed}. The model's parameters are taken as exact.",
+            f"From {counted(options.paths, 'path')} with seed {options.seed}. The parameters are taken as exact.",
         ]
     )
 

@@ -80,8 +80,8 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
         return asked, 1.0
     if per_second is None and not sampled:
         raise HawkesError(
-            f"The model's unit of time is {shown(own)}, and the file's times are plain numbers. Say with --unit how "
-            "many of them make that unit."
+            f"The model's unit of time is {shown(own)}, and the file's times are plain numbers. Say with --unit "
+            "how many of them make that unit."
         )
     read_in = None if sampled else own
     if asked is None:

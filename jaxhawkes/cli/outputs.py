@@ -1,4 +1,4 @@
-"""The files that commands write. Each is opened before the run and replaced after it, so a fault spares them all."""
+"""The commands' output files. Each is opened before the run and replaced after it, so a fault spares them all."""
 
 import contextlib
 import os

@@ -33,7 +33,7 @@ def in_words(model: Hawkes) -> Iterator[str]:
             where = f"that repeat every {edges[-1] - edges[0]:g}"
         else:
             where = f"from time {edges[0]:g} to {edges[-1]:g}"
-        yield f"Profile: {pieces} {where}, with factors from {factors.min():g} to {factors.max():g} on the baseline"
+        yield f"Profile: {pieces} {where}, with factors from {factors.min():g} to {factors.max():g}"
 
 
 def _values(parameter: Any) -> str:

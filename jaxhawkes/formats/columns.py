@@ -32,11 +32,9 @@ class Column:
 
     def refusal(self, row: Any, rule: str) -> HawkesError:
         value = self.values[row]
-        value = value.decode() if isinstance(value, bytes) else value
-        if isinstance(value, str):
-            what = shown(value.strip()) if value.strip() else "empty"
-        else:
-            what = str(value)
+        what = str(value)
+        if isinstance(value, str | bytes):
+            what = shown(text) if (text := as_text(value).strip()) else "empty"
         return HawkesError(f"{self.place(int(row))} is {what}; {rule}")
 
     def require(self, good: np.ndarray, rule: str) -> None:

@@ -187,6 +187,6 @@ def _day_comes_first(column: Column, first: np.ndarray, second: np.ndarray) -> b
         return bool(first[np.argmax(telling)] > 12)
     column.require(
         first == second,
-        "no row shows whether the day or the month comes first. Say which, with day_first=True or day_first=False.",
+        "no row shows whether the day or the month comes first. Give day_first=True or day_first=False.",
     )
     return True

@@ -29,7 +29,7 @@ class TextTable:
         self._delimiter, self.header, self.width, sample = text_layout.find_layout(data)
         if self.width > MAX_COLUMNS:
             raise HawkesError(
-                f"it has {self.width:,} columns, and the limit is {MAX_COLUMNS:,}; it must have one row for each event."
+                f"it has {self.width:,} columns, and the limit is {MAX_COLUMNS:,}. Give each event a row."
             )
         self._first_line = sample[0].line if sample else 1
         self._data = data.split(b"\n", self._first_line - 1)[-1] if sample else b""

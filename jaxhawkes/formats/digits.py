@@ -34,7 +34,7 @@ def numbers(cells: Cells, point: str) -> np.ndarray:
 
 
 def _digits(cells: Cells, lengths: np.ndarray, point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last `lengths` bytes as a number, the point's place from the right (0 for none), and whether they hold."""
+    """The last `lengths` bytes as a number, the point's place from the right or 0, and whether both hold."""
     total, read = np.zeros(len(lengths), np.uint64), lengths <= _LONGEST
     places, points = np.zeros((2, len(lengths)), np.uint8)
     for done in range(0, min(lengths.max(), _LONGEST), 8):

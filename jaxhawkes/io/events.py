@@ -80,7 +80,7 @@ def as_events(
 ) -> Events:
     """Columns in any order as `Events`, at times (t - start) / unit on `[0, (end - start) / unit]`.
 
-    `times` are numbers or dates. `start` and `end` are on their clock, and default to the first and the last event.
+    `times` are numbers or dates. `start` and `end` are on their clock, and default to the first and last event.
     `unit` is a number, or for dates and Unix times a word such as "day". `types` and `paths` are numbers from 0 or
     names. `times` may also be tick's list with an array for each type, or a list of those with one for each path.
 

@@ -49,7 +49,7 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
 
 
 def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, int]:
-    """Each event's path, and the number of paths. Where paths are `numbered`, a skipped number is an empty path."""
+    """Each event's path, and the number of paths. If they are `numbered`, a skipped number is an empty path."""
     labels, codes = _distinct(column, "path")
     whole = [label for label in labels if isinstance(label, int)]
     if not (numbered and whole and whole[0] >= 0 and whole[-1] - whole[0] < MAX_PATHS):

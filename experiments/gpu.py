@@ -90,11 +90,6 @@ class Module:
                 yield depth, operation, list(self.run_by(*operation.callees))
             yield from self.loops(*operation.callees, depth=depth + is_loop)
 
-    def own_kernels(self, holder: Operation) -> int:
-        """The kernels of a loop or a conditional that lie in no loop within it."""
-        inside = [operation for name in holder.callees for operation in self.computations[name]]
-        return count(inside, "fusion") + sum(self.own_kernels(inner) for inner in inside if inner.code != "while")
-
 
 def widest_sort(lowered: str) -> int:
     return max((found.count("%") for found in re.findall(r'stablehlo\.sort"?\(([^)]*)\)', lowered)), default=0)
@@ -110,7 +105,7 @@ def waits_in_a_turn(loop: Operation, inside: list[Operation]) -> int:
 
 def figures(module: Module, lowered: str, memory: Any) -> list[Any]:
     everything = list(module.run_by("ENTRY"))
-    _, loop, step = max(module.loops("ENTRY"), key=lambda found: module.own_kernels(found[1]))
+    _, loop, step = max(module.loops("ENTRY"), key=lambda found: ('steps/while"' in found[1].line, found[0]))
     counts = (count(everything, *codes) for codes in (["fusion"], OTHER_LAUNCHES, ["while"], ["conditional"]))
     megabytes = (f"{size / 1e6:,.0f}" for size in (memory.output_size_in_bytes, memory.temp_size_in_bytes))
     return [*counts, widest_sort(lowered), count(step, "fusion"), waits_in_a_turn(loop, step), *megabytes]

@@ -23,11 +23,18 @@ jax.monitoring.register_event_listener(lambda event, **_: getattr(_heard, "event
 
 
 def obtain(
-    jitted: Any, inputs: Sequence[Any], device: Any, options: Mapping[str, Any], source: Any, context: str
+    jitted: Any,
+    inputs: Sequence[Any],
+    device: Any,
+    options: Mapping[str, Any],
+    source: Any,
+    context: str,
+    meanwhile: Callable[[Any], None] | None = None,
 ) -> Compiled | None:
     """`jitted`, compiled for `inputs` on `device`; None if it closes over a tracer.
 
-    `source` is all that decides what `jitted` traces, and `context` whatever else tells two programs apart.
+    `source` is all that decides what `jitted` traces, and `context` whatever else tells two programs apart. If it
+    has to be traced, `meanwhile` is given the shapes of its result before it is compiled.
     """
 
     def key_for(program: str) -> str | None:
@@ -48,6 +55,8 @@ def obtain(
     if len(traced.jaxpr.in_avals) > len(inputs) or not is_concrete(traced.jaxpr.consts):
         return None
     lowered = traced.lower()
+    if meanwhile is not None:
+        meanwhile(lowered.out_info)
     text = lowered.as_text() if store.is_on() else ""
     if not text or traced.jaxpr.effects or _CALLS_THE_HOST.search(text):
         return _compile(lowered, options)

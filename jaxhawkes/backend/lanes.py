@@ -103,6 +103,8 @@ def pick(sums: Array, indices: Indices, position: Array) -> Array:
     if length == 1:
         return jnp.zeros(position.shape, jnp.int32)
     first = length * _row_number(sums.shape[:-1], indices)
+    if length <= (_MOST_ENTRIES_TO_SELECT if jnp.ndim(first) else _MOST_ENTRIES_UNROLLED):
+        return _count_below(sums.ravel(), first, position, length)
     found = jnp.broadcast_to(first, position.shape).astype(jnp.int32)
     if on_cpu() and length > _MOST_ENTRIES_UNROLLED:
         # A loop compiles one step for all. Its halves are those of the steps below.
@@ -113,6 +115,14 @@ def pick(sums: Array, indices: Indices, position: Array) -> Array:
         found = _bisect(sums.ravel(), found, np.int32(length // 2), position)
         length -= length // 2
     return found - first
+
+
+def _count_below(sums: Array, first: Any, position: Array, length: int) -> Array:
+    def count(sums: Array, first: Array, position: Array) -> Array:
+        entries = (take(sums, first + k) if first.ndim else sums[k] for k in range(length - 1))
+        return reduce(jnp.add, ((entry < position).astype(jnp.int32) for entry in entries))
+
+    return unfused(count)(sums, jnp.asarray(first), position)
 
 
 @unfused

@@ -41,10 +41,9 @@ def append(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
     The width is a multiple of 64. As many entries as there are lanes may be overwritten.
     """
     if not on_cpu():
-        ranks = places_of(keep)
+        ranks, count = exclusive_sums(keep)
         place = jnp.where(keep, size + ranks, len(jax.tree.leaves(tree)[0]))
-        written = jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), tree, lanes)
-        return written, size + keep.sum(dtype=size.dtype)
+        return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), tree, lanes), size + count
     kept, count = _kept_lanes(keep)
     chunk = 64 if target() is Target.HINTED_CPU else len(keep) // 8
 

@@ -23,6 +23,7 @@ from jaxhawkes.backend.host import refuse_after_fork
 
 T = TypeVar("T")
 Options = Mapping[str, Any] | Callable[[str], Mapping[str, Any] | None] | None
+Meanwhile = Callable[[Any], None] | None
 
 MOST_PROGRAMS = 128
 """How many stay in memory. The least recently used goes first."""
@@ -86,7 +87,8 @@ class Kept:
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, meanwhile: Meanwhile = None, **kwargs: Any) -> Any:
+        """If the program has to be compiled, `meanwhile` first gets the result's shapes, to `prepare` the next."""
         leaves, tree, static = self._flatten(args, kwargs)
         marks = _marks(leaves)
         if marks is None or not jax.sharding.get_abstract_mesh().empty:
@@ -99,7 +101,7 @@ class Kept:
             if (slot := _memory.shortcuts.get(shortcut)) is None:
                 if (inputs := _inputs(leaves)) is None:
                     return self._jitted(*args, **kwargs)
-                slot = _memory.shortcuts[shortcut] = self._filled(tree, static, inputs)
+                slot = _memory.shortcuts[shortcut] = self._filled(tree, static, inputs, meanwhile)
             if slot.program is not None:
                 slot.used = next(_clock)
                 return slot.program(*leaves)
@@ -151,14 +153,16 @@ class Kept:
         types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in inputs)
         return self, tree, static, types, settings.current()
 
-    def _filled(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> _Slot:
+    def _filled(self, tree: Any, static: tuple[Any, ...], inputs: list[Any], meanwhile: Meanwhile = None) -> _Slot:
         slot = _memory.slot(self._signature(tree, static, inputs))
         with slot.lock:
             if slot.program is None:
-                slot.program = self._obtain(tree, static, inputs)
+                slot.program = self._obtain(tree, static, inputs, meanwhile)
         return slot
 
-    def _obtain(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> Callable[..., Any] | None:
+    def _obtain(
+        self, tree: Any, static: tuple[Any, ...], inputs: list[Any], meanwhile: Meanwhile
+    ) -> Callable[..., Any] | None:
         # The program takes leaves, so that a call flattens its arguments only once.
         def flat(*leaves: Any) -> Any:
             args, kwargs = jax.tree.unflatten(tree, leaves)
@@ -175,7 +179,13 @@ class Kept:
         options = self._options(device.platform) if callable(self._options) else self._options
         source = self._function, tree, static, donated
         return executables.obtain(
-            jax.jit(flat, donate_argnums=donated), inputs, device, options or {}, source, settings.as_text()
+            jax.jit(flat, donate_argnums=donated),
+            inputs,
+            device,
+            options or {},
+            source,
+            settings.as_text(),
+            meanwhile,
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxhawkes.backend.lanes import take
+from jaxhawkes.backend.packing import packed_shapes
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.past import Past
@@ -91,9 +92,10 @@ class Seeds(NamedTuple):
 class Space(NamedTuple):
     """No run reads what an earlier one left here, so nothing has to be cleared."""
 
-    stack: Item
-    notes: Notes
-    seeds: Seeds
+    stack: Any
+    notes: Any
+    seeds: Any
+    """Columns of `Item`, `Notes` and `Seeds`, as `packed` holds them."""
     ledger: Array
     """For each path its work and the recorder's counts; then for each slot its events outside and inside."""
     birth_times: Array | None
@@ -121,7 +123,7 @@ class Run(NamedTuple):
 
 def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Space:
     """The shapes and dtypes of a run's arrays."""
-    height = shape.pending + (2 * BACKLOG + 8) * shape.width
+    height = stack_height(shape)
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
 
     def column(length: int, dtype: Any, needed: bool = True) -> Any:
@@ -147,7 +149,16 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     )
     ledger = column(first_slot(shape, recorder) + 2 * slots, jax.dtypes.canonicalize_dtype(int))
     notes = Notes(keys(slots), column(slots, index))
-    return Space(stack, notes, seeds, ledger, column(slots, real, tilted), recorder.space(shape.width))
+    return Space(
+        *map(packed_shapes, (stack, notes, seeds)),
+        ledger,
+        column(slots, real, tilted),
+        recorder.space(shape.width),
+    )
+
+
+def stack_height(shape: Shape) -> int:
+    return shape.pending + (2 * BACKLOG + 8) * shape.width
 
 
 def first_slot(shape: Shape, recorder: Recorder) -> int:

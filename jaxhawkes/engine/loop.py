@@ -5,7 +5,7 @@ nothing but its outcome. What an accepted proposal contributes is drawn afterwar
 not depend on the size of a cluster.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from jaxhawkes.backend.lanes import lane_numbers, read_block, write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.moves import add_at, append, when
 from jaxhawkes.backend.native import as_one_kernel, unfused
+from jaxhawkes.backend.packing import packed, unpacked
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
-from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Space, first_slot
+from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Space, first_slot, stack_height
 from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.step import (
     PROPOSAL,
@@ -60,7 +61,7 @@ def run_batch(batch: Batch, space: Space) -> Run:
         run = _prepare_tests(batch, run, (now.phase == Phase.TEST) & (now.cursor == 0))
         return _add_roots(batch, locate, run, now, roots_of(run, now))
 
-    def advance(run: Run, now: _Round) -> tuple[Run, _Round]:
+    def advance(run: Run, now: _Round) -> tuple[Run, Array]:
         fed = now.cursor >= roots_of(run, now)
         # A phase that the next one does not wait for leaves its last items to it.
         drains = fed & ((now.phase <= Phase.TEST) | (now.phase == Phase.IMMIGRANTS))
@@ -77,19 +78,20 @@ def run_batch(batch: Batch, space: Space) -> Run:
             cells=jnp.where(last, 0, now.cells),
         )
         run = run._replace(filled=jnp.where(ended & last, 0, run.filled))
-        return run, jax.tree.map(lambda new, old: jnp.where(ended, new, old), following, now)
+        return run, jnp.where(ended, jnp.stack(following), jnp.stack(now))
 
-    def turn(state: tuple[Run, _Round]) -> tuple[Run, _Round]:
-        run, cursor = as_one_kernel(lambda: feed(*state))
-        run, now = as_one_kernel(lambda: advance(run, state[1]._replace(cursor=cursor)))
-        records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now.phase == Phase.DONE)
+    # Held as one array, the round costs one kernel to update.
+    def turn(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, cursor = as_one_kernel(lambda: feed(state[0], _Round(*state[1])))
+        run, now = as_one_kernel(lambda: advance(run, _Round(*state[1])._replace(cursor=cursor)))
+        records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now[0] == Phase.DONE)
         return run._replace(space=run.space._replace(records=records), recorded=recorded), now
 
     zero = np.int32(0)
     # Limits are enforced on estimates. This ends the loop if one of those was far too low.
     steps = jnp.clip(4 * batch.budget / batch.shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
-    first = Run(space, zero, zero, zero, zero, steps), _Round(zero, zero, zero, zero, cells)
-    run, _ = lax.while_loop(lambda state: _may_go_on(state[0]) & (state[1].phase != Phase.DONE), turn, first)
+    first = Run(space, zero, zero, zero, zero, steps), jnp.stack(_Round(zero, zero, zero, zero, cells))
+    run, _ = lax.while_loop(lambda state: _may_go_on(state[0]) & (state[1][0] != Phase.DONE), turn, first)
     return run._replace(fault=first_failure(run.fault, unless(run.steps_left > 0, Code.MAX_WORK)))
 
 
@@ -101,9 +103,9 @@ def _slots_are_full(batch: Batch, run: Run, phase: Array) -> Array:
     return (phase == Phase.PROPOSE) & (run.filled > batch.shape.slots - batch.shape.width)
 
 
-def _push(run: Run, items: Item, keep: Array) -> Run:
-    stack, size = append(run.space.stack, run.size, items, keep)
-    run = run.require(run.size + len(keep) <= len(stack.code), Code.MAX_PENDING)
+def _push(batch: Batch, run: Run, items: Item, keep: Array) -> Run:
+    stack, size = append(run.space.stack, run.size, packed(items), keep)
+    run = run.require(run.size + len(keep) <= stack_height(batch.shape), Code.MAX_PENDING)
     return run._replace(space=run.space._replace(stack=stack), size=size)
 
 
@@ -111,21 +113,19 @@ def _prepare_tests(batch: Batch, run: Run, due: Array) -> Run:
     """Draw each proposal's seed, and clear its counts."""
     width = batch.shape.width
 
-    def prepare(first: Array, run: Run) -> Run:
-        space, first = run.space, first.astype(jnp.int32)
-        seeds, invalid = roots.draw_seeds(batch, read_block(space.notes, first, width))
+    def prepare(first: Array, space: Space) -> Space:
+        first = first.astype(jnp.int32)
+        seeds = roots.draw_seeds(batch, unpacked(read_block(space.notes, first, width)))
         counts = jnp.zeros(2 * width, space.ledger.dtype)
-        space = space._replace(
-            seeds=write_block(space.seeds, seeds, first),
+        return space._replace(
+            seeds=write_block(space.seeds, packed(seeds), first),
             ledger=write_block(space.ledger, counts, first_slot(batch.shape, batch.recorder) + 2 * first),
             birth_times=jax.tree.map(
                 lambda x: write_block(x, jnp.zeros(width, x.dtype), first), space.birth_times
             ),
         )
-        invalid &= first + lane_numbers(width) < run.filled
-        return run._replace(space=space).require(~invalid.any(), Code.INVALID_DELAY)
 
-    return for_range(jnp.where(due, run.filled, 0), width, prepare, run)
+    return run._replace(space=for_range(jnp.where(due, run.filled, 0), width, prepare, run.space))
 
 
 def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count: Array) -> tuple[Run, Array]:
@@ -149,7 +149,7 @@ def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count:
             releasing, lambda x: add_at(x, items.owner * (1 + batch.recorder.n_counts), work), space.ledger
         )
         run = run._replace(space=space._replace(ledger=ledger))
-        return _push(run, items, live & exist), first + width
+        return _push(batch, run, items, live & exist), first + width
 
     return lax.while_loop(wanted, add, (run, now.cursor))
 
@@ -160,19 +160,20 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
     def bottom(run: Run) -> Array:
         return jnp.maximum(run.size - width, now.floor)
 
-    def wanted(state: tuple[Run, Item]) -> Array:
+    def wanted(state: tuple[Run, Any]) -> Array:
         run = state[0]
         has_room = ~_slots_are_full(batch, run, now.phase) & batch.recorder.has_room(run.recorded)
         return _may_go_on(run) & (run.size - now.floor >= least) & has_room
 
-    def step(state: tuple[Run, Item]) -> tuple[Run, Item]:
-        run, item = state
+    def step(state: tuple[Run, Any]) -> tuple[Run, Any]:
+        run, item = state[0], unpacked(state[1])
         live = lane_numbers(width) < run.size - now.floor
         run = _step(batch, run._replace(size=bottom(run), steps_left=run.steps_left - 1), now.phase, item, live)
         # Popping here, after the push, lets XLA update the stack in place.
         return run, read_block(run.space.stack, bottom(run), width)
 
-    return lax.while_loop(wanted, step, (run, read_block(run.space.stack, bottom(run), width)))[0]
+    with jax.named_scope("steps"):
+        return lax.while_loop(wanted, step, (run, read_block(run.space.stack, bottom(run), width)))[0]
 
 
 def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
@@ -190,14 +191,14 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
         run.space.records, run.recorded, item, hand, event, born, fate.has(Fate.INSIDE), counted
     )
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
-    return _push(run, *successors(batch.window, item, hand, event, live, fate.has(Fate.FERTILE), place))
+    return _push(batch, run, *successors(batch.window, item, hand, event, live, fate.has(Fate.FERTILE), place))
 
 
 def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array) -> Run:
-    def note(state: tuple[Notes, Array]) -> tuple[Notes, Array]:
+    def note(state: tuple[Any, Array]) -> tuple[Any, Array]:
         # A proposal has no child, so that key is free.
         notes = Notes(hand(Purpose.CHILDREN).words(0), item.owner)
-        return append(*state, notes, live & item.has(PROPOSAL) & ~splits(item))
+        return append(*state, packed(notes), live & item.has(PROPOSAL) & ~splits(item))
 
     notes, filled = when(phase == Phase.PROPOSE, note, (run.space.notes, run.filled))
     return run._replace(space=run.space._replace(notes=notes), filled=filled)

@@ -69,8 +69,9 @@ def _by_sorting(*keys: Array | None) -> Array:
     origin = None
     for key in keys:
         if key is not None:
-            pair = (key, lane_numbers(len(key))) if origin is None else (take(key, origin), origin)
-            origin = lax.sort(pair, num_keys=1, is_stable=True)[1]
+            # A stable sort needs each entry's place, and would add it as a third array.
+            moved = lax.sort((key if origin is None else take(key, origin), lane_numbers(len(key))), num_keys=1)[1]
+            origin = moved if origin is None else take(origin, moved)
     assert origin is not None
     return origin
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, read_block, take
 from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.native import stored, unfused
+from jaxhawkes.backend.packing import unpacked
 from jaxhawkes.engine import rows
 from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Space, first_slot
 from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_uniform
@@ -68,8 +69,8 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     return _completed(batch, item, jnp.full_like(path, IMMIGRANT), jnp.full_like(time, np.nan)), exists
 
 
-def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Array]:
-    """What the start makes of a block of proposals, and where a delay was no number."""
+def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
+    """What the start makes of a block of proposals."""
     window, setting = batch.window, batch.setting_of(notes.path)
     counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1}
     hand = deal(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
@@ -81,7 +82,8 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Array]:
 
     branches = [partial(seed_of, k) for k in range(len(batch.starts))]
     seed = branches[0]() if batch.which is None else lax.switch(batch.which, branches)
-    exists = seed.exists
+    # A delay that is no number must reach the step, which reports it.
+    exists = seed.exists | jnp.isnan(seed.time) | jnp.isnan(seed.parent_time)
     if window.profile is not None:
         thinning = hand(Purpose.THINNING)
         share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(1))
@@ -91,7 +93,7 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Array]:
     if parent_mark is None and batch.recorder.replays and window.marks is not None:
         parent_mark = jnp.full_like(seed.time, np.nan)
     line = hand(Purpose.ANCESTORS)
-    seeds = Seeds(
+    return Seeds(
         seed.time,
         jnp.where(exists, seed.type, ~seed.type),
         seed.parent_type,
@@ -101,7 +103,6 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Array]:
         seed.allowance,
         parent_mark,
     )
-    return seeds, jnp.isnan(seed.time) | jnp.isnan(seed.parent_time)
 
 
 def tests_of(batch: Batch, space: Space, first: Array) -> tuple[Array, Array]:
@@ -110,16 +111,19 @@ def tests_of(batch: Batch, space: Space, first: Array) -> tuple[Array, Array]:
     outside, hits = (
         read_block(space.ledger, first_slot(batch.shape, batch.recorder) + 2 * first, 2 * width).reshape(-1, 2).T
     )
-    birth_time, allowance, types = read_block(
-        (space.birth_times, space.seeds.allowance, space.seeds.type), first, width
+    birth_time, seeds = (
+        read_block(space.birth_times, first, width),
+        unpacked(read_block(space.seeds, first, width)),
     )
-    return (types >= 0) & batch.starts[0]._accepts(Trial(hits, birth_time, allowance)), 1 + outside + hits
+    return (seeds.type >= 0) & batch.starts[0]._accepts(
+        Trial(hits, birth_time, seeds.allowance)
+    ), 1 + outside + hits
 
 
 def from_slots(batch: Batch, space: Space, phase: Array, first: Array) -> tuple[Item, Array]:
     """The seeds or their parents, and which of them this phase grows."""
     window, width = batch.window, batch.shape.width
-    notes, seeds = read_block((space.notes, space.seeds), first, width)
+    notes, seeds = map(unpacked, read_block((space.notes, space.seeds), first, width))
     testing = phase == Phase.TEST
     wanted = testing | tests_of(batch, space, first)[0]
     owner = jnp.where(testing, first + lane_numbers(width), notes.path)

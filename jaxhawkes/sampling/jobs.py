@@ -22,8 +22,9 @@ from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.planning import Checked
 from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
-from jaxhawkes.sampling.shared_program import Output, Variant, drawn, variant_for
+from jaxhawkes.sampling.shared_program import Output, Variant, drawn, prepare, variant_for
 from jaxhawkes.sampling.sorting import Columns, in_order
+from jaxhawkes.starts import Start
 
 MOST_PENDING = 2**27
 _WORK_FOR_ROOM = 64
@@ -64,7 +65,8 @@ class Run(NamedTuple):
         if not n_paths:
             return ()
         devices, checked = _devices(), self.checked
-        variant = variant_for(checked, target_of(devices[0].platform), n_paths, self.genealogy)
+        target = target_of(devices[0].platform)
+        variant = variant_for(checked.kind, checked.n_types, target, n_paths, checked.events, self.genealogy)
         worker = _Worker(self, checked.plan, variant)
         if n_paths * (checked.events + checked.work) <= variant.events / 4 and n_paths <= variant.paths:
             return worker.draw(Job(first_path, n_paths, 0, checked.cells))
@@ -87,6 +89,13 @@ class Run(NamedTuple):
         count = _multiple_above(n_paths / max(int(1 / max(load, 1 / variant.paths)), 1), threads)
         for first, end in _even_cuts(n_paths, min(count, n_paths)):
             yield Job(first_path + first, end - first, 0, cells)
+
+
+def look_ahead(key: Array, start: Start, genealogy: bool, plan: Plan) -> None:
+    """Compile the engine while the plan, of these shapes, is compiled; unless its values may decide how."""
+    (device, *others), kind = _devices(), type(start)
+    if device.platform == "cpu" and not others and is_threefry(key):
+        prepare(variant_for(kind, plan.window.n_types, target_of("cpu"), 1, 0, genealogy), kind, plan)
 
 
 class _Worker(NamedTuple):

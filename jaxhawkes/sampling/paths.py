@@ -14,7 +14,7 @@ from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling import traced, untraced
-from jaxhawkes.sampling.jobs import MOST_PENDING
+from jaxhawkes.sampling.jobs import MOST_PENDING, look_ahead
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.planning import as_key, as_start, make_plan, plan_or_request, spend
 from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request
@@ -51,7 +51,8 @@ def sample(
     """
     key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
     if max_pending is None and is_concrete(key, model, horizon, start):
-        checked = make_plan(model, horizon, start, max_events, max_work).admit(1)
+        ahead = partial(look_ahead, key, start, bool(genealogy))
+        checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead).admit(1)
         return untraced.path(key, checked, as_capacity(capacity), bool(genealogy))
     plan = plan_or_request(model, horizon, start, max_events, max_work)
     return draw_path(key, type(start), plan, capacity, bool(genealogy), max_pending)
@@ -79,7 +80,8 @@ def sample_counts(
     horizon = as_duration("horizon", edges[-1])
     known = edges if is_concrete(edges) else np.zeros(0)
     if max_pending is None and is_concrete(key, model, edges, start):
-        checked = make_plan(model, horizon, start, max_events, max_work)
+        ahead = partial(look_ahead, key, start, False)
+        checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead)
         if checked.events <= untraced.MOST_EVENTS_TO_COUNT:
             return untraced.counts(key, checked.admit(1, known), known, model.n_types)
     plan = plan_or_request(model, horizon, start, max_events, max_work, known)

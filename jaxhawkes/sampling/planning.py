@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.options import quick_to_compile
-from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.programs import Meanwhile, kept
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain
 from jaxhawkes.engine.draws import is_threefry
@@ -99,17 +99,18 @@ def make_plan(
     max_work: Any,
     n_paths: int = 1,
     shared: bool = True,
+    meanwhile: Meanwhile = None,
 ) -> Checked:
     """The plan of concrete arguments, which is yet to `admit` the run. Any other fault raises an error.
 
     If `shared`, it is for the program that untraced calls share. The last one is kept, since checking and
-    planning take longer than a short path.
+    planning take longer than a short path. If planning has to be compiled, `meanwhile` gets the plan's shapes.
     """
     global _latest
     mark, known = fingerprint((model, horizon, start, max_events, max_work, int(shared))), _latest
     if mark is None or known is None or mark != known[0] or _needs_tightening(known[1], n_paths):
         request = evaluate_now(make_request, model, horizon, start, max_events, max_work)
-        known = mark, _checked(request, n_paths, shared)
+        known = mark, _checked(request, n_paths, shared, meanwhile)
         _latest = None if mark is None else known
     return known[1]
 
@@ -165,15 +166,16 @@ def _needs_tightening(checked: Checked, n_paths: int) -> bool:
     return beyond and _is_transient(checked.kind) and not checked.tight
 
 
-def _checked(request: Request, n_paths: int, shared: bool) -> Checked:
+def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile = None) -> Checked:
     given, kind, limits = request, type(request.start), (float(request.max_events), float(request.max_work))
     d = size_class(request.model.n_types) if shared else request.model.n_types
     if shared:
         start = jax.tree.map(np.asarray, request.start._padded(d))
         request = request._replace(model=padded_to(request.model, d), start=start)
+    planner = partial(_plan, meanwhile=meanwhile and (lambda shapes: meanwhile(shapes[0])))
     for tight in (False, True):
         # A close estimate is as costly to compile as all the rest, and is seldom needed.
-        plan, codes, estimates = evaluate_now(_plan, request, np.float32(max(n_paths, 1)), tight, shared)
+        plan, codes, estimates = evaluate_now(planner, request, np.float32(max(n_paths, 1)), tight, shared)
         (code, cells, loose), (events, work, unresolved) = (
             np.asarray(codes).tolist(),
             np.asarray(estimates).tolist(),

@@ -15,7 +15,7 @@ from jaxhawkes.backend.lanes import write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.programs import kept
-from jaxhawkes.backend.targets import Target, trace_for
+from jaxhawkes.backend.targets import Target, trace_for, tracing_for
 from jaxhawkes.core.pytrees import evaluate_now, lenient
 from jaxhawkes.engine.batch import Batch, Paths, Space, space_for
 from jaxhawkes.engine.loop import run_batch
@@ -23,7 +23,6 @@ from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger, type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, Shape, most_paths, power_of_two, shape_for
 from jaxhawkes.engine.tables import Window
-from jaxhawkes.sampling.planning import Checked
 from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
@@ -59,16 +58,19 @@ class Output(NamedTuple):
     """On a CPU the host orders the log, which is quicker and leaves less to compile."""
 
 
-def variant_for(checked: Checked, target: Target, n_paths: int, genealogy: bool) -> Variant:
+def variant_for(
+    kind: type[Start], n_types: int, target: Target, n_paths: int, events: float, genealogy: bool
+) -> Variant:
+    """For a run whose paths expect so many events each."""
     room, paths = SIZES[target].chunk_events, SIZES[target].chunk_paths
     # An accelerator sorts and copies all of its room, so there the room follows the run, in steps of eight.
-    needed = max(_SMALLEST_ON_ACCELERATOR, n_paths * max(checked.events / FILL, 8))
+    needed = max(_SMALLEST_ON_ACCELERATOR, n_paths * max(events / FILL, 8))
     while target is Target.ACCELERATOR and room // 8 >= needed:
         room, paths = room // 8, room // 64
     if genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
-        room = max(room, min(power_of_two(checked.events / FILL), MOST_ENTRIES))
-    starts = _SHARING if checked.kind in _SHARING else (checked.kind,)
-    return Variant(target, starts, genealogy, most_paths(checked.n_types, paths), room)
+        room = max(room, min(power_of_two(events / FILL), MOST_ENTRIES))
+    starts = _SHARING if kind in _SHARING else (kind,)
+    return Variant(target, starts, genealogy, most_paths(n_types, paths), room)
 
 
 @functools.lru_cache(2)
@@ -88,16 +90,12 @@ def drawn(
 
     Its arrays are used again afterwards, since clearing new ones takes longer than a short path.
     """
-    which, tables = variant.starts.index(kind), (plan.tables,)
     place = plan.budget.dtype, device or jax.config.jax_default_device
-    if len(variant.starts) > 1:
-        blanks = _blanks(plan.window.n_types, *place)
-        tables = *blanks[:which], plan.tables, *blanks[which + 1 :]
     # Each array that goes to the device costs as much as some steps, so the keys ride along.
-    numbers = np.concatenate([np.array([*job, which], np.uint32), keys.ravel()])
+    numbers = np.concatenate([np.array([*job, variant.starts.index(kind)], np.uint32), keys.ravel()])
     purpose = variant, plan.window.marks is None, place
     space = _take_spare(purpose) or evaluate_now(_new_space, variant, plan.window, device)
-    output = _draw(space, plan._replace(tables=tables, code=None), numbers, variant)
+    output = _draw(space, _for_all_starts(plan, kind, variant, place), numbers, variant)
     yield output
     if variant.pending is None and variant.events <= SIZES[Target.PLAIN_CPU].chunk_events:
         with _lock:
@@ -105,13 +103,30 @@ def drawn(
             del _spare[:-_MOST_SPARE_SPACES]
 
 
+def prepare(variant: Variant, kind: type[Start], plan: Plan) -> None:
+    """Begin to compile the program for a plan of these shapes."""
+    plan = _for_all_starts(plan, kind, variant, (plan.budget.dtype, jax.config.jax_default_device))
+    _draw.prepare(_shapes_of_space(variant, plan.window), plan, np.zeros(8, np.uint32), variant)
+
+
+def _for_all_starts(plan: Plan, kind: type[Start], variant: Variant, place: tuple[Any, Any]) -> Plan:
+    blanks = _blanks(plan.window.n_types, *place) if len(variant.starts) > 1 else (None,)
+    which = variant.starts.index(kind)
+    return plan._replace(tables=(*blanks[:which], plan.tables, *blanks[which + 1 :]), code=None)  # type: ignore[arg-type]
+
+
 def _take_spare(purpose: Any) -> Space | None:
     with _lock:
         return next((_spare.pop(k)[1] for k, (other, _) in enumerate(_spare) if other == purpose), None)
 
 
+def _shapes_of_space(variant: Variant, window: Window) -> Space:
+    with tracing_for(variant.target):
+        return space_for(variant.shape, window, variant.logger(window), own_settings=False)
+
+
 def _new_space(variant: Variant, window: Window, device: Any) -> Space:
-    shapes = space_for(variant.shape, window, variant.logger(window), own_settings=False)
+    shapes = _shapes_of_space(variant, window)
     numpy: Any = jnp if variant.target is Target.ACCELERATOR else np
     return jax.device_put(jax.tree.map(lambda x: numpy.zeros(x.shape, x.dtype), shapes), device)
 

@@ -1,6 +1,7 @@
 """The host side: any number of paths of any length, in NumPy arrays without padding."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concre
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.jobs import Run
+from jaxhawkes.sampling.jobs import Run, look_ahead
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.pieces import Piece, pieces_of
 from jaxhawkes.sampling.planning import as_key, as_start, check_foldable, make_plan, spend
@@ -115,9 +116,8 @@ def _prepare(
     n_paths, first_path = as_count("n_paths", n_paths, least=0), as_count("first_path", first_path, least=0)
     key, start = as_key(key), as_start(start)
     check_foldable(key)
-    checked = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work, n_paths).admit(
-        n_paths
-    )
+    ahead, horizon = partial(look_ahead, key, start, bool(genealogy)), as_duration("horizon", horizon)
+    checked = make_plan(model, horizon, start, max_events, max_work, n_paths, meanwhile=ahead).admit(n_paths)
     if first_path + n_paths > 2**32:
         raise HawkesError(
             f"first_path + n_paths is {first_path + n_paths}; one key has 2³² paths. Use another key for more."

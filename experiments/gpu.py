@@ -5,11 +5,9 @@
 
 Nothing is run, so this says nothing of speed. A kernel is a fused operation; copies, sorts and calls to libraries
 are the other launches. The GPU waits for the host at each conditional, and at each turn of a loop whose number of
-turns depends on the data. The step is the loop with the most kernels outside its inner loops, and its figures
-include those loops.
+turns depends on the data. The step is the engine's loop of that name, or for `tune` the deepest loop.
 
-The arrays of a sort are counted before compiling. XLA can choose its radix sort only with a GPU present; here it
-warns, and falls back on a sorting network with one more array.
+The arrays of a sort are counted before compiling, as XLA can choose its radix sort only with a GPU present.
 """
 
 import argparse

@@ -50,6 +50,7 @@ def mixture(weights, power_law=(0.5, 0.1, 3.0)):
     return jh.Mixture(weights, families)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ratio", [0.01, 0.6, 0.99])
 @pytest.mark.parametrize(
     ("build", "mgf", "limit"),

@@ -134,6 +134,7 @@ def _all_three(model, eta):
 _gradients = jax.jit(jax.jacrev(_all_three, (0, 1)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("build", [lambda: jh.load_model("paper_5d"), reducible], ids=["paper_5d", "reducible"])
 def test_gradients_in_eta_and_in_the_model_agree_with_finite_differences(build):
     """Along one random direction for each parameter. Steps are relative, so zeros stay zeros."""
@@ -150,6 +151,7 @@ def test_gradients_in_eta_and_in_the_model_agree_with_finite_differences(build):
         np.testing.assert_allclose(np.tensordot(gradient, direction, direction.ndim), differences, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_second_derivative_of_the_cgf_is_the_variance_of_the_total_birth_time():
     """B is a sum of N - 1 delays, where the size N has Borel's law."""
     ratio, decay = 0.6, 2.0

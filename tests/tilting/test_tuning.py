@@ -67,6 +67,7 @@ def test_random_sparse_models_of_extreme_scales_are_tuned_to_a_minimum(x64):
             assert float(jh.complexity(model, best.eta * factors)) >= best.cost * (1 - 1e-9)
 
 
+@pytest.mark.thorough
 def test_an_optimiser_with_a_line_search_reaches_the_same_cost(x64):
     best = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1e6)), optax.lbfgs())
     assert best.converged
@@ -90,6 +91,7 @@ def test_optimisers_with_keywords_of_their_own(x64, optimizer):
     assert float(best.cost) / OneType.exponential(0.2, 1).least_cost() == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_diverging_optimiser_stays_in_the_domain_and_says_that_it_failed(x64):
     best, exact = jh.tune(jh.Hawkes(1.0, 0.2, jh.Exponential(1.0)), optax.sgd(1e12)), OneType.exponential(0.2, 1)
     eta = float(best.eta[0])
@@ -97,6 +99,7 @@ def test_a_diverging_optimiser_stays_in_the_domain_and_says_that_it_failed(x64):
     assert float(best.cost) == pytest.approx(exact.cost(eta))
 
 
+@pytest.mark.thorough
 def test_it_maps_over_models_under_grad_and_marks_the_bad_ones(x64):
     def tuned(ratio):
         best = jh.tune(jh.Hawkes(1.0, ratio, jh.Exponential(1.0)))

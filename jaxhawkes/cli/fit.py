@@ -58,7 +58,7 @@ def _window(options: argparse.Namespace, rows: Rows | Events, events: Events) ->
     origin = events.origin if isinstance(events.origin, np.datetime64) else f"{events.origin or 0:.15g}"
     if isinstance(events.unit, str) and isinstance(events.origin, float) and events.origin:
         origin = f"second {origin}"
-    unit = "" if events.unit in (None, 1) else f"; unit of time: {unit_in_words(events.unit)}"  # type: ignore[arg-type]
+    unit = "" if events.unit in (None, 1) else f"; unit of time: {unit_in_words(events.unit)}"
     end = ", to the last event" if options.end is None and isinstance(rows, Rows) else ""
     return f"Window of length {events.horizon:.7g} from {origin}{end}{unit}"
 

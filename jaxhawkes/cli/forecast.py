@@ -150,7 +150,7 @@ def _report(
     options: argparse.Namespace, rows: Rows | Events, matched: Matched, model: Hawkes, cells: list[list[str]]
 ) -> str:
     events = matched.events
-    unit = "" if matched.unit in (None, 1) else f" (unit of time: {unit_in_words(matched.unit)})"  # type: ignore[arg-type]
+    unit = "" if matched.unit in (None, 1) else f" (unit of time: {unit_in_words(matched.unit)})"
     last = ", the last event" if options.end is None and isinstance(rows, Rows) else ""
     path = len(events) - 1 if options.from_path is None else options.from_path
     header = ["type", "mean", *(f"{100 * level:g}%" for level in _LEVELS), "P(any)"]
@@ -187,5 +187,5 @@ def _draw(
         fans.draw_fan(ax, ago[own], min(span, 2 * options.horizon), counts.steps[:, j], options.horizon, f"C{j}")
         if events.n_types > 1 or events.names:
             ax.set_title(names[j], fontsize=10, parse_math=False, usetex=False)
-    unit = "" if matched.unit in (None, 1) else f" (unit: {unit_in_words(matched.unit)})"  # type: ignore[arg-type]
+    unit = "" if matched.unit in (None, 1) else f" (unit: {unit_in_words(matched.unit)})"
     ax.set_xlabel(f"time since {_now(events).removeprefix('time ')}{unit}", parse_math=False, usetex=False)

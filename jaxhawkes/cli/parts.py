@@ -21,7 +21,7 @@ def unit_in_words(unit: float | str) -> str:
 
 def in_words(model: Hawkes) -> Iterator[str]:
     if model.unit not in (None, 1):
-        yield f"Unit of time: {unit_in_words(model.unit)}"  # type: ignore[arg-type]
+        yield f"Unit of time: {unit_in_words(model.unit)}"
     if (marks := model.marks) is not None:
         names = inspect.signature(type(marks)).parameters
         listed = ", ".join(f"{name} {_values(getattr(marks, name))}" for name in names)

@@ -42,8 +42,9 @@ def run(options: argparse.Namespace) -> None:
             max_work=options.max_work,
         )
         with outputs.event_writers(file, options.out, model, options.horizon, model.unit) as writers:
+            writers += [summary, *timelines]
             for piece in pieces:
-                for writer in (summary, *timelines, *writers):
+                for writer in writers:
                     writer.add(piece)
         report = _report(options, model, start, summary)
         if figure is not None:

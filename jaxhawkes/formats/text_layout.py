@@ -100,7 +100,7 @@ def _delimiter(head: bytes) -> str:
     body = [line.strip() for line in lines if kind_of(line.strip()) != "text"]
     if 2 * len(body) >= len(lines) and _is_one_column(lines, body):
         return _NONE
-    splitting = []
+    splitting: list[str] = []
     for delimiter in ("\t", ";", "|", ",", SPACE):
         try:
             sample = list(islice(rows(head, delimiter), 200))

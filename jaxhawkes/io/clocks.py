@@ -128,7 +128,7 @@ def window(times: Times, start: Any, end: Any, unit: Any, day_first: bool | None
         reasons = [f"{name}={shown(given[name])}" for name, bound in bounds.items() if isinstance(bound, Instants)]
         if not reasons and not isinstance(unit, str):
             return _on_numbers(times, bounds, unit or 1.0)
-        per_second = unix_scale(times if len(times) else bounds["start"])  # type: ignore[arg-type]
+        per_second = unix_scale(times if len(times) else bounds["start"])
         if per_second is None:
             raise HawkesError(
                 f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={unit!r}'])[0]} means "

@@ -69,7 +69,7 @@ class _Columns:
     def add(self, piece: "Piece") -> None:
         self._append("times", piece.times)
         self._append("types", piece.types)
-        if "marks" in self._files:
+        if piece.marks is not None:
             self._append("marks", piece.marks)
         work = np.array(piece.work, np.int64)
         work[:1] += self._work_of_open_path

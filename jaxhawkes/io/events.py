@@ -105,7 +105,7 @@ def as_events(
             raise HawkesError(
                 f"There are {len(time.values):,} times and {len(column.values):,} {name}; give one for each event."
             )
-    rows = _rows(time, *map(columns.get, given), names=names, numbered=True)  # type: ignore[misc]
+    rows = _rows(time, *map(columns.get, given), names=names, numbered=True)
     return in_window(rows, start, end, unit)
 
 
@@ -126,7 +126,7 @@ def read_file(file: Any, *, time: Any, type: Any, mark: Any, path: Any, day_firs
         labels, marks = ([i for i in part if i is not None] for part in ([found.type, found.path], [found.mark]))
         columns: dict[Any, Column] = table.read(found.time, labels, marks)
         time_column, ours = _joined([columns[i] for i in found.time]), roles.is_ours(table)
-        rows = _rows(time_column, *map(columns.get, found[1:]), numbered=ours, day_first=day_first)  # type: ignore[misc]
+        rows = _rows(time_column, *map(columns.get, found[1:]), numbered=ours, day_first=day_first)
     except HawkesError as error:
         raise HawkesError(f"{getattr(file, 'name', 'The file') if is_open else file}: {error}") from None
     if guessed_encoding and (odd := [name for name in rows.names or () if not name.isascii()]):
@@ -210,7 +210,8 @@ def _rows(
         raise HawkesError(f"names lists {len(names)} types, so types must say which each event has.")
     types = (zeros, 1, names) if type is None else numbering.number_types(type, names, numbered)
     marks = None if mark is None else numerals.numbers(mark, _MARK_RULE)
-    return Rows(times, *types, marks, *((zeros, 1) if path is None else numbering.number_paths(path, numbered)))
+    paths, n_paths = (zeros, 1) if path is None else numbering.number_paths(path, numbered)
+    return Rows(times, *types, marks, paths, n_paths)
 
 
 def _joined(parts: list[Column]) -> Column:

@@ -44,6 +44,7 @@ def draw_counts_so_far(ax: "Axes", events: Events, residuals: np.ndarray) -> Non
     unit = f" (unit: {events.unit})" if isinstance(events.unit, str) else ""
     ax.set_xlabel(f"time{unit}{', with the paths end to end' * (len(events) > 1)}", parse_math=False)
     ax.set(ylabel="events so far", xlim=(0, grid[-1]), ylim=(0, None))
+    ax.locator_params(axis="x", nbins=5)
     add_legend(ax, [*lines, *expected], [*labels, "the model"])
 
 

@@ -65,6 +65,7 @@ def test_one_exponential_type_has_the_variance_of_hawkes_1971(ratio, decay, hori
     ],
     ids=["exponential", "exponentials", "gamma", "heavy", "tapered", "histogram", "mixture"],
 )
+@pytest.mark.thorough
 def test_the_mean_is_the_stationary_rate_for_every_kernel(build):
     law = count_law(jh.Hawkes(BASELINE, BRANCHING, build()), 0.8)
     rates = np.linalg.solve(np.eye(3) - BRANCHING.T, BASELINE)
@@ -109,6 +110,7 @@ def test_figures_of_that_solver_with_marks_and_with_a_profile():
     ],
     ids=["infinite variance", "pareto", "gamma"],
 )
+@pytest.mark.thorough
 def test_parents_with_marks_and_childless_children_leave_a_window_empty_as_a_double_integral_says(
     build, law, impact
 ):
@@ -144,6 +146,7 @@ def test_the_mean_under_a_profile_is_that_of_the_renewal_equation(kind, factors,
     assert mean_counts(model, 2.0, **options) == pytest.approx([expected], rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_chance_of_no_event_has_the_gradient_of_a_closed_form():
     """log P is linear in the baseline, and time has no unit of its own."""
     model = jh.Hawkes(0.9, 0.6, jh.PowerLaw(1.8, 0.3), marks=jh.GammaMarks(2.0, 1.0))

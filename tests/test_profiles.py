@@ -1,6 +1,7 @@
 """Profiles against NumPy, the tables that the engine reads, and bad parameters."""
 
 import re
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +11,13 @@ from scipy import integrate
 
 import jaxhawkes as jh
 from jaxhawkes.model import is_valid
-from tests.kernels.compiling import quick_jit
+from tests.kernels.compiling import in_both_precisions, quick_jit
 
 EDGES = np.array([-1.5, -0.5, 0.25, 1.0, 2.5])
 STEPS = np.array([[2.0, 0.0, 0.5, 0.0], [0.25, 0.0, 0.75, 0.5]])
 LINES = np.array([[3.0, 0.0, 0.0, 2.0, 1.0], [0.5, 0.0, 0.0, 0.0, 0.75]])
 BASELINE = np.array([1.0, 3.0])
 TIMES = np.arange(-9, 9, 1 / 16) + 1 / 32
-
-EACH_PROFILE = pytest.mark.parametrize(
-    ("kind", "factors", "precision"),
-    [
-        pytest.param(
-            kind,
-            factors,
-            precision,
-            id=f"{kind.__name__}, {form}, {precision}",
-            marks=() if (kind, form, precision) == (jh.Periodic, "lines", "float32") else pytest.mark.thorough,
-        )
-        for kind in (jh.Periodic, jh.Piecewise)
-        for form, factors in (("steps", STEPS), ("lines", LINES))
-        for precision in ("float32", "float64")
-    ],
-    indirect=["precision"],
-)
 
 
 def values(kind, factors, t):
@@ -55,8 +39,9 @@ def with_profile(profile):
     return jh.Hawkes(BASELINE, [[0.5, 0.25], [0.0, 0.0]], jh.Exponential(2.0), profile=profile)
 
 
-@EACH_PROFILE
-def test_values_integrals_and_the_engines_tables(kind, factors, precision):
+@in_both_precisions("case", product(["Periodic", "Piecewise"], ["steps", "lines"]), quick=[("Periodic", "lines")])
+def test_values_integrals_and_the_engines_tables(case, precision):
+    kind, factors = getattr(jh, case[0]), STEPS if case[1] == "steps" else LINES
     uniforms = (np.arange(200) + 0.5) / 200
 
     @quick_jit
@@ -95,10 +80,13 @@ def test_a_step_holds_its_left_edge_and_shared_factors_have_one_column():
 
 @pytest.mark.thorough
 def test_a_time_that_has_lost_its_phase_gets_a_uniform_one():
-    tables = jax.tree.map(lambda x: x[None], jh.Periodic([0, 1, 4], [2.0, 1.0])._tables(np.ones(1)))
-    uniforms = (jnp.arange(8) + 0.5) / 8
+    @quick_jit
+    def shares(profile, time):
+        tables = jax.tree.map(lambda x: x[None], profile._tables(np.ones(1)))
+        return tables.share_at(None, jnp.zeros(8, int), jnp.full(8, time), (jnp.arange(8) + 0.5) / 8)
+
     for time, expected in [(-400.5, [0.5] * 8), (-1e9, [1] * 2 + [0.5] * 6), (-np.inf, [1] * 2 + [0.5] * 6)]:
-        assert tables.share_at(None, jnp.zeros(8, int), jnp.full(8, time), uniforms).tolist() == expected
+        assert shares(jh.Periodic([0, 1, 4], [2.0, 1.0]), time).tolist() == expected
 
 
 @pytest.mark.thorough

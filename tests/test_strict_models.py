@@ -11,8 +11,11 @@ from tests.marks.cases import LogNormal
 
 @pytest.fixture(autouse=True)
 def strict():
+    """These tests compile much and run little, so they do without optimising."""
+    jax.config.update("jax_disable_most_optimizations", True)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def kernels():

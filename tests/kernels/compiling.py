@@ -1,8 +1,9 @@
-"""A `jit` that compiles in half the time, as compiling is most of what these tests cost."""
+"""Compiling is most of what these tests cost, so they compile quickly, and by default only a few cases."""
 
 import functools
 
 import jax
+import pytest
 
 _SHORTCUTS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
@@ -23,3 +24,18 @@ def quick_jit(function, optimise=False):
     return jax.jit(
         function, compiler_options=options | ({} if optimise else {"xla_backend_optimization_level": 0})
     )
+
+
+def in_both_precisions(argument, cases, quick=()):
+    """Runs a test for each case in each precision. All are `thorough`, but for the `quick` cases in float32."""
+    parameters = [
+        pytest.param(
+            case,
+            precision,
+            id=", ".join([*(case if isinstance(case, tuple) else [case]), precision]),
+            marks=() if case in quick and precision == "float32" else pytest.mark.thorough,
+        )
+        for case in cases
+        for precision in ("float32", "float64")
+    ]
+    return pytest.mark.parametrize((argument, "precision"), parameters, indirect=["precision"])

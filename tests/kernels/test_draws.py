@@ -12,7 +12,7 @@ from jaxhawkes.kernels import Gamma, PowerLaw
 from jaxhawkes.kernels import weights as mix
 from tests.kernels import reference
 from tests.kernels.cases import FAMILIES
-from tests.kernels.compiling import quick_jit
+from tests.kernels.compiling import in_both_precisions, quick_jit
 
 N_DRAWS = 2**15
 LEVELS = np.array([0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.97])
@@ -78,7 +78,7 @@ def distances(drawn, law, age):
     return found
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@in_both_precisions("name", FAMILIES, quick=["exponential", "power_law"])
 def test_draws_follow_their_laws_and_planted_errors_do_not(name, precision):
     family = FAMILIES[name]
     plain = family.kernel()
@@ -104,6 +104,7 @@ def test_draws_follow_their_laws_and_planted_errors_do_not(name, precision):
                 assert min(distances(stretched, laws[which], age).values()) > 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["gamma", "tapered_power_law"])
 def test_a_lane_ignores_the_others_even_if_they_are_invalid(name):
     family = FAMILIES[name]
@@ -125,6 +126,7 @@ def test_a_lane_ignores_the_others_even_if_they_are_invalid(name):
         np.testing.assert_allclose(np.asarray(together)[kept], np.asarray(alone)[kept], rtol=1e-4, atol=1e-30)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("value", [np.nan, -1.0, np.inf])
 def test_rejection_ends_on_invalid_parameters(value):
     for kernel in (Gamma(1.0, 1.0), PowerLaw(1.0, 1.0, 1.0)):
@@ -167,6 +169,7 @@ def test_a_choice_among_many_bins_follows_the_weights_and_skips_the_zeros(shared
     np.testing.assert_array_equal(picked, weights[index])
 
 
+@pytest.mark.thorough
 def test_nothing_is_late_beyond_the_last_bin():
     drawn = draw_everything(streams(0), one_pair(FAMILIES["histogram"].kernel(), 0), np.float64(3))
     assert drawn["share"] == 0

@@ -10,7 +10,7 @@ import pytest
 import jaxhawkes as jh
 from tests.kernels import reference
 from tests.kernels.cases import FAMILIES
-from tests.kernels.compiling import quick_jit
+from tests.kernels.compiling import in_both_precisions, quick_jit
 from tests.kernels.test_draws import N_DRAWS, distance, one_pair, streams
 
 
@@ -19,7 +19,7 @@ def attempt(pair, stream):
     return pair._envelope().attempt(stream)
 
 
-@pytest.mark.parametrize("name", ["gamma", "tapered_power_law"])
+@in_both_precisions("name", ["gamma", "tapered_power_law"], quick=["gamma", "tapered_power_law"])
 def test_accepted_attempts_follow_the_law_and_all_attempts_do_not(name, precision):
     family = FAMILIES[name]
     for row, law in enumerate(family.laws()):

@@ -9,7 +9,7 @@ from jaxhawkes.kernels import Gamma, PowerLaw
 from jaxhawkes.kernels.numerics import gauss_legendre
 from tests.kernels import reference
 from tests.kernels.cases import FAMILIES
-from tests.kernels.compiling import quick_jit
+from tests.kernels.compiling import in_both_precisions, quick_jit
 
 N_POINTS = 5
 """Every method is called at this many points for each pair, so that it compiles once."""
@@ -44,7 +44,7 @@ def check(kernel, laws, etas, ages, precision):
         np.testing.assert_allclose(cgf[2:, row], [law.cgf(eta) for eta in tilts[2:, row]], rtol, 1e-14)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@in_both_precisions("name", FAMILIES, quick=FAMILIES)
 def test_density_cdf_and_cgf(name, precision):
     family = FAMILIES[name]
     check(family.kernel(), family.laws(), family.etas(), family.ages(), precision)
@@ -85,6 +85,7 @@ def test_the_cgf_is_infinite_just_beyond_the_limit(name):
 
 
 @pytest.mark.parametrize("name", ["exponential_mixture", "gamma", "tapered_power_law", "histogram"])
+@pytest.mark.thorough
 def test_gradients_agree_with_finite_differences_and_hold_no_nan(name, x64):
     family = FAMILIES[name]
     kernel = quick_jit(type(family.kernel())._repaired)(family.kernel())

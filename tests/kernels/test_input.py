@@ -127,3 +127,25 @@ def test_vmap_over_finite_and_infinite_tapers():
     densities = quick_jit(jax.vmap(lambda taper: PowerLaw(2.0, 1.0, taper).density(0.0)))(np.array([1.0, inf]))
     # The first normaliser is 1 minus the Gompertz constant.
     np.testing.assert_allclose(densities, [1 / (1 - 0.596347362), 1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("weights", "decays"),
+    [
+        ([1, 1, -0.25], [1, 0.2, 5]),
+        ([1, -0.01], [2, 1]),
+        ([1, -2.01, 4 / 3], [1, 2, 3]),
+        ([2, -1e-6], [1e4, 1e-3]),
+    ],
+    ids=["at 0", "in the tail", "in a narrow dip", "slightly and late"],
+)
+def test_a_mixture_that_dips_below_0_is_refused_with_a_delay_at_which_it_does(weights, decays):
+    with pytest.raises(HawkesError, match="the density is negative at the delay") as raised:
+        Hawkes(1.0, 0.8, ExponentialMixture(weights, decays))
+    delay = float(re.search(r"delay (\S+),", str(raised.value))[1])
+    assert np.multiply(weights, decays) @ np.exp(-delay * np.array(decays)) < 0
+
+
+def test_a_mixture_may_touch_0(precision):
+    for weights, decays in [([1, 1, -0.24], [1, 0.2, 5]), ([1, -2, 4 / 3], [1, 2, 3])]:
+        assert Hawkes(1.0, 0.8, ExponentialMixture(weights, decays)).kernel.weights.min() < 0

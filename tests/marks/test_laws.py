@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxhawkes as jh
-from tests.kernels.compiling import quick_jit
-from tests.kernels.test_draws import N_DRAWS, distance
+from tests.kernels.compiling import in_both_precisions, quick_jit
+from tests.kernels.test_draws import N_DRAWS, distance, streams
 
 inf = np.inf
 
@@ -66,15 +66,6 @@ FAMILIES = {
     ),
     "gamma": (jh.GammaMarks, gamma, [(2.0, 1.0, 0.0), (0.3, 5.0, 0.1), (1.0, 0.01, 50.0), (400.0, 2.0, 0.0)]),
 }
-EACH_FAMILY = pytest.mark.parametrize(
-    ("name", "precision"),
-    [
-        pytest.param(name, precision, marks=() if precision == "float32" else pytest.mark.thorough)
-        for name in FAMILIES
-        for precision in ("float32", "float64")
-    ],
-    indirect=["precision"],
-)
 
 
 def built(name):
@@ -83,16 +74,22 @@ def built(name):
 
 
 @functools.partial(quick_jit, optimise=True)
+def draw_in_lanes(law, stream):
+    """`[plain or size-biased, draw, type]`, as the engine draws them."""
+    _, _, types = lanes = jnp.indices((2, N_DRAWS, *law._type_shape()), jnp.int32)
+    tables = jax.tree.map(lambda x: x[None], law._tables())
+    marks, _ = tables.draw(stream, (None, types.ravel()), lanes[0].ravel() == 1)
+    return marks.reshape(types.shape)
+
+
 def draw_both(law):
-    keys = jax.random.split(jax.random.key(0), N_DRAWS)
-    return jax.vmap(law.sample)(keys), jax.vmap(law.sample_weighted)(keys)
+    return jax.device_get(draw_in_lanes(law, streams(0, 2 * N_DRAWS * law._type_shape()[0])))
 
 
-@pytest.mark.thorough
-@EACH_FAMILY
+@in_both_precisions("name", FAMILIES)
 def test_plain_and_size_biased_draws_follow_their_laws(name, precision):
     law, references = built(name)
-    draws = jax.device_get(draw_both(law))
+    draws = draw_both(law)
     assert draws[0].dtype == precision
     for row, reference in enumerate(references):
         for weighted in (0, 1):
@@ -100,7 +97,7 @@ def test_plain_and_size_biased_draws_follow_their_laws(name, precision):
     assert distance(draws[0][:, 0], references[0].cdf(1)) > 1
 
 
-@EACH_FAMILY
+@in_both_precisions("name", FAMILIES, quick=FAMILIES)
 def test_impacts_densities_and_second_moments(name, precision):
     law, references = built(name)
     marks = np.transpose([reference.marks[reference.typical] for reference in references])
@@ -132,6 +129,14 @@ def test_gradients_agree_with_finite_differences(name, x64):
         np.testing.assert_allclose(getattr(gradient, field), (up - down) / step / 2, 1e-5, 1e-6, err_msg=field)
 
 
+@pytest.mark.thorough
+def test_sample_and_sample_weighted_draw_one_mark_for_each_type():
+    law, keys = jh.GutenbergRichter([2.0, 3.0], 1.0), jax.random.split(jax.random.key(0), 4096)
+    for method, rates in [(law.sample, [2, 3]), (law.sample_weighted, [1, 2])]:
+        draws = np.asarray(quick_jit(jax.vmap(method))(keys)) * rates
+        assert stats.kstest(draws.ravel(), "expon").pvalue > 1e-4
+
+
 def test_a_mark_is_in_range_up_to_rounding():
     def in_range(law, marks):
         types = np.zeros(len(marks), np.int32)
@@ -158,7 +163,7 @@ class TestEmpirical:
 
     @pytest.mark.thorough
     def test_draws(self, precision):
-        plain, biased = jax.device_get(draw_both(self.law()))
+        plain, biased = draw_both(self.law())
         for draws, chances in [(plain[:, 0], [2, 4, 2]), (biased[:, 0], [0, 2, 6]), (biased[:, 1], [4, 2, 2])]:
             counts = (draws[:, None] == [-1, 2, 5]).sum(0)
             assert counts.sum() == N_DRAWS

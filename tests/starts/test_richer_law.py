@@ -11,6 +11,7 @@ from scipy import stats
 import jaxhawkes as jh
 from jaxhawkes.engine.draws import Purpose
 from tests.drawing import LEVEL, REJECTED, mean_p_value
+from tests.kernels.compiling import in_both_precisions
 from tests.law import count_law, law_p_value
 from tests.marks.cases import LogNormal
 
@@ -57,7 +58,7 @@ CASES = [
     ("power law", "own", "piecewise lines"),
     ("tapered", "gamma", "no profile"),
 ]
-MARKED, _, PERIODIC = QUICK = CASES[:3]
+MARKED, _, PERIODIC = CASES[:3]
 PAST = [(NOW - 0.125, 0, 3.0), (NOW - 2.0, 1, 2.0), (NOW, 1, 1.0)]
 
 
@@ -65,20 +66,6 @@ def model_of(kernel, marks, profile):
     return jh.Hawkes(
         [0.7, 0.3], [[0.3, 0.5], [0.1, 0.3]], KERNELS[kernel](), marks=MARKS[marks](), profile=PROFILES[profile]()
     )
-
-
-def in_both_precisions(cases, quick=()):
-    parameters = [
-        pytest.param(
-            case,
-            precision,
-            id=", ".join([*case, precision]),
-            marks=() if case in quick and precision == "float32" else pytest.mark.thorough,
-        )
-        for case in cases
-        for precision in ("float32", "float64")
-    ]
-    return pytest.mark.parametrize(("case", "precision"), parameters, indirect=["precision"])
 
 
 def draw(model, start=None, horizon=HORIZON):
@@ -108,7 +95,7 @@ def law_of(case, burn_in=np.inf):
     return solved(model_of(*case), burn_in=burn_in)
 
 
-@in_both_precisions(CASES, QUICK)
+@in_both_precisions("case", CASES, quick=[MARKED, PERIODIC])
 def test_the_whole_law_under_each_start(case, precision):
     model = model_of(*case)
     history, options = history_of(model)
@@ -120,7 +107,7 @@ def test_the_whole_law_under_each_start(case, precision):
     assert law_p_value(events.counts(), laws[0]) < REJECTED
 
 
-@in_both_precisions([PERIODIC, ("tapered", "no marks", "piecewise lines")])
+@in_both_precisions("case", [PERIODIC, ("tapered", "no marks", "piecewise lines")])
 def test_the_tilted_start_under_a_profile(case, precision):
     model = model_of(*case)
     tuned = jh.tune(model)
@@ -194,3 +181,13 @@ def test_thinning_at_the_seeds_time_is_rejected():
 
     wrong = model._replace(profile=NeverThinned(model.profile.edges, model.profile.factors))
     assert law_p_value(draw(wrong, ThinnedAtTheSeed()).counts(), law_of(PERIODIC)) < REJECTED
+
+
+@pytest.mark.thorough
+def test_a_kernel_with_negative_weights():
+    model = jh.Hawkes(1.0, 0.8, jh.ExponentialMixture([1, 1, -0.24], [1, 0.2, 5]))
+    history = jh.History([-0.01, -0.5], [0, 0])
+    options = {"burn_in": 0.0, "past": [(-0.01, 0, None), (-0.5, 0, None)]}
+    assert law_p_value(draw(model, history).counts(), solved(model, **options)) > LEVEL
+    counts = draw(model).counts()
+    assert law_p_value(counts, solved(model)) > LEVEL and mean_p_value(counts, 5 * HORIZON) > LEVEL

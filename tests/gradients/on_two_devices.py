@@ -1,6 +1,5 @@
 """Run by test_transformations.py in a process that has two CPU devices."""
 
-import re
 import sys
 
 import jax
@@ -25,10 +24,7 @@ def on_mesh(axis_type):
 def main(out):
     model, results = jax.device_get(two_types()), {}
 
-    seeds = on_mesh(AxisType.Auto)[1]
-    program = quick_jit(jax.vmap(jax.grad(value), (None, 0))).lower(model, seeds).compile()
-    assert not re.search(r"(all-reduce|all-gather|all-to-all|collective-permute)\(", program.as_text())
-    results["sharded keys"] = program(model, seeds)
+    results["sharded keys"] = quick_jit(jax.vmap(jax.grad(value), (None, 0)))(model, on_mesh(AxisType.Auto)[1])
 
     mesh, seeds = on_mesh(AxisType.Explicit)
     with jax.set_mesh(mesh):

@@ -60,6 +60,14 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
                 "The model has no unit of time, and the file's times need one. Give it, as in --unit day."
             )
         return asked, 1.0
+    if not clocks.is_convertible(own):
+        if asked is None and (sampled or getattr(rows, "unit", None) == own):
+            return None, 1.0
+        if per_second is not None or isinstance(asked, str):
+            raise HawkesError(
+                f"The model's unit of time is {shown(own)}, which has no known length. Write it in the model's "
+                'file as a duration, such as "unit": "30 days".'
+            )
     if sampled and isinstance(own, float) and own != 1:
         if asked is None:
             raise HawkesError(

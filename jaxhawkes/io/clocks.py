@@ -74,9 +74,18 @@ def as_unit(unit: Any) -> float | str:
     return count if not word else word if count == 1 else f"{count:.15g} {word}"
 
 
+def is_convertible(unit: float | str | None) -> bool:
+    """False for a word of unknown length, such as "session", which a model may have as its unit."""
+    try:
+        as_unit(unit or 1.0)
+    except HawkesError:
+        return False
+    return True
+
+
 def length_of(unit: float | str | None) -> float:
-    """In seconds if it is a word, and otherwise on the clock that it is a number of."""
-    unit = as_unit(unit or 1.0)
+    """In seconds if it is a duration, and otherwise on the clock that it counts on."""
+    unit = as_unit(unit or 1.0) if is_convertible(unit) else 1.0
     if not isinstance(unit, str):
         return unit
     count, _, word = unit.rpartition(" ")
@@ -85,6 +94,8 @@ def length_of(unit: float | str | None) -> float:
 
 def converted(own: float | str | None, unit: Any) -> float | str:
     """`unit` for times that count in `own`. Beside a word, a number is one of seconds."""
+    if not is_convertible(own):
+        raise HawkesError(f"the times count in {shown(own)}, which has no known length. Ask for no other unit.")
     unit = as_unit(unit)
     if isinstance(unit, str) and not isinstance(own, str):
         raise HawkesError(

@@ -208,10 +208,10 @@ def _rows(
     times, zeros = clocks.read_times(time, day_first), np.zeros(len(time.values), np.int32)
     if type is None and names is not None and len(names) > 1:
         raise HawkesError(f"names lists {len(names)} types, so types must say which each event has.")
-    types = (zeros, 1, names) if type is None else numbering.number_types(type, names, numbered)
+    types, n_types, names = (zeros, 1, names) if type is None else numbering.number_types(type, names, numbered)
     marks = None if mark is None else numerals.numbers(mark, _MARK_RULE)
     paths, n_paths = (zeros, 1) if path is None else numbering.number_paths(path, numbered)
-    return Rows(times, *types, marks, paths, n_paths)
+    return Rows(times, types, n_types, names, marks, paths, n_paths)
 
 
 def _joined(parts: list[Column]) -> Column:

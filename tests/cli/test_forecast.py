@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -29,10 +30,11 @@ FILES = {
 def files(folder):
     for name, text in FILES.items():
         Path(name).write_text(text)
-    for name, unit in [("day", '"day"'), ("number", "24")]:
+    for name, unit in [("day", '"day"'), ("number", "24"), ("session", '"session"')]:
         Path(f"{name}.toml").write_text(f"version = 2\nunit = {unit}" + Path("model.toml").read_text())
     columns = {"times": np.array([24.0, 72]), "types": np.array([0, 1]), "offsets": np.array([0, 2])}
     jh.Events(**columns, work=np.zeros(1, int), n_types=2, horizon=96.0, unit="hour").save("hours.npz")
+    dataclasses.replace(jh.Events.load("hours.npz"), unit="session").save("sessions.npz")
 
 
 @pytest.fixture
@@ -86,6 +88,8 @@ def test_the_forecast_is_that_of_simulate_from_the_history(run, x64):
         ("number.toml hours.csv", [-2, 0], 6),
         ("number.toml hours.csv --unit 1", [-2, 0], 0.25),
         ("number.toml sampled.csv --unit 1", [-8.5, -6.5], 6),
+        ("session.toml sessions.npz --start 2 --end 100", [-76, -28], 6),
+        ("session.toml hours.csv --unit 24", [-2, 0], 6),
         ("model.toml hours.csv", [-48, 0], 6),
         ("model.toml dates.csv --unit day", [-2, 0], 6),
         ("model.toml empty.csv --start 0 --end 5", [], 6),
@@ -131,6 +135,8 @@ def test_the_picture_has_a_fan_for_each_type_under_its_plain_name(run, call):
         ("model.toml dates.csv", "no unit of time", "--unit day"),
         ("number.toml dates.csv", "cannot be converted", '"unit": "day"'),
         ("number.toml sampled.csv", "looks sampled", "--unit 24"),
+        ("session.toml dates.csv", "'session', which has no known length", "as a duration"),
+        ("day.toml sessions.npz", "'session', which has no known length", "no other unit"),
         ("model.toml strange.csv", "type 'hold'", "Check --type"),
         ("model.toml untyped.csv", "2 types", "--type"),
         ("model.toml gap.csv", "line 3", "delete that row"),

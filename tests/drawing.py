@@ -39,9 +39,8 @@ def paths_of(keys, model, horizon, start, capacity, genealogy=False):
 
 def window_counts(model, start, horizon=1.0, seed=0):
     """The counts `[path, type]` of 50,000 paths, and their work."""
-    counts = counts_of(keys(50_000, seed), model, jnp.array([0, horizon], float), start)
-    assert counts.ok.all(), counts.status.message
-    return np.asarray(counts.values)[:, 0], np.asarray(counts.work)
+    events = jh.simulate(jax.random.key(seed), model, horizon, 50_000, start=start)
+    return events.counts(), events.work
 
 
 def asymmetric(kernel=None):

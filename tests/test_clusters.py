@@ -10,6 +10,7 @@ from tests.drawing import LEVEL, REJECTED, asymmetric, keys, mean_p_value, paths
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.thorough
 def test_clusters_of_each_root_type():
     model, n = asymmetric(), 30_000
     draw = quick_jit(jax.vmap(lambda key, root: jh.sample_cluster(key, model, root, capacity=128)))

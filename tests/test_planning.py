@@ -13,7 +13,7 @@ from tests.drawing import asymmetric
 
 def plan(model=None, horizon=1.0, start=None, max_events=1e9, n_paths=1):
     model, start = model or asymmetric(), start or jh.Ancestral()
-    return make_plan(model, as_duration("horizon", horizon), start, max_events, 1e9, n_paths)
+    return make_plan(model, as_duration("horizon", horizon), start, max_events, 1e9, n_paths).admit(n_paths)
 
 
 def test_equal_values_share_a_plan():
@@ -36,9 +36,9 @@ def test_other_values_have_another(change):
 
 def test_another_precision_has_another():
     model = jax.tree.map(np.asarray, asymmetric())
-    assert plan(model).events.dtype == np.float32
+    assert plan(model).plan.proposals.dtype == np.float32
     with jax.enable_x64(True):
-        assert plan(model).events.dtype == np.float64
+        assert plan(model).plan.proposals.dtype == np.float64
 
 
 def test_a_numpy_parameter_that_is_changed_in_place_is_noticed():
@@ -73,7 +73,7 @@ def test_a_plan_outlives_the_arrays_of_its_model():
     for leaf in jax.tree.leaves(model):
         leaf.delete()  # As donating them would.
     assert plan(horizon=3.0) is kept
-    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(kept))
+    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(kept.plan))
 
 
 @pytest.mark.thorough

@@ -1,5 +1,7 @@
 """Bad arguments to the samplers are refused at once, with the value and the way out."""
 
+import os
+import re
 import subprocess
 import sys
 
@@ -8,8 +10,6 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.planning import make_plan
-from tests.drawing import asymmetric
 
 
 def one_type(branching):
@@ -78,14 +78,39 @@ def test_too_many_types():
         jh.simulate(jax.random.key(0), model, 1.0)
 
 
-@pytest.mark.filterwarnings("error")
-def test_float32_warns_when_it_cannot_resolve_the_delays():
-    def plan(horizon):
-        make_plan(asymmetric(), jax.numpy.asarray(horizon), jh.Ancestral(), 1e9, 1e9)
+@pytest.mark.parametrize(("branching", "horizon"), [(1.01, 1000.0), (1.0, 1e4), (2.0, 20.0), (0.9999, 1e4)])
+def test_the_estimate_for_an_empty_start_is_close_and_on_the_high_side(branching, horizon, x64):
+    growth = branching - 1  # The mean rate solves m' = growth · m + 1, from m = 1.
+    mean = horizon + horizon**2 / 2
+    if growth:
+        mean = (branching * np.expm1(growth * horizon) / growth - horizon) / growth
+    with pytest.raises(jh.HawkesError, match="up to about") as error:
+        jh.simulate(jax.random.key(0), one_type(branching), horizon, start=jh.Empty(), max_events=1e6)
+    assert mean <= float(re.search(r"about (\S+) events", str(error.value))[1]) <= 1.15 * mean
 
-    plan(100.0)
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        plan(1e6)
+
+@pytest.mark.parametrize("key", [np.zeros((300, 300)), list(range(1000)), "0"], ids=["array", "list", "text"])
+def test_an_odd_argument_is_shown_whole_or_by_its_kind(key):
+    with pytest.raises(
+        jh.HawkesError, match=r"key is (an array of float64 with|a list of length 1000|'0')"
+    ) as error:
+        jh.sample(key, one_type(0.5), 1.0)
+    assert "vmap" not in str(error.value) and "..." not in str(error.value)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+def test_a_forked_pool_gets_an_error_and_does_not_hang():
+    code = """if True:
+        import multiprocessing, jax, numpy, jaxhawkes as jh
+        model = jh.load_model("paper_2d")
+        def size(seed):
+            return len(jh.simulate(jax.random.key(seed), model, 1.0).times)
+        size(0)
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.map(size, [1])"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert 'get_context("spawn")' in result.stderr
 
 
 def test_importing_changes_no_setting():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
+from jaxhawkes.sampling import shared_program
 from tests.drawing import assert_same_paths, asymmetric, counts_of, keys, paths_of, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -100,6 +101,7 @@ def test_a_chunk_that_overflows_is_drawn_again():
         np.testing.assert_allclose(np.asarray(grid.times[k])[filled], events.times, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_scan_inside_a_function_under_grad():
     all_keys = keys(N)
 
@@ -110,7 +112,8 @@ def test_scan_inside_a_function_under_grad():
 
         return jax.lax.scan(step, 0.0, all_keys)
 
-    gradient, paths = quick_jit(jax.grad(loss, has_aux=True))(1.0)
+    with pytest.warns(UserWarning, match="expectation.*stop_gradient"):
+        gradient, paths = quick_jit(jax.grad(loss, has_aux=True))(1.0)
     assert_same_paths(paths, reference())
     assert gradient == 2 * paths.size.sum()
 
@@ -122,13 +125,21 @@ def test_a_program_of_nothing_but_constants():
     assert_same_paths(path, at(reference(jh.Empty(2.0)), 3))
 
 
-def test_new_values_do_not_compile_again():
-    compiled = []
+@pytest.fixture
+def compiled():
+    """The names of the programs that are lowered, and so are compiled or looked up by JAX."""
+    names = []
 
-    def note(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(event)
+    def note(event, *_, fun_name=None, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
 
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+def test_new_values_do_not_compile_again(compiled):
     def draw_all(key, model, horizon, n_paths):
         jh.sample(key, model, horizon)
         paths_of(keys(N), model, horizon, jh.Ancestral(), 64)
@@ -136,14 +147,39 @@ def test_new_values_do_not_compile_again():
 
     first, second = (keys(N)[0], scaled(1.0), 2.0, 3000), (keys(N)[1], scaled(0.7), 3.5, 70_000)
     draw_all(*first)
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        draw_all(*second)
-        assert not compiled
-        jax.jit(lambda x: x + 1)(0)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+    compiled.clear()
+    draw_all(*second)
+    assert not compiled
+    jax.jit(lambda x: x + 1)(0)
+    assert compiled
+
+
+def test_untraced_calls_share_one_engine(monkeypatch):
+    key, three, programs, draw = keys(N)[0], asymmetric(), set(), shared_program._draw
+    four = jh.Hawkes(1.0, np.full((4, 4), 0.1), jh.Exponential(np.full((4, 4), 2.0)))
+    jh.simulate(key, three, 1.0)
+
+    def noted(*arguments):
+        leaves, structure = jax.tree.flatten(arguments[:-1])
+        programs.add((arguments[-1], structure, tuple(map(jax.typeof, leaves))))
+        return draw(*arguments)
+
+    monkeypatch.setattr(shared_program, "_draw", noted)
+    jh.simulate(key, three, 10.0, 10_000)
+    jh.simulate(key, three, 1e5)
+    jh.sample(key, three, 10.0, capacity=100, start=jh.Empty(1.0))
+    jh.sample_counts(key, four, [0, 1, 2])
+    jh.simulate(key, four, 1.0, 9, start=jh.History(-np.arange(1000.0), np.arange(1000) % 4))
+    assert len(programs) == 1
+
+
+def test_an_untraced_path_that_does_not_fit_is_like_a_traced_one():
+    expected = paths_of(keys(N), asymmetric(), HORIZON, jh.Ancestral(), 5)
+    for i in range(N):
+        path = jh.sample(keys(N)[i], asymmetric(), HORIZON, capacity=5)._replace(work=None)
+        for found, wanted in zip(*map(jax.tree.leaves, (path, at(expected, i)._replace(work=None))), strict=True):
+            assert isinstance(found, jax.Array)
+            np.testing.assert_allclose(found, wanted, 1e-12, strict=True)
 
 
 def test_a_path_that_does_not_fit_says_so_and_leaves_the_others_alone():
@@ -166,9 +202,10 @@ def test_without_a_capacity_the_same_key_gets_more_room():
     assert jh.sample(keys(3000)[large], model, 1.0).size == sizes[large]
 
 
+@pytest.mark.thorough
 def test_too_little_room_for_pending_events_is_reported():
-    model = jh.Hawkes(200.0, 3.0, jh.Exponential(1.0))
-    draw = partial(jh.sample_counts, model=model, edges=[0, 5.0], start=jh.Empty(), max_pending=0)
+    model = jh.Hawkes(200.0, 30.0, jh.Exponential(1.0))
+    draw = partial(jh.sample_counts, model=model, edges=[0, 0.4], start=jh.Empty(), max_pending=0)
     counts = quick_jit(draw)(jax.random.key(0))
     assert not counts.ok and (counts.values == -1).all() and "raise max_pending" in counts.status.message
 
@@ -201,6 +238,7 @@ def test_faults_known_only_at_run_time_end_the_loops(change, message):
         assert message in paths.status.message
 
 
+@pytest.mark.thorough
 def test_a_negative_delay_fails_the_draw():
     class Backwards(jh.Kernel):
         scale: jax.Array
@@ -208,8 +246,12 @@ def test_a_negative_delay_fails_the_draw():
         def sample(self, key):
             return self.scale * jax.random.normal(key)
 
-    counts = counts_of(keys(N), jh.Hawkes(5.0, 0.5, Backwards(1.0)), np.array([0, 1.0]), jh.Empty())
+    model = jh.Hawkes(5.0, 0.5, Backwards(1.0))
+    counts = counts_of(keys(N), model, np.array([0, 1.0]), jh.Empty())
     assert not counts.ok.any() and "negative or NaN delay" in counts.status.message
+    # In so short a window, only the start draws a delay.
+    with pytest.raises(jh.HawkesError, match="negative or NaN delay"):
+        jh.simulate(jax.random.key(0), model, 1e-9, start=jh.History([-1.0] * 99, [0] * 99))
 
 
 def test_nothing_to_draw():

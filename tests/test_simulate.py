@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.sampling import jobs
 from jaxhawkes.sampling.simulate import stream
-from tests.drawing import LEVEL, asymmetric, counts_of, keys, mean_p_value, paths_of
+from tests.drawing import LEVEL, asymmetric, keys, mean_p_value, paths_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -49,10 +50,17 @@ def test_genealogy_under_the_tilted_start():
 
 
 def test_many_jobs_on_any_number_of_threads(monkeypatch):
-    expected = counts_of(keys(150_000), asymmetric(), np.array([0, 2.0]), jh.Ancestral()).values[:, 0]
+    expected = np.vstack([simulate(2.0, 3000, first_path=first).counts() for first in range(0, 150_000, 3000)])
     for cores in (1, 3):
         monkeypatch.setattr(jobs, "usable_cores", lambda cores=cores: cores)
         np.testing.assert_array_equal(simulate(2.0, 150_000).counts(), expected)
+
+
+def test_the_threads_are_bounded_however_many_cores_there_are(monkeypatch):
+    threads, pool = [], jobs.ThreadPoolExecutor
+    monkeypatch.setattr(jobs, "usable_cores", lambda: 128)
+    monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda n, **options: threads.append(n) or pool(2, **options))
+    assert len(simulate(2.0, 50_000)) == 50_000 and threads == [16]
 
 
 def test_first_path_continues_a_run():
@@ -60,6 +68,7 @@ def test_first_path_continues_a_run():
     np.testing.assert_array_equal(rest.times, whole.times[whole.offsets[2000] :])
 
 
+@pytest.mark.thorough
 def test_a_long_path_is_drawn_in_stretches_and_merged():
     # Some delays span several stretches.
     model = asymmetric(jh.Exponential([[1.0, 1e-5, 2.0], [6.0, 2.0, 1.5], [0.8, 4.0, 5.0]]))
@@ -87,6 +96,16 @@ def test_bursts_too_dense_for_buckets_are_sorted():
     immigrants, children, _ = events.counts()[0]
     assert immigrants > 0 and children == pytest.approx(3000 * immigrants, rel=0.1)
     assert (np.diff(events.times) >= 0).all()
+
+
+@pytest.mark.parametrize("x64_is_on", [False, True], ids=["float32", "float64"])
+def test_one_event_may_have_very_many_children(x64_is_on):
+    with jax.enable_x64(x64_is_on):
+        model = jh.Hawkes(0.0, [[0, 7e4, 3e4], [0, 0, 0], [0, 0, 0]], jh.Exponential(np.ones((3, 3))))
+        counts = simulate(1.0, 40, model, start=jh.History([0.0], [0])).counts()[:, 1:]
+    means = np.array([7e4, 3e4]) * -np.expm1(-1)
+    assert mean_p_value(counts, means) > LEVEL
+    assert LEVEL < stats.chi2(counts.size).cdf(((counts - means) ** 2 / means).sum()) < 1 - LEVEL
 
 
 def test_no_paths():

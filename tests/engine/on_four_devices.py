@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxhawkes as jh
-from jaxhawkes.sampling import jobs
+from jaxhawkes.sampling import shared_program
 from tests.drawing import asymmetric, keys, quick_jit
 
 N, SPLIT = 64, PartitionSpec("paths")
@@ -47,10 +47,27 @@ def main(out):
         jax.shard_map(count, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT), sharded
     ).values
 
-    used, draw_job = set(), jobs._draw_job
-    jobs._draw_job = lambda key, *rest: used.update(key.devices()) or draw_job(key, *rest)
+    used, draw = set(), shared_program._draw
+    shared_program._draw = lambda space, *rest: used.update(space.ledger.devices()) or draw(space, *rest)
+    with jax.default_device(jax.devices()[2]):
+        chosen = jh.simulate(jax.random.key(0), model, 2.0, 50_000, start=jh.Empty()).counts()
+        assert used == jh.sample(jax.random.key(0), model, 2.0).times.devices() == {jax.devices()[2]}
     results["simulate"] = jh.simulate(jax.random.key(0), model, 2.0, 50_000, start=jh.Empty()).counts()
-    assert len(used) == 4
+    assert len(used) == 4 and np.array_equal(chosen, results["simulate"])
+
+    rich = jh.Hawkes(
+        model.baseline,
+        model.branching,
+        jh.Gamma(2.0, 3.0),
+        marks=jh.GammaMarks(2.0, 1.0),
+        profile=jh.Periodic([0, 1, 2], [1, 3]),
+    )
+    draw = jax.vmap(lambda key, model: jh.sample(key, model, 2.0, capacity=256), (0, None))
+    mapped = jax.shard_map(draw, mesh=mesh, in_specs=(SPLIT, PartitionSpec()), out_specs=SPLIT)
+    paths = jax.tree.map(np.asarray, run_apart(mapped, sharded, rich))
+    np.testing.assert_allclose(
+        paths.marks[paths.types >= 0], jh.simulate(jax.random.key(0), rich, 2.0, N).marks, 1e-4
+    )
     np.savez(out, **results)
 
 

@@ -1,6 +1,7 @@
-"""The code for accelerators exports, and run on a CPU it draws the same paths."""
+"""The code for every target draws the same paths, and that for accelerators exports."""
 
 import re
+import subprocess
 from functools import partial
 
 import jax
@@ -8,31 +9,23 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.backend import native
-from jaxhawkes.engine import sizing
+from jaxhawkes.backend import probe, targets
+from jaxhawkes.backend.targets import Target
+from jaxhawkes.sampling import jobs, shared_program
 from tests.drawing import assert_same_paths, asymmetric, keys, paths_of
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    """Returns a function after which everything is traced as it would be for a GPU."""
+def compile_as(monkeypatch):
+    """Returns a function after which everything is traced for that target."""
 
-    def switch():
-        monkeypatch.setattr(native, "by_platform", lambda *, cpu, other: other())
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    def switch(target):
+        for module in (targets, jobs):
+            monkeypatch.setattr(module, "target_of", lambda _: target)
         jax.clear_caches()
 
     yield switch
     jax.clear_caches()
-
-
-@pytest.mark.parametrize("start", [jh.Ancestral(), jh.Tilted()], ids=["ancestral", "tilted and tuned"])
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_export(start, platform):
-    exported = jax.export.export(_draw, platforms=[platform])(keys(8), asymmetric(), start)
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text and "stablehlo.sort" in text
-    assert not re.search("callback|lapack|xla_cpu|infeed|outfeed|stablehlo.(send|recv)", text)
 
 
 @jax.jit
@@ -41,35 +34,88 @@ def _draw(key, model, start):
     return jh.sample(key, model, 1.0, start=start, capacity=32).times
 
 
-def test_the_cpu_gets_one_machine_function_for_each_built_in_kernel():
+@pytest.mark.parametrize(
+    ("platform", "start"),
+    [
+        ("cuda", jh.Ancestral),
+        *(
+            pytest.param(*case, marks=pytest.mark.thorough)
+            for case in (("cuda", jh.Tilted), ("tpu", jh.Ancestral), ("tpu", jh.Tilted))
+        ),
+    ],
+)
+def test_export(platform, start, x64):
+    text = jax.export.export(_draw, platforms=[platform])(keys(8), asymmetric(), start()).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search("callback|lapack|xla_cpu|infeed|outfeed|stablehlo.(send|recv)", text)
+    assert not re.search("bitcast_convert.*f64", text)
+    assert {arrays.count("%") for arrays in re.findall(r'stablehlo\.sort"?\(([^)]*)\)', text)} == {2}
+
+
+@pytest.mark.thorough
+def test_the_cpu_gets_one_machine_function_for_each_built_in_law():
     kernels = [
         jh.ExponentialMixture([1, 1], [1, 2]),
         jh.Gamma(2, 1),
         jh.PowerLaw(2, 1),
         jh.Histogram([0, 1, 2], [1, 1]),
     ]
-    for kernel in (jh.Exponential(1.0), jh.Mixture([1, 1, 1, 1], kernels)):
-        traced = jax.make_jaxpr(partial(jh.sample_counts, edges=[0, 1]))(jax.random.key(0), asymmetric(kernel))
-        assert ("xla_cpu_small_call" in str(traced)) == (native._version() <= native._NEWEST_KNOWN)
+    models = [asymmetric(jh.Mixture([1, 1, 1, 1], kernels)), *map(jh.load_model, ("comcat_etas", "trading_day"))]
+    for model in models:
+        text = _draw.lower(keys(8), model, jh.Ancestral()).as_text()
+        assert text.count("xla_cpu_small_call") >= 3 if probe.hints_work() else "xla_cpu" not in text
 
 
+def test_the_switch_leaves_no_hint(monkeypatch):
+    monkeypatch.setenv(probe.SWITCH, "1")
+    lowered = jax.jit(lambda key: jh.sample_counts(key, asymmetric(), [0, 1])).lower(keys(1)[0])
+    assert not re.search("xla_cpu|inlineable|frontend_attributes", lowered.as_text())
+
+
+@pytest.mark.parametrize("status", [0, 1, -6])
+def test_a_newer_jax_gets_the_hints_only_after_a_trial(status, monkeypatch):
+    monkeypatch.delenv(probe.SWITCH, raising=False)
+    monkeypatch.setattr(probe, "_NEWEST_KNOWN", (0, 0))
+    monkeypatch.setattr(probe, "remembered", lambda _, trial: trial())
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: subprocess.CompletedProcess(command, status))
+    assert probe.hints_work() == (status == 0)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(jax.__version_info__[:2] > probe._NEWEST_KNOWN, reason="the hints are not known to work")
+def test_a_known_jax_passes_the_trial():
+    assert probe._passes_the_trial()
+
+
+@pytest.mark.thorough
 def test_large_tables_compile_on_several_cores(x64):
     """XLA would like to give each read of a large table to several threads."""
     d, rng = 400, np.random.default_rng(0)
     model = jh.Hawkes(1.0, np.full((d, d), 0.5 / d), jh.Exponential(1e3 + rng.random((d, d))))
-    counts = jh.sample_counts(jax.random.key(0), model, [0.0, 10.0], start=jh.Empty())
-    # 4,000 clusters, whose size has mean 2 and mean square 8; four standard deviations.
-    assert abs(counts.values.sum() - 8000) < 4 * np.sqrt(4000 * 8)
+    for max_pending in (None, 2**14):
+        counts = jh.sample_counts(jax.random.key(0), model, [0.0, 10.0], start=jh.Empty(), max_pending=max_pending)
+        # 4,000 clusters, whose size has mean 2 and mean square 8; four standard deviations.
+        assert abs(counts.values.sum() - 8000) < 4 * np.sqrt(4000 * 8)
 
 
 @pytest.mark.thorough
-def test_the_accelerators_code_draws_the_same_paths(as_accelerator, x64):
-    def draw():
-        return paths_of(keys(300), asymmetric(), 2.0, jh.Ancestral(), 64, True)
+@pytest.mark.parametrize("target", [Target.ACCELERATOR, Target.PLAIN_CPU], ids=lambda target: target.name)
+def test_another_targets_code_draws_the_same_paths(target, compile_as, monkeypatch, x64):
+    plain = asymmetric()
+    model = jh.Hawkes(plain.baseline, plain.branching, plain.kernel, marks=jh.GutenbergRichter(2.3, 0.9))
 
-    expected, width = draw(), sizing.shape_for(2**20, None).width
-    as_accelerator()
-    assert sizing.shape_for(2**20, None).width > 10 * width
-    paths = draw()
+    def draw():
+        events = jh.simulate(jax.random.key(0), model, 2.0, 65, genealogy=True)
+        return paths_of(keys(300), model, 2.0, jh.Ancestral(), 128, True), events
+
+    expected, expected_events = draw()
+    compile_as(target)
+    rooms, program = [], shared_program._draw
+    monkeypatch.setattr(program, "_function", lambda *x, f=program._function: rooms.append(x[-1].events) or f(*x))
+    paths, events = draw()
+    assert rooms == [2**15 if target is Target.ACCELERATOR else 2**18]
     assert_same_paths(paths, expected)
-    assert (paths.parents == expected.parents).all()
+    np.testing.assert_array_equal(paths.parents, expected.parents)
+    np.testing.assert_allclose(paths.marks, expected.marks, 1e-12)
+    for name in ("offsets", "times", "types", "parents", "marks"):
+        np.testing.assert_allclose(getattr(events, name), getattr(expected_events, name), 1e-12, 1e-12)

@@ -1,13 +1,18 @@
-"""The CPU's own ways to sum and to order, against NumPy."""
+"""Every way to sum and to order, against NumPy's plainest."""
 
-import jax
+import itertools
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxhawkes.backend.moves import exclusive_sums
+from jaxhawkes.backend.targets import Target, target_of, trace_for
 from jaxhawkes.engine.ordering import order
-from jaxhawkes.engine.recorders import Entries, Log
+from jaxhawkes.engine.recorders import Log
+from jaxhawkes.sampling.sorting import in_order
+from tests.drawing import quick_jit
 
 ROOM, PATHS = 4096, 5
 
@@ -23,21 +28,48 @@ TIMES = {
 @pytest.mark.parametrize("length", [1, 2, 8, 9])
 def test_exclusive_sums(length):
     values = np.arange(1, length + 1)
-    sums, total = exclusive_sums(values)
+    sums, total = trace_for(Target.PLAIN_CPU, exclusive_sums, jnp.asarray(values))
     np.testing.assert_array_equal(sums, np.cumsum(values) - values)
     assert total == values.sum()
 
 
+@partial(quick_jit, static_argnums=0)
+def ordered_for(target, log, size, sizes):
+    return trace_for(target, order, log, size, 12, sizes, jnp.ones(1))
+
+
+@pytest.mark.parametrize("target", [target_of("cpu"), Target.ACCELERATOR], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize("name", TIMES)
-def test_order(name):
+def test_order(name, target):
     rng, size = np.random.default_rng(0), 3500
     path = rng.choice(PATHS, ROOM, p=[0.6, 0, 0.2, 0.19, 0.01]).astype(np.int32)
     time, types = TIMES[name](rng, ROOM).astype(np.float32), rng.choice([0, 1, 4095], ROOM).astype(np.int32)
-    sizes = np.bincount(path[:size], minlength=PATHS).astype(np.int32)
-    log = Log(Entries(path, time, types, None, None), np.int32(size), sizes)
-    ordered = jax.jit(order)(log, sizes * (np.arange(PATHS) != 2), jnp.zeros(1), jnp.ones(1))
+    sizes = np.bincount(path[:size], minlength=PATHS).astype(np.int32) * (np.arange(PATHS) != 2)
+    ordered = ordered_for(target, Log(time, path << 12 | types, None, None, None), np.int32(size), sizes)
 
     kept = np.flatnonzero(path[:size] != 2)
     expected = kept[np.lexsort((types[kept], time[kept], path[kept]))]
     np.testing.assert_array_equal(ordered.times[: len(kept)], time[expected])
     np.testing.assert_array_equal(ordered.types[: len(kept)], types[expected])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", [*TIMES, "from 0 over many decades", "neighbouring floats"])
+def test_the_host_orders_a_log(name, dtype):
+    rng = np.random.default_rng(0)
+    more = {
+        "from 0 over many decades": lambda rng, n: rng.random(n).round(2) ** 15,
+        "neighbouring floats": lambda rng, n: 0.5 + np.finfo(dtype).eps * rng.integers(0, 50, n),
+    }
+    for n, n_paths, bits, marked in itertools.product((0, 9, 3000), (1, 3, 2**16), (0, 2, 12), (False, True)):
+        time = np.abs((TIMES | more)[name](rng, n)).astype(dtype)
+        path, types = (rng.integers(0, length, n, np.int32) for length in (n_paths, 2**bits))
+        mark = rng.random(n) if marked else np.zeros(n)
+        log = Log(time, path << bits | types, mark if marked else None, None, None)
+        found, expected = (
+            in_order(log, bits, n_paths, 0.0, time.max(initial=0)),
+            np.lexsort((mark, types, time, path)),
+        )
+        np.testing.assert_array_equal(found.times, time[expected], strict=True)
+        np.testing.assert_array_equal(found.types, types[expected], strict=True)
+        assert not marked or np.array_equal(found.marks, mark[expected])

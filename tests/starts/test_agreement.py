@@ -71,6 +71,7 @@ def ends_p_value(name):
     return stats.chi2_contingency(table).pvalue
 
 
+@pytest.mark.thorough
 def test_the_first_and_last_bins_have_one_law():
     assert ends_p_value("ancestral") > LEVEL
     assert ends_p_value("tilted") > LEVEL

@@ -1,12 +1,10 @@
 """Both exact starts against the solver of the law, on exponential models with awkward structure."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.starts import ancestral, tilted
 from tests.drawing import LEVEL, REJECTED, asymmetric, keys, mean_p_value, quick_jit, window_counts
 from tests.law import count_law, law_p_value
 
@@ -72,24 +70,20 @@ def planted_p_value(model, start):
 
 
 @pytest.mark.thorough
-def test_tilting_without_the_second_acceptance_condition_is_rejected(monkeypatch):
+def test_tilting_without_the_second_acceptance_condition_is_rejected():
     class Planted(jh.Tilted):
         __init__ = jh.Tilted.__init__
+        _accepts = staticmethod(lambda trial: trial.hits > 0)
 
-    monkeypatch.setattr(tilted, "_is_accepted", lambda proposal: proposal.survivors > 0)
     model = model_of("one type")
     assert planted_p_value(model, Planted(0.65 * jh.max_tilt(model))) < REJECTED
 
 
 @pytest.mark.thorough
-def test_keeping_every_ancestral_proposal_is_rejected(monkeypatch):
+def test_keeping_every_ancestral_proposal_is_rejected():
     class Planted(jh.Ancestral):
-        pass
+        _accepts = staticmethod(lambda trial: trial.hits >= 0)
 
-    def never_objects(self, trials, event, delay, live):
-        return ancestral.Verdict(trials, jnp.zeros_like(live), jnp.zeros_like(live))
-
-    monkeypatch.setattr(ancestral._Lines, "_judge_left", never_objects)
     assert planted_p_value(model_of("one type"), Planted()) < REJECTED
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -63,6 +64,7 @@ def test_every_family_forecasts(precision):
         assert forecast_p_value(model, window_counts(model, jh.History(TIMES, TYPES))[0]) > LEVEL
 
 
+@pytest.mark.thorough
 def test_a_kernel_that_can_only_draw_forecasts():
     def log_normal(model, t):
         return stats.lognorm(0.8).cdf(t)[:, None, None] * np.ones((2, 2))
@@ -89,6 +91,38 @@ def test_padding_is_ignored():
     padded = jh.History([*TIMES, np.inf, np.inf], [*TYPES, -1, -1])
     expected, _ = window_counts(asymmetric(), jh.History(TIMES, TYPES))
     np.testing.assert_array_equal(window_counts(asymmetric(), padded)[0], expected)
+
+
+def test_types_may_be_names_or_one_number():
+    plain = asymmetric()
+    model = jh.Hawkes(plain.baseline, plain.branching, plain.kernel, ["sell", "buy", "cancel"])
+    names = [model.names[k] for k in TYPES]
+    for types, numbers in ((names, TYPES), (pd.Categorical(names), TYPES), (1, [1] * 6), ("buy", [1] * 6)):
+        expected, _ = window_counts(model, jh.History(TIMES, numbers))
+        np.testing.assert_array_equal(window_counts(model, jh.History(TIMES, types))[0], expected)
+    for types, message in ((["bid"] * 6, "'bid'.*sell"), (None, "3 types")):
+        with pytest.raises(jh.HawkesError, match=message):
+            window_counts(model, jh.History(TIMES, types))
+
+
+def test_dates_are_told_how_to_become_numbers():
+    dates = np.array(["2024-01-01", "2024-01-02"], "datetime64[s]")
+    with pytest.raises(jh.HawkesError, match="timedelta64"):
+        jh.History(dates, 0, dates[-1])
+
+
+def test_it_prints_its_events_and_not_its_padding():
+    assert repr(jh.History(TIMES, TYPES)) == "History(6 events from 7 to 0 before now)"
+    assert repr(jh.History([], [])) == "History(0 events)"
+
+
+def test_marks_must_match_the_model():
+    plain, key = asymmetric(), jax.random.key(0)
+    marked = jh.Hawkes(plain.baseline, plain.branching, plain.kernel, marks=jh.GutenbergRichter(2, 1, lower=3))
+    cases = (marked, None, "marks=..."), (plain, [3.5], "the model has none"), (marked, [2.0], r"marks\[0\] is 2")
+    for model, marks, message in cases:
+        with pytest.raises(jh.HawkesError, match=message):
+            jh.simulate(key, model, 1.0, start=jh.History([-1.0], [0], marks=marks))
 
 
 def test_unstable_models(x64):
@@ -126,6 +160,7 @@ def test_bad_histories(arguments, message):
         jh.sample(jax.random.key(0), asymmetric(), 1.0, start=jh.History(*arguments))
 
 
+@pytest.mark.thorough
 def test_a_traced_event_after_now_fails_the_draw():
     start = jh.History(TIMES, TYPES)
     start = jax.tree.map(lambda x: x + 1 if x.dtype == jnp.float32 else x, start)

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxhawkes as jh
+from jaxhawkes.starts.base import Terms
+from tests.drawing import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -42,8 +44,7 @@ def test_proposals_stop_growing_beyond_the_mean_delay(kernel):
     model = jh.Hawkes(1.0, 0.5, kernel())
 
     def proposals(horizon):
-        cells = jh.Ancestral()._plan(model, horizon)[0].cells
-        return cells.number * cells.mean
+        return jh.Ancestral()._plan(model, horizon, Terms(False, jnp.inf, False)).proposals
 
-    short, long, longer = jax.jit(jax.vmap(proposals))(jnp.array([0.01, 10.0, 1e9]))
+    short, long, longer = quick_jit(jax.vmap(proposals))(jnp.array([0.01, 10.0, 1e9]))
     assert short < long == pytest.approx(longer)

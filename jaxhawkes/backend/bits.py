@@ -70,13 +70,13 @@ def _minus_log_by_bits(x: Array) -> Array:
 
 
 def expm1(x: Array) -> Array:
-    """eˣ - 1 for x ≥ 0. For float64 on a CPU, XLA would call the C library for each element."""
+    """eˣ - 1. For float64 on a CPU, XLA would call the C library for each element."""
     return _expm1_by_bits(x) if x.dtype == np.float64 and on_cpu() else jnp.expm1(x)
 
 
 @jax.jit
 def _expm1_by_bits(x: Array) -> Array:
-    x = jnp.where(x > 710, 710, x)
+    x = jnp.where(x > 710, 710, jnp.where(x < -700, -700, x))
     # Added to 2⁵², a whole number is the last bits of the sum.
     doublings = jnp.floor(x * (1 / np.log(2).item()) + 0.5)
     half = lax.bitcast_convert_type(

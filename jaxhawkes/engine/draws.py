@@ -82,7 +82,7 @@ class Draws(Stream):
         return self._from_hand(1, number) if self._is_dealt(number) else unfused(own_uniform)(self.words(number))
 
     def exponential(self, number: ArrayLike) -> Array:
-        return minus_log(self.uniform(number))
+        return unfused(minus_log)(self.uniform(number))
 
     def _is_dealt(self, number: Any) -> bool:
         return isinstance(number, int) and number < len(self.rows)

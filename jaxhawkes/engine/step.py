@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import joined, lookup, pick
+from jaxhawkes.backend.moves import when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.engine import rows
 from jaxhawkes.engine.draws import Hand, Purpose, deal
@@ -104,10 +105,7 @@ def bear(window: Window, item: Item, hand: Hand) -> Event:
     delay, accepted = _delay(window, item, hand, row, pair)
     time = jnp.where(item.has(ANCESTOR), item.time - delay, strictly_after(item.time, delay))
 
-    place = item.time + hand(Purpose.KERNEL).uniform(0) * lookup(window.immigration.width, setting)
-    arrival = window.time_at(setting, jnp.where(item.has(ARRIVAL), place, 0))
-    if window.profile is not None:
-        types = jnp.where(item.has(ARRIVAL), window.profile.type_at(setting, arrival, choice), types)
+    arrival, types = _arrive(window, item, hand, choice, types)
     time = jnp.where(item.has(GIVEN | PROPOSAL), item.time, jnp.where(item.has(ARRIVAL), arrival, time))
 
     own_row = types
@@ -144,6 +142,20 @@ def _delay(window: Window, item: Item, hand: Hand, row: Array, pair: tuple[Array
         tilted = in_lanes(window.tilted, item.setting, lax.div(row, d) - 1, lax.rem(row, d), pair[1])
         delay = jnp.where(row < d, delay, tilted._draw(draws))
     return delay, None
+
+
+def _arrive(window: Window, item: Item, hand: Hand, choice: Array, types: Array) -> tuple[Array, Array]:
+    """The times of the lanes that are immigrants of the window, and all types."""
+    setting, arrives = item.setting, item.has(ARRIVAL)
+    place = item.time + hand(Purpose.KERNEL).uniform(0) * lookup(window.immigration.width, setting)
+    if window.profile is None:
+        return window.time_at(setting, place), types
+
+    def by_profile(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        time = stored(window.time_at(setting, jnp.where(arrives, state[0], 0)))
+        return time, jnp.where(arrives, window.profile.type_at(setting, time, choice), state[1])
+
+    return when(arrives.any(), by_profile, (place, types))
 
 
 def _mark(window: Window, item: Item, hand: Hand, types: Array) -> tuple[Array, Array]:

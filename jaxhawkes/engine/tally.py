@@ -78,9 +78,12 @@ def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Eve
     """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
 
     def thin(_: Array) -> Array:
-        draws = hand(Purpose.THINNING)
-        is_immigrant = item.has(ANCESTOR) & (parent_share(batch.window, item, hand, event) >= 1)
-        share = batch.window.profile.share_at(item.setting, event.type, event.time, draws.uniform(1))
-        return testing & is_immigrant & (draws.uniform(0) >= share)
+        assert batch.window.with_parent is not None
+        window, uniform = batch.window, hand(Purpose.NEXT).uniform(0)
+        share = window.profile.share_at(item.setting, event.type, event.time, hand(Purpose.THINNING).uniform(1))
+        # An ancestor is an immigrant if its uniform is not below this chance, and is then uniform above it.
+        chance = lookup(batch.window.with_parent, item.setting, event.type)
+        is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, hand, event) >= 1)
+        return testing & is_immigrant & (uniform - chance >= share * (1 - chance))
 
     return when(testing, thin, jnp.zeros_like(event.born))

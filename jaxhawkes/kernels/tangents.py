@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.bits import expm1, minus_log
+from jaxhawkes.backend.native import stored
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.numerics import decay_integral, exp_excess
 
@@ -75,7 +77,8 @@ class Tangents(NamedTuple):
 
     def propose(self, stream: Stream, number: ArrayLike) -> Proposal:
         """It uses the stream's numbers `number` and `number + 1`."""
-        uniform, exponential = stream.uniform(number), stream.exponential(number + 1)
+        uniform, second = stream.uniform(number), stream.uniform(number + 1)
+        exponential = stored(minus_log(second))
         is_right, is_outer = uniform <= self.right_share, uniform <= self.outer_share
 
         def by_piece(right: ArrayLike, left: ArrayLike, middle: ArrayLike) -> Array:
@@ -87,13 +90,15 @@ class Tangents(NamedTuple):
         # An exponential, taken modulo a length, is a truncated one.
         free = exponential / jnp.where(rate > 0, rate, 1)
         wrapped = jnp.clip(free - length * jnp.floor(free / length), 0, length)
-        step = jnp.where(rate > 0, wrapped, length * jnp.exp(-exponential))
-        v = by_piece(self.right + step, self.left - step, self.left + step)
+        step = stored(jnp.where(rate > 0, wrapped, length * second))
+        v = stored(by_piece(self.right + step, self.left - step, self.left + step))
 
-        curve = jnp.where(self.bend == 0, 0, self.bend * exp_excess(v))
+        # In float64 the plain difference leaves an error of √bend roundings, which no penalty can show.
+        excess = stored(expm1(v) - v if v.dtype == jnp.float64 else exp_excess(v))
+        curve = jnp.where(self.bend == 0, 0, self.bend * excess)
         line = by_piece(self.right_rate, self.left_rate, rate - self.slope) * step
         low, high = (
             by_piece(0, self.right_share, self.outer_share),
             by_piece(self.right_share, self.outer_share, 1),
         )
-        return Proposal(v, curve - line, (uniform - low) / (high - low))
+        return Proposal(v, stored(curve - line), (uniform - low) / (high - low))

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.backend.native import stored
 from jaxhawkes.core.parameters import Rule, compiled, finite, joint, positive
 from jaxhawkes.core.pytrees import STATIC, lenient
 from jaxhawkes.core.streams import Stream
@@ -62,11 +63,11 @@ class _Slope(NamedTuple):
         share = jnp.where(gentle, jnp.maximum(-jnp.expm1(-fall), jnp.finfo(fall.dtype).eps ** 2), 0)
         return cls(jnp.where(rate < 0, -unit, unit), share)
 
-    def draw(self, exponential: Array, span: Array) -> Array:
+    def draw(self, uniform: Array, exponential: Array, span: Array) -> Array:
+        """`exponential` is minus the log of `uniform`."""
         # An exponential, taken modulo the span, is a truncated one. That needs no second logarithm.
         free = exponential * abs(self.unit)
         wrapped = free - span * jnp.floor(free / span)
-        uniform = jnp.exp(-exponential)
         series = jnp.zeros_like(uniform)
         for power in range(by_precision(5, 11), 0, -1):
             series = series * (uniform * self.share) + 1 / power
@@ -91,7 +92,8 @@ class _Tables(MarkTables):
             slope = _Slope(
                 *(jnp.where(weighted, lookup(b, *at), p) for b, p in zip(self.biased, slope, strict=True))
             )
-        x, lower = slope.draw(stream.exponential(0), lookup(self.span, *at)), lookup(self.lower, *at)
+        x = stored(slope.draw(stream.uniform(0), stream.exponential(0), lookup(self.span, *at)))
+        lower = lookup(self.lower, *at)
         mark = jnp.minimum(lower * jnp.exp(x) if self.logarithmic else lower + x, lookup(self.upper, *at))
         return mark, jnp.exp(lookup(self.alpha, *at) * x - lookup(self.log_mean, *at))
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
+from jaxhawkes.backend.native import stored
 from jaxhawkes.core.pytrees import STATIC, Record, lenient
 from jaxhawkes.profiles.stretches import area, height, stretches_between, within_period
 
@@ -56,7 +57,7 @@ class ProfileTables(Record):
         """The inverse of `mass_at`. It lies strictly inside a stretch whose rate is not 0 throughout."""
         start = jnp.zeros((), mass.dtype)
         if self.repeats:
-            cycles, mass = within_period(mass, *_pair(self.mass_cycle, setting))
+            cycles, mass = stored(*within_period(mass, *_pair(self.mass_cycle, setting)))
             start = cycles * _pair(self.time_cycle, setting)[1]
         index = pick(self.mass_ends, (setting,), mass)
         low, high, level = (lookup(x, setting, index) for x in (self.low, self.high, self.level))

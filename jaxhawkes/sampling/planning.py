@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.programs import Meanwhile, kept
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain
@@ -25,6 +25,8 @@ from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 MOST_TYPES = 4096
 """The tables hold several d-by-d matrices, and the stationary rates cost d³."""
+_MOST_UNOPTIMISED = 2**10
+"""With larger tables than this, optimising the machine code that plans is worth its time."""
 
 
 class Checked(NamedTuple):
@@ -172,7 +174,10 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
     if shared:
         start = jax.tree.map(np.asarray, request.start._padded(d))
         request = request._replace(model=padded_to(request.model, d), start=start)
-    planner = partial(_plan, meanwhile=meanwhile and (lambda shapes: meanwhile(shapes[0])))
+    is_small = max(d * d, d * max(map(np.size, jax.tree.leaves(request.start)), default=0)) <= _MOST_UNOPTIMISED
+    planner = partial(
+        _plan_small if is_small else _plan_large, meanwhile=meanwhile and (lambda shapes: meanwhile(shapes[0]))
+    )
     for tight in (False, True):
         # A close estimate is as costly to compile as all the rest, and is seldom needed.
         plan, codes, estimates = evaluate_now(planner, request, np.float32(max(n_paths, 1)), tight, shared)
@@ -192,7 +197,6 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
     return checked
 
 
-@kept(static_argnums=(2, 3), compiler_options=quick_to_compile)
 @lenient
 def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[Plan, Array, Array]:
     plan, outlook = plan_of(request, tight, shared, n_paths)
@@ -201,6 +205,8 @@ def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[
     return plan, codes, jnp.stack([outlook.events, outlook.work, unresolved])
 
 
+_plan_small = kept(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)
+_plan_large = kept(_plan, static_argnums=(2, 3), compiler_options=for_the_engine)
 _unresolved = kept(share_of_unresolved_delays, compiler_options=quick_to_compile)
 
 

@@ -16,7 +16,7 @@ from jaxhawkes.errors import HawkesError
 
 _METHODS_OF_THE_LAW = (
     *("density", "cdf", "cgf", "tilt", "_tilt_limit", "_log_shape", "_log_area"),
-    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late", "_envelope"),
+    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late", "_falls", "_envelope"),
 )
 
 
@@ -107,6 +107,10 @@ class Kernel(Parametric):
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         """A time t with density f(age + t) / `_late_share(age)` on t > 0. Any t ≤ 0 stands for no child."""
         return self._draw(stream) - age
+
+    def _falls(self) -> Array | None:
+        """For a heavy tail, whether each pair's density never rises. `History` then proposes within its window."""
+        return None
 
     def _tilt_limit(self) -> Array:
         """For each pair, a bound on the η for which `cgf` is finite; `+inf` if none is known."""

@@ -163,6 +163,9 @@ class PowerLaw(BuiltInKernel):
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         return self._draw_at_scale(stream, self.scale + age)
 
+    def _falls(self) -> Array:
+        return self.exponent >= 0
+
     def _log_shape(self, t: Array) -> Array:
         # A draw overflows beyond this. The score of such a draw is that of the chance of the overflow.
         largest = jnp.finfo(t.dtype).max * lax.stop_gradient(jnp.minimum(self.scale, 1))

@@ -32,6 +32,8 @@ class _Tables(NamedTuple):
     """Running shares of the children that each event may still have."""
     targets: Array
     """`[event, target]`: the same by type."""
+    level: Array
+    """Whether an event's children are proposed evenly over the window, at the density that they have at `now`."""
     marks: Array | None = None
 
 
@@ -156,9 +158,10 @@ class History(Start):
         else:
             weights = observed.astype(ages.dtype)
 
-        children = _late_children(model, ages, types) * weights[:, None]
+        children, level = _late_children(model, ages, types, horizon)
+        children *= weights[:, None]
         by_event = children.sum(1)
-        tables = _Tables(ages, types, shares_of(by_event), shares_of(children), *marks)
+        tables = _Tables(ages, types, shares_of(by_event), shares_of(children), level, *marks)
         if terms.shared:
             spare = max(_shared_events(model.n_types) - len(ages), 0)
             tables = jax.tree.map(
@@ -174,7 +177,7 @@ class History(Start):
     def _blank(n_types: int) -> tuple[np.ndarray, ...]:
         n = _shared_events(n_types)
         columns: Any = np.zeros(n, float_dtype()), np.zeros(n, np.int32), np.zeros(n, float_dtype())
-        return _Tables(*columns, np.zeros((n, n_types), float_dtype()))  # type: ignore[arg-type, return-value]
+        return _Tables(*columns, np.zeros((n, n_types), float_dtype()), np.zeros(n, bool))  # type: ignore[arg-type, return-value]
 
     @staticmethod
     def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
@@ -183,8 +186,13 @@ class History(Start):
         parent = pick(tables.events, (setting,), choices.uniform(0))
         target = pick(tables.targets, (setting, parent), choices.uniform(1))
         source, age, mark = in_lanes((tables.types, tables.ages, tables.marks), setting, parent)
-        time = in_lanes(window.kernel, setting, source, target)._draw_late(hand(Purpose.KERNEL), age)
-        exists = (time > 0) & (time <= lookup(window.closes, setting))
+        kernel, draws = in_lanes(window.kernel, setting, source, target), hand(Purpose.KERNEL)
+        time, horizon = kernel._draw_late(draws, age), lookup(window.closes, setting)
+        exists = (time > 0) & (time <= horizon)
+        if kernel._falls() is not None:
+            level, even = lookup(tables.level, setting, parent), horizon * draws.uniform(0)
+            kept = choices.exponential(2) > kernel._log_shape(age) - kernel._log_shape(age + even)
+            time, exists = jnp.where(level, even, time), jnp.where(level, kept, exists)
         return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), parent_mark=mark)
 
 
@@ -192,22 +200,34 @@ def _shared_events(n_types: int) -> int:
     return max(min(_SHARED_EVENTS, _SHARED_PAIRS // n_types), 16)
 
 
-def _late_children(model: Hawkes, ages: Array, types: Array) -> Array:
-    """`[event, target]`: a bound on the mean number of children that are yet to be born, at an impact of 1."""
-    kernel, d = pair_kernel(model), model.n_types
+def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> tuple[Array, Array]:
+    """`[event, target]`: a bound on the mean number of children in the window, at an impact of 1; and `level`.
 
-    def of_block(block: tuple[Array, Array]) -> Array:
+    Under a heavy tail nearly all that an old event has yet to bear would lie beyond the window.
+    """
+    kernel, d = pair_kernel(model), model.n_types
+    targets = d if any(x.shape[1] > 1 for x in jax.tree.leaves(kernel)) else 1
+    log_area = None if kernel._falls() is None else jnp.broadcast_to(kernel._log_area(), (d, targets))
+
+    def of_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
         ages, types = block
-        targets = d if any(x.shape[1] > 1 for x in jax.tree.leaves(kernel)) else 1
         source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(targets)))
-        share = in_lanes(kernel, source, target)._late_share(jnp.repeat(ages, targets)).reshape(-1, targets)
-        return jnp.where(model.branching[types] > 0, model.branching[types] * share, 0)
+        lanes, ages, used = in_lanes(kernel, source, target), jnp.repeat(ages, targets), model.branching[types] > 0
+        share, level = lanes._late_share(ages).reshape(-1, targets), jnp.zeros(len(types), bool)
+        if log_area is not None:
+            height = lanes._log_shape(ages)
+            gentle = lanes._falls() & (height - lanes._log_shape(ages + horizon) < 1)
+            level = (gentle.reshape(-1, targets) | ~used).all(1)
+            flat = horizon * jnp.exp(height.reshape(-1, targets) - log_area[types])
+            share = jnp.where(level[:, None], flat, share)
+        return jnp.where(used, model.branching[types] * share, 0), level
 
     # A kernel may integrate in every lane, which for all events at once would take gigabytes.
     size = np.gcd(len(ages), 1 << max(_PAIRS_AT_ONCE // d, 1).bit_length() - 1)
     if size == len(ages):
         return of_block((ages, types))
-    return lax.map(of_block, (ages.reshape(-1, size), types.reshape(-1, size))).reshape(-1, d)
+    children, level = lax.map(of_block, (ages.reshape(-1, size), types.reshape(-1, size)))
+    return children.reshape(-1, d), level.ravel()
 
 
 @lenient

@@ -65,6 +65,19 @@ def test_every_family_forecasts(precision):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("taper", [np.inf, 30.0])
+def test_under_a_heavy_tail_old_events_cost_little(taper, precision):
+    exponents = [[1.2, 1.5], [2.0, 1.1]] if taper == np.inf else [[1.2, 0.5], [-0.2, 1.1]]
+    model = two_types(jh.PowerLaw(exponents, 0.1, taper))
+    times, types = np.append(TIMES, -np.arange(1.0, 60)), np.append(TYPES, np.arange(59) % 2 * (taper == np.inf))
+    counts, work = window_counts(model, jh.History(times, types))
+    assert forecast_p_value(model, counts, times, types) > LEVEL
+    assert forecast_p_value(model, counts, times[:20], types[:20]) < 1e-6
+    late = sum(np.asarray(model.branching)[k] @ (1 - cdfs(model, -times[[i]])[0, k]) for i, k in enumerate(types))
+    assert work.mean() < late / 2
+
+
+@pytest.mark.thorough
 def test_a_kernel_that_can_only_draw_forecasts():
     def log_normal(model, t):
         return stats.lognorm(0.8).cdf(t)[:, None, None] * np.ones((2, 2))

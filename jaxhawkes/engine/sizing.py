@@ -26,7 +26,7 @@ class Sizes(NamedTuple):
 # to hide the cost of starting each. The accelerator's sizes follow from that alone and have not been measured.
 SIZES = {
     Target.HINTED_CPU: Sizes(64, 128, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18),
-    Target.PLAIN_CPU: Sizes(64, 1024, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18),
+    Target.PLAIN_CPU: Sizes(64, 512, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18),
     Target.ACCELERATOR: Sizes(
         1024, 2**16, slots=2**21, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24
     ),

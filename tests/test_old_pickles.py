@@ -9,6 +9,7 @@ import pytest
 
 import jaxhawkes as jh
 from tests.io.test_model_files import VERSION_1, assert_same_model
+from tests.kernels.compiling import quick_jit
 
 
 def as_they_were_built():
@@ -57,18 +58,17 @@ def test_starts_open_whole(old):
         assert list(map(repr, old[group])) == list(map(repr, new[group]))
 
 
-@pytest.mark.parametrize(
-    ("model", "group"),
-    [
-        ("named", "starts"),
-        pytest.param("named", "tilted", marks=pytest.mark.thorough),
-        pytest.param("mixed", "starts", marks=pytest.mark.thorough),
-    ],
-)
-def test_they_draw_the_paths_of_new_ones(old, model, group):
+@pytest.mark.thorough
+def test_kernels_draw_the_delays_of_new_ones(old):
+    draw = quick_jit(lambda kernels: [kernel.sample(jax.random.key(0)) for kernel in kernels])
+    assert_same_model(draw(old["kernels"]), draw(as_they_were_built()["kernels"]))
+
+
+@pytest.mark.parametrize("group", ["starts", pytest.param("tilted", marks=pytest.mark.thorough)])
+def test_models_and_starts_draw_the_paths_of_new_ones(old, group):
     new = as_they_were_built()
     for old_start, new_start in zip(old[group], new[group], strict=True):
-        events = jh.simulate(jax.random.key(0), old[model], 2.0, 50, start=old_start)
-        expected = jh.simulate(jax.random.key(0), new[model], 2.0, 50, start=new_start)
+        events = jh.simulate(jax.random.key(0), old["named"], 2.0, 50, start=old_start)
+        expected = jh.simulate(jax.random.key(0), new["named"], 2.0, 50, start=new_start)
         assert len(events.times) > 100 and events.names == expected.names
         np.testing.assert_equal(events.to_dict(), expected.to_dict())

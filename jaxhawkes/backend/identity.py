@@ -45,6 +45,18 @@ def key_of(device: Any, *parts: str) -> str | None:
     return hashlib.sha256(ascii(whole).encode()).hexdigest()
 
 
+def constants_of(lowered: Any) -> str | None:
+    """A digest of the arrays that a program holds beside its text, or None if they cannot be read.
+
+    JAX 0.12 makes a hidden argument of an array that the code closes over, and serialises it with the program.
+    """
+    try:
+        arrays = [np.asarray(constant) for constant in lowered._lowering.const_args]
+    except (AttributeError, TypeError):
+        return None
+    return repr([hashlib.sha256(array.tobytes()).hexdigest() for array in arrays])
+
+
 def described(value: Any) -> str:
     """A function, a static argument or a tree's structure, in full. Raises `ForeignError` where it cannot."""
     kind = type(value)

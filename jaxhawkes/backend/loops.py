@@ -32,7 +32,8 @@ def for_range(stop: Any, step: int, body: Callable[[Array, T], T], initial: T) -
         stop = np.uint32(-(-stop // step) * step)
     else:
         stop = jax.lax.div(stop.astype(jnp.uint32) + (step - 1), np.uint32(step)) * step
-    return jax.lax.while_loop(lambda s: s[0] < stop, lambda s: (s[0] + step, body(*s)), (np.uint32(0), initial))[1]
+    first: Any = np.uint32(0), initial
+    return jax.lax.while_loop(lambda s: s[0] < stop, lambda s: (s[0] + step, body(*s)), first)[1]
 
 
 def varying_with(tree: T, other: Any) -> T:

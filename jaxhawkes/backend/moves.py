@@ -32,7 +32,8 @@ def when(needed: Array, change: Callable[[T], T], state: T) -> T:
     """
     if not on_cpu():
         return change(state)
-    return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), (needed, state))[1]
+    first: Any = needed, state
+    return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), first)[1]
 
 
 def append(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
@@ -83,7 +84,8 @@ def _kept_lanes(keep: Array) -> tuple[Array, Array]:
         lanes: Any = read_block(set_lanes, 8 * pattern, 8) + k.astype(jnp.int32)
         return write_block(kept, lanes, count), count + lax.population_count(pattern)
 
-    kept, count = for_range(len(patterns), 1, list_eight, (jnp.zeros(len(keep), jnp.int32), np.uint32(0)))
+    first: Any = jnp.zeros(len(keep), jnp.int32), np.uint32(0)
+    kept, count = for_range(len(patterns), 1, list_eight, first)
     return kept, count.astype(jnp.int32)
 
 
@@ -134,7 +136,7 @@ def sum_in_turn(values: Array, length: Any) -> tuple[Array, Array]:
         sums, total = state
         return _put(sums, total, k), total + _get(values, k)
 
-    return for_range(length, 1, add, (jnp.zeros_like(values), np.int32(0)))
+    return for_range(length, 1, add, (jnp.zeros_like(values), jnp.int32(0)))
 
 
 def set_in_turn(tree: T, index: Array, lanes: T) -> T:

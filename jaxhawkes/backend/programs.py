@@ -16,7 +16,6 @@ from typing import Any, TypeVar, overload
 import jax
 import numpy as np
 from jax.extend import backend
-from jax.sharding import SingleDeviceSharding
 
 from jaxhawkes.backend import executables, identity, settings, store
 from jaxhawkes.backend.host import refuse_after_fork
@@ -261,7 +260,7 @@ def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
     abstract = jax.ShapeDtypeStruct
     places = {x.sharding for x in leaves if isinstance(x, abstract) or getattr(x, "committed", False)} - {None}
     place = places.pop() if places else None
-    if places or not isinstance(place, SingleDeviceSharding | None):
+    if places or (place is not None and (place.num_devices > 1 or isinstance(place, jax.NamedSharding))):
         return None
     try:
         types = [jax.typeof(leaf) for leaf in leaves]
@@ -271,5 +270,5 @@ def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
 
 
 def _default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = settings.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

@@ -8,6 +8,9 @@ from typing import Any
 
 import jax
 
+config: Any = jax.config
+"""Its settings are attributes that no type checker knows."""
+
 _CARRIED = (
     "enable_x64",
     "default_device",
@@ -34,7 +37,6 @@ def as_text() -> str:
 
 def need_plain_jit() -> bool:
     """Whether a setting is on that an executable compiled ahead of time would ignore."""
-    config: Any = jax.config
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     return debugging or config.jax_debug_key_reuse or not jax.sharding.get_mesh().empty
 

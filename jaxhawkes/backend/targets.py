@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from jaxhawkes.backend.loops import anchor_of
 from jaxhawkes.backend.probe import hints_work
+from jaxhawkes.backend.settings import config
 
 T = TypeVar("T")
 
@@ -69,7 +70,7 @@ def per_platform(function: Callable[..., T], results: T, *arguments: Any) -> T:
     """`function(*arguments)`, whose result has the shapes and dtypes of `results`. No `grad` or `vmap`."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(results)
-    x64 = jax.config.jax_enable_x64
+    x64 = config.jax_enable_x64
 
     def flat(platform: str | None, _: Any, *leaves: Any) -> list[Any]:
         with jax.enable_x64(x64):

@@ -39,11 +39,11 @@ class Paths(NamedTuple):
 
     keys: Array
     """`[path, word]`, or one key for all."""
-    count: Array
+    n_paths: Array
     first_cell: Array
     end_cell: Array
     first: Array | None = None
-    folded: Array | None = None
+    folded: Any = None
     """Whether path i has the key `fold_in(key, first + i)`."""
 
 
@@ -135,13 +135,19 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     tilted, marked = window.tilted is not None, window.marks is not None
     stack = Item(
         keys(height),
-        *(column(height, dtype) for dtype in (real, real, index, index)),
+        rest=column(height, real),
+        time=column(height, real),
+        code=column(height, index),
+        owner=column(height, index),
         setting=column(height, index, own_settings),
         parent=column(height, index, recorder.genealogy),
         parent_mark=column(height, real, recorder.replays and marked),
     )
     seeds = Seeds(
-        *(column(slots, dtype) for dtype in (real, index, index, real)),
+        time=column(slots, real),
+        type=column(slots, index),
+        parent_type=column(slots, index),
+        parent_time=column(slots, real),
         parent_key=keys(slots),
         left_share=column(slots, real),
         allowance=column(slots, real, tilted),
@@ -149,12 +155,8 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     )
     ledger = column(first_slot(shape, recorder) + 2 * slots, jax.dtypes.canonicalize_dtype(int))
     notes = Notes(keys(slots), column(slots, index))
-    return Space(
-        *map(packed_shapes, (stack, notes, seeds)),
-        ledger,
-        column(slots, real, tilted),
-        recorder.space(shape.width),
-    )
+    stack, notes, seeds = map(packed_shapes, (stack, notes, seeds))
+    return Space(stack, notes, seeds, ledger, column(slots, real, tilted), recorder.space(shape.width))
 
 
 def stack_height(shape: Shape) -> int:

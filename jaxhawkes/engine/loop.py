@@ -29,7 +29,7 @@ from jaxhawkes.engine.step import (
     splits,
     successors,
 )
-from jaxhawkes.engine.tally import Fate, count_events, fate_of
+from jaxhawkes.engine.tally import BORN, FERTILE, INSIDE, count_events, fate_of
 
 _LEAST_STEPS = 2**20
 
@@ -49,7 +49,7 @@ class _Round(NamedTuple):
 def run_batch(batch: Batch, space: Space) -> Run:
     """Draw the batch into `space`, whose ledger must hold zeros for its paths."""
     cells, locate = roots.number_cells(batch)
-    proposing = jnp.where(batch.paths.first_cell == 0, batch.paths.count, 0)
+    proposing = jnp.where(batch.paths.first_cell == 0, batch.paths.n_paths, 0)
     retraces = batch.window.with_parent is not None
 
     def roots_of(run: Run, now: _Round) -> Array:
@@ -87,7 +87,7 @@ def run_batch(batch: Batch, space: Space) -> Run:
         records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now[0] == Phase.DONE)
         return run._replace(space=run.space._replace(records=records), recorded=recorded), now
 
-    zero = np.int32(0)
+    zero: Any = np.int32(0)
     # Limits are enforced on estimates. This ends the loop if one of those was far too low.
     steps = jnp.clip(4 * batch.budget / batch.shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
     first = Run(space, zero, zero, zero, zero, steps), jnp.stack(_Round(zero, zero, zero, zero, cells))
@@ -186,12 +186,12 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
         # A hit rejects the proposal, and ends the growth of its other branches.
         live &= (phase != Phase.TEST) | (counted == 0)
 
-    born = fate.has(Fate.BORN) & (phase > Phase.TEST)
+    born = fate.has(BORN) & (phase > Phase.TEST)
     records, recorded, place = batch.recorder.record(
-        run.space.records, run.recorded, item, hand, event, born, fate.has(Fate.INSIDE), counted
+        run.space.records, run.recorded, item, hand, event, born, fate.has(INSIDE), counted
     )
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
-    return _push(batch, run, *successors(batch.window, item, hand, event, live, fate.has(Fate.FERTILE), place))
+    return _push(batch, run, *successors(batch.window, item, hand, event, live, fate.has(FERTILE), place))
 
 
 def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array) -> Run:

@@ -31,8 +31,8 @@ def number_cells(batch: Batch) -> tuple[Array, Locate]:
             path = lax.div(number, jnp.maximum(cells, 1))
             return path, number - path * cells
 
-        return cells * paths.count, divide
-    starts, total = exclusive_sums(jnp.where(lane_numbers(len(cells)) < paths.count, cells, 0))
+        return cells * paths.n_paths, divide
+    starts, total = exclusive_sums(jnp.where(lane_numbers(len(cells)) < paths.n_paths, cells, 0))
     ends = jnp.append(starts[1:], total)
 
     def search(number: Array) -> tuple[Array, Array]:

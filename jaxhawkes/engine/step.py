@@ -40,7 +40,7 @@ BEFORE_WINDOW = -2
 class Item(NamedTuple):
     """Something that is known to exist and is yet to be drawn. A field that a run does not need is None."""
 
-    key: Array
+    key: Any
     rest: Array
     """What is left of the row beyond it, as in `rows`. For a seed, minus its delay; for an ancestor, the share of
     its own row that lies left of the line."""
@@ -51,9 +51,9 @@ class Item(NamedTuple):
     owner: Array
     """The path that it belongs to; during a test, the proposal."""
     setting: Array | None = None
-    parent: Array | None = None
+    parent: Any = None
     """Where its parent was recorded."""
-    parent_mark: Array | None = None
+    parent_mark: Any = None
 
     def has(self, flags: int) -> Array:
         return self.code & flags != 0
@@ -74,7 +74,8 @@ class Event(NamedTuple):
     pair: tuple[Array, Array]
     """The source and target of the delay."""
     retry: Array | None
-    mark: Array | None
+    """This and the next two are None for a model that has no use for them."""
+    mark: Any
     impact: Array | None
 
 

@@ -14,17 +14,15 @@ from jaxhawkes.engine.batch import Batch, Phase, Run, first_slot
 from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.step import ANCESTOR, GIVEN, Event, Item, parent_share, row_length
 
+BORN, FERTILE, INSIDE = 1, 2, 4
+"""An event exists; may have children that matter; lies where events are recorded."""
 _FAULTS = {Code.INVALID_MARK: 8, Code.INVALID_DELAY: 16, Code.MAX_WORK: 32}
 
 
 class Fate(NamedTuple):
-    """A word for each lane: these flags, and those of faults."""
+    """A word for each lane: the flags above."""
 
     words: Array
-
-    BORN = 1  # type: ignore[misc]
-    FERTILE = 2  # type: ignore[misc]
-    INSIDE = 4  # type: ignore[misc]
 
     def has(self, flag: int) -> Array:
         return self.words & flag != 0
@@ -41,13 +39,13 @@ def fate_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -
     inside = (
         fertile & (event.time >= jnp.where(testing, 0, lookup(window.opens, item.setting))) & ~item.has(ANCESTOR)
     )
-    flags = {Fate.FERTILE: fertile, Fate.INSIDE: inside, _FAULTS[Code.INVALID_DELAY]: jnp.isnan(event.time)}
+    flags = {FERTILE: fertile, INSIDE: inside, _FAULTS[Code.INVALID_DELAY]: jnp.isnan(event.time)}
     if event.impact is not None:
         flags[_FAULTS[Code.INVALID_MARK]] = ~(event.impact >= 0)
         # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
         too_many = row_length(window, item, event) > 4 * batch.budget
         flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
-    words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + Fate.BORN
+    words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + BORN
     return Fate(stored(jnp.where(live & event.born, words, 0)))
 
 
@@ -56,12 +54,12 @@ def count_events(
 ) -> tuple[Run, Array]:
     """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
     window, recorder, space, testing = batch.window, batch.recorder, run.space, phase == Phase.TEST
-    born, hit = fate.has(Fate.BORN), (inside := fate.has(Fate.INSIDE))
+    born, hit = fate.has(BORN), (inside := fate.has(INSIDE))
     if window.profile is not None and window.with_parent is not None:
         hit |= _is_thinned(batch, testing, item, hand, event)
     which, binned = recorder.count_of(item, event)
     # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
-    counts = jnp.where(testing, born, fate.has(Fate.FERTILE) & jnp.where(inside, binned, window.tilted is None))
+    counts = jnp.where(testing, born, fate.has(FERTILE) & jnp.where(inside, binned, window.tilted is None))
     first = jnp.where(testing, first_slot(batch.shape, recorder), 0)
     first += item.owner * jnp.where(testing, np.int32(2), 1 + recorder.n_counts)
     index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))

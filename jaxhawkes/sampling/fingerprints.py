@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import float_dtype
 
 _MOST_NUMBERS = 2**12
@@ -17,7 +18,7 @@ def fingerprint(tree: Any) -> Hashable | None:
     if not jax.sharding.get_abstract_mesh().empty:
         return None
     leaves, structure = jax.tree.flatten(tree)
-    marks: list[Hashable] = [structure, float_dtype(), jax.config.jax_default_device]
+    marks: list[Hashable] = [structure, float_dtype(), config.jax_default_device]
     for leaf in leaves:
         if type(leaf) in (int, float):
             marks.append(leaf)

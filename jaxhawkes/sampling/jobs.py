@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
+from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import target_of
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
@@ -166,7 +167,7 @@ class _Worker(NamedTuple):
 
 
 def _in_parallel(jobs: Iterator[Job], workers: list[_Worker], n_threads: int) -> Iterator[Done]:
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = config.jax_enable_x64, config.jax_default_device
 
     def work(worker: _Worker, job: Job) -> list[Done]:
         with jax.enable_x64(x64), jax.default_device(device):  # The caller's settings may be local to its thread.
@@ -187,7 +188,7 @@ def _in_parallel(jobs: Iterator[Job], workers: list[_Worker], n_threads: int) ->
 
 def _devices() -> list[Any]:
     """The default device if the user has chosen one, and otherwise all local ones."""
-    chosen = jax.config.jax_default_device
+    chosen = config.jax_default_device
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.programs import Meanwhile, kept
+from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain
 from jaxhawkes.engine.draws import is_threefry
@@ -83,7 +84,7 @@ def check_foldable(key: Array) -> None:
 
 def spend(key: Array) -> None:
     """Let `jax_debug_key_reuse` know that the key is used. Reading its bits does not."""
-    if jax.config.jax_debug_key_reuse:
+    if config.jax_debug_key_reuse:
         jax.random.bits(key)
 
 

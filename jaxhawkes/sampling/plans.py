@@ -151,7 +151,7 @@ def run_plans(
     )
     cells = lookup(plans.window.immigration.cells, setting).astype(float)
     countable = (cells.sum() if cells.ndim else cells * count) < 2 * MOST_CELLS
-    batch = batch._replace(paths=paths._replace(count=count * countable))
+    batch = batch._replace(paths=paths._replace(n_paths=count * countable))
     run = run_batch(batch, zeros_of(space_for(shape, plans.window, recorder, own_settings=setting is not None)))
     ledger = run.space.ledger[: shape.paths * (1 + recorder.n_counts)].reshape(shape.paths, -1)
     unwrapped = countable & (ledger.min() >= 0) & (ledger[:, 1:].max() <= np.iinfo(np.int32).max)

@@ -15,6 +15,7 @@ from jaxhawkes.backend.lanes import write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
 from jaxhawkes.core.pytrees import evaluate_now, lenient
 from jaxhawkes.engine.batch import Batch, Paths, Space, space_for
@@ -90,7 +91,7 @@ def drawn(
 
     Its arrays are used again afterwards, since clearing new ones takes longer than a short path.
     """
-    place = plan.budget.dtype, device or jax.config.jax_default_device
+    place = plan.budget.dtype, device or config.jax_default_device
     # Each array that goes to the device costs as much as some steps, so the keys ride along.
     numbers = np.concatenate([np.array([*job, variant.starts.index(kind)], np.uint32), keys.ravel()])
     purpose = variant, plan.window.marks is None, place
@@ -105,7 +106,7 @@ def drawn(
 
 def prepare(variant: Variant, kind: type[Start], plan: Plan) -> None:
     """Begin to compile the program for a plan of these shapes."""
-    plan = _for_all_starts(plan, kind, variant, (plan.budget.dtype, jax.config.jax_default_device))
+    plan = _for_all_starts(plan, kind, variant, (plan.budget.dtype, config.jax_default_device))
     _draw.prepare(_shapes_of_space(variant, plan.window), plan, np.zeros(8, np.uint32), variant)
 
 

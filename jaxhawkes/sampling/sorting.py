@@ -1,7 +1,7 @@
 """Putting a job's log into the order of path, time and type, on the host."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,10 +30,11 @@ def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) ->
     ):
         return whole
     origin = _order(log, bits, n_paths, begin, horizon) if len(log.time) > _FEW else _by_every_column(log, bits)
-    times, types, parents, marks = (
+    columns: Any = (
         None if column is None else column.take(origin, mode="wrap")
         for column in (log.time, log.tag, log.parent, log.mark)
     )
+    times, types, parents, marks = columns
     types &= 2**bits - 1
     if parents is not None:
         place = np.empty(len(origin), np.int32)

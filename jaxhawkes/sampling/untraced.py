@@ -72,9 +72,9 @@ def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Cou
                 values.ravel()[cells.min() : cells.max() + 1] += np.bincount(cells - cells.min()).astype(np.int32)
     except Failed as error:
         code, values[:] = Code(error.code), -1
-    fields: Any = values, np.bool_(not code), Status(np.int32(code), np.int32(0))  # type: ignore[arg-type]
-    dtype = jax.dtypes.canonicalize_dtype(int)
-    return _on_device(key, jax.device_put, Counts(*fields, np.array(_countable(work, dtype), dtype)))
+    dtype, status = jax.dtypes.canonicalize_dtype(int), Status(np.int32(code), np.int32(0))  # type: ignore[arg-type]
+    fields: Any = values, np.bool_(not code), status, np.array(_countable(work, dtype), dtype)
+    return _on_device(key, jax.device_put, Counts(*fields))
 
 
 def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndarray]:

@@ -73,9 +73,9 @@ class Ancestral(Start):
         )
 
     @staticmethod
-    def _blank(n_types: int) -> tuple[np.ndarray, ...]:
+    def _blank(n_types: int) -> _Tables:
         pairs = (n_types, n_types)
-        return _Tables(np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool))  # type: ignore[arg-type, return-value]
+        return _Tables(np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool))  # type: ignore[arg-type]
 
     @staticmethod
     def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:

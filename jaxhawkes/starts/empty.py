@@ -55,8 +55,8 @@ class Empty(Start):
         )
 
     @staticmethod
-    def _blank(n_types: int) -> tuple[np.ndarray, ...]:
-        return _Tables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type, return-value]
+    def _blank(n_types: int) -> _Tables:
+        return _Tables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type]
 
     @staticmethod
     def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:

@@ -174,10 +174,11 @@ class History(Start):
         return Outlook(tables, by_event.sum(), code, events, by_event.sum(), loose)
 
     @staticmethod
-    def _blank(n_types: int) -> tuple[np.ndarray, ...]:
+    def _blank(n_types: int) -> _Tables:
         n = _shared_events(n_types)
-        columns: Any = np.zeros(n, float_dtype()), np.zeros(n, np.int32), np.zeros(n, float_dtype())
-        return _Tables(*columns, np.zeros((n, n_types), float_dtype()), np.zeros(n, bool))  # type: ignore[arg-type, return-value]
+        real, pairs = np.zeros(n, float_dtype()), np.zeros((n, n_types), float_dtype())
+        columns: Any = real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool)
+        return _Tables(*columns)
 
     @staticmethod
     def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:

@@ -97,4 +97,5 @@ def test_a_process_may_end_while_it_prepares(folder, end):
             pass
     """
     assert output_of(start_python(code)) == []
-    assert len(list(folder.iterdir())) == 1
+    # JAX 0.12 cannot start to compile once Python is shutting down, so there may be no entry.
+    assert [file.suffix for file in folder.iterdir()] in ([], [".kept"])

@@ -74,9 +74,8 @@ class GammaMarks(BuiltInMarks):
         return 1 + law.shape / (law.rate * law._mean()) ** 2
 
     def _tabulate(self) -> MarkTables:
-        return _Tables(
-            *(GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1)), self.intercept, self._mean()
-        )
+        plain, raised = (GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1))
+        return _Tables(plain, raised, self.intercept, self._mean())
 
     def _rules(self) -> list[Rule]:
         return [

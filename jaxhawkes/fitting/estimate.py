@@ -1,5 +1,6 @@
 """`fit`, from its arguments to its verdict."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -51,11 +52,12 @@ def fit(
             "An argument of fit is traced; fit runs on the host, so call it outside jit, vmap and grad."
         )
     bar = "fitting: {n} evaluations of the likelihood in {elapsed}"
+    quiet = False if "ipykernel" in sys.modules else None  # None asks for a terminal, which a notebook is not.
     with (
         jax.enable_x64(True),
         jax.debug_nans(False),  # The search may try an invalid model.
         jax.debug_infs(False),
-        tqdm(delay=_SECONDS_BEFORE_PROGRESS, leave=False, disable=None, bar_format=bar) as progress,
+        tqdm(delay=_SECONDS_BEFORE_PROGRESS, leave=False, disable=quiet, bar_format=bar) as progress,
     ):
         data, penalty = checked_data(events, begin), float(as_duration("l1", l1))
         notes = []
@@ -157,7 +159,8 @@ def _without_absent_types(model: Hawkes, data: Data, held: Sequence[str]) -> Haw
 
 
 def _labelled(events: Events, initial: str | Hawkes) -> dict[str, Any]:
-    return {name: getattr(events, name) or getattr(initial, name, None) for name in ("names", "unit")}
+    unit = getattr(initial, "unit", None) or events.unit
+    return {"names": events.names or getattr(initial, "names", None), "unit": unit}
 
 
 def _words(fixed: Any) -> tuple[str, ...]:
@@ -190,7 +193,8 @@ def _check_choices(events: Events, initial: Any, marks: Any) -> None:
         )
     for name in ("names", "unit"):
         ours, theirs = getattr(initial, name), getattr(events, name)
-        if ours is not None and theirs is not None and ours != theirs:
+        # Events whose unit is 1 were read as plain numbers, which may be in any unit.
+        if ours is not None and theirs not in (None, 1, ours):
             raise HawkesError(
                 f"initial.{name} is {shown(ours)} and events.{name} is {shown(theirs)}; they must be the same. "
                 f"Build one of them again with the other's {name}."

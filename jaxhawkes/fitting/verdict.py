@@ -56,8 +56,8 @@ def judged(
     if radius(model) >= 1:
         doubts.append(
             f"The fit is unstable: its spectral radius is {radius(model):.4g}, and a stationary process needs "
-            "less than 1. A trend in the events, or a tail longer than the window, can cause that. History and Empty "
-            "can still sample it."
+            "less than 1. A trend in the events, or a tail longer than the window, can cause that. History and "
+            "Empty can still sample it."
         )
     return Fit(
         model=model,

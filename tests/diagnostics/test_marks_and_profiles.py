@@ -112,8 +112,13 @@ def test_gradients_agree_with_differences(x64):
 
 @pytest.mark.thorough
 def test_padding_puts_no_nan_into_a_gradient(x64):
+    """Whole blocks hold only padding, whose marks the law cannot give."""
+    times, types, marks = (
+        np.pad(field, (0, 20_000), constant_values=fill)
+        for field, fill in [(TIMES, np.inf), (TYPES, -1), (MARKS, np.nan)]
+    )
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
-        slopes = jax.grad(jh.log_likelihood)(model_of(law="gamma"), TIMES, TYPES, HORIZON, marks=MARKS)
+        slopes = jax.grad(jh.log_likelihood)(model_of(law="pareto"), times, types, HORIZON, marks=marks)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import sys
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxhawkes as jh
-from jaxhawkes.fitting import search
+from jaxhawkes.fitting import estimate, search
 from tests.fitting import cases
 from tests.fitting.cases import drawn, exponential, flat, quietly
 
@@ -141,6 +142,19 @@ def test_warns_when_it_has_not_converged(monkeypatch):
     monkeypatch.setattr(search, "_MOST_STEPS_IN_A_ROUND", 1)
     result = quietly(ONE, jh.Hawkes(5.0, 0.01, jh.Exponential(100.0)))
     assert not result.converged and "has not converged" in result.warnings[0]
+
+
+def test_plain_numbers_take_the_unit_of_the_initial_model():
+    initial = jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), unit="day")
+    assert jh.fit(jh.as_events(ONE.times), initial).model.unit == "day"
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_fit_shows_progress_on_a_terminal(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(estimate, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    jh.fit(ONE)
+    assert ("evaluations of the likelihood" in capsys.readouterr().err) == terminal
 
 
 @pytest.mark.thorough

@@ -20,7 +20,7 @@ from jaxhawkes.diagnostics.inputs import Given, Observed, observe
 from jaxhawkes.diagnostics.power_terms import power_terms
 from jaxhawkes.diagnostics.terms import Part, Terms, exponential_terms, is_exponential, parts_of
 from jaxhawkes.kernels import Histogram, PowerLaw
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, is_valid
 
 
 def excitation(model: Hawkes, events: Observed, at: Array, targets: Array, covered: bool) -> Array:
@@ -92,17 +92,23 @@ def _block_by_block(
 ) -> tuple[Array, Array]:
     """`over_window` with no array as long as the events, as filling those would take most of the time."""
 
+    @sweep.recomputed
     def visit(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
         events, valid = observe(model, block)
         state, met = sweep.advance(terms, state, sweep.Entries(*events[:3], paths=events.paths))
         children = recursive.children(terms, events.types, *_against_window(events.times, begin, end)[1:])
-        return state, (total(events, met, children), valid)
+        return state, varying_like((total(events, met, children), valid), state)
+
+    def visit_unless_padding(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
+        nothing = varying_like((jnp.zeros((), state.time.dtype), jnp.array(True)), state)
+        needed = anywhere_in_batch((block.times != jnp.inf).any())
+        return jax.lax.cond(needed, visit, lambda state, _: (state, nothing), state, block)
 
     size = sweep.block_size(terms, len(given.times))
     blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), given)
     blocks = blocks._replace(times=in_blocks(given.times, size, jnp.inf))
-    values, valid = sweep.scan(visit, terms, blocks, model, begin, end)
-    return values.sum(), valid.all()
+    values, valid = sweep.scan(visit_unless_padding, terms, blocks, model, begin, end)
+    return values.sum(), valid.all() & is_valid(model)
 
 
 def _against_window(times: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ into lanes:
 3. All lanes run side by side, and read.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -28,6 +29,9 @@ _LEVELS_ON_AN_ACCELERATOR = 2**24
 _SMALLEST_BLOCK = 256
 _ROWS = 32
 _SERIES_BELOW = 0.125
+
+recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+"""For the visit to a block, whose levels the gradient should not keep."""
 
 
 class Entries(NamedTuple):
@@ -77,7 +81,7 @@ class State(NamedTuple):
 def read(terms: Terms, entries: Entries) -> Array:
     """What each entry reads."""
     blocks = jax.tree.map(lambda field: in_blocks(field, block_size(terms, len(field)), 0), entries)
-    return scan(lambda state, block: advance(terms, state, block), terms, blocks).ravel()[: len(entries.times)]
+    return scan(recomputed(functools.partial(advance, terms)), terms, blocks).ravel()[: len(entries.times)]
 
 
 def block_size(terms: Terms, n: int) -> int:
@@ -93,7 +97,7 @@ def scan(visit: Callable[[State, Any], tuple[State, T]], terms: Terms, blocks: A
     path = None if blocks.paths is None else blocks.paths[0, 0]
     start = State(_Past(levels, levels[:, 0, 0]), jnp.full((), jnp.inf, levels.dtype), path)
     start = varying_like(start, terms, blocks, inputs)
-    return jax.lax.scan(jax.checkpoint(visit, prevent_cse=False), start, blocks)[1]
+    return jax.lax.scan(visit, start, blocks)[1]
 
 
 def advance(terms: Terms, state: State, block: Entries) -> tuple[State, Array]:

@@ -33,6 +33,23 @@ class Data(NamedTuple):
     def rates(self) -> np.ndarray:
         return self.counts / (self.n_paths * (self.end - self.begin))
 
+    def first(self, n: int) -> "Data":
+        """At most n events: whole paths or, if the first is too long, its beginning. The `gaps` stay."""
+        n_paths = int(self.paths[n])
+        end = self.end if n_paths > self.paths[0] else float(self.times[n - 1])
+        rows = slice(np.searchsorted(self.paths, n_paths) if n_paths > self.paths[0] else n)
+        times, types, d = self.times[rows], self.types[rows], len(self.counts)
+        return self._replace(
+            times=times,
+            types=types,
+            marks=None if self.marks is None else self.marks[rows],
+            paths=self.paths[rows],
+            n_paths=n_paths if n_paths > self.paths[0] else 1,
+            end=end,
+            counts=np.bincount(types[times >= self.begin], minlength=d),
+            sources=np.bincount(types, minlength=d),
+        )
+
 
 def checked_data(events: Any, begin: Any) -> Data:
     if not isinstance(events, Events):

@@ -11,6 +11,7 @@ from jaxhawkes.diagnostics.compiling import by_size
 from jaxhawkes.diagnostics.inputs import Given, padded, padded_length
 from jaxhawkes.diagnostics.likelihood import window_likelihood
 from jaxhawkes.diagnostics.power_terms import is_known_covered
+from jaxhawkes.diagnostics.terms import is_exponential
 from jaxhawkes.fitting.data import Data
 from jaxhawkes.fitting.parameters import Parameters
 from jaxhawkes.model import Hawkes
@@ -22,10 +23,13 @@ class Objective:
     A spring holds each gauge. It is slack at the minimum, which it therefore does not move.
     """
 
-    def __init__(self, parameters: Parameters, data: Data, l1: float, on_call: Callable[[], object]) -> None:
+    def __init__(
+        self, parameters: Parameters, data: Data, l1: float, on_call: Callable[[], object], length: int = 0
+    ) -> None:
+        """The events are padded to at least `length`."""
         self.parameters, self.data, self._l1, self._on_call = parameters, data, l1, on_call
         self.stiffness = float(data.counts.sum())
-        length = padded_length(len(data.times))
+        length = padded_length(max(len(data.times), length))
         marks = None if data.marks is None else padded(data.marks, length, 0)
         paths = padded(data.paths, length, data.n_paths) if data.n_paths > 1 else None
         given = Given(padded(data.times, length, np.inf), padded(data.types, length, 0), marks, paths)
@@ -48,6 +52,11 @@ class Objective:
         return (
             (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (np.inf, np.zeros_like(x))
         )
+
+    def on_part(self, model: Hawkes, part: Data) -> "Objective":
+        """The objective of fewer events. Exponentials skip padding, so they need no second compiled program."""
+        length = len(self.data.times) if is_exponential(model.kernel) else 0
+        return Objective(Parameters(model, part, ()), part, 0.0, self._on_call, length)
 
     def evaluate(self, model: Hawkes) -> tuple[float, float, Hawkes]:
         """The log-likelihood with the marks' own, the same given the marks, and the first one's gradient."""

@@ -67,10 +67,12 @@ def minimise(objective: Objective, point: Point) -> Minimum:
         curvature, before = Curvature(objective, point.x, point.gradient), point
         gain = first_gain = _newton(objective, curvature, point)[2]
         if rounds_left:
-            point, gain = _descend(objective, curvature, point, tolerance)
+            # From afar another round follows, whose Hessian finishes the descent in a step.
+            enough = tolerance * 1e-3 if first_gain < _NEAR else _NEAR / 10
+            point, gain = _descend(objective, curvature, point, tolerance, enough)
         if gain < tolerance and first_gain < _NEAR:
             break
-        if gain >= tolerance and rounds_left:
+        if gain >= (tolerance if first_gain < _NEAR else _NEAR) and rounds_left:
             point = approach(objective, point.x, curvature)
         if not point.value < before.value:
             break
@@ -87,12 +89,14 @@ def _newton(objective: Objective, curvature: Curvature, point: Point) -> tuple[n
     return free, inverse, float(gradient @ inverse.apply(gradient)) / 2
 
 
-def _descend(objective: Objective, curvature: Curvature, point: Point, tolerance: float) -> tuple[Point, float]:
+def _descend(
+    objective: Objective, curvature: Curvature, point: Point, tolerance: float, enough: float
+) -> tuple[Point, float]:
     """Newton's steps with one Hessian, for as long as each at least halves the gain that is left."""
     parameters, last_gain = objective.parameters, np.inf
     while True:
         free, inverse, gain = _newton(objective, curvature, point)
-        if not tolerance * 1e-3 < gain < last_gain / 2:
+        if not enough < gain < last_gain / 2:
             return point, gain
         step, last_gain = -inverse.apply(point.gradient), gain
         blocked = ((point.x <= parameters.low) & (step < 0)) | ((point.x >= parameters.high) & (step > 0))

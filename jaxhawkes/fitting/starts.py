@@ -36,6 +36,7 @@ MARKS: dict[str, type[Marks]] = {"gutenberg_richter": GutenbergRichter, "pareto"
 _MOST_DELAYS = 20
 _MANY_EVENTS = 2**18
 """With so many, the likelihood tells delays apart on a coarser grid and after fewer steps."""
+_FIRST_EVENTS = 2**14
 _MOST_PEAKS = 3
 
 
@@ -93,9 +94,38 @@ def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
 
 
 def best_start(objective: Objective, family: str) -> Point:
-    """The best of the rough fits that start from the peaks of the likelihood over a grid of typical delays."""
+    """The best of the rough fits that start from the peaks of the likelihood over a grid of typical delays.
+
+    Of many events, the first few stand in for all at the delays that are short beside their window.
+    """
+    data = objective.data
+    shortest, quick = min(data.gaps[1], data.end / 100), _from_first_events(objective, family)
+    if quick is not None:
+        point, reach = quick
+        values, _ = _on_a_grid(objective, family, max(shortest, reach))
+        if max(values) < -point.value:
+            return point
+    values, candidates = _on_a_grid(objective, family, shortest)
+    return min((approach(objective, candidates[k]) for k in _peaks(values)), key=lambda point: point.value)
+
+
+def _from_first_events(objective: Objective, family: str) -> tuple[Point, float] | None:
+    """A start from the first of many events, and the longest delay that they can judge."""
     data, parameters = objective.data, objective.parameters
-    shortest, longest = min(data.gaps[1], data.end / 100), data.end / 4
+    if len(data.times) < _MANY_EVENTS:
+        return None
+    part = data.first(_FIRST_EVENTS)
+    if part.end <= part.begin or ((part.counts == 0) & (data.counts > 0)).any():
+        return None
+    kernel = KERNELS[family](part.gaps[2], part.end)
+    few = objective.on_part(first_model(part, kernel, parameters.model(parameters.start).marks), part)
+    x = parameters.vector(few.parameters.model(best_start(few, family).x))
+    return Point(x, *objective(x)), part.end / 20
+
+
+def _on_a_grid(objective: Objective, family: str, shortest: float) -> tuple[list[float], list[np.ndarray]]:
+    """The log-likelihood and x for typical delays from `shortest` up."""
+    data, parameters, longest = objective.data, objective.parameters, objective.data.end / 4
     spacing, n_steps = (4, 3) if len(data.times) < _MANY_EVENTS else (10, 1)
     n_delays = min(_MOST_DELAYS, 2 + int(np.log(longest / shortest) / np.log(spacing)))
     values, candidates = [], []
@@ -104,7 +134,7 @@ def best_start(objective: Objective, family: str) -> Point:
         value, x = _shared_out(objective, parameters.vector(model), n_steps)
         values.append(value)
         candidates.append(x)
-    return min((approach(objective, candidates[k]) for k in _peaks(values)), key=lambda point: point.value)
+    return values, candidates
 
 
 def _shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:

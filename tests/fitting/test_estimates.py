@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxhawkes as jh
-from jaxhawkes.fitting import estimate, search
+from jaxhawkes.fitting import estimate, search, starts
 from tests.fitting import cases
 from tests.fitting.cases import drawn, exponential, flat, quietly
 
@@ -78,6 +78,14 @@ def test_the_higher_of_two_peaks_is_found():
         for decay in (1.0, 1e5)
     )
     assert jh.fit(events).log_likelihood > quick - 1e-6 > slow + 10
+
+
+@pytest.mark.parametrize("events", [ONE, MANY], ids=["one path", "many"])
+def test_a_start_from_the_first_events_leads_to_the_same_fit(monkeypatch, events):
+    expected = jh.fit(events)
+    monkeypatch.setattr(starts, "_MANY_EVENTS", 100)
+    monkeypatch.setattr(starts, "_FIRST_EVENTS", 80)
+    assert_allclose(flat(jh.fit(events).model), flat(expected.model), rtol=1e-5)
 
 
 def test_an_initial_model_keeps_its_zeros():

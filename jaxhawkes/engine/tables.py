@@ -67,8 +67,13 @@ class Window(NamedTuple):
 
 def shares_of(masses: Array) -> Array:
     """Running shares along the last axis. They reach exactly 1 at the last positive mass."""
+    return shares_and_totals(masses)[0]
+
+
+def shares_and_totals(masses: Array) -> tuple[Array, Array]:
     sums = running_sums(masses)
-    return jnp.where(sums < sums[..., -1:], sums / jnp.where(sums[..., -1:] > 0, sums[..., -1:], 1), 1)
+    totals = sums[..., -1:]
+    return jnp.where(sums < totals, sums / jnp.where(totals > 0, totals, 1), 1), totals[..., 0]
 
 
 def in_lanes(table: Any, *indices: Array | None) -> Any:

@@ -16,7 +16,7 @@ from jaxhawkes.engine.batching import map_settings
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
-from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_of
+from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_and_totals
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.starts import Start
 from jaxhawkes.starts.base import Outlook, Terms, greatest_baseline
@@ -86,18 +86,18 @@ def _window(request: Request, outlook: Outlook, shared: bool) -> Window:
         children = jnp.concatenate([children, branching.reshape(-1, model.n_types)])
     elif shared and parents is None:
         parents = jnp.zeros_like(children)
-    with_parent = None
+    rows = [children, *([] if parents is None else [parents]), model.baseline[None]]
+    (shares, totals), with_parent = shares_and_totals(jnp.concatenate(rows)), None
     if parents is not None:
-        rates = parents.sum(1) + greatest_baseline(model)
-        with_parent = parents.sum(1) / jnp.where(rates > 0, rates, 1)
-    profile, immigrants = None, model.baseline.sum() * horizon
+        born = totals[len(children) : -1]
+        with_parent = born / jnp.where(born > 0, born + greatest_baseline(model), 1)
+    profile, immigrants = None, totals[-1] * horizon
     if model.profile is not None:
         profile = model.profile._tables(model.baseline)
         immigrants = jax.tree.map(lambda x: x[None], profile).mass_at(None, horizon[None])[0]
-    rows = [children, *([] if parents is None else [parents]), model.baseline[None]]
     return Window(
-        shares=shares_of(jnp.concatenate(rows)),
-        children=children.sum(1),
+        shares=shares,
+        children=totals[: len(children)],
         with_parent=with_parent,
         kernel=kernel,
         envelope=kernel._envelope() if tilted is None else None,

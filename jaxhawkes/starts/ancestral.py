@@ -19,7 +19,7 @@ from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Window, in_lanes, shares_of
+from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments import check_stable, geometric_sum
 from jaxhawkes.starts.base import Outlook, Start, Terms, greatest_baseline, stationary_immigrants
@@ -66,11 +66,10 @@ class Ancestral(Start):
         events = rates * horizon
         if model.profile is not None:
             events = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))[0]
-        by_target = proposals.sum(0)
-        tables = _Tables(shares_of(by_target), shares_of(proposals.T), short)
-        return Outlook(
-            tables, by_target.sum(), unless(stable, Code.UNSTABLE), events.sum(), work, parents=births.T
-        )
+        sources, by_target = shares_and_totals(proposals.T)
+        targets, total = shares_and_totals(by_target)
+        code = unless(stable, Code.UNSTABLE)
+        return Outlook(_Tables(targets, sources, short), total, code, events.sum(), work, parents=births.T)
 
     @staticmethod
     def _blank(n_types: int) -> _Tables:

@@ -69,7 +69,8 @@ def checked_inputs(
         length = padded_length(len(times))
         times, at = padded(times, length, np.inf), padded(at.ravel(), padded_length(at.size, 1), np.inf)
         types = np.asarray(types)
-        types = padded(types.astype(np.int32, copy=False) if types.dtype.kind in "iub" else types, length, 0)
+        with np.errstate(invalid="ignore"):  # Only padding may still have a type that is no whole number.
+            types = padded(types.astype(np.int32, copy=False), length, 0)
         marks = None if marks is None else padded(marks, length, 0)
         if marks is not None and is_concrete(marks):  # Padding may have NaN for a mark.
             marks = np.where(times < np.inf, marks, 0)

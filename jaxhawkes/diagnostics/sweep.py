@@ -161,7 +161,8 @@ def _starts_of_lanes(decays: Array, past: _Past, rows: _Row) -> _Past:
     nothing = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], n_lanes), x.dtype), before)
     lanes = jax.lax.scan(look_back, varying_like(nothing, past), rows, reverse=True)[0]
     lanes = jax.tree.map(lambda first, x: jnp.concatenate([first, x[..., :-1]], -1), before, lanes)
-    return jax.lax.scan(double, lanes, 1 << np.arange(n_lanes.bit_length() - 1, dtype=np.int32))[0].left
+    reaches = jnp.asarray(1 << np.arange(n_lanes.bit_length() - 1, dtype=np.int32))
+    return jax.lax.scan(double, lanes, reaches)[0].left
 
 
 def _joined(first: _Stretch, second: _Stretch, decays: Array) -> _Stretch:

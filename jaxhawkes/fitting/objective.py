@@ -74,8 +74,8 @@ def _value_and_gradient(
 ) -> tuple[tuple[Array, Array], Hawkes]:
     def joint(model: Hawkes) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(model)
-        model = structure.unflatten(
-            x if moves else jax.lax.stop_gradient(x) for x, moves in zip(leaves, moving, strict=True)
+        model = jax.tree.unflatten(
+            structure, [x if moves else jax.lax.stop_gradient(x) for x, moves in zip(leaves, moving, strict=True)]
         )
         value, valid = window_likelihood(model, given, window[0], window[1], window[2], covered)
         total = value = jnp.where(valid, value, jnp.nan)

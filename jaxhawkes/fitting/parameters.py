@@ -5,6 +5,7 @@ is held as its logarithm.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -110,7 +111,7 @@ class Parameters:
         values = np.array(np.broadcast_to(elsewhere, self.free.shape), entries.dtype)
         values[self.free] = entries
         pieces = np.split(values, np.cumsum([int(np.prod(shape)) for shape in self._shapes])[:-1])
-        return self._structure.unflatten(map(np.reshape, pieces, self._shapes))
+        return jax.tree.unflatten(self._structure, map(np.reshape, pieces, self._shapes))
 
     def _encode(self, values: np.ndarray) -> np.ndarray:
         scaled = (values - self._coding.offset) / self._coding.unit
@@ -176,7 +177,7 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
         own = leaf.ndim > len(tail) and leaf.shape[-1 - len(tail)] > 1
         return np.broadcast_to(types.reshape(-1, *(1,) * len(tail)) if own else SHARED, leaf.shape)
 
-    def acts(leaf: Any, tail: tuple[int, ...], active: np.ndarray) -> np.ndarray:
+    def acts(leaf: Any, tail: tuple[int, ...], active: Any) -> np.ndarray:
         shape = (1,) * (active.ndim + len(tail) - leaf.ndim) + leaf.shape
         active = active.any(tuple(axis for axis in range(active.ndim) if shape[axis] == 1), keepdims=True)
         return np.broadcast_to(active.reshape(active.shape + (1,) * len(tail)), shape).reshape(leaf.shape)
@@ -185,12 +186,14 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
     targets = targets._replace(baseline=types, branching=target(model.branching, ()))
     used = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model)
     targets = targets._replace(kernel=model.kernel._map_pairs(target))
-    used = used._replace(kernel=model.kernel._map_pairs(lambda *x: acts(*x, np.asarray(model.branching) > 0)))
+    used = used._replace(kernel=model.kernel._map_pairs(partial(acts, active=np.asarray(model.branching) > 0)))
     if model.profile is not None:
         targets = targets._replace(
             profile=targets.profile._replace(factors=model.profile._map_types(target).factors)
         )
-        used = used._replace(profile=model.profile._map_types(lambda *x: acts(*x, np.asarray(model.baseline) > 0)))
+        used = used._replace(
+            profile=model.profile._map_types(partial(acts, active=np.asarray(model.baseline) > 0))
+        )
         used = used._replace(profile=used.profile._replace(edges=np.zeros(model.profile.edges.shape, bool)))
     return targets, used
 

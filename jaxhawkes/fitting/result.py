@@ -109,12 +109,12 @@ def labels_of(model: Hawkes) -> list[str]:
     tree = model._replace(
         baseline=indices(model.baseline, (), 1),
         branching=indices(model.branching, (), 2),
-        kernel=model.kernel._map_pairs(lambda *x: indices(*x, 2)),
-        marks=model.marks and model.marks._map_types(lambda *x: indices(*x, 1)),
+        kernel=model.kernel._map_pairs(functools.partial(indices, n_axes=2)),
+        marks=model.marks and model.marks._map_types(functools.partial(indices, n_axes=1)),
     )
     if (profile := model.profile) is not None:
         tree = tree._replace(
-            profile=profile._map_types(lambda *x: indices(*x, 1))._replace(
+            profile=profile._map_types(functools.partial(indices, n_axes=1))._replace(
                 edges=indices(profile.edges, profile.edges.shape, 0)
             )
         )

@@ -86,7 +86,8 @@ def expectation(
     pullback_for = partial(_pullback_for, request.model, type(start), max_pending)
     constants = request.model, plan, words
     scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, parameters, constants)
-    return Estimate(*_summary(*_applied(f, drawn), scores, status.code == 0), status.code == 0, status)
+    value, stderr = _summary(*_applied(f, drawn), scores, status.code == 0)
+    return Estimate(value, stderr, status.code == 0, status)
 
 
 def _constant(leaf: Any) -> Any:

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.backend.lanes import read_block, spread_lookup, take
+from jaxhawkes.backend.lanes import lane_numbers, read_block, spread_lookup, take
 from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
+from jaxhawkes.backend.native import stored
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.targets import per_platform
@@ -25,13 +26,13 @@ from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factor
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
 from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
-from jaxhawkes.marks import EmpiricalMarks
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.sampling.mark_terms import MarkTerms, terms_of
 from jaxhawkes.sampling.plans import Plan, run_plans
 from jaxhawkes.sampling.supports import scoreless
 from jaxhawkes.starts import Start
 
-_BLOCKS_AT_ONCE = 15
+_BLOCKS_AT_ONCE = 31
 
 
 class Scored(NamedTuple):
@@ -53,19 +54,17 @@ class _Law(NamedTuple):
     births: list[tuple[Array, Kernel | None]]
     """h̄_ij f_ij is a sum of terms, each the exponential of a table's entry plus a kernel's `_log_shape`."""
     children: Array
-    marks: Any
+    marks: MarkTerms | None
     profile: Any
 
 
 def _law_of(model: Hawkes, scored: Scored) -> _Law:
-    log_branching, marks = _log(model.branching), model.marks
-    if isinstance(marks, EmpiricalMarks):
-        marks = marks._replace(impacts=unless_zero(marks.impacts), weights=unless_zero(marks.weights))
+    log_branching = _log(model.branching)
     return _Law(
         _log(model.baseline),
         _terms(log_branching, pair_kernel(model)) if scored.kernel else [(log_branching, None)],
         unless_zero(model.branching).sum(1),
-        marks,
+        None if model.marks is None else terms_of(model.marks),
         model.profile if scored.profile else None,
     )
 
@@ -85,31 +84,56 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
-def _log_density(law: _Law, scored: Scored, factors: Factors, weights: Array) -> Array:
-    def summed(flag: int, term: Array) -> Array:
-        return jnp.where(factors.has(flag), weights * term, 0).sum()
+class _Rows(NamedTuple):
+    """Factors, unpacked. Every mark is one that its type can have, so that no NaN meets a weight of 0."""
 
+    weights: dict[int, Array]
+    """For each flag; 0 where a row lacks that factor."""
+    is_birth: Array
+    pair: tuple[Array, Array]
+    types: Array
+    delay: Array
+    time: Array | None
+    mark: Array | None = None
+    parent: tuple[Array, Array, Array] | None = None
+    """The weight of its impact, its type and its mark."""
+
+
+def _rows_of(factors: Factors, weights: Array) -> _Rows:
     source, target = factors.pair
     types = jnp.where(factors.has(UPWARDS), source, target)
-    root, children = spread_lookup(law.log_baseline, types), spread_lookup(law.children, types)
-    births = jax.tree.map(partial(_in_lanes, factors.has(BIRTH), source, target), law.births)
-    terms = [x if kernel is None else x + kernel._log_shape(factors.delay) for x, kernel in births]
-    birth, total = terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0), jnp.zeros(())
+    by_flag = {flag: jnp.where(factors.has(flag), weights, 0) for flag in (BIRTH, ROOT, MARK, CHILDREN)}
+    time = None if factors.time is None else jnp.where(factors.has(ROOT), factors.time, 0)
+    rows = _Rows(by_flag, factors.has(BIRTH), (source, target), types, factors.delay, time)
+    if factors.mark is None or factors.parent_mark is None:
+        return rows
+    used = factors.code != 0
+    spare = stored(*(x[jnp.where(used, lane_numbers(len(used)), 0).max()] for x in (types, factors.mark)))
+    types, mark = jnp.where(used, types, spare[0]), jnp.where(used, factors.mark, spare[1])
+    bears = used & ~jnp.isnan(factors.parent_mark)
+    parent = (
+        jnp.where(bears, weights, 0),
+        jnp.where(bears, source, types),
+        jnp.where(bears, factors.parent_mark, mark),
+    )
+    types, mark, parent = stored(types, mark, parent)
+    return rows._replace(types=types, mark=mark, parent=parent)
+
+
+def _log_density(law: _Law, scored: Scored, rows: _Rows) -> Array:
+    root, children = spread_lookup(law.log_baseline, rows.types), spread_lookup(law.children, rows.types)
+    births = jax.tree.map(partial(_in_lanes, rows.is_birth, *rows.pair), law.births)
+    terms = [x if kernel is None else x + kernel._log_shape(rows.delay) for x, kernel in births]
+    total = rows.weights[BIRTH] * (terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0))
     if law.profile is not None:
-        assert factors.time is not None
-        root += _log(law.profile._values(types, jnp.where(factors.has(ROOT), factors.time, 0)))
+        root += _log(law.profile._values(rows.types, rows.time))
     if law.marks is not None:
-        assert factors.mark is not None and factors.parent_mark is not None
-        # A lane without an event repeats one that has one, so that no NaN meets its weight of 0.
-        used, first = factors.code != 0, jnp.argmax(factors.code != 0)
-        types, mark = (jnp.where(used, column, column[first]) for column in (types, factors.mark))
-        children *= law.marks._impacts(types, mark)
+        assert rows.mark is not None and rows.parent is not None
+        children *= law.marks.impact(rows.types, rows.mark)
         if scored.marks:
-            bears = used & ~jnp.isnan(factors.parent_mark)
-            parent = jnp.where(bears, source, types), jnp.where(bears, factors.parent_mark, mark)
-            total += jnp.where(bears, weights * _log(law.marks._impacts(*parent)), 0).sum()
-            total += summed(MARK, law.marks._log_densities(types, mark))
-    return total + summed(BIRTH, birth) + summed(ROOT, root) - summed(CHILDREN, children)
+            total += rows.parent[0] * law.marks.log_impact(*rows.parent[1:])
+            total += rows.weights[MARK] * law.marks.log_density(rows.types, rows.mark)
+    return (total + rows.weights[ROOT] * root - rows.weights[CHILDREN] * children).sum()
 
 
 def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) -> Array:
@@ -161,7 +185,7 @@ def _replayed(
     def add_chunk(first: Array, state: tuple[_Law, Array]) -> tuple[_Law, Array]:
         def gradient(factors: Factors) -> _Law:
             lanes = take(weights, first.astype(jnp.int32) + factors.path)
-            found = jax.grad(_log_density)(law, scored, factors, lanes)
+            found = jax.grad(_log_density)(law, scored, _rows_of(factors, lanes))
             return jax.tree.map(lambda x: jnp.where(factors.code.any(), x, 0), found)
 
         scorer = Scorer(plans.window, room, gradient, law)

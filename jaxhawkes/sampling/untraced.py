@@ -1,13 +1,14 @@
 """`sample` and `sample_counts` of concrete arguments, from the program of `simulate`."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import evaluate_now, float_dtype
 from jaxhawkes.core.status import Code, Failed, Status, failure
 from jaxhawkes.engine.sizing import power_of_two
@@ -54,7 +55,7 @@ def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) ->
     return _on_device(key, _unpack_path, floats, integers, genealogy)
 
 
-@partial(jax.jit, static_argnums=2)
+@kept(static_argnums=2, compiler_options=quick_to_compile)
 def _unpack_path(floats: Array, integers: Array, genealogy: bool) -> Path | MarkedPath:
     """Moving each array to the device by itself would take longer than drawing a short path."""
     types, *parents = integers[:-3].astype(np.int32).reshape(1 + genealogy, floats.shape[1])

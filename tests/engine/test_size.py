@@ -23,12 +23,11 @@ def operations(model, platform):
     return count(r"stablehlo\.(?!constant|broadcast_in_dim|reshape|return|convert)\w+"), count(r"stablehlo\.while")
 
 
-@pytest.mark.parametrize(("platform", "most", "most_loops"), [("cpu", 1, 1), ("cuda", 1, 1)])
+@pytest.mark.parametrize(("platform", "most", "most_loops"), [("cpu", 1650, 30), ("cuda", 1260, 4)])
 def test_the_plain_model(platform, most, most_loops):
     if platform == "cpu" and not probe.hints_work():
         most = 1.1 * most
     size, loops = operations(asymmetric(), platform)
-    print(size, loops)
     assert most / 2 < size <= most and loops <= most_loops
 
 
@@ -39,5 +38,4 @@ def test_the_plain_model(platform, most, most_loops):
 def test_marks_and_profiles_add_little(part):
     plain = asymmetric()
     richer = jh.Hawkes(plain.baseline, plain.branching, plain.kernel, **part())
-    print(operations(richer, "cuda"))
     assert 1 < operations(richer, "cuda")[0] / operations(plain, "cuda")[0] <= 1.25

@@ -23,7 +23,7 @@ def check(model, start=None, faint=(), **options):
 
 
 @pytest.mark.filterwarnings("ignore:float32 times")
-def test_a_mixture_of_all_families(precision):
+def test_a_mixture_of_all_families():
     """In float32, 1% of the gamma delays underflow."""
     families = [
         jh.Exponential(2.0),

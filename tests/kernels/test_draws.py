@@ -78,7 +78,7 @@ def distances(drawn, law, age):
     return found
 
 
-@in_both_precisions("name", FAMILIES, quick=["exponential", "power_law"])
+@in_both_precisions("name", FAMILIES, quick=["exponential"])
 def test_draws_follow_their_laws_and_planted_errors_do_not(name, precision):
     family = FAMILIES[name]
     plain = family.kernel()

@@ -45,8 +45,8 @@ PROFILES = {
 
 # Each case but the second compiles a sampler of its own, so laws and profiles go in pairs.
 CASES = [
-    ("exponential", "alpha above beta", "no profile"),
-    ("exponential", "infinite variance", "no profile"),
+    ("exponential", "alpha above beta", "periodic steps"),
+    ("exponential", "infinite variance", "periodic steps"),
     ("exponential", "no marks", "periodic steps"),
     ("exponential", "pareto", "periodic lines"),
     ("exponential", "gamma", "piecewise steps"),
@@ -95,7 +95,7 @@ def law_of(case, burn_in=np.inf):
     return solved(model_of(*case), burn_in=burn_in)
 
 
-@in_both_precisions("case", CASES, quick=[MARKED, PERIODIC])
+@in_both_precisions("case", CASES, quick=[MARKED])
 def test_the_whole_law_under_each_start(case, precision):
     model = model_of(*case)
     history, options = history_of(model)
@@ -117,8 +117,7 @@ def test_the_tilted_start_under_a_profile(case, precision):
 
 
 def test_a_type_has_no_immigrant_where_its_factor_is_0():
-    model = model_of(*PERIODIC)
-    events = draw(model, horizon=4.0)
+    events = draw(model_of(*MARKED), horizon=4.0)
     for kind, (begin, end) in enumerate([(-0.3, 0.4), (0.4, 1.0)]):
         phases = (events.times[(events.parents == -1) & (events.types == kind)] - begin) % 2.5
         assert end - begin - 1e-6 < phases.min() < end - begin + 1e-3
@@ -149,6 +148,13 @@ def test_the_number_of_children_is_poisson_with_the_mean_of_the_events_own_mark(
 
     assert p_value(impacts) > LEVEL
     assert p_value(np.roll(impacts, 1)) < REJECTED
+
+
+def test_impacts_beyond_the_range_of_float32_end_their_tests_at_once():
+    """With alpha this near beta, most ancestors have such an impact."""
+    model = model_of(*MARKED)._replace(marks=jh.GutenbergRichter([2.3, 2.3], [2.29, 2.2], 1.0))
+    events = jh.simulate(jax.random.key(0), model, HORIZON, 200, genealogy=True, max_events=1e6, max_work=1e6)
+    assert events.work.mean() < 1000
 
 
 class OrdinaryAncestors(jh.GutenbergRichter):

@@ -164,6 +164,7 @@ def test_untraced_calls_share_one_engine(monkeypatch):
         programs.add((arguments[-1], structure, tuple(map(jax.typeof, leaves))))
         return draw(*arguments)
 
+    noted.prepare = draw.prepare
     monkeypatch.setattr(shared_program, "_draw", noted)
     jh.simulate(key, three, 10.0, 10_000)
     jh.simulate(key, three, 1e5)

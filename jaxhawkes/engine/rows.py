@@ -13,10 +13,12 @@ _LONG = 32
 """A longer row is halved before it is walked, so that one event's children can fill many lanes."""
 _BEYOND_ALL_ODDS = 2.0**48
 """A long row is held as its length times this."""
+_ENDLESS = 2.0**64
+"""No run gets to the end of such a row: a hit or the limit on work stops it. Infinity could not be halved."""
 
 
 def whole_row(length: Array) -> Array:
-    return jnp.where(length > _LONG, length * _BEYOND_ALL_ODDS, expm1(length))
+    return jnp.where(length > _LONG, jnp.minimum(length, _ENDLESS) * _BEYOND_ALL_ODDS, expm1(length))
 
 
 def is_long(rest: Array) -> Array:

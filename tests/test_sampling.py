@@ -205,10 +205,18 @@ def test_without_a_capacity_the_same_key_gets_more_room():
 
 @pytest.mark.thorough
 def test_too_little_room_for_pending_events_is_reported():
-    model = jh.Hawkes(200.0, 30.0, jh.Exponential(1.0))
-    draw = partial(jh.sample_counts, model=model, edges=[0, 0.4], start=jh.Empty(), max_pending=0)
+    # Each halving of these rows leaves a block waiting, and there are more halvings than the stack has blocks.
+    model = jh.Hawkes([1000.0, 0.0], [[0.0, 2.0**60], [0.0, 0.0]], jh.Exponential(2.0**-70))
+    draw = partial(jh.sample_counts, model=model, edges=[0, 1.0], start=jh.Empty(), max_work=1e30, max_pending=0)
     counts = quick_jit(draw)(jax.random.key(0))
     assert not counts.ok and (counts.values == -1).all() and "raise max_pending" in counts.status.message
+
+
+def test_a_batch_may_have_a_named_axis():
+    def size(key):
+        return jh.sample(key, asymmetric(), 1.75, capacity=64).size
+
+    assert jax.eval_shape(jax.vmap(size, axis_name="paths"), keys(4)).shape == (4,)
 
 
 @pytest.mark.parametrize(

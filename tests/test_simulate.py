@@ -22,7 +22,9 @@ def assert_events_are(events, paths):
     filled = np.asarray(paths.types) >= 0
     np.testing.assert_array_equal(np.diff(events.offsets), paths.size)
     np.testing.assert_array_equal(events.types, np.asarray(paths.types)[filled])
-    np.testing.assert_allclose(events.times, np.asarray(paths.times)[filled], 1e-12, 1e-12)
+    # An early event may have a parent as far before 0 as the window is long, and inherit its rounding.
+    rounding = max(1e-12, 4 * np.spacing(float(events.horizon)))
+    np.testing.assert_allclose(events.times, np.asarray(paths.times)[filled], 1e-12, rounding)
     if paths.parents is not None:
         np.testing.assert_array_equal(events.parents, np.asarray(paths.parents)[filled])
 

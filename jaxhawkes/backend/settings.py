@@ -38,7 +38,14 @@ def as_text() -> str:
 def need_plain_jit() -> bool:
     """Whether a setting is on that an executable compiled ahead of time would ignore."""
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    return debugging or config.jax_debug_key_reuse or not jax.sharding.get_mesh().empty
+    return debugging or config.jax_debug_key_reuse or _may_have_mesh()
+
+
+def _may_have_mesh() -> bool:
+    try:
+        return not jax.sharding.get_mesh().empty
+    except ValueError:  # JAX does not say under a named axis, as of `shard_map`, `pmap` or `vmap`.
+        return True
 
 
 def carried(function: Callable[[], object]) -> Callable[[], None]:

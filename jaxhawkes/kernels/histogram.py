@@ -88,13 +88,13 @@ class _Binned(BuiltInKernel):
         return mix.weighted(self.weights, bins.mass(self._within_bins(age), bins.high))
 
     def _late_share(self, age: Array) -> Array:
-        return self._late_masses(age).sum(-1)
+        return mix.added_up(self._late_masses(age))
 
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         masses = self._late_masses(age)
         chosen = self._choose(stream, masses)
         rest = chosen._replace(low=jnp.maximum(chosen.low - age, 0), high=chosen.high - age)
-        return jnp.where(masses.sum(-1) > 0, rest.draw(stream), 0)
+        return jnp.where((masses > 0).any(-1), rest.draw(stream), 0)
 
     def _rules(self) -> list[Rule]:
         edges = self.edges

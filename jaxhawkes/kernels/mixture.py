@@ -98,13 +98,13 @@ class Mixture(BuiltInKernel):
         return mix.weighted(self.weights, _stacked(kernel._late_share(age) for kernel in self.kernels))
 
     def _late_share(self, age: Array) -> Array:
-        return self._late_shares(age).sum(-1)
+        return mix.added_up(self._late_shares(age))
 
     def _draw_late(self, stream: Stream, age: Array) -> Array:
         shares = self._late_shares(age)
         index, shared = mix.choose(stream.uniform(0), shares), stream.child(1)
         time = mix.select(index, [kernel._draw_late(shared, age) for kernel in self.kernels])
-        return jnp.where(shares.sum(-1) == 0, 0, time)
+        return jnp.where((shares == 0).all(-1), 0, time)
 
     def _log_shape(self, t: Array) -> Array:
         logs = self._each(lambda kernel: kernel._log_shape(t) - kernel._log_area())

@@ -1,5 +1,6 @@
 """Weights on a last axis of components or bins. One of weight zero has no effect, whatever it holds."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -41,8 +42,21 @@ def scored(weights: Array) -> Array:
     return jnp.where(weights == 0, 0, weights)
 
 
+def added_up(values: Array) -> Array:
+    """`values.sum(-1)` for code that draws. A reduction of floats would keep the step from being one function."""
+    while values.shape[-1] > _MOST_TO_UNROLL:
+        values = functools.reduce(jnp.add, _columns(values))
+    return functools.reduce(jnp.add, (values[..., k] for k in range(values.shape[-1])))
+
+
+def _columns(values: Array) -> list[Array]:
+    """The last axis in blocks, filled up with zeros: the first entry of each, the second, and so on."""
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _MOST_TO_UNROLL)])
+    return [padded[..., k::_MOST_TO_UNROLL] for k in range(_MOST_TO_UNROLL)]
+
+
 def normalised(weights: Array) -> Array:
-    return weights / weights.sum(-1, keepdims=True)
+    return weights / added_up(weights)[..., None]
 
 
 def weighted(weights: Array, values: Array) -> Array:
@@ -53,7 +67,7 @@ def weighted(weights: Array, values: Array) -> Array:
 def average(weights: Array, values: Array) -> Array:
     """The mean of `values`, which may hold `+inf`."""
     infinite = (values == jnp.inf) & (weights != 0)
-    return jnp.where(infinite.any(-1), jnp.inf, weighted(weights, jnp.where(infinite, 0, values)).sum(-1))
+    return jnp.where(infinite.any(-1), jnp.inf, added_up(weighted(weights, jnp.where(infinite, 0, values))))
 
 
 def least(weights: Array, values: Array) -> Array:
@@ -97,9 +111,7 @@ def _locate(share: Array, weights: Array) -> tuple[Array, Array]:
     size = weights.shape[-1]
     if size > _MOST_TO_UNROLL:
         # First the block, then the entry in it. XLA's cumulative sum over every entry is several times slower.
-        padding = [(0, 0)] * (weights.ndim - 1) + [(0, -size % _MOST_TO_UNROLL)]
-        padded = jnp.pad(weights, padding)
-        columns = [padded[..., k::_MOST_TO_UNROLL] for k in range(_MOST_TO_UNROLL)]
+        columns = _columns(weights)
         block, share = _locate(share, sum(columns[1:], columns[0]))
         entry, share = _locate(share, jnp.stack([pick(block, column) for column in columns], -1))
         return block * _MOST_TO_UNROLL + entry, share

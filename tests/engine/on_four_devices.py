@@ -47,8 +47,9 @@ def main(out):
         jax.shard_map(count, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT), sharded
     ).values
 
-    used, draw = set(), shared_program._draw
-    shared_program._draw = lambda space, *rest: used.update(space.ledger.devices()) or draw(space, *rest)
+    used, program = set(), shared_program._draw
+    shared_program._draw = lambda space, *rest: used.update(space.ledger.devices()) or program(space, *rest)
+    shared_program._draw.prepare = program.prepare
     with jax.default_device(jax.devices()[2]):
         chosen = jh.simulate(jax.random.key(0), model, 2.0, 50_000, start=jh.Empty()).counts()
         assert used == jh.sample(jax.random.key(0), model, 2.0).times.devices() == {jax.devices()[2]}

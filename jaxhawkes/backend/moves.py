@@ -24,13 +24,18 @@ _SET_BITS = np.argsort(np.arange(256)[:, None] >> np.arange(8) & 1 == 0, kind="s
 """Eight entries for each byte, which begin with the positions of its set bits."""
 
 
+def never_skips() -> bool:
+    """Whether `when` always runs its change, whose draws are then better hashed with the others."""
+    return not on_cpu()
+
+
 def when(needed: Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)`, which must do nothing unless `needed`.
 
     A CPU then skips it by a loop of no turns, as a conditional would copy the state. An accelerator runs it
     always, as asking would make it wait for the host.
     """
-    if not on_cpu():
+    if never_skips():
         return change(state)
     first: Any = needed, state
     return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), first)[1]

@@ -101,7 +101,7 @@ class Scorer(Recorder):
         keep = born & ~item.has(LEFT)
         time = parent_mark = None
         if window.profile is not None:
-            as_thinned = window.profile.with_phase(None, event.time, hand(Purpose.THINNING).uniform(1))
+            as_thinned = window.profile.with_phase(None, event.time, hand(Purpose.THINNING).uniform(0))
             time = jnp.where(item.has(ARRIVAL), event.time, as_thinned)
         if event.mark is not None:
             parent_mark = jnp.where(upwards, event.mark, item.parent_mark)

@@ -86,9 +86,9 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
     exists = seed.exists | jnp.isnan(seed.time) | jnp.isnan(seed.parent_time)
     if window.profile is not None:
         thinning = hand(Purpose.THINNING)
-        share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(1))
+        share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(0))
         # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
-        exists &= (seed.parent_type >= 0) | (thinning.uniform(0) < share)
+        exists &= (seed.parent_type >= 0) | (thinning.uniform(1) < share)
     parent_mark = seed.parent_mark
     if parent_mark is None and batch.recorder.replays and window.marks is not None:
         parent_mark = jnp.full_like(seed.time, np.nan)

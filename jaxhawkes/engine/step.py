@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import joined, lookup, pick
-from jaxhawkes.backend.moves import when
+from jaxhawkes.backend.moves import never_skips, when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.engine import rows
 from jaxhawkes.engine.draws import Hand, Purpose, deal
@@ -85,6 +85,7 @@ def draws_for(window: Window, item: Item) -> Hand:
         Purpose.CHILDREN: 1,
         Purpose.KERNEL: 1 if window.envelope is None else window.envelope.n_draws,
         Purpose.MARK: int(window.marks is not None),
+        Purpose.THINNING: int(window.profile is not None and window.with_parent is not None and never_skips()),
     }
     return deal(item.key, counts, None if window.with_parent is None else item.code >> 2 & 1)
 

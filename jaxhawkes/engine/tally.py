@@ -78,7 +78,7 @@ def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Eve
     def thin(_: Array) -> Array:
         assert batch.window.with_parent is not None
         window, uniform = batch.window, hand(Purpose.NEXT).uniform(0)
-        share = window.profile.share_at(item.setting, event.type, event.time, hand(Purpose.THINNING).uniform(1))
+        share = window.profile.share_at(item.setting, event.type, event.time, hand(Purpose.THINNING).uniform(0))
         # An ancestor is an immigrant if its uniform is not below this chance, and is then uniform above it.
         chance = lookup(batch.window.with_parent, item.setting, event.type)
         is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, hand, event) >= 1)

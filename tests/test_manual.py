@@ -14,7 +14,6 @@ import jaxhawkes as jh
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK_PAGES = {"README.md"}
 
 
 def code_of(page):
@@ -33,14 +32,8 @@ def like_a_script(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=() if page.name in QUICK_PAGES else pytest.mark.thorough)
-        for page in PAGES
-        if code_of(page).strip()
-    ],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page).strip()], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, like_a_script):
     exec(compile(code_of(page), page, "exec"), {"__name__": "__main__"})
 

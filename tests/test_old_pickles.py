@@ -64,7 +64,8 @@ def test_kernels_draw_the_delays_of_new_ones(old):
     assert_same_model(draw(old["kernels"]), draw(as_they_were_built()["kernels"]))
 
 
-@pytest.mark.parametrize("group", ["starts", pytest.param("tilted", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("group", ["starts", "tilted"])
+@pytest.mark.thorough
 def test_models_and_starts_draw_the_paths_of_new_ones(old, group):
     new = as_they_were_built()
     for old_start, new_start in zip(old[group], new[group], strict=True):

@@ -161,7 +161,8 @@ def test_untraced_calls_share_one_engine(monkeypatch):
 
     def noted(*arguments):
         leaves, structure = jax.tree.flatten(arguments[:-1])
-        programs.add((arguments[-1], structure, tuple(map(jax.typeof, leaves))))
+        types = tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+        programs.add((arguments[-1], structure, types))
         return draw(*arguments)
 
     noted.prepare = draw.prepare
@@ -174,6 +175,7 @@ def test_untraced_calls_share_one_engine(monkeypatch):
     assert len(programs) == 1
 
 
+@pytest.mark.thorough
 def test_an_untraced_path_that_does_not_fit_is_like_a_traced_one():
     expected = paths_of(keys(N), asymmetric(), HORIZON, jh.Ancestral(), 5)
     for i in range(N):

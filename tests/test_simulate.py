@@ -100,6 +100,7 @@ def test_bursts_too_dense_for_buckets_are_sorted():
     assert (np.diff(events.times) >= 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:float32 times")
 @pytest.mark.parametrize("x64_is_on", [False, True], ids=["float32", "float64"])
 def test_one_event_may_have_very_many_children(x64_is_on):
     with jax.enable_x64(x64_is_on):

@@ -60,8 +60,10 @@ def obtain(
     text = lowered.as_text() if store.is_on() else ""
     if not text or traced.jaxpr.effects or _CALLS_THE_HOST.search(text):
         return _compile(lowered, options)
-    if foreign and (key := key_for(text)) and (loaded := _load(key, device, lowered.out_tree)):
-        return loaded
+    if foreign and (constants := identity.constants_of(lowered)) is not None:
+        key = key_for(text + constants)
+        if key and (loaded := _load(key, device, lowered.out_tree)):
+            return loaded
     _heard.events = set()
     compiled = _compile(lowered, options)
     if key and _was_compiled_here(_heard.events):

@@ -131,19 +131,6 @@ def _bisect(sums: Array, found: Array, half: Any, position: Array) -> Array:
     return found + half * (take(sums, found + (half - 1)) < position).astype(jnp.int32)
 
 
-def pick_by_share(sums: Array, indices: Indices, uniform: Array) -> Array:
-    """An index k, drawn in proportion to the masses whose running sums are `sums[*indices]`."""
-    return pick(sums, indices, uniform * total_of(sums, *indices))
-
-
-def total_of(sums: Array, *indices: Array | None) -> Array:
-    """`sums[*indices, -1]` in every lane."""
-    if math.prod(sums.shape[:-1]) <= _MOST_ENTRIES_TO_SELECT:
-        return lookup(sums[..., -1], *indices)
-    # XLA would copy the last column of a large table at every step.
-    return lookup(sums, *indices, jnp.int32(sums.shape[-1] - 1))
-
-
 def joined(first: T, second: T) -> T:
     """Two blocks as one."""
     return jax.tree.map(jnp.ravel, _stacked(first, second))

@@ -54,7 +54,3 @@ class Stream(Record):
     def exponential(self, number: ArrayLike) -> Array:
         """Exponential with mean 1, never 0 or infinite."""
         return -jnp.log(self.uniform(number))
-
-    def normal(self, number: ArrayLike) -> Array:
-        """Standard normal."""
-        return jax.scipy.special.ndtri(self.uniform(number))

@@ -54,6 +54,7 @@ def call(monkeypatch):
     return noted
 
 
+@pytest.mark.thorough
 def test_the_forecast_is_that_of_simulate_from_the_history(run, x64):
     report = run(
         "forecast model.toml sampled.csv --horizon 2 --end 9.5 --from-path 0 --out next.npz --table q.csv"

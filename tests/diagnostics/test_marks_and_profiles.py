@@ -79,6 +79,7 @@ def assert_are_the_definitions(results, kernel, law, profile, rtol=1e-9):
         assert_allclose(result, reference, rtol=rtol, atol=rtol / 10)
 
 
+@pytest.mark.thorough
 def test_agrees_with_the_definitions(x64):
     assert_are_the_definitions(evaluate(model_of()), "exponential", "gutenberg_richter", "periodic lines")
 

@@ -9,6 +9,8 @@ from tests.drawing import keys
 from tests.gradients.estimates import HORIZON, assert_unbiased, flat, two_types
 from tests.law import no_event_gradient
 
+pytestmark = pytest.mark.thorough
+
 CAPACITY = 32
 USUAL = two_types([[0.1, 0.4], [0.3, 0.1]])
 GROUPS = {

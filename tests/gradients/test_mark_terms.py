@@ -12,6 +12,7 @@ from tests.drawing import quick_jit
 @pytest.mark.parametrize(
     "law", [jh.GutenbergRichter([2.3, 1.0], 0.8, 2.0, [np.inf, 5.0]), jh.ParetoMarks(3.0, [1.0, 2.0], 1.5, 9.0)]
 )
+@pytest.mark.thorough
 def test_magnitudes(law):
     types, marks = np.int32([0, 1, 1]), np.float32([2.5, 3.0, 4.5])
 

@@ -138,6 +138,7 @@ def test_marks_must_match_the_model():
             jh.simulate(key, model, 1.0, start=jh.History([-1.0], [0], marks=marks))
 
 
+@pytest.mark.thorough
 def test_unstable_models(x64):
     stable = asymmetric()
     model = jh.Hawkes(stable.baseline, 3 * stable.branching, stable.kernel)

@@ -8,7 +8,7 @@ import jaxhawkes as jh
 from jaxhawkes.starts.base import Terms
 from tests.drawing import quick_jit
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64")]
 
 
 def mean_work(model, horizon, n_paths):

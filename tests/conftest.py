@@ -59,7 +59,7 @@ def precision_is_restored():
     assert jax.config.jax_enable_x64 == before
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.thorough)])
 def precision(request):
     """Runs a test in both precisions."""
     with jax.enable_x64(request.param == "float64"):

@@ -235,6 +235,7 @@ def test_a_batch_may_have_a_named_axis():
         ({"start": -1.0}, "eta is outside"),
     ],
 )
+@pytest.mark.thorough
 def test_faults_known_only_at_run_time_end_the_loops(change, message):
     def changed(name, tree):
         return jax.tree.map(lambda x: x * change.get(name, 1.0), tree)

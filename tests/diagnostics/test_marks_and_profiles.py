@@ -124,6 +124,7 @@ def test_padding_puts_no_nan_into_a_gradient(x64):
 
 
 @pytest.mark.parametrize("mark", [0.5, np.nan, np.inf])
+@pytest.mark.thorough
 def test_a_traced_mark_outside_its_range_gives_nan(x64, mark):
     assert all(np.isnan(result).all() for result in evaluate(model_of(), np.append(mark, MARKS[1:])))
 

@@ -110,6 +110,7 @@ def test_l1_is_a_price_on_the_branching():
     assert_allclose(result.log_likelihood, likelihood_of(flat(result.model), ONE))
 
 
+@pytest.mark.thorough
 def test_a_cascade_is_fitted_given_its_root():
     """The manual's remedy."""
     events = cases.events_of([0.0, 0.1, 0.3, 0.35, 0.9, 1.0, 1.7])

@@ -78,6 +78,7 @@ def test_an_entry_of_zero_gets_zero_and_its_pair_makes_no_nan():
     assert_unbiased(gradients, no_event_gradient(model, HORIZON), model)
 
 
+@pytest.mark.thorough
 def test_what_f_closes_over_is_differentiated_with_the_model():
     def mean_square(centre, model):
         return estimate(lambda counts: (total(counts) - centre) ** 2, model).value

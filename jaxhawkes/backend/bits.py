@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxhawkes.backend.probe import hints_work
 from jaxhawkes.backend.targets import on_cpu
+from jaxhawkes.core.pytrees import evaluate_now
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ARTANH = (
@@ -52,7 +53,7 @@ def _threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
 def words_on_host(key: Array) -> np.ndarray:
     """`jax.random.key_data` of a concrete key. That takes as long as a tenth of a short path (JAX 0.10)."""
     data = getattr(key, "_base_array", None) if hints_work() else None
-    return np.asarray(jax.random.key_data(key) if data is None else data)
+    return np.asarray(evaluate_now(jax.random.key_data, key) if data is None else data)
 
 
 def minus_log(x: Array) -> Array:

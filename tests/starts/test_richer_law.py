@@ -9,7 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
+from jaxhawkes.backend.targets import target_of
 from jaxhawkes.engine.draws import Purpose
+from jaxhawkes.engine.sizing import SIZES
 from tests.drawing import LEVEL, REJECTED, mean_p_value
 from tests.kernels.compiling import in_both_precisions
 from tests.law import count_law, law_p_value
@@ -154,7 +156,8 @@ def test_impacts_beyond_the_range_of_float32_end_their_tests_at_once():
     """With alpha this near beta, most ancestors have such an impact."""
     model = model_of(*MARKED)._replace(marks=jh.GutenbergRichter([2.3, 2.3], [2.29, 2.2], 1.0))
     events = jh.simulate(jax.random.key(0), model, HORIZON, 200, genealogy=True, max_events=1e6, max_work=1e6)
-    assert events.work.mean() < 1000
+    # Such a row is halved until it fills every lane, so the work before its first hit goes by the block.
+    assert events.work.mean() < 7 * SIZES[target_of("cpu")].widest
 
 
 class OrdinaryAncestors(jh.GutenbergRichter):

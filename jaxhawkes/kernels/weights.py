@@ -112,7 +112,7 @@ def _locate(share: Array, weights: Array) -> tuple[Array, Array]:
     if size > _MOST_TO_UNROLL:
         # First the block, then the entry in it. XLA's cumulative sum over every entry is several times slower.
         columns = _columns(weights)
-        block, share = _locate(share, sum(columns[1:], columns[0]))
+        block, share = _locate(share, functools.reduce(jnp.add, columns))
         entry, share = _locate(share, jnp.stack([pick(block, column) for column in columns], -1))
         return block * _MOST_TO_UNROLL + entry, share
     *sums, total = itertools.accumulate(weights[..., k] for k in range(size))

@@ -69,7 +69,7 @@ _take_once = unfused(take)
 def spread_lookup(table: Array, *indices: Array) -> Array:
     """`lookup` for code that is differentiated, where its transpose adds up the lanes of each entry.
 
-    On a GPU, additions of floats that collide are very slow (JAX issue 38806), so each goes to one of many copies.
+    On a GPU, additions of floats that collide are very slow (jaxlib 0.10.2), so each goes to one of many copies.
     """
     lengths = table.shape[: len(indices)]
     rows = table.reshape(math.prod(lengths), *table.shape[len(indices) :])

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model, is_valid

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from jaxhawkes.backend.programs import remembered
+from jaxhawkes.backend.cache.programs import remembered
 
 SWITCH = "JAXHAWKES_PLAIN_XLA"
 _NEWEST_KNOWN = (0, 12)

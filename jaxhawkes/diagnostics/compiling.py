@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.diagnostics.inputs import Given
 from jaxhawkes.diagnostics.terms import is_exponential

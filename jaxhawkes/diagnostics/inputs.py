@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
 from jaxhawkes.diagnostics.power_terms import is_known_covered

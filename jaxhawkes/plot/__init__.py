@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxhawkes import diagnostics, tilting
-from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import as_duration, float_dtype
 from jaxhawkes.diagnostics.inputs import check_events, checked_marks, is_failed_path
 from jaxhawkes.errors import HawkesError, shown

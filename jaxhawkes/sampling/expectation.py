@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Status

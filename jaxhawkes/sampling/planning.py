@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import Meanwhile, kept
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
-from jaxhawkes.backend.programs import Meanwhile, kept
 from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import lane_numbers, read_block, spread_lookup, take
 from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
 from jaxhawkes.backend.native import stored
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.status import Code

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
 from jaxhawkes.core.pytrees import evaluate_now, lenient

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import float_dtype, lenient
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.batching import draw_one

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import quick_to_compile
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import evaluate_now, float_dtype
 from jaxhawkes.core.status import Code, Failed, Status, failure
 from jaxhawkes.engine.sizing import power_of_two

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel

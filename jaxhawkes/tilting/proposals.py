@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.programs import kept
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.backend.programs import kept
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.model import Hawkes
 from jaxhawkes.tilting import secant

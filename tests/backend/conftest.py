@@ -2,7 +2,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxhawkes.backend import programs
+from jaxhawkes.backend.cache import programs
 
 
 @pytest.fixture

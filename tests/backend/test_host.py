@@ -36,7 +36,7 @@ def test_usable_cores(monkeypatch, quotas, expected):
 
 @pytest.mark.thorough
 @pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="needs Linux")
-@pytest.mark.parametrize("first", ["import jaxhawkes.backend.programs", "pass"])
+@pytest.mark.parametrize("first", ["import jaxhawkes.backend.cache.programs", "pass"])
 def test_a_forked_child_works_until_jax_has_started(first):
     code = f"""
         import multiprocessing, warnings, jax
@@ -44,7 +44,7 @@ def test_a_forked_child_works_until_jax_has_started(first):
         warnings.simplefilter("ignore")
 
         def double(x):
-            from jaxhawkes.backend.programs import kept
+            from jaxhawkes.backend.cache.programs import kept
             return float(kept(lambda x: 2 * x)(x))
 
         for _ in range(2):

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.thorough
 
 PREAMBLE = """
         import jax, numpy as np
-        from jaxhawkes.backend.programs import forget, kept
+        from jaxhawkes.backend.cache.programs import forget, kept
         from tests.backend.tiny import scaled, solved, traces
 """
 
@@ -36,7 +36,7 @@ def test_other_sources_flags_or_variables_miss(folder, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
 
     def run(between="pass"):
-        code = f"from jaxhawkes.backend.programs import kept; from jaxhawkes.extra import f; {between}; "
+        code = f"from jaxhawkes.backend.cache.programs import kept; from jaxhawkes.extra import f; {between}; "
         return output_of(start_python(code + "print(kept(f)(1))", package.parent))
 
     assert run() == ["traced", "2"]

@@ -11,8 +11,8 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxhawkes as jh
-from jaxhawkes.backend import executables, identity, programs
-from jaxhawkes.backend.programs import forget, kept, remembered
+from jaxhawkes.backend.cache import executables, identity, programs
+from jaxhawkes.backend.cache.programs import forget, kept, remembered
 from jaxhawkes.core.pytrees import Record
 from tests.backend.tiny import ours, scaled, traces
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxhawkes.backend import store
+from jaxhawkes.backend.cache import store
 
 A, B, C = (letter * 64 for letter in "abc")
 posix = pytest.mark.skipif(os.name != "posix", reason="owners and modes")

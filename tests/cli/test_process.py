@@ -13,7 +13,7 @@ import pytest
 
 import jaxhawkes
 from jaxhawkes import cli
-from jaxhawkes.backend import store
+from jaxhawkes.backend.cache import store
 from jaxhawkes.cli import arguments, commands, tune
 from jaxhawkes.fitting import starts
 from jaxhawkes.sampling import limits

@@ -17,7 +17,7 @@ import jax
 import jaxlib
 import numpy as np
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 _NAME = __name__.partition(".")[0]
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice)
 _CONTAINERS = (tuple, list, dict, frozenset)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from jaxhawkes.backend import identity, store
+from jaxhawkes.backend.cache import identity, store
 from jaxhawkes.core.pytrees import is_concrete
 
 _CALLS_THE_HOST = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")

@@ -17,7 +17,8 @@ import jax
 import numpy as np
 from jax.extend import backend
 
-from jaxhawkes.backend import executables, identity, settings, store
+from jaxhawkes.backend import settings
+from jaxhawkes.backend.cache import executables, identity, store
 from jaxhawkes.backend.host import refuse_after_fork
 
 T = TypeVar("T")

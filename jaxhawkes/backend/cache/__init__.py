@@ -1,0 +1,1 @@
+"""Compiled programs that outlive the process."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhawkes.sampling.pieces import Piece
+from jaxhawkes.sampling.run.pieces import Piece
 
 _COUNTS_AT_ONCE = 2**18
 _COUNTS_TO_KEEP = 2**21

@@ -12,7 +12,7 @@ import numpy as np
 from jaxhawkes.formats import csv_rows, npz
 
 if TYPE_CHECKING:
-    from jaxhawkes.sampling.pieces import Piece
+    from jaxhawkes.sampling.run.pieces import Piece
 
 
 class Writer(Protocol):

@@ -13,9 +13,9 @@ from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, lenient
 from jaxhawkes.core.status import Status
 from jaxhawkes.model import Hawkes, check_model
-from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.paths import draw_path
-from jaxhawkes.sampling.planning import as_key, make_request, plan_if_known
+from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.plan.planning import as_key, make_request, plan_if_known
 from jaxhawkes.sampling.results import MarkedPath, Path
 from jaxhawkes.starts import Start, Tilted
 from jaxhawkes.starts.root import Root

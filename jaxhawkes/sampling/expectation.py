@@ -19,13 +19,13 @@ from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, check_model
-from jaxhawkes.sampling import traced
-from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
+from jaxhawkes.sampling.gradients.supports import require_densities
 from jaxhawkes.sampling.paths import as_capacity, as_edges
-from jaxhawkes.sampling.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, plans_of
-from jaxhawkes.sampling.scores import Scored, weighted_score
-from jaxhawkes.sampling.supports import require_densities
+from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, plans_of
+from jaxhawkes.sampling.run import traced
 from jaxhawkes.starts import Start, Tilted
 
 

@@ -13,12 +13,12 @@ from jaxhawkes.core.status import Code
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling import traced, untraced
-from jaxhawkes.sampling.jobs import MOST_PENDING, look_ahead
-from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.planning import as_key, as_start, make_plan, plan_or_request, spend
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request
+from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.plan.planning import as_key, as_start, make_plan, plan_or_request, spend
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request
 from jaxhawkes.sampling.results import Counts
+from jaxhawkes.sampling.run import traced, untraced
+from jaxhawkes.sampling.run.jobs import MOST_PENDING, look_ahead
 from jaxhawkes.starts import Start
 
 

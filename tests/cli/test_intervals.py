@@ -6,7 +6,7 @@ import jaxhawkes as jh
 from jaxhawkes.cli import summary as summary_module
 from jaxhawkes.cli.intervals import long_run_variances, rate_intervals
 from jaxhawkes.cli.summary import Summary
-from jaxhawkes.sampling.pieces import Piece
+from jaxhawkes.sampling.run.pieces import Piece
 
 RUNS = 2000
 

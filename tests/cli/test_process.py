@@ -16,7 +16,7 @@ from jaxhawkes import cli
 from jaxhawkes.backend.cache import store
 from jaxhawkes.cli import arguments, commands, tune
 from jaxhawkes.fitting import starts
-from jaxhawkes.sampling import limits
+from jaxhawkes.sampling.plan import limits
 
 
 def command(line, *flags):

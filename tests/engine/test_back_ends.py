@@ -11,7 +11,7 @@ import pytest
 import jaxhawkes as jh
 from jaxhawkes.backend import probe, targets
 from jaxhawkes.backend.targets import Target
-from jaxhawkes.sampling import jobs, shared_program
+from jaxhawkes.sampling.run import jobs, shared_program
 from tests.drawing import assert_same_paths, asymmetric, keys, paths_of
 
 

@@ -11,7 +11,7 @@ from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.targets import Target, target_of, trace_for
 from jaxhawkes.engine.ordering import order
 from jaxhawkes.engine.recorders import Log
-from jaxhawkes.sampling.sorting import in_order
+from jaxhawkes.sampling.run.sorting import in_order
 from tests.drawing import quick_jit
 
 ROOM, PATHS = 4096, 5

@@ -12,7 +12,7 @@ import pytest
 
 import jaxhawkes as jh
 from tests.drawing import quick_jit
-from tests.gradients.estimates import HORIZON, PATHS, estimate, flat, is_empty, total, two_types
+from tests.sampling.gradients.estimates import HORIZON, PATHS, estimate, flat, is_empty, total, two_types
 
 pytestmark = pytest.mark.thorough
 
@@ -97,8 +97,8 @@ def test_memory_does_not_depend_on_the_work():
 
 def test_two_devices(tmp_path):
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "tests.gradients.on_two_devices", tmp_path / "results.npz"]
-    subprocess.run(command, cwd=Path(__file__).parents[2], env=os.environ | settings, check=True, timeout=900)
+    command = [sys.executable, "-m", "tests.sampling.gradients.on_two_devices", tmp_path / "results.npz"]
+    subprocess.run(command, cwd=Path(__file__).parents[3], env=os.environ | settings, check=True, timeout=900)
     results = np.load(tmp_path / "results.npz")
     each = [plain_gradient(total, two_types(), seed) for seed in range(2)]
     assert_close(results["sharded keys"], stacked(*each))

@@ -21,10 +21,10 @@ from jaxhawkes.engine.draws import folded_keys, is_threefry, key_words
 from jaxhawkes.engine.recorders import Log, type_bits
 from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.sampling.planning import Checked
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
-from jaxhawkes.sampling.shared_program import Output, Variant, drawn, prepare, variant_for
-from jaxhawkes.sampling.sorting import Columns, in_order
+from jaxhawkes.sampling.plan.planning import Checked
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
+from jaxhawkes.sampling.run.shared_program import Output, Variant, drawn, prepare, variant_for
+from jaxhawkes.sampling.run.sorting import Columns, in_order
 from jaxhawkes.starts import Start
 
 MOST_PENDING = 2**27

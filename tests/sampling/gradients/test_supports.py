@@ -9,9 +9,9 @@ import pytest
 from jax.scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.supports import scoreless
+from jaxhawkes.sampling.gradients.supports import scoreless
 from tests.drawing import quick_jit
-from tests.gradients.estimates import Coin, Weibull, estimate, total, two_types
+from tests.sampling.gradients.estimates import Coin, Weibull, estimate, total, two_types
 
 _scoreless = quick_jit(partial(scoreless, try_kernel=True, try_marks=True))
 

@@ -24,7 +24,7 @@ from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger, type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, Shape, most_paths, power_of_two, shape_for
 from jaxhawkes.engine.tables import Window
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _SHARING: tuple[type[Start], ...] = (Ancestral, Empty, History)

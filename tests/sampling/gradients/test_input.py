@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from tests.gradients.estimates import Coin, total, two_types
+from tests.sampling.gradients.estimates import Coin, total, two_types
 
 KEY = jax.random.key(0)
 

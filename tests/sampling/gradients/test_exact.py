@@ -11,9 +11,10 @@ import pytest
 import jaxhawkes as jh
 from jaxhawkes.engine import roots
 from jaxhawkes.engine.replay import Scorer
-from jaxhawkes.sampling.scores import weighted_score
+from jaxhawkes.sampling.gradients.scores import weighted_score
 from tests.drawing import REJECTED, quick_jit
-from tests.gradients.estimates import (
+from tests.law import no_event_gradient
+from tests.sampling.gradients.estimates import (
     HORIZON,
     assert_unbiased,
     estimate,
@@ -24,7 +25,6 @@ from tests.gradients.estimates import (
     total,
     two_types,
 )
-from tests.law import no_event_gradient
 
 MODULE = importlib.import_module("jaxhawkes.sampling.expectation")
 NEAR_CRITICAL = {"branching": [[0.4, 0.5], [0.6, 0.3]], "baseline": [0.06, 0.04]}

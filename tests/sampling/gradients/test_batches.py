@@ -6,8 +6,8 @@ import pytest
 
 import jaxhawkes as jh
 from tests.drawing import keys
-from tests.gradients.estimates import HORIZON, assert_unbiased, flat, two_types
 from tests.law import no_event_gradient
+from tests.sampling.gradients.estimates import HORIZON, assert_unbiased, flat, two_types
 
 pytestmark = pytest.mark.thorough
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.sampling.planning import make_plan
+from jaxhawkes.sampling.plan.planning import make_plan
 from tests.drawing import asymmetric
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.sampling.jobs import Done, Run
-from jaxhawkes.sampling.sorting import Columns
+from jaxhawkes.sampling.run.jobs import Done, Run
+from jaxhawkes.sampling.run.sorting import Columns
 
 _DRAWS_WORTH_A_BAR = 1e7
 

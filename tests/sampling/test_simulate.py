@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.sampling import jobs
+from jaxhawkes.sampling.run import jobs
 from jaxhawkes.sampling.simulate import stream
 from tests.drawing import LEVEL, asymmetric, keys, mean_p_value, paths_of
 

@@ -27,9 +27,9 @@ from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
 from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.sampling.mark_terms import MarkTerms, terms_of
-from jaxhawkes.sampling.plans import Plan, run_plans
-from jaxhawkes.sampling.supports import scoreless
+from jaxhawkes.sampling.gradients.mark_terms import MarkTerms, terms_of
+from jaxhawkes.sampling.gradients.supports import scoreless
+from jaxhawkes.sampling.plan.plans import Plan, run_plans
 from jaxhawkes.starts import Start
 
 _BLOCKS_AT_ONCE = 31

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.mark_terms import MarkTerms, terms_of
+from jaxhawkes.sampling.gradients.mark_terms import MarkTerms, terms_of
 from tests.drawing import quick_jit
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from tests.drawing import quick_jit
-from tests.gradients.estimates import estimate, flat, total, two_types
+from tests.sampling.gradients.estimates import estimate, flat, total, two_types
 
 SPLIT = PartitionSpec("batches")
 

@@ -18,10 +18,10 @@ from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.model import Hawkes, check_model, padded_to
-from jaxhawkes.sampling.fingerprints import fingerprint
-from jaxhawkes.sampling.limits import as_limit, check_limits
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
-from jaxhawkes.sampling.rounding import rounding_warning, share_of_unresolved_delays
+from jaxhawkes.sampling.plan.fingerprints import fingerprint
+from jaxhawkes.sampling.plan.limits import as_limit, check_limits
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
+from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 MOST_TYPES = 4096

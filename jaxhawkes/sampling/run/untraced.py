@@ -12,12 +12,12 @@ from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.pytrees import evaluate_now, float_dtype
 from jaxhawkes.core.status import Code, Failed, Status, failure
 from jaxhawkes.engine.sizing import power_of_two
-from jaxhawkes.sampling.jobs import Run
-from jaxhawkes.sampling.pieces import pieces_of
-from jaxhawkes.sampling.planning import Checked, spend
-from jaxhawkes.sampling.plans import MOST_ENTRIES
+from jaxhawkes.sampling.plan.planning import Checked, spend
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path
-from jaxhawkes.sampling.sorting import Columns
+from jaxhawkes.sampling.run.jobs import Run
+from jaxhawkes.sampling.run.pieces import pieces_of
+from jaxhawkes.sampling.run.sorting import Columns
 
 T = TypeVar("T")
 

@@ -19,7 +19,7 @@ from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
-from jaxhawkes.sampling.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
+from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path
 from jaxhawkes.starts import Start
 

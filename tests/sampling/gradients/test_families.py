@@ -9,8 +9,16 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from tests.gradients.estimates import HORIZON, Coin, Weibull, assert_unbiased, gradients_of, is_empty, two_types
 from tests.law import no_event_gradient, no_event_probability
+from tests.sampling.gradients.estimates import (
+    HORIZON,
+    Coin,
+    Weibull,
+    assert_unbiased,
+    gradients_of,
+    is_empty,
+    two_types,
+)
 
 pytestmark = pytest.mark.thorough
 

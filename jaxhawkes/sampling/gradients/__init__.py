@@ -1,0 +1,1 @@
+"""The scores behind the gradient of `expectation`."""

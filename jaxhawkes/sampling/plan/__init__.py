@@ -1,0 +1,1 @@
+"""From a sampler's arguments to the engine's tables."""

@@ -1,0 +1,1 @@
+"""Running a plan: its jobs, the order of their events, and the results."""

@@ -2,14 +2,15 @@
 
 import dataclasses
 import operator
+import os
 from collections.abc import Iterator
 from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats import npz
-from jaxhawkes.formats.atomic import FilePath, atomic_write
+
+FilePath = str | os.PathLike[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,6 +119,9 @@ class Events:
 
     def save(self, path: FilePath) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
+        from jaxhawkes.io import npz
+        from jaxhawkes.io.atomic import atomic_write
+
         arrays = npz.header(self.n_types, self.horizon, self.names, self.marks is not None, self.origin, self.unit)
         arrays |= {"times": self.times, "types": self.types, "offsets": self.offsets, "work": self.work}
         optional = {"parents": self.parents, "marks": self.marks}
@@ -128,6 +132,8 @@ class Events:
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Read an NPZ file from `save` or from the command line. Nothing is unpickled."""
+        from jaxhawkes.io import npz
+
         return cls(**npz.read(path))
 
     def _path(self, index: SupportsIndex) -> PathEvents:

@@ -16,8 +16,6 @@ from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.parameters import Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats.etas import read_etas
-from jaxhawkes.formats.tick import read_tick
 from jaxhawkes.kernels import Exponential, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
@@ -108,6 +106,8 @@ class Hawkes(Record):
         a warning gives the mass that lies at other delays. A baseline that varies becomes a profile.
         Inhibition raises an error, unless it is negligible, in which case it is clipped with a warning.
         """
+        from jaxhawkes.interop.tick import read_tick
+
         baseline, branching, kernel, profile = read_tick(obj)
         return cls(baseline, branching, kernel, names, profile=profile)
 
@@ -125,6 +125,8 @@ class Hawkes(Record):
         >>> round(float(Hawkes.from_etas(fitted, mc=2.5, beta=2.15, area=9.6e5).marks.alpha), 2)
         1.04
         """
+        from jaxhawkes.interop.etas import read_etas
+
         baseline, branching, kernel, marks = read_etas(parameters, mc, beta, area, m_max)
         return cls(baseline, branching, kernel, marks=marks, unit="day")
 

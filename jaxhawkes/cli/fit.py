@@ -13,7 +13,7 @@ from jaxhawkes.cli.text import in_flags, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.fitting import fit
-from jaxhawkes.formats import documents
+from jaxhawkes.io import documents
 from jaxhawkes.io.events import Rows, in_window
 from jaxhawkes.io.model_schema import to_table
 

@@ -15,8 +15,9 @@ from jaxhawkes.cli.parts import unit_in_words
 from jaxhawkes.cli.text import counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events, PathEvents
-from jaxhawkes.io import clocks, load_model
+from jaxhawkes.io import load_model
 from jaxhawkes.io.events import Rows
+from jaxhawkes.io.text import clocks
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import spectral_radius, stationary_rates
 from jaxhawkes.sampling.run.pieces import Piece

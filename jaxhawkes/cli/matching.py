@@ -9,8 +9,8 @@ import numpy as np
 from jaxhawkes.cli.parts import unit_in_words
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.io import clocks
 from jaxhawkes.io.events import Rows, in_window
+from jaxhawkes.io.text import clocks
 from jaxhawkes.model import Hawkes
 
 Unit = float | str | None

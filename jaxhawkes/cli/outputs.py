@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from jaxhawkes.cli.text import printable
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.formats.atomic import as_path, atomic_write
+from jaxhawkes.io.atomic import as_path, atomic_write
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 from jaxhawkes.model import Hawkes
 

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, BinaryIO, ClassVar, Protocol
 
 import numpy as np
 
-from jaxhawkes.formats import csv_rows, npz
+from jaxhawkes.io import csv_rows, npz
 
 if TYPE_CHECKING:
     from jaxhawkes.sampling.run.pieces import Piece

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.formats import numerals, sources
-from jaxhawkes.formats.atomic import FilePath
-from jaxhawkes.formats.columns import Column, as_column, as_text
-from jaxhawkes.formats.delimited import TextTable
-from jaxhawkes.io import clocks, numbering, roles
+from jaxhawkes.io.atomic import FilePath
+from jaxhawkes.io.text import clocks, numbering, numerals, roles, sources
+from jaxhawkes.io.text.columns import Column, as_column, as_text
+from jaxhawkes.io.text.delimited import TextTable
 
 __all__ = ["as_events", "load_events"]
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.formats import documents
-from jaxhawkes.formats.atomic import FilePath, as_path, atomic_write
+from jaxhawkes.io import documents
+from jaxhawkes.io.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
 from jaxhawkes.model import Hawkes, check_model
 

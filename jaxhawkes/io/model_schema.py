@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.formats.values import NUMBER, array_at, described, folded, number_at, table_at
+from jaxhawkes.io.values import NUMBER, array_at, described, folded, number_at, table_at
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes

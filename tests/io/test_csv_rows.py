@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxhawkes.formats.csv_rows import blocks
+from jaxhawkes.io.csv_rows import blocks
 
 
 def test_every_field_reads_back_exactly():

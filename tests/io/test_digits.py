@@ -3,8 +3,8 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from jaxhawkes.formats import cells, digits
-from jaxhawkes.formats.columns import factorized_bytes
+from jaxhawkes.io.text import cells, digits
+from jaxhawkes.io.text.columns import factorized_bytes
 
 
 def read(texts, point="."):

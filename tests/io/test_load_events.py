@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.formats import sources
+from jaxhawkes.io.text import sources
 
 pytestmark = pytest.mark.filterwarnings("error")
 

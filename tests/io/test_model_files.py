@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Hawkes, HawkesError, kernels, marks, spectral_radius, stationary_rates
-from jaxhawkes.formats import documents
-from jaxhawkes.io import load_model, save_model
+from jaxhawkes.io import documents, load_model, save_model
 from jaxhawkes.io.model_files import built_in_names, read_model_file
 from jaxhawkes.io.model_schema import FAMILIES, MARK_FAMILIES
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Mixture, PowerLaw

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.formats import cells
+from jaxhawkes.io.text import cells
 from tests.io.forms import random_form
 
 SEEDS = pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxhawkes.formats.cells import Cells, Irregular
-from jaxhawkes.formats.csv_rows import EXACT_POWERS, exact_product
+from jaxhawkes.io.csv_rows import EXACT_POWERS, exact_product
+from jaxhawkes.io.text.cells import Cells, Irregular
 
 _EACH_BYTE = 0x0101010101010101
 _KEEP_LAST = np.array([2**64 - 2 ** (64 - 8 * n) for n in range(9)], np.uint64)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxhawkes.formats.columns import Column
+from jaxhawkes.io.text.columns import Column
 
 _SPACES = " \u00a0\u202f\u2009'’"
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats.delimited import TextTable
-from jaxhawkes.formats.numerals import is_number, whole_number
-from jaxhawkes.formats.text_layout import TIME_WORDS, kind_of, words
+from jaxhawkes.io.text.delimited import TextTable
+from jaxhawkes.io.text.numerals import is_number, whole_number
+from jaxhawkes.io.text.text_layout import TIME_WORDS, kind_of, words
 
 # A name in an earlier group wins over one in a later group.
 _NAMES = {

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from jaxhawkes import HawkesError
-from jaxhawkes.formats.atomic import atomic_write, discard_drafts
+from jaxhawkes.io.atomic import atomic_write, discard_drafts
 
 
 @pytest.fixture

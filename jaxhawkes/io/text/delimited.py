@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats import cells, dates, digits, numerals, text_layout
-from jaxhawkes.formats.columns import SPREADSHEET_ERRORS, Column, factorized, factorized_bytes
-from jaxhawkes.formats.text_layout import SPACE, Row
+from jaxhawkes.io.text import cells, dates, digits, numerals, text_layout
+from jaxhawkes.io.text.columns import SPREADSHEET_ERRORS, Column, factorized, factorized_bytes
+from jaxhawkes.io.text.text_layout import SPACE, Row
 
 MAX_COLUMNS = 1000
 _WHOLE = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")

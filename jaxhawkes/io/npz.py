@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats.atomic import FilePath, as_path
+from jaxhawkes.io.atomic import FilePath, as_path
 
 VERSION = 2
 

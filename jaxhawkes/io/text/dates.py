@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.formats.columns import Column, factorized_bytes
+from jaxhawkes.io.text.columns import Column, factorized_bytes
 
 _LONGEST = 64
 _ROWS_IN_CACHE = 2**15

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.formats import dates, numerals
-from jaxhawkes.formats.columns import MISSING
+from jaxhawkes.io.text import dates, numerals
+from jaxhawkes.io.text.columns import MISSING
 
 TIME_WORDS = frozenset(["t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "date", "epoch"])
 SPACE = " "

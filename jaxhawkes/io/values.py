@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats.documents import Pairs
+from jaxhawkes.io.documents import Pairs
 
 NUMBER = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 

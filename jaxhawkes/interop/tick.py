@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.formats.tick_baselines import read_baselines
-from jaxhawkes.formats.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
+from jaxhawkes.interop.tick_baselines import read_baselines
+from jaxhawkes.interop.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
 from jaxhawkes.kernels import Kernel, PowerLaw
 from jaxhawkes.profiles import Profile
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.formats.text_layout import SPACE
+from jaxhawkes.io.text.text_layout import SPACE
 
 _BYTES_IN_CACHE = 2**19
 _MARGIN = 128

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.formats.columns import MISSING, SPREADSHEET_ERRORS, Column, factorized
-from jaxhawkes.formats.numerals import whole_number
+from jaxhawkes.io.text.columns import MISSING, SPREADSHEET_ERRORS, Column, factorized
+from jaxhawkes.io.text.numerals import whole_number
 
 MAX_TYPES = 1000
 MAX_PATHS = 10**8

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.formats import dates, numerals
-from jaxhawkes.formats.columns import Column, as_column
-from jaxhawkes.formats.dates import Instants
-from jaxhawkes.formats.text_layout import kind_of, words
+from jaxhawkes.io.text import dates, numerals
+from jaxhawkes.io.text.columns import Column, as_column
+from jaxhawkes.io.text.dates import Instants
+from jaxhawkes.io.text.text_layout import kind_of, words
 
 Times = np.ndarray | Instants
 """Plain numbers, or times whose second is known."""

@@ -7,8 +7,8 @@ import zlib
 from typing import IO, Any
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.formats import documents
-from jaxhawkes.formats.atomic import FilePath, as_path
+from jaxhawkes.io import documents
+from jaxhawkes.io.atomic import FilePath, as_path
 
 MAX_BYTES = 2**29
 _OTHER_FORMATS = {

@@ -1,0 +1,1 @@
+"""Tables of events: their layout, their columns' roles and their clock."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
-_MODULES = ("diagnostics", "errors", "events", "io", "kernels", "model", "sampling", "starts", "tilting")
+_MODULES = "diagnostics errors events fitting io kernels likelihood model sampling starts tilting".split()  # noqa: SIM905
 
 
 def __getattr__(name: str) -> Any:

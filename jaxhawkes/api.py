@@ -1,15 +1,15 @@
 """The whole public interface, which `import jaxhawkes` offers."""
 
-from jaxhawkes.diagnostics import compensator, count_covariance, intensity, log_likelihood, residuals
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.fitting import Fit, fit
+from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
+from jaxhawkes.likelihood import compensator, intensity, log_likelihood, residuals
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import spectral_radius, stationary_rates
+from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
 from jaxhawkes.profiles import Periodic, Piecewise
 from jaxhawkes.sampling import Counts, MarkedPath, Path
 from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters

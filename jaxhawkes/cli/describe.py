@@ -14,7 +14,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import check_stable, spectral_radius, stationary_rates
+from jaxhawkes.moments.rates import check_stable, spectral_radius, stationary_rates
 from jaxhawkes.sampling.plan.planning import make_plan
 from jaxhawkes.sampling.simulate import simulate
 from jaxhawkes.starts import Ancestral

@@ -12,7 +12,7 @@ from jaxhawkes.cli.parts import unit_in_words
 from jaxhawkes.cli.text import in_flags, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.fitting import fit
+from jaxhawkes.inference.fitting import fit
 from jaxhawkes.io import documents
 from jaxhawkes.io.events import Rows, in_window
 from jaxhawkes.io.model_schema import to_table

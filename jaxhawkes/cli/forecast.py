@@ -19,7 +19,7 @@ from jaxhawkes.io import load_model
 from jaxhawkes.io.events import Rows
 from jaxhawkes.io.text import clocks
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import spectral_radius, stationary_rates
+from jaxhawkes.moments.rates import spectral_radius, stationary_rates
 from jaxhawkes.sampling.run.pieces import Piece
 from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.starts import History

@@ -16,7 +16,7 @@ from jaxhawkes.cli.text import amount, counted, paragraph, printable, table, typ
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import load_model
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import stationary_rates
+from jaxhawkes.moments.rates import stationary_rates
 from jaxhawkes.profiles import Periodic, Profile
 from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted

@@ -10,7 +10,7 @@ import numpy as np
 from jaxhawkes.events import Events
 
 if TYPE_CHECKING:
-    from jaxhawkes.fitting import Fit
+    from jaxhawkes.inference.fitting import Fit
 
 _LEVEL = 0.01
 _GRADES = {0.02: ("close", "a little"), 0.05: ("rough", "clearly"), math.inf: ("poor", "widely")}

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxhawkes import diagnostics, tilting
+from jaxhawkes import likelihood, tilting
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import as_duration, float_dtype
-from jaxhawkes.diagnostics.inputs import check_events, checked_marks, is_failed_path
 from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.likelihood.inputs import check_events, checked_marks, is_failed_path
 from jaxhawkes.model import Hawkes
 from jaxhawkes.plot.checks import draw_residuals
 from jaxhawkes.plot.labels import MOST_TYPES, add_legend, of_types
@@ -46,7 +46,7 @@ def events(
     horizon = float(horizon)
     inside = (times >= 0) & (times <= horizon)
     at = _times_that_show_jumps(times[inside], horizon)
-    rates = np.asarray(diagnostics.intensity(model, times.astype(at.dtype), types, at, **marked))
+    rates = np.asarray(likelihood.intensity(model, times.astype(at.dtype), types, at, **marked))
     pooled = model.n_types > MOST_TYPES
     curves = rates.sum(1, keepdims=True) if pooled else rates
 
@@ -163,7 +163,7 @@ def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None, ax: "
     """
     times, types, marked = _known_events(model, times, types, marks)
     with jax.debug_nans(False):  # An event before 0 has NaN for its residual.
-        values = np.asarray(diagnostics.residuals(model, times, types, **marked))
+        values = np.asarray(likelihood.residuals(model, times, types, **marked))
     ax = _axes(ax)
     draw_residuals(ax, values, types, model.names, model.n_types)
     return ax

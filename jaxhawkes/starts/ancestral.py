@@ -21,7 +21,7 @@ from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.moments import check_stable, geometric_sum
+from jaxhawkes.moments.rates import check_stable, geometric_sum
 from jaxhawkes.starts.base import Outlook, Start, Terms, greatest_baseline, stationary_immigrants
 
 

@@ -14,7 +14,7 @@ from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import check_stable, geometric_sum
+from jaxhawkes.moments.rates import check_stable, geometric_sum
 from jaxhawkes.starts.base import Outlook, Start, Terms
 
 

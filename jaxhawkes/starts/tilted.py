@@ -14,7 +14,7 @@ from jaxhawkes.engine.draws import Hand, Purpose
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import check_stable, geometric_sum
+from jaxhawkes.moments.rates import check_stable, geometric_sum
 from jaxhawkes.starts.base import Outlook, Start, Terms, stationary_immigrants
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta

@@ -9,7 +9,7 @@ from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.moments import geometric_sum
+from jaxhawkes.moments.rates import geometric_sum
 from jaxhawkes.starts.base import Terms
 
 _DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512

@@ -11,7 +11,7 @@ from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model, pair_kernel
-from jaxhawkes.moments import check_stable
+from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.tilting.pairs import greatest_baseline, own_kernels, pairs_from, reachable
 
 MOST_TYPES = 128

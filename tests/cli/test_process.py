@@ -15,7 +15,7 @@ import jaxhawkes
 from jaxhawkes import cli
 from jaxhawkes.backend.cache import store
 from jaxhawkes.cli import arguments, commands, tune
-from jaxhawkes.fitting import starts
+from jaxhawkes.inference.fitting import starts
 from jaxhawkes.sampling.plan import limits
 
 

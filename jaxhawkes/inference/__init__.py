@@ -1,0 +1,1 @@
+"""From events to a model, its check and its forecasts."""

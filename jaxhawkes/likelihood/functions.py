@@ -1,0 +1,190 @@
+"""The intensity on given events, its integral, and the likelihood and residuals that follow from them.
+
+Events come in any order. Padding (time `+inf`) is ignored, events before 0 are history, and an event excites only
+later times. A model with marks needs the keyword `marks`, with the mark of each event.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.core.pytrees import as_duration, is_concrete
+from jaxhawkes.likelihood import sums
+from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
+from jaxhawkes.likelihood.compiling import by_size
+from jaxhawkes.likelihood.inputs import Given, Observed, checked_inputs, nan_unless, observe, warn_if_outside
+from jaxhawkes.model import Hawkes
+
+Listed = TypeVar("Listed", Given, Observed)
+
+
+def intensity(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
+    """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s) over events (s, i, m), s < t.
+
+    The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
+    event's own time it is the intensity just before the event. Unix times in NumPy arrays or lists are counted
+    from the first of `at` before they are rounded to float32.
+
+    >>> from jaxhawkes import Exponential
+    >>> model = Hawkes(1.0, 0.5, Exponential(2.0))
+    >>> [round(float(x), 3) for x in intensity(model, [1.0], [0], at=[1.0, 1.5])[:, 0]]
+    [1.0, 1.368]
+    """
+    with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
+        return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
+
+
+def compensator(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
+    """Λ_j(t) = ∫_0^t λ_j(u) du, which is negative for t < 0.
+
+    The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN.
+
+    >>> from jaxhawkes import Exponential
+    >>> model = Hawkes(1.0, 0.5, Exponential(2.0))
+    >>> [round(float(x), 3) for x in compensator(model, [1.0], [0], at=[1.0, 20.0])[:, 0]]
+    [1.0, 20.5]
+    """
+    with jax.debug_nans(False):
+        return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
+
+
+def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any, *, marks: Any = None) -> Array:
+    """Σ log λ_j(t) - Σ_j Λ_j(horizon), the first sum over the events (t, j) in `[0, horizon]`.
+
+    It is conditional on the events before 0 being the whole past. Events beyond the horizon do not count.
+    With marks, it is the likelihood of the times and types given the marks.
+
+    >>> from jaxhawkes import Exponential
+    >>> round(float(log_likelihood(Hawkes(1.0, 0.5, Exponential(2.0)), [1.0, 1.5], [0, 0], 20.0)), 3)
+    -20.687
+    """
+    horizon = as_duration("horizon", horizon)
+    model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
+    warn_if_outside(times, horizon)
+    return _log_likelihood(model, given, horizon, covered)
+
+
+def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None) -> Array:
+    """Λ_j(t) - Λ_j(p) for each event (t, j), where p is the previous event of type j, or 0 for the first.
+
+    Under the model they are independent and Exp(1). Entry n belongs to `times[n]`; padding and history get NaN.
+
+    >>> from jaxhawkes import Exponential
+    >>> model = Hawkes(1.0, 0.5, Exponential(2.0))
+    >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
+    [1.0, 0.816, nan]
+    """
+    model, given, _, covered = checked_inputs(model, times, types, marks)
+    warn_if_outside(times, np.inf)
+    with jax.debug_nans(False):
+        return _shaped_like(times, _residuals(model, given, covered))
+
+
+def _shaped_like(given: Any, rows: Array) -> Array:
+    """The rows that belong to the times `given`, without those of the padding that was added to them."""
+    shape = np.shape(given) if is_concrete(given) else jnp.asarray(given).shape
+    if is_concrete(rows):  # On the device, each new length would compile.
+        return jax.device_put(np.asarray(rows)[: math.prod(shape)].reshape(shape + rows.shape[1:]))
+    return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])
+
+
+@by_size(3)
+def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    if not len(at):
+        return jnp.zeros((0, model.n_types), at.dtype)
+    queries, targets = _for_every_target(model, at)
+    excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
+    return _rows(at, valid, _background(model, targets, queries) + excitation, model.n_types)
+
+
+@by_size(3)
+def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    if not len(at):
+        return jnp.zeros((0, model.n_types), at.dtype)
+    ends, targets = _for_every_target(model, at)
+    excited = sums.integral_from_zero(model, _sorted(events), ends, targets, covered)
+    return _rows(at, valid, _immigrants(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types)
+
+
+@by_size(3)
+def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool) -> Array:
+    value, valid = window_likelihood(model, _sorted(given), jnp.zeros_like(horizon), horizon, 1, covered)
+    return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
+
+
+def window_likelihood(
+    model: Hawkes, given: Given, begin: Array, end: Array, n_paths: Any, covered: bool
+) -> tuple[Array, Array]:
+    """The log-likelihood of the ordered events of `n_paths` paths in `[begin, end]`, and whether all is valid."""
+
+    def total(events: Observed, excitation: Array, children: Array) -> Array:
+        counted = (events.times >= begin) & (events.times <= end)
+        rates = _background(model, events.types, jnp.where(counted, events.times, begin)) + excitation
+        return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
+
+    value, valid = sums.over_window(total, model, given, begin, end, covered)
+    types, ones = jnp.arange(model.n_types), jnp.ones_like(model.baseline)
+    return value - n_paths * _immigrants(model, types, begin * ones, end * ones).sum(), valid
+
+
+@by_size(2)
+def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
+    events, valid = observe(model, given)
+    order = ascending_order(events.times)
+    events = jax.tree.map(lambda field: field[order], events)
+    counted = (events.times >= 0) & (events.times < jnp.inf)
+    ends = jnp.where(counted, events.times, 0)
+    previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
+    starts = jnp.where(previous >= 0, ends[previous], 0)
+    excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
+    values = jnp.where(counted, _immigrants(model, events.types, starts, ends) + excited, jnp.nan)
+    return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True))
+
+
+def _background(model: Hawkes, types: Array, times: Array) -> Array:
+    """The rate of immigrants."""
+    return model.baseline[types] * (1 if model.profile is None else model.profile._values(types, times))
+
+
+def _immigrants(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
+    """The integral of `_background`."""
+    if model.profile is not None:
+        starts, ends = model.profile._integrals(types, starts), model.profile._integrals(types, ends)
+    return model.baseline[types] * (ends - starts)
+
+
+def _sorted(events: Listed) -> Listed:
+    def sort() -> Listed:
+        order = jnp.argsort(jax.lax.stop_gradient(events.times))
+        return jax.tree.map(lambda field: field[order], events)
+
+    events = varying_like(events, events)
+    return jax.lax.cond(anywhere_in_batch((events.times[:-1] > events.times[1:]).any()), sort, lambda: events)
+
+
+def _for_every_target(model: Hawkes, at: Array) -> tuple[Array, Array]:
+    """The times and targets of the queries `[t, j]`, flat and finite. Padding keeps ascending times ascending."""
+    finite = jnp.where(jnp.isfinite(at), at, at.max(initial=0, where=jnp.isfinite(at))).ravel()
+    return jnp.repeat(finite, model.n_types), jnp.tile(jnp.arange(model.n_types), at.size)
+
+
+def _rows(at: Array, valid: Array, values: Array, n_types: int) -> Array:
+    rows = jnp.where(jnp.isfinite(at)[..., None], values.reshape(*at.shape, n_types), jnp.nan)
+    return nan_unless(valid, rows)
+
+
+def _previous_of_same_type(types: Array, n_types: int) -> Array:
+    """For each event, the index of the last event of its type before it, or -1. Type -1 has none."""
+
+    def fill(own_type: Array, previous: Array) -> Array:
+        own = types == own_type
+        latest = jax.lax.cummax(jnp.where(own, jnp.arange(len(types)), -1))
+        return jnp.where(own, jnp.append(-1, latest[:-1]), previous)
+
+    return jax.lax.fori_loop(0, n_types, fill, varying_like(jnp.full(len(types), -1, int), types))

@@ -1,0 +1,269 @@
+"""Checks on given events and times. Values known now raise an error; traced ones turn the result into NaN."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.likelihood.power_terms import is_known_covered
+from jaxhawkes.likelihood.terms import is_exponential
+from jaxhawkes.marks import Marks
+from jaxhawkes.model import Hawkes, check_model, is_valid
+
+_FEWEST_EVENTS = 256
+_LONGEST_COARSE_PADDING = 4096
+_FEWEST_STEPS_IN_A_GAP = 4
+_TOLERATED_SHARE = 0.01
+_FAR = 100
+
+
+class Observed(NamedTuple):
+    """Events that are safe to compute with. Padding has time `+inf`, type 0 and impact 0."""
+
+    times: Array
+    types: Array
+    impacts: Array
+    paths: Array | None = None
+    """For a fit to several paths: the events are then in order of path first."""
+
+
+class Given(NamedTuple):
+    """A caller's events as flat arrays, with at least one entry."""
+
+    times: Any
+    types: Any
+    marks: Any
+    paths: Any = None
+
+
+def checked_inputs(
+    model: Hawkes, times: Any, types: Any, marks: Any, at: Any = (), *, horizon: Any = 0, any_origin: bool = False
+) -> tuple[Hawkes, Given, Array, bool]:
+    """The arguments in the working precision, after every check that can be made now.
+
+    Known arrays gain padding, so that a loop over paths of different lengths seldom compiles again. With
+    `any_origin`, the caller depends only on differences of times, and they may all be shifted. The last result
+    says whether power laws are known to have their sums of exponentials.
+    """
+    times, types = check_events(model, times, types)
+    marks, at = checked_marks(model, times, types, marks), _numbers("at", at)
+    covered = False
+    if is_concrete(times, types, at):
+        times, at = np.asarray(times, np.float64), np.asarray(at, np.float64)
+        if not is_failed_path(times):
+            _check_times("at", at)
+            _warn_if_far_ahead(times, at)
+        if float_dtype() == np.float32:
+            if any_origin and (origin := _near_origin(times, at)):
+                times, at = times - origin, at - origin
+                model = model._replace(profile=model.profile and model.profile._shifted(origin))
+            _warn_if_unresolved(times, at)
+        covered = is_concrete(model.kernel, horizon) and _is_covered(model, times, np.append(at, horizon))
+        length = padded_length(len(times))
+        times, at = padded(times, length, np.inf), padded(at.ravel(), padded_length(at.size, 1), np.inf)
+        types = np.asarray(types)
+        with np.errstate(invalid="ignore"):  # Only padding may still have a type that is no whole number.
+            types = padded(types.astype(np.int32, copy=False), length, 0)
+        marks = None if marks is None else padded(marks, length, 0)
+        if marks is not None and is_concrete(marks):  # Padding may have NaN for a mark.
+            marks = np.where(times < np.inf, marks, 0)
+    else:
+        if is_concrete(times) and float_dtype() == np.float32:
+            _warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
+        types = types.astype(np.int32) if types.dtype.kind == "u" else types
+        if not len(times):
+            times, types, marks = np.full(1, np.inf), np.zeros(1), None if marks is None else np.zeros(1)
+    given = Given(_working("times", times), types, None if marks is None else _working("marks", marks))
+    return to_working_precision(model), given, _working("at", at).ravel(), covered
+
+
+def check_events(model: Hawkes, times: Any, types: Any) -> tuple[Any, Any]:
+    """The times, and the types as numbers."""
+    check_model(model)
+    times = _numbers("times", times)
+    types = _numbers("types", as_types(types, times.size, model.names, model.n_types))
+    if times.ndim != 1 or times.shape != types.shape:
+        raise HawkesError(
+            f"times has shape {times.shape} and types has shape {types.shape}; both must be (n,), one entry for "
+            f"each event.{' For a batch of paths, use jax.vmap.' if times.ndim == 2 else ''}"
+        )
+    if is_concrete(times) and not is_failed_path(known := np.asarray(times, np.float64)):
+        _check_times("times", known)
+        if is_concrete(types):
+            _check_types(np.asarray(types), known, model.n_types)
+    return times, types
+
+
+def checked_marks(model: Hawkes, times: Any, types: Any, marks: Any) -> Any:
+    """The marks of events that have passed `check_events`."""
+    law = model.marks
+    if law is None:
+        if marks is not None:
+            raise HawkesError("marks is given, but the model has none; leave it out, or give Hawkes(..., marks=).")
+        return None
+    if marks is None:
+        raise HawkesError(f"The model has {type(law).__name__} marks; give the mark of each event as marks=.")
+    marks = _numbers("marks", marks)
+    if marks.shape != times.shape:
+        raise HawkesError(f"marks has shape {marks.shape}; it must be {times.shape}, one entry for each event.")
+    if is_concrete(times, types, marks, law):
+        present, length = np.isfinite(times), padded_length(len(times))
+        own = padded(np.where(present, types, 0).astype(np.int32), length, 0)
+        values = _working("marks", padded(np.asarray(marks, np.float64), length, 0))
+        possible = np.asarray(evaluate_now(_in_range, to_working_precision(law), own, values))[: len(times)]
+        demand = (
+            f"the model's {type(law).__name__} cannot give that mark. Widen its range, or leave the event out."
+        )
+        _refuse("marks", np.asarray(marks), present & ~possible, demand)
+    return marks
+
+
+@kept(compiler_options=for_the_engine)
+@lenient
+def _in_range(law: Marks, types: Array, marks: Array) -> Array:
+    return law._in_range(types, marks)
+
+
+def warn_if_outside(times: Any, end: Any) -> None:
+    """Warn if there are events and none lies in `[0, end]`, which is how times on another clock show."""
+    if not is_concrete(times, end):
+        return
+    times, end = np.asarray(times), float(end)
+    if times.size and 0 <= times[len(times) // 2] < end:
+        return
+    if not ((times >= 0) & (times <= end) & (times < np.inf)).any() and (times := times[times < np.inf]).size:
+        warn_caller(
+            f"No event lies in the window [0, {end:g}]: the times run from {times.min():.10g} to "
+            f"{times.max():.10g}. If they are on another clock, subtract the start of the observation from them."
+        )
+
+
+def _warn_if_far_ahead(times: np.ndarray, at: np.ndarray) -> None:
+    """Times before the first event are a fair question, but not if all events lie together far beyond them."""
+    last = at.max(initial=0, where=at < np.inf)
+    if (
+        last > 0
+        and _FAR * last
+        < (first := times.min(initial=np.inf))
+        < times.max(initial=0, where=times < np.inf)
+        < 2 * first
+    ):
+        warn_if_outside(times, last)
+
+
+def is_failed_path(times: np.ndarray) -> bool:
+    """Whether these are the times of a `Path` that is not `ok`, as opposed to data with a missing value."""
+    return bool(times.size and np.isnan(times.flat[0]) and np.isnan(times).all())
+
+
+def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
+    """The events made safe, and whether they and the model are valid."""
+    times, types, marks, paths = given
+    present = jnp.isfinite(times) & _is_type(types, model.n_types)
+    types = jnp.where(present, types, 0).astype(jnp.int32)
+    impacts = present.astype(times.dtype)
+    if model.marks is not None:
+        present &= jax.lax.stop_gradient(model.marks)._in_range(types, jax.lax.stop_gradient(marks))
+        # Padding borrows a real event, as a mark outside the law's range would put a NaN into the gradient.
+        spare = jnp.argmax(present)
+        own, marks = jnp.where(present, types, types[spare]), jnp.where(present, marks, marks[spare])
+        law = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), model.marks)
+        impacts = jnp.where(present, law._impacts(own, marks), 0)
+    valid = (present | (times == jnp.inf)).all() & is_valid(model)
+    return Observed(jnp.where(present, times, jnp.inf), types, impacts, paths), valid
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """A product, because a selection would leave a plausible gradient of 0."""
+    return value * jnp.where(valid, 1, jnp.nan)
+
+
+def _is_type(types: Any, n_types: int) -> Any:
+    in_range = (types >= 0) & (types < n_types)
+    return in_range & (types == types.round()) if types.dtype.kind == "f" else in_range
+
+
+def _numbers(name: str, values: Any) -> Any:
+    """An array of real numbers. Known ones keep their precision and, if they are large, are not copied."""
+    if isinstance(values, Array | np.ndarray) and values.dtype.kind in "iuf":
+        return values
+    checked = as_real(name, values)
+    return np.asarray(values, np.float64) if is_concrete(checked) else checked
+
+
+def _working(name: str, values: Any) -> Any:
+    if not isinstance(values, np.ndarray):
+        return as_real(name, values)
+    with np.errstate(over="ignore"):
+        return values.astype(float_dtype(), copy=False)
+
+
+def _is_covered(model: Hawkes, times: np.ndarray, at: np.ndarray) -> bool:
+    if is_exponential(model.kernel):
+        return True
+    points = np.concatenate([[0], times[times < np.inf], at[at < np.inf]])
+    return is_known_covered(model.kernel, np.ptp(points))
+
+
+def _check_times(name: str, times: np.ndarray) -> None:
+    if not times.min(initial=0) > -np.inf:
+        _refuse(name, times, ~(times > -np.inf), "it must be a finite number, or +inf for padding.")
+
+
+def _check_types(types: np.ndarray, times: np.ndarray, n_types: int) -> None:
+    demand = f"types count from 0, so it must be a whole number below {n_types}. Padding needs the time +inf."
+    if types.dtype.kind == "f" or types.min(initial=0) < 0 or types.max(initial=0) >= n_types:
+        _refuse("types", types, ~_is_type(types, n_types) & (times < np.inf), demand)
+
+
+def _refuse(name: str, values: np.ndarray, bad: np.ndarray, demand: str) -> None:
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise HawkesError(f"{name}{place} is {values[index]:g}; {demand}")
+
+
+def padded_length(n: int, least: int = _FEWEST_EVENTS) -> int:
+    """A power of two or, where that would waste much work, one of four lengths in each octave."""
+    power = max(least, 1 << max(n - 1, 0).bit_length())
+    step = power if power <= _LONGEST_COARSE_PADDING else power // 8
+    return max(step, n + -n % step)
+
+
+def padded(values: Any, length: int, fill: float) -> Any:
+    numpy: Any = np if is_concrete(values) else jnp
+    return numpy.concatenate([values, np.full(length - len(values), fill, values.dtype)])
+
+
+def _is_rounded(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32) != values
+
+
+def _near_origin(times: np.ndarray, at: np.ndarray) -> float:
+    """The first of `at`, as counting from it saves Unix times from float32; or 0 if they are exact as they are."""
+    origin = at.min(initial=np.inf)
+    return origin if 0 < origin < np.inf and (_is_rounded(times).any() or _is_rounded(at).any()) else 0
+
+
+def _warn_if_unresolved(times: np.ndarray, at: np.ndarray) -> None:
+    """Warn if gaps are as short as float32's steps. That also shows in times that were rounded before the call."""
+    points = np.concatenate([times, at[_is_rounded(at)]])
+    # History is left out: its rounding is small beside its age, which is all that it acts through.
+    points = np.unique(points[(points >= 0) & (points < np.inf)])
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.spacing(points[1:].astype(np.float32))
+    unresolved = ~(np.diff(points) >= _FEWEST_STEPS_IN_A_GAP * steps)
+    if unresolved.sum() > _TOLERATED_SHARE * len(unresolved):
+        warn_caller(
+            f"float32 rounds times near {points[-1]:g} to steps of {steps[-1]:.2g}, too coarse for "
+            f"{unresolved.mean():.0%} of the gaps between these times. Call "
+            'jax.config.update("jax_enable_x64", True) first, or count time from a nearer origin.'
+        )

@@ -1,0 +1,79 @@
+"""The quick sums for power laws, histograms and many types, against the sum over every pair."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate
+
+import jaxhawkes as jh
+from jaxhawkes.likelihood.functions import window_likelihood
+from jaxhawkes.likelihood.inputs import Given
+from jaxhawkes.likelihood.power_terms import is_known_covered, power_terms
+from jaxhawkes.likelihood.terms import parts_of
+from tests.likelihood import cases
+from tests.likelihood.cases import quick
+
+
+def terms_of(model, span):
+    return power_terms(*parts_of(model), span)
+
+
+@pytest.mark.parametrize("span", [1e-3, 1.0, 1e6, 1e12])
+@pytest.mark.parametrize(
+    ("exponent", "taper"),
+    [*((p, np.inf) for p in (1.001, 1.5, 3.0, 10.0, 100.0)), (0.01, 1e3), (0.8, 1e6), (1.0, 0.1), (2.5, 1e9)],
+)
+def test_a_power_law_meets_its_stated_error(x64, exponent, taper, span):
+    kernel = jh.PowerLaw(exponent, 1.0, taper)
+    (masses, decays), covers = jax.device_get(quick(terms_of)(jh.Hawkes(1.0, 1.0, kernel), span))
+    delays = np.append(0, span * np.geomspace(1e-16, 1, 2000))
+    shape = (1 + delays) ** -exponent * np.exp(-delays / taper)
+    values = np.exp(-delays[:, None] * decays.ravel()) @ (masses * decays).ravel()
+    assert covers and is_known_covered(kernel, span)
+    relevant = shape > 1e-30
+    assert_allclose(values[relevant], shape[relevant] * float(kernel.density(0.0)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", [(-1.0, 1.0, 5.0), ([[1.1, 90.0]], [[1e-9, 1e3]])])
+def test_a_power_law_without_such_a_sum_is_known(kernel):
+    assert not is_known_covered(jh.PowerLaw(*kernel), 1e6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("exponent", [0.8, -1.0])
+def test_residuals_of_a_tapered_power_law(x64, exponent):
+    def area(t):
+        return integrate.quad(
+            lambda u: np.exp((1 - exponent) * u - 0.01 * np.expm1(u) / 3), 0, np.log1p(t / 0.01)
+        )[0]
+
+    times = np.sort(np.random.default_rng(0).uniform(0, 30, 40))
+    totals = [t + 0.5 * sum(area(t - s) for s in times[times < t]) / area(300.0) for t in times]
+    values = jh.residuals(jh.Hawkes(1.0, 0.5, jh.PowerLaw(exponent, 0.01, 3.0)), times, None)
+    assert_allclose(values, np.diff(totals, prepend=0), rtol=1e-8)
+
+
+@pytest.mark.thorough
+def test_many_types_with_a_decay_for_each_pair(x64):
+    rng, d, n = np.random.default_rng(0), 40, 1000
+    branching, decay = rng.uniform(0, 1 / d, (d, d)), rng.uniform(0.1, 5, (d, d))
+    times, types = rng.integers(0, 800, n) / 8, rng.integers(0, d, n)
+    ages, pairs = times[:, None] - times, (types, types[:, None])
+    rates = 1 + ((ages > 0) * branching[pairs] * decay[pairs] * np.exp(-decay[pairs] * abs(ages))).sum(1)
+    mean = 100 * d - (branching[types] * np.expm1(-decay[types] * (100 - times[:, None]))).sum()
+    value = jh.log_likelihood(jh.Hawkes(np.ones(d), branching, jh.Exponential(decay)), times, types, 100.0)
+    assert_allclose(value, np.log(rates).sum() - mean, rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_no_kernel_lets_one_path_excite_another(x64):
+    def total(model, given):
+        return window_likelihood(model, given, *jax.numpy.array([0.0, 60.0]), 3, True)[0]
+
+    times, types = cases.awkward_events()
+    paths = np.where(times < np.inf, np.arange(len(times)) % 3, 3)
+    order = np.lexsort((times, paths))
+    value = quick(total)(cases.model_of("other"), Given(times[order], types[order], None, paths[order]))
+    expected = sum(cases.log_likelihood("other", times[paths == k], types[paths == k], 60.0) for k in range(3))
+    assert_allclose(value, expected, rtol=1e-9)

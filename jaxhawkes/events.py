@@ -2,15 +2,12 @@
 
 import dataclasses
 import operator
-import os
 from collections.abc import Iterator
 from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-
-FilePath = str | os.PathLike[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

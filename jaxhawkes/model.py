@@ -64,7 +64,7 @@ class Hawkes(Record):
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
         self._set(baseline=baseline, branching=branching)
         for name, part in (("kernel", kernel), ("marks", marks), ("profile", profile)):
-            self._set(**{name: part._arranged(name, order) if isinstance(part, Parametric) else part})
+            self._set(**{name: part.arranged_by(name, order) if isinstance(part, Parametric) else part})
         self._set(names=order.names, unit=_checked_unit(unit))
         check_model(self)
         if self.names is not None and len(self.names) != self.n_types:
@@ -151,11 +151,11 @@ def check_model(model: Hawkes) -> None:
         if is_concrete(value := getattr(model, name)):
             enforce(_not_negative(name, np.asarray(value)))
     if is_concrete(model.branching):
-        model.kernel._enforce(where=np.asarray(model.branching) > 0)
+        model.kernel.enforce_rules(where=np.asarray(model.branching) > 0)
     if model.profile is not None:
-        model.profile._enforce()
+        model.profile.enforce_rules()
     if model.marks is not None:
-        model.marks._enforce()
+        model.marks.enforce_rules()
         check_scaling(model.marks)
     if is_concrete(model) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(model)):
         _SOUND.add(model)
@@ -167,11 +167,11 @@ def is_valid(model: Hawkes) -> Array:
     valid = (
         _not_negative("baseline", model.baseline).holds.all()
         & _not_negative("branching", model.branching).holds.all()
-        & (model.kernel._valid() | (model.branching == 0)).all()
+        & (model.kernel.obeys_rules() | (model.branching == 0)).all()
     )
     for part in (model.marks, model.profile):
         if part is not None:
-            valid &= part._valid().all()
+            valid &= part.obeys_rules().all()
     return valid
 
 
@@ -181,7 +181,7 @@ def pair_kernel(model: Hawkes) -> Kernel:
 
     Every parameter has two pair axes, each of length d or 1, and unused pairs hold nothing that makes a NaN.
     """
-    return model.kernel._repaired()._map_pairs(
+    return model.kernel.with_valid_pairs().map_pairs(
         lambda x, tail: x.reshape((1,) * (2 + len(tail) - x.ndim) + x.shape)
     )
 
@@ -205,14 +205,12 @@ def padded_to(model: Hawkes, n_types: int) -> Hawkes:
 
     baseline, branching = np.zeros(n_types, dtype), np.zeros((n_types, n_types), dtype)
     baseline[:d], branching[:d, :d] = np.asarray(model.baseline), np.asarray(model.branching)
-    profile = model.profile and model.profile._map_types(pad)._replace(
-        edges=np.asarray(model.profile.edges, dtype)
-    )
+    profile = model.profile and model.profile.map_types(pad)._replace(edges=np.asarray(model.profile.edges, dtype))
     return model._replace(
         baseline=baseline,
         branching=branching,
-        kernel=model.kernel._map_pairs(lambda x, tail: pad(x, tail, 2)),
-        marks=None if model.marks is None else model.marks._map_types(pad),
+        kernel=model.kernel.map_pairs(lambda x, tail: pad(x, tail, 2)),
+        marks=None if model.marks is None else model.marks.map_types(pad),
         profile=profile,
         names=None,
         unit=None,
@@ -242,10 +240,10 @@ def _check_shapes(model: Hawkes) -> None:
         raise HawkesError(
             f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors)."
         )
-    _check_axes("kernel", model.kernel, model.kernel._map_pairs, branching)
+    _check_axes("kernel", model.kernel, model.kernel.map_pairs, branching)
     for name, part in (("marks", model.marks), ("profile", model.profile)):
         if part is not None:
-            _check_axes(name, part, part._map_types, baseline)
+            _check_axes(name, part, part.map_types, baseline)
 
 
 def _check_axes(name: str, part: Record, map_parameters: Callable[..., Any], full: tuple[int, ...]) -> None:

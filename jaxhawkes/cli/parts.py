@@ -28,7 +28,7 @@ def in_words(model: Hawkes) -> Iterator[str]:
         yield f"Marks: {type(marks).__name__}, with {listed}"
     if (profile := model.profile) is not None:
         edges, factors = np.asarray(profile.edges), np.asarray(profile.factors)
-        pieces = counted(len(edges) - 1, "line" if profile._lines else "step")
+        pieces = counted(len(edges) - 1, "line" if profile.has_lines else "step")
         if isinstance(profile, Periodic):
             where = f"that repeat every {edges[-1] - edges[0]:g}"
         else:

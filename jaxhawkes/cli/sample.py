@@ -112,9 +112,9 @@ def _theory(model: Hawkes, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     branching, theory = np.asarray(model.branching), np.append(rates, rates.sum())
     if model.profile is not None and not _has_long_run_mean(model.profile, horizon):
         # More immigrants only add independent clusters, so the greatest baseline bounds the variance.
-        greatest = np.asarray(model.baseline) * np.asarray(model.profile._greatest())
+        greatest = np.asarray(model.baseline) * np.asarray(model.profile.greatest_factors())
         rates, theory = np.linalg.solve(np.eye(model.n_types) - branching.T, greatest), unknown
-    spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks._second_moment()) - 1, 0)
+    spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks.mean_square_impact()) - 1, 0)
     return theory, long_run_variances(branching, rates, spread)
 
 

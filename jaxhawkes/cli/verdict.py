@@ -33,7 +33,7 @@ def joined_residuals(found: "Fit", events: Events, begin: float) -> np.ndarray:
     by_end, by_begin = (np.asarray(model.kernel.cdf(np.maximum(t - times, 0))) for t in (events.horizon, begin))
     born = by_end - by_begin
     if model.marks is not None:
-        born = born * np.asarray(model.marks._impacts(*jax.device_put((events.types, events.marks))))
+        born = born * np.asarray(model.marks.impacts_of(*jax.device_put((events.types, events.marks))))
     for j in range(events.n_types):
         rows = np.flatnonzero((events.types == j) & ~np.isnan(residuals))
         firsts = np.flatnonzero(np.diff(paths[rows], prepend=-1))

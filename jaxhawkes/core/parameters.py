@@ -128,7 +128,7 @@ class Parametric(Record):
                 _labels={name: axes[: len(axes) - (name in self._vector_fields)] for name, axes in labels.items()}
             )
 
-    def _arranged(self, place: str, order: TypeOrder) -> Self:
+    def arranged_by(self, place: str, order: TypeOrder) -> Self:
         """The parameters with their types in a model's order, if they were given with labels."""
         if "_labels" not in vars(self):
             return self
@@ -137,7 +137,7 @@ class Parametric(Record):
             arranged._set(**{name: order.arrange(f"{place}.{name}", vars(self)[name], axes)})
         return arranged
 
-    def _missing(self, method: str, purpose: str, alternative: str = "") -> NoReturn:
+    def raise_missing(self, method: str, purpose: str, alternative: str = "") -> NoReturn:
         raise HawkesError(
             f"{purpose} needs the method {method}, which {type(self).__name__} does not define.{alternative}"
         )
@@ -155,7 +155,7 @@ class Parametric(Record):
             }
         )
 
-    def _scoreless(self) -> Self:
+    def find_scoreless(self) -> Self:
         """A bool for each leaf: whether it moves the edge of a support, where a score misses the derivative."""
         return self._replace(**{name: name in self._support_fields for name in self._parameters()})
 
@@ -164,11 +164,11 @@ class Parametric(Record):
         return [finite(name, value) for name, value in self._parameters().items()]
 
     @lenient
-    def _valid(self) -> Array:
+    def obeys_rules(self) -> Array:
         """Whether the parameters of each pair or type obey the rules."""
         return all_hold(self._rules())
 
-    def _enforce(self, where: Any = True) -> None:
+    def enforce_rules(self, where: Any = True) -> None:
         """Raise if the parameters are known now, and break a rule."""
         if is_concrete(self):
             with np.errstate(all="ignore"):

@@ -89,7 +89,7 @@ class Seeds(NamedTuple):
     parent_mark: Array | None
 
 
-class Space(NamedTuple):
+class Workspace(NamedTuple):
     """No run reads what an earlier one left here, so nothing has to be cleared."""
 
     stack: Any
@@ -103,7 +103,7 @@ class Space(NamedTuple):
 
 
 class Run(NamedTuple):
-    space: Space
+    space: Workspace
     size: Array
     """Of the stack."""
     filled: Array
@@ -121,7 +121,7 @@ class Run(NamedTuple):
         return self.failing(unless(condition, code))
 
 
-def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Space:
+def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Workspace:
     """The shapes and dtypes of a run's arrays."""
     height = stack_height(shape)
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
@@ -156,7 +156,7 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     ledger = column(first_slot(shape, recorder) + 2 * slots, jax.dtypes.canonicalize_dtype(int))
     notes = Notes(keys(slots), column(slots, index))
     stack, notes, seeds = map(packed_shapes, (stack, notes, seeds))
-    return Space(stack, notes, seeds, ledger, column(slots, real, tilted), recorder.space(shape.width))
+    return Workspace(stack, notes, seeds, ledger, column(slots, real, tilted), recorder.space(shape.width))
 
 
 def stack_height(shape: Shape) -> int:

@@ -60,18 +60,18 @@ def own_uniform(keys: Array) -> Array:
     return uniform_of(keys[..., 0], keys[..., 1])
 
 
-class Draws(Stream):
-    """The stream of one purpose. Its first draws may have been dealt already."""
+class PurposeStream(Stream):
+    """The stream of one purpose. Its first draws may have been made ahead."""
 
-    dealt: tuple[Array, Array] | None
+    ahead: tuple[Array, Array] | None
     """Hashes and their uniforms."""
     purpose: int = dataclasses.field(metadata=STATIC)
     rows: range = dataclasses.field(metadata=STATIC)
     """Where its own lie among them."""
 
     def words(self, number: ArrayLike) -> Array:
-        if self._is_dealt(number):
-            return self._from_hand(0, number)
+        if self._is_ahead(number):
+            return self._drawn_ahead(0, number)
         return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number))
 
     def child(self, number: ArrayLike) -> Self:
@@ -79,29 +79,29 @@ class Draws(Stream):
         return type(self)(words[..., 0], words[..., 1], None, Purpose.KERNEL, range(0))
 
     def uniform(self, number: ArrayLike) -> Array:
-        return self._from_hand(1, number) if self._is_dealt(number) else unfused(own_uniform)(self.words(number))
+        return self._drawn_ahead(1, number) if self._is_ahead(number) else unfused(own_uniform)(self.words(number))
 
     def exponential(self, number: ArrayLike) -> Array:
         return unfused(minus_log)(self.uniform(number))
 
-    def _is_dealt(self, number: Any) -> bool:
+    def _is_ahead(self, number: Any) -> bool:
         return isinstance(number, int) and number < len(self.rows)
 
-    def _from_hand(self, part: int, number: Any) -> Array:
-        assert self.dealt is not None
-        return self.dealt[part][self.rows[number]]
+    def _drawn_ahead(self, part: int, number: Any) -> Array:
+        assert self.ahead is not None
+        return self.ahead[part][self.rows[number]]
 
 
-class Hand(NamedTuple):
+class Draws(NamedTuple):
     keys: Array
     hashes: Array
     """`[draw, lane, word]`, in the order in which they were asked for."""
     uniforms: Array
     rows: Mapping[Purpose, range]
 
-    def __call__(self, purpose: Purpose) -> Draws:
-        dealt = self.hashes, self.uniforms
-        return Draws(self.keys[:, 0], self.keys[:, 1], dealt, purpose, self.rows.get(purpose, range(0)))
+    def __call__(self, purpose: Purpose) -> PurposeStream:
+        ahead = self.hashes, self.uniforms
+        return PurposeStream(self.keys[:, 0], self.keys[:, 1], ahead, purpose, self.rows.get(purpose, range(0)))
 
     def spare_uniform(self, first: Purpose, second: Purpose) -> Array:
         """One more uniform without a hash, from the first draws of two purposes with their words exchanged.
@@ -112,7 +112,7 @@ class Hand(NamedTuple):
         return unfused(lambda x: uniform_of(*(x[rows[0], :, k] ^ x[rows[1], :, k] for k in (1, 0))))(self.hashes)
 
 
-def deal(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = None) -> Hand:
+def draw_ahead(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = None) -> Draws:
     """The first draws of each purpose. Lanes on the `other_side` get a second, independent draw of `CHILDREN`."""
     ends = np.cumsum(list(counts.values())).tolist()
     rows = {purpose: range(end - count, end) for (purpose, count), end in zip(counts.items(), ends, strict=True)}
@@ -125,4 +125,4 @@ def deal(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = 
         return child_keys(keys, purposes, salted)
 
     hashes = unfused(hash_all)(keys, other_side)
-    return Hand(keys, hashes, unfused(own_uniform)(hashes), rows)
+    return Draws(keys, hashes, unfused(own_uniform)(hashes), rows)

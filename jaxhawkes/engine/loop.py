@@ -19,17 +19,17 @@ from jaxhawkes.backend.native import as_one_kernel, unfused
 from jaxhawkes.backend.packing import packed, unpacked
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
-from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Space, first_slot, stack_height
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Workspace, first_slot, stack_height
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.step import (
     PROPOSAL,
     Item,
-    bear,
+    draw_event,
     draws_for,
     splits,
     successors,
 )
-from jaxhawkes.engine.tally import BORN, FERTILE, INSIDE, count_events, fate_of
+from jaxhawkes.engine.tally import BORN, FERTILE, INSIDE, count_events, outcome_of
 
 _LEAST_STEPS = 2**20
 
@@ -46,7 +46,7 @@ class _Round(NamedTuple):
     """Of immigrants; the first round grows them all."""
 
 
-def run_batch(batch: Batch, space: Space) -> Run:
+def run_batch(batch: Batch, space: Workspace) -> Run:
     """Draw the batch into `space`, whose ledger must hold zeros for its paths."""
     cells, locate = roots.number_cells(batch)
     proposing = jnp.where(batch.paths.first_cell == 0, batch.paths.n_paths, 0)
@@ -113,7 +113,7 @@ def _prepare_tests(batch: Batch, run: Run, due: Array) -> Run:
     """Draw each proposal's seed, and clear its counts."""
     width = batch.shape.width
 
-    def prepare(first: Array, space: Space) -> Space:
+    def prepare(first: Array, space: Workspace) -> Workspace:
         first = first.astype(jnp.int32)
         seeds = roots.draw_seeds(batch, unpacked(read_block(space.notes, first, width)))
         counts = jnp.zeros(2 * width, space.ledger.dtype)
@@ -177,27 +177,27 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
 
 
 def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
-    hand = draws_for(batch.window, item)
-    event = bear(batch.window, item, hand)
-    fate = fate_of(batch, phase, item, event, live)
-    run = _note_proposals(run.failing(fate.fault()), phase, item, hand, live)
-    run, counted = count_events(batch, run, phase, item, hand, event, fate)
+    draws = draws_for(batch.window, item)
+    event = draw_event(batch.window, item, draws)
+    outcome = outcome_of(batch, phase, item, event, live)
+    run = _note_proposals(run.failing(outcome.fault()), phase, item, draws, live)
+    run, counted = count_events(batch, run, phase, item, draws, event, outcome)
     if batch.window.with_parent is not None:
         # A hit rejects the proposal, and ends the growth of its other branches.
         live &= (phase != Phase.TEST) | (counted == 0)
 
-    born = fate.has(BORN) & (phase > Phase.TEST)
+    born = outcome.has(BORN) & (phase > Phase.TEST)
     records, recorded, place = batch.recorder.record(
-        run.space.records, run.recorded, item, hand, event, born, fate.has(INSIDE), counted
+        run.space.records, run.recorded, item, draws, event, born, outcome.has(INSIDE), counted
     )
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
-    return _push(batch, run, *successors(batch.window, item, hand, event, live, fate.has(FERTILE), place))
+    return _push(batch, run, *successors(batch.window, item, draws, event, live, outcome.has(FERTILE), place))
 
 
-def _note_proposals(run: Run, phase: Array, item: Item, hand: Hand, live: Array) -> Run:
+def _note_proposals(run: Run, phase: Array, item: Item, draws: Draws, live: Array) -> Run:
     def note(state: tuple[Any, Array]) -> tuple[Any, Array]:
         # A proposal has no child, so that key is free.
-        notes = Notes(hand(Purpose.CHILDREN).words(0), item.owner)
+        notes = Notes(draws(Purpose.CHILDREN).words(0), item.owner)
         return append(*state, packed(notes), live & item.has(PROPOSAL) & ~splits(item))
 
     notes, filled = when(phase == Phase.PROPOSE, note, (run.space.notes, run.filled))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.engine.draws import Hand
+from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.tables import Window
 
 
@@ -44,14 +44,14 @@ class Trial(NamedTuple):
 class Past:
     """The engine's side of a start."""
 
-    _certain: ClassVar[bool] = False
+    proposes_once: ClassVar[bool] = False
     """Whether a path has exactly one proposal, and not a Poisson number."""
 
     @staticmethod
-    def _seed(tables: Any, window: Window, setting: Array | None, hand: Hand) -> Seed:
+    def draw_seed(tables: Any, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """A block of proposals. It may use the draws of `CHOICE` and `KERNEL`."""
         raise NotImplementedError
 
     @staticmethod
-    def _accepts(trial: Trial) -> Array:
+    def accepts(trial: Trial) -> Array:
         return trial.hits == 0

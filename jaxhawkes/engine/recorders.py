@@ -10,7 +10,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.moves import append, append_mostly_all, places_of
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.engine.draws import Hand
+from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.step import BEFORE_WINDOW, IMMIGRANT, Event, Item
 
 _LEAST_SPARE = 256
@@ -45,7 +45,7 @@ class Recorder:
         records: Any,
         size: Array,
         item: Item,
-        hand: Hand,
+        draws: Draws,
         event: Event,
         born: Array,
         inside: Array,
@@ -109,7 +109,7 @@ class Logger(Recorder):
         records: Any,
         size: Array,
         item: Item,
-        hand: Hand,
+        draws: Draws,
         event: Event,
         born: Array,
         inside: Array,

@@ -12,7 +12,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxhawkes.backend.lanes import lane_numbers, write_block
 from jaxhawkes.backend.moves import when
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, Event, Item, parent_share
 from jaxhawkes.engine.tables import Window
@@ -74,7 +74,7 @@ class Scorer(Recorder):
         records: Any,
         size: Array,
         item: Item,
-        hand: Hand,
+        draws: Draws,
         event: Event,
         born: Array,
         inside: Array,
@@ -84,7 +84,7 @@ class Scorer(Recorder):
         assert item.parent is not None
         is_root = item.parent < 0
         if window.with_parent is not None:
-            is_root = jnp.where(upwards, parent_share(window, item, hand, event) >= 1, is_root)
+            is_root = jnp.where(upwards, parent_share(window, item, draws, event) >= 1, is_root)
         # A child beyond the horizon is a birth and no event. An infinitely old one's children are not drawn.
         is_event = event.time <= window.closes[0]
         flags = {
@@ -101,7 +101,7 @@ class Scorer(Recorder):
         keep = born & ~item.has(LEFT)
         time = parent_mark = None
         if window.profile is not None:
-            as_thinned = window.profile.with_phase(None, event.time, hand(Purpose.THINNING).uniform(0))
+            as_thinned = window.profile.with_phase(None, event.time, draws(Purpose.THINNING).uniform(0))
             time = jnp.where(item.has(ARRIVAL), event.time, as_thinned)
         if event.mark is not None:
             parent_mark = jnp.where(upwards, event.mark, item.parent_mark)

@@ -13,8 +13,8 @@ from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.backend.packing import unpacked
 from jaxhawkes.engine import rows
-from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Space, first_slot
-from jaxhawkes.engine.draws import Purpose, child_keys, deal, own_uniform
+from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Workspace, first_slot
+from jaxhawkes.engine.draws import Purpose, child_keys, draw_ahead, own_uniform
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
 
@@ -61,7 +61,7 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     mean = jnp.where(proposing, lookup(batch.proposals, setting), lookup(window.immigration.mean, setting))
     rest = stored(rows.beyond_next_point(rows.whole_row(mean), unfused(own_uniform)(key)))
     exists = rest > 0
-    if batch.starts[0]._certain:
+    if batch.starts[0].proposes_once:
         rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)
     code = jnp.where(proposing, PROPOSAL, code_of(window.immigrants_row, ARRIVAL)).astype(jnp.int32)
     time = cell.astype(rest.dtype) * lookup(window.immigration.width, setting)
@@ -73,10 +73,10 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
     """What the start makes of a block of proposals."""
     window, setting = batch.window, batch.setting_of(notes.path)
     counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1}
-    hand = deal(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
+    draws = draw_ahead(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
 
     def seed_of(k: int) -> Seed:
-        seed = batch.starts[k]._seed(batch.tables[k], window, setting, hand)
+        seed = batch.starts[k].draw_seed(batch.tables[k], window, setting, draws)
         seed = seed._replace(parent_mark=None) if not batch.recorder.replays else seed
         return jax.tree.map(lambda x: jnp.broadcast_to(x, notes.path.shape), seed)
 
@@ -85,14 +85,14 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
     # A delay that is no number must reach the step, which reports it.
     exists = seed.exists | jnp.isnan(seed.time) | jnp.isnan(seed.parent_time)
     if window.profile is not None:
-        thinning = hand(Purpose.THINNING)
+        thinning = draws(Purpose.THINNING)
         share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(0))
         # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
         exists &= (seed.parent_type >= 0) | (thinning.uniform(1) < share)
     parent_mark = seed.parent_mark
     if parent_mark is None and batch.recorder.replays and window.marks is not None:
         parent_mark = jnp.full_like(seed.time, np.nan)
-    line = hand(Purpose.ANCESTORS)
+    line = draws(Purpose.ANCESTORS)
     return Seeds(
         seed.time,
         jnp.where(exists, seed.type, ~seed.type),
@@ -105,7 +105,7 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
     )
 
 
-def tests_of(batch: Batch, space: Space, first: Array) -> tuple[Array, Array]:
+def tests_of(batch: Batch, space: Workspace, first: Array) -> tuple[Array, Array]:
     """For a block of slots, whether the proposal is accepted, and the work that it has cost."""
     width = batch.shape.width
     outside, hits = (
@@ -115,12 +115,12 @@ def tests_of(batch: Batch, space: Space, first: Array) -> tuple[Array, Array]:
         read_block(space.birth_times, first, width),
         unpacked(read_block(space.seeds, first, width)),
     )
-    return (seeds.type >= 0) & batch.starts[0]._accepts(
+    return (seeds.type >= 0) & batch.starts[0].accepts(
         Trial(hits, birth_time, seeds.allowance)
     ), 1 + outside + hits
 
 
-def from_slots(batch: Batch, space: Space, phase: Array, first: Array) -> tuple[Item, Array]:
+def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tuple[Item, Array]:
     """The seeds or their parents, and which of them this phase grows."""
     window, width = batch.window, batch.shape.width
     notes, seeds = map(unpacked, read_block((space.notes, space.seeds), first, width))

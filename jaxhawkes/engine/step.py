@@ -17,7 +17,7 @@ from jaxhawkes.backend.lanes import joined, lookup, pick
 from jaxhawkes.backend.moves import never_skips, when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.engine import rows
-from jaxhawkes.engine.draws import Hand, Purpose, deal
+from jaxhawkes.engine.draws import Draws, Purpose, draw_ahead
 from jaxhawkes.engine.tables import Window, in_lanes
 
 GIVEN = 1
@@ -79,7 +79,7 @@ class Event(NamedTuple):
     impact: Array | None
 
 
-def draws_for(window: Window, item: Item) -> Hand:
+def draws_for(window: Window, item: Item) -> Draws:
     counts = {
         Purpose.NEXT: 1,
         Purpose.CHILDREN: 1,
@@ -87,27 +87,27 @@ def draws_for(window: Window, item: Item) -> Hand:
         Purpose.MARK: int(window.marks is not None),
         Purpose.THINNING: int(window.profile is not None and window.with_parent is not None and never_skips()),
     }
-    return deal(item.key, counts, None if window.with_parent is None else item.code >> 2 & 1)
+    return draw_ahead(item.key, counts, None if window.with_parent is None else item.code >> 2 & 1)
 
 
 def splits(item: Item) -> Array:
     return rows.is_long(item.rest)
 
 
-def bear(window: Window, item: Item, hand: Hand) -> Event:
+def draw_event(window: Window, item: Item, draws: Draws) -> Event:
     """Give each item its type, its time and its mark."""
     d, setting = window.n_types, item.setting
     row = _row_of(window, item)
-    choice = hand.spare_uniform(Purpose.NEXT, Purpose.KERNEL)
+    choice = draws.spare_uniform(Purpose.NEXT, Purpose.KERNEL)
     types = pick(window.shares, (setting, row), choice)
     if window.envelope is not None:
         types = jnp.where(item.has(RETRY), lax.rem(item.code >> _FLAG_BITS, np.int32(d)), types)
 
     pair = jnp.where(item.has(ANCESTOR), types, row), jnp.where(item.has(ANCESTOR), row - d, types)
-    delay, accepted = _delay(window, item, hand, row, pair)
+    delay, accepted = _delay(window, item, draws, row, pair)
     time = jnp.where(item.has(ANCESTOR), item.time - delay, strictly_after(item.time, delay))
 
-    arrival, types = _arrive(window, item, hand, choice, types)
+    arrival, types = _arrive(window, item, draws, choice, types)
     time = jnp.where(item.has(GIVEN | PROPOSAL), item.time, jnp.where(item.has(ARRIVAL), arrival, time))
 
     own_row = types
@@ -123,7 +123,7 @@ def bear(window: Window, item: Item, hand: Hand) -> Event:
     mark = impact = None
     if window.marks is not None:
         # An ancestor is known to have a child, so its mark is size-biased.
-        mark, impact = stored(*_mark(window, item, hand, types))
+        mark, impact = stored(*_mark(window, item, draws, types))
     return Event(born, time, types, own_row, delay, pair, retry, mark, impact)
 
 
@@ -134,22 +134,22 @@ def _row_of(window: Window, item: Item) -> Array:
     )
 
 
-def _delay(window: Window, item: Item, hand: Hand, row: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
+def _delay(window: Window, item: Item, draws: Draws, row: Array, pair: tuple[Array, Array]) -> tuple[Array, Any]:
     """A delay, and whether it is accepted; None if it always is."""
-    draws, d = hand(Purpose.KERNEL), np.int32(window.n_types)
+    stream, d = draws(Purpose.KERNEL), np.int32(window.n_types)
     if window.envelope is not None:
-        return stored(*in_lanes(window.envelope, item.setting, *pair).attempt(draws))
-    delay = in_lanes(window.kernel, item.setting, *pair)._draw(draws)
+        return stored(*in_lanes(window.envelope, item.setting, *pair).attempt(stream))
+    delay = in_lanes(window.kernel, item.setting, *pair).draw_delays(stream)
     if window.tilted is not None:
         tilted = in_lanes(window.tilted, item.setting, lax.div(row, d) - 1, lax.rem(row, d), pair[1])
-        delay = jnp.where(row < d, delay, tilted._draw(draws))
+        delay = jnp.where(row < d, delay, tilted.draw_delays(stream))
     return delay, None
 
 
-def _arrive(window: Window, item: Item, hand: Hand, choice: Array, types: Array) -> tuple[Array, Array]:
+def _arrive(window: Window, item: Item, draws: Draws, choice: Array, types: Array) -> tuple[Array, Array]:
     """The times of the lanes that are immigrants of the window, and all types."""
     setting, arrives = item.setting, item.has(ARRIVAL)
-    place = item.time + hand(Purpose.KERNEL).uniform(0) * lookup(window.immigration.width, setting)
+    place = item.time + draws(Purpose.KERNEL).uniform(0) * lookup(window.immigration.width, setting)
     if window.profile is None:
         return window.time_at(setting, place), types
 
@@ -160,16 +160,16 @@ def _arrive(window: Window, item: Item, hand: Hand, choice: Array, types: Array)
     return when(arrives.any(), by_profile, (place, types))
 
 
-def _mark(window: Window, item: Item, hand: Hand, types: Array) -> tuple[Array, Array]:
+def _mark(window: Window, item: Item, draws: Draws, types: Array) -> tuple[Array, Array]:
     weighted = None if window.with_parent is None else item.has(ANCESTOR)
-    return window.marks.draw(hand(Purpose.MARK), (item.setting, types), weighted)
+    return window.marks.draw(draws(Purpose.MARK), (item.setting, types), weighted)
 
 
-def parent_share(window: Window, item: Item, hand: Hand, event: Event) -> Array:
+def parent_share(window: Window, item: Item, draws: Draws, event: Event) -> Array:
     """Below 1, and then uniform, if the event as an ancestor has a parent."""
     assert window.with_parent is not None
     chance = lookup(window.with_parent, item.setting, event.type)
-    return jnp.where(chance > 0, hand(Purpose.NEXT).uniform(0) / jnp.where(chance > 0, chance, 1), 1)
+    return jnp.where(chance > 0, draws(Purpose.NEXT).uniform(0) / jnp.where(chance > 0, chance, 1), 1)
 
 
 def row_length(window: Window, item: Item, event: Event) -> Array:
@@ -179,7 +179,7 @@ def row_length(window: Window, item: Item, event: Event) -> Array:
 
 
 def successors(
-    window: Window, item: Item, hand: Hand, event: Event, live: Array, fertile: Array, place: Array | None
+    window: Window, item: Item, draws: Draws, event: Event, live: Array, fertile: Array, place: Array | None
 ) -> tuple[Item, Array]:
     """The next sibling or the parent, and the first child, as one block of twice the width; and which exist."""
     split, flags = splits(item), item.code & (RETRY - 1)
@@ -191,19 +191,19 @@ def successors(
     row = stored(rows.whole_row(stored(jnp.where(split, rows.half_length(item.rest), length))))
     child = item._replace(
         key=None,
-        rest=rows.beyond_next_point(row, hand(Purpose.CHILDREN).uniform(0)),
+        rest=rows.beyond_next_point(row, draws(Purpose.CHILDREN).uniform(0)),
         time=jnp.where(split, item.time, event.time),
         code=jnp.where(split, item.code, code_of(event.row)),
         parent=None if place is None else jnp.where(split, item.parent, place),
         parent_mark=None if item.parent_mark is None else jnp.where(split, item.parent_mark, event.mark),
     )
 
-    rest = rows.beyond_next_point(jnp.where(split, row, item.rest), hand(Purpose.NEXT).uniform(0))
+    rest = rows.beyond_next_point(jnp.where(split, row, item.rest), draws(Purpose.NEXT).uniform(0))
     sibling = item._replace(
         key=None, rest=jnp.where(item.has(GIVEN), 0, rest), code=code_of(_row_of(window, item), flags)
     )
     if window.with_parent is not None:
-        share, parent_code = parent_share(window, item, hand, event), flags & (ANCESTOR | LEFT)
+        share, parent_code = parent_share(window, item, draws, event), flags & (ANCESTOR | LEFT)
         parent = sibling._replace(
             rest=jnp.where(share < 1, share, 0),
             time=event.time,
@@ -215,7 +215,7 @@ def successors(
         sibling = _either(event.retry, item._replace(key=None, code=again), sibling)
 
     both = joined(*(x._replace(rest=jnp.where(live, x.rest, 0)) for x in (sibling, child)))
-    return both._replace(key=hand.hashes[:2].reshape(-1, 2)), both.rest > 0
+    return both._replace(key=draws.hashes[:2].reshape(-1, 2)), both.rest > 0
 
 
 def _either(condition: Array, first: Item, second: Item) -> Item:

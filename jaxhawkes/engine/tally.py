@@ -11,7 +11,7 @@ from jaxhawkes.backend.moves import add_at, count_at, when
 from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Phase, Run, first_slot
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.step import ANCESTOR, GIVEN, Event, Item, parent_share, row_length
 
 BORN, FERTILE, INSIDE = 1, 2, 4
@@ -19,7 +19,7 @@ BORN, FERTILE, INSIDE = 1, 2, 4
 _FAULTS = {Code.INVALID_MARK: 8, Code.INVALID_DELAY: 16, Code.MAX_WORK: 32}
 
 
-class Fate(NamedTuple):
+class Outcome(NamedTuple):
     """A word for each lane: the flags above."""
 
     words: Array
@@ -32,7 +32,7 @@ class Fate(NamedTuple):
         return first_failure(*(unless(found & flag == 0, code) for code, flag in _FAULTS.items()))
 
 
-def fate_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -> Fate:
+def outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -> Outcome:
     window, testing = batch.window, phase == Phase.TEST
     # A tilted cluster's length and birth time belong to the whole of it, so its test drops nothing.
     fertile = (event.time <= lookup(window.closes, item.setting)) | (testing & (window.tilted is not None))
@@ -46,20 +46,20 @@ def fate_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -
         too_many = row_length(window, item, event) > 4 * batch.budget
         flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
     words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + BORN
-    return Fate(stored(jnp.where(live & event.born, words, 0)))
+    return Outcome(stored(jnp.where(live & event.born, words, 0)))
 
 
 def count_events(
-    batch: Batch, run: Run, phase: Array, item: Item, hand: Hand, event: Event, fate: Fate
+    batch: Batch, run: Run, phase: Array, item: Item, draws: Draws, event: Event, outcome: Outcome
 ) -> tuple[Run, Array]:
     """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
     window, recorder, space, testing = batch.window, batch.recorder, run.space, phase == Phase.TEST
-    born, hit = fate.has(BORN), (inside := fate.has(INSIDE))
+    born, hit = outcome.has(BORN), (inside := outcome.has(INSIDE))
     if window.profile is not None and window.with_parent is not None:
-        hit |= _is_thinned(batch, testing, item, hand, event)
+        hit |= _is_thinned(batch, testing, item, draws, event)
     which, binned = recorder.count_of(item, event)
     # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
-    counts = jnp.where(testing, born, fate.has(FERTILE) & jnp.where(inside, binned, window.tilted is None))
+    counts = jnp.where(testing, born, outcome.has(FERTILE) & jnp.where(inside, binned, window.tilted is None))
     first = jnp.where(testing, first_slot(batch.shape, recorder), 0)
     first += item.owner * jnp.where(testing, np.int32(2), 1 + recorder.n_counts)
     index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))
@@ -72,16 +72,16 @@ def count_events(
     return run._replace(space=space), unfused(take)(space.ledger, first + 1)
 
 
-def _is_thinned(batch: Batch, testing: Array, item: Item, hand: Hand, event: Event) -> Array:
+def _is_thinned(batch: Batch, testing: Array, item: Item, draws: Draws, event: Event) -> Array:
     """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
 
     def thin(_: Array) -> Array:
         assert batch.window.with_parent is not None
-        window, uniform = batch.window, hand(Purpose.NEXT).uniform(0)
-        share = window.profile.share_at(item.setting, event.type, event.time, hand(Purpose.THINNING).uniform(0))
+        window, uniform = batch.window, draws(Purpose.NEXT).uniform(0)
+        share = window.profile.share_at(item.setting, event.type, event.time, draws(Purpose.THINNING).uniform(0))
         # An ancestor is an immigrant if its uniform is not below this chance, and is then uniform above it.
         chance = lookup(batch.window.with_parent, item.setting, event.type)
-        is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, hand, event) >= 1)
+        is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, draws, event) >= 1)
         return testing & is_immigrant & (uniform - chance >= share * (1 - chance))
 
     return when(testing, thin, jnp.zeros_like(event.born))

@@ -15,8 +15,16 @@ from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 
 _METHODS_OF_THE_LAW = (
-    *("density", "cdf", "cgf", "tilt", "_tilt_limit", "_log_shape", "_log_area"),
-    *("_draw", "_mean", "_draw_straddling", "_late_share", "_draw_late", "_falls", "_envelope"),
+    *("density", "cdf", "cgf", "tilt", "find_tilt_limit", "log_shape_at", "find_log_area"),
+    *(
+        "draw_delays",
+        "find_mean_delay",
+        "draw_straddling_delays",
+        "share_later_than",
+        "draw_late_delays",
+        "density_falls",
+        "make_envelope",
+    ),
 )
 
 
@@ -54,30 +62,30 @@ class Kernel(Parametric):
 
     def sample(self, key: Array) -> Array:
         """One delay, for a kernel that holds the parameters of one pair."""
-        self._missing("sample(key)", "Drawing paths")
+        self.raise_missing("sample(key)", "Drawing paths")
 
     def cgf(self, eta: ArrayLike) -> Array:
         """ψ_f(η) = log E exp(η delay), elementwise in η and the pairs; `+inf` where it does not exist."""
-        self._missing("cgf(eta)", "Tilting", " Ancestral() needs only sample(key).")
+        self.raise_missing("cgf(eta)", "Tilting", " Ancestral() needs only sample(key).")
 
     def tilt(self, eta: ArrayLike) -> "Kernel":
         """The kernel with density f(t) exp(η t - ψ_f(η)), elementwise in η and the pairs."""
-        self._missing("tilt(eta)", "Tilting", " Ancestral() needs only sample(key).")
+        self.raise_missing("tilt(eta)", "Tilting", " Ancestral() needs only sample(key).")
 
     def density(self, t: ArrayLike) -> Array:
         """f(t) for t ≥ 0, elementwise in t and the pairs."""
-        self._missing("density(t)", "The intensity")
+        self.raise_missing("density(t)", "The intensity")
 
     def cdf(self, t: ArrayLike) -> Array:
         """P(delay ≤ t) for t ≥ 0, elementwise in t and the pairs."""
-        self._missing("cdf(t)", "The compensator")
+        self.raise_missing("cdf(t)", "The compensator")
 
     # The engine's side. It hands these methods a kernel whose pairs are lanes, shaped like the stream. The
     # defaults need only `sample`; the built-in kernels override them with cheaper draws of the same law.
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         """A delay in every lane; NaN marks a draw that is no delay."""
-        lanes = self._map_pairs(lambda x, tail: jnp.broadcast_to(x, stream.shape + tail))
+        lanes = self.map_pairs(lambda x, tail: jnp.broadcast_to(x, stream.shape + tail))
         delay = jax.vmap(type(self).sample)(lanes, stream.child(0).keys())
         if delay.shape != stream.shape:
             raise HawkesError(
@@ -85,41 +93,41 @@ class Kernel(Parametric):
             )
         return jnp.where(delay >= 0, as_real("a delay", delay), jnp.nan)
 
-    def _envelope(self) -> Envelope | None:
-        """For a kernel with two pair axes, a way to draw with no loop; or None if `_draw` is as good."""
+    def make_envelope(self) -> Envelope | None:
+        """For a kernel with two pair axes, a way to draw with no loop; or None if `draw_delays` is as good."""
         return None
 
-    def _mean(self) -> Array:
+    def find_mean_delay(self) -> Array:
         """The mean delay of each pair; `+inf` if it is infinite or unknown."""
         return jnp.full((), jnp.inf)
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
         """The parts (a, t) of a delay before and after an instant that it covers: density f(a + t) / mean.
 
-        Only lanes whose `_mean` is finite are read.
+        Only lanes whose `find_mean_delay` is finite are read.
         """
         return jnp.zeros(stream.shape), jnp.zeros(stream.shape)
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         """The mass p of an envelope of the delays beyond `age`: P(delay > age), or a bound of it."""
         return jnp.ones_like(age)
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
-        """A time t with density f(age + t) / `_late_share(age)` on t > 0. Any t ≤ 0 stands for no child."""
-        return self._draw(stream) - age
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
+        """A time t with density f(age + t) / `share_later_than(age)` on t > 0. Any t ≤ 0 stands for no child."""
+        return self.draw_delays(stream) - age
 
-    def _falls(self) -> Array | None:
+    def density_falls(self) -> Array | None:
         """For a heavy tail, whether each pair's density never rises. `History` then proposes within its window."""
         return None
 
-    def _tilt_limit(self) -> Array:
+    def find_tilt_limit(self) -> Array:
         """For each pair, a bound on the η for which `cgf` is finite; `+inf` if none is known."""
         return jnp.full((), jnp.inf)
 
     # The log density in two parts, for scores: the first is taken for each delay, the second once for each pair.
 
-    def _log_shape(self, t: Array) -> Array:
-        """log f(t) + `_log_area()`, elementwise in t and the pairs.
+    def log_shape_at(self, t: Array) -> Array:
+        """log f(t) + `find_log_area()`, elementwise in t and the pairs.
 
         For a delay that overflowed, a built-in kernel gives the chance of that in place of f. A weight of exactly
         0 has no score, and gets the derivative 0.
@@ -127,31 +135,31 @@ class Kernel(Parametric):
         density = self.density(jnp.minimum(t, jnp.finfo(t.dtype).max))
         return jnp.log(jnp.where(density == 0, jnp.finfo(t.dtype).tiny, density))
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         """The log of each pair's normaliser; it broadcasts against the pairs."""
         return jnp.zeros((), float_dtype())
 
     # Parameters.
 
-    def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
         return self._map_parameters(function)
 
     def _computable(self) -> Array:
-        """`_valid`, without any costly rule whose breach makes no NaN."""
-        return self._valid()
+        """`obeys_rules`, without any costly rule whose breach makes no NaN."""
+        return self.obeys_rules()
 
     def _harmless(self) -> Self:
         """Valid parameters of the same shapes, to stand in for those that have no effect."""
-        return self._map_pairs(lambda x, tail: jnp.ones(tail, x.dtype))
+        return self.map_pairs(lambda x, tail: jnp.ones(tail, x.dtype))
 
-    def _repaired(self) -> Self:
+    def with_valid_pairs(self) -> Self:
         """The kernel with harmless parameters for every invalid pair, so that an unused one leaks no NaN."""
-        return self._kept_where(self._valid())
+        return self._kept_where(self.obeys_rules())
 
     def _kept_where(self, keep: Array) -> Self:
         """The kernel with harmless parameters for every other pair."""
-        masks = self._map_pairs(lambda _, tail: keep.reshape(keep.shape + (1,) * len(tail)))
+        masks = self.map_pairs(lambda _, tail: keep.reshape(keep.shape + (1,) * len(tail)))
         return jax.tree.map(jnp.where, masks, self, self._harmless())
 
 
@@ -170,12 +178,12 @@ class BuiltInKernel(Kernel):
     @jax.jit
     @lenient
     def _sample(self, key: Array) -> Array:
-        # A subclass's `sample` may call this one, and its own `_draw` would lead back there.
-        draws = (vars(base).get("_draw", Kernel._draw) for base in type(self).__mro__)
-        draw = next(method for method in draws if method is not Kernel._draw)
+        # A subclass's `sample` may call this one, and its own `draw_delays` would lead back there.
+        draws = (vars(base).get("draw_delays", Kernel.draw_delays) for base in type(self).__mro__)
+        draw = next(method for method in draws if method is not Kernel.draw_delays)
         shapes: list[tuple[int, ...]] = []
-        self._map_pairs(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
+        self.map_pairs(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
         shape = np.broadcast_shapes(*shapes)
         words = jax.random.bits(key, (2, int(np.prod(shape))), jnp.uint32)
-        lanes = self._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
+        lanes = self.map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
         return draw(lanes, Stream(words[0], words[1])).reshape(shape)

@@ -43,28 +43,28 @@ class Exponential(BuiltInKernel):
     def tilt(self, eta: ArrayLike) -> "Exponential":
         return self._replace(decay=self.decay - eta)
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         return stream.exponential(0) / self.decay
 
-    def _mean(self) -> Array:
+    def find_mean_delay(self) -> Array:
         return 1 / self.decay
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
-        return self._draw(stream), stream.exponential(1) / self.decay
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
+        return self.draw_delays(stream), stream.exponential(1) / self.decay
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         return jnp.exp(-self.decay * age)
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
-        return self._draw(stream)
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
+        return self.draw_delays(stream)
 
-    def _log_shape(self, t: Array) -> Array:
+    def log_shape_at(self, t: Array) -> Array:
         return -self.decay * short_of_infinity(t)
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         return -jnp.log(self.decay)
 
-    def _tilt_limit(self) -> Array:
+    def find_tilt_limit(self) -> Array:
         return self.decay
 
     def _rules(self) -> list[Rule]:

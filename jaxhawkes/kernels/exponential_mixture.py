@@ -47,23 +47,23 @@ class ExponentialMixture(BuiltInKernel):
 
     @compiled
     def density(self, t: ArrayLike) -> Array:
-        return _not_below_zero(mix.average(self.weights, self._components().density(jnp.expand_dims(t, -1))))
+        return _not_below_zero(mix.average(self.weights, self.list_components().density(jnp.expand_dims(t, -1))))
 
     @compiled
     def cdf(self, t: ArrayLike) -> Array:
-        return _not_below_zero(mix.average(self.weights, self._components().cdf(jnp.expand_dims(t, -1))))
+        return _not_below_zero(mix.average(self.weights, self.list_components().cdf(jnp.expand_dims(t, -1))))
 
     @compiled
     def cgf(self, eta: ArrayLike) -> Array:
-        return mix.mixed_cgf(self.weights, self._components().cgf(jnp.expand_dims(eta, -1)))
+        return mix.mixed_cgf(self.weights, self.list_components().cgf(jnp.expand_dims(eta, -1)))
 
     @compiled
     def tilt(self, eta: ArrayLike) -> Self:
         eta = jnp.expand_dims(eta, -1)
-        weights = mix.tilted_weights(self.weights, self._components().cgf(eta))
+        weights = mix.tilted_weights(self.weights, self.list_components().cgf(eta))
         return self._replace(weights=weights, decays=self.decays - eta)
 
-    def _components(self) -> Exponential:
+    def list_components(self) -> Exponential:
         """The components along a last axis, with no NaN from one that is unused."""
         return Exponential(jnp.where(self.weights == 0, positive_or_one(self.decays), self.decays))
 
@@ -73,37 +73,39 @@ class ExponentialMixture(BuiltInKernel):
         decay = mix.pick(mix.choose(stream.uniform(first + 1), jnp.maximum(weights, 0)), self.decays)
         return signed.inverted(exponential, weights, self.decays, otherwise=exponential / decay)
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         return self._draw_with(stream, self.weights)
 
-    def _mean(self) -> Array:
-        return mix.average(self.weights, self._components()._mean())
+    def find_mean_delay(self) -> Array:
+        return mix.average(self.weights, self.list_components().find_mean_delay())
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
         # The later part has a density ∝ the survival function, and the earlier is what is left at that age.
-        after = self._draw_with(stream, self.weights * self._components()._mean(), first=2)
+        after = self._draw_with(stream, self.weights * self.list_components().find_mean_delay(), first=2)
         return self._draw_with(stream, self._weights_at(after)), after
 
     def _weights_at(self, age: Array) -> Array:
         """Weights ∝ weights · exp(-decays · age), of which that of the slowest decay never underflows."""
-        excess = jnp.where(self.weights == 0, 0, self.decays - lax.stop_gradient(self._tilt_limit())[..., None])
+        excess = jnp.where(
+            self.weights == 0, 0, self.decays - lax.stop_gradient(self.find_tilt_limit())[..., None]
+        )
         return self.weights * jnp.exp(-excess * short_of_infinity(age)[..., None])
 
-    def _late_share(self, age: Array) -> Array:
-        return _not_below_zero(mix.average(self.weights, self._components()._late_share(age[..., None])))
+    def share_later_than(self, age: Array) -> Array:
+        return _not_below_zero(mix.average(self.weights, self.list_components().share_later_than(age[..., None])))
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
         return self._draw_with(stream, self._weights_at(age))
 
-    def _log_shape(self, t: Array) -> Array:
-        height = (mix.scored(self._weights_at(t)) * self._components().decay).sum(-1)
-        slowest = lax.stop_gradient(self._tilt_limit())
+    def log_shape_at(self, t: Array) -> Array:
+        height = (mix.scored(self._weights_at(t)) * self.list_components().decay).sum(-1)
+        slowest = lax.stop_gradient(self.find_tilt_limit())
         return jnp.log(jnp.where(height > 0, height, jnp.finfo(t.dtype).tiny)) - slowest * short_of_infinity(t)
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         return jnp.log(mix.scored(self.weights).sum(-1))
 
-    def _tilt_limit(self) -> Array:
+    def find_tilt_limit(self) -> Array:
         # A chain of minima, unlike a reduction, can be part of the engine's step.
         used = jnp.where(self.weights != 0, self.decays, jnp.inf)
         return reduce(jnp.minimum, (used[..., k] for k in range(used.shape[-1])))
@@ -126,7 +128,7 @@ class ExponentialMixture(BuiltInKernel):
     def _computable(self) -> Array:
         return all_hold(self._plain_rules())
 
-    def _repaired(self) -> Self:
+    def with_valid_pairs(self) -> Self:
         weights = mix.repaired_weights(self.weights, signed=True)
         return self._replace(weights=weights, decays=positive_or_one(self.decays))
 

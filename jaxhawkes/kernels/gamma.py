@@ -55,30 +55,30 @@ class Gamma(BuiltInKernel):
     def tilt(self, eta: ArrayLike) -> Self:
         return self._replace(rate=self.rate - eta)
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         return _draw_gamma(stream, self.shape, self.rate)
 
     @lenient
-    def _envelope(self) -> Envelope:
+    def make_envelope(self) -> Envelope:
         return GammaEnvelope.of(self.shape, self.rate)
 
-    def _mean(self) -> Array:
+    def find_mean_delay(self) -> Array:
         return self.shape / self.rate
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
         return split(_draw_gamma(stream, self.shape + 1, self.rate), stream.uniform(0))
 
     # Beyond the mean, the envelope is the gamma law whose mean is `age`. Its mass is Chernoff's bound.
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         return jnp.exp(-_fall(self.shape, jnp.maximum(self.rate * age, self.shape)))
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
         rate = jnp.where(self.rate * age > self.shape, self.shape / age, self.rate)
         time = _draw_gamma(stream, self.shape, rate) - age
         return jnp.where(stream.exponential(1) > (self.rate - rate) * time, time, 0)
 
-    def _log_shape(self, t: Array) -> Array:
+    def log_shape_at(self, t: Array) -> Array:
         tiny = jnp.finfo(t.dtype).tiny
         log_t, log_mean = jnp.log(jnp.maximum(short_of_infinity(t), tiny)), jnp.log(self.shape / self.rate)
         near = abs(log_t - log_mean) < 2
@@ -86,16 +86,16 @@ class Gamma(BuiltInKernel):
         # A draw that underflowed has the mean density up to t, which is density / shape.
         return -self.shape * exp_excess(v) - log_t - jnp.where(t > tiny, 0, jnp.log(self.shape))
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         return -_log_peak(self.shape)
 
-    def _tilt_limit(self) -> Array:
+    def find_tilt_limit(self) -> Array:
         return self.rate
 
     def _rules(self) -> list[Rule]:
         return [positive("shape", self.shape), positive("rate", self.rate)]
 
-    def _repaired(self) -> Self:
+    def with_valid_pairs(self) -> Self:
         return self._replace(shape=positive_or_one(self.shape), rate=positive_or_one(self.rate))
 
 

@@ -73,13 +73,13 @@ class _Binned(BuiltInKernel):
     def _slope(self) -> Array:
         return jnp.zeros((), self.edges.dtype)
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         return self._choose(stream, self.weights).draw(stream)
 
-    def _mean(self) -> Array:
+    def find_mean_delay(self) -> Array:
         return mix.average(self.weights, self._bins().mean())
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
         chosen = self._choose(stream, mix.weighted(self.weights, self._bins().mean()))
         return split(chosen.draw_by_length(stream), stream.uniform(2))
 
@@ -87,10 +87,10 @@ class _Binned(BuiltInKernel):
         bins = self._bins()
         return mix.weighted(self.weights, bins.mass(self._within_bins(age), bins.high))
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         return mix.added_up(self._late_masses(age))
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
         masses = self._late_masses(age)
         chosen = self._choose(stream, masses)
         rest = chosen._replace(low=jnp.maximum(chosen.low - age, 0), high=chosen.high - age)
@@ -105,7 +105,7 @@ class _Binned(BuiltInKernel):
     def _harmless(self) -> Self:
         return super()._harmless()._replace(edges=jnp.arange(self.edges.shape[-1], dtype=self.edges.dtype))
 
-    def _repaired(self) -> Self:
+    def with_valid_pairs(self) -> Self:
         edges = jnp.where(self._rules()[0].holds[..., None], self.edges, self._harmless().edges)
         return self._replace(edges=edges, weights=mix.repaired_weights(self.weights))
 
@@ -135,12 +135,12 @@ class Histogram(_Binned):
             return super().cdf(t)
         return found.before + found.mass * found.share_before(t)
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         if (found := _search(self, age)) is None:
-            return super()._late_share(age)
+            return super().share_later_than(age)
         return found.after + found.mass * (1 - found.share_before(age))
 
-    def _log_shape(self, t: Array) -> Array:
+    def log_shape_at(self, t: Array) -> Array:
         low, high, point = self.edges[..., :-1], self.edges[..., 1:], t[..., None]
         heights = mix.scored(self.weights) / (high - low)
         height = jnp.where((point >= low) & (point < high), heights, 0).sum(-1)
@@ -150,7 +150,7 @@ class Histogram(_Binned):
         nothing = -(jnp.finfo(t.dtype).max ** 0.75)
         return jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), nothing)
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         return jnp.log(mix.scored(self.weights).sum(-1))
 
 
@@ -177,5 +177,5 @@ class TiltedHistogram(_Binned):
     def _rules(self) -> list[Rule]:
         return [*super()._rules(), finite("slope", self.slope)]
 
-    def _repaired(self) -> Self:
-        return super()._repaired()._replace(slope=jnp.where(jnp.isfinite(self.slope), self.slope, 0))
+    def with_valid_pairs(self) -> Self:
+        return super().with_valid_pairs()._replace(slope=jnp.where(jnp.isfinite(self.slope), self.slope, 0))

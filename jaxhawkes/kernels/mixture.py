@@ -66,9 +66,9 @@ class Mixture(BuiltInKernel):
     @compiled
     def tilt(self, eta: ArrayLike) -> Self:
         weights = mix.tilted_weights(self.weights, self._each(lambda kernel: kernel.cgf(eta)))
-        return self._replace(weights=weights, kernels=tuple(kernel.tilt(eta) for kernel in self._components()))
+        return self._replace(weights=weights, kernels=tuple(kernel.tilt(eta) for kernel in self.list_components()))
 
-    def _components(self) -> list[Kernel]:
+    def list_components(self) -> list[Kernel]:
         """The kernels, with no NaN from one that is unused."""
         return [
             kernel._kept_where(kernel._computable() | (self.weights[..., k] != 0))
@@ -77,46 +77,46 @@ class Mixture(BuiltInKernel):
 
     def _each(self, function: Callable[[Kernel], Array]) -> Array:
         """A value for each component, along a last axis."""
-        return _stacked(map(function, self._components()))
+        return _stacked(map(function, self.list_components()))
 
     # Every component draws in every lane, and one draw is kept. They can therefore share one stream.
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         index, shared = mix.choose(stream.uniform(0), self.weights), stream.child(1)
-        return mix.select(index, [kernel._draw(shared) for kernel in self.kernels])
+        return mix.select(index, [kernel.draw_delays(shared) for kernel in self.kernels])
 
-    def _mean(self) -> Array:
-        return mix.average(self.weights, self._each(lambda kernel: kernel._mean()))
+    def find_mean_delay(self) -> Array:
+        return mix.average(self.weights, self._each(lambda kernel: kernel.find_mean_delay()))
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
-        lengths = mix.weighted(self.weights, _stacked(kernel._mean() for kernel in self.kernels))
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
+        lengths = mix.weighted(self.weights, _stacked(kernel.find_mean_delay() for kernel in self.kernels))
         index, shared = mix.choose(stream.uniform(0), lengths), stream.child(1)
-        before, after = zip(*(kernel._draw_straddling(shared) for kernel in self.kernels), strict=True)
+        before, after = zip(*(kernel.draw_straddling_delays(shared) for kernel in self.kernels), strict=True)
         return mix.select(index, list(before)), mix.select(index, list(after))
 
     def _late_shares(self, age: Array) -> Array:
-        return mix.weighted(self.weights, _stacked(kernel._late_share(age) for kernel in self.kernels))
+        return mix.weighted(self.weights, _stacked(kernel.share_later_than(age) for kernel in self.kernels))
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         return mix.added_up(self._late_shares(age))
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
         shares = self._late_shares(age)
         index, shared = mix.choose(stream.uniform(0), shares), stream.child(1)
-        time = mix.select(index, [kernel._draw_late(shared, age) for kernel in self.kernels])
+        time = mix.select(index, [kernel.draw_late_delays(shared, age) for kernel in self.kernels])
         return jnp.where((shares == 0).all(-1), 0, time)
 
-    def _log_shape(self, t: Array) -> Array:
-        logs = self._each(lambda kernel: kernel._log_shape(t) - kernel._log_area())
+    def log_shape_at(self, t: Array) -> Array:
+        logs = self._each(lambda kernel: kernel.log_shape_at(t) - kernel.find_log_area())
         used = self.weights > 0
         terms = jnp.where(used, logs + jnp.log(jnp.where(used, self.weights, 1)), -jnp.inf)
         return jax.nn.logsumexp(terms, -1)
 
-    def _log_area(self) -> Array:
+    def find_log_area(self) -> Array:
         return jnp.log(mix.scored(self.weights).sum(-1))
 
-    def _tilt_limit(self) -> Array:
-        return mix.least(self.weights, _stacked(kernel._tilt_limit() for kernel in self.kernels))
+    def find_tilt_limit(self) -> Array:
+        return mix.least(self.weights, _stacked(kernel.find_tilt_limit() for kernel in self.kernels))
 
     def _parameters(self) -> dict[str, Any]:
         return {name: value for name, value in super()._parameters().items() if name != "kernels"}
@@ -131,27 +131,29 @@ class Mixture(BuiltInKernel):
                 rules.append(rule._replace(name=f"kernels[{k}].{rule.name}", value=shown, holds=holds))
         return rules
 
-    def _map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
-        mapped = super()._map_pairs(function)
-        return mapped._replace(kernels=tuple(kernel._map_pairs(function) for kernel in self.kernels))
+    def map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+        mapped = super().map_pairs(function)
+        return mapped._replace(kernels=tuple(kernel.map_pairs(function) for kernel in self.kernels))
 
     def _computable(self) -> Array:
         parts = _stacked(kernel._computable() for kernel in self.kernels)
         return mix.weights_rule(self.weights).holds & (parts | (self.weights == 0)).all(-1)
 
-    def _arranged(self, place: str, order: TypeOrder) -> Self:
-        arranged = super()._arranged(place, order)
-        kernels = tuple(kernel._arranged(f"{place}.kernels[{k}]", order) for k, kernel in enumerate(self.kernels))
+    def arranged_by(self, place: str, order: TypeOrder) -> Self:
+        arranged = super().arranged_by(place, order)
+        kernels = tuple(
+            kernel.arranged_by(f"{place}.kernels[{k}]", order) for k, kernel in enumerate(self.kernels)
+        )
         return arranged if kernels == self.kernels else arranged._replace(kernels=kernels)
 
-    def _scoreless(self) -> Self:
-        return super()._scoreless()._replace(kernels=tuple(kernel._scoreless() for kernel in self.kernels))
+    def find_scoreless(self) -> Self:
+        return super().find_scoreless()._replace(kernels=tuple(kernel.find_scoreless() for kernel in self.kernels))
 
     def _harmless(self) -> Self:
         return super()._harmless()._replace(kernels=tuple(kernel._harmless() for kernel in self.kernels))
 
-    def _repaired(self) -> Self:
-        kernels = tuple(kernel._repaired() for kernel in self.kernels)
+    def with_valid_pairs(self) -> Self:
+        kernels = tuple(kernel.with_valid_pairs() for kernel in self.kernels)
         return self._replace(weights=mix.repaired_weights(self.weights), kernels=kernels)
 
 

@@ -58,7 +58,7 @@ class PowerLaw(BuiltInKernel):
             self._set(taper=None)
 
     @property
-    def _pure(self) -> bool:
+    def is_untapered(self) -> bool:
         """Whether it is known, even while tracing, that no pair has a taper."""
         return vars(self)["taper"] is None
 
@@ -66,7 +66,7 @@ class PowerLaw(BuiltInKernel):
     def density(self, t: ArrayLike) -> Array:
         u = self._log_time(t)
         pure = (self.exponent - 1) * jnp.exp(-jnp.where(self.exponent > 1, self.exponent, 1) * u)
-        if self._pure:
+        if self.is_untapered:
             return pure / self.scale
         hump = Hump.of(1 - self.exponent, self._cutoff())
         return self._by_taper(jnp.exp(-hump.fall(u) - u) / hump.area(), pure) / self.scale
@@ -75,7 +75,7 @@ class PowerLaw(BuiltInKernel):
     def cdf(self, t: ArrayLike) -> Array:
         u = self._log_time(t)
         pure = -jnp.expm1(jnp.minimum(1 - self.exponent, 0) * u)
-        if self._pure:
+        if self.is_untapered:
             return pure
         hump = Hump.of(1 - self.exponent, self._cutoff())
         return self._by_taper(jnp.minimum(hump.area(u) / hump.area(), 1), pure)
@@ -120,39 +120,39 @@ class PowerLaw(BuiltInKernel):
         finite = self.exponent > 2
         return jnp.where(finite, self.scale / jnp.where(finite, self.exponent - 2, 1), jnp.inf)
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_delays(self, stream: Stream) -> Array:
         return self._draw_at_scale(stream, self.scale)
 
     def _draw_at_scale(self, stream: Stream, scale: Array) -> Array:
-        if self._pure:
+        if self.is_untapered:
             return scale * expm1(stream.exponential(0) / (self.exponent - 1))
         return scale * jnp.expm1(tapered.draw(stream, 1 - self.exponent, scale / self.taper))
 
     @lenient
-    def _envelope(self) -> Envelope | None:
-        if self._pure:
+    def make_envelope(self) -> Envelope | None:
+        if self.is_untapered:
             return None
         return tapered.TaperedEnvelope.of(1 - self.exponent, self.scale / self.taper, self.scale)
 
-    def _mean(self) -> Array:
-        if self._pure:
+    def find_mean_delay(self) -> Array:
+        if self.is_untapered:
             return self._pure_mean()
         return self._by_taper(self.scale * tapered.mean(1 - self.exponent, self._cutoff()), self._pure_mean())
 
-    def _draw_straddling(self, stream: Stream) -> tuple[Array, Array]:
-        if self._pure:
+    def draw_straddling_delays(self, stream: Stream) -> tuple[Array, Array]:
+        if self.is_untapered:
             # The later part has a density ∝ the survival function, a power law with an exponent less by 1.
             after = self.scale * expm1(stream.exponential(1) / (self.exponent - 2))
-            return self._draw_late(stream, after), after
+            return self.draw_late_delays(stream, after), after
         u = tapered.draw_by_length(stream, 1 - self.exponent, self.scale / self.taper)
         return split(self.scale * jnp.expm1(u), stream.uniform(0))
 
     # What is left of a delay after `age` follows the same law, with `age` added to the scale.
 
-    def _late_share(self, age: Array) -> Array:
+    def share_later_than(self, age: Array) -> Array:
         growth = 1 - self.exponent
         log_share = growth * self._log_time(age)
-        if self._pure:
+        if self.is_untapered:
             return jnp.exp(log_share)
         # No mass is left after so many tapers, and an infinite age would make a NaN.
         tapers = jnp.minimum(age / self.taper, 1e9)
@@ -160,39 +160,39 @@ class PowerLaw(BuiltInKernel):
         share = jnp.exp(log_share - tapers + rest.peak - whole.peak) * rest.area() / whole.area()
         return jnp.where(age == jnp.inf, 0, self._by_taper(jnp.minimum(share, 1), jnp.exp(log_share)))
 
-    def _draw_late(self, stream: Stream, age: Array) -> Array:
+    def draw_late_delays(self, stream: Stream, age: Array) -> Array:
         return self._draw_at_scale(stream, self.scale + age)
 
-    def _falls(self) -> Array:
+    def density_falls(self) -> Array:
         return self.exponent >= 0
 
-    def _log_shape(self, t: Array) -> Array:
+    def log_shape_at(self, t: Array) -> Array:
         # A draw overflows beyond this. The score of such a draw is that of the chance of the overflow.
         largest = jnp.finfo(t.dtype).max * lax.stop_gradient(jnp.minimum(self.scale, 1))
         u = self._log_time(jnp.where(t == jnp.inf, largest, t))
         pure = -self.exponent * u + jnp.where(t == jnp.inf, u + self._pure_log_area(), 0)
-        return pure if self._pure else pure - short_of_infinity(t) / self.taper
+        return pure if self.is_untapered else pure - short_of_infinity(t) / self.taper
 
     def _pure_log_area(self) -> Array:
         return jnp.log(self.scale / jnp.where(self.exponent > 1, self.exponent - 1, 1))
 
-    def _log_area(self) -> Array:
-        if self._pure:
+    def find_log_area(self) -> Array:
+        if self.is_untapered:
             return self._pure_log_area()
         hump = Hump.of(1 - self.exponent, self._cutoff())
         return self._by_taper(jnp.log(self.scale * hump.area()) + hump.peak, self._pure_log_area())
 
-    def _tilt_limit(self) -> Array:
+    def find_tilt_limit(self) -> Array:
         return 1 / self.taper
 
     def _parameters(self) -> dict[str, Any]:
         parameters = super()._parameters()
-        if self._pure:
+        if self.is_untapered:
             del parameters["taper"]
         return parameters
 
     def _rules(self) -> list[Rule]:
-        taper: Any = np.float32(np.inf) if self._pure else self.taper
+        taper: Any = np.float32(np.inf) if self.is_untapered else self.taper
         holds = (abs(self.exponent) < np.inf) & ((self.exponent > 1) | (taper != np.inf))
         demand = "it must be finite, and above 1 unless the pair has a finite taper."
         return [
@@ -205,10 +205,10 @@ class PowerLaw(BuiltInKernel):
         ones = super()._harmless()
         return ones._replace(exponent=3 * ones.exponent)
 
-    def _repaired(self) -> Self:
+    def with_valid_pairs(self) -> Self:
         exponent_rule, _, taper_rule = self._rules()
         return self._replace(
             exponent=jnp.where(exponent_rule.holds, self.exponent, 3),
             scale=positive_or_one(self.scale),
-            taper=None if self._pure else jnp.where(taper_rule.holds, self.taper, 1),
+            taper=None if self.is_untapered else jnp.where(taper_rule.holds, self.taper, 1),
         )

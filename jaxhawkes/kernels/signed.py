@@ -76,7 +76,7 @@ def _search_cells(cell: Any, weights: Any, decays: Any) -> tuple[Any, Any]:
     return numpy.where(dips, depth, -np.inf), numpy.where(dips, t / slowest, -1)
 
 
-class _Search(NamedTuple):
+class _SignSearch(NamedTuple):
     round: Array
     pending: Array
     t: Array
@@ -92,7 +92,7 @@ def inverted(exponential: Array, weights: Array, decays: Array, otherwise: Array
     columns = [(weights[..., k], decays[..., k]) for k in range(weights.shape[-1])]
     eps = jnp.finfo(exponential.dtype).eps
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _SignSearch) -> _Search:
         total = sum(w for w, _ in columns)
         parts = [(w / total, jnp.where(w == 0, 1, decay)) for w, decay in columns]
         # The first bracket is found inside the loop, which a block without negative weights never enters.
@@ -115,10 +115,10 @@ def inverted(exponential: Array, weights: Array, decays: Array, otherwise: Array
         pending = search.pending & (abs(miss) > noise) & (high - low > 8 * eps * high)
         following = jnp.where(trusted, newton, jnp.sqrt(low) * jnp.sqrt(high))
         t = jnp.where(pending, following, jnp.where(search.pending, t, search.t))
-        return _Search(search.round + 1, pending, t, low, high)
+        return _SignSearch(search.round + 1, pending, t, low, high)
 
     signed = jnp.broadcast_to(sum(w < 0 for w, _ in columns) > 0, exponential.shape)
-    initial = _Search(
+    initial = _SignSearch(
         jnp.int32(0), signed, otherwise, jnp.zeros_like(otherwise), jnp.full_like(otherwise, jnp.inf)
     )
     return while_loop(lambda search: search.pending.any(), improve, initial).t

@@ -149,13 +149,13 @@ def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
 
 def _background(model: Hawkes, types: Array, times: Array) -> Array:
     """The rate of immigrants."""
-    return model.baseline[types] * (1 if model.profile is None else model.profile._values(types, times))
+    return model.baseline[types] * (1 if model.profile is None else model.profile.factors_at(types, times))
 
 
 def _immigrants(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
     """The integral of `_background`."""
     if model.profile is not None:
-        starts, ends = model.profile._integrals(types, starts), model.profile._integrals(types, ends)
+        starts, ends = model.profile.integrals_at(types, starts), model.profile.integrals_at(types, ends)
     return model.baseline[types] * (ends - starts)
 
 

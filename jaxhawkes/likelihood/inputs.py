@@ -63,7 +63,7 @@ def checked_inputs(
         if float_dtype() == np.float32:
             if any_origin and (origin := _near_origin(times, at)):
                 times, at = times - origin, at - origin
-                model = model._replace(profile=model.profile and model.profile._shifted(origin))
+                model = model._replace(profile=model.profile and model.profile.shifted_to(origin))
             _warn_if_unresolved(times, at)
         covered = is_concrete(model.kernel, horizon) and _is_covered(model, times, np.append(at, horizon))
         length = padded_length(len(times))
@@ -128,7 +128,7 @@ def checked_marks(model: Hawkes, times: Any, types: Any, marks: Any) -> Any:
 @kept(compiler_options=for_the_engine)
 @lenient
 def _in_range(law: Marks, types: Array, marks: Array) -> Array:
-    return law._in_range(types, marks)
+    return law.are_in_range(types, marks)
 
 
 def warn_if_outside(times: Any, end: Any) -> None:
@@ -170,12 +170,12 @@ def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
     types = jnp.where(present, types, 0).astype(jnp.int32)
     impacts = present.astype(times.dtype)
     if model.marks is not None:
-        present &= jax.lax.stop_gradient(model.marks)._in_range(types, jax.lax.stop_gradient(marks))
+        present &= jax.lax.stop_gradient(model.marks).are_in_range(types, jax.lax.stop_gradient(marks))
         # Padding borrows a real event, as a mark outside the law's range would put a NaN into the gradient.
         spare = jnp.argmax(present)
         own, marks = jnp.where(present, types, types[spare]), jnp.where(present, marks, marks[spare])
         law = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), model.marks)
-        impacts = jnp.where(present, law._impacts(own, marks), 0)
+        impacts = jnp.where(present, law.impacts_of(own, marks), 0)
     valid = (present | (times == jnp.inf)).all() & is_valid(model)
     return Observed(jnp.where(present, times, jnp.inf), types, impacts, paths), valid
 

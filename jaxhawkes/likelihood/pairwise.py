@@ -45,7 +45,7 @@ def children(part: Part, types: Array, age: Array, length: Array) -> Array:
     targets = jnp.arange(branching.shape[1])
 
     def of_block(types: Array, age: Array, length: Array) -> Array:
-        lanes = part.kernel._map_pairs(lambda x, _: for_pairs(x, types[:, None], targets))
+        lanes = part.kernel.map_pairs(lambda x, _: for_pairs(x, types[:, None], targets))
         shares = _if_earlier(lanes.cdf, jnp.zeros_like(age[:1]), jnp.stack([age, age + length])[..., None])
         return (branching[types] * (shares[1] - shares[0])).sum(1)
 
@@ -79,7 +79,7 @@ def _sum_over_events(
         start, end, targets, paths = jax.tree.map(lambda field: field[:, None], queries)
 
         def tile(block: Observed) -> Array:
-            lanes = part.kernel._map_pairs(lambda x, _: for_pairs(x, block.types, targets))
+            lanes = part.kernel.map_pairs(lambda x, _: for_pairs(x, block.types, targets))
             times = block.times if paths is None else jnp.where(block.paths == paths, block.times, jnp.inf)
             return (part.branching[block.types, targets] * block.impacts * term(lanes, times, start, end)).sum(1)
 

@@ -58,7 +58,7 @@ def power_terms(part: Part, span: Array) -> tuple[Terms, Array]:
     tail, moment = first * (series[0] - low * series[1]), first * (series[1] - low * series[2])
     weights = jnp.concatenate([tail - moment, first + moment, weights[..., 1:]], -1)
     decays = jnp.append(_STILL * decays[0], decays)[None, None]
-    if not kernel._pure:
+    if not kernel.is_untapered:
         decays += 1 / kernel.taper[..., None]
     peak = part.branching * kernel.density(jnp.zeros((), step.dtype))
     return Terms(peak[..., None] * weights / decays, decays), covers
@@ -66,7 +66,7 @@ def power_terms(part: Part, span: Array) -> tuple[Terms, Array]:
 
 def _grid(numpy: Any, kernel: PowerLaw, span: Any) -> _Grid:
     p, scale = numpy.where(kernel.exponent > 0, kernel.exponent, 1), kernel.scale
-    if not kernel._pure:
+    if not kernel.is_untapered:
         span = numpy.minimum(span, _DEPTH * kernel.taper)
     log_reach = numpy.minimum(numpy.log1p(span / scale), _DEPTH / p)
     # The tail's two terms err by (β (c + t))^(p + 2) / Γ(p + 2) at most, and by (β c)^(p + 2) / Γ(p) in their sum.

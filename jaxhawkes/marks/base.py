@@ -57,71 +57,75 @@ class Marks(Parametric):
 
     def sample(self, key: Array) -> Array:
         """One mark, for a law that holds the parameters of one type."""
-        self._missing("sample(key)", "Drawing marks")
+        self.raise_missing("sample(key)", "Drawing marks")
 
     def sample_weighted(self, key: Array) -> Array:
         """One mark from the size-biased law κ(m) G(dm): that of an event which is known to have a child."""
-        self._missing("sample_weighted(key)", "A stationary start", " Empty() and History do without it.")
+        self.raise_missing("sample_weighted(key)", "A stationary start", " Empty() and History do without it.")
 
     def impact(self, m: ArrayLike) -> Array:
         """κ(m), scaled to mean 1, elementwise in m and the types."""
-        self._missing("impact(m)", "A model with marks")
+        self.raise_missing("impact(m)", "A model with marks")
 
     def log_density(self, m: ArrayLike) -> Array:
         """log g(m), elementwise in m and the types."""
-        self._missing("log_density(m)", "A gradient with marks")
+        self.raise_missing("log_density(m)", "A gradient with marks")
 
-    def _defines(self, method: str) -> bool:
+    def defines_method(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Marks, method)
 
-    def _require_weighted(self) -> None:
+    def require_weighted(self) -> None:
         """Raise unless the law can serve a stationary start."""
-        if not self._defines("sample_weighted"):
+        if not self.defines_method("sample_weighted"):
             Marks.sample_weighted(self, None)  # type: ignore[arg-type]
 
-    def _map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after the type axis)` to every parameter."""
         return self._map_parameters(function)
 
     def _type_shape(self) -> tuple[int, ...]:
         """`()` if no parameter has a type axis, and otherwise `(d,)` or `(1,)`."""
         shapes: list[tuple[int, ...]] = []
-        self._map_types(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
+        self.map_types(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
         return np.broadcast_shapes(*shapes)
 
-    def _with_type_axis(self) -> Self:
+    def with_type_axis(self) -> Self:
         """The law in the working precision, with a first axis of length d or 1 on every parameter."""
-        return to_working_precision(self)._map_types(lambda x, tail: x.reshape(-1, *tail))
+        return to_working_precision(self).map_types(lambda x, tail: x.reshape(-1, *tail))
 
     # For flat arrays of events.
 
-    def _of_events(self, types: Array) -> Self:
+    def for_events(self, types: Array) -> Self:
         """The law whose parameters are those of each event's type."""
-        return self._with_type_axis()._map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
+        return self.with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
 
     def _each(self, method: str, types: Array, m: Array) -> Array:
         # A user's method need only handle one mark.
-        laws = self._of_events(types)._map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
+        laws = self.for_events(types).map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
         return jax.vmap(lenient(getattr(type(self), method)))(laws, m).astype(float_dtype())
 
-    def _impacts(self, types: Array, m: Array) -> Array:
+    def impacts_of(self, types: Array, m: Array) -> Array:
         return self._each("impact", types, m)
 
-    def _log_densities(self, types: Array, m: Array) -> Array:
+    def log_densities_of(self, types: Array, m: Array) -> Array:
         return self._each("log_density", types, m)
 
-    def _in_range(self, types: Array, m: Array) -> Array:
+    def are_in_range(self, types: Array, m: Array) -> Array:
         """Whether the law can give each mark, as far as that is known."""
-        impacts = self._impacts(types, m)
+        impacts = self.impacts_of(types, m)
         possible = jnp.isfinite(m) & (impacts >= 0) & (impacts < jnp.inf)
-        return possible & (self._log_densities(types, m) > -jnp.inf) if self._defines("log_density") else possible
+        return (
+            possible & (self.log_densities_of(types, m) > -jnp.inf)
+            if self.defines_method("log_density")
+            else possible
+        )
 
-    def _second_moment(self) -> Array:
+    def mean_square_impact(self) -> Array:
         """E κ², with shape `(d,)` or `(1,)`. It may be `+inf`, as it is where it is unknown."""
         return jnp.full(1, jnp.inf, float_dtype())
 
-    def _tables(self) -> MarkTables:
-        return _OwnLaw(self._with_type_axis())
+    def make_tables(self) -> MarkTables:
+        return _OwnLaw(self.with_type_axis())
 
 
 class _OwnLaw(MarkTables):
@@ -135,7 +139,7 @@ class _OwnLaw(MarkTables):
         keys = stream.child(0).keys()
         mark = in_lanes(laws, "sample", keys)
         if weighted is not None:
-            biased = in_lanes(laws, "sample_weighted", keys) if laws._defines("sample_weighted") else jnp.nan
+            biased = in_lanes(laws, "sample_weighted", keys) if laws.defines_method("sample_weighted") else jnp.nan
             mark = jnp.where(weighted, biased, mark)
         impact = in_lanes(laws, "impact", mark)
         return mark, jnp.where((impact >= 0) & ~jnp.isnan(mark), impact, jnp.nan)
@@ -158,7 +162,14 @@ class BuiltInMarks(Marks):
         """A subclass with its own `sample` or `impact` inherits nothing that rests on the old one."""
         super().__init_subclass__()
         if BuiltInMarks not in cls.__bases__:
-            derived = ("sample_weighted", "_tables", "_second_moment", "_impacts", "_log_densities", "_in_range")
+            derived = (
+                "sample_weighted",
+                "make_tables",
+                "mean_square_impact",
+                "impacts_of",
+                "log_densities_of",
+                "are_in_range",
+            )
             if cls.sample is not BuiltInMarks.sample:
                 disinherit(cls, Marks, "sample", (*derived, "log_density"))
             if cls.impact.__module__.rpartition(".")[0] != __package__:
@@ -174,7 +185,7 @@ class BuiltInMarks(Marks):
             shapes = ", ".join(f"{name} has shape {value.shape}" for name, value in self._parameters().items())
             lists = ", and each list to (d, K)" if self._vector_fields else ""
             raise HawkesError(f"{shapes}; for d types, each number must broadcast to (d,){lists}.")
-        self._enforce()
+        self.enforce_rules()
 
     def sample(self, key: Array) -> Array:
         """One mark for each type that the parameters describe."""
@@ -185,8 +196,8 @@ class BuiltInMarks(Marks):
         return _sample(to_working_precision(self), key, True)
 
     @lenient
-    def _tables(self) -> MarkTables:
-        return self._with_type_axis()._tabulate()
+    def make_tables(self) -> MarkTables:
+        return self.with_type_axis()._tabulate()
 
     def _tabulate(self) -> MarkTables:
         """The tables of a law whose parameters all have a type axis."""
@@ -198,6 +209,6 @@ class BuiltInMarks(Marks):
 def _sample(law: BuiltInMarks, key: Array, weighted: Array) -> Array:
     shape = law._type_shape()
     types = jnp.arange(int(np.prod(shape)), dtype=jnp.int32)
-    tables = jax.tree.map(lambda x: x[None], law._with_type_axis()._tabulate())
+    tables = jax.tree.map(lambda x: x[None], law.with_type_axis()._tabulate())
     stream = Stream(*jax.random.bits(key, (2, len(types)), jnp.uint32))
     return tables.draw(stream, (None, types), jnp.broadcast_to(weighted, types.shape))[0].reshape(shape)

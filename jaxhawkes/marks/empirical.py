@@ -65,11 +65,11 @@ class EmpiricalMarks(BuiltInMarks):
 
     @compiled
     def impact(self, m: ArrayLike) -> Array:
-        return self._impacts(*self._against_types(m))
+        return self.impacts_of(*self._against_types(m))
 
     @compiled
     def log_density(self, m: ArrayLike) -> Array:
-        return self._log_densities(*self._against_types(m))
+        return self.log_densities_of(*self._against_types(m))
 
     def _against_types(self, m: ArrayLike) -> list[Array]:
         shape = self._type_shape()
@@ -77,7 +77,7 @@ class EmpiricalMarks(BuiltInMarks):
 
     def _rows(self) -> list[Array]:
         """Values, scaled impacts and chances, all with one shape `(d or 1, K)`."""
-        law = self._with_type_axis()
+        law = self.with_type_axis()
         chances = normalised(law.weights)
         impacts = law.impacts / (chances * law.impacts).sum(-1, keepdims=True)
         return jnp.broadcast_arrays(law.values, impacts, chances)
@@ -103,18 +103,18 @@ class EmpiricalMarks(BuiltInMarks):
         found = (abs(keys[row, index] - m) <= SLACK * abs(m)) & jnp.isfinite(m)
         return found, impacts[row, index], totals[row, index]
 
-    def _impacts(self, types: Array, m: Array) -> Array:
+    def impacts_of(self, types: Array, m: Array) -> Array:
         found, impact, _ = self._find(types, m)
         return jnp.where(found, impact, jnp.nan)
 
-    def _log_densities(self, types: Array, m: Array) -> Array:
+    def log_densities_of(self, types: Array, m: Array) -> Array:
         found, _, chance = self._find(types, m)
         return jnp.where(found, jnp.log(jnp.where(found, chance, 1)), -jnp.inf)
 
-    def _in_range(self, types: Array, m: Array) -> Array:
+    def are_in_range(self, types: Array, m: Array) -> Array:
         return self._find(types, m)[0]
 
-    def _second_moment(self) -> Array:
+    def mean_square_impact(self) -> Array:
         _, impacts, chances = self._rows()
         return (chances * impacts**2).sum(-1)
 
@@ -143,5 +143,5 @@ class EmpiricalMarks(BuiltInMarks):
             Rule("one of values", repeated, ~clashes.any(-1), "it is listed with two impacts, and must have one."),
         ]
 
-    def _valid(self) -> Array:
+    def obeys_rules(self) -> Array:
         return jnp.stack([rule.holds.all() for rule in self._rules()]).all()

@@ -50,32 +50,32 @@ class GammaMarks(BuiltInMarks):
     def __init__(self, shape: Any, rate: Any, intercept: Any = 0.0) -> None:
         self._set(shape=shape, rate=rate, intercept=intercept)
 
-    def _mean(self) -> Array:
+    def _mean_mark(self) -> Array:
         return self.intercept + self.shape / self.rate
 
     @compiled
     def impact(self, m: ArrayLike) -> Array:
-        return (self.intercept + m) / self._mean()
+        return (self.intercept + m) / self._mean_mark()
 
     @compiled
     def log_density(self, m: ArrayLike) -> Array:
         law, m = Gamma(self.shape, self.rate), jnp.asarray(m)
         inside = (m > 0) & (m < jnp.inf)
         at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
-        log_density = law._log_shape(jnp.where(inside, m, 1)) - law._log_area()
+        log_density = law.log_shape_at(jnp.where(inside, m, 1)) - law.find_log_area()
         return jnp.where(inside, log_density, jnp.where(m == 0, at_zero, -jnp.inf))
 
-    def _in_range(self, types: Array, m: Array) -> Array:
+    def are_in_range(self, types: Array, m: Array) -> Array:
         return (m >= 0) & (m < jnp.inf)
 
     @lenient
-    def _second_moment(self) -> Array:
-        law = self._with_type_axis()
-        return 1 + law.shape / (law.rate * law._mean()) ** 2
+    def mean_square_impact(self) -> Array:
+        law = self.with_type_axis()
+        return 1 + law.shape / (law.rate * law._mean_mark()) ** 2
 
     def _tabulate(self) -> MarkTables:
         plain, raised = (GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1))
-        return _Tables(plain, raised, self.intercept, self._mean())
+        return _Tables(plain, raised, self.intercept, self._mean_mark())
 
     def _rules(self) -> list[Rule]:
         return [

@@ -103,10 +103,10 @@ class _OfMagnitude(BuiltInMarks):
 
     _support_fields = ("lower", "upper")
 
-    def _magnitude(self) -> _Magnitude:
+    def as_magnitudes(self) -> _Magnitude:
         raise NotImplementedError
 
-    def _position(self, m: Any) -> Array:
+    def magnitude_of(self, m: Any) -> Array:
         """The magnitude x of a mark."""
         raise NotImplementedError
 
@@ -119,26 +119,26 @@ class _OfMagnitude(BuiltInMarks):
 
     @compiled
     def impact(self, m: ArrayLike) -> Array:
-        magnitude = self._magnitude()
-        return jnp.exp(magnitude.alpha * self._position(m) - magnitude.log_moment(1))
+        magnitude = self.as_magnitudes()
+        return jnp.exp(magnitude.alpha * self.magnitude_of(m) - magnitude.log_moment(1))
 
     @compiled
     def log_density(self, m: ArrayLike) -> Array:
-        (rate, _, span), covered = self._magnitude(), self._covers(m)
+        (rate, _, span), covered = self.as_magnitudes(), self._covers(m)
         m = jnp.where(covered, m, self._bounds()[0])
         stretch = jnp.log(m) if isinstance(self, ParetoMarks) else 0
-        return jnp.where(covered, -rate * self._position(m) - stretch - _log_mass(rate, span), -jnp.inf)
+        return jnp.where(covered, -rate * self.magnitude_of(m) - stretch - _log_mass(rate, span), -jnp.inf)
 
-    def _in_range(self, types: Array, m: Array) -> Array:
-        return self._of_events(types)._covers(m)
+    def are_in_range(self, types: Array, m: Array) -> Array:
+        return self.for_events(types)._covers(m)
 
     @lenient
-    def _second_moment(self) -> Array:
-        magnitude = self._with_type_axis()._magnitude()
+    def mean_square_impact(self) -> Array:
+        magnitude = self.with_type_axis().as_magnitudes()
         return jnp.exp(magnitude.log_moment(2) - 2 * magnitude.log_moment(1))
 
     def _tabulate(self) -> MarkTables:
-        rate, alpha, span = magnitude = self._magnitude()
+        rate, alpha, span = magnitude = self.as_magnitudes()
         # Infinity would make a NaN when no whole span is taken off a draw.
         finite_span = jnp.minimum(span, jnp.finfo(span.dtype).max / 8)
         laws = _Slope.of(rate, span), _Slope.of(rate - alpha, span)
@@ -178,10 +178,10 @@ class GutenbergRichter(_OfMagnitude):
     def __init__(self, beta: Any, alpha: Any, lower: Any = 0.0, upper: Any = math.inf) -> None:
         self._set(beta=beta, alpha=alpha, lower=lower, upper=upper)
 
-    def _magnitude(self) -> _Magnitude:
+    def as_magnitudes(self) -> _Magnitude:
         return _Magnitude(self.beta, self.alpha, self.upper - self.lower)
 
-    def _position(self, m: Any) -> Array:
+    def magnitude_of(self, m: Any) -> Array:
         return m - self.lower
 
     def _rules(self) -> list[Rule]:
@@ -205,12 +205,12 @@ class ParetoMarks(_OfMagnitude):
     def __init__(self, tail: Any, power: Any, lower: Any = 1.0, upper: Any = math.inf) -> None:
         self._set(tail=tail, power=power, lower=lower, upper=upper)
 
-    def _magnitude(self) -> _Magnitude:
+    def as_magnitudes(self) -> _Magnitude:
         bounded = self.upper < jnp.inf
-        span = jnp.where(bounded, self._position(jnp.where(bounded, self.upper, self.lower)), jnp.inf)
+        span = jnp.where(bounded, self.magnitude_of(jnp.where(bounded, self.upper, self.lower)), jnp.inf)
         return _Magnitude(self.tail, self.power, span)
 
-    def _position(self, m: Any) -> Array:
+    def magnitude_of(self, m: Any) -> Array:
         return jnp.log(m) - jnp.log(self.lower)
 
     def _rules(self) -> list[Rule]:

@@ -20,7 +20,7 @@ _PASSED: "weakref.WeakSet[Marks]" = weakref.WeakSet()
 
 def check_scaling(law: Marks) -> None:
     """Raise if a law of a user's own, whose parameters are known now, clearly has another mean impact than 1."""
-    if type(law)._tables is not Marks._tables or law in _PASSED or not is_concrete(law):
+    if type(law).make_tables is not Marks.make_tables or law in _PASSED or not is_concrete(law):
         return
     drawn = np.asarray(evaluate_now(_draw_impacts, law), np.float64)
     for k, impacts in enumerate(drawn):
@@ -39,11 +39,11 @@ def check_scaling(law: Marks) -> None:
 def _draw_impacts(law: Marks) -> Array:
     """Impacts `[type, method, draw]`."""
     shape = law._type_shape() or (1,)
-    methods = ["sample", "sample_weighted"] if law._defines("sample_weighted") else ["sample"]
+    methods = ["sample", "sample_weighted"] if law.defines_method("sample_weighted") else ["sample"]
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), (len(methods), _N_DRAWS))
 
     def of_type(k: Array) -> Array:
-        laws = law._map_types(lambda x, tail: jnp.broadcast_to(x, shape + tail)[jnp.full(_N_DRAWS, k)])
+        laws = law.map_types(lambda x, tail: jnp.broadcast_to(x, shape + tail)[jnp.full(_N_DRAWS, k)])
         marks = [in_lanes(laws, method, keys[n]) for n, method in enumerate(methods)]
         return jnp.stack([in_lanes(laws, "impact", mark) for mark in marks])
 

@@ -74,7 +74,7 @@ def _check_variance(model: Hawkes) -> None:
 @lenient
 def _impact_squares(model: Hawkes) -> Array:
     """E κ² of each type that has children."""
-    return jnp.where(model.branching.any(1), 1 if model.marks is None else model.marks._second_moment(), 1)
+    return jnp.where(model.branching.any(1), 1 if model.marks is None else model.marks.mean_square_impact(), 1)
 
 
 @jax.jit

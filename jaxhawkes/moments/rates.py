@@ -48,7 +48,7 @@ def stationary_rates(model: Hawkes) -> Array:
 @kept
 @lenient
 def _stationary_rates(model: Hawkes) -> Array:
-    baseline = model.baseline if model.profile is None else model.baseline * model.profile._long_run()
+    baseline = model.baseline if model.profile is None else model.baseline * model.profile.mean_factors()
     rates, stable = geometric_sum(model.branching.T, baseline)
     return jnp.where(stable & is_valid(model), rates, jnp.nan)
 

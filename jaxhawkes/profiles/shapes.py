@@ -43,23 +43,23 @@ class Profile(Parametric):
             )
         if is_concrete(given):
             _check_rounding(np.asarray(given, np.float64), np.asarray(self.edges))
-        self._enforce()
+        self.enforce_rules()
 
     @compiled
     def value(self, t: ArrayLike) -> Array:
         """The factor at each time, with a last axis of d types, or of length 1 if they share their factors."""
-        return self._values(*self._against_types(t))
+        return self.factors_at(*self._against_types(t))
 
     @compiled
     def integral(self, t: ArrayLike) -> Array:
         """∫ value from 0 to t, shaped like `value(t)`. It is negative before 0."""
-        return self._integrals(*self._against_types(t))
+        return self.integrals_at(*self._against_types(t))
 
     def _against_types(self, t: ArrayLike) -> list[Array]:
         return jnp.broadcast_arrays(jnp.arange(len(self._rows())), jnp.expand_dims(t, -1))
 
     @property
-    def _lines(self) -> bool:
+    def has_lines(self) -> bool:
         return self.factors.shape[-1] == self.edges.shape[-1]
 
     def _rows(self) -> Array:
@@ -68,7 +68,7 @@ class Profile(Parametric):
     def _ends(self) -> tuple[Array, Array, Array]:
         """The edges of stretches that enclose 0, and each type's factors at their left and right ends."""
         edges, rows = as_real("edges", self.edges), self._rows()
-        left, right = (rows[:, :-1], rows[:, 1:]) if self._lines else (rows, rows)
+        left, right = (rows[:, :-1], rows[:, 1:]) if self.has_lines else (rows, rows)
         if self._repeats:
             period = edges[-1] - edges[0]
             edges -= period * jnp.ceil(edges[0] / period)
@@ -88,33 +88,33 @@ class Profile(Parametric):
         return stretches, cycles, index, t - stretches.anchor[index]
 
     @lenient
-    def _values(self, types: Array, t: Array) -> Array:
+    def factors_at(self, types: Array, t: Array) -> Array:
         (_, level, slope), _, index, offset = self._locate(t)
         row = types if len(level) > 1 else 0
-        if not self._lines:
+        if not self.has_lines:
             return jnp.where(jnp.isnan(offset), jnp.nan, level[row, index])
         return height(level[row, index], slope[row, index], jnp.where(jnp.isinf(offset), 0, offset))
 
     @lenient
-    def _integrals(self, types: Array, t: Array) -> Array:
+    def integrals_at(self, types: Array, t: Array) -> Array:
         stretches, cycles, index, offset = self._locate(t)
         at_edges, at_anchors = stretches.masses(lambda x: jnp.cumsum(x, -1))
         row = types if len(at_edges) > 1 else 0
         within = at_anchors[row, index] + area(stretches.level[row, index], stretches.slope[row, index], offset)
         return within + cycles * (at_edges[:, -1] - at_edges[:, 0])[row] if self._repeats else within
 
-    def _greatest(self) -> Array:
+    def greatest_factors(self) -> Array:
         """Each type's greatest factor; shape `(d,)` or `(1,)`."""
         return jnp.maximum(self._rows().max(-1), 0 if self._repeats else 1)
 
-    def _long_run(self) -> Array:
+    def mean_factors(self) -> Array:
         """Each type's mean factor over all time; shape `(d,)` or `(1,)`."""
         if not self._repeats:
             return jnp.ones(len(self._rows()), float_dtype())
         edges, left, right = self._ends()
         return ((left + right) / 2 * jnp.diff(edges)[None]).sum(-1) / (edges[-1] - edges[0])
 
-    def _shifted(self, origin: Any) -> Self:
+    def shifted_to(self, origin: Any) -> Self:
         """The profile on a clock whose 0 is `origin`."""
         known = is_concrete(self.edges, origin)
         numpy: Any = np if known else jnp
@@ -128,7 +128,7 @@ class Profile(Parametric):
                 edges[k] = max(edges[k], np.nextafter(edges[k - 1], edges.dtype.type(np.inf)))
         return self._replace(edges=as_real("edges", edges) if isinstance(self.edges, Array) else edges)
 
-    def _map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(factors, shape of their last axis)`. The edges have no type axis."""
         return self._replace(factors=function(self.factors, self.factors.shape[-1:]))
 
@@ -145,12 +145,12 @@ class Profile(Parametric):
             rules.append(Rule("factors", self.factors, (self.factors > 0).any(-1), demand))
         return rules
 
-    def _valid(self) -> Array:
+    def obeys_rules(self) -> Array:
         return jnp.stack([rule.holds.all() for rule in self._rules()]).all()
 
     @lenient
-    def _tables(self, baseline: Array) -> ProfileTables:
-        return tabulate(as_real("baseline", baseline), *self._ends(), repeats=self._repeats, lines=self._lines)
+    def make_tables(self, baseline: Array) -> ProfileTables:
+        return tabulate(as_real("baseline", baseline), *self._ends(), repeats=self._repeats, lines=self.has_lines)
 
 
 def _check_rounding(given: np.ndarray, rounded: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, make_request, plan_if_known
 from jaxhawkes.sampling.results import MarkedPath, Path
 from jaxhawkes.starts import Start, Tilted
-from jaxhawkes.starts.root import Root
+from jaxhawkes.starts.one_event import OneEvent
 
 
 class Cluster(NamedTuple):
@@ -86,7 +86,7 @@ def sample_cluster(
     check_model(model)
     if isinstance(root_type, str):
         root_type = as_types(root_type, 1, model.names)[0]
-    start = Root(as_real("root_type", root_type))
+    start = OneEvent(as_real("root_type", root_type))
     return _measured(_whole_clusters(key, model, start, capacity, max_events, MAX_WORK, max_pending))
 
 

@@ -14,7 +14,7 @@ from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_plan, spend
-from jaxhawkes.sampling.run.jobs import Run, look_ahead
+from jaxhawkes.sampling.run.jobs import Simulation, look_ahead
 from jaxhawkes.sampling.run.pieces import Piece, pieces_of
 from jaxhawkes.starts import Start
 
@@ -109,7 +109,7 @@ def _prepare(
     first_path: int,
     max_events: float,
     max_work: float,
-) -> tuple[Run, int, int]:
+) -> tuple[Simulation, int, int]:
     if not is_concrete(key, model, horizon, start):
         raise HawkesError("simulate runs on the host and cannot be traced; under jit or vmap, use sample.")
     refuse_after_fork()
@@ -124,4 +124,4 @@ def _prepare(
         )
     if not first_path:  # Continuing a run is no second use of its key.
         spend(key)
-    return Run(key, checked, bool(genealogy)), n_paths, first_path
+    return Simulation(key, checked, bool(genealogy)), n_paths, first_path

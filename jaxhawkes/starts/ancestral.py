@@ -17,15 +17,15 @@ from jax import Array
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.rates import check_stable, geometric_sum
-from jaxhawkes.starts.base import Outlook, Start, Terms, greatest_baseline, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, greatest_baseline, stationary_immigrants
 
 
-class _Tables(NamedTuple):
+class _AncestralTables(NamedTuple):
     targets: Array
     """Running shares of the proposals of each type."""
     sources: Array
@@ -45,18 +45,18 @@ class Ancestral(Start):
     True
     """
 
-    def _check(self, model: Hawkes) -> None:
+    def check_against(self, model: Hawkes) -> None:
         if model.marks is not None:
-            model.marks._require_weighted()
+            model.marks.require_weighted()
 
-    def _diagnose(self, model: Hawkes) -> None:
+    def diagnose(self, model: Hawkes) -> None:
         check_stable(model)
 
-    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         rates, stable = geometric_sum(model.branching.T, greatest_baseline(model))
         rates = jnp.maximum(rates, 0)
         births = rates[:, None] * model.branching
-        mean_delay = jnp.broadcast_to(pair_kernel(model)._mean(), births.shape)
+        mean_delay = jnp.broadcast_to(pair_kernel(model).find_mean_delay(), births.shape)
         # A pair thins the smaller of two Poisson processes: its births in the window, or its delays that cover 0.
         short = mean_delay < horizon
         proposals = births * jnp.where(short, mean_delay, horizon)
@@ -69,25 +69,29 @@ class Ancestral(Start):
         sources, by_target = shares_and_totals(proposals.T)
         targets, total = shares_and_totals(by_target)
         code = unless(stable, Code.UNSTABLE)
-        return Outlook(_Tables(targets, sources, short), total, code, events.sum(), work, parents=births.T)
+        return StartPlan(
+            _AncestralTables(targets, sources, short), total, code, events.sum(), work, parents=births.T
+        )
 
     @staticmethod
-    def _blank(n_types: int) -> _Tables:
+    def blank_tables(n_types: int) -> _AncestralTables:
         pairs = (n_types, n_types)
-        return _Tables(np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool))  # type: ignore[arg-type]
+        return _AncestralTables(
+            np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool)
+        )  # type: ignore[arg-type]
 
     @staticmethod
-    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+    def draw_seed(tables: _AncestralTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """Seeds with intensity r_i h̄_ij f_ij(b) dt db, for t in the window and a delay b > t."""
-        choices, draws = hand(Purpose.CHOICE), hand(Purpose.KERNEL)
+        choices, stream = draws(Purpose.CHOICE), draws(Purpose.KERNEL)
         target = pick(tables.targets, (setting,), choices.uniform(0))
         source = pick(tables.sources, (setting, target), choices.uniform(1))
         kernel, short = in_lanes((window.kernel, tables.short), setting, source, target)
         horizon = lookup(window.closes, setting)
         uniform_time = horizon * choices.uniform(2)
-        before, after = kernel._draw_straddling(draws)
+        before, after = kernel.draw_straddling_delays(stream)
         age, time = (
-            jnp.where(short, before, kernel._draw(draws) - uniform_time),
+            jnp.where(short, before, kernel.draw_delays(stream) - uniform_time),
             jnp.where(short, after, uniform_time),
         )
         return Seed(

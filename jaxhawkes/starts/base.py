@@ -11,11 +11,11 @@ from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes
 
 
-class Outlook(NamedTuple):
+class StartPlan(NamedTuple):
     """What is known of one path before it is drawn."""
 
     tables: Any
-    """For the start's `_seed`."""
+    """For the start's `draw_seed`."""
     proposals: Array
     """Their mean number."""
     code: Array
@@ -31,7 +31,7 @@ class Outlook(NamedTuple):
     """`[root, source, target]`, if proposals grow under a law of their own: its branching and kernel."""
 
 
-class Terms(NamedTuple):
+class PlanOptions(NamedTuple):
     """How to plan."""
 
     tight: bool
@@ -39,39 +39,39 @@ class Terms(NamedTuple):
     most_events: Array
     """An estimate above this is always made close."""
     shared: bool
-    """Whether the tables must have the shapes of `_blank`, where they can."""
+    """Whether the tables must have the shapes of `blank_tables`, where they can."""
 
 
 class Start(Record, Past):
     """What came before time 0: one of `Ancestral`, `Tilted`, `Empty` and `History`."""
 
-    def _check(self, model: Hawkes) -> None:
+    def check_against(self, model: Hawkes) -> None:
         """Raise for what is quick to see and would not even trace."""
 
-    def _diagnose(self, model: Hawkes) -> None:
+    def diagnose(self, model: Hawkes) -> None:
         """Raise for any other fault that concrete values show."""
 
-    def _prepared(self, model: Hawkes) -> tuple["Start", Hawkes]:
+    def prepared_for(self, model: Hawkes) -> tuple["Start", Hawkes]:
         """The start with whatever it leaves to the model filled in, and the model on the window's clock."""
         return self, model
 
-    def _padded(self, n_types: int) -> "Start":
+    def padded_to(self, n_types: int) -> "Start":
         """The prepared start for the model with more types that never occur."""
         return self
 
-    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         """Traceable."""
         raise NotImplementedError
 
     @staticmethod
-    def _blank(n_types: int) -> Any:
+    def blank_tables(n_types: int) -> Any:
         """Tables of zeros in NumPy, for a program that serves this start while another is meant."""
         raise NotImplementedError
 
 
 def greatest_baseline(model: Hawkes) -> Array:
     """The rates at which a start proposes immigrants. The engine thins them by the profile."""
-    return model.baseline if model.profile is None else model.baseline * model.profile._greatest()
+    return model.baseline if model.profile is None else model.baseline * model.profile.greatest_factors()
 
 
 def immigrants_between(model: Hawkes, begin: Array, end: Array) -> Array:
@@ -86,4 +86,4 @@ def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:
     within = immigrants_between(model, jnp.zeros_like(horizon), horizon)
     if model.profile is None:
         return within
-    return jnp.maximum(within, model.baseline * model.profile._long_run() * horizon)
+    return jnp.maximum(within, model.baseline * model.profile.mean_factors() * horizon)

@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.core.pytrees import as_duration, float_dtype
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.starts.base import Outlook, Start, Terms, greatest_baseline, immigrants_between
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, greatest_baseline, immigrants_between
 from jaxhawkes.starts.transient import expected_events
 
 
-class _Tables(NamedTuple):
+class _EmptyTables(NamedTuple):
     types: Array
     """Running shares of the immigrants of each type."""
     burn_in: Array
@@ -39,28 +39,28 @@ class Empty(Start):
     def __init__(self, burn_in: ArrayLike = 0.0) -> None:
         self._set(burn_in=as_duration("burn_in", burn_in))
 
-    def _check(self, model: Hawkes) -> None:
+    def check_against(self, model: Hawkes) -> None:
         as_duration("burn_in", self.burn_in)
 
-    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         baseline, length = greatest_baseline(model), self.burn_in + horizon
         immigrants = immigrants_between(model, -self.burn_in, horizon)
-        events, loose = expected_events(model, length, immigrants, jnp.zeros_like(immigrants), terms)
+        events, loose = expected_events(model, length, immigrants, jnp.zeros_like(immigrants), options)
         before = jnp.where(self.burn_in > 0, events * (self.burn_in / jnp.where(length > 0, length, 1)), 0)
         within = jnp.where(horizon > 0, events * (horizon / jnp.where(length > 0, length, 1)), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)
         proposals = baseline.sum() * self.burn_in
-        return Outlook(
-            _Tables(shares_of(baseline), self.burn_in), proposals, code, within, before + proposals, loose
+        return StartPlan(
+            _EmptyTables(shares_of(baseline), self.burn_in), proposals, code, within, before + proposals, loose
         )
 
     @staticmethod
-    def _blank(n_types: int) -> _Tables:
-        return _Tables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type]
+    def blank_tables(n_types: int) -> _EmptyTables:
+        return _EmptyTables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type]
 
     @staticmethod
-    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+    def draw_seed(tables: _EmptyTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """The immigrants of the burn-in."""
-        choices = hand(Purpose.CHOICE)
+        choices = draws(Purpose.CHOICE)
         time = -lookup(tables.burn_in, setting) * choices.uniform(1)
         return Seed.immigrant(time, pick(tables.types, (setting,), choices.uniform(0)))

@@ -12,12 +12,12 @@ from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, lenient
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_of
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.starts.base import Outlook, Start, Terms, immigrants_between
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, immigrants_between
 from jaxhawkes.starts.transient import expected_events
 
 _PAIRS_AT_ONCE = 2**12
@@ -25,7 +25,7 @@ _SHARED_EVENTS, _SHARED_PAIRS = 2**15, 2**17
 """Up to these sizes, a history fits the tables of the program that all untraced calls share."""
 
 
-class _Tables(NamedTuple):
+class _HistoryTables(NamedTuple):
     ages: Array
     types: Array
     events: Array
@@ -100,7 +100,7 @@ class History(Start):
         span = f" from {abs(times.min()):g} to {abs(times.max()):g} before now" if len(times) else ""
         return f"History({events}{span})"
 
-    def _check(self, model: Hawkes) -> None:
+    def check_against(self, model: Hawkes) -> None:
         if model.marks is None and self.marks is not None:
             raise HawkesError(
                 "the history has marks and the model has none; drop them, or give Hawkes(..., marks=)."
@@ -112,7 +112,7 @@ class History(Start):
                 "pass them as History(times, types, now, marks=...)."
             )
 
-    def _diagnose(self, model: Hawkes) -> None:
+    def diagnose(self, model: Hawkes) -> None:
         if not is_concrete(self.types):
             return
         types = np.asarray(self.types)
@@ -121,14 +121,14 @@ class History(Start):
                 f"the history has an event of type {types.max()}; the model's types are 0 to {model.n_types - 1}."
             )
         if model.marks is not None and is_concrete(model.marks, self.marks):
-            possible = evaluate_now(model.marks._in_range, np.maximum(types, 0), self.marks)
+            possible = evaluate_now(model.marks.are_in_range, np.maximum(types, 0), self.marks)
             for k in np.flatnonzero(~np.asarray(possible) & (types >= 0))[:1]:
                 raise HawkesError(
                     f"marks[{k}] is {np.asarray(self.marks)[k]:g}, outside the range of the model's "
                     f"{type(model.marks).__name__}; drop such events, or widen the law's range."
                 )
 
-    def _prepared(self, model: Hawkes) -> tuple["History", Hawkes]:
+    def prepared_for(self, model: Hawkes) -> tuple["History", Hawkes]:
         types: Any = self.types
         marks: Any = self.marks
         numpy: Any = np if is_concrete(types) else jnp
@@ -140,12 +140,12 @@ class History(Start):
         if model.profile is not None and self.origin is not None:
             known = is_concrete(self.origin, model.profile)
             for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
-                model = model._replace(profile=model.profile._shifted(part))
+                model = model._replace(profile=model.profile.shifted_to(part))
         if is_concrete(types) and np.asarray(types).max() >= model.n_types:
-            self._replace(types=types)._diagnose(model)
+            self._replace(types=types).diagnose(model)
         return self._replace(types=types, marks=marks, origin=None, labels=None), model
 
-    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         # Oldest first, their small masses are not lost in the running sums.
         columns = (self.times, self.types.astype(jnp.int32), *(() if self.marks is None else (self.marks,)))
         times, types, *marks = lax.sort(columns, num_keys=len(columns))
@@ -153,46 +153,46 @@ class History(Start):
         observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
         ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
         if model.marks is not None:
-            observed &= model.marks._in_range(types, marks[0])
-            weights = jnp.where(observed, model.marks._impacts(types, marks[0]), 0)
+            observed &= model.marks.are_in_range(types, marks[0])
+            weights = jnp.where(observed, model.marks.impacts_of(types, marks[0]), 0)
         else:
             weights = observed.astype(ages.dtype)
 
         children, level = _late_children(model, ages, types, horizon)
         children *= weights[:, None]
         by_event = children.sum(1)
-        tables = _Tables(ages, types, shares_of(by_event), shares_of(children), level, *marks)
-        if terms.shared:
+        tables = _HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, *marks)
+        if options.shared:
             spare = max(_shared_events(model.n_types) - len(ages), 0)
             tables = jax.tree.map(
                 lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
                 tables._replace(marks=None),
             )
         immigrants = immigrants_between(model, jnp.zeros_like(horizon), horizon)
-        events, loose = expected_events(model, horizon, immigrants, children.sum(0), terms)
+        events, loose = expected_events(model, horizon, immigrants, children.sum(0), options)
         code = unless((observed | padding).all(), Code.INVALID_START)
-        return Outlook(tables, by_event.sum(), code, events, by_event.sum(), loose)
+        return StartPlan(tables, by_event.sum(), code, events, by_event.sum(), loose)
 
     @staticmethod
-    def _blank(n_types: int) -> _Tables:
+    def blank_tables(n_types: int) -> _HistoryTables:
         n = _shared_events(n_types)
         real, pairs = np.zeros(n, float_dtype()), np.zeros((n, n_types), float_dtype())
         columns: Any = real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool)
-        return _Tables(*columns)
+        return _HistoryTables(*columns)
 
     @staticmethod
-    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+    def draw_seed(tables: _HistoryTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """The children that the history's events bear after `now`."""
-        choices = hand(Purpose.CHOICE)
+        choices = draws(Purpose.CHOICE)
         parent = pick(tables.events, (setting,), choices.uniform(0))
         target = pick(tables.targets, (setting, parent), choices.uniform(1))
         source, age, mark = in_lanes((tables.types, tables.ages, tables.marks), setting, parent)
-        kernel, draws = in_lanes(window.kernel, setting, source, target), hand(Purpose.KERNEL)
-        time, horizon = kernel._draw_late(draws, age), lookup(window.closes, setting)
+        kernel, stream = in_lanes(window.kernel, setting, source, target), draws(Purpose.KERNEL)
+        time, horizon = kernel.draw_late_delays(stream, age), lookup(window.closes, setting)
         exists = (time > 0) & (time <= horizon)
-        if kernel._falls() is not None:
-            level, even = lookup(tables.level, setting, parent), horizon * draws.uniform(0)
-            kept = choices.exponential(2) > kernel._log_shape(age) - kernel._log_shape(age + even)
+        if kernel.density_falls() is not None:
+            level, even = lookup(tables.level, setting, parent), horizon * stream.uniform(0)
+            kept = choices.exponential(2) > kernel.log_shape_at(age) - kernel.log_shape_at(age + even)
             time, exists = jnp.where(level, even, time), jnp.where(level, kept, exists)
         return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), parent_mark=mark)
 
@@ -208,16 +208,16 @@ def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> 
     """
     kernel, d = pair_kernel(model), model.n_types
     targets = d if any(x.shape[1] > 1 for x in jax.tree.leaves(kernel)) else 1
-    log_area = None if kernel._falls() is None else jnp.broadcast_to(kernel._log_area(), (d, targets))
+    log_area = None if kernel.density_falls() is None else jnp.broadcast_to(kernel.find_log_area(), (d, targets))
 
     def of_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
         ages, types = block
         source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(targets)))
         lanes, ages, used = in_lanes(kernel, source, target), jnp.repeat(ages, targets), model.branching[types] > 0
-        share, level = lanes._late_share(ages).reshape(-1, targets), jnp.zeros(len(types), bool)
+        share, level = lanes.share_later_than(ages).reshape(-1, targets), jnp.zeros(len(types), bool)
         if log_area is not None:
-            height = lanes._log_shape(ages)
-            gentle = lanes._falls() & (height - lanes._log_shape(ages + horizon) < 1)
+            height = lanes.log_shape_at(ages)
+            gentle = lanes.density_falls() & (height - lanes.log_shape_at(ages + horizon) < 1)
             level = (gentle.reshape(-1, targets) | ~used).all(1)
             flat = horizon * jnp.exp(height.reshape(-1, targets) - log_area[types])
             share = jnp.where(level[:, None], flat, share)

@@ -10,18 +10,18 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.core.pytrees import as_real
 from jaxhawkes.core.status import Code, first_failure, unless
-from jaxhawkes.engine.draws import Hand, Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import check_stable, geometric_sum
-from jaxhawkes.starts.base import Outlook, Start, Terms, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta
 from jaxhawkes.tilting.proposals import check_eta, check_tiltable, tilted_proposals
 
 
-class _Tables(NamedTuple):
+class _TiltedTables(NamedTuple):
     roots: Array
     """Running shares of the proposals of each type."""
     eta: Array
@@ -44,41 +44,41 @@ class Tilted(Start):
     def __init__(self, eta: ArrayLike | None = None) -> None:
         self._set(eta=None if eta is None else as_real("eta", eta))
 
-    def _check(self, model: Hawkes) -> None:
+    def check_against(self, model: Hawkes) -> None:
         check_tiltable(model)
         if self.eta is not None:
             as_eta(self.eta, model.n_types)
 
-    def _diagnose(self, model: Hawkes) -> None:
+    def diagnose(self, model: Hawkes) -> None:
         check_stable(model)
         if self.eta is not None:
             check_eta(model, self.eta)
 
-    def _prepared(self, model: Hawkes) -> tuple["Tilted", Hawkes]:
+    def prepared_for(self, model: Hawkes) -> tuple["Tilted", Hawkes]:
         return self._replace(eta=tune(model).eta) if self.eta is None else self, model
 
-    def _padded(self, n_types: int) -> "Tilted":
+    def padded_to(self, n_types: int) -> "Tilted":
         eta = np.asarray(self.eta).ravel()
         return self._replace(eta=np.append(eta, np.repeat(eta[0], n_types - len(eta))))
 
-    def _plan(self, model: Hawkes, horizon: Array, terms: Terms) -> Outlook:
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         eta = jnp.broadcast_to(jnp.asarray(self.eta), model.baseline.shape)
         proposals = tilted_proposals(model, eta)
         events, stable = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))
         code = first_failure(unless(stable, Code.UNSTABLE), unless(proposals.ok, Code.INVALID_ETA))
-        tables, law = _Tables(shares_of(proposals.mean), eta), (proposals.branching, proposals.kernel)
-        return Outlook(tables, proposals.mean.sum(), code, events.sum(), proposals.cost, tilted=law)
+        tables, law = _TiltedTables(shares_of(proposals.mean), eta), (proposals.branching, proposals.kernel)
+        return StartPlan(tables, proposals.mean.sum(), code, events.sum(), proposals.cost, tilted=law)
 
     @staticmethod
-    def _seed(tables: _Tables, window: Window, setting: Array | None, hand: Hand) -> Seed:
+    def draw_seed(tables: _TiltedTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """An immigrant at τ, allowed -τ - log(U) / η: B is within that exactly when U ≤ exp(-η (B + τ))."""
-        choices = hand(Purpose.CHOICE)
+        choices = draws(Purpose.CHOICE)
         root = pick(tables.roots, (setting,), choices.uniform(0))
         age, slack = (choices.exponential(k) / lookup(tables.eta, setting, root) for k in (1, 2))
         return Seed.immigrant(-age, root)._replace(allowance=age + slack)
 
     @staticmethod
-    def _accepts(trial: Trial) -> Array:
+    def accepts(trial: Trial) -> Array:
         """A cluster has an event after time 0 exactly when L > -τ."""
         assert trial.birth_time is not None and trial.allowance is not None
         return (trial.hits > 0) & (trial.birth_time <= trial.allowance)

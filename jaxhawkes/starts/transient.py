@@ -10,7 +10,7 @@ from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.rates import geometric_sum
-from jaxhawkes.starts.base import Terms
+from jaxhawkes.starts.base import PlanOptions
 
 _DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512
 _MOST_PAIRS_TO_INTEGRATE = 2**12
@@ -19,7 +19,7 @@ _LEAST_DISCOUNT, _GREATEST_DISCOUNT, _HALVINGS, _STEP = 0.75, 80.0, 10, 0.125
 
 
 def expected_events(
-    model: Hawkes, length: Array, immigrants: Array, seeds: Array, terms: Terms
+    model: Hawkes, length: Array, immigrants: Array, seeds: Array, options: PlanOptions
 ) -> tuple[Array, Array]:
     """The events within `length`, given `seeds` at its beginning, on the high side; and whether by far.
 
@@ -29,8 +29,8 @@ def expected_events(
     roots = immigrants + seeds
     whole, stable = geometric_sum(model.branching.T, roots)
     bound = jnp.where(length > 0, jnp.where(stable, whole.sum(), jnp.where(roots.sum() > 0, jnp.inf, 0)), 0)
-    loose = ~(bound <= jnp.minimum(_MODEST_CLUSTER * roots.sum(), terms.most_events))
-    if not terms.tight:
+    loose = ~(bound <= jnp.minimum(_MODEST_CLUSTER * roots.sum(), options.most_events))
+    if not options.tight:
         return bound, loose
 
     def tighten(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -80,9 +80,9 @@ def sample_delays(model: Hawkes) -> Array:
     """Fixed draws of every pair's delay; shape `(draws, d, d)`. An invalid draw counts as no child."""
     d = model.n_types
     shape = (int(np.clip(_DRAWS_IN_ALL // d**2, 1, _MOST_DRAWS_FOR_A_PAIR)), d, d)
-    lanes = pair_kernel(model)._map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
+    lanes = pair_kernel(model).map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
     number = jnp.arange(np.prod(shape), dtype=jnp.uint32)
-    delays = lanes._draw(Stream(number, number)).reshape(shape)
+    delays = lanes.draw_delays(Stream(number, number)).reshape(shape)
     return jnp.where(delays >= 0, delays, jnp.inf)
 
 

@@ -78,11 +78,11 @@ def no_moment_error(model: Hawkes, place: str) -> HawkesError:
 @kept
 @lenient
 def _tilt_limits(kernel: Kernel) -> Array:
-    return kernel._tilt_limit()
+    return kernel.find_tilt_limit()
 
 
 @kept
 @lenient
 def _heavy_pairs(model: Hawkes) -> Array:
     occurs = (reachable(model) & (greatest_baseline(model) > 0)[:, None]).any(0)
-    return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model)._tilt_limit() == 0)
+    return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model).find_tilt_limit() == 0)

@@ -28,7 +28,7 @@ def pairs_from(model: Hawkes, sources: Array) -> Array:
 
 def greatest_baseline(model: Hawkes) -> Array:
     """λ0 under the profile's greatest value. Clusters are proposed at this rate, and thinned afterwards."""
-    return model.baseline if model.profile is None else model.baseline * model.profile._greatest()
+    return model.baseline if model.profile is None else model.baseline * model.profile.greatest_factors()
 
 
 def proposing(model: Hawkes) -> Array:
@@ -38,7 +38,7 @@ def proposing(model: Hawkes) -> Array:
 
 def kernel_limit(model: Hawkes, pairs: Array) -> Array:
     """The η beyond which the kernel is known to have no c.g.f. on one of `pairs`."""
-    return jnp.where(pairs, pair_kernel(model)._tilt_limit(), jnp.inf).min()
+    return jnp.where(pairs, pair_kernel(model).find_tilt_limit(), jnp.inf).min()
 
 
 def delay_cgf(model: Hawkes, pairs: Array, eta: Array) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def delay_cgf(model: Hawkes, pairs: Array, eta: Array) -> tuple[Array, Array]:
         exists = (cgf * jnp.sign(eta) > -_CGF_ROUNDING) & ~((slope < 0) & (abs(cgf) > _CGF_ROUNDING))
     else:
         cgf, exists = kernel.cgf(etas), jnp.array(True)
-    exists &= jnp.isfinite(cgf) & (eta <= kernel._tilt_limit())
+    exists &= jnp.isfinite(cgf) & (eta <= kernel.find_tilt_limit())
     return jnp.where(pairs & exists, cgf, 0).astype(eta.dtype), (exists | ~pairs).all()
 
 
@@ -59,7 +59,7 @@ def tilted_kernel(model: Hawkes, pairs: Array, eta: Array) -> tuple[Kernel, Arra
     """The kernel tilted on `pairs`, in the form of `pair_kernel`, and whether it is valid on them all."""
     kernel = pair_kernel(model)
     tilted = kernel.tilt(_eta_by_pair(kernel, pairs, eta))
-    return pair_kernel(model._replace(kernel=tilted)), (tilted._valid() | ~pairs).all()
+    return pair_kernel(model._replace(kernel=tilted)), (tilted.obeys_rules() | ~pairs).all()
 
 
 def own_kernels(kernel: Kernel) -> list[Kernel]:
@@ -73,7 +73,7 @@ def own_kernels(kernel: Kernel) -> list[Kernel]:
 
 def _eta_by_pair(kernel: Kernel, pairs: Array, eta: Array) -> Array:
     """η on `pairs` and 0 elsewhere. Pairs that share parameters share an entry: a c.g.f. may be dear."""
-    corners = jax.tree.leaves(kernel._map_pairs(lambda x, _: np.broadcast_to(0, x.shape[:2])))
+    corners = jax.tree.leaves(kernel.map_pairs(lambda x, _: np.broadcast_to(0, x.shape[:2])))
     shape = np.broadcast_shapes((1, 1), *(corner.shape for corner in corners))
     shared = tuple(axis for axis in (0, 1) if shape[axis] == 1)
     return jnp.where(pairs.any(shared, keepdims=True), eta, 0)

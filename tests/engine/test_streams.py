@@ -10,7 +10,7 @@ from jaxhawkes.backend import bits
 from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.streams import uniform_of
 from jaxhawkes.engine import rows
-from jaxhawkes.engine.draws import Purpose, child_keys, deal, key_words
+from jaxhawkes.engine.draws import Purpose, child_keys, draw_ahead, key_words
 from tests.drawing import LEVEL, keys, quick_jit
 
 
@@ -39,9 +39,9 @@ def test_draws_are_uniform_and_independent(precision):
     @quick_jit
     def draws(words):
         counts = dict.fromkeys((Purpose.NEXT, Purpose.CHILDREN, Purpose.KERNEL), 1)
-        hand, left = deal(words, counts), deal(words, counts, jnp.ones(len(words), bool))
-        spare, undealt = hand.spare_uniform(Purpose.NEXT, Purpose.KERNEL), hand(Purpose.KERNEL).uniform(1)
-        return jnp.stack([*hand.uniforms, spare, undealt, left(Purpose.CHILDREN).uniform(0)])
+        draws, left = draw_ahead(words, counts), draw_ahead(words, counts, jnp.ones(len(words), bool))
+        spare, undealt = draws.spare_uniform(Purpose.NEXT, Purpose.KERNEL), draws(Purpose.KERNEL).uniform(1)
+        return jnp.stack([*draws.uniforms, spare, undealt, left(Purpose.CHILDREN).uniform(0)])
 
     cells = np.ravel_multi_index((np.asarray(draws(key_words(keys(100_000)))) * 3).astype(int), (3,) * 6)
     assert stats.chisquare(np.bincount(cells, minlength=3**6)).pvalue > LEVEL

@@ -197,7 +197,7 @@ def test_time_functions_keep_their_borders(border, mode, precision):
     simulator = tick.SimuHawkes(baseline=[late, steps, 0.5])
     model = Hawkes.from_tick(simulator)
     assert type(model.profile).__name__ == ("Periodic" if border == "Cyclic" else "Piecewise")
-    assert model.profile._lines == (mode == "InterLinear")
+    assert model.profile.has_lines == (mode == "InterLinear")
     check_baselines(model, simulator.get_baseline_values)
 
 

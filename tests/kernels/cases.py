@@ -18,7 +18,7 @@ class Family(NamedTuple):
     """(parameters, η, age). The first row is ordinary enough to show planted errors."""
 
     exact_share: bool = True
-    """Whether `_late_share` is the survival function, as opposed to a bound of it."""
+    """Whether `share_later_than` is the survival function, as opposed to a bound of it."""
 
     def kernel(self):
         return self.build(*(np.array(column, float) for column in zip(*(r[0] for r in self.rows), strict=True)))

@@ -30,19 +30,19 @@ def streams(seed, n=N_DRAWS):
 @functools.partial(quick_jit, optimise=True)
 def draw_everything(stream, pair, age):
     age = jnp.full(stream.shape, age)
-    before, after = pair._draw_straddling(stream)
+    before, after = pair.draw_straddling_delays(stream)
     return {
-        "plain": pair._draw(stream),
+        "plain": pair.draw_delays(stream),
         "before": before,
         "after": after,
-        "late": pair._draw_late(stream, age),
-        "share": pair._late_share(age[:1])[0],
-        "mean": pair._mean(),
+        "late": pair.draw_late_delays(stream, age),
+        "share": pair.share_later_than(age[:1])[0],
+        "mean": pair.find_mean_delay(),
     }
 
 
 def one_pair(kernel, row):
-    return kernel._map_pairs(lambda x, tail: np.asarray(x)[row] if x.ndim > len(tail) else np.asarray(x))
+    return kernel.map_pairs(lambda x, tail: np.asarray(x)[row] if x.ndim > len(tail) else np.asarray(x))
 
 
 def distance(draws, cdf, mass=1.0):
@@ -119,7 +119,7 @@ def test_a_lane_ignores_the_others_even_if_they_are_invalid(name):
             return x
         return np.where(spoilt, rubbish, x.T).T
 
-    together = quick_jit(type(kernel)._draw)(lanes._map_pairs(spoil), stream)
+    together = quick_jit(type(kernel).draw_delays)(lanes.map_pairs(spoil), stream)
     for row, age in enumerate(family.ages()):
         alone = draw_everything(stream, one_pair(kernel, row), age)["plain"]
         kept = (rows == row) & ~spoilt
@@ -130,21 +130,21 @@ def test_a_lane_ignores_the_others_even_if_they_are_invalid(name):
 @pytest.mark.parametrize("value", [np.nan, -1.0, np.inf])
 def test_rejection_ends_on_invalid_parameters(value):
     for kernel in (Gamma(1.0, 1.0), PowerLaw(1.0, 1.0, 1.0)):
-        pair = kernel._map_pairs(lambda x, tail: np.asarray(value, x.dtype))
+        pair = kernel.map_pairs(lambda x, tail: np.asarray(value, x.dtype))
         if isinstance(kernel, PowerLaw):
             pair = pair._replace(taper=np.asarray(np.inf, np.float32))
         assert np.isnan(draw_everything(streams(0), pair, np.float64(1))["plain"]).all()
 
 
 def test_the_far_tail_of_a_power_law_is_kept_in_float32():
-    pair = PowerLaw(1.02, 1.0)._map_pairs(lambda x, tail: np.asarray(x))
+    pair = PowerLaw(1.02, 1.0).map_pairs(lambda x, tail: np.asarray(x))
     delays = np.asarray(draw_everything(streams(1), pair, np.float64(0))["plain"])
     assert abs(np.isinf(delays).mean() - float(np.finfo(np.float32).max) ** -0.02) < threshold(N_DRAWS)
 
 
 def test_an_untapered_power_law_draws_without_a_loop():
     def program(kernel):
-        return str(jax.make_jaxpr(lambda stream: kernel._draw(stream))(streams(0, 4)))
+        return str(jax.make_jaxpr(lambda stream: kernel.draw_delays(stream))(streams(0, 4)))
 
     assert "while" not in program(PowerLaw(2.5, 1.0))
     assert "while" in program(PowerLaw(2.5, 1.0, 3.0))

@@ -16,7 +16,7 @@ from tests.kernels.test_draws import N_DRAWS, distance, one_pair, streams
 
 @functools.partial(quick_jit, optimise=True)
 def attempt(pair, stream):
-    return pair._envelope().attempt(stream)
+    return pair.make_envelope().attempt(stream)
 
 
 @in_both_precisions("name", ["gamma", "tapered_power_law"], quick=["gamma", "tapered_power_law"])
@@ -33,7 +33,7 @@ def test_accepted_attempts_follow_the_law_and_all_attempts_do_not(name, precisio
 @pytest.mark.parametrize("value", [np.nan, -1.0, 0.0])
 def test_an_invalid_pair_gives_an_accepted_nan(value):
     for name in ("gamma", "tapered_power_law"):
-        pair = one_pair(FAMILIES[name].kernel(), 0)._map_pairs(lambda x, _: np.full_like(x, value))
+        pair = one_pair(FAMILIES[name].kernel(), 0).map_pairs(lambda x, _: np.full_like(x, value))
         delay, accepted = jax.device_get(attempt(pair, streams(0, 8 * N_DRAWS)))
         assert accepted.all() and np.isnan(delay).all()
 
@@ -44,19 +44,19 @@ def test_only_a_kernel_that_rejects_has_an_envelope():
             return 2 * super().sample(key)
 
     assert all(
-        kernel._envelope() is None for kernel in (jh.PowerLaw(2.0, 1.0), jh.Exponential(1.0), Doubled(1, 1))
+        kernel.make_envelope() is None for kernel in (jh.PowerLaw(2.0, 1.0), jh.Exponential(1.0), Doubled(1, 1))
     )
     with pytest.raises(jh.HawkesError, match="density"):
-        Doubled(1, 1)._log_shape(jnp.ones(()))
+        Doubled(1, 1).log_shape_at(jnp.ones(()))
 
 
 def log_density(kernel, t):
-    return kernel._log_shape(t) - kernel._log_area()
+    return kernel.log_shape_at(t) - kernel.find_log_area()
 
 
 @quick_jit
 def log_density_and_score(pair, times):
-    return jax.vmap(jax.value_and_grad(log_density), (None, 0))(pair._repaired(), times)
+    return jax.vmap(jax.value_and_grad(log_density), (None, 0))(pair.with_valid_pairs(), times)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -92,7 +92,7 @@ def test_draws_that_overflow_or_underflow_leave_the_score_a_mean_of_zero():
 
     @quick_jit
     def scores(kernel, stream):
-        return jax.vmap(jax.grad(log_density), (None, 0))(kernel, kernel._draw(stream))
+        return jax.vmap(jax.grad(log_density), (None, 0))(kernel, kernel.draw_delays(stream))
 
     for kernel in (jh.PowerLaw(1.02, 0.5), jh.Gamma(0.02, 2.0)):
         for score in jax.tree.leaves(jax.device_get(scores(kernel, streams(3)))):
@@ -101,14 +101,16 @@ def test_draws_that_overflow_or_underflow_leave_the_score_a_mean_of_zero():
 
 def test_only_edges_are_scoreless():
     kernel = jh.Mixture([1, 1], [jh.Histogram([0, 1], [1]), jh.PowerLaw(2, 1)])
-    assert jax.tree.structure(kernel._scoreless()) == jax.tree.structure(kernel)
-    assert jax.tree.leaves(kernel._scoreless()) == [False, True, False, False, False]
+    assert jax.tree.structure(kernel.find_scoreless()) == jax.tree.structure(kernel)
+    assert jax.tree.leaves(kernel.find_scoreless()) == [False, True, False, False, False]
 
 
 def test_many_integrals_need_no_memory_for_their_nodes():
     n, kernel = 2**16, jh.PowerLaw(0.9, 0.01, 100.0)
     ages = np.geomspace(1e-3, 300, n, dtype=np.float32)
-    program = quick_jit(lambda kernel, t: (kernel._late_share(t), kernel.cdf(t))).lower(kernel, ages).compile()
+    program = (
+        quick_jit(lambda kernel, t: (kernel.share_later_than(t), kernel.cdf(t))).lower(kernel, ages).compile()
+    )
     assert program.memory_analysis().temp_size_in_bytes < 200 * n
     late, early = jax.device_get(program(kernel, ages))
     np.testing.assert_allclose(late + early, 1, atol=1e-5)
@@ -121,7 +123,7 @@ def test_many_bins_need_no_memory_for_each_time():
     kernel, times = jh.Histogram(edges, weights), np.arange(n, dtype=np.float32)[:, None, None] / 16
 
     def tables(kernel, t):
-        return kernel.density(t), kernel.cdf(t), kernel._late_share(t)
+        return kernel.density(t), kernel.cdf(t), kernel.share_later_than(t)
 
     program = quick_jit(tables).lower(kernel, times).compile()
     assert program.memory_analysis().temp_size_in_bytes < 100 * 4 * n

@@ -74,7 +74,7 @@ def test_the_taper_is_integrated_at_every_ratio_to_the_scale(exponent, precision
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_cgf_is_infinite_just_beyond_the_limit(name):
     kernel = FAMILIES[name].kernel()
-    limit = np.broadcast_to(quick_jit(type(kernel)._tilt_limit)(kernel), FAMILIES[name].etas().shape)
+    limit = np.broadcast_to(quick_jit(type(kernel).find_tilt_limit)(kernel), FAMILIES[name].etas().shape)
     bounded = np.isfinite(limit)
     assert bounded.all() == (name != "histogram")
     edge = np.where(bounded, limit, 1e4)
@@ -88,7 +88,7 @@ def test_the_cgf_is_infinite_just_beyond_the_limit(name):
 @pytest.mark.thorough
 def test_gradients_agree_with_finite_differences_and_hold_no_nan(name, x64):
     family = FAMILIES[name]
-    kernel = quick_jit(type(family.kernel())._repaired)(family.kernel())
+    kernel = quick_jit(type(family.kernel()).with_valid_pairs)(family.kernel())
     ages = np.where(family.ages() > 0, family.ages(), 1.1)
     times = np.outer([0.7, 1.1, 0, 1e20, np.inf if name != "exponential_mixture" else 1e300], ages)
     etas = np.outer([0.5, -0.3, 0, 1, 1e3], family.etas())

@@ -88,7 +88,13 @@ def test_shapes_and_types_that_disagree(build, message):
 
 def test_a_component_of_weight_zero_changes_no_value_and_no_gradient():
     def total(kernel):
-        return kernel.density(0.3) + kernel.cdf(0.3) + kernel.cgf(1.0) + kernel._mean() + kernel._tilt_limit()
+        return (
+            kernel.density(0.3)
+            + kernel.cdf(0.3)
+            + kernel.cgf(1.0)
+            + kernel.find_mean_delay()
+            + kernel.find_tilt_limit()
+        )
 
     mixture = Mixture([3.0, 0.0, 0.0], [Exponential(2.0), Exponential(0.5), Exponential(nan)])
     value, gradient = jax.device_get(quick_jit(jax.value_and_grad(total))(mixture))
@@ -100,7 +106,7 @@ def test_a_component_of_weight_zero_changes_no_value_and_no_gradient():
 
 def test_a_mixture_has_a_mean_and_a_tilt_only_where_every_used_component_has():
     kernel = Mixture([[1.0, 0.0], [1.0, 1.0]], [Exponential(2.0), PowerLaw(1.5, 1.0)])
-    mean, limit = quick_jit(lambda kernel: (kernel._mean(), kernel._tilt_limit()))(kernel)
+    mean, limit = quick_jit(lambda kernel: (kernel.find_mean_delay(), kernel.find_tilt_limit()))(kernel)
     assert (mean.tolist(), limit.tolist()) == ([0.5, np.inf], [2, 0])
 
 

@@ -37,7 +37,7 @@ def late_distance(drawn, cdf, age):
 
 def test_a_log_normal_kernel_takes_its_parameters_lane_by_lane(precision):
     mu = np.resize([0.5, -14.0], N_DRAWS)
-    delays = np.asarray(quick_jit(LogNormal._draw)(LogNormal(mu, 0.75), streams(0)))
+    delays = np.asarray(quick_jit(LogNormal.draw_delays)(LogNormal(mu, 0.75), streams(0)))
     assert delays.dtype == precision
     assert distance(delays / np.exp(mu), stats.lognorm(0.75).cdf) < 1
     assert distance(delays / np.exp(mu), stats.lognorm(0.9).cdf) > 1
@@ -50,7 +50,7 @@ def test_a_negative_delay_is_marked_as_no_delay():
         def sample(self, key):
             return self.lag
 
-    delays = quick_jit(Backwards._draw)(Backwards([1.0, 0.0, -1.0]), streams(0, 3))
+    delays = quick_jit(Backwards.draw_delays)(Backwards([1.0, 0.0, -1.0]), streams(0, 3))
     np.testing.assert_array_equal(delays, [1, 0, np.nan])
 
 

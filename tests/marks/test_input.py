@@ -115,6 +115,6 @@ def test_a_subclass_with_another_impact_inherits_nothing_that_rests_on_the_old_o
             return jnp.ones_like(m)
 
     model = marked(Flat(2.0, 1.0))
-    assert model.marks._impacts(np.zeros(1, np.int32), jnp.array([3.0])).tolist() == [1]
+    assert model.marks.impacts_of(np.zeros(1, np.int32), jnp.array([3.0])).tolist() == [1]
     with pytest.raises(jh.HawkesError, match="sample_weighted"):
         jh.simulate(jax.random.key(0), model, 1.0)

@@ -77,7 +77,7 @@ def built(name):
 def draw_in_lanes(law, stream):
     """`[plain or size-biased, draw, type]`, as the engine draws them."""
     _, _, types = lanes = jnp.indices((2, N_DRAWS, *law._type_shape()), jnp.int32)
-    tables = jax.tree.map(lambda x: x[None], law._tables())
+    tables = jax.tree.map(lambda x: x[None], law.make_tables())
     marks, _ = tables.draw(stream, (None, types.ravel()), lanes[0].ravel() == 1)
     return marks.reshape(types.shape)
 
@@ -101,7 +101,7 @@ def test_plain_and_size_biased_draws_follow_their_laws(name, precision):
 def test_impacts_densities_and_second_moments(name, precision):
     law, references = built(name)
     marks = np.transpose([reference.marks[reference.typical] for reference in references])
-    found = quick_jit(lambda law, m: (law.impact(m), law.log_density(m), law._second_moment()))(law, marks)
+    found = quick_jit(lambda law, m: (law.impact(m), law.log_density(m), law.mean_square_impact()))(law, marks)
     for (impacts, logs, second), reference in zip(
         zip(*map(np.transpose, found), strict=True), references, strict=True
     ):
@@ -140,7 +140,7 @@ def test_sample_and_sample_weighted_draw_one_mark_for_each_type():
 def test_a_mark_is_in_range_up_to_rounding():
     def in_range(law, marks):
         types = np.zeros(len(marks), np.int32)
-        return quick_jit(type(law)._in_range)(law, types, np.float32(marks)).tolist()
+        return quick_jit(type(law).are_in_range)(law, types, np.float32(marks)).tolist()
 
     just_below = np.nextafter(np.float32(2.7), 0)
     marks = [2.7, just_below, 8.5, 2.69, 8.51, np.nan, inf]

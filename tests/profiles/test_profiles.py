@@ -46,7 +46,7 @@ def test_values_integrals_and_the_engines_tables(case, precision):
 
     @quick_jit
     def computed(profile, t):
-        tables = jax.tree.map(lambda x: x[None], profile._tables(BASELINE))
+        tables = jax.tree.map(lambda x: x[None], profile.make_tables(BASELINE))
         mass, zeros = tables.mass_at(None, t), jnp.zeros(t.shape, jnp.int32)
         types = tables.type_at(None, jnp.repeat(t, len(uniforms)), jnp.tile(uniforms, len(t)))
         return {
@@ -82,7 +82,7 @@ def test_a_step_holds_its_left_edge_and_shared_factors_have_one_column():
 def test_a_time_that_has_lost_its_phase_gets_a_uniform_one():
     @quick_jit
     def shares(profile, time):
-        tables = jax.tree.map(lambda x: x[None], profile._tables(np.ones(1)))
+        tables = jax.tree.map(lambda x: x[None], profile.make_tables(np.ones(1)))
         return tables.share_at(None, jnp.zeros(8, int), jnp.full(8, time), (jnp.arange(8) + 0.5) / 8)
 
     for time, expected in [(-400.5, [0.5] * 8), (-1e9, [1] * 2 + [0.5] * 6), (-np.inf, [1] * 2 + [0.5] * 6)]:
@@ -114,7 +114,7 @@ def test_stationary_rates_are_the_long_run_means():
 
 
 def test_a_shift_to_a_unix_time_keeps_the_phase_in_float32():
-    shifted = jh.Periodic([0, 3600, 86_400], [5, 1])._shifted(20_000 * 86_400 + 3599.5)
+    shifted = jh.Periodic([0, 3600, 86_400], [5, 1]).shifted_to(20_000 * 86_400 + 3599.5)
     assert shifted.edges.tolist() == [-3599.5, 0.5, 82_800.5]
 
 

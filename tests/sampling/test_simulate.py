@@ -86,7 +86,7 @@ def test_a_job_that_overflows_is_drawn_again_from_the_same_keys(horizon, n_paths
         for first in range(0, n_paths, buffers.paths):
             yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.checked.cells)
 
-    monkeypatch.setattr(jobs.Run, "_jobs", one_job)
+    monkeypatch.setattr(jobs.Simulation, "_jobs", one_job)
     monkeypatch.setattr(jobs._Worker, "_draw_again", lambda *arguments: again.append(1) or draw_again(*arguments))
     assert_equal_events(simulate(horizon, n_paths), expected)
     assert again

@@ -177,16 +177,16 @@ def test_thinning_at_the_seeds_time_is_rejected():
     model = model_of(*PERIODIC)
 
     class NeverThinned(jh.Periodic):
-        def _tables(self, baseline):
-            tables = super()._tables(baseline)
+        def make_tables(self, baseline):
+            tables = super().make_tables(baseline)
             return tables._replace(share=jnp.ones_like(tables.share))
 
     class ThinnedAtTheSeed(jh.Ancestral):
         @staticmethod
-        def _seed(tables, window, setting, hand):
-            seed = jh.Ancestral._seed(tables, window, setting, hand)
-            share = model.profile._values(seed.type, seed.time) / model.profile._greatest()[seed.type]
-            return seed._replace(exists=seed.exists & (hand(Purpose.THINNING).uniform(0) < share))
+        def draw_seed(tables, window, setting, draws):
+            seed = jh.Ancestral.draw_seed(tables, window, setting, draws)
+            share = model.profile.factors_at(seed.type, seed.time) / model.profile.greatest_factors()[seed.type]
+            return seed._replace(exists=seed.exists & (draws(Purpose.THINNING).uniform(0) < share))
 
     wrong = model._replace(profile=NeverThinned(model.profile.edges, model.profile.factors))
     assert law_p_value(draw(wrong, ThinnedAtTheSeed()).counts(), law_of(PERIODIC)) < REJECTED

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.starts.base import Terms
+from jaxhawkes.starts.base import PlanOptions
 from tests.drawing import quick_jit
 
 pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64")]
@@ -44,7 +44,7 @@ def test_proposals_stop_growing_beyond_the_mean_delay(kernel):
     model = jh.Hawkes(1.0, 0.5, kernel())
 
     def proposals(horizon):
-        return jh.Ancestral()._plan(model, horizon, Terms(False, jnp.inf, False)).proposals
+        return jh.Ancestral().plan(model, horizon, PlanOptions(False, jnp.inf, False)).proposals
 
     short, long, longer = quick_jit(jax.vmap(proposals))(jnp.array([0.01, 10.0, 1e9]))
     assert short < long == pytest.approx(longer)

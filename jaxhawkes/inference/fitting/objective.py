@@ -79,10 +79,10 @@ def _value_and_gradient(
         )
         value, valid = window_likelihood(model, given, window[0], window[1], window[2], covered)
         total = value = jnp.where(valid, value, jnp.nan)
-        if model.marks is not None and model.marks._defines("log_density"):
+        if model.marks is not None and model.marks.defines_method("log_density"):
             present = given.times < jnp.inf
             types, marks = (jnp.where(present, field, field[0]) for field in (given.types, given.marks))
-            total += jnp.where(present, model.marks._log_densities(types, marks), 0).sum()
+            total += jnp.where(present, model.marks.log_densities_of(types, marks), 0).sum()
         return total, value
 
     return jax.value_and_grad(joint, has_aux=True)(model)

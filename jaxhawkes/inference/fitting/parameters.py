@@ -73,13 +73,13 @@ class Parameters:
             free.append(movable)
             codings.append([np.broadcast_to(column, leaf.shape) for column in coding])
 
-        self._values, self.free = _flat(leaves), _flat(free)
+        self.factors_at, self.free = _flat(leaves), _flat(free)
         self._coding = _Coding(*(_flat(column)[self.free] for column in zip(*codings, strict=True)))
         self.moving = tuple(bool(mask.any()) for mask in free)
         """For each leaf, whether it has a free entry."""
         self.names = np.repeat(names, [leaf.size for leaf in leaves])[self.free]
         self.targets = _flat(targets)[self.free]
-        self.start = self._encode(self._values[self.free])
+        self.start = self._encode(self.factors_at[self.free])
         self.low = np.minimum(self._encode(self._coding.low), self.start)
         self.high = np.maximum(self._encode(self._coding.high), self.start)
         self.is_linear = ~self._coding.logarithmic
@@ -92,7 +92,7 @@ class Parameters:
         return int((~of_the_law).sum()) - sum(not of_the_law[gauge.members[0]] for gauge in self.gauges)
 
     def model(self, x: np.ndarray) -> Hawkes:
-        return self.spread(self._coding.offset + self.slopes(x) * np.where(self.is_linear, x, 1), self._values)
+        return self.spread(self._coding.offset + self.slopes(x) * np.where(self.is_linear, x, 1), self.factors_at)
 
     def vector(self, model: Hawkes) -> np.ndarray:
         return np.clip(self._encode(self.gather(model)), self.low, self.high)
@@ -163,7 +163,7 @@ def _coding(name: str, field: str, owner: Any, leaf: np.ndarray, data: Data) -> 
     if isinstance(owner, PowerLaw):
         # Pairs share one sum of exponentials, which cannot serve a steep law beside a flat one.
         steepest = 100 if leaf.size == 1 else 10
-        if owner._pure or np.isinf(owner.taper).any():
+        if owner.is_untapered or np.isinf(owner.taper).any():
             return _Coding(low=1.001, high=steepest, logarithmic=True, offset=1)
         return _Coding(low=np.where(leaf > 0, 0.01, -steepest), high=steepest, logarithmic=leaf > 0)
     return _Coding(1 / data.gaps[2] if field == "slope" else 1)
@@ -185,15 +185,13 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
     targets = jax.tree.map(lambda leaf: np.full(leaf.shape, SHARED), model)
     targets = targets._replace(baseline=types, branching=target(model.branching, ()))
     used = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model)
-    targets = targets._replace(kernel=model.kernel._map_pairs(target))
-    used = used._replace(kernel=model.kernel._map_pairs(partial(acts, active=np.asarray(model.branching) > 0)))
+    targets = targets._replace(kernel=model.kernel.map_pairs(target))
+    used = used._replace(kernel=model.kernel.map_pairs(partial(acts, active=np.asarray(model.branching) > 0)))
     if model.profile is not None:
         targets = targets._replace(
-            profile=targets.profile._replace(factors=model.profile._map_types(target).factors)
+            profile=targets.profile._replace(factors=model.profile.map_types(target).factors)
         )
-        used = used._replace(
-            profile=model.profile._map_types(partial(acts, active=np.asarray(model.baseline) > 0))
-        )
+        used = used._replace(profile=model.profile.map_types(partial(acts, active=np.asarray(model.baseline) > 0)))
         used = used._replace(profile=used.profile._replace(edges=np.zeros(model.profile.edges.shape, bool)))
     return targets, used
 
@@ -225,7 +223,7 @@ def _durations(model: Hawkes) -> np.ndarray:
     """Each factor's part in the profile's integral."""
     assert model.profile is not None
     widths = np.diff(model.profile.edges)
-    return np.convolve(widths, [0.5, 0.5]) if model.profile._lines else widths
+    return np.convolve(widths, [0.5, 0.5]) if model.profile.has_lines else widths
 
 
 def _flat(leaves: Sequence[Any]) -> np.ndarray:

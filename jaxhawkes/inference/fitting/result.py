@@ -53,7 +53,7 @@ class Fit:
         """
         data, values = self._data, np.full(len(self._data.times), np.nan)
         with jax.enable_x64(True):
-            model = self.model._replace(profile=self.model.profile and self.model.profile._shifted(data.begin))
+            model = self.model._replace(profile=self.model.profile and self.model.profile.shifted_to(data.begin))
             model = jax.device_put(model)
             for rows in np.split(np.arange(len(values)), np.flatnonzero(np.diff(data.paths)) + 1):
                 if data.times[rows[-1]] >= data.begin:
@@ -109,12 +109,12 @@ def labels_of(model: Hawkes) -> list[str]:
     tree = model._replace(
         baseline=indices(model.baseline, (), 1),
         branching=indices(model.branching, (), 2),
-        kernel=model.kernel._map_pairs(functools.partial(indices, n_axes=2)),
-        marks=model.marks and model.marks._map_types(functools.partial(indices, n_axes=1)),
+        kernel=model.kernel.map_pairs(functools.partial(indices, n_axes=2)),
+        marks=model.marks and model.marks.map_types(functools.partial(indices, n_axes=1)),
     )
     if (profile := model.profile) is not None:
         tree = tree._replace(
-            profile=profile._map_types(functools.partial(indices, n_axes=1))._replace(
+            profile=profile.map_types(functools.partial(indices, n_axes=1))._replace(
                 edges=indices(profile.edges, profile.edges.shape, 0)
             )
         )

@@ -17,14 +17,14 @@ class MarkTerms(Record):
     law: Marks
 
     def impact(self, types: Array, m: Array) -> Array:
-        return self.law._impacts(types, m)
+        return self.law.impacts_of(types, m)
 
     def log_impact(self, types: Array, m: Array) -> Array:
         impact = self.impact(types, m)
         return jnp.log(jnp.where(impact > 0, impact, 1))
 
     def log_density(self, types: Array, m: Array) -> Array:
-        return self.law._log_densities(types, m)
+        return self.law.log_densities_of(types, m)
 
 
 class _OfMagnitudes(MarkTerms):
@@ -36,7 +36,7 @@ class _OfMagnitudes(MarkTerms):
 
     def _line(self, line: tuple[Array, Array], types: Array, m: Array) -> Array:
         level, slope = (spread_lookup(x, types) for x in line)
-        return level + slope * jax.lax.stop_gradient(self.law)._of_events(types)._position(m)
+        return level + slope * jax.lax.stop_gradient(self.law).for_events(types).magnitude_of(m)
 
     def impact(self, types: Array, m: Array) -> Array:
         return jnp.exp(self.log_impact(types, m))
@@ -54,17 +54,17 @@ class _OfGammas(MarkTerms):
 
     def log_density(self, types: Array, m: Array) -> Array:
         shape, rate, log_area = (spread_lookup(x, types) for x in (self.law.shape, self.law.rate, self.log_area))
-        return Gamma(shape, rate)._log_shape(m) - log_area
+        return Gamma(shape, rate).log_shape_at(m) - log_area
 
 
 def terms_of(marks: Marks) -> MarkTerms:
     """A subclass of a built-in law may have changed any of its methods, and takes the general way."""
-    law = marks._with_type_axis()
+    law = marks.with_type_axis()
     if isinstance(law, GutenbergRichter | ParetoMarks) and type(law) in (GutenbergRichter, ParetoMarks):
-        size = law._magnitude()
+        size = law.as_magnitudes()
         return _OfMagnitudes(law, (-size.log_moment(1), size.alpha), (law.log_density(law.lower), -size.rate))
     if type(law) is GammaMarks:
-        return _OfGammas(law, Gamma(law.shape, law.rate)._log_area())
+        return _OfGammas(law, Gamma(law.shape, law.rate).find_log_area())
     if isinstance(law, EmpiricalMarks):
         law = law._replace(impacts=scored(law.impacts), weights=scored(law.weights))
     return MarkTerms(law)

@@ -52,7 +52,7 @@ class _Law(NamedTuple):
 
     log_baseline: Array
     births: list[tuple[Array, Kernel | None]]
-    """h̄_ij f_ij is a sum of terms, each the exponential of a table's entry plus a kernel's `_log_shape`."""
+    """h̄_ij f_ij is a sum of terms, each the exponential of a table's entry plus a kernel's `log_shape_at`."""
     children: Array
     marks: MarkTerms | None
     profile: Any
@@ -71,12 +71,12 @@ def _law_of(model: Hawkes, scored: Scored) -> _Law:
 
 def _terms(log_mass: Array, kernel: Kernel) -> list[tuple[Array, Kernel | None]]:
     """A mixture is taken apart, since a component's normaliser may be an integral, too costly for every birth."""
-    log_mass -= kernel._log_area()
-    if not isinstance(kernel, Mixture) or type(kernel)._log_shape is not Mixture._log_shape:
+    log_mass -= kernel.find_log_area()
+    if not isinstance(kernel, Mixture) or type(kernel).log_shape_at is not Mixture.log_shape_at:
         return [(log_mass, kernel)]
     weights = jnp.moveaxis(kernel.weights, -1, 0)
     masses = jnp.where(weights > 0, log_mass + _log(weights), -jnp.inf)
-    return [term for terms in map(_terms, masses, kernel._components()) for term in terms]
+    return [term for terms in map(_terms, masses, kernel.list_components()) for term in terms]
 
 
 def _log(x: Array) -> Array:
@@ -123,10 +123,10 @@ def _rows_of(factors: Factors, weights: Array) -> _Rows:
 def _log_density(law: _Law, scored: Scored, rows: _Rows) -> Array:
     root, children = spread_lookup(law.log_baseline, rows.types), spread_lookup(law.children, rows.types)
     births = jax.tree.map(partial(_in_lanes, rows.is_birth, *rows.pair), law.births)
-    terms = [x if kernel is None else x + kernel._log_shape(rows.delay) for x, kernel in births]
+    terms = [x if kernel is None else x + kernel.log_shape_at(rows.delay) for x, kernel in births]
     total = rows.weights[BIRTH] * (terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0))
     if law.profile is not None:
-        root += _log(law.profile._values(rows.types, rows.time))
+        root += _log(law.profile.factors_at(rows.types, rows.time))
     if law.marks is not None:
         assert rows.mark is not None and rows.parent is not None
         children *= law.marks.impact(rows.types, rows.mark)

@@ -29,7 +29,7 @@ _STANDARD_ERRORS, _LEAST_MEAN = 6, 0.01
 
 def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
     """A truth value for each leaf of the model."""
-    kernel, marks = model.kernel._scoreless(), model.marks and model.marks._scoreless()
+    kernel, marks = model.kernel.find_scoreless(), model.marks and model.marks.find_scoreless()
     if try_kernel:
         tried = partial(_of_own_kernel, model.branching)
         kernel = jax.tree.map(
@@ -38,25 +38,25 @@ def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
             kernel,
             is_leaf=_is_own,
         )
-    if try_marks and model.marks is not None and type(model.marks)._tables is Marks._tables:
+    if try_marks and model.marks is not None and type(model.marks).make_tables is Marks.make_tables:
         marks = _either(marks, _of_own_marks(model.marks))
-    profile = model.profile and model.profile._scoreless()
+    profile = model.profile and model.profile.find_scoreless()
     return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
 
 
 def require_densities(model: Hawkes, of_kernel: bool, of_marks: bool) -> None:
     for part in jax.tree.leaves(model.kernel, _is_own) if of_kernel else ():
         if _is_own(part) and type(part).density is Kernel.density:
-            part._missing("density(t)", "A gradient in the kernel", " Or hold it fixed, with stop_gradient.")
-    if of_marks and model.marks is not None and not model.marks._defines("log_density"):
-        model.marks._missing(
+            part.raise_missing("density(t)", "A gradient in the kernel", " Or hold it fixed, with stop_gradient.")
+    if of_marks and model.marks is not None and not model.marks.defines_method("log_density"):
+        model.marks.raise_missing(
             "log_density(m)", "A gradient in the marks", " Or hold them fixed, with stop_gradient."
         )
 
 
 def _is_own(node: Any) -> bool:
     """Whether it is a kernel that is scored by its `density`."""
-    return isinstance(node, Kernel) and type(node)._log_shape is Kernel._log_shape
+    return isinstance(node, Kernel) and type(node).log_shape_at is Kernel.log_shape_at
 
 
 def _either(first: Any, second: Any) -> Any:
@@ -80,7 +80,7 @@ def _of_own_kernel(branching: Array, kernel: Kernel) -> Kernel:
 
 def _of_own_marks(law: Marks) -> Marks:
     keys = _keys(law)
-    lanes = jax.tree.map(lambda x: x[jnp.arange(len(keys)) % len(x)], law._with_type_axis())
+    lanes = jax.tree.map(lambda x: x[jnp.arange(len(keys)) % len(x)], law.with_type_axis())
     marks = in_lanes(lanes, "sample", keys)
 
     def log_density(law: Marks) -> Array:

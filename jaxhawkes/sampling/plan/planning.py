@@ -135,8 +135,8 @@ def make_request(model: Hawkes, horizon: Array, start: Start, max_events: Any, m
     model = to_working_precision(model)
     if not is_concrete(model, horizon, start):
         model, horizon, start = jax.tree.map(_as_constant, (model, horizon, start))
-    start._check(model)
-    start, model = start._prepared(model)
+    start.check_against(model)
+    start, model = start.prepared_for(model)
     zero: Any = np.zeros((), horizon.dtype)
     return Request(model, horizon, start, zero, horizon, *limits)
 
@@ -145,7 +145,7 @@ def plan_if_known(request: Request, edges: Any = None) -> Plan | Request:
     """Raise for any fault that is known now. Traced values are planned later, and fail through a `code`."""
     if is_concrete(request):
         return _countable(_checked(request, 1, shared=False).admit(1, edges))
-    request.start._diagnose(request.model)
+    request.start.diagnose(request.model)
     if is_concrete(request.horizon):
         known = is_concrete(request.model) and request.horizon.dtype == np.float32
         unresolved = evaluate_now(_unresolved, request.model, request.horizon) if known else 0
@@ -173,7 +173,7 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
     given, kind, limits = request, type(request.start), (float(request.max_events), float(request.max_work))
     d = size_class(request.model.n_types) if shared else request.model.n_types
     if shared:
-        start = jax.tree.map(np.asarray, request.start._padded(d))
+        start = jax.tree.map(np.asarray, request.start.padded_to(d))
         request = request._replace(model=padded_to(request.model, d), start=start)
     is_small = max(d * d, d * max(map(np.size, jax.tree.leaves(request.start)), default=0)) <= _MOST_UNOPTIMISED
     planner = partial(
@@ -190,7 +190,7 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
         if not loose:
             break
     if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
-        given.start._diagnose(given.model)
+        given.start.diagnose(given.model)
     elif code != Code.OK:
         check_limits(events * n_paths, work * n_paths, *limits, _is_transient(kind))
     if code != Code.OK:
@@ -200,10 +200,10 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
 
 @lenient
 def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[Plan, Array, Array]:
-    plan, outlook = plan_of(request, tight, shared, n_paths)
-    codes = jnp.stack([plan.code, plan.window.immigration.cells, jnp.asarray(outlook.loose, jnp.int32)])
+    plan, start_plan = plan_of(request, tight, shared, n_paths)
+    codes = jnp.stack([plan.code, plan.window.immigration.cells, jnp.asarray(start_plan.loose, jnp.int32)])
     unresolved = share_of_unresolved_delays(request.model, request.horizon)
-    return plan, codes, jnp.stack([outlook.events, outlook.work, unresolved])
+    return plan, codes, jnp.stack([start_plan.events, start_plan.work, unresolved])
 
 
 _plan_small = kept(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)

@@ -19,7 +19,7 @@ from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_and_totals
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.starts import Start
-from jaxhawkes.starts.base import Outlook, Terms, greatest_baseline
+from jaxhawkes.starts.base import PlanOptions, StartPlan, greatest_baseline
 
 MOST_ENTRIES = 2**30
 """Events are indexed in 32 bits."""
@@ -51,23 +51,25 @@ class Plan(NamedTuple):
 
 
 @lenient
-def plan_of(request: Request, tight: bool, shared: bool, n_paths: Any = 1) -> tuple[Plan, Outlook]:
-    """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `Terms`."""
+def plan_of(request: Request, tight: bool, shared: bool, n_paths: Any = 1) -> tuple[Plan, StartPlan]:
+    """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
-    outlook = start._plan(model, horizon, Terms(tight, jnp.minimum(max_events, max_work) / n_paths, shared))
-    window = _window(request, outlook, shared)
-    events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (outlook.events, outlook.work))
+    start_plan = start.plan(
+        model, horizon, PlanOptions(tight, jnp.minimum(max_events, max_work) / n_paths, shared)
+    )
+    window = _window(request, start_plan, shared)
+    events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (start_plan.events, start_plan.work))
     code = first_failure(
         unless(is_valid(model), Code.INVALID_MODEL),
         unless((horizon >= 0) & (horizon < np.inf), Code.INVALID_WINDOW),
-        outlook.code,
+        start_plan.code,
         unless(events <= max_events, Code.MAX_EVENTS),
         unless(work <= max_work, Code.MAX_WORK),
-        unless((window.immigration.cells < MOST_CELLS) & (outlook.proposals < _MOST_PROPOSALS), Code.TOO_LONG),
+        unless((window.immigration.cells < MOST_CELLS) & (start_plan.proposals < _MOST_PROPOSALS), Code.TOO_LONG),
     )
     budget = jnp.asarray(max_events + max_work, horizon.dtype)
-    plan = Plan(window, outlook.proposals, outlook.tables, np.int32(0), budget)  # type: ignore[arg-type]
-    return failing(plan, code), outlook._replace(events=events, work=work)
+    plan = Plan(window, start_plan.proposals, start_plan.tables, np.int32(0), budget)  # type: ignore[arg-type]
+    return failing(plan, code), start_plan._replace(events=events, work=work)
 
 
 def failing(plan: Plan, code: Array) -> Plan:
@@ -78,11 +80,11 @@ def failing(plan: Plan, code: Array) -> Plan:
     return plan._replace(window=window, proposals=jnp.where(code == 0, plan.proposals, 0), code=code)
 
 
-def _window(request: Request, outlook: Outlook, shared: bool) -> Window:
+def _window(request: Request, start_plan: StartPlan, shared: bool) -> Window:
     model, horizon = request.model, request.horizon
-    kernel, children, parents, tilted = pair_kernel(model), model.branching, outlook.parents, None
-    if outlook.tilted is not None:
-        branching, tilted = outlook.tilted
+    kernel, children, parents, tilted = pair_kernel(model), model.branching, start_plan.parents, None
+    if start_plan.tilted is not None:
+        branching, tilted = start_plan.tilted
         children = jnp.concatenate([children, branching.reshape(-1, model.n_types)])
     elif shared and parents is None:
         parents = jnp.zeros_like(children)
@@ -93,16 +95,16 @@ def _window(request: Request, outlook: Outlook, shared: bool) -> Window:
         with_parent = born / jnp.where(born > 0, born + greatest_baseline(model), 1)
     profile, immigrants = None, totals[-1] * horizon
     if model.profile is not None:
-        profile = model.profile._tables(model.baseline)
+        profile = model.profile.make_tables(model.baseline)
         immigrants = jax.tree.map(lambda x: x[None], profile).mass_at(None, horizon[None])[0]
     return Window(
         shares=shares,
         children=totals[: len(children)],
         with_parent=with_parent,
         kernel=kernel,
-        envelope=kernel._envelope() if tilted is None else None,
+        envelope=kernel.make_envelope() if tilted is None else None,
         tilted=tilted,
-        marks=None if model.marks is None else model.marks._tables(),
+        marks=None if model.marks is None else model.marks.make_tables(),
         profile=profile,
         immigration=Immigration.of(immigrants, horizon if profile is None else immigrants),
         opens=request.opens,
@@ -116,8 +118,8 @@ def plans_of(settings: Plan | Request) -> Plan:
         return settings
 
     def countable(request: Request) -> Plan:
-        plan, outlook = plan_of(request, tight=True, shared=False)
-        return failing(plan, unless(outlook.events <= MOST_ENTRIES, Code.TOO_LONG))
+        plan, start_plan = plan_of(request, tight=True, shared=False)
+        return failing(plan, unless(start_plan.events <= MOST_ENTRIES, Code.TOO_LONG))
 
     # Planning is plain array code, which gains nothing from the forms for a CPU.
     with tracing_for(Target.ACCELERATOR):

@@ -54,7 +54,7 @@ class Done(NamedTuple):
     """No later job adds an event before this time to these paths; `inf` if they are complete."""
 
 
-class Run(NamedTuple):
+class Simulation(NamedTuple):
     key: Array
     checked: Checked
     genealogy: bool
@@ -100,7 +100,7 @@ def look_ahead(key: Array, start: Start, genealogy: bool, plan: Plan) -> None:
 
 
 class _Worker(NamedTuple):
-    run: Run
+    run: Simulation
     plan: Plan
     variant: Variant
     device: Any = None

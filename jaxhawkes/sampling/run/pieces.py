@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.sampling.run.jobs import Done, Run
+from jaxhawkes.sampling.run.jobs import Done, Simulation
 from jaxhawkes.sampling.run.sorting import Columns
 
 _DRAWS_WORTH_A_BAR = 1e7
@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     marks: np.ndarray | None = None
 
 
-def pieces_of(run: Run, first_path: int, n_paths: int, progress: bool | None) -> Iterator[Piece]:
+def pieces_of(run: Simulation, first_path: int, n_paths: int, progress: bool | None) -> Iterator[Piece]:
     results = run.results(first_path, n_paths)
     draws = n_paths * (1 + run.checked.events + run.checked.work)
     if progress or (progress is None and draws > _DRAWS_WORTH_A_BAR and _is_watched()):

@@ -18,7 +18,7 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
 from jaxhawkes.core.pytrees import evaluate_now, lenient
-from jaxhawkes.engine.batch import Batch, Paths, Space, space_for
+from jaxhawkes.engine.batch import Batch, Paths, Workspace, space_for
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger, type_bits
@@ -51,7 +51,7 @@ class Variant(NamedTuple):
 
 
 class Output(NamedTuple):
-    space: Space
+    space: Workspace
     """The last entry of its ledger is the run's fault."""
     span: Array
     """Where the job's cells begin and end."""
@@ -76,10 +76,10 @@ def variant_for(
 
 @functools.lru_cache(2)
 def _blanks(n_types: int, *_: Any) -> tuple[Any, ...]:
-    return evaluate_now(jax.device_put, tuple(start._blank(n_types) for start in _SHARING))
+    return evaluate_now(jax.device_put, tuple(start.blank_tables(n_types) for start in _SHARING))
 
 
-_spare: list[tuple[Any, Space]] = []
+_spare: list[tuple[Any, Workspace]] = []
 _lock = threading.Lock()
 
 
@@ -116,29 +116,29 @@ def _for_all_starts(plan: Plan, kind: type[Start], variant: Variant, place: tupl
     return plan._replace(tables=(*blanks[:which], plan.tables, *blanks[which + 1 :]), code=None)  # type: ignore[arg-type]
 
 
-def _take_spare(purpose: Any) -> Space | None:
+def _take_spare(purpose: Any) -> Workspace | None:
     with _lock:
         return next((_spare.pop(k)[1] for k, (other, _) in enumerate(_spare) if other == purpose), None)
 
 
-def _shapes_of_space(variant: Variant, window: Window) -> Space:
+def _shapes_of_space(variant: Variant, window: Window) -> Workspace:
     with tracing_for(variant.target):
         return space_for(variant.shape, window, variant.logger(window), own_settings=False)
 
 
-def _new_space(variant: Variant, window: Window, device: Any) -> Space:
+def _new_space(variant: Variant, window: Window, device: Any) -> Workspace:
     shapes = _shapes_of_space(variant, window)
     numpy: Any = jnp if variant.target is Target.ACCELERATOR else np
     return jax.device_put(jax.tree.map(lambda x: numpy.zeros(x.shape, x.dtype), shapes), device)
 
 
 @kept(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)
-def _draw(space: Space, plan: Plan, numbers: Array, variant: Variant) -> Output:
+def _draw(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
     return trace_for(variant.target, lambda: _draw_job(space, plan, numbers, variant))
 
 
 @lenient
-def _draw_job(space: Space, plan: Plan, numbers: Array, variant: Variant) -> Output:
+def _draw_job(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
     count, first_cell, end_cell, folded, which = numbers[1:6].astype(jnp.int32)
     paths = Paths(numbers[6:].reshape(-1, 2), count, first_cell, end_cell, numbers[0], folded != 0)
     shape, logger = variant.shape, variant.logger(plan.window)

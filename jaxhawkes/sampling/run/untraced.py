@@ -15,7 +15,7 @@ from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.sampling.plan.planning import Checked, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path
-from jaxhawkes.sampling.run.jobs import Run
+from jaxhawkes.sampling.run.jobs import Simulation
 from jaxhawkes.sampling.run.pieces import pieces_of
 from jaxhawkes.sampling.run.sorting import Columns
 
@@ -31,7 +31,7 @@ def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) ->
     try:
         if checked.events > MOST_ENTRIES:
             raise failure(Code.TOO_LONG)
-        for piece in pieces_of(Run(key, checked, genealogy, folded=False), 0, 1, progress=False):
+        for piece in pieces_of(Simulation(key, checked, genealogy, folded=False), 0, 1, progress=False):
             size, work = size + len(piece.times), work + int(piece.work[0])
             if capacity is None or size <= capacity:
                 parts.append(piece)
@@ -67,7 +67,7 @@ def _unpack_path(floats: Array, integers: Array, genealogy: bool) -> Path | Mark
 def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Counts:
     code, work, values = Code.OK, 0, np.zeros((len(edges) - 1, n_types), np.int32)
     try:
-        for done in Run(key, checked, genealogy=False, folded=False).results(0, 1):
+        for done in Simulation(key, checked, genealogy=False, folded=False).results(0, 1):
             work += int(done.work[0])
             for cells in _cells(done.events, edges, n_types):
                 values.ravel()[cells.min() : cells.max() + 1] += np.bincount(cells - cells.min()).astype(np.int32)

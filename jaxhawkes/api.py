@@ -5,7 +5,16 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
-from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
+from jaxhawkes.kernels import (
+    Exponential,
+    ExponentialMixture,
+    Gamma,
+    Histogram,
+    Inhibition,
+    Kernel,
+    Mixture,
+    PowerLaw,
+)
 from jaxhawkes.likelihood import compensator, intensity, log_likelihood, residuals
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
@@ -36,6 +45,7 @@ __all__ = [
     "HawkesError",
     "Histogram",
     "History",
+    "Inhibition",
     "Kernel",
     "MarkedPath",
     "Marks",

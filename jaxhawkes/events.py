@@ -1,12 +1,15 @@
 """Any number of paths, held flat in NumPy arrays."""
 
 import dataclasses
+import math
 import operator
+import os
 from collections.abc import Iterator
 from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
+from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
 from jaxhawkes.errors import HawkesError, shown
 
 
@@ -19,6 +22,8 @@ class PathEvents:
     parents: np.ndarray | None
     work: int
     marks: np.ndarray | None = None
+    places: np.ndarray | None = None
+    extra: Columns | None = None
 
     @property
     def size(self) -> int:
@@ -26,15 +31,45 @@ class PathEvents:
         return len(self.times)
 
 
+_NAMED = ("times", "types", "parents", "marks", "places")
+"""The columns that are fields. Any other is in `extra`."""
+
+
+def _as_fields(columns: Columns) -> dict[str, Any]:
+    extra = {name: column for name, column in columns.items() if name not in _NAMED}
+    return {name: columns.get(name) for name in _NAMED} | {"extra": extra or None}
+
+
+class _Ends:
+    """Ends that all paths share are not stored, so they follow the `horizon` and the paths of a changed copy."""
+
+    @overload
+    def __get__(self, events: None, owner: type) -> None: ...
+    @overload
+    def __get__(self, events: "Events", owner: type) -> np.ndarray: ...
+    def __get__(self, events: "Events | None", owner: type) -> np.ndarray | None:
+        if events is None:
+            return None
+        ends = vars(events).get("ends")
+        return np.broadcast_to(np.float64(events.horizon), len(events)) if ends is None else ends
+
+    def __set__(self, events: "Events", ends: np.ndarray | None) -> None:
+        differ = ends is not None and np.size(ends) and np.ptp(ends) != 0
+        vars(events)["ends"] = np.asarray(ends, np.float64) if differ else None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Events:
-    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending; `types`, `parents` and `marks` run alongside.
+    """Path i is `times[offsets[i]:offsets[i + 1]]`, ascending; the other columns run alongside.
 
     Types and paths count from 0. A parent is an index within the event's own path, -1 for an immigrant, or -2
-    for a parent before time 0. `work[i]` is what the start of path i cost.
+    for a parent before time 0. `work[i]` is what the start of path i cost. Path i was observed on `[0, ends[i]]`,
+    and `horizon` is the greatest of the `ends`. With a `resolution` r, an event at t happened in `[t, t + r)`.
+    `places` has the shape `(n, 2)`; with a `centre`, a longitude and latitude, they are km east and north of it.
 
     Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. For dates,
-    `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers.
+    `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers. If the paths
+    start at different times, `origin` is an array with one for each.
 
     >>> events = Events(
     ...     times=np.array([0.1, 0.7, 0.4]), types=np.array([1, 0, 1]), offsets=np.array([0, 2, 2, 3]),
@@ -57,8 +92,29 @@ class Events:
     parents: np.ndarray | None = None
     names: tuple[str, ...] | None = None
     marks: np.ndarray | None = None
-    origin: float | np.datetime64 | None = None
+    origin: float | np.datetime64 | np.ndarray | None = None
     unit: float | str | None = None
+    ends: _Ends = _Ends()
+    resolution: float | None = None
+    places: np.ndarray | None = None
+    centre: tuple[float, float] | None = None
+    extra: Columns | None = None
+
+    @classmethod
+    def from_columns(cls, columns: Columns, **fields: Any) -> Self:
+        """The events with these `columns`, and the other fields as they are given."""
+        return cls(**_as_fields(columns), **fields)
+
+    @property
+    def columns(self) -> Columns:
+        """Every array that has a row for each event, by its name."""
+        named = {name: getattr(self, name) for name in _NAMED}
+        return {name: column for name, column in named.items() if column is not None} | (self.extra or {})
+
+    @property
+    def paths(self) -> np.ndarray:
+        """The number of each event's path."""
+        return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
     def __len__(self) -> int:
         """The number of paths."""
@@ -82,9 +138,10 @@ class Events:
     def __repr__(self) -> str:
         sizes = {"path": len(self), "event": len(self.times), "type": self.n_types}
         listed = ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in sizes.items())
-        marked = "" if self.marks is None else ", with marks"
+        marked = f", with {' and '.join(names)}" if (names := carried(self.columns)) else ""
         unit = "" if self.unit in (None, 1) else f", unit {self.unit}"
         origin = "" if self.origin is None or str(self.origin) == "0.0" else f", origin {self.origin}"
+        origin = ", an origin for each path" if isinstance(self.origin, np.ndarray) else origin
         return f"Events({listed}{marked}, horizon {self.horizon:g}{unit}{origin})"
 
     def counts(self) -> np.ndarray:
@@ -104,34 +161,41 @@ class Events:
 
         There is one row for each event, so an empty path has none.
         """
-        paths = np.repeat(np.arange(len(self)), np.diff(self.offsets))
-        columns = {
-            "path": paths,
-            "time": self.times,
-            "type": self.types,
-            "mark": self.marks,
-            "parent": self.parents,
-        }
-        return {name: column for name, column in columns.items() if column is not None}
+        table, columns = {"path": self.paths, "time": self.times, "type": self.types}, self.columns
+        for name, column in carried(columns).items():
+            table |= flat_columns(name, column)
+        return table if self.parents is None else table | {"parent": self.parents}
 
-    def save(self, path: FilePath) -> None:
+    def where(self, keep: np.ndarray) -> Self:
+        """The events that a mask picks, in the same paths and windows. A parent that is left out becomes -2."""
+        keep = np.asarray(keep)
+        if keep.dtype != bool or keep.shape != self.times.shape:
+            raise HawkesError(
+                f"The mask is {shown(keep)}; it needs a boolean for each of {len(self.times):,} events."
+            )
+        before, columns = np.concatenate([[0], np.cumsum(keep)]), rows_of(self.columns, keep)
+        if (parents := columns.get("parents")) is not None:
+            first = self.offsets[self.paths[keep]]
+            row = first + np.maximum(parents, 0)
+            moved = np.where(keep[row], before[row] - before[first], BEFORE_WINDOW)
+            columns["parents"] = np.where(parents < 0, parents, moved).astype(parents.dtype)
+        return dataclasses.replace(self, offsets=before[self.offsets], **_as_fields(columns))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
         from jaxhawkes.io import npz
         from jaxhawkes.io.atomic import atomic_write
 
-        arrays = npz.header(self.n_types, self.horizon, self.names, self.marks is not None, self.origin, self.unit)
-        arrays |= {"times": self.times, "types": self.types, "offsets": self.offsets, "work": self.work}
-        optional = {"parents": self.parents, "marks": self.marks}
-        arrays |= {name: array for name, array in optional.items() if array is not None}
         with atomic_write(path) as file:
-            np.savez(file, **arrays)
+            np.savez(file, **npz.arrays_of(self))
 
     @classmethod
-    def load(cls, path: FilePath) -> Self:
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read an NPZ file from `save` or from the command line. Nothing is unpickled."""
         from jaxhawkes.io import npz
 
-        return cls(**npz.read(path))
+        columns, fields = npz.read(path)
+        return cls.from_columns(columns, **fields)
 
     def _path(self, index: SupportsIndex) -> PathEvents:
         try:
@@ -141,8 +205,7 @@ class Events:
         except IndexError:
             raise IndexError(f"There is no path {index} among {len(self)}; paths count from 0.") from None
         rows = slice(self.offsets[i], self.offsets[i + 1])
-        parents, marks = _rows(self.parents, rows), _rows(self.marks, rows)
-        return PathEvents(self.times[rows], self.types[rows], parents, int(self.work[i]), marks)
+        return PathEvents(work=int(self.work[i]), **_as_fields(rows_of(self.columns, rows)))
 
     def _indices(self, index: Any) -> np.ndarray:
         """The numbers of the paths that a mask or an array of indices picks."""
@@ -172,19 +235,29 @@ class Events:
             rows = slice(starts[0], ends[-1])  # Neighbouring paths need no copy.
         else:
             rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
+        lengths = vars(self).get("ends")
         return dataclasses.replace(
             self,
-            times=self.times[rows],
-            types=self.types[rows],
             offsets=offsets,
             work=self.work[paths],
-            parents=_rows(self.parents, rows),
-            marks=_rows(self.marks, rows),
+            ends=None if lengths is None else lengths[paths],
+            horizon=self.horizon if lengths is None or not len(starts) else float(lengths[paths].max()),
+            origin=_shared(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,
+            **_as_fields(rows_of(self.columns, rows)),
         )
 
 
-def _rows(column: np.ndarray | None, rows: slice | np.ndarray) -> np.ndarray | None:
-    return None if column is None else column[rows]
+def flat_columns(name: str, column: np.ndarray) -> Columns:
+    """A carried column as those of a table: `marks` gives `mark`, and `places` gives `x` and `y`."""
+    if column.ndim == 1:
+        return {name.removesuffix("s"): column}
+    entries = column.reshape(len(column), math.prod(column.shape[1:])).T
+    labels = "xy" if name == "places" else [f"{name.removesuffix('s')}_{k}" for k in range(len(entries))]
+    return dict(zip(labels, entries, strict=True))
+
+
+def _shared(origins: np.ndarray) -> float | np.datetime64 | np.ndarray:
+    return origins[0] if len(origins) and (origins == origins[0]).all() else origins
 
 
 def _bad_index(index: Any) -> str:

@@ -1,8 +1,11 @@
 """The Hawkes model and the checks on its parameters."""
 
+import contextlib
 import dataclasses
+import datetime
 import math
 import numbers
+import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, Self
@@ -16,7 +19,7 @@ from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.parameters import Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.kernels import Exponential, Kernel
+from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
 from jaxhawkes.profiles import Periodic, Piecewise, Profile
@@ -30,7 +33,8 @@ class Hawkes(Record):
     type-i event, and `kernel` is the density of their delays. `marks` gives each event a mark with the impact
     κ(m), of mean 1, and `profile` is a factor on the baseline; without them both factors are 1. `names` label
     the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
-    such as "day" or a number. A model is a pytree whose leaves are its parameters.
+    such as "day" or a number. `origin` is the date, or the time on a file's clock, at which the profile's time
+    is 0. `inhibition` takes away from the intensity. A model is a pytree whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
@@ -43,6 +47,8 @@ class Hawkes(Record):
     marks: Marks | None = None
     profile: Profile | None = None
     unit: str | float | None = dataclasses.field(default=None, metadata=STATIC)
+    inhibition: Inhibition | None = None
+    origin: np.datetime64 | float | None = dataclasses.field(default=None, metadata=STATIC)
 
     def __init__(
         self,
@@ -54,6 +60,8 @@ class Hawkes(Record):
         marks: Marks | None = None,
         profile: Profile | None = None,
         unit: str | float | None = None,
+        inhibition: Inhibition | None = None,
+        origin: np.datetime64 | datetime.date | str | float | None = None,
     ) -> None:
         order = TypeOrder(_listed_names(names))
         baseline, branching = _arranged(order, baseline=baseline, branching=branching)
@@ -63,9 +71,11 @@ class Hawkes(Record):
             if baseline.ndim == 0:
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
         self._set(baseline=baseline, branching=branching)
-        for name, part in (("kernel", kernel), ("marks", marks), ("profile", profile)):
-            self._set(**{name: part.arranged_by(name, order) if isinstance(part, Parametric) else part})
-        self._set(names=order.names, unit=_checked_unit(unit))
+        for name, part in (("kernel", kernel), ("marks", marks), ("profile", profile), ("inhibition", inhibition)):
+            self._set(
+                **{name: part.arranged_by(name, order) if isinstance(part, Parametric | Inhibition) else part}
+            )
+        self._set(names=order.names, unit=_checked_unit(unit), origin=_checked_origin(origin))
         check_model(self)
         if self.names is not None and len(self.names) != self.n_types:
             raise HawkesError(
@@ -152,6 +162,10 @@ def check_model(model: Hawkes) -> None:
             enforce(_not_negative(name, np.asarray(value)))
     if is_concrete(model.branching):
         model.kernel.enforce_rules(where=np.asarray(model.branching) > 0)
+    if model.inhibition is not None and is_concrete(model.inhibition.weights):
+        weights = np.asarray(model.inhibition.weights)
+        enforce(not_negative("inhibition.weights", weights, " A weight is what is taken away."))
+        (model.inhibition.kernel or model.kernel).enforce_rules(where=weights > 0)
     if model.profile is not None:
         model.profile.enforce_rules()
     if model.marks is not None:
@@ -159,6 +173,16 @@ def check_model(model: Hawkes) -> None:
         check_scaling(model.marks)
     if is_concrete(model) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(model)):
         _SOUND.add(model)
+
+
+def check_linear(model: Hawkes, purpose: str) -> None:
+    """`check_model`, for what holds only without inhibition."""
+    check_model(model)
+    if model.inhibition is not None:
+        raise HawkesError(
+            f"{purpose} holds only for a linear model, and this one has inhibition. Estimate it from the paths of "
+            "simulate, or use dataclasses.replace(model, inhibition=None) for the model that dominates this one."
+        )
 
 
 @lenient
@@ -169,6 +193,9 @@ def is_valid(model: Hawkes) -> Array:
         & _not_negative("branching", model.branching).holds.all()
         & (model.kernel.obeys_rules() | (model.branching == 0)).all()
     )
+    if (inhibition := model.inhibition) is not None:
+        valid &= not_negative("weights", inhibition.weights).holds.all()
+        valid &= ((inhibition.kernel or model.kernel).obeys_rules() | (inhibition.weights == 0)).all()
     for part in (model.marks, model.profile):
         if part is not None:
             valid &= part.obeys_rules().all()
@@ -214,11 +241,16 @@ def padded_to(model: Hawkes, n_types: int) -> Hawkes:
         profile=profile,
         names=None,
         unit=None,
+        origin=None,
     )
 
 
 def _not_negative(name: str, value: Any) -> Rule:
-    return not_negative(name, value, "" if name == "baseline" else " Inhibition is not supported.")
+    return not_negative(
+        name,
+        value,
+        "" if name == "baseline" else " For inhibition, give Hawkes(..., inhibition=Inhibition(weights)).",
+    )
 
 
 def _check_shapes(model: Hawkes) -> None:
@@ -240,10 +272,23 @@ def _check_shapes(model: Hawkes) -> None:
         raise HawkesError(
             f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors)."
         )
+    if model.inhibition is not None:
+        _check_inhibition(model.inhibition, branching)
     _check_axes("kernel", model.kernel, model.kernel.map_pairs, branching)
     for name, part in (("marks", model.marks), ("profile", model.profile)):
         if part is not None:
             _check_axes(name, part, part.map_types, baseline)
+
+
+def _check_inhibition(inhibition: object, pairs: tuple[int, ...]) -> None:
+    if not isinstance(inhibition, Inhibition):
+        raise HawkesError(f"inhibition is {shown(inhibition)}; it must be Inhibition(weights, kernel=None).")
+    if inhibition.weights.shape != pairs:
+        raise HawkesError(
+            f"inhibition.weights has shape {inhibition.weights.shape}; it must have that of branching, {pairs}."
+        )
+    if inhibition.kernel is not None:
+        _check_axes("inhibition.kernel", inhibition.kernel, inhibition.kernel.map_pairs, pairs)
 
 
 def _check_axes(name: str, part: Record, map_parameters: Callable[..., Any], full: tuple[int, ...]) -> None:
@@ -267,6 +312,21 @@ def _checked_unit(unit: Any) -> str | float | None:
     if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and 0.0 < unit < 1e308:  # type: ignore[operator]
         return float(unit)
     raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
+
+
+def _checked_origin(origin: object) -> np.datetime64 | float | None:
+    if origin is None:
+        return None
+    if isinstance(origin, numbers.Real) and not isinstance(origin, bool) and math.isfinite(origin):
+        return float(origin)
+    if isinstance(origin, str | datetime.date | np.datetime64):
+        # NumPy warns of a zone, and then drops it.
+        with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
+            if not np.isnat(date := np.datetime64(origin)):
+                return date
+    raise HawkesError(
+        f'origin is {shown(origin)}; it must be a date without a zone, such as "2024-03-04", a number or None.'
+    )
 
 
 def _arranged(order: TypeOrder, **values: Any) -> list[Array]:

@@ -139,7 +139,7 @@ def test_the_lowest_version_that_holds_the_content_is_written(tmp_path, field, v
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3, "times": np.array([None])}, "format version 3.*Upgrade"),
+        ({"version": 4, "times": np.array([None])}, "format version 4.*Upgrade"),
         ({"version": 0}, "version is 0"),
         ({"times": None}, "no array 'times'"),
         ({"names": np.array(["a", "b", None])}, "allow_pickle"),

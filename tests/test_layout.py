@@ -1,7 +1,6 @@
-"""Imports point down the list of layers, and the package needs only what it says that it needs."""
+"""The package needs only what it says that it needs. `lint-imports` checks its layers."""
 
 import ast
-import graphlib
 import re
 import subprocess
 import sys
@@ -11,22 +10,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"__init__", "__main__", "api"},
-    {"cli", "plot"},
-    {"fitting"},
-    {"io"},
-    {"sampling"},
-    {"starts"},
-    {"tilting", "diagnostics", "moments"},
-    {"engine"},
-    {"model", "events"},
-    {"formats"},
-    {"kernels", "marks", "profiles"},
-    {"backend"},
-    {"core", "errors"},
-]
-DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 FILES = sorted((ROOT / "jaxhawkes").rglob("*.py"))
 
 
@@ -47,41 +30,9 @@ def part_of(file):
     return file.relative_to(ROOT / "jaxhawkes").with_suffix("").parts[0]
 
 
-def part_named(name):
-    """A public name, or the package itself, comes from the top."""
-    part = [*name.split("."), ""][1]
-    return part if part in DEPTH else "__init__"
-
-
 @pytest.fixture(scope="module")
 def imports():
     return [(file, name) for file in FILES for name in imports_of(ast.parse(file.read_text("utf-8")))]
-
-
-@pytest.fixture(scope="module")
-def inner_imports(imports):
-    return [(file, name) for file, name in imports if name.partition(".")[0] == "jaxhawkes"]
-
-
-def test_every_part_has_a_layer():
-    assert {part_of(file) for file in FILES} == set(DEPTH)
-
-
-def test_imports_point_down(inner_imports):
-    upward = [
-        f"{file.relative_to(ROOT)} imports {name}"
-        for file, name in inner_imports
-        if DEPTH[part_named(name)] < DEPTH[part_of(file)]
-    ]
-    assert inner_imports and not upward, "\n".join(upward)
-
-
-def test_the_parts_of_a_layer_form_no_cycle(inner_imports):
-    order = graphlib.TopologicalSorter()
-    for file, name in inner_imports:
-        if part_named(name) != part_of(file):
-            order.add(part_of(file), part_named(name))
-    assert next(order.static_order()) in LAYERS[-1]
 
 
 def test_only_the_backend_uses_what_jax_does_not_promise(imports):

@@ -108,7 +108,7 @@ def test_a_negative_nan_or_infinite_parameter_is_named(bad):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Hawkes(1.0, -0.5, KERNEL), "Inhibition is not supported"),
+        (lambda: Hawkes(1.0, -0.5, KERNEL), "For inhibition, give"),
         (lambda: Hawkes(1.0, 0.5, Exponential(0.0)), "decay is 0; it must be positive"),
         (lambda: Hawkes([1, 1, 1], BRANCHING, KERNEL), "baseline has shape (3,) and branching has shape (2, 2)"),
         (lambda: Hawkes(BASELINE, 0.5, KERNEL), "baseline has shape (2,) and branching has shape"),

@@ -9,6 +9,7 @@ from typing import IO, TYPE_CHECKING, BinaryIO, ClassVar, Protocol
 
 import numpy as np
 
+from jaxhawkes.events import Events
 from jaxhawkes.io import csv_rows, npz
 
 if TYPE_CHECKING:
@@ -51,7 +52,19 @@ def npz_writer(
         columns = _Columns({name: cleanup.enter_context(tempfile.TemporaryFile(dir=scratch)) for name in kept})
         yield columns
         with zipfile.ZipFile(file, "w") as archive:
-            for name, array in npz.header(n_types, horizon, names, marked, unit=unit).items():
+            none = np.zeros(0)
+            blank = Events(
+                times=none,
+                types=none,
+                marks=none if marked else None,
+                offsets=np.zeros(1),
+                work=none,
+                n_types=n_types,
+                horizon=horizon,
+                names=None if names is None else tuple(names),
+                unit=unit,
+            )
+            for name, array in npz.header(blank).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             columns.move_to(archive)

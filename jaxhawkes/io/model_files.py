@@ -9,7 +9,7 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.io import documents
 from jaxhawkes.io.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes, check_linear
 
 _BUILT_IN = resources.files("jaxhawkes.io") / "models"
 _SYNTAXES: dict[str, documents.Syntax] = {".json": "JSON", ".toml": "TOML"}
@@ -38,7 +38,7 @@ def save_model(model: Hawkes, path: FilePath) -> None:
     ...     load_model(f"{folder}/model.toml").names
     ('up', 'down')
     """
-    check_model(model)
+    check_linear(model, "A model file")
     file = as_path(path)
     try:
         if file.suffix.lower() not in _SYNTAXES:

@@ -1,57 +1,70 @@
 """The NPZ format of events: its version, its arrays and the checks on them."""
 
 import zipfile
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxhawkes.core.columns import Columns
 from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.events import Events
 from jaxhawkes.io.atomic import FilePath, as_path
 
-VERSION = 2
+VERSION = 3
 
-# The allowed dtype kinds and the number of axes of each array.
+# The allowed dtype kinds and numbers of axes of each array. Any other array is a carried column.
 _LAYOUT = {
-    "version": ("iu", 0),
-    "n_types": ("iu", 0),
-    "horizon": ("fiu", 0),
-    "names": ("U", 1),
-    "times": ("f", 1),
-    "types": ("iu", 1),
-    "parents": ("iu", 1),
-    "offsets": ("iu", 1),
-    "work": ("iu", 1),
-    "marks": ("f", 1),
-    "origin": ("fM", 0),
-    "unit": ("fU", 0),
+    "version": ("iu", (0,)),
+    "n_types": ("iu", (0,)),
+    "horizon": ("fiu", (0,)),
+    "times": ("f", (1,)),
+    "types": ("iu", (1,)),
+    "offsets": ("iu", (1,)),
+    "work": ("iu", (1,)),
+    "names": ("U", (1,)),
+    "parents": ("iu", (1,)),
+    "marks": ("f", (1,)),
+    "origin": ("fM", (0, 1)),
+    "unit": ("fU", (0,)),
+    "ends": ("f", (1,)),
+    "resolution": ("f", (0,)),
+    "places": ("f", (2,)),
+    "centre": ("f", (1,)),
+    "carried": ("U", (1,)),
 }
-_OPTIONAL = ("version", "names", "parents", "marks", "origin", "unit")
+_REQUIRED = ("n_types", "horizon", "times", "types", "offsets", "work")
+_HELD_BY = {1: {*_REQUIRED, "names", "parents"}, 2: {*_REQUIRED, "names", "parents", "marks", "origin", "unit"}}
 
 
-def header(
-    n_types: int,
-    horizon: float,
-    names: Sequence[str] | None,
-    marked: bool = False,
-    origin: float | np.datetime64 | None = None,
-    unit: float | str | None = None,
-) -> dict[str, Any]:
-    """The small arrays of a file: all but those with an entry for each event or path.
+def header(events: Events) -> dict[str, np.ndarray]:
+    """The arrays of a file, but for the columns, `offsets` and `work`.
 
     The version is the lowest that holds the content, so that older releases read all that they can.
     """
-    arrays: dict[str, Any] = {"n_types": np.int64(n_types), "horizon": np.float64(horizon)}
-    if names is not None:
-        arrays["names"] = np.array(names, np.str_)
-    for name, value in (("origin", origin), ("unit", unit)):
-        if value is not None:
-            arrays[name] = np.array(value, None if isinstance(value, str | np.datetime64) else np.float64)
-    return {"version": np.int64(2 if marked or origin is not None or unit is not None else 1)} | arrays
+    arrays = {"n_types": np.array(events.n_types, np.int64), "horizon": np.array(events.horizon, np.float64)}
+    if events.names is not None:
+        arrays["names"] = np.array(events.names, np.str_)
+    for name in ("origin", "unit", "resolution", "centre"):
+        if (value := getattr(events, name)) is not None:
+            arrays[name] = np.array(value, None if np.asarray(value).dtype.kind in "UM" else np.float64)
+    if (events.ends != events.horizon).any():
+        arrays["ends"] = events.ends
+    if events.extra:
+        if taken := events.extra.keys() & _LAYOUT.keys():
+            raise HawkesError(f"A column is named {min(taken)!r}, as one of the file's own arrays is; rename it.")
+        arrays["carried"] = np.array(list(events.extra), np.str_)
+    old = [version for version, names in _HELD_BY.items() if {*arrays, *events.columns} <= names]
+    return {
+        "version": np.array(min(old) if old and not isinstance(events.origin, np.ndarray) else VERSION, np.int64)
+    } | arrays
 
 
-def read(path: FilePath) -> dict[str, Any]:
-    """The fields of the `Events` in a file, checked."""
+def arrays_of(events: Events) -> dict[str, Any]:
+    return header(events) | events.columns | {"offsets": events.offsets, "work": events.work}
+
+
+def read(path: FilePath) -> tuple[Columns, dict[str, Any]]:
+    """The columns and the other fields of the `Events` in a file, checked."""
     file = as_path(path)
     try:
         return _fields(_arrays(file))
@@ -63,12 +76,15 @@ def _arrays(path: FilePath) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(path) as archive:
             arrays = {}
-            for name in _LAYOUT:
+            names = list(_LAYOUT)
+            for name in names:
                 if f"{name}.npy" in archive.namelist():
                     with archive.open(f"{name}.npy") as member:
                         arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
                     if name == "version":
                         _check_version(arrays[name])
+                    if name == "carried":
+                        names += [str(own) for own in arrays[name].ravel() if own not in _LAYOUT]
             return arrays
     except HawkesError:
         raise
@@ -94,11 +110,11 @@ def _check_version(version: np.ndarray) -> None:
         )
 
 
-def _fields(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    for name, (kinds, ndim) in _LAYOUT.items():
+def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
+    for name, (kinds, ndims) in _LAYOUT.items():
         if name not in arrays:
-            _require(name in _OPTIONAL, f"it has no array {name!r}")
-        elif arrays[name].dtype.kind not in kinds or arrays[name].ndim != ndim:
+            _require(name not in _REQUIRED, f"it has no array {name!r}")
+        elif arrays[name].dtype.kind not in kinds or arrays[name].ndim not in ndims:
             _require(False, f"{name} has type {arrays[name].dtype} and shape {arrays[name].shape}")
     times, types, parents, names = (
         arrays["times"],
@@ -124,25 +140,39 @@ def _fields(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         _require(len(parents) == len(times), f"it has {len(times)} times and {len(parents)} parents")
         sizes = np.diff(offsets)
         _require(((parents >= -2) & (parents < np.repeat(sizes, sizes))).all(), "a parent is outside its path")
-    marks = arrays.get("marks")
-    if marks is not None:
-        _require(len(marks) == len(times), f"it has {len(times)} times and {len(marks)} marks")
-        _require(not np.isnan(marks).any(), "a mark is NaN")
-    origin, unit = (_scalar(arrays.get(name)) for name in ("origin", "unit"))
-    _require(origin is None or np.isfinite(origin), f"origin is {origin}")
-    _require(not isinstance(unit, float) or 0 < unit < np.inf, f"unit is {unit}")
-    return {
-        "times": _floats(times),
-        "types": types.astype(np.int32, copy=False),
+    columns = {"times": _floats(times), "types": types.astype(np.int32, copy=False)}
+    if parents is not None:
+        columns["parents"] = parents.astype(np.int32, copy=False)
+    for name in [name for name in ("marks", "places") if name in arrays] + list(arrays.get("carried", ())):
+        _require(name in arrays and arrays[name].ndim, f"it has no column {str(name)!r}")
+        _require(len(arrays[name]) == len(times), f"it has {len(times)} times and {len(arrays[name])} {name}")
+        columns[str(name)] = _floats(arrays[name]) if arrays[name].dtype.kind == "f" else arrays[name]
+    _require(not np.isnan(columns.get("marks", 0)).any(), "a mark is NaN")
+    _require("places" not in columns or columns["places"].shape[1] == 2, "a place is not two numbers")
+    origin, unit, resolution = (_scalar(arrays.get(name)) for name in ("origin", "unit", "resolution"))
+    ends, centre = arrays.get("ends"), arrays.get("centre")
+    _require(
+        origin is None or (np.isfinite(origin).all() and np.shape(origin) in ((), work.shape)),
+        f"origin is {origin}",
+    )
+    for name, value in (("unit", unit), ("resolution", resolution)):
+        _require(not isinstance(value, float) or 0 < value < np.inf, f"{name} is {value}")
+    _require(
+        ends is None or (ends.shape == work.shape and ((ends >= 0) & (ends <= horizon)).all()),
+        "ends does not give each path a length within the horizon",
+    )
+    _require(centre is None or (centre.shape == (2,) and np.isfinite(centre).all()), f"centre is {centre}")
+    return columns, {
         "offsets": offsets,
         "work": work,
         "n_types": n_types,
         "horizon": horizon,
-        "parents": None if parents is None else parents.astype(np.int32, copy=False),
         "names": None if names is None else tuple(names.tolist()),
-        "marks": None if marks is None else _floats(marks),
         "origin": origin,
         "unit": unit,
+        "ends": ends,
+        "resolution": resolution,
+        "centre": None if centre is None else tuple(centre.tolist()),
     }
 
 
@@ -151,8 +181,8 @@ def _floats(values: np.ndarray) -> np.ndarray:
 
 
 def _scalar(array: np.ndarray | None) -> Any:
-    if array is None:
-        return None
+    if array is None or array.ndim:
+        return array
     return array[()] if array.dtype.kind == "M" else str(array) if array.dtype.kind == "U" else float(array)
 
 

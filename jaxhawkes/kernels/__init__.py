@@ -5,7 +5,17 @@ from jaxhawkes.kernels.exponential import Exponential
 from jaxhawkes.kernels.exponential_mixture import ExponentialMixture
 from jaxhawkes.kernels.gamma import Gamma
 from jaxhawkes.kernels.histogram import Histogram
+from jaxhawkes.kernels.inhibition import Inhibition
 from jaxhawkes.kernels.mixture import Mixture
 from jaxhawkes.kernels.power_law import PowerLaw
 
-__all__ = ["Exponential", "ExponentialMixture", "Gamma", "Histogram", "Kernel", "Mixture", "PowerLaw"]
+__all__ = [
+    "Exponential",
+    "ExponentialMixture",
+    "Gamma",
+    "Histogram",
+    "Inhibition",
+    "Kernel",
+    "Mixture",
+    "PowerLaw",
+]

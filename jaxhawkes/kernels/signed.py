@@ -92,7 +92,7 @@ def inverted(exponential: Array, weights: Array, decays: Array, otherwise: Array
     columns = [(weights[..., k], decays[..., k]) for k in range(weights.shape[-1])]
     eps = jnp.finfo(exponential.dtype).eps
 
-    def improve(search: _SignSearch) -> _Search:
+    def improve(search: _SignSearch) -> _SignSearch:
         total = sum(w for w, _ in columns)
         parts = [(w / total, jnp.where(w == 0, 1, decay)) for w, decay in columns]
         # The first bracket is found inside the loop, which a block without negative weights never enters.

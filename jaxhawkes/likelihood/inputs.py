@@ -15,7 +15,7 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
-from jaxhawkes.model import Hawkes, check_model, is_valid
+from jaxhawkes.model import Hawkes, check_linear, is_valid
 
 _FEWEST_EVENTS = 256
 _LONGEST_COARSE_PADDING = 4096
@@ -86,7 +86,7 @@ def checked_inputs(
 
 def check_events(model: Hawkes, times: Any, types: Any) -> tuple[Any, Any]:
     """The times, and the types as numbers."""
-    check_model(model)
+    check_linear(model, "This function")
     times = _numbers("times", times)
     types = _numbers("types", as_types(types, times.size, model.names, model.n_types))
     if times.ndim != 1 or times.shape != types.shape:

@@ -22,7 +22,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import varying_like
 from jaxhawkes.likelihood.inputs import nan_unless
 from jaxhawkes.likelihood.terms import Part, Terms, exponential_terms, is_exponential
-from jaxhawkes.model import Hawkes, check_model, pair_kernel
+from jaxhawkes.model import Hawkes, check_linear, pair_kernel
 from jaxhawkes.moments.rates import check_stable, stationary_rates
 
 _SHORT = 1 / 32
@@ -44,7 +44,7 @@ def count_covariance(model: Hawkes, horizon: Any) -> Array:
     >>> round(float(count_covariance(Hawkes(1.0, 0.5, Exponential(1.0)), 100.0)[0, 0]))
     788
     """
-    check_model(model)
+    check_linear(model, "count_covariance")
     if not is_exponential(model.kernel):
         raise HawkesError(
             f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "

@@ -7,7 +7,7 @@ from jax import Array
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes, check_model, is_valid
+from jaxhawkes.model import Hawkes, check_linear, is_valid
 
 _MOST_TYPES_TO_UNROLL = 8
 
@@ -21,7 +21,7 @@ def spectral_radius(model: Hawkes) -> float:
     >>> spectral_radius(Hawkes(1.0, 0.5, Exponential(1.0)))
     0.5
     """
-    check_model(model)
+    check_linear(model, "spectral_radius")
     if not is_concrete(model.branching):
         raise HawkesError(
             "spectral_radius needs concrete values. In traced code, a model is stable "
@@ -40,7 +40,7 @@ def stationary_rates(model: Hawkes) -> Array:
     >>> stationary_rates(Hawkes(1.0, 0.5, Exponential(1.0))).tolist()
     [2.0]
     """
-    check_model(model)
+    check_linear(model, "stationary_rates")
     check_stable(model)
     return _stationary_rates(to_working_precision(model))
 

@@ -12,7 +12,7 @@ from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, lenient
 from jaxhawkes.core.status import Status
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.sampling.paths import draw_path
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, make_request, plan_if_known
@@ -83,7 +83,7 @@ def sample_cluster(
     >>> int(cluster.types[0]), bool(cluster.length <= cluster.total_birth_time)
     (1, True)
     """
-    check_model(model)
+    check_linear(model, "A cluster")
     if isinstance(root_type, str):
         root_type = as_types(root_type, 1, model.names)[0]
     start = OneEvent(as_real("root_type", root_type))

@@ -18,7 +18,7 @@ from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
 from jaxhawkes.sampling.gradients.supports import require_densities
 from jaxhawkes.sampling.paths import as_capacity, as_edges
@@ -102,7 +102,7 @@ def _check(
     if n_paths > MOST_ENTRIES:
         raise HawkesError(f"n_paths is {n_paths}; it can be at most 2³⁰. Average the estimates of several keys.")
     check_foldable(key)
-    check_model(model)
+    check_linear(model, "expectation")
     if (capacity is None) == (edges is None):
         raise HawkesError(
             f"expectation has {'neither' if edges is None else 'both'} of capacity and edges; it needs one. "

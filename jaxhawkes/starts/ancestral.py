@@ -76,9 +76,8 @@ class Ancestral(Start):
     @staticmethod
     def blank_tables(n_types: int) -> _AncestralTables:
         pairs = (n_types, n_types)
-        return _AncestralTables(
-            np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool)
-        )  # type: ignore[arg-type]
+        zeros = np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool)
+        return _AncestralTables._make(zeros)
 
     @staticmethod
     def draw_seed(tables: _AncestralTables, window: Window, setting: Array | None, draws: Draws) -> Seed:

@@ -10,7 +10,7 @@ from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
-from jaxhawkes.model import Hawkes, check_model, pair_kernel
+from jaxhawkes.model import Hawkes, check_linear, pair_kernel
 from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.tilting.pairs import greatest_baseline, own_kernels, pairs_from, reachable
 
@@ -34,7 +34,7 @@ def check_tiltable(model: Hawkes) -> None:
 
 def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
     """Raise if the model has marks, is unstable, lacks `methods`, or has too many types for `each_type`."""
-    check_model(model)
+    check_linear(model, "Tilting")
     if model.marks is not None:
         raise HawkesError(
             f"The model has marks ({type(model.marks).__name__}), and tilting takes none. Use Ancestral(), which "

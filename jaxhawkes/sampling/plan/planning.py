@@ -17,7 +17,7 @@ from jaxhawkes.core.status import Code, explain
 from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.model import Hawkes, check_model, padded_to
+from jaxhawkes.model import Hawkes, check_linear, padded_to
 from jaxhawkes.sampling.plan.fingerprints import fingerprint
 from jaxhawkes.sampling.plan.limits import as_limit, check_limits
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
@@ -128,7 +128,7 @@ def plan_or_request(
 
 
 def make_request(model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any) -> Request:
-    check_model(model)
+    check_linear(model, "Sampling by clusters")
     if model.n_types > MOST_TYPES:
         raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
     limits: Any = as_limit("max_events", max_events), as_limit("max_work", max_work)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxhawkes.cli import values
-from jaxhawkes.cli.text import paragraph, printable
+from jaxhawkes.core.text import paragraph, printable
 
 # The library's own lists and limits come with JAX. A test keeps these equal to them.
 KERNELS = ("exponential", "exponential_mixture", "power_law", "tapered_power_law", "gamma", "histogram")

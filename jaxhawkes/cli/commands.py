@@ -7,7 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from jaxhawkes.cli import arguments, process
-from jaxhawkes.cli.text import in_flags, printable
+from jaxhawkes.cli.text import in_flags
+from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError
 
 _FAILED, _BAD_INPUT, _BROKEN_PIPE = 1, 2, 141

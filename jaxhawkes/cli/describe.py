@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import parts
-from jaxhawkes.cli.text import amount, counted, in_flags, paragraph, printable, table, type_labels
+from jaxhawkes.cli.text import in_flags
 from jaxhawkes.core.pytrees import as_duration
+from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
@@ -70,13 +71,14 @@ def _types(model: Hawkes, stable: bool) -> str:
             stationary_rates(model)
         )
     rows = [
-        [label, *(f"{column[i]:.6g}" for column in columns.values())] for i, label in enumerate(type_labels(model))
+        [label, *(f"{column[i]:.6g}" for column in columns.values())]
+        for i, label in enumerate(type_labels(model.names, model.n_types))
     ]
     return table(["type", *columns], rows)
 
 
 def _links(model: Hawkes) -> Iterator[str]:
-    branching, labels = np.asarray(model.branching), type_labels(model)
+    branching, labels = np.asarray(model.branching), type_labels(model.names, model.n_types)
     n_links = int(np.count_nonzero(branching))
     if n_links == 0:
         yield "No event has children: this is a Poisson process."

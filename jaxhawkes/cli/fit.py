@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxhawkes.cli import outputs, reading, verdict
 from jaxhawkes.cli.parts import unit_in_words
-from jaxhawkes.cli.text import in_flags, paragraph
+from jaxhawkes.cli.text import in_flags
+from jaxhawkes.core.text import paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting import fit

@@ -12,7 +12,7 @@ import numpy as np
 from jaxhawkes.cli import outputs, reading
 from jaxhawkes.cli.matching import Matched, match
 from jaxhawkes.cli.parts import unit_in_words
-from jaxhawkes.cli.text import counted, paragraph, printable, table, type_labels
+from jaxhawkes.core.text import counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events, PathEvents
 from jaxhawkes.io import load_model
@@ -155,7 +155,7 @@ def _report(
     last = ", the last event" if options.end is None and isinstance(rows, Rows) else ""
     path = len(events) - 1 if options.from_path is None else options.from_path
     header = ["type", "mean", *(f"{100 * level:g}%" for level in _LEVELS), "P(any)"]
-    labels = [*type_labels(model), "all"]
+    labels = [*type_labels(model.names, model.n_types), "all"]
     return "\n".join(
         [
             paragraph(reading.in_words(options, rows, events)),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-from jaxhawkes.cli.text import printable
+from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.atomic import as_path, atomic_write
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhawkes.cli.text import counted, printable
+from jaxhawkes.core.text import counted, printable
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic
 

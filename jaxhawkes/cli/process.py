@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from jaxhawkes.cli.text import in_flags, printable
+from jaxhawkes.cli.text import in_flags
+from jaxhawkes.core.text import printable
 
 _SPELLINGS = {"→": "->", "θ": "theta", "η": "eta", "ρ": "rho", "×": "x", "≥": ">="}
 

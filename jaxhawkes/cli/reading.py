@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from jaxhawkes.cli.text import counted, printable
+from jaxhawkes.core.text import counted, printable
 from jaxhawkes.events import Events
 from jaxhawkes.io.events import Rows, read_file
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import outputs, parts
-from jaxhawkes.cli.intervals import Intervals, long_run_variances, rate_intervals
-from jaxhawkes.cli.summary import Summary, Timeline
-from jaxhawkes.cli.text import amount, counted, paragraph, printable, table, type_labels
+from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.inference.intervals import Intervals, long_run_variances, rate_intervals
+from jaxhawkes.inference.summary import Summary, Timeline
 from jaxhawkes.io import load_model
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import stationary_rates
@@ -69,7 +69,7 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
     theory, long_run = _theory(model, options.horizon)
     intervals = rate_intervals(summary, options.horizon, long_run)
     stars = np.where(intervals.from_paths | np.isnan(intervals.half_widths), "", "*")
-    labels = type_labels(model) + ["all"] * (model.n_types > 1)
+    labels = type_labels(model.names, model.n_types) + ["all"] * (model.n_types > 1)
     rows = [
         [label, f"{summary.totals[i]:,}", *_rate_cells(rates[i], intervals.half_widths[i], stars[i], theory[i])]
         for i, label in enumerate(labels)

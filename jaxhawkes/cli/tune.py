@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from jaxhawkes.cli.outputs import picture
-from jaxhawkes.cli.text import printable, table, type_labels
+from jaxhawkes.core.text import printable, table, type_labels
 from jaxhawkes.io import load_model
 from jaxhawkes.tilting import max_tilt, tune
 
@@ -19,7 +19,12 @@ def run(options: argparse.Namespace) -> None:
             from jaxhawkes import plot
 
             plot.complexity(model, ax=figure.subplots())
-    rows = zip(type_labels(model), map("{:.6g}".format, etas), map("{:.6g}".format, limits), strict=True)
+    rows = zip(
+        type_labels(model.names, model.n_types),
+        map("{:.6g}".format, etas),
+        map("{:.6g}".format, limits),
+        strict=True,
+    )
     print(f"{printable(options.model)}: the cheapest eta for the tilted start\n")
     print(table(["immigrant type", "eta", "limit of eta"], rows))
     print(f"\nCost X(eta): {float(best.cost):,.8g} draws a path")

@@ -175,7 +175,7 @@ def test_memory_does_not_grow_with_the_run(run, monkeypatch, out, one_path):
             tracemalloc.stop()
 
     monkeypatch.setattr(sample, "stream", stream)
-    monkeypatch.setattr("jaxhawkes.cli.summary._COUNTS_TO_KEEP", 1000)
+    monkeypatch.setattr("jaxhawkes.inference.summary._COUNTS_TO_KEEP", 1000)
     run("sample model.toml")  # Compiling takes memory too.
     # One byte kept for each event would add 600 kB.
     assert peak(90) < peak(30) + 200_000

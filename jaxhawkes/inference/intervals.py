@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhawkes.cli.summary import Summary
+from jaxhawkes.inference.summary import Summary
 
 _Z = 1.959963984540054
 _FEWEST_PATHS = 100

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.cli import summary as summary_module
-from jaxhawkes.cli.intervals import long_run_variances, rate_intervals
-from jaxhawkes.cli.summary import Summary
+from jaxhawkes.inference import summary as summary_module
+from jaxhawkes.inference.intervals import long_run_variances, rate_intervals
+from jaxhawkes.inference.summary import Summary
 from jaxhawkes.sampling.run.pieces import Piece
 
 RUNS = 2000
@@ -43,7 +43,7 @@ def test_moments_do_not_depend_on_the_pieces(monkeypatch):
 
 @pytest.mark.thorough
 def test_long_run_variances_bound_the_exact_ones_and_are_their_limit(x64):
-    model = jh.load_model("model.toml")
+    model = jh.Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], jh.Exponential([[2, 3], [1, 4]]))
     bound = long_run_variances(np.asarray(model.branching), np.asarray(jh.stationary_rates(model)))
     short, long = (np.asarray(jh.count_covariance(model, horizon)) / horizon for horizon in (1.0, 1e5))
     assert (np.append(short.diagonal(), short.sum()) < bound).all()

@@ -319,11 +319,12 @@ def _checked_origin(origin: object) -> np.datetime64 | float | None:
         return None
     if isinstance(origin, numbers.Real) and not isinstance(origin, bool) and math.isfinite(origin):
         return float(origin)
-    if isinstance(origin, str | datetime.date | np.datetime64):
+    # NumPy would take "1700000000" for a year.
+    if isinstance(origin, datetime.date | np.datetime64) or (isinstance(origin, str) and "-" in origin[1:]):
         # NumPy warns of a zone, and then drops it.
         with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
             if not np.isnat(date := np.datetime64(origin)):
-                return date
+                return date + np.timedelta64(0, "D")  # A year or a month becomes its first day.
     raise HawkesError(
         f'origin is {shown(origin)}; it must be a date without a zone, such as "2024-03-04", a number or None.'
     )

@@ -1,4 +1,4 @@
-"""Models, kernels and starts that the first release pickled open whole, and draw what new ones draw."""
+"""Whatever earlier releases pickled opens whole, and draws what new ones draw."""
 
 import dataclasses
 import pickle
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from tests.io.test_model_files import VERSION_1, assert_same_model
+from tests.io.test_model_files import VERSION_1, VERSION_2, assert_same_model
 from tests.kernels.compiling import quick_jit
 
 
@@ -73,3 +73,77 @@ def test_models_and_starts_draw_the_paths_of_new_ones(old, group):
         expected = jh.simulate(jax.random.key(0), new["named"], 2.0, 50, start=new_start)
         assert len(events.times) > 100 and events.names == expected.names
         np.testing.assert_equal(events.to_dict(), expected.to_dict())
+
+
+def as_the_second_release_built_them():
+    """What version_2/objects.pickle holds, but for the events and the fit."""
+    baseline, branching = [1.0, 0.5], [[0.25, 0.5], [0.0, 0.125]]
+    laws = [
+        jh.GutenbergRichter([2.25, 1.5], [1.0, 2.0], 2.5, [np.inf, 8.5]),
+        jh.ParetoMarks(2.5, [1.0, 0.5]),
+        jh.GammaMarks([0.5, 2.0], 3.0, 0.25),
+        jh.EmpiricalMarks([100.0, 500.0], [[0.0, 3.0], [1.0, 2.0]], [3.0, 1.0]),
+    ]
+    profiles = [jh.Periodic([0.0, 8.0, 24.0], [[2.0, 0.0], [1.0, 0.5]]), jh.Piecewise([-1.0, 4.0], [5.0, 1.0])]
+    kernels = [
+        jh.Exponential(2.0),
+        jh.ExponentialMixture([2, -1], [1, 2]),
+        jh.PowerLaw(0.9, 0.25, 8.0),
+        jh.Gamma(2, 1),
+    ]
+    return {
+        "models": [
+            jh.Hawkes(baseline, branching, kernel, ["buy", "sell"], marks=law, profile=profile, unit=unit)
+            for kernel, law, profile, unit in zip(
+                kernels, laws, profiles * 2, ["day", 0.5, None, "s"], strict=True
+            )
+        ],
+        "starts": [
+            jh.Ancestral(),
+            jh.Empty(2.0),
+            jh.History([9.5, 9.75], ["sell", "buy"], now=10.0, marks=[3.0, 4.5]),
+        ],
+    }
+
+
+@pytest.fixture
+def second():
+    return pickle.loads((VERSION_2 / "objects.pickle").read_bytes())
+
+
+def test_models_and_starts_of_the_second_release_open_whole(second, tmp_path):
+    new = as_the_second_release_built_them()
+    for group in new:
+        assert_same_model(second[group], new[group])
+        assert list(map(repr, second[group])) == list(map(repr, new[group]))
+    for model in second["models"]:
+        jh.save_model(dataclasses.replace(model), tmp_path / "model.json")
+        assert_same_model(jh.load_model(tmp_path / "model.json"), model)
+
+
+def test_events_of_the_second_release_open_whole(second):
+    file = VERSION_2 / "events.npz"
+    for events in (second["events"], jh.Events.load(file), jh.load_events(file), second["events"][:1]):
+        assert (events.times.tolist(), events.marks.tolist()) == ([0.25, 0.75, 2.5], [3.0, 4.5, 2.75])
+        assert [events.names[k] for k in events.types] == ["sell", "buy", "sell"]
+        assert (events.origin, events.unit, events.horizon) == (np.datetime64("2024-03-04"), "day", 4.0)
+        assert (events.ends.tolist(), events.places, events.resolution) == ([4.0], None, None)
+
+
+def test_a_fit_of_the_second_release_opens_whole(second, tmp_path):
+    fit = second["fit"]
+    for label, estimate, error in fit.rows():
+        assert [label, f"{estimate:.5g}", f"{error:.2g}"] in map(str.split, second["fit as printed"].splitlines())
+    assert f"log-likelihood {fit.log_likelihood:.3f}" in str(fit) and fit.n_events == 65
+    np.testing.assert_allclose(fit.residuals, second["residuals of the fit"], rtol=1e-9)
+    jh.save_model(fit, tmp_path / "fit.json")
+    np.testing.assert_allclose(jh.load_model(tmp_path / "fit.json").branching, fit.model.branching, rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_marked_history_of_the_second_release_draws_the_paths_of_a_new_one(second):
+    drawn = [
+        jh.simulate(jax.random.key(0), objects["models"][0], 2.0, 50, start=objects["starts"][2]).to_dict()
+        for objects in (second, as_the_second_release_built_them())
+    ]
+    np.testing.assert_equal(*drawn)

@@ -7,7 +7,7 @@ import locale
 import math
 import re
 import tomllib
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,12 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _BRACKETS_AT_ONCE = 2**16
 
 
-class Pairs(tuple[tuple[str, Any], ...]):
+class Pairs(tuple[tuple[str, object], ...]):
     """A JSON object as it was written. A dict would drop a repeated key in silence."""
 
 
 class Document(NamedTuple):
-    content: Any
+    content: object
     guessed_encoding: str | None
     """The code page that was assumed, if the file is not Unicode."""
 
@@ -65,7 +65,7 @@ def parse(data: bytes, suffix: str) -> Document:
         ) from None
 
 
-def render(table: dict[str, Any], syntax: Syntax) -> bytes:
+def render(table: dict[str, object], syntax: Syntax) -> bytes:
     """A file that `parse` accepts, with one line for each row of a matrix."""
     text = _json(table, "") + "\n" if syntax == "JSON" else _toml_table(table, "")
     # Only a lone surrogate has no UTF-8 form, and this handler writes its escape.
@@ -127,14 +127,14 @@ def _nests_too_deep(bare: str) -> bool:
     return False
 
 
-def _parse_json(text: str) -> Any:
+def _parse_json(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=Pairs, parse_int=float)
     except json.JSONDecodeError as error:
         raise _syntax_error("JSON", error.msg.removesuffix(" at"), text, error.pos) from None
 
 
-def _parse_toml(text: str) -> Any:
+def _parse_toml(text: str) -> object:
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -180,7 +180,7 @@ def _likely_fix(syntax: Syntax, problem: str, before: str, after: str) -> str:
     return "Look for a missing comma, quote or bracket here."
 
 
-def _json(value: Any, indent: str) -> str:
+def _json(value: object, indent: str) -> str:
     inner = indent + "  "
     if isinstance(value, dict):
         lines = [f'{inner}"{key}": {_json(item, inner)}' for key, item in value.items()]
@@ -192,10 +192,10 @@ def _json(value: Any, indent: str) -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # TOML forbids a bare DEL.
     # Standard JSON has no infinity or NaN.
-    return repr(value) if math.isfinite(value) else f'"{value}"'
+    return f'"{value}"' if isinstance(value, float) and not math.isfinite(value) else repr(value)
 
 
-def _toml_table(table: dict[str, Any], prefix: str) -> str:
+def _toml_table(table: dict[str, object], prefix: str) -> str:
     """The strings, numbers and arrays that `_json` writes are TOML too."""
     values, tables = "", ""
     for key, value in table.items():

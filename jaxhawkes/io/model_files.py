@@ -3,16 +3,32 @@
 import os
 from importlib import resources
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
+import numpy as np
+
+from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.io import documents
 from jaxhawkes.io.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
-from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.io.saved_errors import is_covariance
+from jaxhawkes.model import Hawkes, check_model
 
 _BUILT_IN = resources.files("jaxhawkes.io") / "models"
 _SYNTAXES: dict[str, documents.Syntax] = {".json": "JSON", ".toml": "TOML"}
+
+_BYTES_FOR_A_NUMBER = 26
+"""The most that a float64 takes in a list."""
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """A `Fit`, which lies in a higher layer, or a file that holds one."""
+
+    @property
+    def model(self) -> Hawkes: ...
 
 
 def load_model(path: FilePath) -> Hawkes:
@@ -27,10 +43,11 @@ def load_model(path: FilePath) -> Hawkes:
     return read_model_file(path).model
 
 
-def save_model(model: Hawkes, path: FilePath) -> None:
-    """Write a model with a built-in kernel and marks as JSON or TOML, by the suffix of `path`.
+def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
+    """Write a model or a `Fit` with built-in parts as JSON or TOML, by the suffix of `path`.
 
-    `load_model` gives back the same numbers. If writing fails, an existing file stays as it was.
+    `load_model` gives back the same numbers. Of a `Fit` the file also keeps the covariance, so that a forecast
+    from it can carry the fit's error. If writing fails, an existing file stays as it was.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -38,18 +55,41 @@ def save_model(model: Hawkes, path: FilePath) -> None:
     ...     load_model(f"{folder}/model.toml").names
     ('up', 'down')
     """
-    check_linear(model, "A model file")
+    covariance = None
+    if isinstance(model, Fitted):
+        model, covariance = model.model, getattr(model, "covariance", None)
+    check_model(model)
     file = as_path(path)
     try:
         if file.suffix.lower() not in _SYNTAXES:
             raise HawkesError("the name must end in .json or .toml.")
         if not is_concrete(model):
             raise HawkesError("the model is being traced. Return it from the JAX transformation first.")
-        data = documents.render(to_table(model), _SYNTAXES[file.suffix.lower()])
+        syntax = _SYNTAXES[file.suffix.lower()]
+        data = documents.render(to_table(model), syntax)
+        if error_of_fit := _savable(covariance, file, documents.MAX_BYTES[syntax] - len(data)):
+            data = documents.render(to_table(model, error_of_fit), syntax)
     except HawkesError as error:
         raise HawkesError(f"Cannot write {file}: {error}") from None
     with atomic_write(file) as output:
         output.write(data)
+
+
+def _savable(covariance: Covariance | np.ndarray | None, file: Path, room: int) -> Covariance | None:
+    """A fit may have taken long, so its model is saved even if its error cannot be."""
+    kept = Covariance.of(covariance) if isinstance(covariance, np.ndarray) else covariance
+    if kept is None or not (k := len(kept.entries)):
+        return None
+    if _BYTES_FOR_A_NUMBER * (k + 4) ** 2 > room:
+        problem = f"that of {k:,} parameters is too large for it. Pickle the Fit to keep it"
+    elif not is_covariance(kept.matrix):
+        problem = "the fit's is not positive definite"
+    else:
+        return kept
+    warn_caller(
+        f"{file} gets no covariance, as {problem}. A forecast from the file takes the parameters as exact."
+    )
+    return None
 
 
 def built_in_names() -> list[str]:
@@ -57,7 +97,7 @@ def built_in_names() -> list[str]:
 
 
 def read_model_file(path: FilePath) -> ModelFile:
-    """`load_model`, with the file's description."""
+    """`load_model`, with the file's description, and the covariance if a fit was saved."""
     file = as_path(path)
     try:
         document = documents.parse(_read(file, name=os.fspath(path)), file.suffix)

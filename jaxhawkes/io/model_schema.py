@@ -1,46 +1,42 @@
 """Between a model and the table of keys that a model file holds."""
 
 import dataclasses
+import datetime
 import difflib
 import inspect
 import re
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import TypeVar
 
 import numpy as np
 
+from jaxhawkes import kernels, marks, profiles
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.pytrees import Record
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.values import NUMBER, array_at, described, folded, number_at, table_at
-from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, Mixture, PowerLaw
-from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.io import saved_errors
+from jaxhawkes.io.values import NUMBER, Table, array_at, described, folded, number_at, table_at
+from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
 from jaxhawkes.model import Hawkes
-from jaxhawkes.profiles import Periodic, Piecewise, Profile
 
-VERSION = 2
-"""Version 2 adds marks, profiles, the unit of time and negative weights. Other models are written as 1."""
+Part = TypeVar("Part", bound=Record)
 
-FAMILIES: dict[str, type[Kernel]] = {
-    "exponential": Exponential,
-    "exponential_mixture": ExponentialMixture,
-    "gamma": Gamma,
-    "power_law": PowerLaw,
-    "histogram": Histogram,
-    "mixture": Mixture,
+VERSION = 3
+"""A model is written in the oldest version that holds it.
+
+Version 2 adds marks, profiles, the unit of time and negative weights, and 3 adds `_SINCE_VERSION_3`.
+"""
+_SINCE_VERSION_3 = ("origin", "inhibition", "covariance")
+
+_PARTS: dict[str, Mapping[str, type[Record]]] = {
+    "kernel": kernels.FAMILIES,
+    "marks": marks.FAMILIES,
+    "profile": profiles.FAMILIES,
 }
-
-MARK_FAMILIES: dict[str, type[Marks]] = {
-    "gutenberg_richter": GutenbergRichter,
-    "pareto": ParetoMarks,
-    "gamma": GammaMarks,
-    "empirical": EmpiricalMarks,
-}
-
-PROFILE_FAMILIES: dict[str, type[Profile]] = {"periodic": Periodic, "piecewise": Piecewise}
-
-_PARTS: dict[str, Mapping[str, type]] = {"kernel": FAMILIES, "marks": MARK_FAMILIES, "profile": PROFILE_FAMILIES}
+"""The keys whose tables have a `family`."""
 
 _REQUIRED = ("baseline", "branching", "kernel")
-_OPTIONAL = ("version", "description", "names", "unit", "marks", "profile")
+_OPTIONAL = ("version", "description", "names", "unit", "marks", "profile", *_SINCE_VERSION_3)
 
 # What other libraries call things. None is accepted, as their conventions differ.
 _FOREIGN_KEYS = {
@@ -56,11 +52,13 @@ _FOREIGN_KEYS = {
 class ModelFile:
     model: Hawkes
     description: str
+    covariance: Covariance | None = None
+    """The error of the fit that was saved."""
 
 
-def from_table(content: Any) -> ModelFile:
+def from_table(content: object) -> ModelFile:
     """The model that a parsed file describes. Each error names a place in the file."""
-    table = table_at(content, "the file")
+    table = table_at(content, "the file", "baseline, branching and kernel")
     # A newer version may have any keys, so it is recognised before they are checked.
     _check_version(table.get("version", VERSION))
     _check_keys(table, "the file", _REQUIRED, _OPTIONAL)
@@ -76,34 +74,46 @@ def from_table(content: Any) -> ModelFile:
             f"baseline has shape {baseline.shape} and branching has shape {branching.shape}; a model of d "
             "types needs a list of d numbers and d rows of d numbers. A decimal comma makes two numbers."
         )
-    kernel = _part(table["kernel"], "kernel", FAMILIES)
-    extras = {
-        key: _part(table[key], key, _PARTS[key]) for key in ("marks", "profile") if table.get(key) is not None
-    }
-    names = [names] if isinstance(names, str) else names
-    return ModelFile(
-        Hawkes(baseline, branching, kernel, names, unit=_unit(table.get("unit")), **extras), description or ""
+    model = Hawkes(
+        baseline,
+        branching,
+        _part(table["kernel"], "kernel", kernels.FAMILIES),
+        [names] if isinstance(names, str) else names,
+        marks=_optional(table, "marks", lambda content: _part(content, "marks", marks.FAMILIES)),
+        profile=_optional(table, "profile", lambda content: _part(content, "profile", profiles.FAMILIES)),
+        unit=_unit(table.get("unit")),
+        inhibition=_optional(table, "inhibition", lambda content: _record(content, "inhibition", Inhibition)),
+        origin=_origin(table.get("origin")),
     )
+    if table.get("covariance") is None:
+        return ModelFile(model, description or "")
+    errors = table_at(table["covariance"], "covariance", " and ".join(saved_errors.KEYS))
+    _check_keys(errors, "covariance", saved_errors.KEYS, ())
+    return ModelFile(model, description or "", saved_errors.read_covariance(errors, model))
 
 
-def to_table(model: Hawkes) -> dict[str, Any]:
-    """What `from_table` turns back into `model`."""
-    parts = {key: _part_table(part) for key in _PARTS if (part := getattr(model, key)) is not None}
-    is_newer = len(parts) > 1 or model.unit is not None or _has_negative_weights(model.kernel)
-    table: dict[str, Any] = {"version": 2 if is_newer else 1}
-    if model.unit is not None:
-        table["unit"] = model.unit
-    if model.names is not None:
-        table["names"] = list(model.names)
-    return table | {"baseline": _listed(model.baseline), "branching": _listed(model.branching)} | parts
+def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
+    """What `from_table` turns back into `model` and `covariance`."""
+    entries = {
+        "unit": model.unit,
+        "origin": str(model.origin) if isinstance(model.origin, np.datetime64) else model.origin,
+        "names": model.names and list(model.names),
+        **{key: _written(getattr(model, key), key) for key in (*_REQUIRED, "marks", "profile", "inhibition")},
+        "covariance": covariance and saved_errors.covariance_table(covariance, model),
+    }
+    table = {key: value for key, value in entries.items() if value is not None}
+    if table.keys() & _SINCE_VERSION_3:
+        return {"version": 3} | table
+    is_newer = table.keys() & ("unit", "marks", "profile") or _has_negative_weights(model.kernel)
+    return {"version": 2 if is_newer else 1} | table
 
 
-def family_of(part: Kernel | Marks | Profile) -> str:
-    """The `family` of a built-in kernel, law of marks or profile. A subclass may differ, so it has none."""
-    key = "kernel" if isinstance(part, Kernel) else "marks" if isinstance(part, Marks) else "profile"
-    for family, kind in _PARTS[key].items():
-        if type(part) is kind:
-            return family
+def family_of(part: Record, key: str = "kernel") -> str:
+    """The `family` of a built-in part of a model. A subclass may differ, so it has none."""
+    for families in _PARTS.values():
+        for family, kind in families.items():
+            if type(part) is kind:
+                return family
     built_in = ", ".join(kind.__name__ for kind in _PARTS[key].values())
     raise HawkesError(
         f"the {'law of marks' if key == 'marks' else key} is a {type(part).__name__}; a model file holds only the "
@@ -117,21 +127,36 @@ def _has_negative_weights(kernel: Kernel) -> bool:
     return isinstance(kernel, ExponentialMixture) and bool((np.asarray(kernel.weights) < 0).any())
 
 
-def _part_table(part: Kernel | Marks | Profile) -> dict[str, Any]:
-    table: dict[str, Any] = {"family": family_of(part)}
-    for name in inspect.signature(type(part)).parameters:
-        value = getattr(part, name)
-        table[name] = [_part_table(kernel) for kernel in value] if name == "kernels" else _listed(value)
-    return table
+def _written(value: object, key: str) -> object:
+    """What a file holds for a model's part or parameter."""
+    if key == "kernels" and isinstance(value, tuple):
+        return [_written(kernel, "kernel") for kernel in value]
+    if not isinstance(value, Record):
+        return None if value is None else _listed(value)
+    table: Table = {"family": family_of(value, key)} if key in _PARTS else {}
+    arguments = {name: _written(getattr(value, name), name) for name in inspect.signature(type(value)).parameters}
+    return table | {name: argument for name, argument in arguments.items() if argument is not None}
 
 
-def _unit(content: Any) -> str | float | None:
+def _optional(table: Table, key: str, read: Callable[[object], Part]) -> Part | None:
+    return None if table.get(key) is None else read(table[key])
+
+
+def _origin(content: object) -> datetime.date | str | float | None:
+    if isinstance(content, datetime.date):  # TOML has dates of its own.
+        return content
+    if isinstance(content, str) and not NUMBER.fullmatch(content.strip()):
+        return content.strip() or None
+    return None if content is None else number_at(content, "origin")
+
+
+def _unit(content: object) -> str | float | None:
     if isinstance(content, str) and any(map(str.isalpha, content)) and not NUMBER.fullmatch(content.strip()):
         return content.strip()
     return None if content in (None, "") else number_at(content, "unit")
 
 
-def _listed(parameter: Any) -> Any:
+def _listed(parameter: object) -> object:
     """Nested lists of floats. A float32 keeps its short form, 0.1 and not 0.10000000149011612."""
     values = np.asarray(parameter)
     if values.dtype != np.float32:
@@ -141,18 +166,23 @@ def _listed(parameter: Any) -> Any:
     return np.where(short.astype(np.float32) == values, short, values).tolist()
 
 
-def _part(content: Any, place: str, families: Mapping[str, type]) -> Any:
+def _part(content: object, place: str, families: Mapping[str, type[Part]]) -> Part:
     table = table_at(content, place)
     if "family" not in table:
         strays = difflib.get_close_matches("family", table, 1) + [k for k in ("type", "kind") if k in table]
         fix = f"Rename {strays[0]!r}." if strays else "Add it."
         raise HawkesError(f"{place} has no key 'family', which is one of {', '.join(families)}. {fix}")
-    kind = _family(table.pop("family"), f"{place}.family", families)
+    return _record(table, place, _family(table.pop("family"), f"{place}.family", families))
+
+
+def _record(content: object, place: str, kind: type[Part]) -> Part:
+    """The keys of its table are the arguments of its class."""
     parameters = inspect.signature(kind).parameters
+    table = table_at(content, place, ", ".join(parameters))
     optional = [name for name, parameter in parameters.items() if parameter.default is not parameter.empty]
     _check_keys(table, place, [name for name in parameters if name not in optional], optional)
     arguments = {
-        name: (_kernels if name == "kernels" else array_at)(value, f"{place}.{name}")
+        name: _argument(value, place, name)
         for name, value in table.items()
         if value is not None or name not in optional
     }
@@ -162,13 +192,18 @@ def _part(content: Any, place: str, families: Mapping[str, type]) -> Any:
         raise HawkesError(f"in {place}, {error}") from None
 
 
-def _kernels(content: Any, place: str) -> list[Kernel]:
+def _argument(content: object, owner: str, key: str) -> object:
+    place = f"{owner}.{key}"
+    if key in _PARTS:
+        return _part(content, place, _PARTS[key])
+    if key != "kernels":
+        return array_at(content, place)
     if not isinstance(content, list) or not content:
         raise HawkesError(f"{place} is {described(content)}; it must be a list of one or more kernels.")
-    return [_part(item, f"{place}[{k}]", FAMILIES) for k, item in enumerate(content)]
+    return [_part(item, f"{place}[{k}]", kernels.FAMILIES) for k, item in enumerate(content)]
 
 
-def _family(name: Any, place: str, families: Mapping[str, type]) -> type:
+def _family(name: object, place: str, families: Mapping[str, type[Part]]) -> type[Part]:
     letters = re.sub(r"[\s_–-]", "", folded(name)) if isinstance(name, str) else ""
     for family, kind in families.items():
         if letters in (family.replace("_", ""), kind.__name__.lower()):
@@ -178,7 +213,7 @@ def _family(name: Any, place: str, families: Mapping[str, type]) -> type:
     )
 
 
-def _check_version(written: Any) -> None:
+def _check_version(written: object) -> None:
     version = number_at(written, "version")
     if not (version >= 1 and version.is_integer()):
         raise HawkesError(f"version is {version:g}; it is the version of the file format. Write {VERSION}.")
@@ -189,7 +224,7 @@ def _check_version(written: Any) -> None:
         )
 
 
-def _check_keys(table: dict[str, Any], place: str, required: Collection[str], optional: Collection[str]) -> None:
+def _check_keys(table: Table, place: str, required: Collection[str], optional: Collection[str]) -> None:
     known = [*required, *optional]
     for key in table:
         if key in known:
@@ -205,7 +240,7 @@ def _check_keys(table: dict[str, Any], place: str, required: Collection[str], op
         raise HawkesError(f"{place} has the unknown key {described(key)}; it takes {', '.join(known)}.{fix}")
     for key in required:
         if key not in table:
-            misplaced = any(isinstance(table.get(part), dict) and key in table[part] for part in _PARTS)
+            misplaced = any(isinstance(inner := table.get(part), dict) and key in inner for part in _PARTS)
             fix = "Move it above [kernel]." if misplaced else "Add it."
             raise HawkesError(f"{place} has no key {key!r}; it needs {', '.join(required)}. {fix}")
 

@@ -2,21 +2,22 @@
 
 import re
 import unicodedata
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.io.documents import Pairs
 
+Table: TypeAlias = dict[str, object]
+
 NUMBER = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 
 
-def table_at(content: Any, place: str) -> dict[str, Any]:
+def table_at(content: object, place: str, keys: str = "family and its parameters") -> Table:
     """A table with its keys in lower case."""
     if not isinstance(content, dict | Pairs):
-        example = "baseline, branching and kernel" if place == "the file" else "family and its parameters"
-        raise HawkesError(f"{place} is {described(content)}; it must be a table with the keys {example}.")
+        raise HawkesError(f"{place} is {described(content)}; it must be a table with the keys {keys}.")
     table = {}
     for written, value in content.items() if isinstance(content, dict) else content:
         key = folded(written)
@@ -31,7 +32,7 @@ def folded(word: str) -> str:
     return unicodedata.normalize("NFKC", word).strip().lower()
 
 
-def array_at(content: Any, place: str) -> np.ndarray:
+def array_at(content: object, place: str) -> np.ndarray:
     if not isinstance(content, list):
         return np.array(number_at(content, place))
     if not content:
@@ -52,7 +53,7 @@ def _extent(row: np.ndarray) -> str:
     return f"a list of {' × '.join(map(str, row.shape))}" if row.ndim else "a number"
 
 
-def number_at(content: Any, place: str) -> float:
+def number_at(content: object, place: str) -> float:
     if type(content) is float:
         return content
     if type(content) is int and content.bit_length() < 1024:
@@ -71,7 +72,7 @@ def number_at(content: Any, place: str) -> float:
     raise HawkesError(f"{place} is {described(content)}; it must be a number.{fix}")
 
 
-def described(content: Any) -> str:
+def described(content: object) -> str:
     if isinstance(content, dict | Pairs | list):
         return "a list" if isinstance(content, list) else "a table"
     if isinstance(content, bool | None):

@@ -9,6 +9,16 @@ from jaxhawkes.kernels.inhibition import Inhibition
 from jaxhawkes.kernels.mixture import Mixture
 from jaxhawkes.kernels.power_law import PowerLaw
 
+FAMILIES: dict[str, type[Kernel]] = {
+    "exponential": Exponential,
+    "exponential_mixture": ExponentialMixture,
+    "gamma": Gamma,
+    "power_law": PowerLaw,
+    "histogram": Histogram,
+    "mixture": Mixture,
+}
+"""The built-in kernels, by their names in model files, in `fit` and on the command line."""
+
 __all__ = [
     "Exponential",
     "ExponentialMixture",

@@ -12,7 +12,6 @@ import pytest
 from jaxhawkes import Hawkes, HawkesError, kernels, marks, spectral_radius, stationary_rates
 from jaxhawkes.io import documents, load_model, save_model
 from jaxhawkes.io.model_files import built_in_names, read_model_file
-from jaxhawkes.io.model_schema import FAMILIES, MARK_FAMILIES
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Mixture, PowerLaw
 from jaxhawkes.profiles import Periodic, Piecewise
 
@@ -162,8 +161,8 @@ def test_a_law_of_ones_own_cannot_be_saved(tmp_path):
 
 
 def test_every_exported_kernel_and_law_has_a_family():
-    assert {kind.__name__ for kind in MARK_FAMILIES.values()} == set(marks.__all__) - {"Marks"}
-    assert {kind.__name__ for kind in FAMILIES.values()} == set(kernels.__all__) - {"Kernel"}
+    assert {kind.__name__ for kind in marks.FAMILIES.values()} == set(marks.__all__) - {"Marks"}
+    assert {kind.__name__ for kind in kernels.FAMILIES.values()} == set(kernels.__all__) - {"Kernel", "Inhibition"}
 
 
 @pytest.mark.parametrize("suffix", [".json", ".TOML"])
@@ -238,7 +237,7 @@ def test_bare_values_for_one_type(load):
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [
-        (JSON, '"names"', '"version": 3, "space": 1, "names"', "format version 3.*Upgrade"),
+        (JSON, '"names"', '"version": 4, "depth": 1, "names"', "format version 4.*Upgrade"),
         (JSON, '"names"', '"version": 0.5, "names"', "version is 0.5"),
         (JSON, "baseline", "baselines", "unknown key 'baselines'.*Did you mean 'baseline'"),
         (JSON, "branching", "alpha", "unknown key 'alpha'.*alpha / decay"),

@@ -60,7 +60,7 @@ def constants_of(lowered: Any) -> str | None:
 def described(value: Any) -> str:
     """A function, a static argument or a tree's structure, in full. Raises `ForeignError` where it cannot."""
     kind = type(value)
-    if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_):
+    if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_ | np.datetime64):
         return f"{kind.__name__} {value!r}"
     if isinstance(value, type):
         return _class_name(value)

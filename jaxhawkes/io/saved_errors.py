@@ -1,0 +1,76 @@
+"""Between a fit's covariance and its table in a model file, which names each parameter by its place there."""
+
+import re
+
+import jax
+import numpy as np
+
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io.values import Table, array_at, described, folded
+from jaxhawkes.model import Hawkes
+
+KEYS = ("parameters", "matrix")
+
+_LABEL = re.compile(r"(?P<leaf>.*?)(\[(?P<index>[0-9]{1,9}(,[0-9]{1,9})*)\])?")
+_ROUNDING = 1e-4
+"""How far correlations may be from symmetric and positive, as they are when someone types six digits."""
+
+
+def covariance_table(covariance: Covariance, model: Hawkes) -> Table:
+    leaves = _leaves(model)
+    names, firsts = list(leaves), [first for first, _ in leaves.values()]
+    labels = []
+    for entry in covariance.entries:
+        name = names[np.searchsorted(firsts, entry, "right") - 1]
+        first, shape = leaves[name]
+        labels.append(name + (str([int(k) for k in np.unravel_index(entry - first, shape)]) if shape else ""))
+    return {"parameters": labels, "matrix": covariance.matrix.tolist()}
+
+
+def read_covariance(table: Table, model: Hawkes) -> Covariance:
+    labels = table["parameters"]
+    if not isinstance(labels, list):
+        raise _broken(f'covariance.parameters is {described(labels)}; it must list names such as "baseline[0]".')
+    leaves = _leaves(model)
+    entries = np.array([_entry(label, leaves) for label in labels], np.int64)
+    if len(np.unique(entries)) < len(entries):
+        raise _broken("covariance.parameters names a parameter twice.")
+    matrix = array_at(table["matrix"], "covariance.matrix")
+    if matrix.shape != entries.shape * 2:
+        raise _broken(f"covariance.matrix has shape {matrix.shape}; its parameters need {entries.shape * 2}.")
+    if not is_covariance(matrix):
+        raise _broken("covariance.matrix is no covariance; it must be finite, symmetric and positive definite.")
+    return Covariance(entries, matrix)
+
+
+def is_covariance(matrix: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diagonal(matrix))
+        correlations = matrix / errors / errors[:, None]
+    if not np.isfinite(correlations).all() or abs(correlations - correlations.T).max() > _ROUNDING:
+        return False
+    return bool(np.linalg.eigvalsh(correlations)[0] > -_ROUNDING)
+
+
+def _leaves(model: Hawkes) -> dict[str, tuple[int, tuple[int, ...]]]:
+    """Each leaf's first position and its shape."""
+    leaves, first = {}, 0
+    for path, leaf in jax.tree.leaves_with_path(model):
+        leaves[jax.tree_util.keystr(path)[1:]] = first, leaf.shape
+        first += leaf.size
+    return leaves
+
+
+def _entry(label: object, leaves: dict[str, tuple[int, tuple[int, ...]]]) -> int:
+    found = _LABEL.fullmatch("".join(folded(label).split())) if isinstance(label, str) else None
+    if found and found["leaf"] in leaves:
+        first, shape = leaves[found["leaf"]]
+        index = [int(k) for k in found["index"].split(",")] if found["index"] else []
+        if len(index) == len(shape) and all(k < length for k, length in zip(index, shape, strict=True)):
+            return first + (int(np.ravel_multi_index(index, shape)) if shape else 0)
+    raise _broken(f"covariance.parameters has {described(label)}, which is no single number of this model.")
+
+
+def _broken(problem: str) -> HawkesError:
+    return HawkesError(f"{problem} Save the fit again, or remove 'covariance' to take the parameters as exact.")

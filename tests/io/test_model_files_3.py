@@ -1,0 +1,109 @@
+"""What version 3 of the model file adds."""
+
+import dataclasses
+import json
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhawkes as jh
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.io import documents
+from jaxhawkes.io.model_files import read_model_file
+from tests.io.test_model_files import TOML, assert_same_model, clean_model, every_kernel, every_profile
+
+WEIGHTS = [[0.5, 0.0], [0.25, 1.0]]
+
+
+@pytest.fixture(params=[".json", ".toml"])
+def file(request, tmp_path):
+    return tmp_path / f"model{request.param}"
+
+
+def version_of(file):
+    return dict(documents.parse(file.read_bytes(), file.suffix).content)["version"]
+
+
+def fitted():
+    """A stand-in for a `Fit`: one of its parameters is fixed, and one is undetermined."""
+    model = dataclasses.replace(clean_model(), kernel=jh.Mixture([1, 2], every_kernel()[1:3]))
+    size = sum(leaf.size for leaf in jax.tree.leaves(model))
+    factor = np.random.default_rng(0).normal(size=(size, size)) * np.geomspace(1e-6, 1e3, size)[:, None]
+    factor[1], factor[4] = 0, np.nan
+    return types.SimpleNamespace(model=model, covariance=factor @ factor.T)
+
+
+def test_whatever_version_2_cannot_hold_is_written_as_version_3(file):
+    origins = ["2024-03-04", "2024-03", "1969-12-31T23:59:59.123456789", np.datetime64("2024"), 0.0, 1.7e9 + 0.25]
+    changes = [{"origin": origin, "profile": every_profile()[0]} for origin in origins]
+    kernels = [None, jh.Mixture([1, 2], every_kernel()[1:3])]
+    for change in changes + [{"inhibition": jh.Inhibition(WEIGHTS, kernel)} for kernel in kernels]:
+        jh.save_model(model := dataclasses.replace(clean_model(), **change), file)
+        assert_same_model(jh.load_model(file), model)
+        assert version_of(file) == 3
+
+
+def test_a_date_of_toml_is_an_origin(tmp_path):
+    (file := tmp_path / "model.toml").write_text("origin = 2024-03-04T09:30:00\n" + TOML, "utf-8")
+    assert jh.load_model(file).origin == np.datetime64("2024-03-04T09:30")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("origin = 2024-03-04T09:30:00+01:00", "a date without a zone"),
+        ('origin = "04/03/2024"', "origin is '04/03/2024'; it must be a date"),
+        ("inhibition = [[1, 0], [0, 1]]", "inhibition is a list; it must be a table with the keys weights"),
+        ("inhibition = {weights = [[-1, 0], [0, 1]]}", r"inhibition.weights\[0, 0\] is -1"),
+        ("inhibition = {weights = [1, 0]}", r"inhibition.weights has shape \(2,\)"),
+        (
+            "inhibition = {weights = [[1, 0], [0, 1]], kernel = {decay = 1}}",
+            "inhibition.kernel has no key 'family'",
+        ),
+        ('covariance = {parameters = ["baseline[2]"], matrix = [[1]]}', r"'baseline\[2\]', which is no single"),
+        ('covariance = {parameters = ["baseline"], matrix = [[1]]}', "'baseline', which is no single"),
+        ('covariance = {parameters = ["kernel.decay"], matrix = [[1]]}', "remove 'covariance'"),
+        ('covariance = {parameters = ["kernel.scale"], matrix = [1, 2]}', r"shape \(2,\); its parameters need"),
+        ('covariance = {parameters = ["baseline[0]", "baseline[0]"], matrix = [[1, 0], [0, 1]]}', "twice"),
+        ('covariance = {parameters = ["baseline[0]", "baseline[1]"], matrix = [[1, 2], [2, 1]]}', "no covariance"),
+        ('covariance = {parameters = ["baseline[0]", "baseline[1]"], matrix = [[1, 0], [0.5, 1]]}', "symmetric"),
+        ('covariance = {parameters = ["baseline[0]"]}', "covariance has no key 'matrix'"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, line, message):
+    (file := tmp_path / "model.toml").write_text(f"{line}\n{TOML}", "utf-8")
+    with pytest.raises(jh.HawkesError, match=message):
+        jh.load_model(file)
+
+
+def test_a_fit_keeps_its_error(file):
+    jh.save_model(fit := fitted(), file)
+    assert_same_model(jh.load_model(file), fit.model)
+    read = read_model_file(file)
+    np.testing.assert_array_equal(read.covariance.full(read.model), np.nan_to_num(fit.covariance))
+    assert version_of(file) == 3
+    before = file.read_bytes()
+    jh.save_model(read, file)
+    assert file.read_bytes() == before
+
+
+def test_parameters_are_named_by_their_place_in_the_file(tmp_path):
+    jh.save_model(fitted(), file := tmp_path / "fit.json")
+    labels = json.loads(file.read_text("utf-8"))["covariance"]["parameters"]
+    assert labels[:4] == ["baseline[0]", "branching[0, 0]", "branching[0, 1]", "branching[1, 1]"]
+    assert labels[-3:] == ["kernel.kernels[0].decays[1]", "kernel.kernels[1].shape", "kernel.kernels[1].rate"]
+
+
+def test_a_fit_without_errors_is_a_plain_model(file):
+    for covariance in (None, np.zeros((9, 9)), Covariance.of(np.full((9, 9), np.nan))):
+        jh.save_model(types.SimpleNamespace(model=clean_model(), covariance=covariance), file)
+        assert version_of(file) == 1
+
+
+def test_an_error_that_does_not_fit_is_left_out_with_a_warning(file, monkeypatch):
+    monkeypatch.setattr(documents, "MAX_BYTES", {"JSON": 2000, "TOML": 2000})
+    with pytest.warns(UserWarning, match="no covariance, as that of 12 parameters is too large"):
+        jh.save_model(fitted(), file)
+    assert_same_model(jh.load_model(file), fitted().model)

@@ -1,4 +1,4 @@
-"""Run the code of docs/gradients.md, and draw its two pictures."""
+"""Run the code of docs/gradients.md, draw its calibration, and set its gradient beside central differences."""
 
 import argparse
 import re

@@ -196,7 +196,7 @@ def print_runs(title: str, heading: str, runs: dict[str, tuple[Row, Row]]) -> No
 
 
 def print_table(title: str, lines: Iterator[list[str]]) -> None:
-    """As Markdown, which docs/paper.md takes as it is."""
+    """As Markdown. docs/paper.md sets ours and the paper's side by side."""
     heading, *body = lines
     widths = [max(map(len, column)) for column in zip(heading, *body, strict=True)]
     print(title, end="\n\n")

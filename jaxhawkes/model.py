@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.frames import TypeOrder, labels_of
+from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.parameters import Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
 from jaxhawkes.errors import HawkesError, shown
@@ -145,6 +146,10 @@ class Hawkes(Record):
         """The number of event types, d."""
         return self.baseline.shape[-1]
 
+    def inherited_columns(self) -> dict[str, Inherited]:
+        """The tables that draw each column of events which children inherit, by its name. It is traceable."""
+        return {}
+
 
 _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
 """Models that have passed the checks, and whose arrays cannot change."""
@@ -230,15 +235,25 @@ def padded_to(model: Hawkes, n_types: int) -> Hawkes:
                 values = values.take(source, axis)
         return values
 
-    baseline, branching = np.zeros(n_types, dtype), np.zeros((n_types, n_types), dtype)
-    baseline[:d], branching[:d, :d] = np.asarray(model.baseline), np.asarray(model.branching)
+    def with_zeros(rates: Array) -> np.ndarray:
+        padded = np.zeros((n_types,) * rates.ndim, dtype)
+        padded[(slice(d),) * rates.ndim] = np.asarray(rates)
+        return padded
+
+    def pad_kernel(kernel: Kernel) -> Kernel:
+        return kernel.map_pairs(lambda x, tail: pad(x, tail, 2))
+
+    def pad_inhibition(part: Inhibition) -> Inhibition:
+        return part._replace(weights=with_zeros(part.weights), kernel=part.kernel and pad_kernel(part.kernel))
+
     profile = model.profile and model.profile.map_types(pad)._replace(edges=np.asarray(model.profile.edges, dtype))
     return model._replace(
-        baseline=baseline,
-        branching=branching,
-        kernel=model.kernel.map_pairs(lambda x, tail: pad(x, tail, 2)),
+        baseline=with_zeros(model.baseline),
+        branching=with_zeros(model.branching),
+        kernel=pad_kernel(model.kernel),
         marks=None if model.marks is None else model.marks.map_types(pad),
         profile=profile,
+        inhibition=model.inhibition and pad_inhibition(model.inhibition),
         names=None,
         unit=None,
         origin=None,

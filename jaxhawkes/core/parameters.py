@@ -16,6 +16,8 @@ from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_wor
 from jaxhawkes.errors import HawkesError, shown
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Mapper = Callable[[Array, tuple[int, ...]], object]
+"""Takes a parameter, and the shape of its axes after those of the types."""
 
 _MOST_LISTED = 12
 
@@ -143,8 +145,13 @@ class Parametric(Record):
         )
 
     def _parameters(self) -> dict[str, Any]:
+        """Without those that default to None and were not given."""
         values = vars(self)
-        return {name: values[name] for name in self._parameter_names if name in values}
+        return {
+            name: values[name]
+            for name in self._parameter_names
+            if name in values and not (values[name] is None and getattr(type(self), name, 0) is None)
+        }
 
     def _map_parameters(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
         """Apply `function(parameter, shape of its axes after those of the types)` to every parameter."""

@@ -39,7 +39,7 @@ class Record:
 
         def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(record)
-            if len(values) < len(fields):  # It was pickled before the class had all its fields.
+            if not values.keys() >= defaults.keys():  # It was pickled before the class had all its fields.
                 values = defaults | values
             return [values[name] for name in dynamic], tuple(values[name] for name in static)
 

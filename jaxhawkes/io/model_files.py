@@ -5,8 +5,6 @@ from importlib import resources
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-import numpy as np
-
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
@@ -25,10 +23,13 @@ _BYTES_FOR_A_NUMBER = 26
 
 @runtime_checkable
 class Fitted(Protocol):
-    """A `Fit`, which lies in a higher layer, or a file that holds one."""
+    """A `Fit`, which lies in a higher layer."""
 
     @property
     def model(self) -> Hawkes: ...
+
+    @property
+    def compact_covariance(self) -> Covariance | None: ...
 
 
 def load_model(path: FilePath) -> Hawkes:
@@ -57,7 +58,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     """
     covariance = None
     if isinstance(model, Fitted):
-        model, covariance = model.model, getattr(model, "covariance", None)
+        model, covariance = model.model, model.compact_covariance
     check_model(model)
     file = as_path(path)
     try:
@@ -75,9 +76,8 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
         output.write(data)
 
 
-def _savable(covariance: Covariance | np.ndarray | None, file: Path, room: int) -> Covariance | None:
+def _savable(kept: Covariance | None, file: Path, room: int) -> Covariance | None:
     """A fit may have taken long, so its model is saved even if its error cannot be."""
-    kept = Covariance.of(covariance) if isinstance(covariance, np.ndarray) else covariance
     if kept is None or not (k := len(kept.entries)):
         return None
     if _BYTES_FOR_A_NUMBER * (k + 4) ** 2 > room:

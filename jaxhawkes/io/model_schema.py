@@ -24,7 +24,7 @@ Part = TypeVar("Part", bound=Record)
 VERSION = 3
 """A model is written in the oldest version that holds it.
 
-Version 2 adds marks, profiles, the unit of time and negative weights, and 3 adds `_SINCE_VERSION_3`.
+Version 2 adds marks, profiles, the unit of time and negative weights, and 3 adds a shift of marks and these keys:
 """
 _SINCE_VERSION_3 = ("origin", "inhibition", "covariance")
 
@@ -102,7 +102,7 @@ def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
     table = {key: value for key, value in entries.items() if value is not None}
-    if table.keys() & _SINCE_VERSION_3:
+    if table.keys() & _SINCE_VERSION_3 or getattr(model.marks, "shift", None) is not None:
         return {"version": 3} | table
     is_newer = table.keys() & ("unit", "marks", "profile") or _has_negative_weights(model.kernel)
     return {"version": 2 if is_newer else 1} | table

@@ -1,7 +1,6 @@
 """What a law of marks is, and the little that a user's own has to define."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.core.parameters import Parametric, disinherit
+from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
 from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
@@ -71,6 +70,10 @@ class Marks(Parametric):
         """log g(m), elementwise in m and the types."""
         self.raise_missing("log_density(m)", "A gradient with marks")
 
+    def cdf(self, m: ArrayLike) -> Array:
+        """P(mark ≤ m), elementwise in m and the types."""
+        self.raise_missing("cdf(m)", "A test of the marks' law")
+
     def defines_method(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Marks, method)
 
@@ -79,7 +82,7 @@ class Marks(Parametric):
         if not self.defines_method("sample_weighted"):
             Marks.sample_weighted(self, None)  # type: ignore[arg-type]
 
-    def map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_types(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after the type axis)` to every parameter."""
         return self._map_parameters(function)
 
@@ -171,7 +174,7 @@ class BuiltInMarks(Marks):
                 "are_in_range",
             )
             if cls.sample is not BuiltInMarks.sample:
-                disinherit(cls, Marks, "sample", (*derived, "log_density"))
+                disinherit(cls, Marks, "sample", (*derived, "log_density", "cdf"))
             if cls.impact.__module__.rpartition(".")[0] != __package__:
                 disinherit(cls, Marks, "impact", derived)
 

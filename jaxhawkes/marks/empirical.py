@@ -1,7 +1,5 @@
 """Marks from a list of values."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +9,14 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, joint, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels.weights import count_last_axis, normalised
 from jaxhawkes.marks.base import SLACK, At, BuiltInMarks, MarkTables
 
 
-class _Tables(MarkTables):
+class _ValueTables(MarkTables):
     sums: Array
     """`[type, plain or size-biased, value]`: running sums of the chances, which end at 1."""
     values: Array
@@ -48,7 +47,7 @@ class EmpiricalMarks(BuiltInMarks):
     _vector_fields = ("values", "impacts", "weights")
     _support_fields = ("values",)
 
-    def __init__(self, values: Any, impacts: Any, weights: Any = None) -> None:
+    def __init__(self, values: Nested, impacts: Nested, weights: Nested | None = None) -> None:
         if weights is None:
             weights = np.ones(as_real("values", values).shape[-1:])
         self._set(values=values, impacts=impacts, weights=weights)
@@ -70,6 +69,11 @@ class EmpiricalMarks(BuiltInMarks):
     @compiled
     def log_density(self, m: ArrayLike) -> Array:
         return self.log_densities_of(*self._against_types(m))
+
+    @compiled
+    def cdf(self, m: ArrayLike) -> Array:
+        m = jnp.expand_dims(m, -1)
+        return (normalised(self.weights) * (self.values - SLACK * abs(self.values) <= m)).sum(-1)
 
     def _against_types(self, m: ArrayLike) -> list[Array]:
         shape = self._type_shape()
@@ -122,7 +126,7 @@ class EmpiricalMarks(BuiltInMarks):
         values, impacts, chances = self._rows()
         sums = running_sums(jnp.stack([chances, chances * impacts], 1))
         # Dividing by the total need not give exactly 1, which would leave a chance to a last value of weight 0.
-        return _Tables(jnp.where(sums == sums[..., -1:], 1, sums / sums[..., -1:]), values, impacts)
+        return _ValueTables(jnp.where(sums == sums[..., -1:], 1, sums / sums[..., -1:]), values, impacts)
 
     def _rules(self) -> list[Rule]:
         numpy = numpy_of(self.values, self.impacts, self.weights)

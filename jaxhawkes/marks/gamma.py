@@ -1,7 +1,5 @@
 """Gamma marks, with a linear impact."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +8,13 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.parameters import Rule, compiled, not_negative, positive
 from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.gamma import Gamma, GammaEnvelope
 from jaxhawkes.marks.base import At, BuiltInMarks, MarkTables
 
 
-class _Tables(MarkTables):
+class _GammaTables(MarkTables):
     plain: GammaEnvelope
     raised: GammaEnvelope
     """Weighting by m raises the shape by 1, and weighting by the intercept leaves it."""
@@ -47,7 +46,7 @@ class GammaMarks(BuiltInMarks):
     rate: Array
     intercept: Array
 
-    def __init__(self, shape: Any, rate: Any, intercept: Any = 0.0) -> None:
+    def __init__(self, shape: Nested, rate: Nested, intercept: Nested = 0.0) -> None:
         self._set(shape=shape, rate=rate, intercept=intercept)
 
     def _mean_mark(self) -> Array:
@@ -65,6 +64,10 @@ class GammaMarks(BuiltInMarks):
         log_density = law.log_shape_at(jnp.where(inside, m, 1)) - law.find_log_area()
         return jnp.where(inside, log_density, jnp.where(m == 0, at_zero, -jnp.inf))
 
+    @compiled
+    def cdf(self, m: ArrayLike) -> Array:
+        return Gamma(self.shape, self.rate).cdf(jnp.maximum(m, 0))
+
     def are_in_range(self, types: Array, m: Array) -> Array:
         return (m >= 0) & (m < jnp.inf)
 
@@ -75,7 +78,7 @@ class GammaMarks(BuiltInMarks):
 
     def _tabulate(self) -> MarkTables:
         plain, raised = (GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1))
-        return _Tables(plain, raised, self.intercept, self._mean_mark())
+        return _GammaTables(plain, raised, self.intercept, self._mean_mark())
 
     def _rules(self) -> list[Rule]:
         return [

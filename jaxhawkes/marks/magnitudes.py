@@ -5,17 +5,19 @@ Size-biasing only lowers the rate by alpha, after which it may have either sign.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.bits import expm1
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.parameters import Rule, compiled, finite, joint, positive
 from jaxhawkes.core.pytrees import STATIC, lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.numerics import by_precision, exp_excess
 from jaxhawkes.marks.base import SLACK, At, BuiltInMarks, MarkTables
@@ -75,7 +77,7 @@ class _Slope(NamedTuple):
         return jnp.where(self.unit < 0, span - distance, distance)
 
 
-class _Tables(MarkTables):
+class _MagnitudeTables(MarkTables):
     plain: _Slope
     biased: _Slope
     span: Array
@@ -83,6 +85,7 @@ class _Tables(MarkTables):
     log_mean: Array
     lower: Array
     upper: Array
+    shift: Array | None
     logarithmic: bool = dataclasses.field(metadata=STATIC)
 
     @lenient
@@ -94,26 +97,30 @@ class _Tables(MarkTables):
             )
         x = stored(slope.draw(stream.uniform(0), stream.exponential(0), lookup(self.span, *at)))
         lower = lookup(self.lower, *at)
-        mark = jnp.minimum(lower * jnp.exp(x) if self.logarithmic else lower + x, lookup(self.upper, *at))
+        if self.shift is None:
+            mark = lower * jnp.exp(x) if self.logarithmic else lower + x
+        else:
+            mark = lower + (lower + lookup(self.shift, *at)) * expm1(x)
+        mark = jnp.minimum(mark, lookup(self.upper, *at))
         return mark, jnp.exp(lookup(self.alpha, *at) * x - lookup(self.log_mean, *at))
 
 
 class _OfMagnitude(BuiltInMarks):
     """The subclasses have the fields `lower` and `upper`."""
 
-    _support_fields = ("lower", "upper")
+    _support_fields = ("lower", "upper", "shift")
 
     def as_magnitudes(self) -> _Magnitude:
         raise NotImplementedError
 
-    def magnitude_of(self, m: Any) -> Array:
+    def magnitude_of(self, m: ArrayLike) -> Array:
         """The magnitude x of a mark."""
         raise NotImplementedError
 
     def _bounds(self) -> tuple[Array, Array]:
         return vars(self)["lower"], vars(self)["upper"]
 
-    def _covers(self, m: Any) -> Array:
+    def _covers(self, m: ArrayLike) -> Array:
         lower, upper = self._bounds()
         return (m >= lower - SLACK * abs(lower)) & (m <= upper + SLACK * abs(upper)) & (m < jnp.inf)
 
@@ -126,8 +133,14 @@ class _OfMagnitude(BuiltInMarks):
     def log_density(self, m: ArrayLike) -> Array:
         (rate, _, span), covered = self.as_magnitudes(), self._covers(m)
         m = jnp.where(covered, m, self._bounds()[0])
-        stretch = jnp.log(m) if isinstance(self, ParetoMarks) else 0
+        stretch = jnp.log(self.shifted(m)) if isinstance(self, ParetoMarks) else 0
         return jnp.where(covered, -rate * self.magnitude_of(m) - stretch - _log_mass(rate, span), -jnp.inf)
+
+    @compiled
+    def cdf(self, m: ArrayLike) -> Array:
+        rate, _, span = self.as_magnitudes()
+        x = jnp.maximum(self.magnitude_of(jnp.clip(m, *self._bounds())), 0)
+        return jnp.minimum(jnp.exp(_log_mass(rate, x) - _log_mass(rate, span)), 1)
 
     def are_in_range(self, types: Array, m: Array) -> Array:
         return self.for_events(types)._covers(m)
@@ -142,8 +155,10 @@ class _OfMagnitude(BuiltInMarks):
         # Infinity would make a NaN when no whole span is taken off a draw.
         finite_span = jnp.minimum(span, jnp.finfo(span.dtype).max / 8)
         laws = _Slope.of(rate, span), _Slope.of(rate - alpha, span)
-        logarithmic = isinstance(self, ParetoMarks)
-        return _Tables(*laws, finite_span, alpha, magnitude.log_moment(1), *self._bounds(), logarithmic)
+        shift, logarithmic = vars(self).get("shift"), isinstance(self, ParetoMarks)
+        return _MagnitudeTables(
+            *laws, finite_span, alpha, magnitude.log_moment(1), *self._bounds(), shift, logarithmic
+        )
 
     def _tail_rules(self, rate_name: str, alpha_name: str) -> list[Rule]:
         (lower, upper), rate, alpha = self._bounds(), vars(self)[rate_name], vars(self)[alpha_name]
@@ -175,14 +190,14 @@ class GutenbergRichter(_OfMagnitude):
     lower: Array
     upper: Array
 
-    def __init__(self, beta: Any, alpha: Any, lower: Any = 0.0, upper: Any = math.inf) -> None:
+    def __init__(self, beta: Nested, alpha: Nested, lower: Nested = 0.0, upper: Nested = math.inf) -> None:
         self._set(beta=beta, alpha=alpha, lower=lower, upper=upper)
 
     def as_magnitudes(self) -> _Magnitude:
         return _Magnitude(self.beta, self.alpha, self.upper - self.lower)
 
-    def magnitude_of(self, m: Any) -> Array:
-        return m - self.lower
+    def magnitude_of(self, m: ArrayLike) -> Array:
+        return jnp.subtract(m, self.lower)
 
     def _rules(self) -> list[Rule]:
         return [finite("lower", self.lower), *self._tail_rules("beta", "alpha")]
@@ -191,7 +206,8 @@ class GutenbergRichter(_OfMagnitude):
 class ParetoMarks(_OfMagnitude):
     """g(m) ∝ m^(-tail - 1) on [lower, upper], with the impact κ(m) ∝ m^power, scaled to mean 1.
 
-    All four broadcast to `(d,)`. Unless `upper` is finite, `power` must be below `tail`.
+    All parameters broadcast to `(d,)`. Unless `upper` is finite, `power` must be below `tail`. With `shift`, both
+    powers are those of m + shift, so that sizes may be 0. The bounds stay those of m.
 
     >>> round(float(ParetoMarks(2.0, 1.0).impact(4.0)), 4)
     2.0
@@ -201,17 +217,34 @@ class ParetoMarks(_OfMagnitude):
     power: Array
     lower: Array
     upper: Array
+    shift: Array | None = None
 
-    def __init__(self, tail: Any, power: Any, lower: Any = 1.0, upper: Any = math.inf) -> None:
-        self._set(tail=tail, power=power, lower=lower, upper=upper)
+    def __init__(
+        self,
+        tail: Nested,
+        power: Nested,
+        lower: Nested = 1.0,
+        upper: Nested = math.inf,
+        shift: Nested | None = None,
+    ) -> None:
+        self._set(tail=tail, power=power, lower=lower, upper=upper, shift=shift)
+
+    def shifted(self, m: ArrayLike) -> ArrayLike:
+        return m if self.shift is None else self.shift + m
 
     def as_magnitudes(self) -> _Magnitude:
         bounded = self.upper < jnp.inf
         span = jnp.where(bounded, self.magnitude_of(jnp.where(bounded, self.upper, self.lower)), jnp.inf)
         return _Magnitude(self.tail, self.power, span)
 
-    def magnitude_of(self, m: Any) -> Array:
-        return jnp.log(m) - jnp.log(self.lower)
+    def magnitude_of(self, m: ArrayLike) -> Array:
+        return jnp.log(self.shifted(m)) - jnp.log(self.shifted(self.lower))
 
     def _rules(self) -> list[Rule]:
-        return [positive("lower", self.lower), *self._tail_rules("tail", "power")]
+        if self.shift is None:
+            least = positive("lower", self.lower)._replace(
+                demand="it must be positive and finite. For 0, give a shift."
+            )
+        else:
+            least = positive("lower + shift", self.lower + self.shift)
+        return [least, *self._tail_rules("tail", "power")]

@@ -103,6 +103,11 @@ def _check(
         raise HawkesError(f"n_paths is {n_paths}; it can be at most 2³⁰. Average the estimates of several keys.")
     check_foldable(key)
     check_linear(model, "expectation")
+    if columns := model.inherited_columns():
+        raise HawkesError(
+            f"expectation does not take a model with {' and '.join(columns)}, for which it has no score. Use "
+            "dataclasses.replace(model, space=None), whose times, types and marks have the same law."
+        )
     if (capacity is None) == (edges is None):
         raise HawkesError(
             f"expectation has {'neither' if edges is None else 'both'} of capacity and edges; it needs one. "

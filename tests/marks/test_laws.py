@@ -64,6 +64,18 @@ FAMILIES = {
         lambda tail, power, lower, upper: gutenberg_richter(tail, power, np.log(lower), np.log(upper), np.exp),
         [(3.0, 1.0, 0.5, inf), (1.5, 1.0, 100.0, inf), (0.5, 1.0, 1e-3, 1e3), (1.0, 1.0, 1.0, 1.01)],
     ),
+    "shifted_pareto": (
+        jh.ParetoMarks,
+        lambda tail, power, lower, upper, shift: gutenberg_richter(
+            tail, power, np.log(lower + shift), np.log(upper + shift), lambda x: np.exp(x) - shift
+        ),
+        [
+            (3.0, 1.0, 0.0, inf, 1.0),
+            (1.5, 1.0, 0.0, inf, 100.0),
+            (0.5, 1.0, -2.0, 1e3, 2.5),
+            (1.0, 1.0, 3.0, 9.0, -2.0),
+        ],
+    ),
     "gamma": (jh.GammaMarks, gamma, [(2.0, 1.0, 0.0), (0.3, 5.0, 0.1), (1.0, 0.01, 50.0), (400.0, 2.0, 0.0)]),
 }
 
@@ -101,14 +113,17 @@ def test_plain_and_size_biased_draws_follow_their_laws(name, precision):
 def test_impacts_densities_and_second_moments(name, precision):
     law, references = built(name)
     marks = np.transpose([reference.marks[reference.typical] for reference in references])
-    found = quick_jit(lambda law, m: (law.impact(m), law.log_density(m), law.mean_square_impact()))(law, marks)
-    for (impacts, logs, second), reference in zip(
+    found = quick_jit(lambda law, m: (law.impact(m), law.log_density(m), law.cdf(m), law.mean_square_impact()))(
+        law, marks
+    )
+    for (impacts, logs, shares, second), reference in zip(
         zip(*map(np.transpose, found), strict=True), references, strict=True
     ):
         np.testing.assert_allclose(
             impacts, reference.impacts[reference.typical], 3e-5 if precision == "float32" else 1e-8
         )
         np.testing.assert_allclose(logs, reference.log_densities[reference.typical], 1e-5, 1e-4)
+        np.testing.assert_allclose(shares, [0.02, 0.5, 0.999], atol=3e-3)
         assert second == (inf if reference.second_moment > 1e9 else pytest.approx(reference.second_moment, 1e-4))
 
 
@@ -123,7 +138,7 @@ def test_gradients_agree_with_finite_differences(name, x64):
         return jnp.log(law.impact(marks)) + 2 * law.log_density(marks)
 
     gradient, value = quick_jit(jax.grad(lambda law: value(law).sum()))(law), quick_jit(value)
-    for field, x in vars(law).items():
+    for field, x in law._parameters().items():
         step = 1e-6 * np.where(np.isin(x, [0, inf]), 1, x)
         up, down = (np.asarray(value(law._replace(**{field: x + sign * step}))) for sign in (1, -1))
         np.testing.assert_allclose(getattr(gradient, field), (up - down) / step / 2, 1e-5, 1e-6, err_msg=field)
@@ -135,6 +150,12 @@ def test_sample_and_sample_weighted_draw_one_mark_for_each_type():
     for method, rates in [(law.sample, [2, 3]), (law.sample_weighted, [1, 2])]:
         draws = np.asarray(quick_jit(jax.vmap(method))(keys)) * rates
         assert stats.kstest(draws.ravel(), "expon").pvalue > 1e-4
+
+
+def test_the_distribution_function_is_flat_outside_the_range():
+    laws = jh.GutenbergRichter(2.0, 1.0, 0.0, [1.0, inf]), jh.ParetoMarks(2.0, 1.0, 0.0, shift=1.0)
+    for shares in quick_jit(lambda laws: [law.cdf(np.float32([[-5], [0], [inf]])) for law in laws])(laws):
+        assert shares[:, 0].tolist() == shares[:, -1].tolist() == [0, 0, 1]
 
 
 def test_a_mark_is_in_range_up_to_rounding():
@@ -160,6 +181,10 @@ class TestEmpirical:
         impacts, logs = quick_jit(lambda law: (law.impact(marks), law.log_density(marks)))(self.law())
         np.testing.assert_allclose(impacts, [[0, 2], [0.5, 0.5], [3, 1], [np.nan] * 2, [np.nan] * 2], 1e-6)
         np.testing.assert_allclose(np.exp(logs)[:, 1], [0.25, 0.5, 0.25, 0, 0], 1e-6)
+
+    def test_the_distribution_function_counts_the_mark_itself(self):
+        marks = np.float32([[-2], [-1], [2], [4], [5], [inf]])
+        assert quick_jit(lambda law: law.cdf(marks))(self.law())[:, 0].tolist() == [0, 0.25, 0.75, 0.75, 1, 1]
 
     @pytest.mark.thorough
     def test_draws(self, precision):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 Numbers: TypeAlias = Array | np.ndarray
 """An array on a device or on the host."""
-Nested: TypeAlias = "ArrayLike | Sequence[Nested]"
+Nested: TypeAlias = ArrayLike | Sequence["Nested"]
 """Numbers as a user gives them: one, an array, or lists."""
 
 Scalar: TypeAlias = Annotated[Array, ""]

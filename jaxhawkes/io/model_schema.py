@@ -10,14 +10,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxhawkes import kernels, marks, profiles
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import Record
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import saved_errors
 from jaxhawkes.io.values import NUMBER, Table, array_at, described, folded, number_at, table_at
+from jaxhawkes.kernels import FAMILIES as KERNELS
 from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
+from jaxhawkes.marks import FAMILIES as MARKS
 from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles import FAMILIES as PROFILES
 
 Part = TypeVar("Part", bound=Record)
 
@@ -29,9 +31,9 @@ Version 2 adds marks, profiles, the unit of time and negative weights, and 3 add
 _SINCE_VERSION_3 = ("origin", "inhibition", "covariance")
 
 _PARTS: dict[str, Mapping[str, type[Record]]] = {
-    "kernel": kernels.FAMILIES,
-    "marks": marks.FAMILIES,
-    "profile": profiles.FAMILIES,
+    "kernel": KERNELS,
+    "marks": MARKS,
+    "profile": PROFILES,
 }
 """The keys whose tables have a `family`."""
 
@@ -77,10 +79,10 @@ def from_table(content: object) -> ModelFile:
     model = Hawkes(
         baseline,
         branching,
-        _part(table["kernel"], "kernel", kernels.FAMILIES),
+        _part(table["kernel"], "kernel", KERNELS),
         [names] if isinstance(names, str) else names,
-        marks=_optional(table, "marks", lambda content: _part(content, "marks", marks.FAMILIES)),
-        profile=_optional(table, "profile", lambda content: _part(content, "profile", profiles.FAMILIES)),
+        marks=_optional(table, "marks", lambda content: _part(content, "marks", MARKS)),
+        profile=_optional(table, "profile", lambda content: _part(content, "profile", PROFILES)),
         unit=_unit(table.get("unit")),
         inhibition=_optional(table, "inhibition", lambda content: _record(content, "inhibition", Inhibition)),
         origin=_origin(table.get("origin")),
@@ -200,7 +202,7 @@ def _argument(content: object, owner: str, key: str) -> object:
         return array_at(content, place)
     if not isinstance(content, list) or not content:
         raise HawkesError(f"{place} is {described(content)}; it must be a list of one or more kernels.")
-    return [_part(item, f"{place}[{k}]", kernels.FAMILIES) for k, item in enumerate(content)]
+    return [_part(item, f"{place}[{k}]", KERNELS) for k, item in enumerate(content)]
 
 
 def _family(name: object, place: str, families: Mapping[str, type[Part]]) -> type[Part]:

@@ -1,0 +1,109 @@
+"""Longitudes and latitudes as km east and north of a centre: the azimuthal equidistant projection of a sphere.
+
+It goes through unit vectors, so the date line and the poles are places like any other.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxhawkes.errors import HawkesError, shown
+
+Centre = tuple[float, float]
+
+EARTH_RADIUS = 6371.0
+"""In km."""
+_MOST_STRETCH = 0.05
+
+
+def project(degrees: ArrayLike, centre: Centre) -> np.ndarray:
+    """Rows of longitude and latitude as km east and north of `centre`.
+
+    >>> project([[-179.5, 0.0]], (179.5, 0.0)).round(1).tolist()
+    [[111.2, 0.0]]
+    """
+    local = _unit_vectors(checked_degrees(degrees)) @ _axes(centre).T
+    across = np.hypot(local[..., 0], local[..., 1])
+    distance = EARTH_RADIUS * np.arctan2(across, local[..., 2])
+    bearing = np.arctan2(local[..., 1], local[..., 0])
+    return np.stack([distance * np.cos(bearing), distance * np.sin(bearing)], -1)
+
+
+def unproject(places: ArrayLike, centre: Centre) -> np.ndarray:
+    """Rows of km east and north of `centre` as longitude, from -180 to 180, and latitude.
+
+    >>> unproject([[111.195, 0.0]], (179.5, 0.0)).round(3).tolist()
+    [[-179.5, 0.0]]
+    """
+    radians = _pairs("places", places, "km east and north") / EARTH_RADIUS
+    angle = np.hypot(radians[..., :1], radians[..., 1:])
+    return _degrees(np.concatenate([radians * np.sinc(angle / np.pi), np.cos(angle)], -1) @ _axes(centre))
+
+
+def centre_of(degrees: ArrayLike) -> Centre:
+    """The mean direction of rows of longitude and latitude, to a hundredth of a degree."""
+    longitude, latitude = _degrees(_unit_vectors(checked_degrees(degrees)).reshape(-1, 3).sum(0)).round(2) + 0.0
+    return float(longitude), float(latitude)
+
+
+def stretch_warning(places: np.ndarray) -> str | None:
+    """A message if projected places lie so far from their centre that the distances between them are off."""
+    farthest = float(np.hypot(places[:, 0], places[:, 1]).max(initial=0))
+    stretch = 1 / max(np.sinc(farthest / EARTH_RADIUS / np.pi), 1e-6) - 1
+    if stretch <= _MOST_STRETCH:
+        return None
+    return (
+        f"The places lie up to {farthest:,.0f} km from their centre, where a flat map stretches distances by "
+        f"{stretch:,.0%}. Treat each part of the globe on its own, within about 3,000 km of a centre."
+    )
+
+
+def checked_centre(centre: object) -> Centre | None:
+    if centre is None:
+        return None
+    degrees = checked_degrees(centre, "centre")
+    if degrees.shape != (2,):
+        raise HawkesError(f"centre is {shown(centre)}; it must be one longitude and latitude, or None.")
+    return float(degrees[0]), float(degrees[1])
+
+
+def checked_degrees(degrees: object, name: str = "degrees") -> np.ndarray:
+    """Rows of a longitude, from -360 to 360, and a latitude."""
+    rows = _pairs(name, degrees, "a longitude and a latitude")
+    flat = rows.reshape(-1, 2)
+    wrong = np.flatnonzero(~(abs(flat) <= (360, 90)).all(1))
+    if len(wrong):
+        swapped = (abs(flat) <= (90, 360)).all()
+        raise HawkesError(
+            f"{name}{f'[{wrong[0]}]' * (rows.ndim > 1)} has the longitude {flat[wrong[0], 0]:g} and the latitude "
+            f"{flat[wrong[0], 1]:g}; a longitude lies between -360 and 360, and a latitude between -90 and 90."
+            + " The two seem to be swapped: give the longitude first."
+            * bool(swapped)
+        )
+    return rows
+
+
+def _pairs(name: str, value: object, meaning: str) -> np.ndarray:
+    try:
+        rows = np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        rows = np.zeros(())
+    if rows.shape[-1:] != (2,):
+        raise HawkesError(f"{name} is {shown(value)}; its last axis must hold two numbers, {meaning}.")
+    return rows
+
+
+def _axes(centre: Centre) -> np.ndarray:
+    """East, north and up at the centre, as rows."""
+    longitude, latitude = checked_degrees(centre, "centre")
+    return _unit_vectors(np.array([[longitude + 90, 0], [longitude, latitude + 90], [longitude, latitude]]))
+
+
+def _unit_vectors(degrees: np.ndarray) -> np.ndarray:
+    longitude, latitude = np.radians(degrees[..., 0]), np.radians(degrees[..., 1])
+    ring = np.cos(latitude)
+    return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
+
+
+def _degrees(vectors: np.ndarray) -> np.ndarray:
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1))

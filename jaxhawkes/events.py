@@ -69,7 +69,8 @@ class Events:
 
     Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. For dates,
     `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers. If the paths
-    start at different times, `origin` is an array with one for each.
+    start at different times, `origin` is an array with one for each. Dates that had a zone are kept in UTC, and
+    `utc_offset` is how many seconds their own clock was ahead of it.
 
     >>> events = Events(
     ...     times=np.array([0.1, 0.7, 0.4]), types=np.array([1, 0, 1]), offsets=np.array([0, 2, 2, 3]),
@@ -99,6 +100,7 @@ class Events:
     places: np.ndarray | None = None
     centre: tuple[float, float] | None = None
     extra: Columns | None = None
+    utc_offset: int | None = None
 
     @classmethod
     def from_columns(cls, columns: Columns, **fields: Any) -> Self:
@@ -161,9 +163,8 @@ class Events:
 
         There is one row for each event, so an empty path has none.
         """
-        table, columns = {"path": self.paths, "time": self.times, "type": self.types}, self.columns
-        for name, column in carried(columns).items():
-            table |= flat_columns(name, column)
+        table = {"path": self.paths, "time": self.times, "type": self.types}
+        table |= table_columns(self.columns, self.centre)
         return table if self.parents is None else table | {"parent": self.parents}
 
     def where(self, keep: np.ndarray) -> Self:
@@ -245,6 +246,14 @@ class Events:
             origin=_shared(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,
             **_as_fields(rows_of(self.columns, rows)),
         )
+
+
+def table_columns(columns: Columns, centre: tuple[float, float] | None = None) -> Columns:
+    """The carried columns as those of a table. With a `centre`, places are `longitude` and `latitude`."""
+    table: Columns = {}
+    for name, column in carried(columns).items():
+        table |= flat_columns(name, column)
+    return table
 
 
 def flat_columns(name: str, column: np.ndarray) -> Columns:

@@ -1,4 +1,4 @@
-"""The text of `path,time,type[,mark]` rows, made by array operations, several times faster than by f-strings.
+"""The text of `path,time,type,...` rows, made by array operations, several times faster than by f-strings.
 
 A field is a matrix of bytes, with a row for each event and zero bytes for padding.
 """
@@ -16,9 +16,9 @@ EXACT_POWERS = np.array([float(10**k) for k in range(23)])
 
 
 def blocks(
-    paths: np.ndarray, times: np.ndarray, types: np.ndarray, marks: np.ndarray | None = None
+    paths: np.ndarray, times: np.ndarray, types: np.ndarray, *carried: np.ndarray | None
 ) -> Iterator[bytes]:
-    """The rows, some thousands at a time. Times and marks have 17 digits, so they read back exactly.
+    """The rows, some thousands at a time. Times and `carried` columns have 17 digits, so they read back exactly.
 
     >>> b"".join(blocks(np.array([0, 12]), np.array([0.1, 2e-9]), np.array([3, 0])))
     b'0,0.10000000000000001,3\\n12,2e-09,0\\n'
@@ -28,8 +28,9 @@ def blocks(
         comma, newline = (np.full((len(times[rows]), 1), ord(mark), np.uint8) for mark in ",\n")
         time = _real(times[rows].astype(np.float64))
         fields = [_whole(paths[rows]), comma, *time, comma, _whole(types[rows])]
-        if marks is not None:
-            fields += [comma, *_real(marks[rows].astype(np.float64))]
+        for column in carried:
+            if column is not None:
+                fields += [comma, *_real(column[rows].astype(np.float64))]
         yield np.concatenate([*fields, newline], axis=1).tobytes().translate(None, b"\0")
 
 
@@ -52,15 +53,18 @@ def _digits(values: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _real(values: np.ndarray) -> list[np.ndarray]:
-    """The whole part, the point and the fraction."""
+    """The sign, the whole part, the point and the fraction."""
     # In this range the number of decimals is at least 1, and its power of ten is a float64.
-    plain = (values >= 2e-6) & (values < 1e15)
-    safe = np.where(plain, values, 1.0)
+    sizes = np.abs(values)
+    plain = (sizes >= 2e-6) & (sizes < 1e15)
+    safe = np.where(plain, sizes, 1.0)
     whole = np.floor(safe)
     decimals = 16 - np.floor(np.log10(safe)).astype(np.intp)
     fraction = _rounded_product(safe - whole, EXACT_POWERS.take(decimals))
     point = np.full((len(values), 1), ord("."), np.uint8)
     fields = [_whole(whole.astype(np.int64)), point, _digits(fraction, decimals)]
+    if (negative := values < 0).any():
+        fields.insert(0, negative[:, None] * np.uint8(ord("-")))
     if plain.all():
         return fields
     others = np.zeros(len(values), f"S{_WIDEST}")

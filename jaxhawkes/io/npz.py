@@ -30,6 +30,7 @@ _LAYOUT = {
     "resolution": ("f", (0,)),
     "places": ("f", (2,)),
     "centre": ("f", (1,)),
+    "utc_offset": ("fi", (0,)),
     "carried": ("U", (1,)),
 }
 _REQUIRED = ("n_types", "horizon", "times", "types", "offsets", "work")
@@ -44,7 +45,7 @@ def header(events: Events) -> dict[str, np.ndarray]:
     arrays = {"n_types": np.array(events.n_types, np.int64), "horizon": np.array(events.horizon, np.float64)}
     if events.names is not None:
         arrays["names"] = np.array(events.names, np.str_)
-    for name in ("origin", "unit", "resolution", "centre"):
+    for name in ("origin", "unit", "resolution", "centre", "utc_offset"):
         if (value := getattr(events, name)) is not None:
             arrays[name] = np.array(value, None if np.asarray(value).dtype.kind in "UM" else np.float64)
     if (events.ends != events.horizon).any():
@@ -53,7 +54,9 @@ def header(events: Events) -> dict[str, np.ndarray]:
         if taken := events.extra.keys() & _LAYOUT.keys():
             raise HawkesError(f"A column is named {min(taken)!r}, as one of the file's own arrays is; rename it.")
         arrays["carried"] = np.array(list(events.extra), np.str_)
-    old = [version for version, names in _HELD_BY.items() if {*arrays, *events.columns} <= names]
+    # A release that passes over the offset still has every instant right.
+    content = {*arrays, *events.columns} - {"utc_offset"}
+    old = [version for version, names in _HELD_BY.items() if content <= names]
     return {
         "version": np.array(min(old) if old and not isinstance(events.origin, np.ndarray) else VERSION, np.int64)
     } | arrays
@@ -162,7 +165,10 @@ def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
         "ends does not give each path a length within the horizon",
     )
     _require(centre is None or (centre.shape == (2,) and np.isfinite(centre).all()), f"centre is {centre}")
+    offset = arrays.get("utc_offset")
+    _require(offset is None or abs(offset) < 86_400, f"utc_offset is {offset}")
     return columns, {
+        "utc_offset": None if offset is None else int(offset),
         "offsets": offsets,
         "work": work,
         "n_types": n_types,

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-import numbers
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,22 +11,14 @@ from jaxhawkes.io.text import dates, numerals
 from jaxhawkes.io.text.columns import Column, as_column
 from jaxhawkes.io.text.dates import Instants
 from jaxhawkes.io.text.text_layout import kind_of, words
+from jaxhawkes.io.text.units import as_unit, converted, duration, is_convertible, length_of
+
+__all__ = ["as_unit", "converted", "is_convertible", "length_of"]
 
 Times = np.ndarray | Instants
 """Plain numbers, or times whose second is known."""
 
-_SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86_400.0,
-    "week": 604_800.0,
-    "year": 31_557_600.0,
-}
-_SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "y"], _SECONDS, strict=True)) | {"sec": "second"}
+_STEPS = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 _UNIX_SECONDS = (1e8, 1e10)
 """From 1973 to 2286. Milli-, micro- and nanoseconds of those years do not overlap them."""
 _RULE = "every event needs a time, as a finite number or a date such as 2015-01-31. Mend it, or delete that row."
@@ -46,67 +36,6 @@ class Bound:
     """A start or an end that has been read already."""
 
     time: Times
-
-
-def as_unit(unit: Any) -> float | str:
-    """A positive number, or a duration in one spelling.
-
-    >>> as_unit("Days"), as_unit("15min"), as_unit("3600"), as_unit(np.timedelta64(2, "h"))
-    ('day', '15 minute', 3600.0, '2 hour')
-    """
-    given = unit
-    if isinstance(unit, np.timedelta64) and np.datetime_data(unit.dtype)[0] not in ("Y", "M", "generic"):
-        unit = _duration(float(unit / np.timedelta64(1, "s")))
-    elif hasattr(unit, "total_seconds"):
-        unit = _duration(unit.total_seconds())
-    count, word = math.nan, ""
-    if isinstance(unit, str):
-        if found := re.fullmatch(r"([0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?)? *([a-z]*)", unit.strip().lower()):
-            count = float(found[1] or 1) if found[0] else math.nan
-            word = _SHORT.get(found[2]) or found[2].removesuffix("s")
-    elif isinstance(unit, numbers.Real) and not isinstance(unit, bool | np.timedelta64):
-        count = float(unit)
-    if not 0 < count < math.inf or (word and word not in _SECONDS):
-        raise HawkesError(
-            f"unit is {shown(given)}; it must be a positive number, or one of {', '.join(_SECONDS)}, or a "
-            "multiple such as '15 minutes'."
-        )
-    return count if not word else word if count == 1 else f"{count:.15g} {word}"
-
-
-def is_convertible(unit: float | str | None) -> bool:
-    """False for a word of unknown length, such as "session", which a model may have as its unit."""
-    try:
-        as_unit(unit or 1.0)
-    except HawkesError:
-        return False
-    return True
-
-
-def length_of(unit: float | str | None) -> float:
-    """In seconds if it is a duration, and otherwise on the clock that it counts on."""
-    unit = as_unit(unit or 1.0) if is_convertible(unit) else 1.0
-    if not isinstance(unit, str):
-        return unit
-    count, _, word = unit.rpartition(" ")
-    return float(count or 1) * _SECONDS[word]
-
-
-def converted(own: float | str | None, unit: Any) -> float | str:
-    """`unit` for times that count in `own`. Beside a word, a number is one of seconds."""
-    if not is_convertible(own):
-        raise HawkesError(f"the times count in {shown(own)}, which has no known length. Ask for no other unit.")
-    unit = as_unit(unit)
-    if isinstance(unit, str) and not isinstance(own, str):
-        raise HawkesError(
-            f"the times are plain numbers, so unit={unit!r} means nothing to them. Give it as a number."
-        )
-    return as_unit(_duration(unit)) if isinstance(own, str) and not isinstance(unit, str) else unit
-
-
-def _duration(seconds: float) -> str:
-    word = next((word for word in ("day", "hour", "minute") if seconds % _SECONDS[word] == 0), "second")
-    return f"{seconds / _SECONDS[word]!r} {word}"
 
 
 def read_times(column: Column, day_first: bool | None = None) -> Times:
@@ -145,17 +74,17 @@ def window(times: Times, start: Any, end: Any, unit: Any, day_first: bool | None
                 f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={unit!r}'])[0]} means "
                 "nothing to them. Give it as a number on their scale: if they are seconds, unit=3600 counts hours."
             )
-        times = _from_unix(times, per_second)
-        unit = _duration(unit / per_second) if isinstance(unit, float) else unit
+        times = from_unix(times, per_second)
+        unit = duration(unit / per_second) if isinstance(unit, float) else unit
     else:
         per_second = 1
     for name, bound in bounds.items():
         if isinstance(bound, np.ndarray) and (not times.dated or unix_scale(bound) == per_second):
-            bounds[name] = _from_unix(bound, per_second)._replace(dated=times.dated)
+            bounds[name] = from_unix(bound, per_second)._replace(dated=times.dated)
         elif isinstance(bound, np.ndarray) or bound.dated != times.dated:
             example = "dates, such as '2015-01-31'" if times.dated else "times of day or seconds, such as '09:30'"
             raise HawkesError(f"{name} is {shown(given[name])}; it must be on the clock of the times: {example}.")
-    unit = as_unit(_duration(unit) if isinstance(unit, float) else unit or "second")
+    unit = as_unit(duration(unit) if isinstance(unit, float) else unit or "second")
     return _on_instants(times, bounds, str(unit))
 
 
@@ -166,17 +95,37 @@ def unix_scale(values: np.ndarray) -> int | None:
     return next((n for n in scales if _UNIX_SECONDS[0] * n <= low and high < _UNIX_SECONDS[1] * n), None)
 
 
-def restored(times: np.ndarray, origin: float | np.datetime64 | None, unit: float | str | None) -> Times:
+def restored(
+    times: np.ndarray, origin: float | np.datetime64 | np.ndarray | None, unit: float | str | None
+) -> Times:
     """origin + times · unit, which undoes `window`."""
-    times = times.astype(np.float64)
-    if not isinstance(unit, str) and not isinstance(origin, np.datetime64):
-        return (origin or 0.0) + times * (unit or 1.0)
-    seconds = times * length_of(unit)
-    if not isinstance(origin, np.datetime64):
-        return _from_unix(seconds + (origin or 0.0), 1)._replace(dated=False)
-    start, since = dates.instants(as_column([origin], "origin")), _from_unix(seconds, 1)
+    times, origins = times.astype(np.float64), np.atleast_1d(0.0 if origin is None else origin)
+    if origins.dtype.kind != "M":
+        plain = origins + times * length_of(unit)
+        return from_unix(plain, 1)._replace(dated=False) if isinstance(unit, str) else plain
+    start, since = dates.instants(as_column(origins, "origin")), from_unix(times * length_of(unit), 1)
     carry, nanoseconds = np.divmod(start.nanoseconds + since.nanoseconds, 10**9)
     return Instants(start.seconds + since.seconds + carry, nanoseconds, True)
+
+
+def as_origins(times: Times) -> np.ndarray:
+    """Dates in the coarsest unit that holds them, or else floats."""
+    if isinstance(times, np.ndarray):
+        return times.astype(np.float64)
+    if not times.dated:
+        return times.seconds + times.nanoseconds / 1e9
+    code, step = next(unit for unit in _STEPS.items() if not (times.nanoseconds % unit[1]).any())
+    if code == "ns" and np.abs(times.seconds).max() >= 9e9:  # NumPy's nanoseconds reach only 292 years from 1970.
+        code, step = "us", 1000
+    return (times.seconds * (10**9 // step) + times.nanoseconds // step).astype(f"M8[{code}]")
+
+
+def first_of(origins: np.ndarray) -> float | np.datetime64:
+    return origins[0] if origins.dtype.kind == "M" else float(origins[0])
+
+
+def read_one(value: object, name: str) -> Times:
+    return _bound(name, value, None)
 
 
 def part(times: Times, rows: slice) -> Times:
@@ -201,7 +150,7 @@ def _bound(name: str, value: Any, day_first: bool | None) -> Any:
         raise HawkesError(rule) from None
 
 
-def _from_unix(values: np.ndarray, per_second: int) -> Instants:
+def from_unix(values: np.ndarray, per_second: int) -> Instants:
     if np.abs(values.astype(float)).max(initial=0) / per_second > 1e15:
         raise HawkesError(f"{values.max()} is too great for a number of seconds. Check start and end.")
     seconds, rest = np.divmod(values, per_second)
@@ -221,7 +170,7 @@ def _on_numbers(times: np.ndarray, bounds: dict[str, Any], unit: float) -> Windo
 
 def _on_instants(times: Instants, bounds: dict[str, Any], unit: str) -> Window:
     def edge(name: str, pick: Any) -> tuple[int, int]:
-        seconds, nanoseconds, _ = bounds.get(name, times)
+        seconds, nanoseconds, *_ = bounds.get(name, times)
         return int(whole := pick(seconds)), int(pick(nanoseconds[seconds == whole]))
 
     def since_start(seconds: Any, nanoseconds: Any) -> Any:

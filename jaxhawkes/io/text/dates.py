@@ -46,6 +46,7 @@ class Instants(NamedTuple):
     nanoseconds: np.ndarray
     dated: bool
     """Whether they count from 1970 in UTC. Otherwise they are times of day, or durations."""
+    zone: np.ndarray | None = None
 
 
 def kind_of(cell: str) -> str | None:
@@ -78,7 +79,12 @@ def instants(column: Column, day_first: bool | None = None) -> Instants:
     seconds = clock - 3600 * fields["zone_hour"] - 60 * fields["zone_minute"]
     if dated:
         seconds = seconds + 86_400 * _days(column, fields, day_first)
-    return Instants(seconds.astype(np.int64), fields["fraction"].astype(np.int64), dated)
+    return Instants(
+        seconds.astype(np.int64),
+        fields["fraction"].astype(np.int64),
+        dated,
+        fields["zone_hour"] if fields["zoned"][0] else None,
+    )
 
 
 def _from_numpy(column: Column) -> Instants:

@@ -6,10 +6,17 @@ A name is imported when it is first used, so that the command can answer `--help
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxhawkes.core import moved
+
 if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
-_MODULES = "diagnostics errors events fitting io kernels likelihood model sampling starts tilting".split()  # noqa: SIM905
+_MODULES = (
+    *("clusters", "diagnostics", "errors", "events", "fitting", "io", "kernels", "likelihood", "model"),
+    *("sampling", "space", "starts", "status", "tilting"),
+)
+
+moved.register(__name__)
 
 
 def __getattr__(name: str) -> Any:

@@ -20,11 +20,13 @@ from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks,
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
 from jaxhawkes.profiles import Periodic, Piecewise
-from jaxhawkes.sampling import Counts, MarkedPath, Path
+from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
 from jaxhawkes.sampling.expectation import Estimate, expectation
 from jaxhawkes.sampling.paths import sample, sample_counts
 from jaxhawkes.sampling.simulate import simulate
+from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space, Spread
+from jaxhawkes.space.projection import project, unproject
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
 from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 
@@ -40,6 +42,8 @@ __all__ = [
     "Fit",
     "Gamma",
     "GammaMarks",
+    "GaussianSpread",
+    "Grid",
     "GutenbergRichter",
     "Hawkes",
     "HawkesError",
@@ -54,7 +58,12 @@ __all__ = [
     "Path",
     "Periodic",
     "Piecewise",
+    "PlacedPath",
     "PowerLaw",
+    "PowerLawSpread",
+    "Smoothed",
+    "Space",
+    "Spread",
     "Tilted",
     "as_events",
     "birth_cgf",
@@ -68,6 +77,7 @@ __all__ = [
     "load_model",
     "log_likelihood",
     "max_tilt",
+    "project",
     "residuals",
     "sample",
     "sample_cluster",
@@ -79,4 +89,5 @@ __all__ = [
     "stationary_rates",
     "tilt",
     "tune",
+    "unproject",
 ]

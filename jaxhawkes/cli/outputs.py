@@ -1,6 +1,7 @@
 """The commands' output files. Each is opened before the run and replaced after it, so a fault spares them all."""
 
 import contextlib
+import dataclasses
 import os
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.atomic import as_path, atomic_write
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 from jaxhawkes.model import Hawkes
+from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,14 +42,14 @@ def event_writers(
     if file is None:
         yield []
         return
-    marked = model.marks is not None
+    blank = dataclasses.replace(no_events(model, horizon), unit=unit)
     if Path(name).suffix.lower() == ".npz":
         # The system's temporary folder is often held in memory.
         scratch = os.path.dirname(os.path.realpath(as_path(name)))
-        with npz_writer(file, scratch, model.n_types, horizon, model.names, marked, unit) as writer:
+        with npz_writer(file, scratch, blank) as writer:
             yield [writer]
     else:
-        yield [CsvWriter(file, marked)]
+        yield [CsvWriter(file, blank)]
     file.flush()
 
 

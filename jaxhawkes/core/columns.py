@@ -5,7 +5,7 @@ It is a dictionary of arrays whose first axis is that of the events, and so a py
 have further axes, and goes wherever its row goes, so code between its drawing and its use need not name it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -23,6 +23,25 @@ _OF_THE_PROCESS = ("times", "types", "parents")
 def carried(columns: Mapping[str, Column]) -> dict[str, Column]:
     """In the order of their names, which is the order in which they part events of one time and type."""
     return {name: columns[name] for name in sorted(columns) if name not in _OF_THE_PROCESS}
+
+
+def blank_columns(widths: Mapping[str, int], genealogy: bool, real: np.dtype) -> Columns:
+    """The columns of no events, for carried columns of so many floats."""
+    columns: Columns = {"times": np.zeros(0, real), "types": np.zeros(0, np.int32)}
+    if genealogy:
+        columns["parents"] = np.zeros(0, np.int32)
+    return columns | {name: as_column([np.zeros(0, real)] * width, np.stack) for name, width in widths.items()}
+
+
+def as_column(floats: Sequence[Column], stack: Callable[[Sequence[Column], int], Column]) -> Column:
+    """The engine holds each float of a carried column in an array of its own. `stack` is NumPy's or JAX's."""
+    return floats[0] if len(floats) == 1 else stack(floats, -1)
+
+
+def sorting_keys(columns: Columns) -> list[np.ndarray]:
+    """For `numpy.lexsort`: events go by time, then by type, and then by the first float of each carried column."""
+    firsts = [column if column.ndim == 1 else column[:, 0] for column in carried(columns).values()]
+    return [*firsts[::-1], columns["types"], columns["times"]]
 
 
 def rows_of(columns: Columns, rows: slice | np.ndarray) -> Columns:

@@ -9,7 +9,7 @@ from jaxhawkes.core.streams import Stream
 
 
 class Inherited(Record):
-    """The tables that draw one. In the engine every leaf has one more first axis: that of settings, or of length 1.
+    """The tables that draw one. In the engine each leaf has one more first axis, of settings or of length 1.
 
     A value is a tuple of floats, each an array of lanes. A column of one float has the shape `(n,)`, and one of k
     has `(n, k)`. A lane's result never depends on another lane. A step may be huge, but it must be finite.

@@ -25,6 +25,8 @@ class Code(IntEnum):
     MAX_WORK = 10
     TOO_LONG = 11
     INVALID_MARK = 13
+    NO_STATIONARY_START = 14
+    INVALID_PLACE = 15
 
 
 _MESSAGES = {
@@ -39,8 +41,8 @@ _MESSAGES = {
     Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
     "must increase, up to the horizon at most.",
     Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "
-    "of the model's, no event of a history may be NaN or later than now, and its marks must lie in "
-    "their law's range.",
+    "of the model's, no event of a history may be NaN or later than now, and its places and the "
+    "impacts of its marks must be finite.",
     Code.INVALID_ETA: "eta is outside (0, max_tilt(model)), or the kernel has no exponential moment. "
     "Use tune(model).eta, or Ancestral().",
     Code.INVALID_DELAY: "the kernel's sample(key) returned a negative or NaN delay; it must return one ≥ 0.",
@@ -49,6 +51,9 @@ _MESSAGES = {
     Code.TOO_LONG: "one call can start about 6·10⁹ clusters, and a pure sampler can count 10⁹ events of a path; "
     "shorten the horizon or split the batch.",
     Code.INVALID_MARK: "a mark was NaN, or its impact negative or NaN; mend sample, sample_weighted or impact.",
+    Code.INVALID_PLACE: "a place was NaN; the spread's sample(key, m) must return two numbers.",
+    Code.NO_STATIONARY_START: "with inhibition, a stationary start needs kernels that fade exponentially or end. "
+    "Start from Empty(burn_in).",
 }
 
 

@@ -1,12 +1,13 @@
 """What stays fixed during a run of the engine, and the arrays that it works in."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from jax.typing import DTypeLike
 
 from jaxhawkes.backend.lanes import take
 from jaxhawkes.backend.packing import packed_shapes
@@ -16,7 +17,9 @@ from jaxhawkes.engine.past import Past
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.step import Item
-from jaxhawkes.engine.tables import Window
+from jaxhawkes.engine.tables import Carried, Window
+
+T = TypeVar("T")
 
 BACKLOG = 16
 """Roots are added until this many blocks wait, since changing between the two loops costs as much as a step."""
@@ -43,7 +46,7 @@ class Paths(NamedTuple):
     first_cell: Array
     end_cell: Array
     first: Array | None = None
-    folded: Any = None
+    folded: Array | bool = False
     """Whether path i has the key `fold_in(key, first + i)`."""
 
 
@@ -62,6 +65,10 @@ class Batch(NamedTuple):
     recorder: Recorder
     budget: Array
     """How many draws the whole run may take."""
+
+    @property
+    def passes_marks(self) -> bool:
+        return _passes_marks(self.window, self.recorder)
 
     def setting_of(self, path: Array) -> Array | None:
         return None if self.setting is None else take(self.setting, path)
@@ -99,6 +106,8 @@ class Workspace(NamedTuple):
     ledger: Array
     """For each path its work and the recorder's counts; then for each slot its events outside and inside."""
     birth_times: Array | None
+    inherited: Carried | None
+    """For each slot, its seed's values."""
     records: Any
 
 
@@ -121,16 +130,24 @@ class Run(NamedTuple):
         return self.failing(unless(condition, code))
 
 
+def _passes_marks(window: Window, recorder: Recorder) -> bool:
+    """Whether an item knows its parent's mark."""
+    return window.marks is not None and (recorder.replays or bool(window.inherited))
+
+
 def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Workspace:
     """The shapes and dtypes of a run's arrays."""
     height = stack_height(shape)
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
 
-    def column(length: int, dtype: Any, needed: bool = True) -> Any:
+    def column(length: int, dtype: DTypeLike, needed: bool = True) -> Any:
         return ShapeDtypeStruct((length,), dtype) if needed else None
 
     def keys(length: int) -> Any:
         return ShapeDtypeStruct((length, 2), np.uint32)
+
+    def inherited(length: int) -> Carried | None:
+        return {name: (column(length, real),) * own.width for name, own in window.inherited.items()} or None
 
     tilted, marked = window.tilted is not None, window.marks is not None
     stack = Item(
@@ -141,7 +158,8 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
         owner=column(height, index),
         setting=column(height, index, own_settings),
         parent=column(height, index, recorder.genealogy),
-        parent_mark=column(height, real, recorder.replays and marked),
+        parent_mark=column(height, real, _passes_marks(window, recorder)),
+        inherited=inherited(height),
     )
     seeds = Seeds(
         time=column(slots, real),
@@ -156,7 +174,9 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     ledger = column(first_slot(shape, recorder) + 2 * slots, jax.dtypes.canonicalize_dtype(int))
     notes = Notes(keys(slots), column(slots, index))
     stack, notes, seeds = map(packed_shapes, (stack, notes, seeds))
-    return Workspace(stack, notes, seeds, ledger, column(slots, real, tilted), recorder.space(shape.width))
+    return Workspace(
+        stack, notes, seeds, ledger, column(slots, real, tilted), inherited(slots), recorder.space(shape.width)
+    )
 
 
 def stack_height(shape: Shape) -> int:
@@ -168,5 +188,5 @@ def first_slot(shape: Shape, recorder: Recorder) -> int:
     return shape.paths * (1 + recorder.n_counts)
 
 
-def zeros_of(shapes: Any) -> Any:
+def zeros_of(shapes: T) -> T:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

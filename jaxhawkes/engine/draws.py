@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class Purpose(IntEnum):
     ANCESTORS = 6
     MARK = 7
     THINNING = 8
+    INHERITED = 9
+    """For the first inherited column. Each further one has the next number."""
 
 
 def key_words(key: Array) -> Array:
@@ -51,7 +53,7 @@ def folded_keys(key: Array, numbers: Array) -> Array:
     return jax.vmap(fold)(numbers) if is_threefry(key) else jax.lax.map(fold, numbers)
 
 
-def child_keys(keys: Array, purpose: Any, number: Any) -> Array:
+def child_keys(keys: Array, purpose: ArrayLike, number: ArrayLike) -> Array:
     return hashed(keys[..., 0], keys[..., 1], purpose, number)
 
 
@@ -70,8 +72,8 @@ class PurposeStream(Stream):
     """Where its own lie among them."""
 
     def words(self, number: ArrayLike) -> Array:
-        if self._is_ahead(number):
-            return self._drawn_ahead(0, number)
+        if self.ahead is not None and (row := self._row(number)) is not None:
+            return self.ahead[0][row]
         return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number))
 
     def child(self, number: ArrayLike) -> Self:
@@ -79,27 +81,27 @@ class PurposeStream(Stream):
         return type(self)(words[..., 0], words[..., 1], None, Purpose.KERNEL, range(0))
 
     def uniform(self, number: ArrayLike) -> Array:
-        return self._drawn_ahead(1, number) if self._is_ahead(number) else unfused(own_uniform)(self.words(number))
+        if self.ahead is not None and (row := self._row(number)) is not None:
+            return self.ahead[1][row]
+        return unfused(own_uniform)(self.words(number))
 
     def exponential(self, number: ArrayLike) -> Array:
         return unfused(minus_log)(self.uniform(number))
 
-    def _is_ahead(self, number: Any) -> bool:
-        return isinstance(number, int) and number < len(self.rows)
-
-    def _drawn_ahead(self, part: int, number: Any) -> Array:
-        assert self.ahead is not None
-        return self.ahead[part][self.rows[number]]
+    def _row(self, number: ArrayLike) -> int | None:
+        return self.rows[number] if isinstance(number, int) and number < len(self.rows) else None
 
 
 class Draws(NamedTuple):
+    """All the draws of a block that were made ahead. Called with a purpose, it gives that purpose's stream."""
+
     keys: Array
     hashes: Array
     """`[draw, lane, word]`, in the order in which they were asked for."""
     uniforms: Array
-    rows: Mapping[Purpose, range]
+    rows: Mapping[int, range]
 
-    def __call__(self, purpose: Purpose) -> PurposeStream:
+    def __call__(self, purpose: int) -> PurposeStream:
         ahead = self.hashes, self.uniforms
         return PurposeStream(self.keys[:, 0], self.keys[:, 1], ahead, purpose, self.rows.get(purpose, range(0)))
 
@@ -112,7 +114,7 @@ class Draws(NamedTuple):
         return unfused(lambda x: uniform_of(*(x[rows[0], :, k] ^ x[rows[1], :, k] for k in (1, 0))))(self.hashes)
 
 
-def draw_ahead(keys: Array, counts: Mapping[Purpose, int], other_side: Array | None = None) -> Draws:
+def draw_ahead(keys: Array, counts: Mapping[int, int], other_side: Array | None = None) -> Draws:
     """The first draws of each purpose. Lanes on the `other_side` get a second, independent draw of `CHILDREN`."""
     ends = np.cumsum(list(counts.values())).tolist()
     rows = {purpose: range(end - count, end) for (purpose, count), end in zip(counts.items(), ends, strict=True)}

@@ -115,11 +115,12 @@ def _prepare_tests(batch: Batch, run: Run, due: Array) -> Run:
 
     def prepare(first: Array, space: Workspace) -> Workspace:
         first = first.astype(jnp.int32)
-        seeds = roots.draw_seeds(batch, unpacked(read_block(space.notes, first, width)))
+        seeds, inherited = roots.draw_seeds(batch, unpacked(read_block(space.notes, first, width)))
         counts = jnp.zeros(2 * width, space.ledger.dtype)
         return space._replace(
             seeds=write_block(space.seeds, packed(seeds), first),
             ledger=write_block(space.ledger, counts, first_slot(batch.shape, batch.recorder) + 2 * first),
+            inherited=write_block(space.inherited, inherited, first),
             birth_times=jax.tree.map(
                 lambda x: write_block(x, jnp.zeros(width, x.dtype), first), space.birth_times
             ),

@@ -7,7 +7,6 @@ is then ranked among its neighbours.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +15,10 @@ from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, set_in_turn, sum_in_turn
 from jaxhawkes.backend.native import as_one_kernel
 from jaxhawkes.backend.targets import on_cpu
+from jaxhawkes.engine.gathering import gathered
 from jaxhawkes.engine.recorders import Log
 
-Columns = tuple[Array, ...]
+Arrays = tuple[Array, ...]
 
 _BLOCK = 128
 # Ranking costs the square of a bucket's size. Beyond this size, sorting is quicker.
@@ -30,11 +30,7 @@ _TYPE_BITS = 16
 class Ordered(NamedTuple):
     """Path i's events begin at `starts[i]`. What follows the last path is meaningless."""
 
-    times: Array
-    types: Array
-    parents: Array | None
-    """An index into these arrays, or a negative code."""
-    marks: Array | None
+    columns: dict[str, Array]
     starts: Array
 
 
@@ -48,20 +44,16 @@ def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array) -> Orde
     starts, total = exclusive_sums(sizes)
     place = lane_numbers(room)
     if on_cpu():
-        family = tuple(x for x in (log.mark, log.tiebreak) if x is not None)
+        family = tuple(log.tie_keys)
         family += (place,) if family else ()
         times, types, *rest = _by_buckets(log, family, size, bits, (sizes, starts, total), latest)
         origin = rest[-1] if rest else place
     else:
         path = log.tag >> bits
         path = jnp.where((place < size) & (take(sizes, path) > 0), path, len(sizes))
-        origin = _by_sorting(log.tiebreak, log.mark, log.tag if bits else None, log.time, path)
+        origin = _by_sorting(*log.tie_keys[::-1], log.tag if bits else None, log.time, path)
         times, types = take(log.time, origin), take(log.tag, origin) & (2**bits - 1)
-    parents, marks = jax.tree.map(lambda x: take(x, origin), (log.parent, log.mark))
-    if parents is not None:
-        new_place = jnp.zeros_like(place).at[jnp.where(place < total, origin, room)].set(place, mode="drop")
-        parents = jnp.where(parents < 0, parents, take(new_place, parents))
-    return Ordered(times, types, parents, marks, starts)
+    return Ordered({"times": times, "types": types} | gathered(log, origin, total, starts, bits), starts)
 
 
 def _by_sorting(*keys: Array | None) -> Array:
@@ -76,17 +68,17 @@ def _by_sorting(*keys: Array | None) -> Array:
     return origin
 
 
-def _by_buckets(log: Log, family: Columns, size: Array, bits: int, paths: Columns, latest: Array) -> Columns:
+def _by_buckets(log: Log, family: Arrays, size: Array, bits: int, paths: Arrays, latest: Array) -> Arrays:
     sizes, starts, total = paths
 
-    def deal_and_rank() -> tuple[Columns, Array, Array]:
+    def deal_and_rank() -> tuple[Arrays, Array, Array]:
         queues = _queue(log, size, bits, sizes, starts, latest)
         small = queues.longest <= _LARGEST_BUCKET
         tagged = (log.time, queues.tags, *family)
         dealt = _deal(tagged, queues, small * size, total)
         return _rank(tagged, dealt, small * total), queues.buckets, small
 
-    def sort(k: Array, columns: Columns) -> Columns:
+    def sort(k: Array, columns: Arrays) -> Arrays:
         place = lane_numbers(len(buckets)) + k.astype(jnp.int32)  # k is 0, and keeps XLA from hoisting this.
         keys = jnp.where(place < size, buckets, len(buckets)), *_untagged(columns)[1]
         return tuple(lax.sort(keys, num_keys=len(keys), is_stable=False)[1:])
@@ -106,7 +98,7 @@ class _Queues(NamedTuple):
     longest: Array
 
 
-def _untagged(columns: Columns) -> tuple[Array, Columns]:
+def _untagged(columns: Arrays) -> tuple[Array, Arrays]:
     """The tickets, and the columns with types in place of tags."""
     time, tag, *family = columns
     return tag >> _TYPE_BITS, (time, tag & (2**_TYPE_BITS - 1), *family)
@@ -130,12 +122,12 @@ def _queue(log: Log, size: Array, bits: int, sizes: Array, starts: Array, latest
     return for_range(size, _BLOCK, join, _Queues(blank, blank, blank, jnp.int32(0)))
 
 
-def _deal(tagged: Columns, queues: _Queues, size: Array, total: Array) -> Columns:
+def _deal(tagged: Arrays, queues: _Queues, size: Array, total: Array) -> Arrays:
     """The first `size` entries in the order of the buckets, between margins."""
     room = len(queues.buckets)
     firsts = sum_in_turn(queues.lengths, total)[0]
 
-    def deal(start: Array, dealt: Columns) -> Columns:
+    def deal(start: Array, dealt: Arrays) -> Arrays:
         bucket, rows = read_block((queues.buckets, tagged), start, _BLOCK)
         place = jnp.where(bucket < room - 1, _MARGIN + take(firsts, bucket) + _untagged(rows)[0], 0)
         return set_in_turn(dealt, place, rows)
@@ -144,13 +136,13 @@ def _deal(tagged: Columns, queues: _Queues, size: Array, total: Array) -> Column
     return for_range(size, _BLOCK, deal, blank)
 
 
-def _rank(into: Columns, dealt: Columns, total: Array) -> Columns:
+def _rank(into: Arrays, dealt: Arrays, total: Array) -> Arrays:
     """`into`, with the first `total` of the dealt entries written over it in order and untagged."""
 
-    def rows_at(place: Array, length: int = _BLOCK) -> tuple[Array, Columns]:
+    def rows_at(place: Array, length: int = _BLOCK) -> tuple[Array, Arrays]:
         return _untagged(read_block(dealt, _MARGIN + place, length))
 
-    def rank(start: Array, ranked: Columns) -> Columns:
+    def rank(start: Array, ranked: Arrays) -> Arrays:
         tickets, rows = rows_at(start)
         highest, last_bucket = tickets.max(), start + _BLOCK - 1 - tickets[-1].astype(start.dtype)
 
@@ -173,7 +165,7 @@ def _rank(into: Columns, dealt: Columns, total: Array) -> Columns:
     return for_range(total, _BLOCK, rank, into)
 
 
-def _precedes(row: Columns, other: Columns) -> Array:
+def _precedes(row: Arrays, other: Arrays) -> Array:
     before = row[-1] < other[-1]
     for mine, theirs in zip(row[-2::-1], other[-2::-1], strict=True):
         before = (mine < theirs) | ((mine == theirs) & before)

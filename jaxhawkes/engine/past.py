@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.engine.draws import Draws
-from jaxhawkes.engine.tables import Window
+from jaxhawkes.engine.tables import Carried, Window
 
 
 class Seed(NamedTuple):
@@ -23,8 +23,8 @@ class Seed(NamedTuple):
     """Whether its parent, and the line above it, are yet to be grown."""
     allowance: Array | None = None
     """For the start's own test."""
-    parent_mark: Array | None = None
-    """If the parent was observed."""
+    observed: Carried | None = None
+    """The parent's carried columns, if it was observed and they are needed."""
 
     @staticmethod
     def immigrant(time: Array, types: Array) -> "Seed":

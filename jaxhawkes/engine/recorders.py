@@ -9,9 +9,11 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.moves import append, append_mostly_all, places_of
+from jaxhawkes.core.columns import BEFORE_WINDOW, IMMIGRANT
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.engine.draws import Draws
-from jaxhawkes.engine.step import BEFORE_WINDOW, IMMIGRANT, Event, Item
+from jaxhawkes.engine.step import Event, Item
+from jaxhawkes.engine.tables import Carried
 
 _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""
@@ -72,10 +74,17 @@ class Log(NamedTuple):
     time: Array
     tag: Array
     """The path, followed by the bits of the type."""
-    mark: Array | None
+    carried: Carried
     tiebreak: Array | None
     """With parents, random bits that order equal events in the same way in every batch."""
     parent: Array | None
+
+    @property
+    def tie_keys(self) -> list[Array]:
+        """What orders the events of one path, time and type, the foremost first."""
+        return [
+            x for x in (*(self.carried[name][0] for name in sorted(self.carried)), self.tiebreak) if x is not None
+        ]
 
 
 def type_bits(n_types: int) -> int:
@@ -89,7 +98,8 @@ class Logger(Recorder):
     room: int
     n_types: int
     with_parents: bool
-    with_marks: bool
+    widths: dict[str, int]
+    """Of the carried columns."""
     capacity: int | None = None
     """A path is logged no further once it has more events, so that it takes no other path's room."""
 
@@ -101,8 +111,8 @@ class Logger(Recorder):
         shape = (self.room + max(width, _LEAST_SPARE),)
         real, index = ShapeDtypeStruct(shape, float_dtype()), ShapeDtypeStruct(shape, np.int32)
         family = index if self.with_parents else None
-        columns: Any = real, index, real if self.with_marks else None, family, family
-        return Log(*columns)
+        carried = {name: (real,) * width for name, width in self.widths.items()}
+        return Log._make((real, index, carried, family, family))
 
     def record(
         self,
@@ -121,7 +131,7 @@ class Logger(Recorder):
 
         tag = item.owner << type_bits(self.n_types) | event.type
         tiebreak = None if records.tiebreak is None else item.key[:, 1].astype(jnp.int32)
-        block, end = Log(event.time, tag, event.mark, tiebreak, item.parent), jnp.minimum(size, self.room)
+        block, end = Log(event.time, tag, event.carried, tiebreak, item.parent), jnp.minimum(size, self.room)
         if not self.genealogy:
             return *append_mostly_all(records, end, block, keep), None
         return *append(records, end, block, keep), jnp.where(inside, size + places_of(keep), BEFORE_WINDOW)

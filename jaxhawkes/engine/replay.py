@@ -104,8 +104,9 @@ class Scorer(Recorder):
             as_thinned = window.profile.with_phase(None, event.time, draws(Purpose.THINNING).uniform(0))
             time = jnp.where(item.has(ARRIVAL), event.time, as_thinned)
         if event.mark is not None:
+            assert item.parent_mark is not None
             parent_mark = jnp.where(upwards, event.mark, item.parent_mark)
-        delay = jnp.where(given, -item.rest, event.delay)
+        delay = jnp.where(given, item.delay, event.delay)
         block = Factors(item.owner, jnp.where(keep, code, 0), delay, time, event.mark, parent_mark)
         return (
             (write_block(records[0], block, size), records[1]),

@@ -12,11 +12,13 @@ from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, read_block, take
 from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.backend.packing import unpacked
-from jaxhawkes.engine import rows
+from jaxhawkes.core.columns import IMMIGRANT
+from jaxhawkes.engine import inheritance, rows
 from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Workspace, first_slot
 from jaxhawkes.engine.draws import Purpose, child_keys, draw_ahead, own_uniform
 from jaxhawkes.engine.past import Seed, Trial
-from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, IMMIGRANT, LEFT, PROPOSAL, Item, code_of
+from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, PROPOSAL, Item, code_of, typed_code_of
+from jaxhawkes.engine.tables import Carried
 
 Locate = Callable[[Array], tuple[Array, Array]]
 
@@ -63,21 +65,26 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     exists = rest > 0
     if batch.starts[0].proposes_once:
         rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)
-    code = jnp.where(proposing, PROPOSAL, code_of(window.immigrants_row, ARRIVAL)).astype(jnp.int32)
+    code = jnp.where(proposing, PROPOSAL, code_of(jnp.int32(window.immigrants_row), ARRIVAL)).astype(jnp.int32)
     time = cell.astype(rest.dtype) * lookup(window.immigration.width, setting)
     item = Item(key, rest, time, jnp.full_like(path, code), path, setting)
-    return _completed(batch, item, jnp.full_like(path, IMMIGRANT), jnp.full_like(time, np.nan)), exists
+    unused = {name: (jnp.zeros_like(time),) * column.width for name, column in window.inherited.items()}
+    return _completed(batch, item, jnp.full_like(path, IMMIGRANT), None, unused or None), exists
 
 
-def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
-    """What the start makes of a block of proposals."""
+def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
+    """What the start makes of a block of proposals; and what they inherit, but for the steps along a line."""
     window, setting = batch.window, batch.setting_of(notes.path)
-    counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1}
+    counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1, **inheritance.purposes(window)}
     draws = draw_ahead(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
 
     def seed_of(k: int) -> Seed:
         seed = batch.starts[k].draw_seed(batch.tables[k], window, setting, draws)
-        seed = seed._replace(parent_mark=None) if not batch.recorder.replays else seed
+        if not (batch.passes_marks or window.inherited):
+            seed = seed._replace(observed=None)
+        elif seed.observed is None:
+            unseen = jnp.asarray(_unseen(batch), seed.time.dtype)
+            seed = seed._replace(observed={name: (unseen,) * width for name, width in window.widths.items()})
         return jax.tree.map(lambda x: jnp.broadcast_to(x, notes.path.shape), seed)
 
     branches = [partial(seed_of, k) for k in range(len(batch.starts))]
@@ -89,11 +96,20 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
         share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(0))
         # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
         exists &= (seed.parent_type >= 0) | (thinning.uniform(1) < share)
-    parent_mark = seed.parent_mark
-    if parent_mark is None and batch.recorder.replays and window.marks is not None:
-        parent_mark = jnp.full_like(seed.time, np.nan)
+    parent_mark = seed.observed["marks"][0] if seed.observed and batch.passes_marks else None
+    inherited = None
+    if window.inherited and seed.observed:
+        pair, parents = (
+            (jnp.maximum(seed.parent_type, 0), seed.type),
+            {name: seed.observed[name] for name in window.inherited},
+        )
+        inherited = jax.tree.map(
+            jnp.add, parents, inheritance.draw_steps(window, draws, setting, pair, parent_mark)
+        )
+        from_immigrant = exists & (seed.climbs | (seed.parent_type < 0))
+        inherited = inheritance.with_immigrants(window, draws, setting, from_immigrant, inherited)
     line = draws(Purpose.ANCESTORS)
-    return Seeds(
+    seeds = Seeds(
         seed.time,
         jnp.where(exists, seed.type, ~seed.type),
         seed.parent_type,
@@ -101,8 +117,9 @@ def draw_seeds(batch: Batch, notes: Notes) -> Seeds:
         line.words(0),
         jnp.where(exists & seed.climbs, line.uniform(0), -1),
         seed.allowance,
-        parent_mark,
+        parent_mark if batch.recorder.replays else None,
     )
+    return seeds, inherited
 
 
 def tests_of(batch: Batch, space: Workspace, first: Array) -> tuple[Array, Array]:
@@ -141,20 +158,30 @@ def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tu
     exists = (phase == Phase.SEEDS) | (testing & (window.tilted is not None))
     if window.with_parent is not None:
         flags = jnp.where(phase == Phase.LINES, GIVEN | ANCESTOR, GIVEN | ANCESTOR | LEFT).astype(jnp.int32)
+        code = code_of(seeds.parent_type, flags)
+        if window.inherited:  # The step to the seed depends on both types.
+            code = typed_code_of(window, window.n_types + row, seeds.parent_type, flags)
         parent = item._replace(
             key=seeds.parent_key,
             rest=seeds.left_share,
             time=seeds.parent_time,
-            code=code_of(seeds.parent_type, flags),
+            code=code,
         )
         item = jax.tree.map(partial(jnp.where, phase == Phase.SEEDS), item, parent)
         exists |= seeds.left_share >= 0
     origin = batch.recorder.parent_of_seed(seeds.parent_type)
-    return _completed(batch, item, origin, seeds.parent_mark), wanted & exists
+    inherited = read_block(space.inherited, first, width)
+    return _completed(batch, item, origin, seeds.parent_mark, inherited), wanted & exists
 
 
-def _completed(batch: Batch, item: Item, parent: Array, parent_mark: Array | None) -> Item:
-    carries_marks = batch.recorder.replays and batch.window.marks is not None
+def _unseen(batch: Batch) -> float:
+    """Stands for a column of a parent that is not there, or not yet drawn. Only a score has to tell."""
+    return np.nan if batch.recorder.replays else 0
+
+
+def _completed(batch: Batch, item: Item, parent: Array, mark: Array | None, inherited: Carried | None) -> Item:
+    if mark is None and batch.passes_marks:
+        mark = jnp.full_like(item.time, _unseen(batch))
     return item._replace(
-        parent=parent if batch.recorder.genealogy else None, parent_mark=parent_mark if carries_marks else None
+        parent=parent if batch.recorder.genealogy else None, parent_mark=mark, inherited=inherited
     )

@@ -3,14 +3,24 @@
 In a batch every array has one more first axis: that of settings, or of length 1 if all paths share one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.lanes import lookup, running_sums
+from jaxhawkes.core.inherited import Inherited
+from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.kernels import Kernel
+from jaxhawkes.kernels.base import Envelope
+from jaxhawkes.marks.base import MarkTables
+from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles.tables import ProfileTables
+
+T = TypeVar("T")
+Carried = dict[str, tuple[Array, ...]]
+"""Carried columns, with an array for each of their floats."""
 
 _MEAN_OF_A_CELL = 12
 """A cell costs a root. Its immigrants are walked one after another, so long cells leave lanes idle."""
@@ -20,10 +30,10 @@ MOST_CELLS = 2**29
 class Immigration(NamedTuple):
     """The window, cut into cells that expect equally many immigrants."""
 
-    cells: Array
+    cells: Scalar
     """Their number; `MOST_CELLS` means too many."""
-    mean: Array
-    width: Array
+    mean: Scalar
+    width: Scalar
     """In time; under a profile, in expected immigrants."""
 
     @staticmethod
@@ -40,15 +50,16 @@ class Window(NamedTuple):
     with_parent: Array | None
     """For each type, the chance that an ancestor is no immigrant. If given, the start's rows are of parents."""
     kernel: Kernel
-    envelope: Any
+    envelope: Envelope | None
     """If the kernel has one, the step draws from it and retries what it rejects."""
     tilted: Kernel | None
     """`[root, source, target]`. If given, the start's rows are those of children under each root's tilt."""
-    marks: Any
-    profile: Any
+    marks: MarkTables | None
+    inherited: dict[str, Inherited]
+    profile: ProfileTables | None
     immigration: Immigration
-    opens: Array
-    closes: Array
+    opens: Scalar
+    closes: Scalar
     """Events between these two times are recorded."""
 
     @property
@@ -59,10 +70,25 @@ class Window(NamedTuple):
     def immigrants_row(self) -> int:
         return self.shares.shape[-2] - 1
 
-    def time_at(self, setting: Array | None, place: Array) -> Array:
+    @property
+    def widths(self) -> dict[str, int]:
+        """The carried columns that the step draws, and the floats in each."""
+        return _widths(self.marks is not None, self.inherited)
+
+    def time_at(self, setting: Lanes | None, place: Lanes) -> Lanes:
         """The time of a place among the cells."""
         time = place if self.profile is None else self.profile.time_at(setting, place)
         return jnp.clip(time, 0, lookup(self.closes, setting))
+
+
+def carried_widths(model: Hawkes) -> dict[str, int]:
+    """`Window.widths` of the model's window, with nothing computed."""
+    return _widths(model.marks is not None, jax.eval_shape(type(model).inherited_columns, model))
+
+
+def _widths(marked: bool, inherited: dict[str, Inherited]) -> dict[str, int]:
+    widths = {name: column.width for name, column in inherited.items()} | ({"marks": 1} if marked else {})
+    return dict(sorted(widths.items()))
 
 
 def shares_of(masses: Array) -> Array:
@@ -76,6 +102,6 @@ def shares_and_totals(masses: Array) -> tuple[Array, Array]:
     return jnp.where(sums < totals, sums / jnp.where(totals > 0, totals, 1), 1), totals[..., 0]
 
 
-def in_lanes(table: Any, *indices: Array | None) -> Any:
+def in_lanes(table: T, *indices: Lanes | None) -> T:
     """A kernel or an envelope whose pairs are the lanes."""
     return jax.tree.map(lambda x: lookup(x, *indices), table)

@@ -1,7 +1,9 @@
 """What a block of events means for the run: where each lies, whether it is valid, and whose count it adds to."""
 
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,23 +15,26 @@ from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Phase, Run, first_slot
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.step import ANCESTOR, GIVEN, Event, Item, parent_share, row_length
+from jaxhawkes.engine.tables import Carried
 
 BORN, FERTILE, INSIDE = 1, 2, 4
 """An event exists; may have children that matter; lies where events are recorded."""
-_FAULTS = {Code.INVALID_MARK: 8, Code.INVALID_DELAY: 16, Code.MAX_WORK: 32}
+_FAULTS = {Code.INVALID_MARK: 8, Code.INVALID_DELAY: 16, Code.MAX_WORK: 32, Code.INVALID_PLACE: 64}
 
 
 class Outcome(NamedTuple):
     """A word for each lane: the flags above."""
 
     words: Array
+    faults: tuple[Code, ...]
+    """Those that the model can have."""
 
     def has(self, flag: int) -> Array:
         return self.words & flag != 0
 
     def fault(self) -> Array:
         found = any_bits(self.words)
-        return first_failure(*(unless(found & flag == 0, code) for code, flag in _FAULTS.items()))
+        return first_failure(*(unless(found & _FAULTS[code] == 0, code) for code in self.faults))
 
 
 def outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -> Outcome:
@@ -45,8 +50,15 @@ def outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array
         # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
         too_many = row_length(window, item, event) > 4 * batch.budget
         flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
+    if event.inherited is not None:
+        flags[_FAULTS[Code.INVALID_PLACE]] = reduce(
+            jnp.logical_or, map(jnp.isnan, jax.tree.leaves(event.inherited))
+        )
     words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + BORN
-    return Outcome(stored(jnp.where(live & event.born, words, 0)))
+    return Outcome(
+        stored(jnp.where(live & event.born, words, 0)),
+        tuple(code for code, flag in _FAULTS.items() if flag in flags),
+    )
 
 
 def count_events(
@@ -69,6 +81,15 @@ def count_events(
         space = space._replace(
             birth_times=when(testing, lambda x: add_at(x, item.owner, delays), space.birth_times)
         )
+    if space.inherited is not None and window.with_parent is not None:
+        climbs = born & testing & item.has(ANCESTOR)
+
+        def add_steps(sums: Carried) -> Carried:
+            return jax.tree.map(
+                lambda x, step: add_at(x, item.owner, jnp.where(climbs, step, 0)), sums, event.steps
+            )
+
+        space = space._replace(inherited=when(climbs.any(), add_steps, space.inherited))
     return run._replace(space=space), unfused(take)(space.ledger, first + 1)
 
 
@@ -76,11 +97,11 @@ def _is_thinned(batch: Batch, testing: Array, item: Item, draws: Draws, event: E
     """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
 
     def thin(_: Array) -> Array:
-        assert batch.window.with_parent is not None
         window, uniform = batch.window, draws(Purpose.NEXT).uniform(0)
+        assert window.with_parent is not None and window.profile is not None
         share = window.profile.share_at(item.setting, event.type, event.time, draws(Purpose.THINNING).uniform(0))
         # An ancestor is an immigrant if its uniform is not below this chance, and is then uniform above it.
-        chance = lookup(batch.window.with_parent, item.setting, event.type)
+        chance = lookup(window.with_parent, item.setting, event.type)
         is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, draws, event) >= 1)
         return testing & is_immigrant & (uniform - chance >= share * (1 - chance))
 

@@ -1,5 +1,14 @@
 """The samplers that users call, and the planning, limits and jobs behind them."""
 
-from jaxhawkes.sampling.results import Counts, MarkedPath, Path
+import importlib
 
-__all__ = ["Counts", "MarkedPath", "Path"]
+from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
+
+__all__ = ["Counts", "MarkedPath", "Path", "PlacedPath"]
+
+
+def __getattr__(name: str) -> object:
+    """The first release had the pure samplers here."""
+    if name in ("sample", "sample_counts"):
+        return getattr(importlib.import_module("jaxhawkes.sampling.paths"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

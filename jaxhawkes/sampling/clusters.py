@@ -16,7 +16,7 @@ from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.sampling.paths import draw_path
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, make_request, plan_if_known
-from jaxhawkes.sampling.results import MarkedPath, Path
+from jaxhawkes.sampling.results import AnyPath
 from jaxhawkes.starts import Start, Tilted
 from jaxhawkes.starts.one_event import OneEvent
 
@@ -128,7 +128,7 @@ def _whole_clusters(
 
 @jax.jit
 @lenient
-def _measured(path: Path | MarkedPath) -> Cluster | MarkedCluster:
+def _measured(path: AnyPath) -> Cluster | MarkedCluster:
     assert path.parents is not None
     born = path.parents >= 0
     length = jnp.where(born, path.times, 0).max(initial=0)
@@ -136,12 +136,12 @@ def _measured(path: Path | MarkedPath) -> Cluster | MarkedCluster:
     delays = jnp.where(path.times < jnp.inf, path.times - jnp.where(born, path.times[path.parents], 0), jnp.inf)
     length, total = (jnp.where(path.ok, x, jnp.nan) for x in (length, jnp.where(born, delays, 0).sum()))
     cluster = Cluster(path.times, path.types, path.parents, path.size, length, total, path.ok, path.status)
-    return MarkedCluster(*cluster, path.marks) if isinstance(path, MarkedPath) else cluster
+    return cluster if (marks := getattr(path, "marks", None)) is None else MarkedCluster(*cluster, marks)
 
 
 @jax.jit
 @lenient
-def _numbered(path: Path) -> SurvivingClusters:
+def _numbered(path: AnyPath) -> SurvivingClusters:
     assert path.parents is not None
     is_event = path.types >= 0
     root = jnp.where(path.parents < 0, lane_numbers(len(path.parents)), path.parents)

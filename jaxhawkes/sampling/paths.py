@@ -14,7 +14,7 @@ from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, make_plan, plan_or_request, spend
+from jaxhawkes.sampling.plan.planning import as_key, as_start, inhibits, make_plan, plan_or_request, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request
 from jaxhawkes.sampling.results import Counts
 from jaxhawkes.sampling.run import traced, untraced
@@ -36,8 +36,9 @@ def sample(
 ) -> Any:
     """One path on `[0, horizon]`; exactly stationary under the default start, `Ancestral()`.
 
-    The result is a `Path`, or a `MarkedPath` if the model has marks. It is pure, and under `vmap` the whole batch
-    shares one loop. The path depends on the key, the model, the horizon and the start alone.
+    The result is a `Path`, a `MarkedPath` if the model has marks, or a `PlacedPath` if it has a space. It is pure,
+    and under `vmap` the whole batch shares one loop. The path depends on the key, the model, the horizon and the
+    start alone.
 
     `capacity` is the length of the result's arrays, and traced code needs it. A path that does not fit has
     `ok=False`; draw it again with the same key and more room. Without `capacity` that happens by itself.
@@ -50,6 +51,11 @@ def sample(
     (True, (128,))
     """
     key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
+    if inhibits(model):
+        from jaxhawkes.sampling import thinning
+
+        limits = max_events, max_work, max_pending
+        return thinning.sample(key, model, horizon, start, as_capacity(capacity), bool(genealogy), *limits)
     if max_pending is None and is_concrete(key, model, horizon, start):
         ahead = partial(look_ahead, key, start, bool(genealogy))
         checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead).admit(1)
@@ -78,6 +84,10 @@ def sample_counts(
     """
     key, start, edges = as_key(key), as_start(start), as_edges(edges)
     horizon = as_duration("horizon", edges[-1])
+    if inhibits(model):
+        from jaxhawkes.sampling import thinning
+
+        return thinning.sample_counts(key, model, edges, horizon, start, max_events, max_work, max_pending)
     known = edges if is_concrete(edges) else np.zeros(0)
     if max_pending is None and is_concrete(key, model, edges, start):
         ahead = partial(look_ahead, key, start, False)

@@ -1,9 +1,14 @@
 """What the pure samplers return."""
 
+import collections
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
+from jaxhawkes.core.columns import IMMIGRANT, carried
 from jaxhawkes.core.status import Status
 
 
@@ -36,6 +41,46 @@ class MarkedPath(NamedTuple):
     parents: Array | None
     marks: Array
     """Padded with 0. Unless `ok`, they are NaN."""
+
+
+class PlacedPath(NamedTuple):
+    """A `MarkedPath` of a model with a `Space`. Its `marks` are None if the model has none."""
+
+    times: Array
+    types: Array
+    size: Array
+    ok: Array
+    status: Status
+    work: Array
+    parents: Array | None
+    marks: Array | None
+    places: Array
+    """Shape `(capacity, 2)`, padded with 0. Unless `ok`, they are NaN."""
+
+
+AnyPath = Path | MarkedPath | PlacedPath
+_tuple_type: Callable[[str, tuple[str, ...]], type] = collections.namedtuple
+
+
+def path_of(columns: dict[str, Array], status: Status, ok: Array, work: Array) -> AnyPath:
+    """The path with these padded columns. Its size is `status.needed`."""
+    kind = _kind_for(tuple(carried(columns)))
+    fields = {"size": status.needed, "ok": ok, "status": status, "work": work} | columns
+    return kind._make(fields.get(name) for name in kind._fields)
+
+
+def padding_of(name: str) -> tuple[float, float]:
+    """What fills a column beyond the events, and what fills all of it after a failure."""
+    own = {"times": (np.inf, np.nan), "types": (-1, -1), "parents": (IMMIGRANT, IMMIGRANT)}
+    return own.get(name, (0, np.nan))
+
+
+@functools.cache
+def _kind_for(names: tuple[str, ...]) -> type[AnyPath]:
+    for kind in (Path, MarkedPath, PlacedPath):
+        if set(names) <= set(kind._fields):
+            return kind
+    return _tuple_type("ExtendedPath", Path._fields + names)
 
 
 class Counts(NamedTuple):

@@ -2,21 +2,35 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.host import refuse_after_fork
+from jaxhawkes.core.columns import Columns, blank_columns
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete
+from jaxhawkes.engine.tables import carried_widths
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_plan, spend
+from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, inhibits, make_plan, spend
 from jaxhawkes.sampling.run.jobs import Simulation, look_ahead
 from jaxhawkes.sampling.run.pieces import Piece, pieces_of
 from jaxhawkes.starts import Start
+
+
+class _Started(NamedTuple):
+    """A run whose arguments have passed their checks."""
+
+    pieces: Iterator[Piece]
+    paths: range
+    horizon: float
+    blanks: Columns
+    events: float
+    """Of a path, as far as they are foreseen."""
 
 
 def simulate(
@@ -43,41 +57,49 @@ def simulate(
     >>> simulate(jax.random.key(0), jh.load_model("paper_5d"), 1.0, 1000).counts().shape
     (1000, 5)
     """
-    run, n_paths, first_path = _prepare(
-        key, model, horizon, n_paths, start, genealogy, first_path, max_events, max_work
+    run = _prepare(
+        key, model, horizon, n_paths, start, bool(genealogy), first_path, max_events, max_work, progress
     )
-    offsets, work = np.zeros(n_paths + 1, np.int64), np.zeros(n_paths, np.int64)
-    dtypes = {"times": float_dtype(), "types": np.dtype(np.int32)}
-    if genealogy:
-        dtypes["parents"] = np.dtype(np.int32)
-    if model.marks is not None:
-        dtypes["marks"] = float_dtype()
-    expected = n_paths * run.checked.events
-    columns = {name: np.empty(int(min(1.05 * expected + 64, MAX_EVENTS)), dtype) for name, dtype in dtypes.items()}
-    filled = 0
-    for piece in pieces_of(run, first_path, n_paths, progress):
-        first, end = piece.first_path - first_path, filled + len(piece.times)
+    return _events_of(model, run.horizon, *_collected(run))
+
+
+def no_events(model: Hawkes, horizon: float) -> Events:
+    """What `simulate` gives for no paths: the model's columns, names, clock and projection."""
+    blanks = blank_columns(carried_widths(model), False, float_dtype())
+    return _events_of(model, horizon, blanks, np.zeros(1, np.int64), np.zeros(0, np.int64))
+
+
+def _events_of(model: Hawkes, horizon: float, columns: Columns, offsets: np.ndarray, work: np.ndarray) -> Events:
+    return Events.from_columns(
+        columns,
+        offsets=offsets,
+        work=work,
+        n_types=model.n_types,
+        horizon=horizon,
+        names=model.names,
+        unit=model.unit,
+        origin=model.origin,
+    )
+
+
+def _collected(run: _Started) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """The columns, the offsets and the work."""
+    paths = run.paths
+    offsets, work = np.zeros(len(paths) + 1, np.int64), np.zeros(len(paths), np.int64)
+    room, filled = int(min(1.05 * len(paths) * run.events + 64, MAX_EVENTS)), 0
+    columns = {name: np.empty((room, *x.shape[1:]), x.dtype) for name, x in run.blanks.items()}
+    for piece in run.pieces:
+        first, end = piece.first_path - paths.start, filled + len(piece.times)
         offsets[first + 1 : first + 1 + len(piece.sizes)] += piece.sizes
         work[first : first + len(piece.work)] += piece.work
         for name, column in columns.items():
             if end > len(column):
-                column.resize(end + end // 4, refcheck=False)
-            column[filled:end] = getattr(piece, name)
+                column.resize((end + end // 4, *column.shape[1:]), refcheck=False)
+            column[filled:end] = piece.columns[name]
         filled = end
     for column in columns.values():
-        column.resize(filled, refcheck=False)
-    return Events(
-        times=columns["times"],
-        types=columns["types"],
-        parents=columns.get("parents"),
-        marks=columns.get("marks"),
-        offsets=np.cumsum(offsets, out=offsets),
-        work=work,
-        n_types=model.n_types,
-        horizon=run.checked.horizon,
-        names=model.names,
-        unit=model.unit,
-    )
+        column.resize((filled, *column.shape[1:]), refcheck=False)
+    return columns, np.cumsum(offsets, out=offsets), work
 
 
 def stream(
@@ -93,10 +115,7 @@ def stream(
     progress: bool | None = None,
 ) -> Iterator[Piece]:
     """The events of `simulate` in pieces of bounded size. The arguments are checked at the call."""
-    run, n_paths, first_path = _prepare(
-        key, model, horizon, n_paths, start, False, first_path, max_events, max_work
-    )
-    return pieces_of(run, first_path, n_paths, progress)
+    return _prepare(key, model, horizon, n_paths, start, False, first_path, max_events, max_work, progress).pieces
 
 
 def _prepare(
@@ -109,19 +128,30 @@ def _prepare(
     first_path: int,
     max_events: float,
     max_work: float,
-) -> tuple[Simulation, int, int]:
+    progress: bool | None,
+) -> _Started:
     if not is_concrete(key, model, horizon, start):
         raise HawkesError("simulate runs on the host and cannot be traced; under jit or vmap, use sample.")
     refuse_after_fork()
     n_paths, first_path = as_count("n_paths", n_paths, least=0), as_count("first_path", first_path, least=0)
     key, start = as_key(key), as_start(start)
     check_foldable(key)
-    ahead, horizon = partial(look_ahead, key, start, bool(genealogy)), as_duration("horizon", horizon)
-    checked = make_plan(model, horizon, start, max_events, max_work, n_paths, meanwhile=ahead).admit(n_paths)
     if first_path + n_paths > 2**32:
         raise HawkesError(
             f"first_path + n_paths is {first_path + n_paths}; one key has 2³² paths. Use another key for more."
         )
+    horizon, paths = as_duration("horizon", horizon), range(first_path, first_path + n_paths)
+    if inhibits(model):
+        from jaxhawkes.sampling import thinning
+
+        thinned = thinning.prepare(key, model, horizon, start, genealogy, max_events, max_work)
+        run = _Started(thinned.pieces(first_path, n_paths, progress), paths, thinned.horizon, thinned.blanks(), 0)
+    else:
+        ahead = partial(look_ahead, key, start, genealogy)
+        checked = make_plan(model, horizon, start, max_events, max_work, n_paths, meanwhile=ahead).admit(n_paths)
+        pieces = pieces_of(Simulation(key, checked, genealogy), first_path, n_paths, progress)
+        blanks = blank_columns(checked.plan.window.widths, genealogy, float_dtype())
+        run = _Started(pieces, paths, checked.horizon, blanks, checked.events)
     if not first_path:  # Continuing a run is no second use of its key.
         spend(key)
-    return Simulation(key, checked, bool(genealogy)), n_paths, first_path
+    return run

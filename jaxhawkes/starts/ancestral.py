@@ -74,7 +74,7 @@ class Ancestral(Start):
         )
 
     @staticmethod
-    def blank_tables(n_types: int) -> _AncestralTables:
+    def blank_tables(n_types: int, observed: dict[str, int]) -> _AncestralTables:
         pairs = (n_types, n_types)
         zeros = np.zeros(n_types, float_dtype()), np.zeros(pairs, float_dtype()), np.zeros(pairs, bool)
         return _AncestralTables._make(zeros)

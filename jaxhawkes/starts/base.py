@@ -64,8 +64,11 @@ class Start(Record, Past):
         raise NotImplementedError
 
     @staticmethod
-    def blank_tables(n_types: int) -> Any:
-        """Tables of zeros in NumPy, for a program that serves this start while another is meant."""
+    def blank_tables(n_types: int, observed: dict[str, int]) -> Any:
+        """Tables of zeros in NumPy, for a program that serves this start while another is meant.
+
+        `observed` has the widths of the carried columns that the engine asks of an observed parent.
+        """
         raise NotImplementedError
 
 

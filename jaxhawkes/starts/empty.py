@@ -55,8 +55,8 @@ class Empty(Start):
         )
 
     @staticmethod
-    def blank_tables(n_types: int) -> _EmptyTables:
-        return _EmptyTables(np.zeros(n_types, float_dtype()), np.zeros((), float_dtype()))  # type: ignore[arg-type]
+    def blank_tables(n_types: int, observed: dict[str, int]) -> _EmptyTables:
+        return _EmptyTables._make((np.zeros(n_types, float_dtype()), np.zeros((), float_dtype())))
 
     @staticmethod
     def draw_seed(tables: _EmptyTables, window: Window, setting: Array | None, draws: Draws) -> Seed:

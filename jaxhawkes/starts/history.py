@@ -1,26 +1,34 @@
 """The start from observed events."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.parameters import numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, lenient
+from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Window, in_lanes, shares_of
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.engine.tables import Carried, Window, carried_widths, in_lanes, shares_of
+from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.starts import observed as given
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, immigrants_between
 from jaxhawkes.starts.transient import expected_events
 
 _PAIRS_AT_ONCE = 2**12
+_MANY_OUTSIDE = 0.05
+"""A record is one event. With this share of marks beyond their law's range, the events are not the model's."""
 _SHARED_EVENTS, _SHARED_PAIRS = 2**15, 2**17
 """Up to these sizes, a history fits the tables of the program that all untraced calls share."""
 
@@ -34,7 +42,7 @@ class _HistoryTables(NamedTuple):
     """`[event, target]`: the same by type."""
     level: Array
     """Whether an event's children are proposed evenly over the window, at the density that they have at `now`."""
-    marks: Array | None = None
+    carried: Carried | None
 
 
 class History(Start):
@@ -42,8 +50,8 @@ class History(Start):
 
     Given the past, the children that its events have yet to bear are a Poisson process, so this is exact. The
     events may be unsorted, tied or none, and a `Path`'s padding is ignored. The model may be unstable. `types` are
-    numbers or the model's names. A model with marks needs the events' `marks`, and a profile is read on the clock
-    of `times` and `now`.
+    numbers or the model's names. A model with marks needs the events' `marks`, which may lie beyond their law's
+    range, and one with a space needs their `places`. A profile is read on the clock of `times` and `now`.
 
     `now` is subtracted in the precision of the input, so Unix times in NumPy arrays or lists lose nothing when
     JAX is in float32. The field `times` holds the differences, padded to a length that seldom compiles again.
@@ -59,34 +67,44 @@ class History(Start):
     """`now` as the sum of two numbers, which holds a Unix time in float32 too."""
     labels: tuple[str | None, ...] | None = dataclasses.field(default=None, metadata=STATIC)
     """If the types were not given as numbers, what each of `types` stands for."""
+    places: Array | None = None
 
-    def __init__(self, times: Any, types: Any = None, now: Any = 0.0, *, marks: Any = None) -> None:
-        times, now = _numbers("times", times), _numbers("now", now)
-        labels = _labels(types)
-        types = _numbers("types", as_types(types, times.size, None if types is None else labels))
-        marks = None if marks is None else _numbers("marks", marks)
-        _check_shapes(times, types, now, marks)
-        if is_concrete(types):
-            _check_types(types)
-        if is_concrete(times, types, now):
-            _check_times(times, types, now)
-
-        def padded(values: Any, fill: float) -> Any:
-            numpy: Any = np if is_concrete(values) else jnp
-            return numpy.pad(
-                values, (0, max(16, 1 << (len(values) - 1).bit_length()) - len(values)), constant_values=fill
-            )
+    def __init__(
+        self,
+        times: Nested,
+        types: object = None,
+        now: Nested = 0.0,
+        *,
+        marks: Nested | None = None,
+        places: Nested | None = None,
+    ) -> None:
+        times, now, labels = (
+            given.as_numbers("times", times),
+            given.as_numbers("now", now),
+            given.names_among(types),
+        )
+        types = given.as_numbers("types", as_types(types, times.size, None if types is None else labels))
+        marks = None if marks is None else given.as_numbers("marks", marks)
+        places = None if places is None else given.as_numbers("places", places)
+        places = places.reshape(0, 2) if places is not None and not (places.size or times.size) else places
+        given.check_shapes(times, types, now, marks, places)
+        if isinstance(types, np.ndarray):
+            given.check_types(types)
+            if isinstance(times, np.ndarray) and isinstance(now, np.ndarray):
+                given.check_times(times, types, now)
+            if isinstance(places, np.ndarray):
+                given.check_places(places, types)
 
         with jax.ensure_compile_time_eval():
-            types = jax.device_put(padded(types.astype(np.int32), -1))
+            types = jax.device_put(given.padded(types.astype(np.int32), -1))
         rounded = now.astype(float_dtype())
         self._set(
             times=as_real(
-                "times",
-                padded(times - now, np.inf) if is_concrete(times, now) else padded(_since(times, now), np.inf),
+                "times", given.padded(times - now if is_concrete(times, now) else _since(times, now), np.inf)
             ),
             types=types,
-            marks=None if marks is None else as_real("marks", padded(marks, 0)),
+            marks=None if marks is None else as_real("marks", given.padded(marks, 0)),
+            places=None if places is None else as_real("places", given.padded(places, 0)),
             origin=as_real("now", [rounded, now - rounded]),
             labels=labels,
         )
@@ -105,11 +123,34 @@ class History(Start):
             raise HawkesError(
                 "the history has marks and the model has none; drop them, or give Hawkes(..., marks=)."
             )
-        has_events = not is_concrete(self.types) or (np.asarray(self.types) >= 0).any()
-        if model.marks is not None and self.marks is None and has_events:
+        widths = carried_widths(model)
+        if self.places is not None and "places" not in widths:
             raise HawkesError(
-                "the model has marks, which decide how many children each past event has yet to bear; "
-                "pass them as History(times, types, now, marks=...)."
+                "the history has places and the model has none; drop them, or give Hawkes(..., space=)."
+            )
+        has_events = not is_concrete(self.types) or (np.asarray(self.types) >= 0).any()
+        for name in widths if has_events else ():
+            if getattr(self, name, None) is None:
+                decided = (
+                    "how many children each past event has yet to bear"
+                    if name == "marks"
+                    else "those of each past event's children"
+                )
+                raise HawkesError(
+                    f"the model has {name}, which decide {decided}; "
+                    f"pass them as History(times, types, now, {name}=...)."
+                )
+        if model.marks is not None and is_concrete(model.marks, self.types, self.marks) and has_events:
+            self._warn_of_marks(model.marks, model)
+
+    def _warn_of_marks(self, law: Marks, model: Hawkes) -> None:
+        types = np.asarray(self._numbered_types(model))
+        inside = np.asarray(evaluate_now(_are_in_range, law, np.clip(types, 0, model.n_types - 1), self.marks))
+        if (outside := int((~inside & (types >= 0)).sum())) > max(_MANY_OUTSIDE * (types >= 0).sum(), 2):
+            warn_caller(
+                f"{outside:,} of the history's {(types >= 0).sum():,} marks lie outside the range of the model's "
+                f"{type(law).__name__}. They excite all the same; "
+                "drop those that the model does not count as events."
             )
 
     def diagnose(self, model: Hawkes) -> None:
@@ -121,52 +162,62 @@ class History(Start):
                 f"the history has an event of type {types.max()}; the model's types are 0 to {model.n_types - 1}."
             )
         if model.marks is not None and is_concrete(model.marks, self.marks):
-            possible = evaluate_now(model.marks.are_in_range, np.maximum(types, 0), self.marks)
-            for k in np.flatnonzero(~np.asarray(possible) & (types >= 0))[:1]:
+            impacts = np.asarray(evaluate_now(model.marks.impacts_of, np.maximum(types, 0), self.marks))
+            for k in np.flatnonzero(~_can_excite(np.asarray(self.marks), impacts) & (types >= 0))[:1]:
                 raise HawkesError(
-                    f"marks[{k}] is {np.asarray(self.marks)[k]:g}, outside the range of the model's "
-                    f"{type(model.marks).__name__}; drop such events, or widen the law's range."
+                    f"marks[{k}] is {np.asarray(self.marks)[k]:g}, outside the range in which the model's "
+                    f"{type(model.marks).__name__} gives an impact; drop such events, or widen the law's range."
                 )
 
+    def _numbered_types(self, model: Hawkes) -> Numbers:
+        if self.labels is None:
+            return self.types
+        numbers = [as_types(label, 1, model.names, model.n_types)[0] for label in self.labels]
+        types = np.asarray(self.types) if is_concrete(self.types) else self.types
+        return numpy_of(types).asarray([*numbers, -1], np.int32)[types]
+
     def prepared_for(self, model: Hawkes) -> tuple["History", Hawkes]:
-        types: Any = self.types
-        marks: Any = self.marks
-        numpy: Any = np if is_concrete(types) else jnp
-        if self.labels is not None:
-            numbers = [as_types(label, 1, model.names, model.n_types)[0] for label in self.labels]
-            types = numpy.asarray([*numbers, -1], np.int32)[numpy.asarray(types)]
-        if model.marks is not None and marks is None:
-            marks = np.zeros(types.shape, float_dtype())
+        types = self._numbered_types(model)
         if model.profile is not None and self.origin is not None:
             known = is_concrete(self.origin, model.profile)
             for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
                 model = model._replace(profile=model.profile.shifted_to(part))
         if is_concrete(types) and np.asarray(types).max() >= model.n_types:
             self._replace(types=types).diagnose(model)
-        return self._replace(types=types, marks=marks, origin=None, labels=None), model
+        return self._replace(types=types, origin=None, labels=None), model
+
+    def _carried(self, model: Hawkes) -> Carried:
+        """Only a history without events may lack a column."""
+        blank = jnp.zeros_like(self.times)
+        return {
+            name: (blank,) * width if (x := getattr(self, name, None)) is None else tuple(x.reshape(len(x), -1).T)
+            for name, width in carried_widths(model).items()
+        }
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         # Oldest first, their small masses are not lost in the running sums.
-        columns = (self.times, self.types.astype(jnp.int32), *(() if self.marks is None else (self.marks,)))
-        times, types, *marks = lax.sort(columns, num_keys=len(columns))
+        leaves, structure = jax.tree.flatten((self.times, self.types.astype(jnp.int32), self._carried(model)))
+        times, types, carried = jax.tree.unflatten(structure, lax.sort(leaves, num_keys=len(leaves)))
         padding = (times == np.inf) & (types == -1)
         observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
         ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
+        for values in jax.tree.leaves(carried):
+            observed &= jnp.isfinite(values)
+        weights = observed.astype(ages.dtype)
         if model.marks is not None:
-            observed &= model.marks.are_in_range(types, marks[0])
-            weights = jnp.where(observed, model.marks.impacts_of(types, marks[0]), 0)
-        else:
-            weights = observed.astype(ages.dtype)
+            impacts = model.marks.impacts_of(types, carried["marks"][0])
+            observed &= _can_excite(carried["marks"][0], impacts)
+            weights = jnp.where(observed, impacts, 0)
 
         children, level = _late_children(model, ages, types, horizon)
         children *= weights[:, None]
         by_event = children.sum(1)
-        tables = _HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, *marks)
+        tables = _HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, carried or None)
         if options.shared:
             spare = max(_shared_events(model.n_types) - len(ages), 0)
             tables = jax.tree.map(
                 lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
-                tables._replace(marks=None),
+                tables if carried.keys() - {"marks"} else tables._replace(carried=None),
             )
         immigrants = immigrants_between(model, jnp.zeros_like(horizon), horizon)
         events, loose = expected_events(model, horizon, immigrants, children.sum(0), options)
@@ -174,11 +225,11 @@ class History(Start):
         return StartPlan(tables, by_event.sum(), code, events, by_event.sum(), loose)
 
     @staticmethod
-    def blank_tables(n_types: int) -> _HistoryTables:
+    def blank_tables(n_types: int, observed: dict[str, int]) -> _HistoryTables:
         n = _shared_events(n_types)
         real, pairs = np.zeros(n, float_dtype()), np.zeros((n, n_types), float_dtype())
-        columns: Any = real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool)
-        return _HistoryTables(*columns)
+        carried = {name: (real,) * width for name, width in observed.items()} or None
+        return _HistoryTables._make((real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool), carried))
 
     @staticmethod
     def draw_seed(tables: _HistoryTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
@@ -186,15 +237,25 @@ class History(Start):
         choices = draws(Purpose.CHOICE)
         parent = pick(tables.events, (setting,), choices.uniform(0))
         target = pick(tables.targets, (setting, parent), choices.uniform(1))
-        source, age, mark = in_lanes((tables.types, tables.ages, tables.marks), setting, parent)
+        source, age, carried = in_lanes((tables.types, tables.ages, tables.carried), setting, parent)
         kernel, stream = in_lanes(window.kernel, setting, source, target), draws(Purpose.KERNEL)
         time, horizon = kernel.draw_late_delays(stream, age), lookup(window.closes, setting)
         exists = (time > 0) & (time <= horizon)
         if kernel.density_falls() is not None:
             level, even = lookup(tables.level, setting, parent), horizon * stream.uniform(0)
-            kept = choices.exponential(2) > kernel.log_shape_at(age) - kernel.log_shape_at(age + even)
-            time, exists = jnp.where(level, even, time), jnp.where(level, kept, exists)
-        return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), parent_mark=mark)
+            passes = choices.exponential(2) > kernel.log_shape_at(age) - kernel.log_shape_at(age + even)
+            time, exists = jnp.where(level, even, time), jnp.where(level, passes, exists)
+        return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=carried)
+
+
+def _can_excite(marks: Numbers, impacts: Numbers) -> Numbers:
+    return (abs(marks) < np.inf) & (impacts >= 0) & (impacts < np.inf)
+
+
+@kept(compiler_options=quick_to_compile)
+@lenient
+def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
+    return law.are_in_range(types, marks)
 
 
 def _shared_events(n_types: int) -> int:
@@ -232,65 +293,5 @@ def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> 
 
 
 @lenient
-def _since(times: Any, now: Any) -> Array:
+def _since(times: Numbers, now: Numbers) -> Array:
     return jnp.asarray(times, float_dtype()) - now
-
-
-def _labels(types: Any) -> tuple[Any, ...] | None:
-    """The names among the types, which only a model can turn into numbers."""
-    if types is None:
-        return (None,)
-    if not is_concrete(types) or getattr(getattr(types, "dtype", None), "kind", None) in tuple("biuf"):
-        return None
-    entries = np.asarray(types, object).ravel().tolist()
-    texts = {
-        x.decode(errors="replace") if isinstance(x, bytes) else x for x in entries if isinstance(x, str | bytes)
-    }
-    for entry in entries if texts else ():
-        if isinstance(entry, int | float | np.number) and entry >= 0:
-            raise HawkesError(
-                f"types holds both names and the number {entry}; give all as names or all as numbers."
-            )
-    return tuple(sorted(map(str, texts))) or None
-
-
-def _numbers(name: str, value: Any) -> Any:
-    """A traced array as it is, and anything else in NumPy's float64."""
-    if not is_concrete(value):
-        return jnp.asarray(value)
-    as_real(name, value)
-    return np.asarray(value, np.float64)
-
-
-def _check_shapes(times: Any, types: Any, now: Any, marks: Any) -> None:
-    if times.ndim != 1 or types.shape != times.shape or now.ndim:
-        batch = " For a batch of histories, use jax.vmap." if times.ndim > 1 or now.ndim else ""
-        raise HawkesError(
-            f"times, types and now have shapes {times.shape}, {types.shape} and {now.shape}; "
-            f"a history needs (n,), (n,) and one number.{batch}"
-        )
-    if marks is not None and marks.shape != times.shape:
-        raise HawkesError(
-            f"marks has shape {marks.shape} and times has shape {times.shape}; each event needs one."
-        )
-
-
-def _check_types(types: np.ndarray) -> None:
-    for k in np.flatnonzero(~((types >= -1) & (types < 2**31) & (types == np.floor(types))))[:1]:
-        raise HawkesError(f"types[{k}] is {types[k]:g}; a type is a whole number from 0.")
-
-
-def _check_times(times: np.ndarray, types: np.ndarray, now: np.ndarray) -> None:
-    if not np.isfinite(now):
-        raise HawkesError(f"now is {now}; it must be finite.")
-    padding = (times == np.inf) & (types == -1)
-    for k in np.flatnonzero(~padding & ~(np.isfinite(times) & (types >= 0)))[:1]:
-        raise HawkesError(
-            f"event {k} has time {times[k]} and type {types[k]:g}; an event needs a finite time and a type "
-            "from 0, and padding is +inf with type -1."
-        )
-    for k in np.flatnonzero(~padding & (times > now))[:1]:
-        raise HawkesError(
-            f"times[{k}] is {times[k]}, after now = {now}; a history ends at now. "
-            "Pass the end of the observation as now, or drop the later events."
-        )

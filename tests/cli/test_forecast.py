@@ -48,7 +48,7 @@ def call(monkeypatch):
         for name in ("times", "types", "marks")[: 2 + (start.marks is not None)]:
             noted[name] = np.asarray(getattr(start, name))[past].tolist()
         sizes = (np.arange(n_paths) == 0).astype(int)
-        return [Piece(0, sizes, sizes, np.array([horizon / 2]), np.zeros(1, np.int32), True)]
+        return [Piece(0, sizes, sizes, {"times": np.array([horizon / 2]), "types": np.zeros(1, np.int32)}, True)]
 
     monkeypatch.setattr(forecast, "stream", stream)
     return noted

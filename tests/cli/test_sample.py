@@ -29,7 +29,7 @@ def calls(monkeypatch):
     def stream(key, model, horizon, n_paths, **options):
         noted.append({"model": model, "horizon": horizon, "n_paths": n_paths} | options)
         none = np.zeros(n_paths, int)
-        return [Piece(0, none, none, np.zeros(0), np.zeros(0, np.int32), True)]
+        return [Piece(0, none, none, {"times": np.zeros(0), "types": np.zeros(0, np.int32)}, True)]
 
     monkeypatch.setattr(sample, "stream", stream)
     return noted
@@ -164,7 +164,13 @@ def test_memory_does_not_grow_with_the_run(run, monkeypatch, out, one_path):
         for k in range(n_pieces):
             sizes = np.full(1, size) if one_path else np.ones(size, int)
             first, complete = (0, k == n_pieces - 1) if one_path else (k * size, True)
-            yield Piece(first, sizes, sizes, np.linspace(k + 0.1, k + 1, size), np.ones(size, np.int32), complete)
+            yield Piece(
+                first,
+                sizes,
+                sizes,
+                {"times": np.linspace(k + 0.1, k + 1, size), "types": np.ones(size, np.int32)},
+                complete,
+            )
 
     def peak(n_pieces):
         tracemalloc.start()

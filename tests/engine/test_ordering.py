@@ -45,12 +45,12 @@ def test_order(name, target):
     path = rng.choice(PATHS, ROOM, p=[0.6, 0, 0.2, 0.19, 0.01]).astype(np.int32)
     time, types = TIMES[name](rng, ROOM).astype(np.float32), rng.choice([0, 1, 4095], ROOM).astype(np.int32)
     sizes = np.bincount(path[:size], minlength=PATHS).astype(np.int32) * (np.arange(PATHS) != 2)
-    ordered = ordered_for(target, Log(time, path << 12 | types, None, None, None), np.int32(size), sizes)
+    ordered = ordered_for(target, Log(time, path << 12 | types, {}, None, None), np.int32(size), sizes)
 
     kept = np.flatnonzero(path[:size] != 2)
     expected = kept[np.lexsort((types[kept], time[kept], path[kept]))]
-    np.testing.assert_array_equal(ordered.times[: len(kept)], time[expected])
-    np.testing.assert_array_equal(ordered.types[: len(kept)], types[expected])
+    np.testing.assert_array_equal(ordered.columns["times"][: len(kept)], time[expected])
+    np.testing.assert_array_equal(ordered.columns["types"][: len(kept)], types[expected])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -65,11 +65,11 @@ def test_the_host_orders_a_log(name, dtype):
         time = np.abs((TIMES | more)[name](rng, n)).astype(dtype)
         path, types = (rng.integers(0, length, n, np.int32) for length in (n_paths, 2**bits))
         mark = rng.random(n) if marked else np.zeros(n)
-        log = Log(time, path << bits | types, mark if marked else None, None, None)
+        log = Log(time, path << bits | types, {"marks": (mark,)} if marked else {}, None, None)
         found, expected = (
-            in_order(log, bits, n_paths, 0.0, time.max(initial=0)),
+            in_order(log, bits, np.bincount(path, minlength=n_paths), 0.0, time.max(initial=0)),
             np.lexsort((mark, types, time, path)),
         )
-        np.testing.assert_array_equal(found.times, time[expected], strict=True)
-        np.testing.assert_array_equal(found.types, types[expected], strict=True)
-        assert not marked or np.array_equal(found.marks, mark[expected])
+        np.testing.assert_array_equal(found["times"], time[expected], strict=True)
+        np.testing.assert_array_equal(found["types"], types[expected], strict=True)
+        assert not marked or np.array_equal(found["marks"], mark[expected])

@@ -16,6 +16,7 @@ from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_workin
 from jaxhawkes.core.status import Code, explain
 from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
+from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.model import Hawkes, check_linear, padded_to
 from jaxhawkes.sampling.plan.fingerprints import fingerprint
@@ -24,8 +25,6 @@ from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, 
 from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
-MOST_TYPES = 4096
-"""The tables hold several d-by-d matrices, and the stationary rates cost d³."""
 _MOST_UNOPTIMISED = 2**10
 """With larger tables than this, optimising the machine code that plans is worth its time."""
 
@@ -92,6 +91,11 @@ def as_start(start: Start | None) -> Start:
     if start is not None and not isinstance(start, Start):
         raise HawkesError(f"start is {shown(start)}; it must be Ancestral(), Tilted(), Empty() or a History.")
     return Ancestral() if start is None else start
+
+
+def inhibits(model: Hawkes) -> bool:
+    """Whether `thinning` draws it, of which a linear model imports nothing. What is no model fails later."""
+    return getattr(model, "inhibition", None) is not None
 
 
 def make_plan(

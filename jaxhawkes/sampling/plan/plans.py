@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 
 
 @lenient
-def plan_of(request: Request, tight: bool, shared: bool, n_paths: Any = 1) -> tuple[Plan, StartPlan]:
+def plan_of(request: Request, tight: bool, shared: bool, n_paths: Array | int = 1) -> tuple[Plan, StartPlan]:
     """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
     start_plan = start.plan(
@@ -105,6 +105,7 @@ def _window(request: Request, start_plan: StartPlan, shared: bool) -> Window:
         envelope=kernel.make_envelope() if tilted is None else None,
         tilted=tilted,
         marks=None if model.marks is None else model.marks.make_tables(),
+        inherited=model.inherited_columns(),
         profile=profile,
         immigration=Immigration.of(immigrants, horizon if profile is None else immigrants),
         opens=request.opens,

@@ -15,16 +15,17 @@ from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import target_of
+from jaxhawkes.core.columns import Columns
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.draws import folded_keys, is_threefry, key_words
-from jaxhawkes.engine.recorders import Log, type_bits
+from jaxhawkes.engine.recorders import type_bits
 from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.plan.planning import Checked
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
 from jaxhawkes.sampling.run.shared_program import Output, Variant, drawn, prepare, variant_for
-from jaxhawkes.sampling.run.sorting import Columns, in_order
+from jaxhawkes.sampling.run.sorting import in_order
 from jaxhawkes.starts import Start
 
 MOST_PENDING = 2**27
@@ -141,13 +142,10 @@ class _Worker(NamedTuple):
         if job.end_cell - job.first_cell < checked.cells:
             begin, end = np.asarray(output.span).tolist()
         if output.ordered is None:
-            log = Log._make(None if x is None else np.asarray(x)[:total] for x in output.space.records)
-            events = in_order(log, type_bits(checked.n_types), job.n_paths, begin, checked.horizon)
+            log = jax.tree.map(lambda x: np.asarray(x)[:total], output.space.records)
+            events = in_order(log, type_bits(checked.n_types), sizes, begin, checked.horizon)
         else:
-            events = Columns(*jax.tree.map(lambda x: np.asarray(x)[:total], output.ordered[:4]))
-        if events.parents is not None:
-            within = events.parents - np.repeat(np.cumsum(sizes) - sizes, sizes).astype(np.int32)
-            events = events._replace(parents=np.where(events.parents < 0, events.parents, within))
+            events = {name: np.asarray(x)[:total] for name, x in output.ordered.columns.items()}
         return Done(job, events, sizes, work, end if job.end_cell < checked.cells else np.inf)
 
     def _draw_again(self, job: Job, total: int) -> list[Done]:

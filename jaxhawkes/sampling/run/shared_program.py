@@ -47,7 +47,7 @@ class Variant(NamedTuple):
         return shape_for(SIZES[self.target], self.paths, self.events, self.pending)
 
     def logger(self, window: Window) -> Logger:
-        return Logger(self.events, window.n_types, self.genealogy, window.marks is not None)
+        return Logger(self.events, window.n_types, self.genealogy, window.widths)
 
 
 class Output(NamedTuple):
@@ -75,8 +75,8 @@ def variant_for(
 
 
 @functools.lru_cache(2)
-def _blanks(n_types: int, *_: Any) -> tuple[Any, ...]:
-    return evaluate_now(jax.device_put, tuple(start.blank_tables(n_types) for start in _SHARING))
+def _blanks(n_types: int, observed: tuple[tuple[str, int], ...], *_: object) -> tuple[object, ...]:
+    return evaluate_now(jax.device_put, tuple(start.blank_tables(n_types, dict(observed)) for start in _SHARING))
 
 
 _spare: list[tuple[Any, Workspace]] = []
@@ -94,7 +94,7 @@ def drawn(
     place = plan.budget.dtype, device or config.jax_default_device
     # Each array that goes to the device costs as much as some steps, so the keys ride along.
     numbers = np.concatenate([np.array([*job, variant.starts.index(kind)], np.uint32), keys.ravel()])
-    purpose = variant, plan.window.marks is None, place
+    purpose = variant, plan.window.widths, list(plan.window.inherited), place
     space = _take_spare(purpose) or evaluate_now(_new_space, variant, plan.window, device)
     output = _draw(space, _for_all_starts(plan, kind, variant, place), numbers, variant)
     yield output
@@ -111,7 +111,8 @@ def prepare(variant: Variant, kind: type[Start], plan: Plan) -> None:
 
 
 def _for_all_starts(plan: Plan, kind: type[Start], variant: Variant, place: tuple[Any, Any]) -> Plan:
-    blanks = _blanks(plan.window.n_types, *place) if len(variant.starts) > 1 else (None,)
+    observed = tuple(plan.window.widths.items()) if plan.window.inherited else ()
+    blanks = _blanks(plan.window.n_types, observed, *place) if len(variant.starts) > 1 else (None,)
     which = variant.starts.index(kind)
     return plan._replace(tables=(*blanks[:which], plan.tables, *blanks[which + 1 :]), code=None)  # type: ignore[arg-type]
 

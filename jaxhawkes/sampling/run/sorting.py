@@ -1,52 +1,35 @@
 """Putting a job's log into the order of path, time and type, on the host."""
 
 import functools
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxhawkes.core.columns import Columns
+from jaxhawkes.engine.gathering import gathered, take
 from jaxhawkes.engine.recorders import Log
 
 _FEW = 100
 """Up to so many events, the time goes by the number of calls to NumPy."""
 
 
-class Columns(NamedTuple):
-    """Events. A column that a run does not have is None."""
-
-    times: np.ndarray
-    types: np.ndarray
-    parents: np.ndarray | None = None
-    marks: np.ndarray | None = None
-
-
-def in_order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> Columns:
-    """Copies of a NumPy log's columns, whose times lie between `begin` and `horizon`. Parents index the result."""
-    if (
-        len(log.time) > _FEW
-        and log.parent is None
-        and log.mark is None
-        and (whole := _as_keys(log, bits, n_paths))
-    ):
+def in_order(log: Log, bits: int, sizes: np.ndarray, begin: float, horizon: float) -> Columns:
+    """Copies of the columns of a NumPy log, whose paths have these sizes and lie between `begin` and `horizon`."""
+    many, n_paths = len(log.time) > _FEW, len(sizes)
+    if many and not log.tie_keys and (whole := _as_keys(log, bits, n_paths)):
         return whole
-    origin = _order(log, bits, n_paths, begin, horizon) if len(log.time) > _FEW else _by_every_column(log, bits)
-    columns: Any = (
-        None if column is None else column.take(origin, mode="wrap")
-        for column in (log.time, log.tag, log.parent, log.mark)
-    )
-    times, types, parents, marks = columns
-    types &= 2**bits - 1
-    if parents is not None:
-        place = np.empty(len(origin), np.int32)
-        place[origin] = _counting(len(origin))
-        parents = np.where(parents < 0, parents, place.take(parents, mode="wrap"))
-    return Columns(times, types, parents, marks)
+    origin = _order(log, bits, n_paths, begin, horizon) if many else _by_every_column(log, bits)
+    columns = {"times": take(log.time, origin), "types": take(log.tag, origin)}
+    columns["types"] &= 2**bits - 1
+    if log.tie_keys:
+        columns |= gathered(log, origin, len(origin), (np.cumsum(sizes) - sizes).astype(np.int32), bits)
+    return columns
 
 
 def _as_keys(log: Log, bits: int, n_paths: int) -> Columns | None:
     """The quickest way, if 61 bits hold the path, time and type of every event. Floats order as their bits do."""
     if n_paths == 1 and not bits:
-        return Columns(np.sort(log.time), np.zeros(len(log.time), np.int32))
+        return {"times": np.sort(log.time), "types": np.zeros(len(log.time), np.int32)}
     words = log.time.view(f"i{log.time.itemsize}")
     least = int(words.min())
     below_path = (int(words.max()) - least).bit_length() + bits
@@ -68,7 +51,7 @@ def _as_keys(log: Log, bits: int, n_paths: int) -> Columns | None:
         keys &= (1 << below_path) - 1
     keys >>= bits
     keys += least - (offset >> bits) * (n_paths == 1)
-    return Columns(keys.astype(words.dtype, copy=False).view(log.time.dtype), types)
+    return {"times": keys.astype(words.dtype, copy=False).view(log.time.dtype), "types": types}
 
 
 def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> np.ndarray:
@@ -90,12 +73,12 @@ def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> n
         # Together, the events that the keys could not tell apart have the right places.
         places = np.union1d(tied, tied + 1)
         events = packed[places]
-        packed[places] = events[_by_every_column(Log._make(None if x is None else x[events] for x in log), bits)]
+        packed[places] = events[_by_every_column(jax.tree.map(lambda x: x[events], log), bits)]
     return packed
 
 
 def _by_every_column(log: Log, bits: int) -> np.ndarray:
-    return np.lexsort([x for x in (log.tiebreak, log.mark, log.tag, log.time, log.tag >> bits) if x is not None])
+    return np.lexsort([*log.tie_keys[::-1], log.tag, log.time, log.tag >> bits])
 
 
 def _counting(n: int) -> np.ndarray:

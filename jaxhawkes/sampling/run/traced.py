@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
+from jax.typing import DTypeLike
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.columns import blank_columns
 from jaxhawkes.core.pytrees import float_dtype, lenient
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.batching import draw_one
@@ -19,15 +21,16 @@ from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
+from jaxhawkes.engine.tables import carried_widths
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
-from jaxhawkes.sampling.results import Counts, MarkedPath, Path
+from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
 from jaxhawkes.starts import Start
 
 _LOOSEST = 16
 """A chunk gains from paths that are shorter than their capacity up to this factor."""
 
 
-def _like(dtype: Any, *shape: int) -> Any:
+def _like(dtype: DTypeLike, *shape: int) -> Any:
     return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
@@ -35,9 +38,9 @@ def _like(dtype: Any, *shape: int) -> Any:
 @lenient
 def path(
     key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
-) -> Path | MarkedPath:
-    source = plan.model if isinstance(plan, Request) else plan.window
-    n_types, marked = source.n_types, source.marks is not None
+) -> AnyPath:
+    n_types = (plan.model if isinstance(plan, Request) else plan.window).n_types
+    widths = carried_widths(plan.model) if isinstance(plan, Request) else plan.window.widths
 
     def sampler_for(sizes: Sizes) -> Sampler:
         sure_paths = most_paths(n_types, max(sizes.chunk_events // max(capacity, 16), 1))
@@ -45,7 +48,7 @@ def path(
         def draw(keys: Array, setting: Array | None, plans: Plan, n_paths: Array) -> Chunk:
             room = min(len(keys), sure_paths) * capacity
             # The spare room lets the last path be read as a whole row, like the others.
-            logger = Logger(room + capacity, n_types, genealogy, marked, capacity)
+            logger = Logger(room + capacity, n_types, genealogy, widths, capacity)
             shape = shape_for(sizes, len(keys), logger.room, max_pending)
             run, work, counts, code = run_plans(kind, plans, keys, setting, n_paths, shape, logger)
             size = counts[:, 0]
@@ -59,29 +62,24 @@ def path(
         most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
         return Sampler(plans_of, draw, partial(_padded, capacity), sure_paths, max(most, sure_paths))
 
-    real, index, number = _like(float_dtype(), capacity), _like(np.int32, capacity), _like(np.int32)
-    row = Path(real, index, number, _like(bool), Status(number, number), _like(int), index if genealogy else None)
-    return draw_one(in_chunks(sampler_for, MarkedPath(*row, real) if marked else row), key_words(key), plan)
+    number, columns = _like(np.int32), blank_columns(widths, genealogy, float_dtype())
+    shapes = {name: _like(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
+    row = path_of(shapes, Status(number, number), _like(bool), _like(int))
+    return draw_one(in_chunks(sampler_for, row), key_words(key), plan)
 
 
-def _padded(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> Path | MarkedPath:
-    events = drawn[0]
-    starts, status, work = read_block((events.starts, *drawn[1:]), first, count)
+def _padded(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> AnyPath:
+    starts, status, work = read_block((drawn[0].starts, *drawn[1:]), first, count)
     ok = status.code == Code.OK
     filled = ok[:, None] & (lane_numbers(capacity) < status.needed[:, None])
 
-    def rows(column: Array, padding: Any) -> Array:
-        return jnp.where(
-            filled, jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(starts), padding
-        )
+    def rows(name: str, column: Array) -> Array:
+        (spare, failed), tail = padding_of(name), (1,) * (column.ndim - 1)
+        padding = spare if spare == failed else jnp.where(ok, spare, failed).reshape(-1, 1, *tail)
+        own = jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(starts)
+        return jnp.where(filled.reshape(*filled.shape, *tail), own, padding)
 
-    parents = None if events.parents is None else rows(events.parents, -1)
-    parents = None if parents is None else jnp.where(parents < 0, parents, parents - starts[:, None])
-    times = rows(events.times, jnp.where(ok, jnp.inf, jnp.nan)[:, None])
-    path = Path(times, rows(events.types, -1), status.needed, ok, status, work, parents)
-    return (
-        path if events.marks is None else MarkedPath(*path, rows(events.marks, jnp.where(ok, 0, jnp.nan)[:, None]))
-    )
+    return path_of({name: rows(name, column) for name, column in drawn[0].columns.items()}, status, ok, work)
 
 
 def are_edges(edges: Any) -> Any:

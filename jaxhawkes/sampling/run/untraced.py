@@ -1,5 +1,6 @@
 """`sample` and `sample_counts` of concrete arguments, from the program of `simulate`."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -9,24 +10,25 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.core.columns import Columns, blank_columns
 from jaxhawkes.core.pytrees import evaluate_now, float_dtype
 from jaxhawkes.core.status import Code, Failed, Status, failure
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.sampling.plan.planning import Checked, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES
-from jaxhawkes.sampling.results import Counts, MarkedPath, Path
+from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
 from jaxhawkes.sampling.run.jobs import Simulation
 from jaxhawkes.sampling.run.pieces import pieces_of
-from jaxhawkes.sampling.run.sorting import Columns
 
 T = TypeVar("T")
+Held = TypeVar("Held", Array, np.ndarray)
 
 LEAST_CAPACITY = 256
 MOST_EVENTS_TO_COUNT = 2**24
 """For more, a program that counts them without storing any repays its compiling, and holds less."""
 
 
-def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) -> Path | MarkedPath:
+def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) -> AnyPath:
     code, size, work, parts = Code.OK, 0, 0, []
     try:
         if checked.events > MOST_ENTRIES:
@@ -43,25 +45,35 @@ def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) ->
         capacity = power_of_two(max(LEAST_CAPACITY, min(1.5 * checked.events, MOST_ENTRIES), size))
     code = code or (Code.CAPACITY if size > capacity else Code.OK)
 
-    reals = ("times",) if checked.plan.window.marks is None else ("times", "marks")
-    indices = ("types", "parents") if genealogy else ("types",)
-    floats = np.full((len(reals), capacity), np.nan if code else np.inf, float_dtype())
-    integers = np.full(len(indices) * capacity + 3, -1, jax.dtypes.canonicalize_dtype(int))
+    widths, real = checked.plan.window.widths, float_dtype()
+    blanks = blank_columns(widths, genealogy, real)
+    # Moving each array to the device by itself would take longer than drawing a short path.
+    floats = np.empty((1 + sum(widths.values())) * capacity, real)
+    integers = np.empty((1 + genealogy) * capacity + 3, jax.dtypes.canonicalize_dtype(int))
     integers[-3:] = code, min(size, 2**31 - 1), _countable(work, integers.dtype)
-    if not code:
-        floats[1:] = 0
-        for name, row in zip(reals + indices, (*floats, *integers[:-3].reshape(len(indices), -1)), strict=True):
-            np.concatenate([getattr(part, name) for part in parts], out=row[:size])
-    return _on_device(key, _unpack_path, floats, integers, genealogy)
+    for name, column in _side_by_side(blanks, capacity, floats, integers).items():
+        column[:] = padding_of(name)[bool(code)]
+        if not code:
+            np.concatenate([part.columns[name] for part in parts], out=column[:size])
+    return _on_device(key, _unpack_path, floats, integers, tuple(widths.items()), genealogy)
 
 
-@kept(static_argnums=2, compiler_options=quick_to_compile)
-def _unpack_path(floats: Array, integers: Array, genealogy: bool) -> Path | MarkedPath:
-    """Moving each array to the device by itself would take longer than drawing a short path."""
-    types, *parents = integers[:-3].astype(np.int32).reshape(1 + genealogy, floats.shape[1])
-    status = Status(*integers[-3:-1].astype(np.int32))
-    path = Path(floats[0], types, status.needed, status.code == 0, status, integers[-1], *parents)
-    return path if len(floats) == 1 else MarkedPath(*path, floats[1])
+def _side_by_side(blanks: Columns, capacity: int, floats: Held, integers: Held) -> dict[str, Held]:
+    """Columns like `blanks`, as they lie one after another in two arrays."""
+    columns: dict[str, Held] = {}
+    used = [0, 0]
+    for name, blank in blanks.items():
+        group, shape = int(blank.dtype.kind != "f"), (capacity, *blank.shape[1:])
+        first, used[group] = used[group], used[group] + math.prod(shape)
+        columns[name] = (floats, integers)[group][first : used[group]].reshape(shape)
+    return columns
+
+
+@kept(static_argnums=(2, 3), compiler_options=quick_to_compile)
+def _unpack_path(floats: Array, integers: Array, widths: tuple[tuple[str, int], ...], genealogy: bool) -> AnyPath:
+    blanks, indices = blank_columns(dict(widths), genealogy, floats.dtype), integers[:-1].astype(np.int32)
+    columns = _side_by_side(blanks, (len(integers) - 3) // (1 + genealogy), floats, indices)
+    return path_of(columns, Status(indices[-2], indices[-1]), indices[-2] == 0, integers[-1])
 
 
 def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Counts:
@@ -80,16 +92,16 @@ def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Cou
 
 def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndarray]:
     """The flat `[bin, type]` of the events that lie in a bin, if any do."""
-    first = np.searchsorted(events.times, edges[0])
-    if first < len(events.times):
-        yield np.searchsorted(edges[1:-1], events.times[first:], side="right") * n_types + events.types[first:]
+    times, types = events["times"], events["types"]
+    if (first := np.searchsorted(times, edges[0])) < len(times):
+        yield np.searchsorted(edges[1:-1], times[first:], side="right") * n_types + types[first:]
 
 
-def _countable(work: int, dtype: Any) -> int:
+def _countable(work: int, dtype: np.dtype) -> int:
     return min(work, 2 ** (8 * dtype.itemsize - 1) - 1)
 
 
-def _on_device(key: Array, move: Callable[..., T], *arguments: Any) -> T:
+def _on_device(key: Array, move: Callable[..., T], *arguments: object) -> T:
     spend(key)
     result = evaluate_now(move, *arguments)
     return evaluate_now(jax.device_put, result, key.sharding) if key.committed else result

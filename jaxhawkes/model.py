@@ -1,14 +1,11 @@
 """The Hawkes model and the checks on its parameters."""
 
-import contextlib
 import dataclasses
 import datetime
 import math
-import numbers
-import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence, Set
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +14,16 @@ from jax import Array
 
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
-from jaxhawkes.core.parameters import Parametric, Rule, enforce, not_negative, positive, positive_or_one
+from jaxhawkes.core.metadata import checked_origin, checked_unit, listed_names
+from jaxhawkes.core.parameters import Mapper, Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, float_dtype, is_concrete, lenient
+from jaxhawkes.core.shapes import ByPair, ByType, Nested, Numbers, Scalar
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
 from jaxhawkes.profiles import Periodic, Piecewise, Profile
+from jaxhawkes.space import Space
 
 
 class Hawkes(Record):
@@ -35,14 +35,15 @@ class Hawkes(Record):
     κ(m), of mean 1, and `profile` is a factor on the baseline; without them both factors are 1. `names` label
     the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
     such as "day" or a number. `origin` is the date, or the time on a file's clock, at which the profile's time
-    is 0. `inhibition` takes away from the intensity. A model is a pytree whose leaves are its parameters.
+    is 0. `inhibition` takes away from the intensity, and `space` gives each event a place. A model is a pytree
+    whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
     """
 
-    baseline: Array
-    branching: Array
+    baseline: ByType
+    branching: ByPair
     kernel: Kernel
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
     marks: Marks | None = None
@@ -50,11 +51,12 @@ class Hawkes(Record):
     unit: str | float | None = dataclasses.field(default=None, metadata=STATIC)
     inhibition: Inhibition | None = None
     origin: np.datetime64 | float | None = dataclasses.field(default=None, metadata=STATIC)
+    space: Space | None = None
 
     def __init__(
         self,
-        baseline: Any,
-        branching: Any,
+        baseline: Nested,
+        branching: Nested,
         kernel: Kernel,
         names: Sequence[str] | None = None,
         *,
@@ -63,8 +65,9 @@ class Hawkes(Record):
         unit: str | float | None = None,
         inhibition: Inhibition | None = None,
         origin: np.datetime64 | datetime.date | str | float | None = None,
+        space: Space | None = None,
     ) -> None:
-        order = TypeOrder(_listed_names(names))
+        order = TypeOrder(listed_names(names))
         baseline, branching = _arranged(order, baseline=baseline, branching=branching)
         with jax.ensure_compile_time_eval():
             if branching.size == 1 and branching.ndim < 2:
@@ -72,11 +75,18 @@ class Hawkes(Record):
             if baseline.ndim == 0:
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
         self._set(baseline=baseline, branching=branching)
-        for name, part in (("kernel", kernel), ("marks", marks), ("profile", profile), ("inhibition", inhibition)):
-            self._set(
-                **{name: part.arranged_by(name, order) if isinstance(part, Parametric | Inhibition) else part}
-            )
-        self._set(names=order.names, unit=_checked_unit(unit), origin=_checked_origin(origin))
+        parts: dict[str, object] = {
+            "kernel": kernel,
+            "marks": marks,
+            "profile": profile,
+            "inhibition": inhibition,
+            "space": space,
+        }
+        for name, part in parts.items():
+            if isinstance(part, Parametric | Inhibition | Space):
+                parts[name] = part.arranged_by(name, order)
+        self._set(**parts)
+        self._set(names=order.names, unit=checked_unit(unit), origin=checked_origin(origin))
         check_model(self)
         if self.names is not None and len(self.names) != self.n_types:
             raise HawkesError(
@@ -86,13 +96,15 @@ class Hawkes(Record):
 
     @classmethod
     @lenient
-    def from_exponential(cls, baseline: Any, alpha: Any, beta: Any, names: Sequence[str] | None = None) -> Self:
+    def from_exponential(
+        cls, baseline: Nested, alpha: Nested, beta: Nested, names: Sequence[str] | None = None
+    ) -> Self:
         """The model with h_ij(t) = alpha[i, j] · exp(-beta[i, j] · t): `alpha` holds jump sizes.
 
         >>> float(Hawkes.from_exponential(1.0, 1.0, 4.0).branching[0, 0])
         0.25
         """
-        order = TypeOrder(_listed_names(names))
+        order = TypeOrder(listed_names(names))
         baseline, alpha, beta = _arranged(order, baseline=baseline, alpha=alpha, beta=beta)
         try:
             np.broadcast_shapes(alpha.shape, beta.shape)
@@ -110,7 +122,7 @@ class Hawkes(Record):
         return cls(baseline, branching, Exponential(beta), order.names)
 
     @classmethod
-    def from_tick(cls, obj: Any, names: Sequence[str] | None = None) -> Self:
+    def from_tick(cls, obj: object, names: Sequence[str] | None = None) -> Self:
         """The model of one of tick's simulators or fitted learners, transposed to `[source, target]`.
 
         Every pair keeps its mass. If a kernel's shape changes, as that of a power law that tick cuts off does,
@@ -124,12 +136,23 @@ class Hawkes(Record):
 
     @classmethod
     def from_etas(
-        cls, parameters: Mapping[str, Any], *, mc: float, beta: float, area: float, m_max: float = math.inf
+        cls,
+        parameters: Mapping[str, object],
+        *,
+        mc: float,
+        beta: float,
+        area: float | None = None,
+        m_max: float = math.inf,
+        delta_m: float = 0.0,
+        region: Nested | None = None,
+        centre: tuple[float, float] | None = None,
     ) -> Self:
-        """The temporal model, in days, of the `etas` package's parameters, with space integrated out.
+        """The model of the `etas` package's parameters, in days and km.
 
-        `mc` and `m_max` are the least and greatest magnitude, `beta` is the b-value times log 10, and `area` is
-        the region's, in km². Aftershocks that would fall outside the region are counted too.
+        `mc` and `m_max` are the least and greatest magnitude, and `beta` is the b-value times log 10. Magnitudes
+        in bins of `delta_m` reach half a bin beyond both, and are measured from there. With `region` and `centre`,
+        as `Space` takes them, the model has places. With the region's `area` in km² instead, space is integrated
+        out. Either way, aftershocks outside the region count too.
 
         >>> fitted = dict(log10_mu=-6.3, log10_k0=-2.7, a=1.6, log10_c=-2.8, omega=-0.06, log10_tau=3.7,
         ...               log10_d=-0.8, gamma=1.0, rho=0.56)
@@ -138,8 +161,10 @@ class Hawkes(Record):
         """
         from jaxhawkes.interop.etas import read_etas
 
-        baseline, branching, kernel, marks = read_etas(parameters, mc, beta, area, m_max)
-        return cls(baseline, branching, kernel, marks=marks, unit="day")
+        baseline, branching, kernel, marks, space = read_etas(
+            parameters, mc, beta, m_max, delta_m, area, region, centre
+        )
+        return cls(baseline, branching, kernel, marks=marks, unit="day", space=space)
 
     @property
     def n_types(self) -> int:
@@ -148,7 +173,7 @@ class Hawkes(Record):
 
     def inherited_columns(self) -> dict[str, Inherited]:
         """The tables that draw each column of events which children inherit, by its name. It is traceable."""
-        return {}
+        return {} if self.space is None else {"places": self.space.make_tables()}
 
 
 _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
@@ -171,6 +196,8 @@ def check_model(model: Hawkes) -> None:
         weights = np.asarray(model.inhibition.weights)
         enforce(not_negative("inhibition.weights", weights, " A weight is what is taken away."))
         (model.inhibition.kernel or model.kernel).enforce_rules(where=weights > 0)
+    if model.space is not None:
+        model.space.enforce_rules(where=is_concrete(model.branching) and np.asarray(model.branching) > 0)
     if model.profile is not None:
         model.profile.enforce_rules()
     if model.marks is not None:
@@ -191,7 +218,7 @@ def check_linear(model: Hawkes, purpose: str) -> None:
 
 
 @lenient
-def is_valid(model: Hawkes) -> Array:
+def is_valid(model: Hawkes) -> Scalar:
     """The checks on values as one traceable truth value."""
     valid = (
         _not_negative("baseline", model.baseline).holds.all()
@@ -201,6 +228,8 @@ def is_valid(model: Hawkes) -> Array:
     if (inhibition := model.inhibition) is not None:
         valid &= not_negative("weights", inhibition.weights).holds.all()
         valid &= ((inhibition.kernel or model.kernel).obeys_rules() | (inhibition.weights == 0)).all()
+    if (space := model.space) is not None:
+        valid &= space.has_immigrants() & (space.spread.obeys_rules() | (model.branching == 0)).all()
     for part in (model.marks, model.profile):
         if part is not None:
             valid &= part.obeys_rules().all()
@@ -221,13 +250,13 @@ def pair_kernel(model: Hawkes) -> Kernel:
 def padded_to(model: Hawkes, n_types: int) -> Hawkes:
     """A concrete model with more types, which never have an event, in NumPy arrays and with no names or unit.
 
-    The new types take the kernel, marks and profile of type 0. Axes of length 1 stay so.
+    The new types take the kernels, marks, profile and spread of type 0. Axes of length 1 stay so.
     """
     dtype, d = float_dtype(), model.n_types
     source = np.arange(n_types)
     source[d:] = 0
 
-    def pad(parameter: Any, tail: tuple[int, ...], n_axes: int = 1) -> np.ndarray:
+    def pad(parameter: Array, tail: tuple[int, ...], n_axes: int = 1) -> np.ndarray:
         values = np.asarray(parameter, dtype)
         values = values.reshape((1,) * (n_axes + len(tail) - values.ndim) + values.shape)
         for axis in range(n_axes):
@@ -240,27 +269,29 @@ def padded_to(model: Hawkes, n_types: int) -> Hawkes:
         padded[(slice(d),) * rates.ndim] = np.asarray(rates)
         return padded
 
-    def pad_kernel(kernel: Kernel) -> Kernel:
-        return kernel.map_pairs(lambda x, tail: pad(x, tail, 2))
+    def pad_pairs(parameter: Array, tail: tuple[int, ...]) -> np.ndarray:
+        return pad(parameter, tail, 2)
 
-    def pad_inhibition(part: Inhibition) -> Inhibition:
-        return part._replace(weights=with_zeros(part.weights), kernel=part.kernel and pad_kernel(part.kernel))
-
+    inhibition = model.inhibition and model.inhibition._replace(
+        weights=with_zeros(model.inhibition.weights),
+        kernel=model.inhibition.kernel and model.inhibition.kernel.map_pairs(pad_pairs),
+    )
     profile = model.profile and model.profile.map_types(pad)._replace(edges=np.asarray(model.profile.edges, dtype))
     return model._replace(
         baseline=with_zeros(model.baseline),
         branching=with_zeros(model.branching),
-        kernel=pad_kernel(model.kernel),
+        kernel=model.kernel.map_pairs(pad_pairs),
         marks=None if model.marks is None else model.marks.map_types(pad),
         profile=profile,
-        inhibition=model.inhibition and pad_inhibition(model.inhibition),
+        inhibition=inhibition,
+        space=model.space and jax.tree.map(lambda x: np.asarray(x, dtype), model.space).map_pairs(pad_pairs),
         names=None,
         unit=None,
         origin=None,
     )
 
 
-def _not_negative(name: str, value: Any) -> Rule:
+def _not_negative(name: str, value: Numbers) -> Rule:
     return not_negative(
         name,
         value,
@@ -289,6 +320,10 @@ def _check_shapes(model: Hawkes) -> None:
         )
     if model.inhibition is not None:
         _check_inhibition(model.inhibition, branching)
+    if model.space is not None:
+        if not isinstance(model.space, Space):
+            raise HawkesError(f"space is {shown(model.space)}; it must be Space(region, spread).")
+        _check_axes("space", model.space, model.space.map_pairs, branching)
     _check_axes("kernel", model.kernel, model.kernel.map_pairs, branching)
     for name, part in (("marks", model.marks), ("profile", model.profile)):
         if part is not None:
@@ -306,10 +341,12 @@ def _check_inhibition(inhibition: object, pairs: tuple[int, ...]) -> None:
         _check_axes("inhibition.kernel", inhibition.kernel, inhibition.kernel.map_pairs, pairs)
 
 
-def _check_axes(name: str, part: Record, map_parameters: Callable[..., Any], full: tuple[int, ...]) -> None:
+def _check_axes(
+    name: str, part: Record, map_parameters: Callable[[Mapper], object], full: tuple[int, ...]
+) -> None:
     """Raise unless the leading axes of every parameter broadcast to `full`."""
 
-    def check(parameter: Any, tail: tuple[int, ...]) -> None:
+    def check(parameter: Array, tail: tuple[int, ...]) -> None:
         axes = parameter.shape[: parameter.ndim - len(tail)]
         if len(axes) > len(full) or any(length not in (1, full[0]) for length in axes):
             path = next(path for path, leaf in jax.tree.leaves_with_path(part) if leaf is parameter)
@@ -321,39 +358,5 @@ def _check_axes(name: str, part: Record, map_parameters: Callable[..., Any], ful
     map_parameters(check)
 
 
-def _checked_unit(unit: Any) -> str | float | None:
-    if unit is None or (isinstance(unit, str) and unit.strip() and unit.isprintable() and len(unit) <= 60):
-        return unit and str(unit)
-    if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and 0.0 < unit < 1e308:  # type: ignore[operator]
-        return float(unit)
-    raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
-
-
-def _checked_origin(origin: object) -> np.datetime64 | float | None:
-    if origin is None:
-        return None
-    if isinstance(origin, numbers.Real) and not isinstance(origin, bool) and math.isfinite(origin):
-        return float(origin)
-    # NumPy would take "1700000000" for a year.
-    if isinstance(origin, datetime.date | np.datetime64) or (isinstance(origin, str) and "-" in origin[1:]):
-        # NumPy warns of a zone, and then drops it.
-        with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
-            if not np.isnat(date := np.datetime64(origin)):
-                return date + np.timedelta64(0, "D")  # A year or a month becomes its first day.
-    raise HawkesError(
-        f'origin is {shown(origin)}; it must be a date without a zone, such as "2024-03-04", a number or None.'
-    )
-
-
-def _arranged(order: TypeOrder, **values: Any) -> list[Array]:
+def _arranged(order: TypeOrder, **values: Nested) -> list[Array]:
     return [order.arrange(name, as_real(name, value), labels_of(value)) for name, value in values.items()]
-
-
-def _listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    # A set has no order, so it would label the types at random.
-    listed = tuple(names) if np.iterable(names) and not isinstance(names, str | Set) else ()
-    if not (listed and all(isinstance(name, str) and name for name in listed) and len(set(listed)) == len(listed)):
-        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type, in order.")
-    return tuple(map(str, listed))

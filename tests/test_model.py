@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Exponential, Hawkes, HawkesError
-from jaxhawkes.model import is_valid
+from jaxhawkes.kernels import Inhibition
+from jaxhawkes.model import check_model, is_valid, padded_to
+from jaxhawkes.space import GaussianSpread, Space
 
 inf, nan = np.inf, np.nan
 BASELINE = [1.0, 0.5]
@@ -152,3 +154,31 @@ def test_traced_parameters_are_checked_at_run_time():
 def test_a_traced_beta_that_is_infinite_is_not_taken_for_no_excitation():
     valid = jax.jit(jax.vmap(lambda beta: is_valid(Hawkes.from_exponential(1.0, 0.5, beta))))
     assert valid(np.array([2, inf, 0, -1, nan])).tolist() == [True] + [False] * 4
+
+
+def placed(sigma, branching=((0.2, 0.3), (0.0, 0.1))):
+    space = Space([(0, 0), (4, 0), (0, 3)], GaussianSpread(sigma))
+    return Hawkes(
+        1.0, branching, Exponential(1.0), space=space, inhibition=Inhibition(np.eye(2), Exponential([1, 2]))
+    )
+
+
+def test_a_spread_must_be_valid_where_it_is_used():
+    unused, used = np.float32([[1, 1], [-1, 1]]), np.float32([[1, -1], [1, 1]])
+    assert list(placed(unused).inherited_columns()) == ["places"]
+    with pytest.raises(HawkesError, match=r"sigma\[0, 1\] is -1"):
+        placed(used)
+    with pytest.raises(HawkesError, match="space is 1; it must be Space"):
+        Hawkes(1.0, 0.5, Exponential(1.0), space=1)
+    assert jax.jit(jax.vmap(lambda sigma: is_valid(placed(sigma))))(np.stack([unused, used])).tolist() == [
+        True,
+        False,
+    ]
+
+
+def test_padding_adds_types_that_neither_inhibit_nor_are_inhibited():
+    padded = padded_to(placed([[1, 2], [3, 4]]), 4)
+    check_model(padded)
+    assert padded.inhibition.weights.tolist() == np.diag([1, 1, 0, 0]).tolist()
+    assert padded.inhibition.kernel.decay.tolist() == [[1, 2, 1, 1]]
+    assert padded.space.spread.sigma[1].tolist() == [3, 4, 3, 3]

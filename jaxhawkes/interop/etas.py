@@ -1,35 +1,53 @@
-"""The temporal part of a model of the `etas` package (github.com/lmizrahi/etas)."""
+"""A model of the `etas` package (github.com/lmizrahi/etas)."""
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.shapes import Nested
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.marks import GutenbergRichter
+from jaxhawkes.space import PowerLawSpread, Space
+from jaxhawkes.space.projection import Centre
+from jaxhawkes.space.regions import area_of, checked_region
 
 _KEYS = ("log10_mu", "log10_k0", "a", "log10_c", "omega", "log10_tau", "log10_d", "gamma", "rho")
 
 
-class Temporal(NamedTuple):
+class EtasParts(NamedTuple):
     baseline: float
     branching: float
     kernel: PowerLaw
     marks: GutenbergRichter
+    space: Space | None
 
 
-def read_etas(parameters: Any, mc: Any, beta: Any, area: Any, m_max: Any) -> Temporal:
-    """Integrate space out of k0 e^(aΔ) e^(-t/τ) (t + c)^(-1-ω) (x² + d e^(γΔ))^(-1-ρ), where Δ = m - mc."""
+def read_etas(
+    parameters: Mapping[str, object],
+    mc: float,
+    beta: float,
+    m_max: float,
+    delta_m: float,
+    area: float | None,
+    region: Nested | None,
+    centre: Centre | None,
+) -> EtasParts:
+    """Factor k0 e^(aΔ) e^(-t/τ) (t + c)^(-1-ω) (x² + d e^(γΔ))^(-1-ρ), where Δ = m - mc + delta_m / 2."""
     log_mu, log_k0, a, log_c, omega, log_tau, log_d, gamma, rho = _values(parameters)
-    mc, beta, area = _number("mc", mc), _number("beta", beta), _number("area", area)
+    mc, beta, area = _number("mc", mc), _number("beta", beta), _area(area, region, centre)
+    if (delta_m := _number("delta_m", delta_m)) < 0:
+        raise HawkesError(f"delta_m is {delta_m:g}; it must be the width of the magnitudes' bins, or 0.")
     m_max, alpha = _number("m_max", m_max, may_be_infinite=True), a - rho * gamma
     for name, value in (("beta", beta), ("area", area), ("rho", rho)):
         if not value > 0:
             raise HawkesError(f"{name} is {value:g}; it must be positive.")
     if not m_max > mc:
         raise HawkesError(f"m_max is {m_max:g}; it must be above mc, which is {mc:g}.")
+    lower, upper = mc - delta_m / 2, m_max + delta_m / 2
     if m_max == math.inf and alpha >= beta:
         raise HawkesError(
             f"a - rho · gamma is {alpha:g}; it must be below beta, which is {beta:g}, or the mean number of "
@@ -43,8 +61,35 @@ def read_etas(parameters: Any, mc: Any, beta: Any, area: Any, m_max: Any) -> Tem
                 "finite c above 0, and a finite tau unless omega is positive."
             )
         children_at_mc = k0 * math.pi / rho * d**-rho * c**-omega * _omori_mass(omega, c / tau)
-        branching = children_at_mc * _mass(beta - alpha, m_max - mc) / _mass(beta, m_max - mc)
-    return Temporal(mu * area, branching, PowerLaw(1 + omega, c, tau), GutenbergRichter(beta, alpha, mc, m_max))
+        branching = children_at_mc * _mass(beta - alpha, upper - lower) / _mass(beta, upper - lower)
+    space = None if region is None else Space(region, PowerLawSpread(d**0.5, rho, gamma, lower), centre=centre)
+    kernel, marks = PowerLaw(1 + omega, c, tau), GutenbergRichter(beta, alpha, lower, upper)
+    return EtasParts(mu * area, branching, kernel, marks, space)
+
+
+def _area(area: float | None, region: Nested | None, centre: Centre | None) -> float:
+    if (area is None) == (region is None):
+        raise HawkesError(
+            f"from_etas has {'neither' if area is None else 'both'} of region and area; it needs one. "
+            "With region= the model has places, and with area= it has none."
+        )
+    if region is None:
+        if centre is not None:
+            raise HawkesError("from_etas has a centre and no region; give region= in place of area=.")
+        return _number("area", area)
+    vertices = checked_region(region)
+    # A region in km lies about its centre, whereas one in degrees is small and far from 0.
+    reach = abs(vertices).max(0)
+    if (
+        reach.min() <= 90
+        and reach.max() <= 360
+        and abs(vertices.mean(0)).max() > 1.5 * np.ptp(vertices, axis=0).max()
+    ):
+        warn_caller(
+            f"region seems to be in degrees, but is taken in km: its area is {area_of(vertices):.3g} km². "
+            "Give project(degrees, centre), with the longitudes first; etas lists the latitudes first."
+        )
+    return area_of(vertices)
 
 
 def _mass(rate: float, span: float) -> float:
@@ -63,7 +108,7 @@ def _omori_mass(omega: float, cutoff: float) -> float:
     return (np.exp(-omega * u - cutoff * np.expm1(u)) @ weights).sum() * width / 2
 
 
-def _values(parameters: Any) -> list[float]:
+def _values(parameters: Mapping[str, object]) -> list[float]:
     if not hasattr(parameters, "keys"):
         raise HawkesError(f"parameters is {shown(parameters)}; it must be a dictionary of {', '.join(_KEYS)}.")
     if missing := [key for key in _KEYS if key not in parameters]:
@@ -79,9 +124,11 @@ def _values(parameters: Any) -> list[float]:
     return [_number(key, parameters[key], may_be_infinite=key == "log10_tau") for key in _KEYS]
 
 
-def _number(name: str, value: Any, may_be_infinite: bool = False) -> float:
+def _number(name: str, value: object, may_be_infinite: bool = False) -> float:
     try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
+        number = (
+            float(value) if isinstance(value, SupportsFloat) and not isinstance(value, str | bool) else math.nan
+        )
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not (math.isfinite(number) or (may_be_infinite and number == math.inf)):

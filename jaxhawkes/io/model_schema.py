@@ -20,6 +20,7 @@ from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
 from jaxhawkes.marks import FAMILIES as MARKS
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import FAMILIES as PROFILES
+from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
 
 Part = TypeVar("Part", bound=Record)
 
@@ -28,14 +29,22 @@ VERSION = 3
 
 Version 2 adds marks, profiles, the unit of time and negative weights, and 3 adds a shift of marks and these keys:
 """
-_SINCE_VERSION_3 = ("origin", "inhibition", "covariance")
+_SINCE_VERSION_3 = ("origin", "inhibition", "space", "covariance")
+
+
+class _Uniform(Record):
+    """A file may name the background of a model that has none."""
+
 
 _PARTS: dict[str, Mapping[str, type[Record]]] = {
     "kernel": KERNELS,
     "marks": MARKS,
     "profile": PROFILES,
+    "spread": {"gaussian": GaussianSpread, "power_law": PowerLawSpread},
+    "background": {"uniform": _Uniform, "grid": Grid, "smoothed": Smoothed},
 }
 """The keys whose tables have a `family`."""
+_WITHOUT_FAMILY = {"inhibition": Inhibition, "space": Space}
 
 _REQUIRED = ("baseline", "branching", "kernel")
 _OPTIONAL = ("version", "description", "names", "unit", "marks", "profile", *_SINCE_VERSION_3)
@@ -85,6 +94,7 @@ def from_table(content: object) -> ModelFile:
         profile=_optional(table, "profile", lambda content: _part(content, "profile", PROFILES)),
         unit=_unit(table.get("unit")),
         inhibition=_optional(table, "inhibition", lambda content: _record(content, "inhibition", Inhibition)),
+        space=_optional(table, "space", lambda content: _record(content, "space", Space)),
         origin=_origin(table.get("origin")),
     )
     if table.get("covariance") is None:
@@ -100,7 +110,10 @@ def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
         "unit": model.unit,
         "origin": str(model.origin) if isinstance(model.origin, np.datetime64) else model.origin,
         "names": model.names and list(model.names),
-        **{key: _written(getattr(model, key), key) for key in (*_REQUIRED, "marks", "profile", "inhibition")},
+        **{
+            key: _written(getattr(model, key), key)
+            for key in (*_REQUIRED, "marks", "profile", "inhibition", "space")
+        },
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
     table = {key: value for key, value in entries.items() if value is not None}
@@ -116,10 +129,15 @@ def family_of(part: Record, key: str = "kernel") -> str:
         for family, kind in families.items():
             if type(part) is kind:
                 return family
-    built_in = ", ".join(kind.__name__ for kind in _PARTS[key].values())
-    raise HawkesError(
+    raise _not_built_in(part, key)
+
+
+def _not_built_in(part: Record, key: str) -> HawkesError:
+    kinds = _PARTS[key].values() if key in _PARTS else [_WITHOUT_FAMILY[key]]
+    return HawkesError(
         f"the {'law of marks' if key == 'marks' else key} is a {type(part).__name__}; a model file holds only the "
-        f"built-in ones ({built_in}). Keep this model in Python code."
+        f"built-in ones ({', '.join(kind.__name__ for kind in kinds if kind is not _Uniform)}). "
+        "Keep this model in Python code."
     )
 
 
@@ -135,6 +153,8 @@ def _written(value: object, key: str) -> object:
         return [_written(kernel, "kernel") for kernel in value]
     if not isinstance(value, Record):
         return None if value is None else _listed(value)
+    if key in _WITHOUT_FAMILY and type(value) is not _WITHOUT_FAMILY[key]:
+        raise _not_built_in(value, key)
     table: Table = {"family": family_of(value, key)} if key in _PARTS else {}
     arguments = {name: _written(getattr(value, name), name) for name in inspect.signature(type(value)).parameters}
     return table | {name: argument for name, argument in arguments.items() if argument is not None}
@@ -197,7 +217,8 @@ def _record(content: object, place: str, kind: type[Part]) -> Part:
 def _argument(content: object, owner: str, key: str) -> object:
     place = f"{owner}.{key}"
     if key in _PARTS:
-        return _part(content, place, _PARTS[key])
+        part = _part({"family": content} if content == "uniform" else content, place, _PARTS[key])
+        return None if isinstance(part, _Uniform) else part
     if key != "kernels":
         return array_at(content, place)
     if not isinstance(content, list) or not content:
@@ -235,11 +256,15 @@ def _check_keys(table: Table, place: str, required: Collection[str], optional: C
             fix = " This one belongs at the top level; in TOML, put it above [kernel]."
         elif key in _FOREIGN_KEYS and (place == "the file" or "decay" in known):
             fix = " " + _FOREIGN_KEYS[key]
-        elif place == "the file" and (homes := [part for part in _PARTS if key in _keys_of(part)]):
+        elif place == "the file" and (
+            homes := [part for part in (*_PARTS, *_WITHOUT_FAMILY) if key in _keys_of(part)]
+        ):
             fix = f" This one belongs inside {' or '.join(map(repr, homes))}."
         else:
             fix = suggestion(key, known) or " Remove it; notes go under 'description', at the top level."
-        raise HawkesError(f"{place} has the unknown key {described(key)}; it takes {', '.join(known)}.{fix}")
+        raise HawkesError(
+            f"{place} has the unknown key {described(key)}; it takes {', '.join(known) or 'no more'}.{fix}"
+        )
     for key in required:
         if key not in table:
             misplaced = any(isinstance(inner := table.get(part), dict) and key in inner for part in _PARTS)
@@ -248,6 +273,8 @@ def _check_keys(table: Table, place: str, required: Collection[str], optional: C
 
 
 def _keys_of(part: str) -> set[str]:
+    if part in _WITHOUT_FAMILY:
+        return set(inspect.signature(_WITHOUT_FAMILY[part]).parameters)
     return {"family"}.union(*(inspect.signature(kind).parameters for kind in _PARTS[part].values()))
 
 

@@ -36,8 +36,8 @@ def birth_cgf(model: Hawkes, eta: ArrayLike) -> Array:
 def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
     """The model with branching h̄_ij exp(ψ_f,ij(η) + ψ_j(η)) and delay densities f_ij(t) exp(η t - ψ_f,ij(η)).
 
-    Its clusters have the law of `model`'s, weighted by exp(η B - ψ_B(η)); the baseline, profile, names and
-    unit stay. Matrices are `[source, target]`, and η is a number. An η beyond θ0 raises an error, or gives NaN
+    Its clusters have the law of `model`'s, weighted by exp(η B - ψ_B(η)); all else stays.
+    Matrices are `[source, target]`, and η is a number. An η beyond θ0 raises an error, or gives NaN
     branching if traced.
 
     >>> from jaxhawkes import Exponential
@@ -53,7 +53,9 @@ def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
         raise HawkesError(
             f"eta is {eta.item():g}; it must be finite and below θ0 = {limit:.7g}. See max_tilt(model)."
         )
-    return _tilt(plain, eta)[0]._replace(names=model.names, unit=model.unit)
+    return _tilt(plain, eta)[0]._replace(
+        names=model.names, unit=model.unit, origin=model.origin, space=model.space
+    )
 
 
 def _can_tilt(model: Hawkes, eta: Array) -> bool:

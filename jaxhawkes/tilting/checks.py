@@ -1,13 +1,12 @@
 """Checks on the arguments of tilting that need no ψ_B. Each skips what is traced."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_linear, pair_kernel
@@ -53,11 +52,11 @@ def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: 
 
 
 def unlabelled(model: Hawkes) -> Hawkes:
-    """The model in the working precision, without the names and unit that would each compile a program."""
-    return to_working_precision(model._replace(names=None, unit=None))
+    """The model in the working precision, without what has no bearing on tilting and would compile a program."""
+    return to_working_precision(model._replace(names=None, unit=None, origin=None, space=None))
 
 
-def as_eta(eta: Any, n_types: int | None = None) -> Array:
+def as_eta(eta: Nested, n_types: int | None = None) -> Array:
     """η as an array: a number or, if `n_types` is given, also one number for each type."""
     eta = as_real("eta", eta)
     if eta.shape not in ((), (n_types,)):

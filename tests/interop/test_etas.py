@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxhawkes import Hawkes, HawkesError
+from jaxhawkes import Hawkes, HawkesError, load_model
 
 FITTED = {
     **{"log10_mu": -6.3, "log10_k0": -2.7, "a": 1.6, "log10_c": -2.8, "omega": -0.06},
@@ -48,6 +48,33 @@ def test_without_a_taper_the_mass_is_that_of_omoris_law():
     assert Hawkes.from_etas(p, **REGION).branching.item() == pytest.approx(at_mc * 2.15 / (2.15 - 1.04), 1e-6)
 
 
+SQUARE = [(-400, -600), (400, -600), (400, 600), (-400, 600)]
+
+
+def test_with_a_region_and_bins_an_earthquake_has_the_packages_aftershocks_at_each_place(x64):
+    p = FITTED
+    model = Hawkes.from_etas(p, mc=2.5, beta=2.15, m_max=8.0, delta_m=0.1, region=SQUARE, centre=(-119, 36))
+    assert (model.marks.lower, model.marks.upper, model.space.centre) == (2.45, 8.05, (-119, 36))
+    assert (model.baseline * model.space.density([0, 0])).item() == pytest.approx(10**-6.3)
+    k0, c, tau, d = (10 ** p[f"log10_{name}"] for name in ("k0", "c", "tau", "d"))
+    for t, m, x, y in [(0.0, 2.5, 0.0, 0.0), (0.3, 4.0, 3.0, -1.0), (2e4, 6.9, 50.0, 700.0)]:
+        theirs = k0 * np.exp(p["a"] * (m - 2.45) - t / tau) * (t + c) ** (-1 - p["omega"])
+        theirs *= (x**2 + y**2 + d * np.exp(p["gamma"] * (m - 2.45))) ** (-1 - p["rho"])
+        ours = (
+            model.branching * model.marks.impact(m) * model.kernel.density(t) * model.space.spread.density(x, y, m)
+        )
+        assert ours.item() == pytest.approx(theirs, rel=1e-7, abs=0)
+
+
+def test_a_region_in_degrees_gets_a_warning():
+    with pytest.warns(UserWarning, match="seems to be in degrees"):
+        Hawkes.from_etas(FITTED, mc=2.5, beta=2.15, region=[(32, -125), (42, -125), (42, -114), (32, -114)])
+
+
+def test_the_built_in_model_begins_half_a_bin_below_its_least_magnitude(x64):
+    assert load_model("comcat_etas").marks.lower == 2.45
+
+
 @pytest.mark.parametrize(
     ("parameters", "changes", "message"),
     [
@@ -60,6 +87,10 @@ def test_without_a_taper_the_mass_is_that_of_omoris_law():
         (list(FITTED.values()), {}, "it must be a dictionary of log10_mu"),
         (FITTED, {"m_max": 2.5}, "m_max is 2.5; it must be above mc"),
         (FITTED, {"area": -1}, "area is -1; it must be positive"),
+        (FITTED, {"area": None}, "neither of region and area"),
+        (FITTED, {"region": SQUARE}, "both of region and area"),
+        (FITTED, {"centre": (0, 0)}, "a centre and no region"),
+        (FITTED, {"delta_m": -0.1}, "delta_m is -0.1"),
         (FITTED, {"mc": None}, "mc is None"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",

@@ -12,9 +12,12 @@ import jaxhawkes as jh
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_files import read_model_file
+from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
 from tests.io.test_model_files import TOML, assert_same_model, clean_model, every_kernel, every_profile
 
 WEIGHTS = [[0.5, 0.0], [0.25, 1.0]]
+TRIANGLE = [[0, 0], [4, 0], [0, 3]]
+SPACE = f'region = {TRIANGLE}, spread = {{family = "gaussian", sigma = 0.5}}'
 
 
 @pytest.fixture(params=[".json", ".toml"])
@@ -47,6 +50,38 @@ def test_whatever_version_2_cannot_hold_is_written_as_version_3(file):
         assert version_of(file) == 3
 
 
+def test_a_space_is_kept(file):
+    for space in [
+        Space(TRIANGLE, GaussianSpread([[0.1, 0.2], [np.nan, 0.4]])),
+        Space(
+            TRIANGLE,
+            PowerLawSpread(0.1, 0.5, 1.0, 2.45),
+            Grid([0, 1, 4], [0, 3], [[1], [2]]),
+            (-116.123456789, 33.5),
+        ),
+        Space(TRIANGLE, GaussianSpread(0.1), Smoothed([[1, 1]], 0.5)),
+    ]:
+        jh.save_model(model := dataclasses.replace(clean_model(), space=space), file)
+        assert_same_model(jh.load_model(file), model)
+        assert version_of(file) == 3
+
+
+@pytest.mark.parametrize("background", ['"uniform"', '{family = "Uniform"}'])
+def test_a_uniform_background_may_be_named(tmp_path, background):
+    (file := tmp_path / "model.toml").write_text(
+        f"space = {{{SPACE}, background = {background}}}\n{TOML}", "utf-8"
+    )
+    assert_same_model(jh.load_model(file).space, Space(TRIANGLE, GaussianSpread(0.5)))
+
+
+def test_a_spread_of_ones_own_cannot_be_saved(file):
+    class Wider(GaussianSpread):
+        pass
+
+    with pytest.raises(jh.HawkesError, match="the spread is a Wider; a model file holds only"):
+        jh.save_model(dataclasses.replace(clean_model(), space=Space(TRIANGLE, Wider(1.0))), file)
+
+
 def test_a_date_of_toml_is_an_origin(tmp_path):
     (file := tmp_path / "model.toml").write_text("origin = 2024-03-04T09:30:00\n" + TOML, "utf-8")
     assert jh.load_model(file).origin == np.datetime64("2024-03-04T09:30")
@@ -55,6 +90,11 @@ def test_a_date_of_toml_is_an_origin(tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        (f"space = {{{SPACE.replace('0.5', '-1')}}}", "sigma is -1"),
+        (f"space = {{{SPACE.replace('0.5', '[1, 2, 3]')}}}", r"space.spread.sigma has shape \(3,\)"),
+        (f"space = {{{SPACE.replace('4, 0', '0, 1')}}}", "in space, region has no area"),
+        (f"space = {{{SPACE}, centre = [33, -116]}}", "seem to be swapped"),
+        (f"region = {TRIANGLE}", "belongs inside 'space'"),
         ("origin = 2024-03-04T09:30:00+01:00", "a date without a zone"),
         ('origin = "04/03/2024"', "origin is '04/03/2024'; it must be a date"),
         ("inhibition = [[1, 0], [0, 1]]", "inhibition is a list; it must be a table with the keys weights"),

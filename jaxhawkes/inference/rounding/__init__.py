@@ -1,0 +1,1 @@
+"""Fits to rounded times and to tables of counts, corrected by simulation."""

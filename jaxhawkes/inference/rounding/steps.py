@@ -1,0 +1,198 @@
+"""The steps to which times were rounded: finding them, checking them, and placing events within them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.core.columns import rows_of
+from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.events import Events
+
+_SLACK = 0.125
+"""The share of a step by which a time may miss its grid: float32, printed digits, summer time and months do."""
+_FEWEST_GAPS = 20
+"""So many gaps between exact times all lie near multiples of the least with a chance below 1e-5."""
+_FEWEST_STEPS = 2
+_MOST_STEPS = 2.0**50
+
+
+class Steps(NamedTuple):
+    """Step k of path p is `[starts[p] + k · width, starts[p] + (k + 1) · width)`, cut at `ends[p]`."""
+
+    width: float
+    starts: np.ndarray
+    ends: np.ndarray
+    noise: float
+    """The greatest share of a step by which a recorded time misses its grid."""
+
+    def recorded_in(self, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """The step that each rounded time stands for."""
+        return np.round((times - self.starts[paths]) / self.width)
+
+    def holding(self, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """The step in which each exact time lies."""
+        return np.floor((times - self.starts[paths]) / self.width)
+
+    def time_at(self, numbers: np.ndarray, shares: np.ndarray | float, paths: np.ndarray) -> np.ndarray:
+        """The time at which these shares of these steps have passed."""
+        opening = self.starts[paths] + numbers * self.width
+        return opening + shares * np.clip(self.ends[paths] - opening, 0, self.width)
+
+    def first_from(self, begins: np.ndarray) -> np.ndarray:
+        """For each path, the opening of the first step whose events are recorded from `begins` on."""
+        place = (begins - self.starts) / self.width
+        numbers = np.ceil(place - self.noise - 1e-12 * abs(place))
+        return np.minimum(self.starts + np.maximum(numbers, 0) * self.width, self.ends)
+
+
+class Runs:
+    """The runs of events that share a path and a step. The events are in order of both."""
+
+    def __init__(self, numbers: np.ndarray, paths: np.ndarray) -> None:
+        opens = np.ones(len(numbers), bool)
+        opens[1:] = (numbers[1:] != numbers[:-1]) | (paths[1:] != paths[:-1])
+        self.firsts, self._run = np.flatnonzero(opens), np.cumsum(opens) - 1
+        self.sizes = np.diff(self.firsts, append=len(numbers))
+        self._rank, self._size = np.arange(len(numbers)) - self.firsts[self._run], self.sizes[self._run]
+
+    def shuffled(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Rows in a random order within each run, and ascending uniform shares of the step for them."""
+        shares = rng.random(len(self._run))
+        rows = np.argsort(2.0 * self._run + shares, kind="stable")
+        return rows, shares[rows]
+
+    def even_shares(self) -> np.ndarray:
+        """The means of those shares."""
+        return (self._rank + 1) / (self._size + 1)
+
+    def backwards(self) -> np.ndarray:
+        """The rows, with each run turned round."""
+        return np.arange(len(self._run)) + self._size - 1 - 2 * self._rank
+
+
+def steps_of(events: Events, resolution: float | None = None) -> Steps:
+    """The steps of this width, or else of the events' own resolution, once the times are known to fit them."""
+    width = _as_width(events.resolution if resolution is None else resolution, events.horizon)
+    times, paths = np.asarray(events.times, np.float64), events.paths
+    found = grid_step(times, paths)
+    starts, misses = _starts(times / width, paths, len(events))
+    if len(times) and misses.max() > _SLACK:
+        raise HawkesError(_contradiction(events, width, found, int(misses.argmax())))
+    if found is not None and found > 1.5 * width:
+        raise HawkesError(
+            f"resolution is {width:g}, but every gap between events is a multiple of {found:.12g}, so they were "
+            f"rounded more coarsely than that. Give resolution={found:.12g}."
+        )
+    ends, starts, noise = np.array(events.ends, np.float64), starts * width, float(misses.max(initial=0))
+    # A window that closes at a recorded time holds that time's whole step.
+    closing = np.isin(ends, ends[paths[ends[paths] - times <= (noise + 1e-6) * width]])
+    whole = starts + (np.round((ends - starts) / width) + 1) * width
+    return Steps(width, starts, np.where(closing, whole, ends), noise)
+
+
+def grid_step(times: np.ndarray, paths: np.ndarray) -> float | None:
+    """The step of the grid on which each path's times lie, or None if they show none."""
+    gaps = np.diff(times)[np.diff(paths) == 0]
+    # Two ways of computing one time may differ in the last digits.
+    gaps = np.sort(gaps[gaps > 1e-14 * abs(times).max(initial=0)])
+    if len(gaps) < _FEWEST_GAPS:
+        return None
+    step, reach = gaps[0], 1.5
+    while True:  # The short gaps give the step closely enough to count the steps in longer ones.
+        short = gaps[: np.searchsorted(gaps, reach * step)]
+        multiples = np.round(short / step)
+        step, reach = short.sum() / multiples.sum(), 2 * reach
+        if abs(short / step - multiples).max() > 2 * _SLACK:
+            return None
+        if len(short) == len(gaps):
+            break
+    # Noise in float32 leaves the last digits open, so take the fewest that move no time by much.
+    doubt = abs(short / step - multiples).max() * len(np.unique(paths)) / multiples.sum() + 1e-14
+    return next(near for digits in range(17) if abs((near := float(f"{step:.{digits}e}")) / step - 1) <= doubt)
+
+
+def jittered(events: Events, resolution: float | None = None) -> Events:
+    """The events at uniform times within their steps, which is how to read rounded events as a past.
+
+    The result has no resolution and no parents, and the same events always give the same times. Its windows hold
+    their last steps whole. Events without a resolution, if none is given, come back as they are.
+
+    >>> events = Events(
+    ...     times=np.array([0.0, 0.0, 3.0]), types=np.zeros(3, int), offsets=np.array([0, 3]),
+    ...     work=np.zeros(1, int), n_types=1, horizon=3.0, resolution=1.0,
+    ... )
+    >>> np.floor(jittered(events).times), jittered(events).horizon
+    (array([0., 0., 3.]), 4.0)
+    """
+    if resolution is None and events.resolution is None:
+        return events
+    return jittered_in(steps_of(events, resolution), events)[0]
+
+
+def jittered_in(steps: Steps, events: Events) -> tuple[Events, np.ndarray]:
+    """`jittered`, and the row of `events` that each of its events came from."""
+    paths = events.paths
+    numbers = steps.recorded_in(np.asarray(events.times, np.float64), paths)
+    rows, shares = Runs(numbers, paths).shuffled(np.random.default_rng(0))
+    columns = rows_of({name: column for name, column in events.columns.items() if name != "parents"}, rows)
+    columns["times"] = steps.time_at(numbers, shares, paths)
+    fields = {name: getattr(events, name) for name in ("offsets", "work", "n_types", "names", "origin", "unit")}
+    horizon = float(steps.ends.max(initial=0))
+    return Events.from_columns(columns, **fields, centre=events.centre, horizon=horizon, ends=steps.ends), rows
+
+
+def rounded_down(events: Events, resolution: float) -> Events:
+    """The events as a clock with this resolution would record them, if it ticks at each path's 0."""
+    width = _as_width(resolution, events.horizon)
+    times = np.floor(np.asarray(events.times, np.float64) / width) * width
+    ends = events.ends[events.paths]
+    return dataclasses.replace(events, times=np.where(times < ends, times, times - width), resolution=width)
+
+
+def _as_width(resolution: object, horizon: float) -> float:
+    value = np.asarray(resolution if is_concrete(resolution) and np.ndim(resolution) == 0 else None)
+    if value.dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise HawkesError(
+            f"resolution is {shown(resolution)}; it must be the positive length of the step to which times were "
+            "rounded, in the events' unit. Leave it out for exact times."
+        )
+    if not _FEWEST_STEPS <= horizon / value <= _MOST_STEPS:
+        raise HawkesError(
+            f"resolution is {value:g} and the window is {horizon:g} long; it must hold from {_FEWEST_STEPS} to "
+            "2⁵⁰ steps. Give the resolution in the events' unit."
+        )
+    return float(value)
+
+
+def _starts(places: np.ndarray, paths: np.ndarray, n_paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """In steps: where each path's grid starts, and how far each time is from it. Paths share one if they can."""
+    if (misses := abs(places - np.round(places))).max(initial=0) <= 1e-6:
+        return np.zeros(n_paths), misses
+    sines, cosines = (np.bincount(paths, wave(2 * np.pi * places), n_paths) for wave in (np.sin, np.cos))
+    for angles in (np.full(n_paths, np.arctan2(sines.sum(), cosines.sum())), np.arctan2(sines, cosines)):
+        starts = angles / (2 * np.pi)
+        misses = abs((places - starts[paths] + 0.5) % 1 - 0.5)
+        if misses.max() <= _SLACK:
+            break
+    # A grid that misses 0 by no more than the times miss it starts at 0.
+    at_zero = abs(starts) <= min(misses.max(), _SLACK) + 1e-6
+    starts = np.where(at_zero, 0, starts % 1) if misses.max() <= _SLACK else starts
+    return starts, np.minimum(abs((places - starts[paths] + 0.5) % 1 - 0.5), np.maximum(misses, _SLACK))
+
+
+def _contradiction(events: Events, width: float, found: float | None, row: int) -> str:
+    fault = (
+        f"resolution is {width:.12g}, but the times do not lie whole steps of that apart: events.times[{row}] is "
+        f"{events.times[row]:.12g}, between two steps."
+    )
+    if found is not None and found > 4 * np.spacing(events.times.max()):
+        unit = f" The events' unit is {shown(events.unit)}." if isinstance(events.unit, str) else ""
+        return f"{fault} They lie on a grid of {found:.12g}; give resolution={found:.12g}.{unit}"
+    if np.spacing(events.times.max()) > _SLACK * width:
+        return f"{fault} {events.times.dtype} cannot hold such steps so late; read the times as float64."
+    return (
+        f"{fault} Leave resolution out if the times are exact. If only some are rounded, round them all down to "
+        "the coarsest step."
+    )

@@ -1,0 +1,1 @@
+"""Fits, checks and forecasts of events with places."""

@@ -1,0 +1,1 @@
+"""The intensity and the likelihood of events with places: over the plane, and cut to the region."""

@@ -2,8 +2,8 @@
 
 import sys
 
-from jaxhawkes.inference.fitting import Fit, data, fit, result
+from jaxhawkes.inference.fitting import Fit, data, estimate, fit, result
 
 __all__ = ["Fit", "fit"]
 
-sys.modules.update({f"{__name__}.data": data, f"{__name__}.result": result})
+sys.modules.update({f"{__name__}.data": data, f"{__name__}.estimate": estimate, f"{__name__}.result": result})

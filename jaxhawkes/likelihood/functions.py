@@ -16,7 +16,15 @@ from jaxhawkes.core.pytrees import as_duration, is_concrete
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.compiling import by_size
-from jaxhawkes.likelihood.inputs import Given, Observed, checked_inputs, nan_unless, observe, warn_if_outside
+from jaxhawkes.likelihood.inputs import (
+    Given,
+    Observed,
+    Windows,
+    checked_inputs,
+    nan_unless,
+    observe,
+    warn_if_outside,
+)
 from jaxhawkes.model import Hawkes
 
 Listed = TypeVar("Listed", Given, Observed)
@@ -114,27 +122,36 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
 
 @by_size(3)
 def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool) -> Array:
-    value, valid = window_likelihood(model, _sorted(given), jnp.zeros_like(horizon), horizon, 1, covered)
+    zero = jnp.zeros_like(horizon)[None]
+    value, valid = window_likelihood(model, _sorted(given), Windows(zero, horizon[None], zero), covered)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
-def window_likelihood(
-    model: Hawkes, given: Given, begin: Array, end: Array, n_paths: Any, covered: bool
-) -> tuple[Array, Array]:
-    """The log-likelihood of the ordered events of `n_paths` paths in `[begin, end]`, and whether all is valid."""
+def window_likelihood(model: Hawkes, given: Given, windows: Windows, covered: bool) -> tuple[Array, Array]:
+    """The log-likelihood of ordered events in their paths' windows, and whether all is valid."""
 
     def total(events: Observed, excitation: Array, children: Array) -> Array:
+        begin, end, phase = windows.of(events.paths)
         counted = (events.times >= begin) & (events.times <= end)
-        rates = _background(model, events.types, jnp.where(counted, events.times, begin)) + excitation
+        rates = _background(model, events.types, jnp.where(counted, events.times, begin) + phase) + excitation
         return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
 
-    value, valid = sums.over_window(total, model, given, begin, end, covered)
-    types, ones = jnp.arange(model.n_types), jnp.ones_like(model.baseline)
-    return value - n_paths * _immigrants(model, types, begin * ones, end * ones).sum(), valid
+    value, valid = sums.over_window(total, model, given, windows, covered)
+    return value - expected_immigrants(model, windows).sum(), valid
 
 
-@by_size(2)
-def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
+def expected_immigrants(model: Hawkes, windows: Windows) -> Array:
+    """Of each type, in all the windows together."""
+    if model.profile is None:
+        return model.baseline * (windows.ends - windows.begins).sum()
+    types, starts, ends = jnp.broadcast_arrays(
+        jnp.arange(model.n_types)[:, None], windows.begins + windows.phases, windows.ends + windows.phases
+    )
+    return _immigrants(model, types, starts, ends).sum(1)
+
+
+def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
+    """`residuals`, for arguments that have been checked."""
     events, valid = observe(model, given)
     order = ascending_order(events.times)
     events = jax.tree.map(lambda field: field[order], events)
@@ -145,6 +162,9 @@ def _residuals(model: Hawkes, given: Given, covered: bool) -> Array:
     excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
     values = jnp.where(counted, _immigrants(model, events.types, starts, ends) + excited, jnp.nan)
     return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True))
+
+
+_residuals = by_size(2)(path_residuals)
 
 
 def _background(model: Hawkes, types: Array, times: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
@@ -37,10 +38,24 @@ class Observed(NamedTuple):
 class Given(NamedTuple):
     """A caller's events as flat arrays, with at least one entry."""
 
-    times: Any
-    types: Any
-    marks: Any
-    paths: Any = None
+    times: Numbers
+    types: Numbers
+    marks: Numbers | None
+    paths: Numbers | None = None
+    impacts: Numbers | None = None
+    """If these are known already, they stand in for the marks."""
+
+
+class Windows(NamedTuple):
+    """For each path: its events in `[begin, end]` count, and its time 0 is the profile's time `phase`."""
+
+    begins: Numbers
+    ends: Numbers
+    phases: Numbers
+
+    def of(self, paths: Array | None) -> "Windows":
+        """The window of each event, or the only one."""
+        return Windows(*(jnp.asarray(x).at[0 if paths is None else paths].get(mode="clip") for x in self))
 
 
 def checked_inputs(
@@ -117,18 +132,19 @@ def checked_marks(model: Hawkes, times: Any, types: Any, marks: Any) -> Any:
         present, length = np.isfinite(times), padded_length(len(times))
         own = padded(np.where(present, types, 0).astype(np.int32), length, 0)
         values = _working("marks", padded(np.asarray(marks, np.float64), length, 0))
-        possible = np.asarray(evaluate_now(_in_range, to_working_precision(law), own, values))[: len(times)]
-        demand = (
-            f"the model's {type(law).__name__} cannot give that mark. Widen its range, or leave the event out."
-        )
+        possible = np.asarray(evaluate_now(_have_impact, to_working_precision(law), own, values))[: len(times)]
+        demand = f"the model's {type(law).__name__} has no impact for that mark. Mend it, or leave the event out."
         _refuse("marks", np.asarray(marks), present & ~possible, demand)
     return marks
 
 
-@kept(compiler_options=for_the_engine)
-@lenient
-def _in_range(law: Marks, types: Array, marks: Array) -> Array:
-    return law.are_in_range(types, marks)
+def has_impact(law: Marks, types: Array, marks: Array) -> Array:
+    """A mark beyond the law's range serves as long as the formula of its impact does."""
+    impacts = law.impacts_of(types, marks)
+    return jnp.isfinite(marks) & (impacts >= 0) & (impacts < jnp.inf)
+
+
+_have_impact = kept(lenient(has_impact), compiler_options=for_the_engine)
 
 
 def warn_if_outside(times: Any, end: Any) -> None:
@@ -165,13 +181,15 @@ def is_failed_path(times: np.ndarray) -> bool:
 
 def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
     """The events made safe, and whether they and the model are valid."""
-    times, types, marks, paths = given
+    times, types, marks, paths, known = given
     present = jnp.isfinite(times) & _is_type(types, model.n_types)
     types = jnp.where(present, types, 0).astype(jnp.int32)
     impacts = present.astype(times.dtype)
-    if model.marks is not None:
-        present &= jax.lax.stop_gradient(model.marks).are_in_range(types, jax.lax.stop_gradient(marks))
-        # Padding borrows a real event, as a mark outside the law's range would put a NaN into the gradient.
+    if known is not None:
+        impacts = jnp.where(present, known, 0)
+    elif model.marks is not None and marks is not None:
+        present &= has_impact(*jax.lax.stop_gradient((model.marks, types, marks)))
+        # Padding borrows a real event, as a mark without an impact would put a NaN into the gradient.
         spare = jnp.argmax(present)
         own, marks = jnp.where(present, types, types[spare]), jnp.where(present, marks, marks[spare])
         law = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), model.marks)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxhawkes.kernels import Histogram, PowerLaw
 from jaxhawkes.likelihood import binned, pairwise, recursive, sweep
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, in_blocks, varying_like
-from jaxhawkes.likelihood.inputs import Given, Observed, observe
+from jaxhawkes.likelihood.inputs import Given, Observed, Windows, observe
 from jaxhawkes.likelihood.power_terms import power_terms
 from jaxhawkes.likelihood.terms import Part, Terms, exponential_terms, is_exponential, parts_of
 from jaxhawkes.model import Hawkes, is_valid
@@ -56,21 +56,20 @@ def over_window(
     total: Callable[[Observed, Array, Array], Array],
     model: Hawkes,
     given: Given,
-    begin: Array,
-    end: Array,
+    windows: Windows,
     covered: bool,
 ) -> tuple[Array, Array]:
     """A sum over the events, and whether they and the model are valid.
 
-    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in `[begin,
-    end]` met, and `children` the mean number of children that an event of unit impact has in that window.
+    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in its
+    window met, and `children` the mean number of children that an event of unit impact has in that window.
     """
     if is_exponential(model.kernel):
         terms = exponential_terms(*parts_of(model))
         if not recursive.is_wide(terms) or given.paths is not None:
-            return _block_by_block(total, model, terms, given, begin, end)
+            return _block_by_block(total, model, terms, given, windows)
     events, valid = observe(model, given)
-    at, age, length = _against_window(events.times, begin, end)
+    at, age, length = _against_window(events, windows)
 
     def by_terms(terms: Terms) -> tuple[Array, Array]:
         return recursive.at_events(terms, events, at), recursive.children(terms, events.types, age, length)
@@ -79,7 +78,7 @@ def over_window(
         met = way.excitation(part, events, at, events.types, events.paths)
         return met, pairwise.children(part, events.types, age, length)
 
-    return total(events, *_over_parts(by_terms, directly, model, events, end, covered)), valid
+    return total(events, *_over_parts(by_terms, directly, model, events, windows.ends, covered)), valid
 
 
 def _block_by_block(
@@ -87,8 +86,7 @@ def _block_by_block(
     model: Hawkes,
     terms: Terms,
     given: Given,
-    begin: Array,
-    end: Array,
+    windows: Windows,
 ) -> tuple[Array, Array]:
     """`over_window` with no array as long as the events, as filling those would take most of the time."""
 
@@ -96,7 +94,7 @@ def _block_by_block(
     def visit(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
         events, valid = observe(model, block)
         state, met = sweep.advance(terms, state, sweep.Entries(*events[:3], paths=events.paths))
-        children = recursive.children(terms, events.types, *_against_window(events.times, begin, end)[1:])
+        children = recursive.children(terms, events.types, *_against_window(events, windows)[1:])
         return state, varying_like((total(events, met, children), valid), state)
 
     def visit_unless_padding(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
@@ -107,12 +105,13 @@ def _block_by_block(
     size = sweep.block_size(terms, len(given.times))
     blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), given)
     blocks = blocks._replace(times=in_blocks(given.times, size, jnp.inf))
-    values, valid = sweep.scan(visit_unless_padding, terms, blocks, model, begin, end)
+    values, valid = sweep.scan(visit_unless_padding, terms, blocks, model, windows)
     return values.sum(), valid.all() & is_valid(model)
 
 
-def _against_window(times: Array, begin: Array, end: Array) -> tuple[Array, Array, Array]:
+def _against_window(events: Observed, windows: Windows) -> tuple[Array, Array, Array]:
     """The times clipped to the window, each event's age at its start, and how much of it is still to come."""
+    times, (begin, end, _) = events.times, windows.of(events.paths)
     at = jnp.where(times < begin, begin, jnp.where(times > end, end, times))
     return at, jnp.where(times < begin, begin - times, 0), end - at
 

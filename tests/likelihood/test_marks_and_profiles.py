@@ -123,9 +123,9 @@ def test_padding_puts_no_nan_into_a_gradient(x64):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
-@pytest.mark.parametrize("mark", [0.5, np.nan, np.inf])
+@pytest.mark.parametrize("mark", [np.nan, np.inf])
 @pytest.mark.thorough
-def test_a_traced_mark_outside_its_range_gives_nan(x64, mark):
+def test_a_traced_mark_without_an_impact_gives_nan(x64, mark):
     assert all(np.isnan(result).all() for result in evaluate(model_of(), np.append(mark, MARKS[1:])))
 
 
@@ -138,10 +138,9 @@ CALLS = {"intensity": [[1.0]], "compensator": [[1.0]], "log_likelihood": [1.0], 
     [
         ("gutenberg_richter", None, "has GutenbergRichter marks; give the mark of each event as marks="),
         ("gutenberg_richter", [1.0], r"marks has shape \(1,\); it must be \(2,\)"),
-        ("gutenberg_richter", [1.0, 0.9], r"marks\[1\] is 0.9; the model's GutenbergRichter cannot give"),
         ("gutenberg_richter", [np.nan, 1.0], r"marks\[0\] is nan"),
-        ("pareto", [1.0, 4.5], r"marks\[1\] is 4.5"),
-        ("gamma", [-1.0, 1.0], r"marks\[0\] is -1"),
+        ("pareto", [1.0, -4.5], r"marks\[1\] is -4.5; the model's ParetoMarks has no impact"),
+        ("gamma", [-9.0, 1.0], r"marks\[0\] is -9"),
         ("empirical", [1.0, 2.5], r"marks\[1\] is 2.5"),
         (None, [1.0, 2.0], "marks is given, but the model has none"),
     ],

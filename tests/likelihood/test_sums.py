@@ -8,7 +8,7 @@ from scipy import integrate
 
 import jaxhawkes as jh
 from jaxhawkes.likelihood.functions import window_likelihood
-from jaxhawkes.likelihood.inputs import Given
+from jaxhawkes.likelihood.inputs import Given, Windows
 from jaxhawkes.likelihood.power_terms import is_known_covered, power_terms
 from jaxhawkes.likelihood.terms import parts_of
 from tests.likelihood import cases
@@ -69,7 +69,7 @@ def test_many_types_with_a_decay_for_each_pair(x64):
 @pytest.mark.thorough
 def test_no_kernel_lets_one_path_excite_another(x64):
     def total(model, given):
-        return window_likelihood(model, given, *jax.numpy.array([0.0, 60.0]), 3, True)[0]
+        return window_likelihood(model, given, Windows(np.zeros(3), np.full(3, 60.0), np.zeros(3)), True)[0]
 
     times, types = cases.awkward_events()
     paths = np.where(times < np.inf, np.arange(len(times)) % 3, 3)

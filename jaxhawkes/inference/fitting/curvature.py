@@ -5,11 +5,9 @@ for each target, with a border for the shared parameters. One gradient gives a c
 types need about d gradients, and not d².
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
+from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import SHARED
 
@@ -18,14 +16,6 @@ _RIDGE = 1e-4
 """Added to the diagonal, so that a parameter without any effect has a standard error of 100."""
 _NOISE = 1e-3
 """An eigenvalue of a correlation-like matrix counts as negative below minus this."""
-
-
-class Inverse(NamedTuple):
-    """Of the Hessian among the free entries, with negative curvature turned round."""
-
-    apply: Callable[[np.ndarray], np.ndarray]
-    diagonal: np.ndarray
-    definite: bool
 
 
 class Curvature:
@@ -53,8 +43,8 @@ class Curvature:
     def _part(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._changes[rows][:, self._column[columns]] / self._steps[columns]
 
-    def inverse(self, free: np.ndarray) -> Inverse:
-        """By the Schur complement of the blocks."""
+    def inverse(self, free: np.ndarray) -> Blocks:
+        """Among the free entries, with negative curvature turned round, by the Schur complement of the blocks."""
         shared, blocks = self._shared[free[self._shared]], [block[free[block]] for block in self._blocks]
         inverses, definite = (
             zip(*(_inverted(self._part(block, block)) for block in blocks), strict=True) if blocks else ((), ())
@@ -65,17 +55,7 @@ class Curvature:
             leaning[block] = inverse @ self._part(block, shared)
             complement -= self._part(block, shared).T @ leaning[block]
         corner, corner_definite = _inverted(complement, self.diagonal[shared])
-
-        def apply(vector: np.ndarray) -> np.ndarray:
-            result = leaning @ (corner @ (vector @ leaning))
-            for block, inverse in zip(blocks, inverses, strict=True):
-                result[block] += inverse @ vector[block]
-            return result
-
-        diagonal = ((leaning @ corner) * leaning).sum(1)
-        for block, inverse in zip(blocks, inverses, strict=True):
-            diagonal[block] += np.diag(inverse)
-        return Inverse(apply, diagonal, all(definite) and corner_definite)
+        return Blocks(tuple(blocks), tuple(inverses), leaning, corner, all(definite) and corner_definite)
 
 
 def _inverted(matrix: np.ndarray, sizes: np.ndarray | None = None) -> tuple[np.ndarray, bool]:

@@ -1,19 +1,27 @@
-"""The events to fit, checked and in float64."""
+"""The events to fit or to score, checked and in float64."""
 
-from typing import Any, NamedTuple
+import datetime
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
+from jaxhawkes.inference.fitting.bins import grid_step
+from jaxhawkes.inference.fitting.seasons import Origin, phases_of
+from jaxhawkes.io import timeline
+from jaxhawkes.likelihood.inputs import Given, Windows, padded, padded_length
+
+When: TypeAlias = float | str | datetime.date | np.datetime64 | np.ndarray
+"""A time of the events, one for each path, or a date."""
 
 _ROUNDING = 1e-6
 """A time that was a float32 may pass the horizon by this share."""
 
 
 class Data(NamedTuple):
-    """Events in order of path, and then of time."""
+    """Events in order of path, and then of time. Fits are pickled with it, so a new field needs a default."""
 
     times: np.ndarray
     types: np.ndarray
@@ -21,82 +29,126 @@ class Data(NamedTuple):
     paths: np.ndarray
     n_paths: int
     begin: float
+    """The earliest of the paths'."""
     end: float
+    """The latest of the paths'."""
     counts: np.ndarray
-    """Of each type, from `begin` on."""
+    """Of each type, within the windows."""
     sources: np.ndarray
     """Of each type, those before `begin` included."""
     gaps: np.ndarray
     """The least, the first percentile and the median of the positive gaps within paths."""
+    by_path: np.ndarray | None = None
+    """The rows of `windows`, or None if all paths share `begin` and `end`, with a phase of 0."""
+    mark_step: float = 0.0
+    """Of the grid on which the marks lie, or 0."""
+
+    @property
+    def windows(self) -> Windows:
+        shared = np.broadcast_to([[self.begin], [self.end], [0.0]], (3, self.n_paths))
+        return Windows(*(shared if self.by_path is None else self.by_path))
+
+    @property
+    def exposure(self) -> float:
+        """The length of all windows together."""
+        begins, ends, _ = self.windows
+        return float((ends - begins).sum())
 
     @property
     def rates(self) -> np.ndarray:
-        return self.counts / (self.n_paths * (self.end - self.begin))
+        return self.counts / self.exposure
 
-    def first(self, n: int) -> "Data":
-        """At most n events: whole paths or, if the first is too long, its beginning. The `gaps` stay."""
-        n_paths = int(self.paths[n])
-        end = self.end if n_paths > self.paths[0] else float(self.times[n - 1])
-        rows = slice(np.searchsorted(self.paths, n_paths) if n_paths > self.paths[0] else n)
-        times, types, d = self.times[rows], self.types[rows], len(self.counts)
-        return self._replace(
-            times=times,
-            types=types,
-            marks=None if self.marks is None else self.marks[rows],
-            paths=self.paths[rows],
-            n_paths=n_paths if n_paths > self.paths[0] else 1,
-            end=end,
-            counts=np.bincount(types[times >= self.begin], minlength=d),
-            sources=np.bincount(types, minlength=d),
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each event lies in its path's window."""
+        begins, ends, _ = self.windows
+        return (self.times >= begins[self.paths]) & (self.times <= ends[self.paths])
+
+    def with_events(
+        self, times: np.ndarray, types: np.ndarray, marks: np.ndarray | None, paths: np.ndarray
+    ) -> "Data":
+        """Other ordered events in the same windows. `gaps` and `mark_step` stay."""
+        types, paths, d = np.asarray(types, np.int32), np.asarray(paths, np.int32), len(self.counts)
+        marks = None if marks is None else np.asarray(marks, np.float64)
+        data = self._replace(times=np.asarray(times, np.float64), types=types, marks=marks, paths=paths)
+        return data._replace(
+            counts=np.bincount(types[data.counted], minlength=d), sources=np.bincount(types, minlength=d)
         )
 
+    def first(self, n: int) -> "Data":
+        """At most n events, and fewer than all. The windows of the others shrink to nothing."""
+        begins, ends, phases = self.windows
+        cut = self.paths[n]
+        ends = np.where(np.arange(self.n_paths) < cut, ends, begins)
+        ends[cut] = max(self.times[n], begins[cut])
+        part = self._replace(end=float(ends.max()), by_path=np.stack([begins, ends, phases]))
+        marks = None if self.marks is None else self.marks[:n]
+        return part.with_events(self.times[:n], self.types[:n], marks, self.paths[:n])
 
-def checked_data(events: Any, begin: Any) -> Data:
+    def padded(self, length: int = 0) -> tuple[Given, Windows]:
+        """In one of a few standard sizes, of at least `length` events, so that programs can be shared."""
+        length, n_windows = padded_length(max(len(self.times), length)), padded_length(self.n_paths, 1)
+        marks = None if self.marks is None else padded(self.marks, length, self.marks[:1].sum())
+        paths = padded(self.paths, length, self.n_paths) if self.n_paths > 1 else None
+        given = Given(padded(self.times, length, np.inf), padded(self.types, length, 0), marks, paths)
+        n_windows = max(n_windows, 64) if self.n_paths > 1 else 1
+        return given, Windows(*(padded(x, n_windows, 0) for x in self.windows))
+
+
+def checked_data(events: Events, begin: When = 0.0, origin: Origin = None, *, to_fit: bool = True) -> Data:
+    """`origin` is that of the model's profile. Events that are only to be scored may be few, or none."""
+    check_is_events(events)
+    times, types, paths = np.asarray(events.times, np.float64), np.asarray(events.types), events.paths
+    ends, d = np.asarray(events.ends, np.float64), events.n_types
+    begins = _begins(events, begin)
+    if to_fit and not len(times):
+        raise HawkesError("There are no events, so there is nothing to fit.")
+    for k in np.flatnonzero(~((times >= 0) & (times <= ends[paths] * (1 + _ROUNDING))))[:1]:
+        raise HawkesError(f"events.times[{k}] is {times[k]:g}; it must lie in the window [0, {ends[paths[k]]:g}].")
+    for k in np.flatnonzero(~np.isin(types, np.arange(d)))[:1]:
+        raise HawkesError(f"events.types[{k}] is {types[k]:g}; it must be a whole number below {d}.")
+
+    gaps = np.diff(times)[np.diff(paths) == 0]
+    if (gaps < 0).any():
+        raise HawkesError("The times of a path do not ascend, as those of an Events must. as_events sorts them.")
+    if to_fit and not (gaps > 0).any():
+        cause = "There is only one event" if len(times) == 1 else "No path has events at two different times"
+        raise HawkesError(f"{cause}, so nothing shows how an event excites later ones. A fit needs more events.")
+    first, last = float(begins.min(initial=np.inf)), float(ends.max(initial=0))
+    if not ((begins < ends).any() and last < np.inf):
+        raise HawkesError(
+            f"The window runs from begin = {first:g} to {last:g}; it must have a finite, positive length."
+        )
+    marks = None if events.marks is None else np.asarray(events.marks, np.float64)
+    data = Data(
+        *(times, types, marks, paths, len(events), first, last),
+        counts=np.zeros(d, int),
+        sources=np.zeros(d, int),
+        gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]) if (gaps > 0).any() else np.full(3, last),
+        by_path=np.stack([begins, np.maximum(ends, begins), phases_of(events, origin)]),
+        mark_step=0.0 if marks is None else grid_step(marks),
+    ).with_events(np.minimum(times, ends[paths]), types, marks, paths)
+    if to_fit and not data.counts.any():
+        raise HawkesError(f"begin is {first:g} and the last event is at {times.max():g}; choose an earlier begin.")
+    return data
+
+
+def check_is_events(events: object) -> None:
     if not isinstance(events, Events):
         raise HawkesError(
             f"events is {shown(events)}; it must be an Events. Use load_events for a file, as_events for arrays, "
             "and events[i : i + 1] for one path of several."
         )
-    times, types = np.asarray(events.times, np.float64), np.asarray(events.types)
-    begin, end = float(as_duration("begin", begin)), float(events.horizon)
-    if not len(times):
-        raise HawkesError("There are no events, so there is nothing to fit.")
-    _refuse("times", times, ~((times >= 0) & (times <= end * (1 + _ROUNDING))), f"lie in the window [0, {end:g}]")
-    _refuse(
-        "types", types, ~np.isin(types, np.arange(events.n_types)), f"be a whole number below {events.n_types}"
-    )
-
-    types, paths = (
-        types.astype(np.int32),
-        np.repeat(np.arange(len(events), dtype=np.int32), np.diff(events.offsets)),
-    )
-    gaps = np.diff(times)[np.diff(paths) == 0]
-    if (gaps < 0).any():
-        raise HawkesError("The times of a path do not ascend, as those of an Events must. as_events sorts them.")
-    if not (gaps > 0).any():
-        cause = "There is only one event" if len(times) == 1 else "No path has events at two different times"
-        raise HawkesError(f"{cause}, so nothing shows how an event excites later ones. A fit needs more events.")
-    if not begin < end < np.inf:
-        raise HawkesError(
-            f"The window runs from begin = {begin:g} to {end:g}; it must have a finite, positive length."
-        )
-    counts = np.bincount(types[(times >= begin) & (times <= end)], minlength=events.n_types)
-    if not counts.any():
-        raise HawkesError(f"begin is {begin:g} and the last event is at {times.max():g}; choose an earlier begin.")
-    return Data(
-        times=times,
-        types=types,
-        marks=None if events.marks is None else np.asarray(events.marks, np.float64),
-        paths=paths,
-        n_paths=len(events),
-        begin=begin,
-        end=end,
-        counts=counts,
-        sources=np.bincount(types, minlength=events.n_types),
-        gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]),
-    )
 
 
-def _refuse(name: str, values: np.ndarray, bad: np.ndarray, demand: str) -> None:
-    if bad.any():
-        raise HawkesError(f"events.{name}[{bad.argmax()}] is {values[bad.argmax()]:g}; it must {demand}.")
+def _begins(events: Events, begin: When) -> np.ndarray:
+    """A date may precede the start of some paths, which then count whole."""
+    if isinstance(begin, str | datetime.date | datetime.time | np.datetime64):
+        times = np.asarray(timeline.time_of(events, begin), np.float64)
+        return np.broadcast_to(np.maximum(times, 0), len(events))
+    if np.shape(begin) == (len(events),):
+        times = np.asarray(begin, np.float64)
+        as_duration("begin", times.min(initial=0))
+        return times
+    as_duration("begin", begin)
+    return np.full(len(events), float(begin))

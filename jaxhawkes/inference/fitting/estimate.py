@@ -1,26 +1,28 @@
 """`fit`, from its arguments to its verdict."""
 
+import contextlib
+import dataclasses
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
-import numpy as np
-from tqdm import tqdm
 
+from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration, is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting import starts
-from jaxhawkes.inference.fitting.data import Data, checked_data
-from jaxhawkes.inference.fitting.objective import Objective
-from jaxhawkes.inference.fitting.parameters import Parameters
+from jaxhawkes.inference.fitting import temporal
+from jaxhawkes.inference.fitting.advice import doubts_about_windows
+from jaxhawkes.inference.fitting.comparing import compare
+from jaxhawkes.inference.fitting.data import When, check_is_events, checked_data
+from jaxhawkes.inference.fitting.marks import doubts_about
 from jaxhawkes.inference.fitting.result import Fit
-from jaxhawkes.inference.fitting.search import Minimum, Point, approach, minimise
-from jaxhawkes.inference.fitting.verdict import judged, radius
-from jaxhawkes.likelihood.inputs import checked_marks
-from jaxhawkes.marks import GammaMarks
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.inference.fitting.seasons import named_profile, origin_for
+from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.inference.fitting.verdict import judged
+from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.profiles import Profile
 
 _SECONDS_BEFORE_PROGRESS = 3
 
@@ -31,15 +33,17 @@ def fit(
     *,
     marks: str | None = None,
     fixed: str | Sequence[str] = (),
-    begin: float = 0.0,
+    begin: When = 0.0,
     l1: float = 0.0,
+    profile: str | Profile | None = None,
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ branching, with standard errors.
 
-    `initial` is a family of kernel, which all pairs then share, or a `Hawkes` to start from, whose shapes and
-    zeros are kept. `marks` is a family of marks; their law is fitted too. `fixed` names parameters to leave alone,
-    such as `"decay"` or `"marks"`. Events before `begin` only excite. The work is done in float64, whatever JAX is
-    set to.
+    `initial` is a family of kernel, which all pairs then share, `"auto"` for the family with the lowest AIC, or a
+    `Hawkes` to start from, whose shapes and zeros are kept. `marks` is a family of marks; their law is fitted too.
+    `fixed` names parameters to leave alone, such as `"decay"` or `"marks"`. Events before `begin`, a time or a
+    date, only excite. `profile` is `"day"`, `"week"` or a profile to start from. The work is done in float64,
+    whatever JAX is set to.
 
     >>> import jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -51,119 +55,70 @@ def fit(
         raise HawkesError(
             "An argument of fit is traced; fit runs on the host, so call it outside jit, vmap and grad."
         )
-    bar = "fitting: {n} evaluations of the likelihood in {elapsed}"
-    quiet = False if "ipykernel" in sys.modules else None  # None asks for a terminal, which a notebook is not.
     with (
         jax.enable_x64(True),
         jax.debug_nans(False),  # The search may try an invalid model.
         jax.debug_infs(False),
-        tqdm(delay=_SECONDS_BEFORE_PROGRESS, leave=False, disable=quiet, bar_format=bar) as progress,
+        _progress() as on_call,
     ):
-        data, penalty = checked_data(events, begin), float(as_duration("l1", l1))
-        notes = []
-        _check_choices(events, initial, marks)
-        if data.marks is not None and marks is None and getattr(initial, "marks", None) is None:
-            data = data._replace(marks=None)
-            notes.append("The events' marks were not used, as no family of marks was chosen.")
-        held = _words(fixed)
-
-        def objective_of(model: Hawkes, held: Sequence[str] = held) -> Objective:
-            return Objective(Parameters(model, data, held), data, penalty, progress.update)
-
-        objective, minimum = _search(objective_of, data, initial, marks, held)
-        minimum, objective, doubts = _unbounded(objective_of, objective, minimum, marks, held)
-        result = judged(objective, minimum, _labelled(events, initial), notes, doubts)
+        task = _checked_task(events, initial, marks, fixed, begin, l1, profile)._replace(on_call=on_call)
+        result = _fitted(task)
+        doubts = doubts_about_windows(events, task.data) + doubts_about(result.model.marks, task.data)
+    result = dataclasses.replace(
+        result, message=" ".join([result.message, *doubts]), warnings=(*result.warnings, *doubts)
+    )
     for warning in result.warnings:
         warn_caller(warning)
     return result
 
 
-def _search(
-    objective_of: Callable[..., Objective],
-    data: Data,
+def _fitted(task: Task) -> Fit:
+    if task.initial != "auto":
+        return judged(task, temporal.search(task))
+    _, found, rows = compare(task)
+    return dataclasses.replace(judged(task, found), compared=rows)
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[], object]]:
+    """Yields what to call after each evaluation."""
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # The monitor is a thread, which would outlive the fit.
+
+    # The lock that tqdm would make belongs to multiprocessing, and fixes the process's start method.
+    Bar.set_lock(threading.RLock())
+    text = "fitting: {n} evaluations of the likelihood in {elapsed}"
+    quiet = False if "ipykernel" in sys.modules else None  # None asks for a terminal, which a notebook is not.
+    with Bar(delay=_SECONDS_BEFORE_PROGRESS, leave=False, disable=quiet, bar_format=text, miniters=1) as bar:
+        yield bar.update
+
+
+def _checked_task(
+    events: Events,
     initial: str | Hawkes,
     marks: str | None,
-    held: Sequence[str],
-) -> tuple[Objective, Minimum]:
-    law = None if marks is None else starts.first_marks(marks, data)
-    if isinstance(initial, Hawkes):
-        model = starts.in_numpy(initial._replace(names=None, unit=None, marks=initial.marks or law))
-        _check_marks(model, data)
-        objective = objective_of(_without_absent_types(model, data, held))
-    else:
-        objective = objective_of(starts.first_model(data, starts.KERNELS[initial](data.gaps[2], data.end), law))
-        if valueless := [word for word in held if word.rpartition(".")[2] != "upper"]:
-            raise HawkesError(
-                f"fixed holds {shown(valueless[0])}, but initial is a family, which gives it no value. "
-                "Give a Hawkes with that value as initial."
-            )
-        if initial not in starts.AFTER_AN_EXPONENTIAL:
-            return objective, minimise(objective, starts.best_start(objective, initial))
-        simpler = objective_of(
-            starts.first_model(data, starts.KERNELS["exponential"](data.gaps[2], data.end), law), ()
-        )
-        rough: Any = simpler.parameters.model(minimise(simpler, starts.best_start(simpler, "exponential")).x)
-        objective = objective_of(
-            starts.first_model(data, starts.KERNELS[initial](1 / rough.kernel.decay, data.end), law)
-        )
-    point = approach(objective, objective.parameters.start)
-    if point.value == np.inf:
-        raise HawkesError(
-            "Under initial, some event has an intensity of 0, and fit keeps zeros. Give its type a "
-            "positive baseline, or choose a begin after the events that only start a cascade."
-        )
-    return objective, minimise(objective, point)
+    fixed: str | Sequence[str],
+    begin: When,
+    l1: float,
+    profile: str | Profile | None,
+) -> Task:
+    check_is_events(events)
+    own_profile, origin = getattr(initial, "profile", None), getattr(initial, "origin", None)
+    if profile is not None and own_profile is not None:
+        raise HawkesError("initial has a profile already, which is fitted; leave profile out.")
+    first_profile = named_profile(profile, events)
+    origin = origin_for(own_profile or first_profile, events) if origin is None else origin
+    data = checked_data(events, begin, origin if own_profile or first_profile else None)
+    penalty = float(as_duration("l1", l1))
+    _check_choices(events, initial, marks)
+    if marks is None and getattr(initial, "marks", None) is None:
+        data = data._replace(marks=None, mark_step=0.0)
+    return Task(events, data, initial, marks, _words(fixed), penalty, first_profile, origin)
 
 
-def _unbounded(
-    objective_of: Callable[..., Objective],
-    objective: Objective,
-    minimum: Minimum,
-    marks: str | None,
-    held: Sequence[str],
-) -> tuple[Minimum, Objective, list[str]]:
-    """The fit without the bound that `first_marks` set, unless the bound is all that keeps the model stable."""
-    model = objective.parameters.model(minimum.x)
-    if marks not in ("gutenberg_richter", "pareto") or {"upper", "marks.upper", "marks"} & set(held):
-        return minimum, objective, []
-    unbounded = starts.without_upper(model, objective.data)
-    if unbounded is None or radius(model) < 1 <= radius(unbounded):
-        doubt = (
-            "Large marks have so many children that the model is unstable unless marks are bounded, "
-            "so upper is the largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
-        )
-        return minimum, objective, [doubt]
-    if "branching" in held:
-        unbounded = unbounded._replace(branching=model.branching)
-    # Entries that have reached 0 must stay free.
-    objective = objective_of(
-        objective.parameters.model(objective.parameters.start)._replace(marks=unbounded.marks)
-    )
-    x = objective.parameters.vector(unbounded)
-    return minimise(objective, Point(x, *objective(x))), objective, []
-
-
-def _check_marks(model: Hawkes, data: Data) -> None:
-    checked_marks(model, data.times, data.types, data.marks)
-    if isinstance(model.marks, GammaMarks):
-        starts.check_marks("gamma", data)
-
-
-def _without_absent_types(model: Hawkes, data: Data, held: Sequence[str]) -> Hawkes:
-    """A type without events has no immigrants and no parents, and its children cannot be known."""
-    if "baseline" not in held:
-        model = model._replace(baseline=model.baseline * (data.counts > 0))
-    if "branching" not in held:
-        model = model._replace(branching=model.branching * np.outer(data.sources > 0, data.counts > 0))
-    return model
-
-
-def _labelled(events: Events, initial: str | Hawkes) -> dict[str, Any]:
-    unit = getattr(initial, "unit", None) or events.unit
-    return {"names": events.names or getattr(initial, "names", None), "unit": unit}
-
-
-def _words(fixed: Any) -> tuple[str, ...]:
+def _words(fixed: object) -> tuple[str, ...]:
     words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
     if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
         raise HawkesError(
@@ -173,20 +128,20 @@ def _words(fixed: Any) -> tuple[str, ...]:
     return words
 
 
-def _check_choices(events: Events, initial: Any, marks: Any) -> None:
-    if marks is not None and not (isinstance(marks, str) and marks in starts.MARKS):
+def _check_choices(events: Events, initial: object, marks: object) -> None:
+    if marks is not None and not (isinstance(marks, str) and marks in FITTED_MARKS):
         raise HawkesError(
-            f"marks is {shown(marks)}; it must be one of {', '.join(starts.MARKS)}. The marks "
+            f"marks is {shown(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "
             "themselves belong to the events, and any other law to a Hawkes given as initial."
         )
     if not isinstance(initial, Hawkes):
-        if not (isinstance(initial, str) and initial in starts.KERNELS):
+        if not (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto")):
             raise HawkesError(
-                f"initial is {shown(initial)}; it must be one of {', '.join(starts.KERNELS)}, or a "
+                f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, or a "
                 "Hawkes with any other kernel."
             )
         return
-    check_model(initial)
+    check_linear(initial, "This fit")
     if initial.n_types != events.n_types:
         raise HawkesError(
             f"initial has {initial.n_types} types and the events have {events.n_types}; they must agree."

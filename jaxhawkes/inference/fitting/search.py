@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.fitting.curvature import Curvature, Inverse
+from jaxhawkes.inference.fitting.blocks import Blocks
+from jaxhawkes.inference.fitting.curvature import Curvature
 from jaxhawkes.inference.fitting.objective import Objective
 
 _TOLERANCE = 1e-7
@@ -27,8 +28,10 @@ class Point(NamedTuple):
 
 class Minimum(NamedTuple):
     x: np.ndarray
-    variances: np.ndarray
-    """NaN for an entry at a bound."""
+    covariance: Blocks
+    """Of x."""
+    free: np.ndarray
+    """False for an entry at a bound."""
     converged: bool
     gain: float
     """What Newton's step still promises."""
@@ -61,7 +64,7 @@ def approach(objective: Objective, x: np.ndarray, curvature: Curvature | None = 
 
 def minimise(objective: Objective, point: Point) -> Minimum:
     if not len(point.x):
-        return Minimum(point.x, point.x, True, 0.0)
+        return Minimum(point.x, Blocks.of(np.zeros((0, 0))), np.zeros(0, bool), True, 0.0)
     tolerance = max(_TOLERANCE, _ROUNDING * (objective.stiffness + abs(point.value)))
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         curvature, before = Curvature(objective, point.x, point.gradient), point
@@ -77,10 +80,10 @@ def minimise(objective: Objective, point: Point) -> Minimum:
         if not point.value < before.value:
             break
     free, inverse, gain = _newton(objective, curvature, point)
-    return Minimum(point.x, np.where(free, inverse.diagonal, np.nan), gain < _NEAR and inverse.definite, gain)
+    return Minimum(point.x, inverse, free, gain < _NEAR and inverse.definite, gain)
 
 
-def _newton(objective: Objective, curvature: Curvature, point: Point) -> tuple[np.ndarray, Inverse, float]:
+def _newton(objective: Objective, curvature: Curvature, point: Point) -> tuple[np.ndarray, Blocks, float]:
     """The entries that no bound holds, the inverse Hessian among them, and the gain that its step promises."""
     x, _, gradient = point
     low, high = objective.parameters.low, objective.parameters.high

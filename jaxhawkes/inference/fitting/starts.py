@@ -1,20 +1,18 @@
 """Starting values, taken from the events so that they suit any unit of time."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.objective import Objective
+from jaxhawkes.inference.fitting.scoring import in_float64
 from jaxhawkes.inference.fitting.search import Point, approach
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, PowerLaw
-from jaxhawkes.marks import GammaMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
-
-T = TypeVar("T")
+from jaxhawkes.profiles import Profile
 
 _EDGES = np.array([0, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 16])
 
@@ -31,8 +29,6 @@ KERNELS: dict[str, Callable[[float, float], Kernel]] = {
 AFTER_AN_EXPONENTIAL = ("gamma", "histogram")
 """These take their delay from an exponential fit: long delays are dear for the one, and the other's edges stay."""
 
-MARKS: dict[str, type[Marks]] = {"gutenberg_richter": GutenbergRichter, "pareto": ParetoMarks, "gamma": GammaMarks}
-
 _MOST_DELAYS = 20
 _MANY_EVENTS = 2**18
 """With so many, the likelihood tells delays apart on a coarser grid and after fewer steps."""
@@ -40,57 +36,10 @@ _FIRST_EVENTS = 2**14
 _MOST_PEAKS = 3
 
 
-def first_model(data: Data, kernel: Kernel, marks: Marks | None) -> Hawkes:
+def first_model(data: Data, kernel: Kernel, marks: Marks | None, profile: Profile | None = None) -> Hawkes:
     """Half of each type's events are immigrants, and every event has the same children."""
     branching = np.outer(data.sources > 0, data.counts / data.sources.sum()) / 2
-    return in_numpy(Hawkes(data.rates / 2, branching, kernel, marks=marks))
-
-
-def check_marks(family: str, data: Data) -> np.ndarray:
-    """The marks, if the family gives each a finite, positive density."""
-    marks = data.marks
-    if marks is None:
-        raise HawkesError(
-            f"marks is {family!r}, but the events have none. Load them with mark=, or leave marks out."
-        )
-    usable = np.isfinite(marks) & ((marks > 0) | (family == "gutenberg_richter"))
-    if not usable.all():
-        demand = "finite" if family == "gutenberg_richter" else "positive and finite"
-        raise HawkesError(
-            f"events.marks[{usable.argmin()}] is {marks[usable.argmin()]:g}; {family} marks must be {demand}."
-        )
-    return marks
-
-
-def first_marks(family: str, data: Data) -> Marks:
-    """A law that fits the marks, with little or no effect on the number of children.
-
-    Until `without_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
-    """
-    marks = check_marks(family, data)
-    lower, upper = marks.min(), marks.max()
-    if lower == upper:
-        raise HawkesError(f"Every mark is {lower:g}, so the marks have no law to fit; leave marks out.")
-    if family == "gamma":
-        return GammaMarks(marks.mean() ** 2 / marks.var(), marks.mean() / marks.var(), marks.mean())
-    if family == "pareto":
-        return ParetoMarks(1 / np.log(marks / lower).mean(), 0.0, lower, upper)
-    return GutenbergRichter(1 / (marks - lower).mean(), 0.0, lower, upper)
-
-
-def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
-    """The same intensity under a law of marks without a bound, or None if its impact has no finite mean."""
-    law, marks = model.marks, data.marks
-    assert isinstance(law, GutenbergRichter | ParetoMarks) and marks is not None
-    if isinstance(law, ParetoMarks):
-        rate, growth = 1 / np.log(marks / law.lower).mean(), law.power
-    else:
-        rate, growth = 1 / (marks - law.lower).mean(), law.alpha
-    if growth >= rate:
-        return None
-    unbounded = type(law)(rate, growth, law.lower)
-    branching = model.branching * float(law.impact(law.lower)) * rate / (rate - growth)
-    return in_numpy(model._replace(branching=branching, marks=unbounded))
+    return in_float64(Hawkes(data.rates / 2, branching, kernel, marks=marks, profile=profile))
 
 
 def best_start(objective: Objective, family: str) -> Point:
@@ -111,15 +60,13 @@ def best_start(objective: Objective, family: str) -> Point:
 
 def _from_first_events(objective: Objective, family: str) -> tuple[Point, float] | None:
     """A start from the first of many events, and the longest delay that they can judge."""
-    data, parameters = objective.data, objective.parameters
+    data = objective.data
     if len(data.times) < _MANY_EVENTS:
         return None
     part = data.first(_FIRST_EVENTS)
     if part.end <= part.begin or ((part.counts == 0) & (data.counts > 0)).any():
         return None
-    kernel = KERNELS[family](part.gaps[2], part.end)
-    few = objective.on_part(first_model(part, kernel, parameters.model(parameters.start).marks), part)
-    x = parameters.vector(few.parameters.model(best_start(few, family).x))
+    x = best_start(objective.on(part, len(data.times)), family).x
     return Point(x, *objective(x)), part.end / 20
 
 
@@ -130,7 +77,9 @@ def _on_a_grid(objective: Objective, family: str, shortest: float) -> tuple[list
     n_delays = min(_MOST_DELAYS, 2 + int(np.log(longest / shortest) / np.log(spacing)))
     values, candidates = [], []
     for delay in np.geomspace(shortest, longest, n_delays):
-        model = parameters.model(parameters.start)._replace(kernel=in_numpy(KERNELS[family](delay, data.end)))
+        model = parameters.model(parameters.start)._replace(
+            kernel=jax.tree.map(np.asarray, KERNELS[family](delay, data.end))
+        )
         value, x = _shared_out(objective, parameters.vector(model), n_steps)
         values.append(value)
         candidates.append(x)
@@ -145,7 +94,7 @@ def _shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[floa
         value, _, slopes = objective.evaluate(model)
         if not np.isfinite(value):
             return -np.inf, x
-        baseline = model.baseline * (1 + slopes.baseline / (data.n_paths * (data.end - data.begin)))
+        baseline = model.baseline * (1 + slopes.baseline / data.exposure)
         branching = model.branching * np.maximum(1 + slopes.branching / np.maximum(data.sources, 1)[:, None], 0.01)
         x = parameters.vector(model._replace(baseline=baseline, branching=branching))
     return value, x
@@ -156,7 +105,3 @@ def _peaks(values: Sequence[float]) -> list[int]:
     walled = [-np.inf, *values, -np.inf]
     peaks = [k for k, value in enumerate(values) if walled[k] <= value >= walled[k + 2]]
     return sorted(peaks, key=lambda k: -values[k])[:_MOST_PEAKS]
-
-
-def in_numpy(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)

@@ -12,6 +12,7 @@ from tests.inference.fitting.cases import drawn, events_of, exponential, flat, q
 
 FEW = events_of([1.0, 2.0, 2.5, 7.0])
 MARKED = dataclasses.replace(FEW, marks=np.array([1.0, 2.0, 0.0, 4.0]))
+NEGATIVE = dataclasses.replace(FEW, marks=MARKED.marks - 1)
 
 
 def model(**parts):
@@ -58,9 +59,9 @@ def test_bad_events_are_refused(events, message):
         (FEW, {"marks": "gamma"}, "the events have none"),
         (FEW, {"initial": model(marks=jh.GammaMarks(1.0, 1.0))}, "the events have none"),
         (MARKED, {"marks": MARKED.marks}, "The marks themselves belong to the events"),
-        (MARKED, {"marks": "pareto"}, r"marks\[2\] is 0; pareto marks must be positive"),
+        (NEGATIVE, {"marks": "pareto"}, r"marks\[2\] is -1; pareto marks must be finite and not negative"),
         (MARKED, {"initial": model(marks=jh.GutenbergRichter(2.0, 1.0, 0.5))}, r"marks\[2\] is 0"),
-        (MARKED, {"initial": model(marks=jh.GammaMarks(2.0, 1.0))}, r"marks\[2\] is 0"),
+        (NEGATIVE, {"initial": model(marks=jh.GammaMarks(2.0, 1.0))}, r"marks\[2\] is -1"),
         (dataclasses.replace(FEW, marks=np.ones(4)), {"marks": "gamma"}, "Every mark is 1"),
         (dataclasses.replace(FEW, marks=np.full(4, np.nan)), {"marks": "gutenberg_richter"}, r"marks\[0\] is nan"),
     ],

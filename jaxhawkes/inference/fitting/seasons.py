@@ -1,0 +1,91 @@
+"""Profiles on the calendar: where their time 0 lies, and those that `fit` knows by name."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.events import Events
+from jaxhawkes.io import timeline
+from jaxhawkes.io.text import units
+from jaxhawkes.profiles import Periodic, Profile
+
+Origin: TypeAlias = np.datetime64 | float | None
+
+_STEPS = {"day": 24, "week": 7}
+_FIRST_MONDAY = 4
+"""In days of Unix time."""
+_DAYS_IN_A_YEAR = (365, 366)
+
+
+def named_profile(profile: object, events: Events) -> Profile | None:
+    """A flat profile with a step for each hour of the day or day of the week. One that is given stays."""
+    if profile is None or isinstance(profile, Profile):
+        return profile
+    if not (isinstance(profile, str) and profile in _STEPS):
+        raise HawkesError(
+            f'profile is {shown(profile)}; it must be "day", "week", or a Periodic or Piecewise to start from.'
+        )
+    if not (day := day_in(events)):
+        raise HawkesError(
+            f'profile is "{profile}", but the times of the events are plain numbers. Read them as dates, or give '
+            "the period in their unit, as in Periodic(np.linspace(0, 24, 25), np.ones(24))."
+        )
+    period, n_steps = day * (7 if profile == "week" else 1), _STEPS[profile]
+    if (observed := float(events.ends.sum())) < period:
+        raise HawkesError(
+            f'profile is "{profile}", but the events span only {observed / day:.3g} days. Leave it out.'
+        )
+    if events.resolution is not None and events.resolution > period / n_steps * (1 + 1e-9):
+        raise HawkesError(
+            f'profile is "{profile}", but the times are rounded to {events.resolution / day:.3g} days, which '
+            "hides its steps. Leave it out, or give a Periodic with longer steps."
+        )
+    return Periodic(np.linspace(0, period, n_steps + 1), np.ones(n_steps))
+
+
+def day_in(events: Events) -> float | None:
+    """The length of a day in the events' unit, if that is a duration."""
+    try:
+        return float(timeline.span_of(events, "1 day"))
+    except HawkesError:
+        return None
+
+
+def origin_for(profile: Profile | None, events: Events) -> Origin:
+    """Where a profile without an origin has its time 0.
+
+    A period counts from a Monday at midnight, and a year from New Year. Any other profile, and any on a clock of
+    plain numbers, counts from the start of the events.
+    """
+    if profile is None or events.origin is None:
+        return None
+    start = np.min(events.origin)
+    zero, day = timeline.calendar_zero(events), day_in(events)
+    if not isinstance(profile, Periodic) or day is None:
+        return start if isinstance(start, np.datetime64) else float(start)
+    if zero is None:  # Unix times that were read as numbers.
+        day_on_clock = day * units.length_of(events.unit)
+        return float(start - (start - _FIRST_MONDAY * day_on_clock) % (7 * day_on_clock))
+    days = float(profile.edges[-1] - profile.edges[0]) / day
+    if isinstance(zero, np.datetime64) and _DAYS_IN_A_YEAR[0] - 0.01 < days < _DAYS_IN_A_YEAR[1] + 0.01:
+        offset = np.timedelta64(events.utc_offset or 0, "s")
+        return (zero + np.timedelta64(6, "D") + offset).astype("M8[Y]").astype("M8[s]") - offset
+    return zero
+
+
+def phases_of(events: Events, origin: Origin) -> np.ndarray:
+    """For each path, the time at its start of a profile that counts from `origin`."""
+    if origin is None or events.origin is None:
+        return np.zeros(len(events))
+    if isinstance(origin, np.datetime64):
+        if day_in(events) is None:
+            raise HawkesError(
+                f"The model's profile counts from {origin}, but the events have no dates. Read them as dates, or "
+                "give the model an origin on their clock."
+            )
+        return np.broadcast_to(-timeline.time_of(events, origin, "The model's origin", utc=True), len(events))
+    starts = np.asarray(events.origin)
+    if starts.dtype.kind == "M":  # A number stands for seconds from the midnight of 1970.
+        starts = (starts - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return np.broadcast_to((starts - origin) / units.length_of(events.unit), len(events))

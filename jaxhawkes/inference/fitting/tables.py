@@ -1,0 +1,90 @@
+"""A fit as text."""
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxhawkes.core.text import printable, table
+from jaxhawkes.inference.fitting.labels import entry_names, listed_entries
+from jaxhawkes.io.text import units
+from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles import Periodic
+
+if TYPE_CHECKING:
+    from jaxhawkes.inference.fitting.result import Fit
+
+_MOST_ROWS = 60
+_MOST_OF_AN_ARRAY = 8
+_DAY = 86_400
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+def as_text(fit: "Fit", whole: bool) -> str:
+    model = fit.model
+    head = f"{type(model.kernel).__name__} kernel fitted to {fit.n_events:,} events, time unit: {_unit(model)}"
+    figures = f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.3f}"
+    lines = [head, "", *_parameters(fit, whole), ""]
+    if fit.compared:
+        rows = [
+            (family + " (not converged)" * (not converged), f"{value:.3f}", str(n), f"{aic:.3f}")
+            for family, value, n, aic, converged in fit.compared
+        ]
+        lines += [table(("family", "log-likelihood", "parameters", "AIC"), rows), ""]
+    return "\n".join([*lines, f"{figures}, spectral radius {fit.spectral_radius:.4g}", fit.message])
+
+
+def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
+    rows, leaves = fit.rows(), entry_names(fit.model)[listed_entries(fit.model)]
+    whole |= (leaves != "profile.edges").sum() <= _MOST_ROWS
+    cells, cut = [], []
+    for name in dict.fromkeys(leaves[leaves != "profile.edges"]):
+        own = [rows[k] for k in np.flatnonzero(leaves == name)]
+        if name == "profile.factors":
+            spans = _spans(fit.model)
+            own = [(f"{label} {spans[k % len(spans)]}", *rest) for k, (label, *rest) in enumerate(own)]
+        if not whole and len(own) > _MOST_OF_AN_ARRAY:
+            cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
+            own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
+        cells += [(label, f"{value:.5g}", _error_text(error)) for label, value, error in own]
+    yield table(("parameter", "estimate", "std. error"), cells)
+    if cut:
+        yield f"(Only the {_MOST_OF_AN_ARRAY} largest are listed, among {' and '.join(cut)}. table() has all.)"
+    if fit.model.profile is not None and isinstance(fit.model.origin, np.datetime64):
+        yield f"(The profile's time 0 is {fit.model.origin}.)"
+
+
+def _spans(model: Hawkes) -> list[str]:
+    """When each of the profile's factors applies: by the clock if its period is a day or a week."""
+    profile = model.profile
+    assert profile is not None
+    edges = [f"{edge:.5g}" for edge in profile.edges]
+    if isinstance(profile, Periodic) and isinstance(model.unit, str) and _starts_a_week(model.origin):
+        minutes = np.round(np.asarray(profile.edges) * units.length_of(model.unit) / 60).astype(int)
+        days, hours = minutes // 1440 % 7, [f"{m // 60 % 24:02}:{m % 60:02}" for m in minutes]
+        if (period := (minutes[-1] - minutes[0]) * 60) == _DAY:
+            edges = hours
+        elif period == 7 * _DAY:
+            edges = [f"{_WEEKDAYS[day]} {hour}" for day, hour in zip(days, hours, strict=True)]
+    if profile.has_lines:
+        return [f"at {edge}" for edge in edges]
+    return [f"from {first} to {second}" for first, second in itertools.pairwise(edges)]
+
+
+def _starts_a_week(origin: object) -> bool:
+    """Whether it is midnight before a Monday in some zone."""
+    if not isinstance(origin, np.datetime64):
+        return False
+    hours = (origin - np.datetime64("1970-01-05")) / np.timedelta64(1, "h")
+    return bool(hours % 0.25 == 0 and (hours + 14) % 168 <= 26)
+
+
+def _unit(model: Hawkes) -> str:
+    if isinstance(model.unit, str):
+        return printable(model.unit)
+    return "the events' own" if model.unit in (None, 1) else f"{model.unit:g}"
+
+
+def _error_text(error: float) -> str:
+    return "fixed" if error == 0 else "-" if np.isnan(error) else f"{error:.2g}"

@@ -12,8 +12,20 @@ if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
 _MODULES = (
-    *("clusters", "diagnostics", "errors", "events", "fitting", "io", "kernels", "likelihood", "model"),
-    *("sampling", "space", "starts", "status", "tilting"),
+    *(
+        "backend",
+        "clusters",
+        "core",
+        "diagnostics",
+        "engine",
+        "errors",
+        "events",
+        "fitting",
+        "inference",
+        "interop",
+    ),
+    *("io", "kernels", "likelihood", "marks", "model", "moments", "profiles", "sampling", "space", "starts"),
+    *("status", "tilting"),
 )
 
 moved.register(__name__)

@@ -79,6 +79,7 @@ def _events_of(model: Hawkes, horizon: float, columns: Columns, offsets: np.ndar
         names=model.names,
         unit=model.unit,
         origin=model.origin,
+        centre=model.space and model.space.centre,
     )
 
 

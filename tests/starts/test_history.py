@@ -132,10 +132,27 @@ def test_it_prints_its_events_and_not_its_padding():
 def test_marks_must_match_the_model():
     plain, key = asymmetric(), jax.random.key(0)
     marked = jh.Hawkes(plain.baseline, plain.branching, plain.kernel, marks=jh.GutenbergRichter(2, 1, lower=3))
-    cases = (marked, None, "marks=..."), (plain, [3.5], "the model has none"), (marked, [2.0], r"marks\[0\] is 2")
+    cases = (
+        (marked, None, "marks=..."),
+        (plain, [3.5], "the model has none"),
+        (marked, [np.nan], r"marks\[0\] is nan"),
+    )
     for model, marks, message in cases:
         with pytest.raises(jh.HawkesError, match=message):
             jh.simulate(key, model, 1.0, start=jh.History([-1.0], [0], marks=marks))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error")
+def test_a_mark_beyond_its_range_excites_by_the_same_rule():
+    law = jh.GutenbergRichter(2.0, 1.0, lower=3.0, upper=5.0)
+    model, key = jh.Hawkes(0.0, [[0, 0.5], [0, 0]], jh.Exponential(1.0), marks=law), jax.random.key(0)
+    mean_of_exp = 2 * -np.expm1(-2.0) / -np.expm1(-4.0)
+    for mark in (2.9, 6.0):
+        counts = jh.simulate(key, model, 1.0, 20_000, start=jh.History([0.0], [0], marks=[mark])).counts()[:, 1]
+        assert mean_p_value(counts, 0.5 * np.exp(mark - 3) / mean_of_exp * -np.expm1(-1)) > LEVEL
+    with pytest.warns(UserWarning, match="3 of the history's 4 marks lie outside"):
+        jh.simulate(key, model, 1.0, start=jh.History([0.0] * 4, 0, marks=[1.0, 1.5, 2.0, 4.0]))
 
 
 @pytest.mark.thorough

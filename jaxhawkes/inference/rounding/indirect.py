@@ -55,7 +55,8 @@ class Simulator(Protocol):
     def scores(self, x: np.ndarray, copies: int, batch: int) -> Scores | None:
         """Of copies of the data drawn from x, or None if none can be. `batch` picks the random numbers."""
 
-    def information(self, x: np.ndarray) -> np.ndarray: ...
+    def information(self, x: np.ndarray, batch: int) -> np.ndarray | None:
+        """Of exact times."""
 
     def limits(self, x: np.ndarray) -> Limits: ...
 
@@ -88,16 +89,16 @@ class Equation:
 
     def solve(self, x: np.ndarray) -> Solution | None:
         """From a start x. None if no copies can be drawn near it."""
-        x, rounds, solution = self._approach(x), list[_Round](), None
-        anchor = x
+        if (approached := self._approach(x)) is None:
+            return None
+        (anchor, x), rounds, solution = approached, list[_Round](), None
         for _ in range(_MOST_ROUNDS):
             if (drawn := self._towards(anchor, x, _COPIES_IN_A_ROUND)) is None:
                 break
             (anchor, scores), limits = drawn, self._simulator.limits(drawn[0])
-            cloud, information = self._cloud(limits.spans), self._simulator.information(anchor)
-            exact = np.linalg.inv(information)
-            lost = (scores.rest(np.eye(len(x))) @ exact).var(0, ddof=1) / np.diag(exact)
-            negligible = not rounds and lost.max() <= _NEGLIGIBLE
+            negligible = not rounds and self._loses_little(scores)
+            information = None if negligible else self._simulator.information(anchor, self._batches)
+            information, cloud = self._curvature if information is None else information, self._cloud(limits.spans)
             enough = sum(len(each.changes) for each in rounds) >= max(_MOST_PAIRS, len(x))
             pairs = self._pairs(
                 anchor, cloud, limits, 0 if negligible or enough else max(len(x) + 3, _FEWEST_PAIRS)
@@ -112,12 +113,12 @@ class Equation:
                 return solution._replace(settled=True)
         return solution
 
-    def _approach(self, x: np.ndarray) -> np.ndarray:
-        """Broyden's method on a few copies, until the step is lost in their noise."""
+    def _approach(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The last step of Broyden's method on a few copies, which ends when steps are lost in their noise."""
         last: tuple[np.ndarray, np.ndarray] | None = None
         for _ in range(_MOST_APPROACHES):
             if (drawn := self._towards(x if last is None else last[0], x, _FEW_COPIES)) is None:
-                return x if last is None else last[0]
+                break
             x, gap = drawn[0], self._seen + drawn[1].rest(np.eye(len(x))).mean(0)
             if last is not None and (size := (moved := x - last[0]) @ self._curvature @ moved) > 4 * len(x):
                 surprise = gap - last[1] - self._slope @ moved
@@ -125,7 +126,12 @@ class Equation:
             last, x = (x, gap), self._step(x, gap, self._simulator.limits(x))
             if np.sum((self._whitening @ self._slope @ (x - last[0])) ** 2) < len(x) + 1:
                 break
-        return x
+        return last and (last[0], x)
+
+    def _loses_little(self, scores: Scores) -> bool:
+        covariance = self._whitening.T @ self._whitening
+        lost = ((scores.exact - scores.working) @ covariance).var(0, ddof=1)
+        return bool((lost <= _NEGLIGIBLE * np.diag(covariance)).all())
 
     def _towards(self, known: np.ndarray, x: np.ndarray, copies: int) -> tuple[np.ndarray, Scores] | None:
         """Copies from x or, if it explodes, from a model on the way to it."""
@@ -133,6 +139,8 @@ class Equation:
         for _ in range(_MOST_HALVINGS):
             if (scores := self._simulator.scores(x, copies, self._batches)) is not None:
                 return x, scores
+            if x is known:
+                break
             x = (known + x) / 2
         return None
 
@@ -175,7 +183,7 @@ class Equation:
             ends = (np.clip(middle + sign * change, limits.low, limits.high) for sign in (1, -1))
             up, down = (self._simulator.scores(end, copies, self._batches) for end in ends)
             if up is not None and down is not None:
-                return [2 * change, *((a - b).mean(0) for a, b in zip(up, down, strict=True))]
+                return [2 * change, *(a.mean(0) - b.mean(0) for a, b in zip(up, down, strict=True))]
             change = change / 2
         return None
 

@@ -13,20 +13,20 @@ _LEAST_IN_ERRORS = 0.3
 _SIGNIFICANT = 4.0
 
 
-def rounding_doubt(data: Data, model: Hawkes) -> str | None:
+def doubts_about_grid(data: Data, model: Hawkes) -> list[str]:
     """A warning if the times lie on a grid that is coarse enough to bias this model, which was fitted to them."""
     step = grid_step(data.times, data.paths)
     if step is None:
-        return None
+        return []
     gaps = np.round(np.diff(data.times) / step)
     if ((gaps <= 1) & (np.diff(data.paths) == 0)).mean() < _LEAST_SHARE / 10:
-        return None
+        return []
     if not (_hides_children(data, model, step) or _hides_clusters(np.cumsum(np.append(0, gaps)), data.paths)):
-        return None
-    return (
+        return []
+    return [
         f"The times lie on a grid of {step:.12g}, which is coarse enough to bias this fit, as it takes them to be "
         f"exact. If they were rounded, or stand for counts, give resolution={step:.12g}."
-    )
+    ]
 
 
 def _hides_children(data: Data, model: Hawkes, step: float) -> bool:

@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import datetime
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
+import numpy as np
 
 from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration, is_concrete
@@ -21,6 +23,8 @@ from jaxhawkes.inference.fitting.result import Fit
 from jaxhawkes.inference.fitting.seasons import named_profile, origin_for
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.inference.fitting.verdict import judged
+from jaxhawkes.inference.rounding import correction, warning
+from jaxhawkes.io.timeline import span_of
 from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.profiles import Profile
 
@@ -36,14 +40,16 @@ def fit(
     begin: When = 0.0,
     l1: float = 0.0,
     profile: str | Profile | None = None,
+    resolution: float | str | None = None,
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ branching, with standard errors.
 
     `initial` is a family of kernel, which all pairs then share, `"auto"` for the family with the lowest AIC, or a
     `Hawkes` to start from, whose shapes and zeros are kept. `marks` is a family of marks; their law is fitted too.
     `fixed` names parameters to leave alone, such as `"decay"` or `"marks"`. Events before `begin`, a time or a
-    date, only excite. `profile` is `"day"`, `"week"` or a profile to start from. The work is done in float64,
-    whatever JAX is set to.
+    date, only excite. `profile` is `"day"`, `"week"` or a profile to start from. With a `resolution` r, by
+    default that of the events, an event at t happened in `[t, t + r)`, and the fit is corrected for that by
+    simulation. The work is done in float64, whatever JAX is set to.
 
     >>> import jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -61,18 +67,30 @@ def fit(
         jax.debug_infs(False),
         _progress() as on_call,
     ):
+        events = _with_resolution(events, resolution)
         task = _checked_task(events, initial, marks, fixed, begin, l1, profile)._replace(on_call=on_call)
         result = _fitted(task)
         doubts = doubts_about_windows(events, task.data) + doubts_about(result.model.marks, task.data)
+        if events.resolution is None:
+            doubts += warning.doubts_about_grid(task.data, result.model)
     result = dataclasses.replace(
         result, message=" ".join([result.message, *doubts]), warnings=(*result.warnings, *doubts)
     )
-    for warning in result.warnings:
-        warn_caller(warning)
+    for doubt in result.warnings:
+        warn_caller(doubt)
     return result
 
 
+def _with_resolution(events: Events, resolution: float | str | None) -> Events:
+    check_is_events(events)
+    if isinstance(resolution, str | datetime.timedelta | np.timedelta64):
+        resolution = span_of(events, resolution, "resolution")
+    return events if resolution is None else dataclasses.replace(events, resolution=resolution)
+
+
 def _fitted(task: Task) -> Fit:
+    if task.events.resolution is not None:
+        return correction.fit_rounded(task)
     if task.initial != "auto":
         return judged(task, temporal.search(task))
     _, found, rows = compare(task)
@@ -104,7 +122,6 @@ def _checked_task(
     l1: float,
     profile: str | Profile | None,
 ) -> Task:
-    check_is_events(events)
     own_profile, origin = getattr(initial, "profile", None), getattr(initial, "origin", None)
     if profile is not None and own_profile is not None:
         raise HawkesError("initial has a profile already, which is fitted; leave profile out.")

@@ -51,10 +51,14 @@ class Fit:
     """With `initial="auto"`, a row for each family, from the lowest AIC up."""
     immigrant_chances: np.ndarray | None = None
     """For a fit with places, each event's chance of having no parent."""
+    resolution: float | None = None
+    """If the times were rounded. `log_likelihood` and `residuals` are then those of jittered times."""
     _entries: np.ndarray | None = None
     """The positions of the rows of `_covariance` among the model's leaves."""
     _covariance: Blocks | None = None
     _residuals: np.ndarray | None = None
+    _order: np.ndarray | None = None
+    """The row of `_data` for each event, if jittering has changed their order."""
 
     @property
     def aic(self) -> float:
@@ -77,7 +81,8 @@ class Fit:
 
         The window starts at `begin`, so earlier events get NaN.
         """
-        return residuals_of(self.model, self._data) if self._residuals is None else self._residuals
+        residuals = residuals_of(self.model, self._data) if self._residuals is None else self._residuals
+        return residuals if self._order is None else residuals[self._order]
 
     @property
     def compact_covariance(self) -> Covariance:

@@ -17,10 +17,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 _MOST_APPROACHES, _MOST_ROUNDS, _MOST_HALVINGS = 12, 8, 6
-_FEW_COPIES, _COPIES_IN_A_ROUND, _MOST_COPIES = 4, 16, 48
-_FEWEST_PAIRS, _MOST_PAIRS = 8, 32
-_REACH = 3.0
+_FEW_COPIES, _COPIES_IN_A_ROUND, _MOST_COPIES = 3, 12, 36
+_FEWEST_PAIRS, _MOST_PAIRS = 5, 24
+_REACH = 4.5
 """In standard errors: how far from the estimate the models lie that measure the slope."""
+_SIGNAL = 20.0
+"""The change in F, over all pairs and in its own standard errors, that gives the slope to within 7%."""
 _NEGLIGIBLE = 0.1
 """If rounding adds at most this share to every variance, J is within 5% of I and need not be measured."""
 _STRIDE, _DAMPING, _OPEN = 2.0, 1.5, 8.0
@@ -52,8 +54,11 @@ class Simulator(Protocol):
     def most_copies(self) -> int:
         """How many copies of the data cost hardly more than one."""
 
-    def scores(self, x: np.ndarray, copies: int, batch: int) -> Scores | None:
-        """Of copies of the data drawn from x, or None if none can be. `batch` picks the random numbers."""
+    def scores(self, x: np.ndarray, copies: int, batch: int, *, exact: bool = True) -> Scores | None:
+        """Of copies of the data drawn from x, or None if none can be. `batch` picks the random numbers.
+
+        Unless `exact`, an exact score whose mean does not change with x may be left at 0.
+        """
 
     def information(self, x: np.ndarray, batch: int) -> np.ndarray | None:
         """Of exact times."""
@@ -99,17 +104,16 @@ class Equation:
             negligible = not rounds and self._loses_little(scores)
             information = None if negligible else self._simulator.information(anchor, self._batches)
             information, cloud = self._curvature if information is None else information, self._cloud(limits.spans)
-            enough = sum(len(each.changes) for each in rounds) >= max(_MOST_PAIRS, len(x))
-            pairs = self._pairs(
-                anchor, cloud, limits, 0 if negligible or enough else max(len(x) + 3, _FEWEST_PAIRS)
-            )
+            n_pairs = 0 if negligible or self._is_measured(rounds) else max(len(x) + 1, _FEWEST_PAIRS)
+            pairs = self._pairs(anchor, cloud, limits, n_pairs)
             rounds.append(_Round(anchor, scores, information, *pairs))
             solution = self._estimate(rounds, limits)
             # The mean score is taken as linear only as far as its slope was measured.
             x, reach = solution.x, 0.75 * np.sqrt(np.diag(self._cloud(limits.spans)))
             rounds = [each for each in rounds if (abs(each.x - x) <= reach).all()]
             share = (1 - solution.exact_variances / np.diag(solution.covariance)).max()
-            if rounds and len(rounds) * _COPIES_IN_A_ROUND >= _MOST_COPIES * share:
+            enough = len(rounds) * _COPIES_IN_A_ROUND >= _MOST_COPIES * share**2
+            if rounds and enough and (negligible or self._is_measured(rounds, share)):
                 return solution._replace(settled=True)
         return solution
 
@@ -132,6 +136,14 @@ class Equation:
         covariance = self._whitening.T @ self._whitening
         lost = ((scores.exact - scores.working) @ covariance).var(0, ddof=1)
         return bool((lost <= _NEGLIGIBLE * np.diag(covariance)).all())
+
+    def _is_measured(self, rounds: list[_Round], share: float = 1.0) -> bool:
+        """Whether the pairs give the slope in every direction. It acts on this share of a variance."""
+        changes = [change for each in rounds for change in each.changes]
+        if len(changes) < len(self._seen):
+            return False
+        weakest = np.linalg.svd(changes @ (self._whitening @ self._slope).T, compute_uv=False).min()
+        return bool(weakest >= _SIGNAL * share or len(changes) >= _MOST_PAIRS)
 
     def _towards(self, known: np.ndarray, x: np.ndarray, copies: int) -> tuple[np.ndarray, Scores] | None:
         """Copies from x or, if it explodes, from a model on the way to it."""
@@ -168,7 +180,9 @@ class Equation:
         if n:
             root = np.linalg.cholesky(cloud)
             weakest = np.linalg.svd(self._whitening @ self._slope @ root, compute_uv=False).min()
-            copies = int(np.clip(np.round((_REACH / max(weakest, 0.1)) ** 2), 1, self._simulator.most_copies))
+            copies = int(
+                np.clip(np.round((_SIGNAL / max(2 * weakest, 0.1)) ** 2 / (2 * n)), 1, self._simulator.most_copies)
+            )
             mixtures = np.linalg.qr(self._rng.normal(size=(n, len(x))))[0] * np.sqrt(n)
             rows = [row for change in mixtures @ root.T if (row := self._pair(x, change, limits, copies))]
         changes, working, exact = np.reshape(rows, (-1, 3, len(x))).swapaxes(0, 1)
@@ -181,7 +195,7 @@ class Equation:
             change = np.clip(change, -room, room)
             middle = np.clip(x, limits.low + abs(change), limits.high - abs(change))
             ends = (np.clip(middle + sign * change, limits.low, limits.high) for sign in (1, -1))
-            up, down = (self._simulator.scores(end, copies, self._batches) for end in ends)
+            up, down = (self._simulator.scores(end, copies, self._batches, exact=False) for end in ends)
             if up is not None and down is not None:
                 return [2 * change, *(a.mean(0) - b.mean(0) for a, b in zip(up, down, strict=True))]
             change = change / 2
@@ -200,7 +214,7 @@ class Equation:
 
         if not len(changes):
             self._slope = information
-        for _ in range(2 * bool(len(changes))):
+        else:
             surprises = differences.rest(weights()) - changes @ self._slope.T
             self._slope = self._slope + np.linalg.lstsq(changes / spans, surprises)[0].T / spans
         x, rests = rounds[-1].x, [each.scores.rest(weights()) for each in rounds]

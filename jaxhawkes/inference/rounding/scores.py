@@ -55,13 +55,14 @@ class Scorer:
         possible = [score for score in scores if score is not None]
         return np.mean(possible, 0) if possible else None
 
-    def scores(self, x: np.ndarray, copies: int, batch: int) -> Scores | None:
+    def scores(self, x: np.ndarray, copies: int, batch: int, *, exact: bool = True) -> Scores | None:
         """A copy that could not be fitted, unlike the data, is left out."""
-        rows = []
+        # The mean of the exact score changes with x only by the springs of the gauges.
+        rows, exact = [], exact or bool(self._objective.parameters.gauges)
         for data in self._drawn(x, copies, batch):
-            working, (value, exact) = self._working(data), self._on(data)(self.whole(x))
-            if working is not None and value < np.inf:
-                rows.append(self._weight(data) * np.array([working, exact[self._free]]))
+            value, own = self._on(data)(self.whole(x)) if exact else (0.0, np.zeros_like(self._at))
+            if value < np.inf and (working := self._working(data)) is not None:
+                rows.append(self._weight(data) * np.array([working, own[self._free]]))
         return Scores(*np.swapaxes(rows, 0, 1)) if 2 * len(rows) > copies else None
 
     def information(self, x: np.ndarray, batch: int) -> np.ndarray | None:

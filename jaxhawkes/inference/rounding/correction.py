@@ -17,7 +17,7 @@ from jaxhawkes.inference.rounding.scores import Scorer
 from jaxhawkes.inference.rounding.steps import Steps, jittered_in, steps_of
 
 _TOO_COARSE = 0.4
-"""With this error in its logarithm, a delay is within 2.5 errors of 0, so the steps hardly bound it from below."""
+"""If rounding gives its logarithm this error, a delay is within 2.5 errors of 0, and has no lower bound."""
 _OPEN_VARIANCE = 1e12
 _CALMING = 0.85 ** np.arange(16) ** 1.5
 """Factors for the branching of a start that explodes."""
@@ -64,16 +64,17 @@ def _corrected(found: Found, steps: Steps) -> Found:
     covariance[among] = solution.covariance
     free = minimum.free & (parameters.low < x) & (x < parameters.high)
 
-    variances, lost = np.diag(covariance), np.zeros(len(x), bool)
-    lost[minimum.free] = np.diag(solution.covariance) > 2 * solution.exact_variances
-    hidden = lost & (variances > (_TOO_COARSE * np.where(parameters.is_linear, np.maximum(abs(x), 1), 1)) ** 2)
+    lost = np.zeros(len(x))
+    lost[minimum.free] = np.diag(solution.covariance) - solution.exact_variances
+    sizes = np.where(parameters.is_linear, np.maximum(abs(x), 1), 1)
+    hidden = (lost > (_TOO_COARSE * sizes) ** 2) & (2 * lost > np.diag(covariance))
     covariance[hidden, hidden] = _OPEN_VARIANCE
     doubts = list(found.doubts)
     if hidden.any():
         names = ", ".join(dict.fromkeys(name.removeprefix("kernel.") for name in parameters.names[hidden]))
         doubts.append(
-            f"Steps of {steps.width:g} are too coarse to determine {names}: such estimates are arbitrary, and the "
-            "others may depend on them."
+            f"Steps of {steps.width:g} are too coarse to determine {names}: such estimates may be far off, and "
+            "the others with them."
         )
     elif not solution.settled:
         doubts.append(

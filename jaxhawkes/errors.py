@@ -6,7 +6,6 @@ import sys
 import traceback
 import warnings
 from itertools import takewhile
-from typing import Any
 
 _LONGEST_SHOWN = 60
 
@@ -15,7 +14,7 @@ class HawkesError(ValueError):
     """Bad input. The message names the value, the rule that it breaks and the way out."""
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """An argument for a message: itself if it is short, and otherwise what kind of thing it is."""
     if isinstance(value, type):
         return f"the class {value.__name__}"

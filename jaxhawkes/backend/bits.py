@@ -1,13 +1,12 @@
 """Threefry, the logarithm and the exponential, written out so that XLA vectorises them across lanes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxhawkes.backend.probe import hints_work
+from jaxhawkes.backend.probe import KNOWN_RELEASE
 from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.core.pytrees import evaluate_now
 
@@ -26,7 +25,7 @@ _LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 """In two parts, the first of which has exact multiples."""
 
 
-def hashed(key0: Array, key1: Array, count0: Any, count1: Any) -> Array:
+def hashed(key0: Array, key1: Array, count0: ArrayLike, count1: ArrayLike) -> Array:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), with its two words on a last axis.
 
     XLA hashes anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
@@ -52,7 +51,7 @@ def _threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
 
 def words_on_host(key: Array) -> np.ndarray:
     """`jax.random.key_data` of a concrete key. That takes as long as a tenth of a short path (JAX 0.10)."""
-    data = getattr(key, "_base_array", None) if hints_work() else None
+    data = getattr(key, "_base_array", None) if KNOWN_RELEASE else None
     return np.asarray(evaluate_now(jax.random.key_data, key) if data is None else data)
 
 
@@ -89,10 +88,10 @@ def _expm1_by_bits(x: Array) -> Array:
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """By Estrin's scheme, which keeps the chain of products short."""
-    terms: list[Any] = list(coefficients)
+    terms: list[Array | float] = list(coefficients)
     while len(terms) > 1:
         terms, x = (
             [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :],
             x * x,
         )
-    return terms[0]
+    return jnp.asarray(terms[0])

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import jax
+
 from jaxhawkes.errors import HawkesError
 
 
@@ -36,6 +38,11 @@ def _text(file: Path) -> str:
         return file.read_text(errors="replace")
     except OSError:
         return ""
+
+
+def is_alive(tree: object) -> bool:
+    """Whether arrays that were remembered can still be used. People delete `jax.live_arrays()` to free memory."""
+    return not any(type(leaf).__name__ == "ArrayImpl" and leaf.is_deleted() for leaf in jax.tree.leaves(tree))
 
 
 def refuse_after_fork() -> None:

@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,13 @@ T = TypeVar("T")
 Indices = tuple[Array | None, ...]
 """An index for each leading axis of a table; None will do for an axis of length 1."""
 
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+class _Indexing(TypedDict):
+    mode: str
+    wrap_negative_indices: bool
+
+
+IN_BOUNDS: _Indexing = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_ENTRIES_TO_SELECT = 4
 _MOST_ENTRIES_UNROLLED = 8
 
@@ -60,7 +66,7 @@ def lookup(table: Array, *indices: Array | None) -> Array:
         return rows[0]
     # Fused with the gather, the reshaping would cost a division in every lane.
     is_reshaped = len(rows) > max(*lengths, _MOST_ENTRIES_TO_SELECT)
-    return (_take_once if is_reshaped else take)(rows, _row_number(lengths, indices))
+    return (_take_once if is_reshaped else take)(rows, jnp.asarray(_row_number(lengths, indices)))
 
 
 _take_once = unfused(take)
@@ -80,10 +86,11 @@ def spread_lookup(table: Array, *indices: Array) -> Array:
     return jnp.tile(rows, (copies, *(1,) * (rows.ndim - 1))).at[row].get(**IN_BOUNDS)
 
 
-def _row_number(lengths: tuple[int, ...], indices: Indices) -> Any:
-    number: Any = 0
+def _row_number(lengths: tuple[int, ...], indices: Indices) -> Array | int:
+    number: Array | int = 0
     for length, index in zip(lengths, indices, strict=True):
         if length > 1:
+            assert index is not None, "Only an axis of length 1 needs no index."
             number = number * length + index
     return number
 
@@ -117,7 +124,7 @@ def pick(sums: Array, indices: Indices, position: Array) -> Array:
     return found - first
 
 
-def _count_below(sums: Array, first: Any, position: Array, length: int) -> Array:
+def _count_below(sums: Array, first: Array | int, position: Array, length: int) -> Array:
     def count(sums: Array, first: Array, position: Array) -> Array:
         entries = (take(sums, first + k) if first.ndim else sums[k] for k in range(length - 1))
         return reduce(jnp.add, ((entry < position).astype(jnp.int32) for entry in entries))
@@ -126,7 +133,7 @@ def _count_below(sums: Array, first: Any, position: Array, length: int) -> Array
 
 
 @unfused
-def _bisect(sums: Array, found: Array, half: Any, position: Array) -> Array:
+def _bisect(sums: Array, found: Array, half: Array | np.int32, position: Array) -> Array:
     """One step for all lanes. With the steps fused, each lane would wait for its reads and branch on them."""
     return found + half * (take(sums, found + (half - 1)) < position).astype(jnp.int32)
 

@@ -6,7 +6,7 @@ unlike it, can be part of one machine function.
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def when(needed: Array, change: Callable[[T], T], state: T) -> T:
     """
     if never_skips():
         return change(state)
-    first: Any = needed, state
+    first: tuple[Array | bool, T] = needed, state
     return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), first)[1]
 
 
@@ -86,10 +86,10 @@ def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     def list_eight(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept, count = state
         pattern = visibly_below(_get(patterns, k), 256)
-        lanes: Any = read_block(set_lanes, 8 * pattern, 8) + k.astype(jnp.int32)
+        lanes = k.astype(jnp.int32) + read_block(set_lanes, 8 * pattern, 8)
         return write_block(kept, lanes, count), count + lax.population_count(pattern)
 
-    first: Any = jnp.zeros(len(keep), jnp.int32), np.uint32(0)
+    first = jnp.zeros(len(keep), jnp.int32), jnp.asarray(np.uint32(0))
     kept, count = for_range(len(patterns), 1, list_eight, first)
     return kept, count.astype(jnp.int32)
 
@@ -133,7 +133,7 @@ def exclusive_sums(values: Array) -> tuple[Array, Array]:
     return sums - values.astype(jnp.int32), sums[-1]
 
 
-def sum_in_turn(values: Array, length: Any) -> tuple[Array, Array]:
+def sum_in_turn(values: Array, length: Array | int) -> tuple[Array, Array]:
     """`exclusive_sums` of the first `length` values, for a CPU."""
     values = values.astype(jnp.int32)
 

@@ -8,7 +8,8 @@ results are the same, and take longer.
 import functools
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import ParamSpec, TypeVar, TypeVarTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from jax.extend import core
 from jaxhawkes.backend.targets import NeedsPlainCpu, Target, target
 
 T = TypeVar("T")
-Function = TypeVar("Function", bound=Callable[..., Any])
+U = TypeVar("U")
+Rest = TypeVarTuple("Rest")
+P = ParamSpec("P")
 
 # What the emitter of small calls is known to compile. A user's kernel may use anything, such as a sort.
 _PLAIN_PRIMITIVES = frozenset(
@@ -48,25 +51,29 @@ def as_one_kernel(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), _call(_call(run), xla_cpu_small_call="true")(inputs))
 
 
-def unfused(function: Function) -> Function:
+def unfused(function: Callable[P, T]) -> Callable[P, T]:
     """`function` of arrays, with its results written to memory.
 
     Left alone, XLA fuses a hash or a logarithm into each of its readers and computes it again there.
     """
 
     @functools.wraps(function)
-    def apart(*arguments: Any) -> Any:
-        run = functools.partial(function, *arguments)
+    def apart(*args: P.args, **kwargs: P.kwargs) -> T:
+        run = functools.partial(function, *args, **kwargs)
         if target() is Target.HINTED_CPU:
             # On several cores, XLA would spread a costly call that returns a lone array over threads, which a
             # small call cannot start, and fail to compile. It leaves a call that returns a pair alone.
             return _call(lambda: (run(),) * 2)()[0]
         return _behind_a_conditional(run) if target() is Target.PLAIN_CPU else run()
 
-    return cast(Function, apart)
+    return apart
 
 
-def stored(*values: Any) -> Any:
+@overload
+def stored(value: T, /) -> T: ...
+@overload
+def stored(first: T, second: U, /, *rest: *Rest) -> tuple[T, U, *Rest]: ...
+def stored(*values: object) -> object:
     """Values that have several readers, each computed once. Of one value, the result is no tuple."""
     kept = unfused(lambda *values: values)(*values)
     return kept if len(values) > 1 else kept[0]
@@ -83,9 +90,9 @@ def _behind_a_conditional(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
-def _call(function: Function, **hints: str) -> Function:
+def _call(function: Callable[P, T], **hints: str) -> Callable[P, T]:
     """`function` as a call that XLA does not inline."""
-    home: Any = xla_metadata
+    home: ModuleType = xla_metadata
     if not hasattr(home, "xla_metadata_call"):  # JAX 0.10
         home = importlib.import_module("jax.experimental.scheduling_groups")
     return home.xla_metadata_call(function, inlineable="false", **hints)
@@ -105,5 +112,5 @@ def _is_plain(jaxpr: core.Jaxpr, seen: set[int]) -> bool:
     return True
 
 
-def _reads_floats(equation: Any) -> bool:
-    return equation.invars[0].aval.dtype.kind == "f"
+def _reads_floats(equation: core.JaxprEqn) -> bool:
+    return isinstance(aval := equation.invars[0].aval, jax.core.ShapedArray) and aval.dtype.kind == "f"

@@ -19,31 +19,35 @@ from jaxhawkes.core.pytrees import STATIC, Record
 class _Packed(Record):
     floats: Array | None
     words: Array | None
-    layout: Any = dataclasses.field(metadata=STATIC)
+    layout: tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...]] = dataclasses.field(
+        metadata=STATIC
+    )
 
 
-def packed(columns: Any) -> Any:
+def packed(columns: object) -> object:
     """A tree of floats and of 32-bit integers as it is held. Its leaves keep their first axis."""
     if on_cpu():
         return columns
     leaves, structure = jax.tree.flatten(columns)
     floats = [x.reshape(len(x), -1) for x in leaves if x.dtype.kind == "f"]
     words = [x.reshape(len(x), -1).view(np.int32) for x in leaves if x.dtype.kind != "f"]
-    tables = (jnp.concatenate(group, 1) if group else None for group in (floats, words))
-    return _Packed(*tables, (structure, tuple((x.shape[1:], x.dtype) for x in leaves)))  # type: ignore[call-arg]
+    of_floats, of_words = (jnp.concatenate(group, 1) if group else None for group in (floats, words))
+    return _Packed(of_floats, of_words, (structure, tuple((x.shape[1:], x.dtype) for x in leaves)))
 
 
-def unpacked(held: Any) -> Any:
+def unpacked(held: object) -> Any:
+    """The tree that was packed, whose type only the caller knows."""
     if not isinstance(held, _Packed):
         return held
     (structure, types), leaves, used = held.layout, [], [0, 0]
     for shape, dtype in types:
         group = int(dtype.kind != "f")
         first, used[group] = used[group], used[group] + math.prod(shape)
-        table: Any = (held.floats, held.words)[group]
+        table = (held.floats, held.words)[group]
+        assert table is not None
         leaves.append(table[:, first : used[group]].view(dtype).reshape(-1, *shape))
     return jax.tree.unflatten(structure, leaves)
 
 
-def packed_shapes(columns: Any) -> Any:
+def packed_shapes(columns: object) -> Any:
     return columns if on_cpu() else jax.eval_shape(lambda columns: packed(columns), columns)

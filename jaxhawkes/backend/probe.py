@@ -1,10 +1,12 @@
 """Whether XLA's undocumented hints may be used.
 
-A hint that XLA does not understand can abort the process. So a release of JAX that this package was not tested
-with first has to draw the same paths with the hints as without them, in a process of its own.
+A hint that XLA does not understand can abort the process. So a release of JAX, a processor or a system that
+this package was not tested with first has to draw the same paths with the hints as without them, in a process of
+its own.
 """
 
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +14,14 @@ from pathlib import Path
 import jax
 
 from jaxhawkes.backend.cache.programs import remembered
+from jaxhawkes.errors import warn_caller
 
 SWITCH = "JAXHAWKES_PLAIN_XLA"
-_NEWEST_KNOWN = (0, 12)
+KNOWN_RELEASE = jax.__version_info__[:2] <= (0, 12)
+_KNOWN_MACHINE = (sys.platform, platform.machine()) == ("linux", "x86_64")
 _PATIENCE = 120
+_STOPPED_FROM_OUTSIDE = (-1, -2, -9, -15)
+"""The exit codes after SIGHUP, SIGINT, SIGKILL and SIGTERM, which say nothing about the hints."""
 
 _TRIAL = """
 import jax, numpy as np, jaxhawkes as jh
@@ -38,10 +44,11 @@ def hints_work() -> bool:
         return verdict
     if os.environ.get(SWITCH, "") not in ("", "0"):
         return False
-    return jax.__version_info__[:2] <= _NEWEST_KNOWN or remembered("hints work", _passes_the_trial)
+    return (KNOWN_RELEASE and _KNOWN_MACHINE) or bool(remembered("hints work", _passes_the_trial))
 
 
-def _passes_the_trial() -> bool:
+def _passes_the_trial() -> bool | None:
+    """None if the trial did not come to an end, as on a machine that is busy just now."""
     if getattr(sys, "frozen", False):  # Its executable is the application, and no Python.
         return False
     paths = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
@@ -50,6 +57,12 @@ def _passes_the_trial() -> bool:
         trial = subprocess.run(
             [sys.executable, "-c", _TRIAL], env=environment, capture_output=True, timeout=_PATIENCE
         )
-    except (OSError, ValueError, TypeError, subprocess.TimeoutExpired):
-        return False
-    return trial.returncode == 0
+    except subprocess.TimeoutExpired:
+        warn_caller(
+            f"The trial of XLA's hints took more than {_PATIENCE} s. This process samples without them, exactly "
+            f"but more slowly, and the next one tries again. To skip the trial, set {SWITCH}=1."
+        )
+        return None
+    except (OSError, ValueError, TypeError):
+        return None
+    return None if trial.returncode in _STOPPED_FROM_OUTSIDE else trial.returncode == 0

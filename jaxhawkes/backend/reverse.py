@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +13,42 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.typing import DTypeLike
 
 from jaxhawkes.backend.loops import anchor_of, varying_with
+from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError
 
-Pullback = Callable[[list[Array], Any, Array], list[Array]]
+Parameters = TypeVar("Parameters")
+Constants = TypeVar("Constants")
+Transposed = Callable[[Sequence[Array], Array], list[Array]]
+Pullback = Callable[[list[Array], Constants, Array], list[Array]]
 """From the parameters' differentiated leaves, the constants and a cotangent to the cotangents of those leaves."""
 
 
 def zeros_with_gradient(
-    length: int, dtype: Any, pullback_for: Callable[[Any], Pullback], parameters: Any, constants: Any
+    length: int,
+    dtype: DTypeLike,
+    pullback_for: Callable[[Parameters], Pullback[Constants]],
+    parameters: Parameters,
+    constants: Constants,
 ) -> Array:
     """Zeros. `pullback_for` gets a bool for each leaf of the parameters: whether it is differentiated."""
 
     @jax.custom_jvp
-    def zeros(parameters: Any, constants: Any) -> Array:
-        return varying_with(jnp.zeros(length, dtype), anchor_of(parameters, constants))
+    def zeros(parameters: Parameters, constants: Constants) -> Array:
+        result = varying_with(jnp.zeros(length, dtype), anchor_of(parameters, constants))
+        traced = [leaf for leaf in jax.tree.leaves((parameters, constants)) if not is_concrete(leaf)]
+        return _batched_with(result, traced) if traced else result
 
     @partial(zeros.defjvp, symbolic_zeros=True)
-    def derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    def derivative(
+        primals: tuple[Parameters, Constants], tangents: tuple[Parameters, Constants]
+    ) -> tuple[Array, Array]:
         moved = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[0])
         pullback, (known, structure) = pullback_for(moved), jax.tree.flatten(primals)
 
-        def select(tree: Any) -> list[Array]:
+        def select(tree: Parameters) -> list[Array]:
             return [x for x, wanted in zip(*map(jax.tree.leaves, (tree, moved)), strict=True) if wanted]
 
         def transposed(known: Sequence[Array], cotangent: Array) -> list[Array]:
@@ -53,14 +66,23 @@ def zeros_with_gradient(
     return zeros(varying_with(parameters, anchor_of(parameters, constants)), constants)
 
 
-def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
+@jax.jit
+def _batched_with(value: Array, others: list[Array]) -> Array:
+    """`value`, which `vmap` now batches along with any of the others. An empty sum reads none of their numbers.
+
+    Across `jit`, `scan` and `checkpoint`, a rule of differentiation must be batched just as its function was.
+    """
+    return sum((other[None][:0].astype(value.dtype).sum() for other in others), value)
+
+
+def _refuse_forward_mode(*_: object, **__: object) -> NoReturn:
     raise HawkesError(
         "expectation has no forward mode (jvp, jacfwd, linearize), since its gradient draws the paths again once "
         "their weights are known. Use jax.grad, jax.vjp or jax.jacrev."
     )
 
 
-def _refuse_second_derivatives(*_: Any, **__: Any) -> NoReturn:
+def _refuse_second_derivatives(*_: object, **__: object) -> NoReturn:
     raise HawkesError(
         "expectation has no second derivatives in the model, as its estimator is unbiased only for the first. "
         "Take differences of gradients, or use an optimiser of first order."
@@ -68,26 +90,28 @@ def _refuse_second_derivatives(*_: Any, **__: Any) -> NoReturn:
 
 
 @jax.custom_jvp
-def _of_first_order(parameters: Any, cotangent: Array) -> Array:
+def _of_first_order(parameters: list[Array], cotangent: Array) -> Array:
     return cotangent
 
 
 _of_first_order.defjvp(_refuse_second_derivatives)
 
 
-def _transpose(cotangent: Any, _: Any, *operands: Any, n_known: int, transposed: Any) -> list[Any]:
+def _transpose(
+    cotangent: Array | ad.Zero, _: object, *operands: Array, n_known: int, transposed: Transposed
+) -> list[Array | None]:
     gradients = transposed(operands[:n_known], ad.instantiate_zeros(cotangent))
     linear = map(ad.is_undefined_primal, operands[n_known:])
-    return [None] * (1 + n_known) + [x if wanted else None for x, wanted in zip(gradients, linear, strict=True)]
+    return [*[None] * (1 + n_known), *(x if wanted else None for x, wanted in zip(gradients, linear, strict=True))]
 
 
 def _batch(
-    operands: Sequence[Any], axes: Sequence[int | None], *, n_known: int, transposed: Any
-) -> tuple[Any, int]:
+    operands: Sequence[Array], axes: Sequence[int | None], *, n_known: int, transposed: Transposed
+) -> tuple[Array, int]:
     pairs = list(zip(operands, axes, strict=True))
     example, example_axis = next(pair for pair in pairs if pair[1] is not None)
 
-    def in_front(x: Any, axis: int | None) -> Array:
+    def in_front(x: Array, axis: int | None) -> Array:
         return jax.vmap(lambda _, x: x, (example_axis, axis))(example, x)
 
     result, *tangents = (in_front(*pair) for pair in pairs[:1] + pairs[1 + n_known :])

@@ -5,12 +5,15 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from enum import Enum
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+import numpy as np
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import mlir
 
@@ -19,6 +22,9 @@ from jaxhawkes.backend.probe import hints_work
 from jaxhawkes.backend.settings import config
 
 T = TypeVar("T")
+OnLeaves = Callable[..., list[Array]]
+"""Takes the platform, an anchor and the leaves of the arguments."""
+ResultTypes = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
 class Target(Enum):
@@ -58,7 +64,7 @@ def target_of(platform: str | None) -> Target:
     return Target.HINTED_CPU if hints_work() else Target.PLAIN_CPU
 
 
-def trace_for(chosen: Target, function: Callable[..., T], *arguments: Any) -> T:
+def trace_for(chosen: Target, function: Callable[..., T], *arguments: object) -> T:
     """`function(*arguments)` in the form for this target."""
     with contextlib.suppress(NeedsPlainCpu), tracing_for(chosen):
         return function(*arguments)
@@ -66,13 +72,13 @@ def trace_for(chosen: Target, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
 
-def per_platform(function: Callable[..., T], results: T, *arguments: Any) -> T:
+def per_platform(function: Callable[..., T], results: T, *arguments: object) -> T:
     """`function(*arguments)`, whose result has the shapes and dtypes of `results`. No `grad` or `vmap`."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(results)
     x64 = config.jax_enable_x64
 
-    def flat(platform: str | None, _: Any, *leaves: Any) -> list[Any]:
+    def flat(platform: str | None, _: Array, *leaves: Array) -> list[Array]:
         with jax.enable_x64(x64):
             return jax.tree.leaves(
                 trace_for(target_of(platform), function, *jax.tree.unflatten(structure, leaves))
@@ -82,13 +88,20 @@ def per_platform(function: Callable[..., T], results: T, *arguments: Any) -> T:
     return jax.tree.unflatten(result_structure, _deferred.bind(anchor_of(leaves), *leaves, flat=flat, types=types))
 
 
-def _result_types(anchor: Any, *_: Any, flat: Any, types: Any) -> list[Any]:
+def _result_types(anchor: ShapedArray, *_: ShapedArray, flat: OnLeaves, types: ResultTypes) -> list[ShapedArray]:
     return [anchor.update(shape=shape, dtype=dtype) for shape, dtype in types]
 
 
-def _lower(platform: str | None, context: Any, *operands: Any, flat: Any, types: Any) -> Any:
+def _lower(
+    platform: str | None,
+    context: mlir.LoweringRuleContext,
+    *operands: mlir.ir.Value,
+    flat: OnLeaves,
+    types: ResultTypes,
+) -> Sequence[mlir.ir.Value]:
     # Under `shard_map` each device runs the code by itself, so inside it nothing needs a type that says so.
-    local = context.replace(avals_in=[jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in])
+    arrays = [x for x in context.avals_in if isinstance(x, ShapedArray)]
+    local = context.replace(avals_in=[ShapedArray(x.shape, x.dtype) for x in arrays])
     return mlir.lower_fun(lambda *leaves: flat(platform, *leaves))(local, *operands)
 
 

@@ -1,7 +1,6 @@
 """Parameters that come as labelled frames or series: their types are put in the model's order."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
@@ -9,13 +8,13 @@ from jax import Array
 
 from jaxhawkes.errors import HawkesError
 
-Labels = tuple[Any, ...] | None
+Labels = tuple[Hashable, ...] | None
 
 _MOST_LISTED = 6
 _BY_POSITION = "To read it by position, pass its .to_numpy()."
 
 
-def labels_of(value: Any) -> tuple[Labels, ...]:
+def labels_of(value: object) -> tuple[Labels, ...]:
     """The labels along each axis of a pandas or polars object. Anything else has no axes here."""
     library = type(value).__module__.partition(".")[0]
     if library == "pandas" and hasattr(value, "axes"):
@@ -25,18 +24,18 @@ def labels_of(value: Any) -> tuple[Labels, ...]:
     return ()
 
 
-def _unless_default(labels: list[Any], default: Sequence[Any]) -> Labels:
+def _unless_default(labels: list[Hashable], default: Sequence[Hashable]) -> Labels:
     return None if len(labels) == 1 or labels == list(default) else tuple(labels)
 
 
-def _listed(labels: Sequence[Any]) -> str:
+def _listed(labels: Sequence[Hashable]) -> str:
     more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
 
 
 def check_same_order(labelled: dict[str, Labels]) -> None:
     """Raise if two axes have the same labels in different orders."""
-    seen: dict[frozenset[Any], tuple[str, Labels]] = {}
+    seen: dict[frozenset[Hashable], tuple[str, Labels]] = {}
     for name, labels in labelled.items():
         if labels is not None:
             other, order = seen.setdefault(frozenset(labels), (name, labels))
@@ -69,7 +68,7 @@ class TypeOrder:
                 value = jax.device_put(np.asarray(value).take(order, axis))
         return value
 
-    def _order(self, name: str, labels: tuple[Any, ...]) -> list[int] | None:
+    def _order(self, name: str, labels: tuple[Hashable, ...]) -> list[int] | None:
         """Where each type is among the labels, or None if they need no arranging."""
         texts = tuple(map(str, labels))
         if not all(isinstance(label, str) for label in labels) and set(texts) != set(self.names or ()):

@@ -1,18 +1,18 @@
 """The types of given events, from the forms in which people hold them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, shown
 
 _MOST_NAMES_LISTED = 8
 
 
-def as_types(types: Any, n_events: int, names: Sequence[str] | None, n_types: int | None = None) -> Any:
+def as_types(types: object, n_events: int, names: Sequence[str] | None, n_types: int | None = None) -> Numbers:
     """Each event's type as a number. The caller still checks the shape and the range.
 
     `types` holds numbers or the model's `names`, in a list, an array or a column. One number or name stands for
@@ -31,7 +31,7 @@ def as_types(types: Any, n_events: int, names: Sequence[str] | None, n_types: in
     if isinstance(types, jax.core.Tracer):
         return jax.numpy.broadcast_to(types, (n_events,)) if types.shape == () else types
     if isinstance(types, list | tuple) and not is_concrete(types):
-        return types
+        return jax.numpy.asarray(types)
     try:
         values = np.asarray(types)
     except (TypeError, ValueError):
@@ -43,9 +43,9 @@ def as_types(types: Any, n_events: int, names: Sequence[str] | None, n_types: in
     return np.full(n_events, values) if values.ndim == 0 else values
 
 
-def _numbered(values: np.ndarray, names: Sequence[str] | None, given: Any) -> np.ndarray:
+def _numbered(values: np.ndarray, names: Sequence[str] | None, given: object) -> np.ndarray:
     labels = values.ravel().tolist()
-    numbers: dict[Any, float] = {}
+    numbers: dict[object, float] = {}
     try:
         distinct = dict.fromkeys(labels)
     except TypeError:

@@ -15,7 +15,7 @@ from jaxhawkes.errors import HawkesError, shown
 def checked_unit(unit: object) -> str | float | None:
     if unit is None or (isinstance(unit, str) and unit.strip() and unit.isprintable() and len(unit) <= 60):
         return unit and str(unit)
-    if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and abs(unit) < 1e308 and float(unit) > 0:
+    if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and unit < 1e308 and not unit <= 0:
         return float(unit)
     raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
 

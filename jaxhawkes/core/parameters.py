@@ -4,20 +4,24 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, cast
+from types import ModuleType
+from typing import ClassVar, NamedTuple, NoReturn, ParamSpec, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
 from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, shown
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-Mapper = Callable[[Array, tuple[int, ...]], object]
-"""Takes a parameter, and the shape of its axes after those of the types."""
+T = TypeVar("T")
+P = ParamSpec("P")
+Mapper = Callable[..., object]
+"""Takes a parameter, on a device or on the host, and the shape of its axes after those of the types."""
 
 _MOST_LISTED = 12
 
@@ -26,28 +30,28 @@ class Rule(NamedTuple):
     """A condition on one parameter, pair by pair or type by type."""
 
     name: str
-    value: Any
+    value: Numbers
     """Shown in the error: one number or one vector for each entry of `holds`."""
-    holds: Any
+    holds: Numbers | np.bool_
     demand: str
     """Completes "decay[0, 1] is -2; ...", with the way out."""
-    detail: Any = None
+    detail: Numbers | None = None
     """If given, a number for each entry of `holds`, which fills the `{}` in `demand`."""
 
 
-def positive(name: str, value: Any) -> Rule:
+def positive(name: str, value: Numbers) -> Rule:
     return Rule(name, value, (value > 0) & (value < np.inf), "it must be positive and finite.")
 
 
-def not_negative(name: str, value: Any, remark: str = "") -> Rule:
+def not_negative(name: str, value: Numbers, remark: str = "") -> Rule:
     return Rule(name, value, (value >= 0) & (value < np.inf), f"it must be finite and not negative.{remark}")
 
 
-def finite(name: str, value: Any) -> Rule:
-    return Rule(name, value, abs(value) < np.inf, "it must be finite.")
+def finite(name: str, value: Numbers) -> Rule:
+    return Rule(name, value, (value > -np.inf) & (value < np.inf), "it must be finite.")
 
 
-def joint(name: str, value: Any, holds: Any, demand: str) -> Rule:
+def joint(name: str, value: Numbers, holds: Numbers | np.bool_, demand: str) -> Rule:
     """A rule that depends on other parameters too, so that `holds` may have more axes than `value`."""
     return Rule(name, value + np.zeros(np.shape(holds), value.dtype), holds, demand)
 
@@ -60,14 +64,14 @@ def positive_or_one(value: Array) -> Array:
     return jnp.where(positive("", value).holds, value, 1)
 
 
-def numpy_of(*values: Any) -> Any:
+def numpy_of(*values: object) -> ModuleType:
     """NumPy for arrays on the host, where it compiles nothing, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
-def enforce(rule: Rule, where: Any = True) -> None:
+def enforce(rule: Rule, where: ArrayLike = True) -> None:
     """Raise at the first entry that breaks a rule on NumPy arrays."""
-    broken = ~rule.holds & where
+    broken = ~np.asarray(rule.holds) & np.asarray(where)
     if not broken.any():
         return
     index = tuple(int(i) for i in np.argwhere(broken)[0])
@@ -83,17 +87,17 @@ def enforce(rule: Rule, where: Any = True) -> None:
     )
 
 
-def compiled(method: Method) -> Method:
+def compiled(method: Callable[P, T]) -> Callable[P, T]:
     """Runs a method of numbers under one `jit`, with both them and its owner in the working precision."""
     jitted, name = jax.jit(lenient(method)), method.__code__.co_varnames[1]
 
     @functools.wraps(method)
-    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        numbers = [as_real(name, value) for value in args]
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        numbers = [as_real(name, value) for value in args[1:]]
         named = {key: as_real(key, value) for key, value in kwargs.items()}
-        return jitted(to_working_precision(self), *numbers, **named)
+        return jitted(to_working_precision(args[0]), *numbers, **named)
 
-    return cast(Method, call)
+    return call
 
 
 class Parametric(Record):
@@ -144,7 +148,7 @@ class Parametric(Record):
             f"{purpose} needs the method {method}, which {type(self).__name__} does not define.{alternative}"
         )
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         """Without those that default to None and were not given."""
         values = vars(self)
         return {
@@ -153,7 +157,7 @@ class Parametric(Record):
             if name in values and not (values[name] is None and getattr(type(self), name, 0) is None)
         }
 
-    def _map_parameters(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def _map_parameters(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after those of the types)` to every parameter."""
         return self._replace(
             **{
@@ -175,7 +179,7 @@ class Parametric(Record):
         """Whether the parameters of each pair or type obey the rules."""
         return all_hold(self._rules())
 
-    def enforce_rules(self, where: Any = True) -> None:
+    def enforce_rules(self, where: ArrayLike = True) -> None:
         """Raise if the parameters are known now, and break a rule."""
         if is_concrete(self):
             with np.errstate(all="ignore"):
@@ -184,7 +188,7 @@ class Parametric(Record):
                 enforce(rule, where)
 
 
-def _assign_once(owner: Parametric, name: str, value: Any) -> None:
+def _assign_once(owner: Parametric, name: str, value: object) -> None:
     """Lets a user's own `__init__` set each field, and nothing change it afterwards."""
     kind = type(owner).__name__
     if name not in {field.name for field in dataclasses.fields(owner)}:
@@ -205,7 +209,7 @@ def _completing(cls: type[Parametric], init: Callable[..., None]) -> Callable[..
     """A hand-written `__init__`, followed by the defaults and checks that a generated one applies."""
 
     @functools.wraps(init)
-    def complete(owner: Parametric, *args: Any, **kwargs: Any) -> None:
+    def complete(owner: Parametric, *args: object, **kwargs: object) -> None:
         init(owner, *args, **kwargs)
         if type(owner) is not cls:
             return  # A subclass called this, and has more to set.

@@ -7,7 +7,7 @@ import decimal
 import functools
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any, Self, TypeVar, cast, dataclass_transform
+from typing import Any, ParamSpec, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 from jaxhawkes.errors import HawkesError, shown
 
 T = TypeVar("T")
-Function = TypeVar("Function", bound=Callable[..., Any])
+P = ParamSpec("P")
 
 STATIC = {"static": True}
 """Metadata of a field that belongs to a record's structure, not to its leaves."""
@@ -37,28 +37,30 @@ class Record:
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
         defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
 
-        def flatten(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(record: Record) -> tuple[list[object], tuple[object, ...]]:
             values = vars(record)
             if not values.keys() >= defaults.keys():  # It was pickled before the class had all its fields.
                 values = defaults | values
             return [values[name] for name in dynamic], tuple(values[name] for name in static)
 
-        def flatten_with_keys(record: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(
+            record: Record,
+        ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], tuple[object, ...]]:
             children, structure = flatten(record)
             return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Record:
             record = object.__new__(cls)
             vars(record).update(zip(dynamic + static, (*children, *structure), strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """Set fields during construction."""
         vars(self).update(values)
 
-    def _replace(self, **values: Any) -> Self:
+    def _replace(self, **values: object) -> Self:
         """A copy with other values, unchecked."""
         record = object.__new__(type(self))
         vars(record).update(vars(self), **values)
@@ -70,28 +72,28 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def lenient(function: Function) -> Function:
+def lenient(function: Callable[P, T]) -> Callable[P, T]:
     """`function` with NumPy's broadcasting and JAX's usual promotion of types, whatever the user has set."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
-    return cast(Function, call)
+    return call
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether every leaf has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def value_of(scalar: Array) -> Any:
+def value_of(scalar: Array) -> float:
     """A concrete scalar as a Python number. `float` takes ten times as long, which shows in a short path."""
     return np.asarray(scalar).item()
 
 
-def as_real(name: str, value: Any) -> Array:
+def as_real(name: str, value: object) -> Array:
     """`value` as a JAX array of the working precision. Concrete input stays concrete, even under `jit`."""
     dtype = float_dtype()
     if isinstance(value, Array) and value.dtype == dtype and not value.weak_type:
@@ -102,7 +104,7 @@ def as_real(name: str, value: Any) -> Array:
         return jax.device_put(_numbers(name, value).astype(dtype))
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: object) -> np.ndarray:
     if np.ma.is_masked(value):
         raise HawkesError(f"{name} has masked entries; fill them first, as with .filled(0).")
     try:
@@ -132,11 +134,14 @@ def to_working_precision(tree: T) -> T:
     return jax.tree.map(lambda leaf: as_real("a parameter", leaf), tree)
 
 
-def as_duration(name: str, value: Any) -> Array:
+def as_duration(name: str, value: object) -> Array:
     """One length of time, checked as far as it is known now."""
     # A plain number stays on the host, as putting it on the device takes longer than a short path.
-    is_number = isinstance(value, int | float | np.integer | np.floating) and type(value) is not np.timedelta64
-    plain = is_number and -1e38 < value < 1e38
+    plain = (
+        isinstance(value, int | float | np.integer | np.floating)
+        and type(value) is not np.timedelta64
+        and -1e38 < value < 1e38
+    )
     duration: Any = np.asarray(value, float_dtype()) if plain else as_real(name, value)
     if duration.ndim:
         batch = " For a batch, use jax.vmap." if duration.size > 1 else ""
@@ -160,7 +165,7 @@ def as_count(name: str, value: Any, least: int) -> int:
     raise HawkesError(f"{name} is {shown(value)}; it must be a whole number of at least {least}.")
 
 
-def evaluate_now(function: Callable[..., T], *arguments: Any) -> T:
+def evaluate_now(function: Callable[..., T], *arguments: object) -> T:
     """A jitted function of concrete arguments, computed now even while the caller is being traced."""
     if jax.sharding.get_abstract_mesh().empty:
         with jax.core.eval_context():

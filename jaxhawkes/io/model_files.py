@@ -58,7 +58,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     """
     covariance = None
     if isinstance(model, Fitted):
-        model, covariance = model.model, model.compact_covariance
+        covariance, model = model.compact_covariance, model.model
     check_model(model)
     file = as_path(path)
     try:

@@ -1,7 +1,6 @@
 """What a kernel is, and the little that a user's own has to define."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.parameters import Parametric, disinherit
+from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
 from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
@@ -113,7 +112,7 @@ class Kernel(Parametric):
         return jnp.ones_like(age)
 
     def draw_late_delays(self, stream: Stream, age: Array) -> Array:
-        """A time t with density f(age + t) / `share_later_than(age)` on t > 0. Any t ≤ 0 stands for no child."""
+        """A time t with density f(age + t) / `share_later_than(age)` on t > 0. A t ≤ 0 stands for no child."""
         return self.draw_delays(stream) - age
 
     def density_falls(self) -> Array | None:
@@ -141,7 +140,7 @@ class Kernel(Parametric):
 
     # Parameters.
 
-    def map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_pairs(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
         return self._map_parameters(function)
 

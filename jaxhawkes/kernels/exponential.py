@@ -1,12 +1,11 @@
 """The exponential kernel."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.numerics import short_of_infinity
@@ -23,7 +22,7 @@ class Exponential(BuiltInKernel):
 
     decay: Array
 
-    def __init__(self, decay: Any) -> None:
+    def __init__(self, decay: Nested) -> None:
         self._set(decay=decay)
 
     @compiled

@@ -1,7 +1,7 @@
 """A mixture of exponential kernels."""
 
 from functools import reduce
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, all_hold, compiled, positive, positive_or_one
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import signed
@@ -33,7 +34,7 @@ class ExponentialMixture(BuiltInKernel):
 
     _vector_fields = ("weights", "decays")
 
-    def __init__(self, weights: Any, decays: Any) -> None:
+    def __init__(self, weights: Nested, decays: Nested) -> None:
         self._set(weights=weights, decays=decays)
 
     def __post_init__(self) -> None:
@@ -120,8 +121,8 @@ class ExponentialMixture(BuiltInKernel):
         dip = signed.lowest_dip(self.weights, self.decays)
         shown = self.weights + np.zeros((*dip.shape, 1), self.weights.dtype)
         demand = (
-            "with these decays the density is negative at the delay {:.4g}, and inhibition is not supported. "
-            "Make the negative weights smaller."
+            "with these decays the density is negative at the delay {:.4g}. Make the negative weights smaller, "
+            "or for inhibition give Hawkes(..., inhibition=Inhibition(weights, kernel))."
         )
         return [*self._plain_rules(), Rule("weights", shown, dip < 0, demand, dip)]
 

@@ -1,6 +1,6 @@
 """The gamma kernel."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import first_accepted, split
@@ -23,7 +24,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 class Gamma(BuiltInKernel):
     """f(t) = rate^shape · t^(shape - 1) · exp(-rate · t) / Γ(shape).
 
-    Both broadcast to `(d, d)`, indexed `[source, target]`. Any positive shape is allowed.
+    Both broadcast to `(d, d)`, indexed `[source, target]`. Every positive shape is allowed.
 
     >>> round(float(Gamma(2.0, 1.0).density(1.0)), 4)
     0.3679
@@ -32,7 +33,7 @@ class Gamma(BuiltInKernel):
     shape: Array
     rate: Array
 
-    def __init__(self, shape: Any, rate: Any) -> None:
+    def __init__(self, shape: Nested, rate: Nested) -> None:
         self._set(shape=shape, rate=rate)
 
     @compiled

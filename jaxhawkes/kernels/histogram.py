@@ -1,6 +1,6 @@
 """The histogram kernel, and what tilting makes of it."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, finite
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import weights as mix
@@ -120,7 +121,7 @@ class Histogram(_Binned):
     [0.5, 0.25, 0.0]
     """
 
-    def __init__(self, edges: Any, weights: Any) -> None:
+    def __init__(self, edges: Nested, weights: Nested) -> None:
         self._set(edges=edges, weights=weights)
 
     @compiled

@@ -1,7 +1,7 @@
 """A mixture of any kernels."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.frames import TypeOrder
-from jaxhawkes.core.parameters import Rule, compiled
+from jaxhawkes.core.parameters import Mapper, Rule, compiled
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import weights as mix
@@ -33,7 +34,7 @@ class Mixture(BuiltInKernel):
 
     _vector_fields = ("weights",)
 
-    def __init__(self, weights: Any, kernels: Sequence[Kernel]) -> None:
+    def __init__(self, weights: Nested, kernels: Sequence[Kernel]) -> None:
         self._set(weights=weights, kernels=kernels)
 
     def __post_init__(self) -> None:
@@ -118,7 +119,7 @@ class Mixture(BuiltInKernel):
     def find_tilt_limit(self) -> Array:
         return mix.least(self.weights, _stacked(kernel.find_tilt_limit() for kernel in self.kernels))
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         return {name: value for name, value in super()._parameters().items() if name != "kernels"}
 
     def _rules(self) -> list[Rule]:
@@ -131,13 +132,13 @@ class Mixture(BuiltInKernel):
                 rules.append(rule._replace(name=f"kernels[{k}].{rule.name}", value=shown, holds=holds))
         return rules
 
-    def map_pairs(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_pairs(self, function: Mapper) -> Self:
         mapped = super().map_pairs(function)
         return mapped._replace(kernels=tuple(kernel.map_pairs(function) for kernel in self.kernels))
 
     def _computable(self) -> Array:
         parts = _stacked(kernel._computable() for kernel in self.kernels)
-        return mix.weights_rule(self.weights).holds & (parts | (self.weights == 0)).all(-1)
+        return (parts | (self.weights == 0)).all(-1) & mix.weights_rule(self.weights).holds
 
     def arranged_by(self, place: str, order: TypeOrder) -> Self:
         arranged = super().arranged_by(place, order)

@@ -1,7 +1,7 @@
 """The power-law kernel, with or without a taper."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.bits import expm1
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import as_real, is_concrete, lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
@@ -25,12 +26,12 @@ class _Taper:
     Compiled code thus knows that there is no taper, and an optimiser meets no infinite parameter.
     """
 
-    def __get__(self, kernel: Any, owner: Any = None) -> Any:
+    def __get__(self, kernel: object, owner: type | None = None) -> Array | float:
         if kernel is None:
             return math.inf
         return as_real("taper", math.inf) if vars(kernel)["taper"] is None else vars(kernel)["taper"]
 
-    def __set__(self, kernel: Any, value: Any) -> None:
+    def __set__(self, kernel: object, value: Array | None) -> None:
         vars(kernel)["taper"] = value
 
 
@@ -49,7 +50,7 @@ class PowerLaw(BuiltInKernel):
     scale: Array
     taper: Array = _Taper()  # type: ignore[assignment]
 
-    def __init__(self, exponent: Any, scale: Any, taper: Any = math.inf) -> None:
+    def __init__(self, exponent: Nested, scale: Nested, taper: Nested = math.inf) -> None:
         self._set(exponent=exponent, scale=scale, taper=taper)
 
     def __post_init__(self) -> None:
@@ -185,14 +186,14 @@ class PowerLaw(BuiltInKernel):
     def find_tilt_limit(self) -> Array:
         return 1 / self.taper
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         parameters = super()._parameters()
         if self.is_untapered:
             del parameters["taper"]
         return parameters
 
     def _rules(self) -> list[Rule]:
-        taper: Any = np.float32(np.inf) if self.is_untapered else self.taper
+        taper = np.array(np.inf, np.float32) if self.is_untapered else self.taper
         holds = (abs(self.exponent) < np.inf) & ((self.exponent > 1) | (taper != np.inf))
         demand = "it must be finite, and above 1 unless the pair has a finite taper."
         return [

@@ -1,7 +1,7 @@
 """Sums of exponentials with weights of both signs: whether one is a density, and draws from it."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.parameters import numpy_of
+from jaxhawkes.core.shapes import Numbers
 
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)
 """A density may be below 0 by this share of its terms, as one that starts at 0 is after rounding."""
@@ -21,7 +22,7 @@ _NEWTON_STEPS_IN_CELL = 3
 _NEWTON_STEPS_ALONE = 12
 
 
-def lowest_dip(weights: Any, decays: Any) -> Any:
+def lowest_dip(weights: Numbers, decays: Numbers) -> Numbers:
     """The delay at which Σ weights · decays · exp(-decays · t) is furthest below 0, or -1 if it never is.
 
     Newton's method looks for a minimum in every cell of a fine grid. It runs on NumPy arrays and on traced ones,
@@ -36,7 +37,7 @@ def lowest_dip(weights: Any, decays: Any) -> Any:
         found = []
         for start in range(0, len(rows[0]), 64):
             depths, delays = _search_cells(np.arange(_N_CELLS)[:, None], *(x[start : start + 64] for x in rows))
-            found.extend(np.take_along_axis(delays, depths.argmax(0)[None], 0)[0])
+            found.extend(np.take_along_axis(delays, np.argmax(depths, 0)[None], 0)[0])
         none[signed] = found
         return none
 
@@ -52,7 +53,7 @@ def lowest_dip(weights: Any, decays: Any) -> Any:
     return while_loop(lambda state: state[0] < _N_CELLS, search_next, initial)[2]
 
 
-def _search_cells(cell: Any, weights: Any, decays: Any) -> tuple[Any, Any]:
+def _search_cells(cell: Numbers, weights: Numbers, decays: Numbers) -> tuple[Numbers, Numbers]:
     """In each cell, the log of the depth of a dip and its delay; or -inf and -1."""
     numpy, used = numpy_of(weights), weights != 0
     slowest, fastest = numpy.where(used, decays, np.inf).min(-1), numpy.where(used, decays, 0).max(-1)

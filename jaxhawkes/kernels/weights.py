@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.parameters import Rule, numpy_of
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError
 
 _MOST_TO_UNROLL = 8
@@ -24,9 +25,9 @@ def count_last_axis(name: str, value: Array, entries: str) -> int:
     return value.shape[-1]
 
 
-def weights_rule(weights: Any, signed: bool = False) -> Rule:
+def weights_rule(weights: Numbers, signed: bool = False) -> Rule:
     # Taking out the infinite weights first keeps NumPy from warning about inf - inf.
-    usable = (abs(weights) < np.inf) & (signed | (weights >= 0))
+    usable = (weights > -np.inf) & (weights < np.inf) & (signed | (weights >= 0))
     total = numpy_of(weights).where(usable, weights, 0).sum(-1)
     holds = usable.all(-1) & (total > 0) & (total < np.inf)
     demand = "they must be finite, " + ("with a positive sum" if signed else "not negative and not all zero")
@@ -130,7 +131,7 @@ def pick(index: Array, values: Array) -> Array:
     return jnp.take_along_axis(values, index[..., None], -1, mode="clip")[..., 0]
 
 
-def select(index: Array, options: list[Any]) -> Array:
+def select(index: Array, options: Sequence[Array | int]) -> Array:
     """`options[index]` in each lane."""
     chosen = jnp.broadcast_to(options[0], index.shape)
     for k, option in enumerate(options[1:], 1):

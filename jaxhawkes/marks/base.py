@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
 from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 
@@ -98,19 +99,19 @@ class Marks(Parametric):
 
     # For flat arrays of events.
 
-    def for_events(self, types: Array) -> Self:
+    def for_events(self, types: Numbers) -> Self:
         """The law whose parameters are those of each event's type."""
         return self.with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
 
-    def _each(self, method: str, types: Array, m: Array) -> Array:
+    def _each(self, method: str, types: Numbers, m: Numbers) -> Array:
         # A user's method need only handle one mark.
         laws = self.for_events(types).map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
         return jax.vmap(lenient(getattr(type(self), method)))(laws, m).astype(float_dtype())
 
-    def impacts_of(self, types: Array, m: Array) -> Array:
+    def impacts_of(self, types: Numbers, m: Numbers) -> Array:
         return self._each("impact", types, m)
 
-    def log_densities_of(self, types: Array, m: Array) -> Array:
+    def log_densities_of(self, types: Numbers, m: Numbers) -> Array:
         return self._each("log_density", types, m)
 
     def are_in_range(self, types: Array, m: Array) -> Array:

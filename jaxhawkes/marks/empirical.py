@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, joint, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels.weights import count_last_axis, normalised
@@ -87,7 +87,7 @@ class EmpiricalMarks(BuiltInMarks):
         return jnp.broadcast_arrays(law.values, impacts, chances)
 
     @lenient
-    def _find(self, types: Array, m: Array) -> tuple[Array, Array, Array]:
+    def _find(self, types: Numbers, m: Numbers) -> tuple[Array, Array, Array]:
         """Whether each mark is a value, and that value's impact and chance."""
         values, impacts, chances = self._rows()
         keys = jax.lax.stop_gradient(jnp.where(chances > 0, values, jnp.inf))
@@ -101,17 +101,17 @@ class EmpiricalMarks(BuiltInMarks):
         impacts = pool(chances * impacts, first) / jnp.where(totals > 0, totals, 1)
 
         row = types if len(keys) > 1 else jnp.zeros_like(types)
-        above = pick(keys, (row.astype(jnp.int32),), m)
+        above = pick(keys, (jnp.asarray(row, jnp.int32),), jnp.asarray(m))
         below = first[row, jnp.maximum(above - 1, 0)]
         index = jnp.where(abs(keys[row, below] - m) <= abs(keys[row, above] - m), below, above)
         found = (abs(keys[row, index] - m) <= SLACK * abs(m)) & jnp.isfinite(m)
         return found, impacts[row, index], totals[row, index]
 
-    def impacts_of(self, types: Array, m: Array) -> Array:
+    def impacts_of(self, types: Numbers, m: Numbers) -> Array:
         found, impact, _ = self._find(types, m)
         return jnp.where(found, impact, jnp.nan)
 
-    def log_densities_of(self, types: Array, m: Array) -> Array:
+    def log_densities_of(self, types: Numbers, m: Numbers) -> Array:
         found, _, chance = self._find(types, m)
         return jnp.where(found, jnp.log(jnp.where(found, chance, 1)), -jnp.inf)
 

@@ -121,7 +121,7 @@ class _OfMagnitude(BuiltInMarks):
         return vars(self)["lower"], vars(self)["upper"]
 
     def _covers(self, m: ArrayLike) -> Array:
-        lower, upper = self._bounds()
+        (lower, upper), m = self._bounds(), jnp.asarray(m)
         return (m >= lower - SLACK * abs(lower)) & (m <= upper + SLACK * abs(upper)) & (m < jnp.inf)
 
     @compiled

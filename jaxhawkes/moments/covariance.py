@@ -10,7 +10,7 @@ which a slow decay survives beside a fast one, and they never subtract large num
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import as_duration, evaluate_now, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import varying_like
 from jaxhawkes.likelihood.inputs import nan_unless
@@ -33,7 +34,7 @@ _MOST_DOUBLINGS = 120
 """Horizons up to 10³⁴ times the shortest delay; beyond that the result is NaN."""
 
 
-def count_covariance(model: Hawkes, horizon: Any) -> Array:
+def count_covariance(model: Hawkes, horizon: Nested) -> Array:
     """Cov(N_i, N_j), where N_i counts the stationary process's events of type i in a window of length `horizon`.
 
     The result is `[i, j]`. It is exact, for `Exponential`, `ExponentialMixture` and any `Mixture` of those. An

@@ -2,14 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import ByType
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_linear, is_valid
-
-_MOST_TYPES_TO_UNROLL = 8
+from jaxhawkes.moments.progeny import geometric_sum, geometric_sum_on_host
 
 
 def spectral_radius(model: Hawkes) -> float:
@@ -30,7 +29,7 @@ def spectral_radius(model: Hawkes) -> float:
     return float(np.abs(np.linalg.eigvals(np.asarray(model.branching, np.float64))).max())
 
 
-def stationary_rates(model: Hawkes) -> Array:
+def stationary_rates(model: Hawkes) -> ByType:
     """r = (I - h̄ᵀ)⁻¹ λ0, each type's mean number of events in unit time; shape `(d,)`.
 
     With a profile these are the means over all time.
@@ -47,7 +46,7 @@ def stationary_rates(model: Hawkes) -> Array:
 
 @kept
 @lenient
-def _stationary_rates(model: Hawkes) -> Array:
+def _stationary_rates(model: Hawkes) -> ByType:
     baseline = model.baseline if model.profile is None else model.baseline * model.profile.mean_factors()
     rates, stable = geometric_sum(model.branching.T, baseline)
     return jnp.where(stable & is_valid(model), rates, jnp.nan)
@@ -57,12 +56,7 @@ def check_stable(model: Hawkes) -> None:
     """Raise if `branching` is known now and is unstable."""
     if not is_concrete(model.branching):
         return
-    branching = np.asarray(model.branching, np.float64)
-    try:
-        sizes = np.linalg.solve(np.eye(len(branching)) - branching, np.ones(len(branching)))
-    except np.linalg.LinAlgError:
-        raise unstable_error(model) from None
-    if not (sizes > 0).all():
+    if not (geometric_sum_on_host(model.branching, np.ones(model.n_types)) < np.inf).all():
         raise unstable_error(model)
 
 
@@ -71,34 +65,3 @@ def unstable_error(model: Hawkes) -> HawkesError:
         f"branching has spectral radius {spectral_radius(model):.7g}; a stationary process needs less than 1. "
         "If these are jump sizes alpha, use Hawkes.from_exponential. Empty() and History take unstable models."
     )
-
-
-@lenient
-def geometric_sum(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """(I - M)⁻¹ v for M ≥ 0, and whether ρ(M) < 1, without which the first means nothing.
-
-    ρ(M) < 1 exactly when (I - M) x = 1 has a positive solution. Unlike eigenvalues, that runs on every back end.
-    """
-    d = len(vector)
-    system = jnp.eye(d, dtype=matrix.dtype) - matrix
-    if d <= _MOST_TYPES_TO_UNROLL:
-        return _eliminate(system, vector)
-    solution = jnp.linalg.solve(system, jnp.stack([vector, jnp.ones_like(vector)], 1))
-    return solution[:, 0], ((solution[:, 1] > 0) & (solution[:, 1] < jnp.inf)).all()
-
-
-def _eliminate(system: Array, vector: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination, which under `vmap` is far quicker than one LAPACK call for each small matrix.
-
-    I - M needs no row exchanges, and its pivots are all positive exactly when ρ(M) < 1.
-    """
-    # The vector is kept apart, so that two solutions of one system share the work on the matrix.
-    stable = jnp.asarray(True)
-    for k in range(len(vector)):
-        column, system = system[:, 0], system[:, 1:]
-        stable &= column[k] > 0
-        is_pivot, pivot = jnp.arange(len(vector)) == k, jnp.where(stable, column[k], 1)
-        row, entry = system[k] / pivot, vector[k] / pivot
-        system = jnp.where(is_pivot[:, None], row, system - column[:, None] * row)
-        vector = jnp.where(is_pivot, entry, vector - column * entry)
-    return vector, stable & jnp.isfinite(vector).all()

@@ -1,15 +1,16 @@
 """The two kinds of profile."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from types import ModuleType
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, not_negative, numpy_of
+from jaxhawkes.core.parameters import Mapper, Parametric, Rule, compiled, finite, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, lenient
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.profiles.stretches import Stretches, area, height, stretches_between, within_period
 from jaxhawkes.profiles.tables import ProfileTables, tabulate
@@ -114,10 +115,10 @@ class Profile(Parametric):
         edges, left, right = self._ends()
         return ((left + right) / 2 * jnp.diff(edges)[None]).sum(-1) / (edges[-1] - edges[0])
 
-    def shifted_to(self, origin: Any) -> Self:
+    def shifted_to(self, origin: ArrayLike) -> Self:
         """The profile on a clock whose 0 is `origin`."""
         known = is_concrete(self.edges, origin)
-        numpy: Any = np if known else jnp
+        numpy: ModuleType = np if known else jnp
         edges, origin = (numpy.asarray(x, np.float64 if known else float_dtype()) for x in (self.edges, origin))
         if self._repeats:
             edges, origin = edges - edges[0], numpy.mod(origin - edges[0], edges[-1] - edges[0])
@@ -128,7 +129,7 @@ class Profile(Parametric):
                 edges[k] = max(edges[k], np.nextafter(edges[k - 1], edges.dtype.type(np.inf)))
         return self._replace(edges=as_real("edges", edges) if isinstance(self.edges, Array) else edges)
 
-    def map_types(self, function: Callable[[Any, tuple[int, ...]], Any]) -> Self:
+    def map_types(self, function: Mapper) -> Self:
         """Apply `function(factors, shape of their last axis)`. The edges have no type axis."""
         return self._replace(factors=function(self.factors, self.factors.shape[-1:]))
 
@@ -179,7 +180,7 @@ class Periodic(Profile):
 
     _repeats = True
 
-    def __init__(self, edges: Any, factors: Any) -> None:
+    def __init__(self, edges: Nested, factors: Nested) -> None:
         self._set(edges=edges, factors=factors)
 
 
@@ -195,5 +196,5 @@ class Piecewise(Profile):
 
     _repeats = False
 
-    def __init__(self, edges: Any, factors: Any) -> None:
+    def __init__(self, edges: Nested, factors: Nested) -> None:
         self._set(edges=edges, factors=factors)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import filterfalse
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import ByPath, Keys, Scalar
 from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
@@ -25,8 +26,13 @@ from jaxhawkes.sampling.paths import as_capacity, as_edges
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, plans_of
+from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.run import traced
 from jaxhawkes.starts import Start, Tilted
+
+T = TypeVar("T")
+Replayed = tuple[Hawkes, Plan, Keys]
+"""What drawing the same paths again needs."""
 
 
 class Estimate(NamedTuple):
@@ -40,7 +46,7 @@ class Estimate(NamedTuple):
 
 
 def expectation(
-    f: Callable[[Any], Any],
+    f: Callable[[Any], object],
     key: Array,
     model: Hawkes,
     horizon: ArrayLike,
@@ -90,12 +96,12 @@ def expectation(
     return Estimate(value, stderr, status.code == 0, status)
 
 
-def _constant(leaf: Any) -> Any:
+def _constant(leaf: Array) -> Array:
     return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
 def _check(
-    f: Any, key: Array, model: Hawkes, n_paths: int, start: Start, capacity: int | None, edges: Any
+    f: object, key: Array, model: Hawkes, n_paths: int, start: Start, capacity: int | None, edges: object
 ) -> None:
     if not callable(f):
         raise HawkesError(f"f is {shown(f)}; it must be a function of one path, or of one path's counts.")
@@ -117,7 +123,7 @@ def _check(
         raise HawkesError("expectation does not take Tilted. Use Ancestral(), whose paths have the same law.")
 
 
-def _edges_within(edges: Any, horizon: Any) -> Any:
+def _edges_within(edges: ArrayLike, horizon: Array) -> Array:
     edges = as_edges(edges)
     if is_concrete(edges, horizon) and edges[-1] > horizon:
         raise HawkesError(
@@ -136,20 +142,21 @@ def _draw(
     n_paths: int,
     capacity: int | None,
     max_pending: int | None,
-) -> tuple[Any, Status, Plan, Array]:
+) -> tuple[object, Status, Plan, Array]:
     """What `f` takes, the first failure, and what drawing the same paths again needs."""
     keys = folded_keys(key, jnp.arange(n_paths, dtype=jnp.uint32))
     n_types = plan.model.n_types if isinstance(plan, Request) else plan.window.n_types
     plan = jax.tree.map(lambda x: x[0], plans_of(jax.tree.map(lambda x: jnp.asarray(x)[None], plan)))
+    drawn: Counts | Path | MarkedPath | PlacedPath
     if capacity is None:
         drawn = jax.vmap(lambda key: traced.counts(key, plan, edges, kind, n_types, max_pending))(keys)
     else:
         drawn = jax.vmap(lambda key: traced.path(key, plan, kind, capacity, False, max_pending))(keys)
     status = Status(drawn.status.code[jnp.argmin(drawn.ok)], drawn.status.needed.max())
-    return drawn.values if capacity is None else drawn, status, plan, key_words(keys)
+    return drawn.values if isinstance(drawn, Counts) else drawn, status, plan, key_words(keys)
 
 
-def _applied(f: Callable[[Any], Any], drawn: Any) -> tuple[Any, list[Array]]:
+def _applied(f: Callable[..., T], drawn: object) -> tuple[T, list[Array]]:
     """`f` of each path, and the traced floats that it closes over."""
     program, shapes = jax.make_jaxpr(jax.vmap(partial(_floats_of, f)), return_shape=True)(drawn)
     values = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(drawn))
@@ -157,7 +164,7 @@ def _applied(f: Callable[[Any], Any], drawn: Any) -> tuple[Any, list[Array]]:
     return jax.tree.unflatten(jax.tree.structure(shapes), values), closed_over
 
 
-def _floats_of(f: Callable[[Any], Any], drawn: Any) -> Any:
+def _floats_of(f: Callable[..., T], drawn: object) -> T:
     result = f(drawn)
     for leaf in filterfalse(_is_float, jax.tree.leaves(result) or [result]):
         found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else shown(leaf)
@@ -165,13 +172,13 @@ def _floats_of(f: Callable[[Any], Any], drawn: Any) -> Any:
     return result
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: object) -> bool:
     return isinstance(x, float) or (hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating))
 
 
 @jax.jit
 @lenient
-def _summary(values: Any, closed_over: list[Array], scores: Array, ok: Array) -> tuple[Any, Any]:
+def _summary(values: T, closed_over: list[Array], scores: ByPath, ok: Scalar) -> tuple[T, T]:
     """The means and their standard errors. `scores` are zeros, whose gradients are the paths' scores."""
     n = len(scores)
     # A mask in `f` could stop the NaN of a failure on its way back, so it is also sent there directly.
@@ -191,14 +198,16 @@ def _summary(values: Any, closed_over: list[Array], scores: Array, ok: Array) ->
     return jax.tree.map(mean, values), jax.tree.map(error, values)
 
 
-def _pullback_for(model: Hawkes, kind: type[Start], max_pending: int | None, moved: Any) -> Pullback:
+def _pullback_for(
+    model: Hawkes, kind: type[Start], max_pending: int | None, moved: tuple[Hawkes, Array, Start, Array | None]
+) -> Pullback[Replayed]:
     scored, in_model = Scored.of(moved[0]), tuple(jax.tree.leaves(moved[0]))
     require_densities(model, scored.kernel, scored.marks)
 
-    def score(constants: Any, weights: Array) -> list[Array]:
+    def score(constants: Replayed, weights: Array) -> list[Array]:
         return weighted_score(*constants, weights, kind, in_model, max_pending)
 
-    def pullback(leaves: list[Array], constants: Any, weights: Array) -> list[Array]:
+    def pullback(leaves: list[Array], constants: Replayed, weights: Array) -> list[Array]:
         # The rule for `vmap` traces its function, and so would not find the program that is kept.
         replay = score if is_concrete(constants, weights) else one_by_one(score)
         gradient = replay(constants, weights) if any(in_model) else []

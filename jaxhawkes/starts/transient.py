@@ -1,30 +1,73 @@
 """How many events to expect from a process that starts at a finite time, and may be unstable."""
 
+import contextlib
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.core.shapes import ByEvent, ByPair, ByType, Scalar
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.moments.rates import geometric_sum
+from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.starts.base import PlanOptions
 
 _DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512
 _MOST_PAIRS_TO_INTEGRATE = 2**12
 _MODEST_CLUSTER = 30
 _LEAST_DISCOUNT, _GREATEST_DISCOUNT, _HALVINGS, _STEP = 0.75, 80.0, 10, 0.125
+_EDGES = np.linspace(0, 1, 17) ** 2
+"""Of the bins in which roots arrive, as shares of the length. Early ones have the most descendants."""
+_FIRST_BINS = np.array([0, 11, 14])
+"""Each run of bins has a saddle point of its own, since a few early roots would hide many late ones."""
+_CUT_OFF = 1.125
+"""The saddle point falls short by this factor when the roots stop arriving at the end."""
+_AGE_GROUPS, _GROUPS_IN_AN_OCTAVE, _OCTAVES_BELOW_LENGTH = 256, 4, 40
+
+
+class Earlier(NamedTuple):
+    """The events of a history."""
+
+    ages: ByEvent
+    types: ByEvent
+    impacts: ByEvent
+    """0 for padding."""
+
+
+class _Arrivals(NamedTuple):
+    """The numbers of roots that arrive at a steady rate, at once, and evenly within each bin."""
+
+    steady: ByType
+    at_once: ByType
+    binned: Array
+
+    def in_runs(self) -> tuple["_Arrivals", Array]:
+        """With a first axis of runs of bins; and where each run begins."""
+        runs = np.searchsorted(_FIRST_BINS, np.arange(len(self.binned)), "right") - 1
+        own = runs == np.arange(len(_FIRST_BINS))[:, None]
+        steady, at_once = (jnp.where(own[:, :1], x, 0) for x in (self.steady, self.at_once))
+        binned = jnp.where(own[..., None], _CUT_OFF * jnp.maximum(self.binned, 0), 0)
+        return _Arrivals(steady, at_once, binned), jnp.asarray(_EDGES[_FIRST_BINS], binned.dtype)
 
 
 def expected_events(
-    model: Hawkes, length: Array, immigrants: Array, seeds: Array, options: PlanOptions
-) -> tuple[Array, Array]:
-    """The events within `length`, given `seeds` at its beginning, on the high side; and whether by far.
+    model: Hawkes,
+    length: Scalar,
+    immigrants: ByType,
+    seeds: ByType,
+    options: PlanOptions,
+    earlier: Earlier | None = None,
+    begin: Scalar | float = 0.0,
+) -> tuple[Scalar, Scalar]:
+    """The events within `length` from `begin`, on the high side; and whether by far.
 
-    Whole clusters bound the number. If they are large or infinite, most of each lies beyond `length`, and only
-    the estimate of a `tight` plan is close. Both serve limits and buffer sizes, never the law.
+    `seeds` bounds the children that the `earlier` events have there. Whole clusters bound the number. If they are
+    large or infinite, most of each lies beyond `length`, as most seeds do under a heavy tail, and only the
+    estimate of a `tight` plan is close. Both serve limits and buffer sizes, never the law.
     """
     roots = immigrants + seeds
     whole, stable = geometric_sum(model.branching.T, roots)
@@ -34,22 +77,65 @@ def expected_events(
         return bound, loose
 
     def tighten(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.asarray(False), jnp.fmin(state[1], _by_saddle_point(model, length, immigrants, seeds))
+        edges = length * _EDGES.astype(length.dtype)
+        roots = _Arrivals(immigrants, seeds, jnp.zeros((len(edges) - 1, model.n_types), length.dtype))
+        if model.profile is not None:
+            binned = model.baseline * jnp.diff(model.profile.integral(begin + edges), axis=0)
+            roots = roots._replace(steady=0 * immigrants, binned=binned)
+        if earlier is not None:
+            binned = roots.binned + _children_by_bin(model, earlier, edges, seeds)
+            roots = roots._replace(at_once=0 * seeds, binned=binned)
+        estimate = jax.lax.map(lambda run: _by_saddle_point(model, length, *run), roots.in_runs()).sum()
+        return jnp.asarray(False), jnp.fmin(state[1], estimate)
 
     # A loop rather than a conditional, so that `vmap` skips it too when no model needs it.
     return while_loop(lambda state: state[0], tighten, (loose, bound))[1], jnp.asarray(False)
 
 
-def _by_saddle_point(model: Hawkes, length: Array, immigrants: Array, seeds: Array) -> Array:
+def _children_by_bin(model: Hawkes, earlier: Earlier, edges: Array, most: ByType) -> Array:
+    """`[bin, target]`. Events whose ages differ by less than a fifth count as the youngest of them."""
+    octaves = jnp.log2(earlier.ages / edges[-1]) + _OCTAVES_BELOW_LENGTH
+    group = jnp.clip(jnp.nan_to_num(_GROUPS_IN_AN_OCTAVE * octaves), 0, _AGE_GROUPS - 1).astype(jnp.int32)
+    ages = jnp.full(_AGE_GROUPS, jnp.inf, edges.dtype).at[group].min(earlier.ages)
+    impacts = jnp.zeros((_AGE_GROUPS, model.n_types), edges.dtype).at[group, earlier.types].add(earlier.impacts)
+
+    def add_youngest(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ages, children = state
+        k = ages.argmin()
+        shares = jnp.diff(_shares_before(model, ages[k] + edges), axis=0)
+        born = jnp.where(model.branching > 0, impacts[k, :, None] * model.branching * shares, 0)
+        return ages.at[k].set(jnp.inf), children + born.sum(1)
+
+    none = jnp.zeros((len(edges) - 1, model.n_types), edges.dtype)
+    children = jnp.maximum(while_loop(lambda state: state[0].min() < jnp.inf, add_youngest, (ages, none))[1], 0)
+    return children * jnp.fmin(most / children.sum(0), 1)
+
+
+def _shares_before(model: Hawkes, delays: Array) -> Array:
+    """The distribution function `[delay, source, target]`."""
+    kernel, delays = pair_kernel(model), delays[:, None, None]
+    if max(map(jnp.size, jax.tree.leaves(kernel)), default=1) <= _MOST_PAIRS_TO_INTEGRATE:
+        with contextlib.suppress(HawkesError):  # A kernel without `cdf`.
+            return kernel.cdf(delays).astype(delays.dtype)
+    return (sample_delays(model)[:, None] <= delays).mean(0, dtype=delays.dtype)
+
+
+def _by_saddle_point(model: Hawkes, length: Scalar, roots: _Arrivals, first: Scalar) -> Scalar:
     """Inverts the count's Laplace transform L as exp(x) L(x) / √(2π (log L)''(x)) where exp(x) L(x) is least.
 
-    Time is in units of `length`. For exponential growth the result is 8% too high, and for linear growth 4%.
+    No root arrives before the share `first` of `length`, and time is in units of what is left then. For
+    exponential growth the result is 8% too high, and for linear growth 4%.
     """
-    branching = jnp.where(_occurs(model, immigrants + seeds)[:, None], model.branching, 0)
+    steady, at_once, binned = roots
+    total, length = steady + at_once + binned.sum(0), length * (1 - first)
+    branching = jnp.where(_occurs(model, total)[:, None], model.branching, 0)
+    opens = jnp.maximum(_EDGES[:-1, None].astype(length.dtype) - first, 0) / (1 - first)
+    widths = np.diff(_EDGES)[:, None].astype(length.dtype) / (1 - first)
 
     def log_height(x: Array) -> Array:
         discounted = jnp.where(branching > 0, branching * _transform(model, x / length), 0)
-        events, stable = geometric_sum(discounted.T, immigrants / x + seeds)
+        in_bins = (binned * jnp.exp(-x * opens) * -jnp.expm1(-x * widths) / widths).sum(0)
+        events, stable = geometric_sum(discounted.T, (steady + in_bins) / x + at_once)
         return jnp.where(stable, x + jnp.log(events.sum() / x), jnp.inf)
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -61,18 +147,19 @@ def _by_saddle_point(model: Hawkes, length: Array, immigrants: Array, seeds: Arr
         here = jnp.exp(at) * _STEP / jnp.sqrt(2 * np.pi * jnp.maximum(curvature, (_STEP / x) ** 2 / 2))
         return count + 1, jnp.where(rising, low, x), jnp.where(rising, x, high), jnp.where(rising, here, estimate)
 
-    ends = (jnp.asarray(x, length.dtype) for x in (_LEAST_DISCOUNT, _GREATEST_DISCOUNT, np.inf))
-    return while_loop(lambda state: state[0] < _HALVINGS, halve, (jnp.int32(0), *ends))[-1]
+    none = total.sum() == 0
+    ends = (
+        jnp.asarray(x, length.dtype) for x in (_LEAST_DISCOUNT, _GREATEST_DISCOUNT, jnp.where(none, 0, np.inf))
+    )
+    return while_loop(lambda state: state[0] < _HALVINGS, halve, (jnp.where(none, _HALVINGS, 0), *ends))[-1]
 
 
-def _transform(model: Hawkes, rate: Array) -> Array:
+def _transform(model: Hawkes, rate: Scalar) -> ByPair:
     """E exp(-rate · delay) for every pair."""
     kernel = pair_kernel(model)
     if max(x.size for x in jax.tree.leaves((kernel, rate))) <= _MOST_PAIRS_TO_INTEGRATE:
-        try:
+        with contextlib.suppress(HawkesError):  # A kernel without `cgf`.
             return jnp.exp(kernel.cgf(-rate))
-        except HawkesError:  # A kernel without `cgf`.
-            pass
     return jnp.exp(-rate * sample_delays(model)).mean(0)
 
 

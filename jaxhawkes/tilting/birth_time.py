@@ -12,11 +12,11 @@ from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
+from jaxhawkes.moments.progeny import mean_progeny
 from jaxhawkes.tilting.checks import as_eta, check_theory, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
 from jaxhawkes.tilting.fixed_point import differentiable_root, least_root, tilted_branching
 from jaxhawkes.tilting.pairs import delay_cgf, pairs_from, reachable, tilted_kernel
-from jaxhawkes.tilting.progeny import mean_progeny
 
 
 def birth_cgf(model: Hawkes, eta: ArrayLike) -> Array:
@@ -29,7 +29,7 @@ def birth_cgf(model: Hawkes, eta: ArrayLike) -> Array:
     >>> round(float(birth_cgf(Hawkes(1.0, 0.5, Exponential(1.0)), 0.1)[0]), 4)
     0.1373
     """
-    check_theory(model, each_type=False)
+    check_theory(model, "birth_cgf", each_type=False)
     return _birth_cgf(unlabelled(model), as_eta(eta))
 
 
@@ -44,7 +44,7 @@ def tilt(model: Hawkes, eta: ArrayLike) -> Hawkes:
     >>> round(float(tilt(Hawkes(1.0, 0.5, Exponential(1.0)), 0.1).branching[0, 0]), 4)
     0.6373
     """
-    check_theory(model, methods=("cgf", "tilt"), each_type=False)
+    check_theory(model, "tilt", methods=("cgf", "tilt"), each_type=False)
     plain, eta = unlabelled(model), as_eta(eta)
     if is_concrete(model, eta) and not _can_tilt(plain, eta):
         limit = float(evaluate_now(_common_limit, plain))

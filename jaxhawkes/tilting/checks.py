@@ -17,9 +17,9 @@ MOST_TYPES = 128
 """Each of the d types has its own η and so its own d-by-d system: memory grows like d³, and time like d⁴."""
 
 
-def check_tiltable(model: Hawkes) -> None:
+def check_tiltable(model: Hawkes, caller: str = "Tilted") -> None:
     """Raise unless some η lets Algorithm 2 run on this model."""
-    check_theory(model, methods=("cgf", "tilt"))
+    check_theory(model, caller, methods=("cgf", "tilt"))
     if not is_concrete(model):
         return
     model = unlabelled(model)
@@ -31,9 +31,9 @@ def check_tiltable(model: Hawkes) -> None:
         raise no_moment_error(model, f"the pair [{heavy[0, 0]}, {heavy[0, 1]}]")
 
 
-def check_theory(model: Hawkes, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
-    """Raise if the model has marks, is unstable, lacks `methods`, or has too many types for `each_type`."""
-    check_linear(model, "Tilting")
+def check_theory(model: Hawkes, caller: str, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
+    """Raise for inhibition, marks, instability, a lack of `methods`, or too many types for `each_type`."""
+    check_linear(model, caller)
     if model.marks is not None:
         raise HawkesError(
             f"The model has marks ({type(model.marks).__name__}), and tilting takes none. Use Ancestral(), which "

@@ -26,7 +26,7 @@ def max_tilt(model: Hawkes) -> Array:
     >>> round(float(max_tilt(Hawkes(1.0, 0.5, Exponential(1.0)))[0]), 4)
     0.1756
     """
-    check_theory(model)
+    check_theory(model, "max_tilt")
     return _max_tilt(unlabelled(model))
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
+from jaxhawkes.moments.progeny import mean_progeny, sum_over_cluster
 
 # At θ0, the worst case, Newton's method still gains a bit in every step. Running out counts as no root.
 _MOST_STEPS = 200

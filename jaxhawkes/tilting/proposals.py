@@ -13,11 +13,11 @@ from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
+from jaxhawkes.moments.progeny import mean_progeny, sum_over_cluster
 from jaxhawkes.tilting.birth_time import TiltedCluster, tilt_cluster
 from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import _max_tilt
 from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable, tilted_kernel
-from jaxhawkes.tilting.progeny import mean_progeny, sum_over_cluster
 
 __all__ = ["MOST_TYPES", "Proposals", "check_eta", "check_tiltable", "complexity", "tilted_proposals"]
 
@@ -34,7 +34,7 @@ def complexity(model: Hawkes, eta: ArrayLike) -> Array:
     >>> round(float(complexity(Hawkes(1.0, 0.5, Exponential(1.0)), 0.1)), 2)
     43.11
     """
-    check_theory(model)
+    check_theory(model, "complexity")
     return _complexity(unlabelled(model), as_eta(eta, model.n_types))
 
 

@@ -1,7 +1,8 @@
-"""The η that minimises X(η), by gradients."""
+"""The η that minimises X(η), by gradients and optax."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax import Array
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.shapes import ByType, Scalar
 from jaxhawkes.model import Hawkes
-from jaxhawkes.tilting import secant
 from jaxhawkes.tilting.birth_time import tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, no_moment_error, unlabelled
 from jaxhawkes.tilting.domain import bracket_domain
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _CONVERGED_GAP = 1e-6
 _CEILING_TOLERANCE = 1e-7
-_MOST_DEFAULT_STEPS = 60
+_MOST_DEFAULT_STEPS = 300
 _MOST_STEPS = 2000
 _FIRST_LOGIT = 0.7
 """Two thirds of the ceiling, where the minimum lies as ρ approaches 1."""
@@ -35,11 +36,11 @@ _MOST_TYPES_UNOPTIMISED = 8
 class Tuning(NamedTuple):
     """The result of `tune`."""
 
-    eta: Array
+    eta: ByType
     """The best η found, one for each type of root."""
-    cost: Array
+    cost: Scalar
     """X(η), the mean `work` of `Tilted(eta)`."""
-    converged: Array
+    converged: Scalar
     """Whether convexity shows that no η is cheaper by more than a millionth."""
 
 
@@ -47,7 +48,7 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     """η* = argmin X(η), the cheapest η for `Tilted`, with its `cost` and whether the search `converged`.
 
     `eta[i]` is for clusters whose root has type i. `optimizer` is an optax optimiser; its parameters
-    have no unit and cannot leave the domain. The default needs no learning rate. It is traceable and has no
+    have no unit and cannot leave the domain. The default is `optax.rprop`. It is traceable and has no
     gradient. A model that cannot be tilted raises an error or, if traced, gets a cost that is not finite.
 
     >>> from jaxhawkes import Exponential
@@ -55,7 +56,7 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     >>> round(float(best.eta[0]), 2), round(float(best.cost), 1), bool(best.converged)
     (0.12, 41.3, True)
     """
-    check_tiltable(model)
+    check_tiltable(model, "tune")
     model = unlabelled(model)
     if optimizer is None and is_concrete(model) and model.n_types <= _MOST_TYPES_UNOPTIMISED:
         tuning, untiltable = evaluate_now(_tune_unoptimised, model)
@@ -77,7 +78,7 @@ class _Best(NamedTuple):
 
 class _Search(NamedTuple):
     logits: Array
-    optimizer_state: Any
+    optimizer_state: object
     best: _Best
     steps: Array
 
@@ -125,10 +126,12 @@ def _log_cost(model: Hawkes, sources: Array, root: Array, eta: Array) -> Array:
     return jnp.where(cluster.exists, log_cost, jnp.inf)
 
 
-def _minimise(log_costs: Any, ceiling: Array, tunable: Array, optimizer: Optimizer | None) -> _Best:
+def _minimise(
+    log_costs: Callable[[ByType], ByType], ceiling: ByType, tunable: ByType, optimizer: Optimizer | None
+) -> _Best:
     """Minimise each `log_costs(eta)[i]`, a function of `eta[i]` alone, over η = ceiling · sigmoid(logits)."""
     most_steps = _MOST_DEFAULT_STEPS if optimizer is None else _MOST_STEPS
-    optimizer = optimizer or Optimizer(secant.init, secant.update)
+    optimizer = optimizer or Optimizer.default()
     smallest_gap = max(float(jnp.finfo(ceiling.dtype).eps), 1e-13)
 
     def objective(logits: Array) -> Array:

@@ -1,5 +1,7 @@
 import os
 
+import jax
+import numpy as np
 import pytest
 
 from jaxhawkes.backend import host
@@ -57,3 +59,10 @@ def test_a_forked_child_works_until_jax_has_started(first):
         print(double(3.0))
     """
     assert output_of(start_python(code)) == ["4.0", "HawkesError", "True", "6.0"]
+
+
+def test_a_deleted_array_is_noticed():
+    tree = {"kept": jax.device_put(1.0), "others": [np.zeros(2), None, jax.device_put(2.0)]}
+    assert host.is_alive(tree)
+    tree["others"][2].delete()
+    assert not host.is_alive(tree)

@@ -137,6 +137,12 @@ def test_an_edit_to_a_users_class_is_never_served_old_code(compilations):
     assert results == [[0, 1, 2], [0, 8, 2], [0, 1, 2]] and len(compilations) == 2
 
 
+def test_an_edit_that_only_reads_another_argument_is_never_served_old_code(compilations):
+    apply = kept(ours(lambda g, *arguments: g(arguments)), static_argnums=0)
+    assert [apply(lambda both, k=k: 2 * both[k], X, -X)[1] for k in (0, 1, 0)] == [2, -2, 2]
+    assert len(compilations) == 2
+
+
 def test_a_users_function_is_keyed_on_what_it_computes(compilations):
     apply = kept(ours(lambda g, x: g(x)), static_argnums=0)
     assert [apply(lambda x, k=k: x * k, X)[1] for k in (2, 3, 2)] == [2, 3, 2]

@@ -55,14 +55,20 @@ def test_what_others_can_write_is_not_used(entry, mode):
     assert store.read(A) is None
     entry.chmod(0o600)
     entry.parent.chmod(mode)
-    store.write(B, b"more")
+    with pytest.warns(
+        UserWarning, match="not kept in .*programs, as another user .* can write.*chmod 700"
+    ) as caught:
+        store.write(B, b"more")
+        store.read(A)
+    assert len(caught) == 1
     assert store.read(A) is None and list(entry.parent.iterdir()) == [entry]
 
 
 @posix
 def test_what_another_user_owns_is_not_used(entry, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: entry.stat().st_uid + 1)
-    store.write(B, b"more")
+    with pytest.warns(UserWarning, match="another user owns it"):
+        store.write(B, b"more")
     assert store.read(A) is None and list(entry.parent.iterdir()) == [entry]
 
 
@@ -77,6 +83,17 @@ def test_a_read_only_or_full_disk_is_still_read(entry, monkeypatch, call, code):
         store.write(A, b"content")
         assert store.read(A) == b"content"
     assert list(entry.parent.iterdir()) == [entry]
+
+
+@pytest.mark.parametrize(("call", "verb"), [("tempfile.mkstemp", "write to"), ("pathlib.Path.mkdir", "create")])
+def test_a_folder_without_permission_gets_a_warning(folder, monkeypatch, call, verb):
+    def fail(*_, **__):
+        raise PermissionError
+
+    monkeypatch.setattr(call, fail)
+    with pytest.warns(UserWarning, match=f"you may not {verb} it.*JAXHAWKES_CACHE_DIR"):
+        store.write(A, b"content")
+    assert store.read(A) is None
 
 
 def test_no_place_for_a_folder(entry, monkeypatch):

@@ -75,14 +75,14 @@ def test_the_switch_leaves_no_hint(monkeypatch):
 @pytest.mark.parametrize("status", [0, 1, -6])
 def test_a_newer_jax_gets_the_hints_only_after_a_trial(status, monkeypatch):
     monkeypatch.delenv(probe.SWITCH, raising=False)
-    monkeypatch.setattr(probe, "_NEWEST_KNOWN", (0, 0))
+    monkeypatch.setattr(probe, "KNOWN_RELEASE", False)
     monkeypatch.setattr(probe, "remembered", lambda _, trial: trial())
     monkeypatch.setattr(subprocess, "run", lambda command, **_: subprocess.CompletedProcess(command, status))
     assert probe.hints_work() == (status == 0)
 
 
 @pytest.mark.thorough
-@pytest.mark.skipif(jax.__version_info__[:2] > probe._NEWEST_KNOWN, reason="the hints are not known to work")
+@pytest.mark.skipif(not probe.KNOWN_RELEASE, reason="the hints are not known to work")
 def test_a_known_jax_passes_the_trial():
     assert probe._passes_the_trial()
 

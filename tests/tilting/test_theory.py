@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.tilting.progeny import mean_progeny
+from jaxhawkes.moments.progeny import mean_progeny
 from jaxhawkes.tilting.proposals import tilted_proposals
 from tests.tilting.reference import OneType, iterated_cgf, iterated_cost, padded, paper_2d, reducible
 

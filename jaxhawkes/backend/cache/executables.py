@@ -6,15 +6,18 @@ import pickle
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Device
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Wrapped
+from jax.tree_util import PyTreeDef
 
 from jaxhawkes.backend.cache import identity, store
 from jaxhawkes.core.pytrees import is_concrete
+
+CompilerOptions = Mapping[str, object]
 
 _CALLS_THE_HOST = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
@@ -23,13 +26,13 @@ jax.monitoring.register_event_listener(lambda event, **_: getattr(_heard, "event
 
 
 def obtain(
-    jitted: Any,
-    inputs: Sequence[Any],
-    device: Any,
-    options: Mapping[str, Any],
-    source: Any,
+    jitted: Wrapped,
+    inputs: Sequence[jax.ShapeDtypeStruct],
+    device: Device,
+    options: CompilerOptions,
+    source: object,
     context: str,
-    meanwhile: Callable[[Any], None] | None = None,
+    meanwhile: Callable[..., None] | None = None,
 ) -> Compiled | None:
     """`jitted`, compiled for `inputs` on `device`; None if it closes over a tracer.
 
@@ -60,8 +63,8 @@ def obtain(
     text = lowered.as_text() if store.is_on() else ""
     if not text or traced.jaxpr.effects or _CALLS_THE_HOST.search(text):
         return _compile(lowered, options)
-    if foreign and (constants := identity.constants_of(lowered)) is not None:
-        key = key_for(text + constants)
+    if foreign and (hidden := identity.beside_the_text(lowered)) is not None:
+        key = key_for(text + hidden)
         if key and (loaded := _load(key, device, lowered.out_tree)):
             return loaded
     _heard.events = set()
@@ -71,10 +74,11 @@ def obtain(
     return compiled
 
 
-def _compile(lowered: Lowered, options: Mapping[str, Any]) -> Compiled:
+def _compile(lowered: Lowered, options: CompilerOptions) -> Compiled:
     """Options come and go with the releases of XLA, and one that it refuses is dropped."""
+    compile_with: Callable[..., Compiled] = lowered.compile  # Its annotation forbids numbers, which it takes.
     try:
-        return lowered.compile(dict(options) or None)
+        return compile_with(dict(options) or None)
     except jax.errors.JaxRuntimeError as error:
         known = {name: value for name, value in options.items() if not re.search(rf"\b{name}\b", str(error))}
         if len(known) == len(options):
@@ -90,14 +94,14 @@ def _was_compiled_here(events: set[str]) -> bool:
     return "compile_requests_use_cache" in names and "cache_hits" not in names
 
 
-def _save(key: str, compiled: Compiled, out_tree: Any, uses_lapack: bool) -> None:
+def _save(key: str, compiled: Compiled, out_tree: PyTreeDef | None, uses_lapack: bool) -> None:
     # Not every back end can serialise, and not every structure can be pickled.
     with contextlib.suppress(Exception):
         executable, in_tree, _ = serialize_executable.serialize(compiled)
         store.write(key, pickle.dumps((executable, in_tree, out_tree, uses_lapack)))
 
 
-def _load(key: str, device: Any, out_tree: Any = None) -> Compiled | None:
+def _load(key: str, device: Device, out_tree: PyTreeDef | None = None) -> Compiled | None:
     if (content := store.read(key)) is None:
         return None
     try:
@@ -113,5 +117,5 @@ def _load(key: str, device: Any, out_tree: Any = None) -> Compiled | None:
 @functools.cache
 def _start_lapack() -> None:
     """JAX looks up LAPACK's routines when it first lowers a call to one. Without that, such a call crashes."""
-    factorise: Callable[..., Any] = jax.lax.linalg.lu
+    factorise: Callable[..., object] = jax.lax.linalg.lu
     jax.jit(factorise).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))

@@ -10,12 +10,14 @@ import platform
 import re
 import sys
 import types
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax import Device
+from jax.stages import Lowered
 
 _PACKAGE = Path(__file__).parents[2]
 _NAME = __name__.partition(".")[0]
@@ -32,7 +34,7 @@ class ForeignError(Exception):
     """The value holds code or data from outside this package, which can change while the sources do not."""
 
 
-def key_of(device: Any, *parts: str) -> str | None:
+def key_of(device: Device, *parts: str, with_settings: bool = True) -> str | None:
     """The key for `parts` on `device` under the present settings, or None if this process can name no program.
 
     That is so when the sources or the variables have changed since the import, as either version may be in use.
@@ -41,23 +43,26 @@ def key_of(device: Any, *parts: str) -> str | None:
         return None
     values = jax.config.values
     where = device.platform, device.device_kind, device.id, device.client.platform_version
-    whole = _SOURCES, _VARIABLES, _machine(), where, [values[name] for name in _SETTINGS], parts
+    whole = _SOURCES, _VARIABLES, _machine(), where, [values[name] for name in _SETTINGS if with_settings], parts
     return hashlib.sha256(ascii(whole).encode()).hexdigest()
 
 
-def constants_of(lowered: Any) -> str | None:
-    """A digest of the arrays that a program holds beside its text, or None if they cannot be read.
+def beside_the_text(lowered: Lowered) -> str | None:
+    """What tells apart two programs whose text is the same, or None if it cannot be read.
 
-    JAX 0.12 makes a hidden argument of an array that the code closes over, and serialises it with the program.
+    The text leaves out the arguments that are not used, so it does not say which were. And JAX 0.12 makes a hidden
+    argument of an array that the code closes over, and serialises it with the program.
     """
     try:
-        arrays = [np.asarray(constant) for constant in lowered._lowering.const_args]
-    except (AttributeError, TypeError):
+        lowering = attrgetter("_lowering")(lowered)
+        used = sorted(lowering.compile_args["kept_var_idx"])
+        arrays = [np.asarray(constant) for constant in lowering.const_args]
+    except (AttributeError, KeyError, TypeError):
         return None
-    return repr([hashlib.sha256(array.tobytes()).hexdigest() for array in arrays])
+    return repr((used, [hashlib.sha256(array.tobytes()).hexdigest() for array in arrays]))
 
 
-def described(value: Any) -> str:
+def described(value: object) -> str:
     """A function, a static argument or a tree's structure, in full. Raises `ForeignError` where it cannot."""
     kind = type(value)
     if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_ | np.datetime64):
@@ -124,7 +129,7 @@ def _hash_of(files: list[Path]) -> str | None:
 
 
 @functools.cache
-def _machine() -> tuple[Any, ...]:
+def _machine() -> tuple[object, ...]:
     """A home folder may be shared by machines whose processors differ."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__

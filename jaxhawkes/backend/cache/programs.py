@@ -10,25 +10,33 @@ import inspect
 import itertools
 import json
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeVar, overload
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, Self, TypeVar, overload
 
 import jax
 import numpy as np
+from jax import Device
 from jax.extend import backend
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 
 from jaxhawkes.backend import settings
 from jaxhawkes.backend.cache import executables, identity, store
+from jaxhawkes.backend.cache.executables import CompilerOptions
 from jaxhawkes.backend.host import refuse_after_fork
 
 T = TypeVar("T")
-Options = Mapping[str, Any] | Callable[[str], Mapping[str, Any] | None] | None
-Meanwhile = Callable[[Any], None] | None
+Options = CompilerOptions | Callable[[str], CompilerOptions | None] | None
+Meanwhile = Callable[..., None] | None
+Static = tuple[tuple[int, type, object], ...]
+"""The position, type and value of each static argument."""
+Inputs = list[jax.ShapeDtypeStruct]
 
 MOST_PROGRAMS = 128
 """How many stay in memory. The least recently used goes first."""
 
 _clock = itertools.count()
+_asking = threading.RLock()
 
 
 class _Slot:
@@ -36,7 +44,7 @@ class _Slot:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.program: Callable[..., Any] | None = None
+        self.program: Compiled | None = None
         self.used = next(_clock)
 
 
@@ -46,7 +54,7 @@ class _Memory:
         self.slots: dict[Hashable, _Slot] = {}
         self.shortcuts: dict[Hashable, _Slot] = {}
         """Filled slots, by what is quickest to read off the arguments. Several may lead to one slot."""
-        self.values: dict[Hashable, Any] = {}
+        self.values: dict[str, str] = {}
 
     def slot(self, signature: Hashable) -> _Slot:
         with self.lock:
@@ -73,31 +81,31 @@ def forget() -> None:
     _memory.cache_clear()
 
 
-class Kept:
+class Kept(Generic[T]):
     """What `kept` returns. `lower`, `trace` and `eval_shape` are those of the plain `jax.jit`."""
 
     def __init__(
-        self, function: Callable[..., Any], static: Sequence[int], donated: Sequence[int], options: Options
+        self, function: Callable[..., T], static: Sequence[int], donated: Sequence[int], options: Options
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static, self._donated, self._options = function, sorted(static), donated, options
         self._jitted = jax.jit(function, static_argnums=static, donate_argnums=donated)
         self.lower, self.trace, self.eval_shape = self._jitted.lower, self._jitted.trace, self._jitted.eval_shape
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Self | Callable[..., T]:
         return self if instance is None else functools.partial(self, instance)
 
-    def __call__(self, *args: Any, meanwhile: Meanwhile = None, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, meanwhile: Meanwhile = None, **kwargs: object) -> T:
         """If the program has to be compiled, `meanwhile` first gets the result's shapes, to `prepare` the next."""
         leaves, tree, static = self._flatten(args, kwargs)
-        marks = _marks(leaves)
-        if marks is None or not jax.sharding.get_abstract_mesh().empty:
+        traits = _traits(leaves)
+        if traits is None or not jax.sharding.get_abstract_mesh().empty:
             return self._jitted(*args, **kwargs)
         refuse_after_fork()
         with jax.core.eval_context():
             if settings.need_plain_jit():
                 return self._jitted(*args, **kwargs)
-            shortcut = self, tree, static, marks, settings.current()
+            shortcut = self, tree, static, traits, settings.current()
             if (slot := _memory.shortcuts.get(shortcut)) is None:
                 if (inputs := _inputs(leaves)) is None:
                     return self._jitted(*args, **kwargs)
@@ -107,14 +115,14 @@ class Kept:
                 return slot.program(*leaves)
         return self._jitted(*args, **kwargs)
 
-    def prepare(self, *args: Any, **kwargs: Any) -> None:
+    def prepare(self, *args: object, **kwargs: object) -> None:
         """Start loading or compiling, in another thread, the program that a call with such arguments needs.
 
         An array may be given as a `jax.ShapeDtypeStruct`, with a sharding only if it will be committed. The call
         waits for this thread, and raises what went wrong.
         """
         leaves, tree, static = self._flatten(args, kwargs)
-        if _marks(leaves) is None or not jax.sharding.get_abstract_mesh().empty:
+        if _traits(leaves) is None or not jax.sharding.get_abstract_mesh().empty:
             return
         refuse_after_fork()
         with jax.core.eval_context():
@@ -133,7 +141,9 @@ class Kept:
         with contextlib.suppress(RuntimeError):
             threading.Thread(target=work, name="jaxhawkes-compile", daemon=False).start()
 
-    def _flatten(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Any], Any, tuple[Any, ...]]:
+    def _flatten(
+        self, args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> tuple[list[object], PyTreeDef, Static]:
         if kwargs and (self._static or self._donated):
             args, kwargs = self._by_position(args, kwargs)
         dynamic, static = list(args), []
@@ -144,27 +154,27 @@ class Kept:
         leaves, tree = jax.tree_util.tree_flatten((dynamic, kwargs))
         return leaves, tree, tuple(static)
 
-    def _by_position(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def _by_position(
+        self, args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> tuple[tuple[object, ...], dict[str, object]]:
         bound = inspect.signature(self._function).bind(*args, **kwargs)
         bound.apply_defaults()
         return bound.args, {name: value for name, value in bound.kwargs.items() if name in kwargs}
 
-    def _signature(self, tree: Any, static: tuple[Any, ...], inputs: list[Any]) -> Hashable:
+    def _signature(self, tree: PyTreeDef, static: Static, inputs: Inputs) -> Hashable:
         types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in inputs)
         return self, tree, static, types, settings.current()
 
-    def _filled(self, tree: Any, static: tuple[Any, ...], inputs: list[Any], meanwhile: Meanwhile = None) -> _Slot:
+    def _filled(self, tree: PyTreeDef, static: Static, inputs: Inputs, meanwhile: Meanwhile = None) -> _Slot:
         slot = _memory.slot(self._signature(tree, static, inputs))
         with slot.lock:
             if slot.program is None:
                 slot.program = self._obtain(tree, static, inputs, meanwhile)
         return slot
 
-    def _obtain(
-        self, tree: Any, static: tuple[Any, ...], inputs: list[Any], meanwhile: Meanwhile
-    ) -> Callable[..., Any] | None:
+    def _obtain(self, tree: PyTreeDef, static: Static, inputs: Inputs, meanwhile: Meanwhile) -> Compiled | None:
         # The program takes leaves, so that a call flattens its arguments only once.
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: object) -> T:
             args, kwargs = jax.tree.unflatten(tree, leaves)
             for position, _, value in static:
                 args[position] = value
@@ -191,28 +201,28 @@ class Kept:
 
 @overload
 def kept(
-    function: Callable[..., Any],
+    function: Callable[..., T],
     /,
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Kept: ...
+) -> Kept[T]: ...
 @overload
 def kept(
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Callable[[Callable[..., Any]], Kept]: ...
+) -> Callable[[Callable[..., T]], Kept[T]]: ...
 def kept(
-    function: Callable[..., Any] | None = None,
+    function: Callable[..., T] | None = None,
     /,
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Any:
+) -> Kept[T] | Callable[[Callable[..., T]], Kept[T]]:
     """`jax.jit`, whose call with concrete arguments runs now, even inside a trace, a program that is kept on disk.
 
     With a tracer among the arguments, with arrays on several devices, or under a mesh, it is the plain `jax.jit`
@@ -224,39 +234,42 @@ def kept(
 
 
 def remembered(name: str, function: Callable[[], T]) -> T:
-    """The JSON value of `function()`, which is run once for each machine, installation and set of JAX settings."""
-    with jax.core.eval_context():
-        known = name, settings.current()
-        if known not in _memory.values:
-            key = identity.key_of(_default_device(), "value", name) if store.is_on() else None
-            content = store.read(key) if key else None
-            if content is None:
-                content = json.dumps(function()).encode()
-                if key:
-                    store.write(key, content)
-            return _memory.values.setdefault(known, json.loads(content))
-        return _memory.values[known]
+    """The JSON value of `function()`, which is run once for each machine and installation.
+
+    None stands for no answer. It holds for this process only, and the next one asks again.
+    """
+    with _asking, jax.core.eval_context():
+        if (text := _memory.values.get(name)) is None:
+            key = identity.key_of(_default_device(), "value", name, with_settings=False) if store.is_on() else None
+            if key and (content := store.read(key)):
+                text = content.decode()
+            else:
+                text = json.dumps(answer := function())
+                if key and answer is not None:
+                    store.write(key, text.encode())
+            _memory.values[name] = text
+        return json.loads(text)
 
 
-def _marks(leaves: list[Any]) -> tuple[Any, ...] | None:
+def _traits(leaves: list[Any]) -> tuple[object, ...] | None:
     """Whatever tells the leaves' types and places apart most quickly. None if one is traced."""
-    marks: list[Any] = []
+    traits: list[object] = []
     for leaf in leaves:
         kind = type(leaf)
         if kind is np.ndarray:
-            marks += leaf.shape, leaf.dtype
+            traits += leaf.shape, leaf.dtype
         elif kind.__name__ == "ArrayImpl":
-            marks += leaf.aval, leaf.committed and leaf.sharding
+            traits += leaf.aval, leaf.committed and leaf.sharding
         elif isinstance(leaf, jax.core.Tracer):
             return None
         elif hasattr(leaf, "dtype"):
-            marks += kind, leaf.shape, leaf.dtype, getattr(leaf, "committed", False) and leaf.sharding
+            traits += kind, leaf.shape, leaf.dtype, getattr(leaf, "committed", False) and leaf.sharding
         else:
-            marks.append(kind)
-    return tuple(marks)
+            traits.append(kind)
+    return tuple(traits)
 
 
-def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
+def _inputs(leaves: list[Any]) -> Inputs | None:
     """The leaves' types, all on the device to which any is committed. None if only `jax.jit` takes them."""
     abstract = jax.ShapeDtypeStruct
     places = {x.sharding for x in leaves if isinstance(x, abstract) or getattr(x, "committed", False)} - {None}
@@ -270,6 +283,6 @@ def _inputs(leaves: list[Any]) -> list[jax.ShapeDtypeStruct] | None:
     return [abstract(x.shape, x.dtype, weak_type=x.weak_type, sharding=place) for x in types]
 
 
-def _default_device() -> Any:
+def _default_device() -> Device:
     chosen = settings.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

@@ -9,8 +9,11 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NoReturn
 
 import jax
+
+from jaxhawkes.errors import warn_caller
 
 MOST_BYTES = 256 * 2**20
 
@@ -19,6 +22,8 @@ _OURS = re.compile(r"[0-9a-f]{64}\.kept(?P<draft>\.\w+)?")
 _ABANDONED_AFTER = 3600
 _READING = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
+
+_refused: set[Path] = set()
 
 
 def is_on() -> bool:
@@ -50,8 +55,11 @@ def write(key: str, content: bytes) -> None:
         return
     with contextlib.suppress(OSError):
         folder = _private_folder()
-        _trim(folder, MOST_BYTES - len(content) - _CHECKSUM_SIZE)
-        descriptor, draft = tempfile.mkstemp(prefix=f"{key}.kept.", dir=folder)
+        try:
+            _trim(folder, MOST_BYTES - len(content) - _CHECKSUM_SIZE)
+            descriptor, draft = tempfile.mkstemp(prefix=f"{key}.kept.", dir=folder)
+        except PermissionError:
+            _refuse(folder, "you may not write to it")
         try:
             with open(descriptor, "wb") as stream:
                 stream.write(_checksum(key, content) + content)
@@ -89,11 +97,24 @@ def _private_folder() -> Path:
         folder = Path(chosen).expanduser() if chosen else _user_cache() / "jaxhawkes" / "programs"
     except RuntimeError as error:  # A user without a home.
         raise FileNotFoundError from error
-    for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
-        missing.mkdir(mode=0o700, exist_ok=True)
+    try:
+        for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
+            missing.mkdir(mode=0o700, exist_ok=True)
+    except PermissionError:
+        _refuse(folder, "you may not create it")
     if not _is_private(folder.stat()):
-        raise PermissionError
+        _refuse(folder, "another user owns it or can write to it, and so could plant code there")
     return folder
+
+
+def _refuse(folder: Path, reason: str) -> NoReturn:
+    if folder not in _refused:
+        _refused.add(folder)
+        warn_caller(
+            f"Compiled programs are not kept in {folder}, as {reason}. Every process compiles its own. Make it "
+            "yours alone (chmod 700), name another in JAXHAWKES_CACHE_DIR, or set JAXHAWKES_CACHE=0."
+        )
+    raise PermissionError
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -62,6 +62,25 @@ def test_grad_of_a_scan_with_a_checkpoint_under_debug_nans():
         assert_close(quick_jit(jax.value_and_grad(summed))(two_types())[1], expected)
 
 
+def summed_over_keys(model):
+    return jax.vmap(lambda seed: estimate(total, model, seed).value)(jnp.arange(2)).sum()
+
+
+def summed_over_models(model):
+    return jax.vmap(lambda model: estimate(total, model).value)(stacked(model, model)).sum()
+
+
+@pytest.mark.parametrize(("summed", "seeds"), [(summed_over_keys, (0, 1)), (summed_over_models, (0, 0))])
+def test_grad_of_a_vmap_across_jit_scan_and_checkpoint(summed, seeds):
+    def scanned(model):
+        return jax.lax.scan(lambda so_far, _: (so_far + summed(model), None), 0.0, length=1)[0]
+
+    for wrapped in (jax.jit(summed), jax.checkpoint(summed), scanned):
+        jax.eval_shape(jax.grad(wrapped), two_types())
+    expected = jax.tree.map(jnp.add, *(plain_gradient(total, two_types(), seed) for seed in seeds))
+    assert_close(quick_jit(jax.grad(jax.jit(jax.checkpoint(scanned))))(two_types()), expected)
+
+
 def test_strict_settings_outside_jit_with_supports_that_are_not_differentiated():
     def mean_mark(baseline, weights, alpha, factors):
         parts = {"marks": jh.GutenbergRichter(2.0, alpha), "profile": jh.Periodic([0, 1, 2], factors)}

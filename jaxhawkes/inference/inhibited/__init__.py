@@ -1,0 +1,1 @@
+"""Fitting a model with inhibition, and scoring one on all paths of some events."""

@@ -1,0 +1,163 @@
+"""The intensity along a timeline, and its integral from each row to the next."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.errors import warn_caller
+from jaxhawkes.kernels import Histogram, PowerLaw
+from jaxhawkes.likelihood.inhibited.cells import by_cells
+from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms
+from jaxhawkes.likelihood.inhibited.fading import fading_of
+from jaxhawkes.likelihood.inhibited.signed import has_exponentials_only, kernels_of, signed_parts, signed_terms
+from jaxhawkes.likelihood.inhibited.timeline import Instants, Timeline, accumulated, before
+from jaxhawkes.likelihood.inputs import Observed, Windows
+from jaxhawkes.likelihood.power_terms import is_known_covered
+from jaxhawkes.likelihood.terms import is_exponential
+from jaxhawkes.model import Hawkes
+
+T = TypeVar("T")
+
+TOLERANCE = 1e-4
+"""Of the compensator, relative to its total over all types."""
+_CELLS = (32, 128, 512)
+_FORGOTTEN = 1e-14
+
+
+class Method(NamedTuple):
+    """How to integrate. Each has a program of its own."""
+
+    cells: int = 0
+    """For each stretch; or 0 for sums of exponentials, which need none."""
+    lags: int = 0
+    """The most events that act at one instant."""
+
+
+class Along(NamedTuple):
+    """Arrays `[row, type]`."""
+
+    unclipped: Array
+    """The intensity just before the row, negative values included."""
+    areas: Array
+    """The integral of the intensity from the row to the next. It is 0 outside the path's window."""
+    error: Array
+    """An estimate, on the high side, of the error of all areas together, relative to their sum."""
+
+
+def method_for(model: Hawkes, events: Instants, span: float | None) -> Method:
+    """The cheapest method that is known to serve. `span` bounds all delays, if that is known."""
+    if has_exponentials_only(model):
+        return Method()
+    kernels, n = kernels_of(model), len(events.times)
+    if span is not None and is_concrete(kernels):
+        covered = (
+            type(kernel) is PowerLaw and is_known_covered(kernel, span)
+            for kernel in kernels
+            if not is_exponential(kernel)
+        )
+        if all(covered):
+            return Method()
+    # Between its edges, a sum of histograms is constant.
+    flat = all(type(kernel) is Histogram for kernel in kernels) and not (model.profile and model.profile.has_lines)
+    cells = 2 if flat else _CELLS[0]
+    if span is None or not is_concrete(model, events):
+        return Method(cells, n)
+    times, paths = (np.asarray(x)[np.isfinite(events.times)] for x in events)
+    reach = min(float(evaluate_now(_reach, model)), span)
+    places = np.sort(times.astype(np.float64) + paths * (3 * span + 1))
+    most = (np.arange(len(places)) - np.searchsorted(places, places - 1.001 * reach)).max(initial=0) + 1
+    return Method(cells, min(max(1 << int(most - 1).bit_length(), 8), n))
+
+
+@kept(compiler_options=quick_to_compile)
+@lenient
+def _reach(model: Hawkes) -> Array:
+    return fading_of(signed_parts(model)).reach(_FORGOTTEN)
+
+
+def refined(compute: Callable[[Method], tuple[T, Numbers]], method: Method) -> tuple[T, Method]:
+    """What `compute` gives with as many cells as its error needs, if that can be seen now; and that method."""
+    result, error = compute(method)
+    if method.cells in _CELLS and is_concrete(error) and float(error) > TOLERANCE:
+        if method.cells < _CELLS[-1]:
+            return refined(compute, method._replace(cells=_CELLS[_CELLS.index(method.cells) + 1]))
+        warn_caller(
+            f"The compensator may be off by {float(error):.1g} of its value: the intensity meets 0 in a way that "
+            f"{method.cells} cells between two events do not resolve. Exponentials and histograms are exact."
+        )
+    return result, method
+
+
+def along(model: Hawkes, events: Observed, line: Timeline, windows: Windows, method: Method) -> Along:
+    """Of a model whose branching may have either sign. The windows' ends must be rows of the timeline."""
+    begin, end, phase = windows.of(line.paths)
+    inside = (line.times >= begin) & (line.times < end)
+    at_row, level, slope = _baselines(model, line, phase)
+    if method.cells:
+        lengths = jnp.where(inside, line.lengths, 0)
+        met, areas, errors = by_cells(
+            signed_parts(model), events, line._replace(lengths=lengths), level, slope, *method
+        )
+        return Along(at_row + met, areas, jax.lax.stop_gradient(errors.sum() / jnp.maximum(areas.sum(), 1e-30)))
+    up, down, decays = signed_terms(signed_parts(model), line.times.max() - jnp.minimum(line.times.min(), 0))
+    rows, n, d = line.places[: len(events.times)], len(line.times), model.n_types
+    types, impacts = (
+        jnp.zeros(n, x.dtype).at[rows].set(x, unique_indices=True) for x in (events.types, events.impacts)
+    )
+    jumps = (impacts[:, None, None] * (up - down)[types])[:, None]
+    if len(decays) > 1:
+        jumps = jnp.where(types[:, None, None, None] == jnp.arange(d)[:, None, None], jumps, 0)
+    fading = jnp.exp(-decays * line.lengths[:, None, None, None]) * ~line.ends_path[:, None, None, None]
+    sums = accumulated(before(fading), jumps)
+    met, lengths = before((sums * fading).sum((1, 3)))[line.leads], jnp.where(inside, line.lengths, 0)[:, None]
+    if len(decays) == decays.shape[2] == 1 and not (model.profile and model.profile.has_lines):
+        areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
+    else:
+        terms, decays = sums.swapaxes(1, 2).reshape(n, d, -1), decays.swapaxes(0, 1).reshape(decays.shape[1], -1)
+        areas = area_of_terms(level, slope, terms, decays, lengths)
+    return Along(at_row + met, areas, jnp.zeros((), areas.dtype))
+
+
+def _baselines(model: Hawkes, line: Timeline, phase: Array) -> tuple[Array, Array, Array]:
+    """`[row, type]`: the baseline at each row, and its level and slope in the stretch that follows."""
+    baseline = jnp.broadcast_to(model.baseline, (len(line.times), model.n_types))
+    if model.profile is None:
+        return baseline, baseline, jnp.zeros_like(baseline)
+    # Rounding may put a row on the wrong side of its edge, so a stretch is read well inside.
+    shares = np.array([0, 1 / 4, 3 / 4], line.times.dtype)[:, None]
+    at_row, early, late = baseline * model.profile.value(line.times + phase + shares * line.lengths)
+    if not model.profile.has_lines:
+        return at_row, early, jnp.zeros_like(baseline)
+    slope = 2 * (late - early) / jnp.where(line.lengths > 0, line.lengths, 1)[:, None]
+    return at_row, (3 * early - late) / 2, slope
+
+
+def gaps_of(areas: Array, events: Observed, line: Timeline) -> Array:
+    """`[row, type]`: the areas since the type's last event in the path, up to each row."""
+    rows = line.places[: len(events.times)]
+    restarts = jnp.zeros(areas.shape, bool).at[rows, events.types].set(True) | line.ends_path[:, None]
+    return before(accumulated((~restarts).astype(areas.dtype), areas))
+
+
+def own_rates(swept: Along, events: Observed, line: Timeline, windows: Windows) -> Array:
+    """The unclipped intensity that each event in its window met, and `+inf` for any other."""
+    begin, end, _ = windows.of(events.paths)
+    rates = swept.unclipped[line.places[: len(events.times)], events.types]
+    return jnp.where((events.times >= begin) & (events.times <= end), rates, jnp.inf)
+
+
+def log_sum(rates: Array, floors: Array | float = 0.0) -> Array:
+    """Σ log of the finite `own_rates`. Below a positive floor, a parabola goes on from the logarithm."""
+    low, counted = rates <= floors, rates != jnp.inf
+    floor = jnp.where(floors > 0, floors, 1)
+    below = jnp.where(low, rates, floor) / floor - 1
+    continued = jnp.where(floors > 0, jnp.log(floor) + below - below**2 / 2, -jnp.inf)
+    return jnp.where(low, continued, jnp.log(jnp.where(counted & ~low, rates, 1))).sum()

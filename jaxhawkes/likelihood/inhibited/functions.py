@@ -1,0 +1,169 @@
+"""`intensity`, `compensator`, `log_likelihood` and `residuals` of a model with inhibition, with padded results."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
+from jaxhawkes.core.shapes import Nested, Numbers
+from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.likelihood.inhibited.areas import (
+    Along,
+    Method,
+    along,
+    gaps_of,
+    log_sum,
+    method_for,
+    own_rates,
+    refined,
+)
+from jaxhawkes.likelihood.inhibited.timeline import Instants, Timeline, before, profile_edges, timeline_of
+from jaxhawkes.likelihood.inputs import (
+    Given,
+    Observed,
+    Windows,
+    checked_inputs,
+    nan_unless,
+    observe,
+    warn_if_outside,
+)
+from jaxhawkes.model import Hawkes, check_model
+
+
+class _Question(NamedTuple):
+    model: Hawkes
+    given: Given
+    at: Numbers
+    window: Windows
+    edges: list[Instants]
+
+
+class _Answer(NamedTuple):
+    swept: Along
+    events: Observed
+    line: Timeline
+    asked: Array
+    """The row of each time of `at`, and last that of time 0."""
+    valid: Array
+
+
+def intensity(model: Hawkes, times: Nested, types: object, at: Nested, marks: Nested | None) -> Array:
+    question, method = _question(model, times, types, marks, at, needs_areas=False)
+    return _intensity(question, method._replace(cells=min(method.cells, 2)))
+
+
+def compensator(model: Hawkes, times: Nested, types: object, at: Nested, marks: Nested | None) -> Array:
+    question, method = _question(model, times, types, marks, at)
+    return refined(lambda method: _compensator(question, method), method)[0]
+
+
+def log_likelihood(model: Hawkes, times: Nested, types: object, horizon: Array, marks: Nested | None) -> Array:
+    question, method = _question(model, times, types, marks, (), horizon)
+    warn_if_outside(times, horizon)
+    (value, impossible), _ = refined(lambda method: _log_likelihood(question, method), method)
+    if is_concrete(impossible) and (k := int(impossible)) >= 0:
+        warn_caller(
+            f"The model's intensity is 0 at times[{k}] = {np.asarray(times)[k]:.10g}, so it cannot have these "
+            "events, and their log-likelihood is -inf. Weaken or shorten the inhibition."
+        )
+    return value
+
+
+def residuals(model: Hawkes, times: Nested, types: object, marks: Nested | None) -> Array:
+    question, method = _question(model, times, types, marks, None)
+    warn_if_outside(times, np.inf)
+    return refined(lambda method: _residuals(question, method), method)[0]
+
+
+def check_without_space(model: Hawkes) -> None:
+    if model.space is not None:
+        raise HawkesError("A model with both inhibition and a space has no intensity here. Leave one of them out.")
+
+
+def _question(
+    model: Hawkes,
+    times: Nested,
+    types: object,
+    marks: Nested | None,
+    at: Nested | None,
+    horizon: Array | None = None,
+    needs_areas: bool = True,
+) -> tuple[_Question, Method]:
+    """The window holds time 0 and the horizon, or else all of `at`, or else all events."""
+    check_model(model)
+    check_without_space(model)
+    linear, given, queries, _ = checked_inputs(
+        model._replace(inhibition=None), times, types, marks, () if at is None else at, any_origin=not needs_areas
+    )
+    model = linear._replace(inhibition=to_working_precision(model.inhibition), names=None, unit=None, origin=None)
+    reached = horizon if horizon is not None else given.times if at is None else queries
+    numpy = np if is_concrete(reached) else jnp
+    reached = numpy.asarray(reached, queries.dtype).ravel()
+    reached = numpy.append(numpy.where(numpy.isfinite(reached), reached, 0), numpy.zeros(1, queries.dtype))
+    first, zero = reached.min(keepdims=True), numpy.zeros(1, queries.dtype)
+    window = Windows(first if horizon is None and at is not None else zero, reached.max(keepdims=True), zero)
+    if horizon is not None and not is_concrete(horizon):
+        window = window._replace(ends=horizon[None])
+    span = None
+    if is_concrete(given.times, window):
+        points = np.concatenate([given.times, window.begins, window.ends])
+        span = float(np.ptp(points[np.isfinite(points)]))
+    edges = profile_edges(model.profile, window) if needs_areas else []
+    method = method_for(model, Instants(given.times, np.zeros(len(given.times), np.int32)), span)
+    return _Question(model, given, queries, window, edges), method
+
+
+def _answer(question: _Question, method: Method) -> _Answer:
+    model, given, at, window, edges = question
+    events, valid = observe(model, given)
+    n, asked = len(events.times), jnp.concatenate([at, window.phases, window.ends])
+    instants = [Instants(times, jnp.zeros(len(times), jnp.int32)) for times in (events.times, asked)]
+    line = timeline_of(model, instants[0], events.types, [instants[1], *edges])
+    return _Answer(
+        along(model, events, line, window, method), events, line, line.places[n : n + len(at) + 1], valid
+    )
+
+
+def _at_finite_times(values: Array, at: Numbers, valid: Array) -> Array:
+    return nan_unless(valid, jnp.where(jnp.isfinite(at)[:, None], values, jnp.nan))
+
+
+_compiled = kept(static_argnums=1, compiler_options=for_the_engine)
+
+
+@_compiled
+@lenient
+def _intensity(question: _Question, method: Method) -> Array:
+    answer = _answer(question, method)
+    return _at_finite_times(jnp.maximum(answer.swept.unclipped[answer.asked[:-1]], 0), question.at, answer.valid)
+
+
+@_compiled
+@lenient
+def _compensator(question: _Question, method: Method) -> tuple[Array, Array]:
+    swept, _, _, asked, valid = _answer(question, method)
+    totals = before(jnp.cumsum(swept.areas, 0))[asked]
+    return _at_finite_times(totals[:-1] - totals[-1], question.at, valid), swept.error
+
+
+@_compiled
+@lenient
+def _log_likelihood(question: _Question, method: Method) -> tuple[tuple[Array, Array], Array]:
+    """The value, and an event that met no intensity or -1."""
+    (swept, events, line, _, valid), horizon = _answer(question, method), question.window.ends[0]
+    rates, valid = own_rates(swept, events, line, question.window), valid & (horizon >= 0) & (horizon < jnp.inf)
+    impossible = jnp.where(valid & (rates <= 0).any(), jnp.argmax(rates <= 0), -1)
+    return (nan_unless(valid, log_sum(rates) - swept.areas.sum()), impossible), swept.error
+
+
+@_compiled
+@lenient
+def _residuals(question: _Question, method: Method) -> tuple[Array, Array]:
+    swept, events, line, _, valid = _answer(question, method)
+    gaps = gaps_of(swept.areas, events, line)[line.places[: len(events.times)], events.types]
+    counted = (events.times >= 0) & (events.times < jnp.inf)
+    return nan_unless(valid, jnp.where(counted, gaps, jnp.nan)), swept.error

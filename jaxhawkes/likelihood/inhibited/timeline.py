@@ -1,0 +1,124 @@
+"""Events and other instants in one order, such that the intensity is smooth from each to the next."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import Histogram
+from jaxhawkes.kernels.histogram import TiltedHistogram
+from jaxhawkes.likelihood.inhibited.signed import signed_parts
+from jaxhawkes.likelihood.inputs import Windows, padded, padded_length
+from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles import Periodic, Profile
+
+_MOST_EDGES = 2**24
+
+
+class Instants(NamedTuple):
+    times: Numbers
+    """`+inf` for padding."""
+    paths: Numbers
+
+
+class Timeline(NamedTuple):
+    """Rows in order of path and time. Of those that tie, the events come first."""
+
+    times: Array
+    """0 for padding."""
+    paths: Array
+    lengths: Array
+    """To the path's next row, or 0."""
+    ends_path: Array
+    leads: Array
+    """The first row of the same path and time."""
+    places: Array
+    """The row of each instant that was given, the events first."""
+
+
+def timeline_of(model: Hawkes, events: Instants, types: Array, others: list[Instants]) -> Timeline:
+    """With a row for each of these instants, and for each edge of a histogram after each event."""
+    for _, kernel in signed_parts(lax.stop_gradient(model)):
+        if isinstance(kernel, Histogram | TiltedHistogram):
+            edges = kernel.edges.reshape(len(kernel.edges), -1)
+            after = events.times[:, None] + (edges[types] if len(edges) > 1 else edges)
+            others = [*others, Instants(after.ravel(), jnp.repeat(events.paths, edges.shape[1]))]
+    times, paths = (jnp.concatenate(columns) for columns in zip(events, *others, strict=True))
+    present, rows = jnp.isfinite(times), jnp.arange(len(times), dtype=jnp.int32)
+    paths, times = (
+        jnp.where(present, paths, np.iinfo(np.int32).max).astype(jnp.int32),
+        jnp.where(present, times, 0),
+    )
+    paths, _, order = lax.sort((paths, lax.stop_gradient(times), rows), num_keys=2, is_stable=True)
+    times, ends_path = times[order], jnp.append(paths[1:] != paths[:-1], True)
+    lengths = jnp.where(ends_path, 0, jnp.roll(times, -1) - times)
+    leads = lax.cummax(jnp.where(jnp.roll(ends_path | (lengths > 0), 1), rows, 0))
+    return Timeline(times, paths, lengths, ends_path, leads, jnp.zeros_like(rows).at[order].set(rows))
+
+
+def profile_edges(profile: Profile | None, windows: Windows) -> list[Instants]:
+    """The instants within the windows at which a profile steps or bends."""
+    if profile is None:
+        return []
+    if not is_concrete(profile.edges, windows):
+        if isinstance(profile, Periodic):
+            raise HawkesError(
+                "With inhibition and a Periodic profile, the compensator has a term for each edge in the window, "
+                "so the edges and the window cannot be traced. Close over them, or use a Piecewise profile."
+            )
+        return [Instants(profile.edges, np.zeros(len(profile.edges), np.int32))]
+    edges, (begins, ends, phases) = (
+        np.asarray(profile.edges, np.float64),
+        (np.asarray(x, np.float64) for x in windows),
+    )
+    period, each = edges[-1] - edges[0], len(edges) - isinstance(profile, Periodic)
+
+    def edges_before(times: np.ndarray) -> np.ndarray:
+        cycles = np.floor((times - edges[0]) / period) * isinstance(profile, Periodic)
+        return cycles * each + np.searchsorted(edges[:each], times - cycles * period)
+
+    first = edges_before(begins + phases)
+    counts = edges_before(ends + phases) - first
+    if not counts.sum() <= _MOST_EDGES:
+        raise HawkesError(
+            f"The profile has {counts.sum():.3g} edges in the window, and with inhibition the compensator takes "
+            f"at most {_MOST_EDGES:,}. Check that the profile and the times have one unit."
+        )
+    paths = np.repeat(np.arange(len(counts), dtype=np.int32), counts := counts.astype(np.int64))
+    cycles, within = np.divmod(first[paths] + np.arange(len(paths)) - (np.cumsum(counts) - counts)[paths], each)
+    times, length = cycles * period + edges[within.astype(int)] - phases[paths], padded_length(len(paths))
+    return [Instants(padded(times, length, np.inf), padded(paths, length, 0))]
+
+
+def accumulated(kept: Array, added: Array) -> Array:
+    """x[n] = x[n - 1] · kept[n] + added[n] along the first axis, in about 2 √n steps."""
+    n = len(added)
+    width = math.isqrt(n - 1) + 1
+
+    def in_runs(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -n % width)] + [(0, 0)] * (x.ndim - 1))
+        return x.reshape(-1, width, *x.shape[1:]).swapaxes(0, 1)
+
+    def step(
+        state: tuple[Array, Array], row: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        state = state[0] * row[0], state[1] * row[0] + row[1]
+        return state, state
+
+    def scanned(rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.scan(step, (jnp.ones_like(rows[0][0]), jnp.zeros_like(rows[1][0])), rows)[1]
+
+    shares, sums = scanned(jax.tree.map(in_runs, (kept, added)))
+    carried = before(scanned((shares[-1], sums[-1]))[1])
+    return (sums + shares * carried).swapaxes(0, 1).reshape(-1, *added.shape[1:])[:n]
+
+
+def before(values: Array) -> Array:
+    """The values of the row before, and 0 for the first."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])

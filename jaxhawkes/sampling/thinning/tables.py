@@ -1,0 +1,233 @@
+"""From a model, a window and a start to the tables that a walk reads. All is traceable."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.native import stored
+from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import ByType, Scalar
+from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.engine.tables import in_lanes, shares_and_totals, shares_of
+from jaxhawkes.kernels import Kernel
+from jaxhawkes.kernels.base import Envelope
+from jaxhawkes.likelihood.inhibited.fading import Fading, fading_of
+from jaxhawkes.likelihood.inhibited.signed import (
+    SignedTerms,
+    has_exponentials_only,
+    signed_models,
+    signed_parts,
+    signed_terms,
+)
+from jaxhawkes.marks.base import MarkTables
+from jaxhawkes.model import Hawkes, is_valid, pair_kernel
+from jaxhawkes.moments.rates import geometric_sum
+from jaxhawkes.profiles.tables import ProfileTables
+from jaxhawkes.sampling.thinning.dice import Roll, Use
+from jaxhawkes.sampling.thinning.effects import Effect
+from jaxhawkes.sampling.thinning.remote import log_remote_bound
+from jaxhawkes.starts import Ancestral, Empty, History, Start
+from jaxhawkes.starts.base import greatest_baseline
+
+_FORGOTTEN = 2.0**-96
+"""An event is forgotten when its chance of ever changing anything is below this. A path has under 2³¹ events."""
+_SPARE_DECAY_TIMES = 4
+"""The first floor lies so far before the one from which the far past could just change one event."""
+
+
+class Field(IntEnum):
+    """The columns of a list of past events, which runs from the latest to the earliest."""
+
+    TIME = 0
+    TYPE = 1
+    IMPACT = 2
+    MARK = 3
+    HEIGHT = 4
+    """Uniform. The event is real if this lies below the real intensity over the dominating one."""
+    PHASE = 5
+    """Uniform, for a profile whose phase rounding has lost."""
+    ROW = 6
+    """What is left of the event's mean number of children, beyond its first."""
+    VERDICT = 7
+
+
+class Verdict(IntEnum):
+    UNREAL = 0
+    OPEN = 1
+    REAL = 2
+
+
+class Request(NamedTuple):
+    model: Hawkes
+    horizon: Scalar
+    start: Start
+    limits: Array
+    """`max_events` and `max_work`."""
+
+
+class Offspring(NamedTuple):
+    """How the events of the dominating process bear children."""
+
+    means: ByType
+    shares: Array
+    """`[source, target]`, running up to 1."""
+    kernel: Kernel
+    envelope: Envelope | None
+
+    def delay(self, source: Array, target: Array, roll: Roll) -> Scalar:
+        stream, pair = roll.stream(Use.DELAY), (source[None], target[None])
+        if self.envelope is None:
+            return stored(in_lanes(self.kernel, *pair).draw_delays(stream))[0]
+        envelope = in_lanes(self.envelope, *pair)
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return state[0] + 1, *envelope.attempt(stream.child(state[0]))
+
+        first = jnp.int32(0), jnp.zeros(1, self.means.dtype), jnp.zeros(1, bool)
+        return while_loop(lambda s: ~s[2][0], attempt, first)[1][0]
+
+
+class Coupling(NamedTuple):
+    """What the stationary start needs."""
+
+    top: Scalar
+    """It covers the window up to this time. From then on, what came before 0 is out of reach."""
+    first_floor: Scalar
+    fading: Fading
+    """Of the far past as a whole, by the time since the floor."""
+    links: Scalar
+    """The mean number of delays that cover an instant."""
+    link_shares: Array
+    """Their running shares, over all pairs."""
+    parents: Array
+    """`[type, parent's type]`: running shares, with a last column for having no parent."""
+
+
+class Tables(NamedTuple):
+    code: Array
+    horizon: Scalar
+    limits: Array
+    baseline: ByType
+    """The greatest that the profile allows, which is the dominating process's."""
+    immigrants: Scalar
+    immigrant_shares: ByType
+    profile: ProfileTables | None
+    marks: MarkTables | None
+    offspring: Offspring
+    reach: Scalar
+    terms: SignedTerms | None
+    effects: list[Effect] | None
+    """If all kernels are exponential there are `terms`, and otherwise `effects`."""
+    begin: Scalar
+    history: Array | None
+    """With `terms`, the sums that a history leaves at `begin`. Otherwise its events, as a list of `Field`s."""
+    coupling: Coupling | None
+
+    def baseline_at(self, types: Array, time: Scalar, phase: Scalar) -> Array:
+        if self.profile is None:
+            return self.baseline if len(types) > 1 else in_lanes(self.baseline, types)
+        profile = jax.tree.map(lambda x: x[None], self.profile)
+        return in_lanes(self.baseline, types) * profile.share_at(None, types, jnp.full(len(types), time), phase)
+
+    def mark(self, own_type: Array, roll: Roll, weighted: Array | None = None) -> tuple[Scalar, Scalar]:
+        """A mark and its impact, size-biased if `weighted`."""
+        if self.marks is None:
+            return jnp.zeros_like(self.horizon), jnp.ones_like(self.horizon)
+        law, at = jax.tree.map(lambda x: x[None], self.marks), (None, own_type[None])
+        mark, impact = stored(*law.draw(roll.stream(Use.MARK), at, None if weighted is None else weighted[None]))
+        return mark[0], impact[0]
+
+
+@lenient
+def dominating(model: Hawkes) -> Hawkes:
+    """The linear model that is left without the inhibition. This one's events are some of its events."""
+    return (net := signed_models(model)[0])._replace(branching=net.branching * (net.branching > 0))
+
+
+@lenient
+def tables_of(request: Request) -> Tables:
+    model, horizon, start, limits = request
+    linear, baseline = dominating(model), greatest_baseline(model)
+    parts = signed_parts(model)
+    terms, fading, kernel = (
+        signed_terms(parts) if has_exponentials_only(model) else None,
+        fading_of(parts),
+        pair_kernel(model),
+    )
+    shares, means = shares_and_totals(linear.branching)
+    begin, history, coupling = jnp.zeros_like(horizon), None, None
+    if isinstance(start, Empty):
+        begin, code = -start.burn_in, unless((start.burn_in >= 0) & (start.burn_in < np.inf), Code.INVALID_START)
+    elif isinstance(start, History):
+        history, code = _history(model, start, terms)
+    else:
+        assert isinstance(start, Ancestral)
+        coupling, code = _coupling(linear, baseline, fading, horizon)
+        begin = coupling.top
+    if terms is not None and history is None:
+        history = jnp.zeros((len(terms.decays), *terms.up.shape[1:]), horizon.dtype)
+    window = unless((horizon >= 0) & (horizon < np.inf), Code.INVALID_WINDOW)
+    return Tables(
+        code=first_failure(unless(is_valid(model), Code.INVALID_MODEL), window, code),
+        horizon=horizon,
+        limits=limits,
+        baseline=baseline,
+        immigrants=baseline.sum(),
+        immigrant_shares=shares_of(baseline),
+        profile=None if model.profile is None else model.profile.make_tables(model.baseline),
+        marks=None if model.marks is None else model.marks.make_tables(),
+        offspring=Offspring(means, shares, kernel, kernel.make_envelope()),
+        reach=fading.reach(_FORGOTTEN),
+        terms=terms,
+        effects=[Effect.of(part) for part in parts] if terms is None else None,
+        begin=begin,
+        history=history,
+        coupling=coupling,
+    )
+
+
+def _history(model: Hawkes, start: History, terms: SignedTerms | None) -> tuple[Array, Array]:
+    times, types = start.times, start.types.astype(jnp.int32)
+    padding = (times == np.inf) & (types == -1)
+    observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
+    types, impacts = jnp.where(observed, types, 0), jnp.ones_like(times)
+    if model.marks is not None and start.marks is not None:
+        impacts = model.marks.impacts_of(types, start.marks)
+        observed &= jnp.isfinite(start.marks) & (impacts >= 0) & (impacts < np.inf)
+    code, impacts = unless((observed | padding).all(), Code.INVALID_START), jnp.where(observed, impacts, 0)
+    if terms is None:
+        columns = {Field.TIME: jnp.where(observed, times, -np.inf), Field.TYPE: types, Field.IMPACT: impacts}
+        columns[Field.VERDICT] = int(Verdict.REAL) * observed
+        rows = jnp.stack([columns.get(field, 0 * impacts).astype(times.dtype) for field in Field], 1)
+        return rows[jnp.argsort(-rows[:, Field.TIME])], code
+    decays = terms.decays[types] if len(terms.decays) > 1 else terms.decays
+    faded = impacts[:, None, None] * jnp.exp(decays * jnp.where(observed, times, 0)[:, None, None])
+    sums = (terms.up - terms.down) * jax.ops.segment_sum(faded, types, model.n_types)
+    return (sums if len(terms.decays) > 1 else sums.sum(0, keepdims=True)), code
+
+
+def _coupling(linear: Hawkes, baseline: ByType, fading: Fading, horizon: Scalar) -> tuple[Coupling, Array]:
+    rates, stable = geometric_sum(linear.branching.T, baseline)
+    sizes, _ = geometric_sum(linear.branching, jnp.ones_like(baseline))
+    births = jnp.maximum(rates, 0)[:, None] * linear.branching
+    link_shares, links = shares_and_totals(
+        jnp.where(births > 0, births * pair_kernel(linear).find_mean_delay(), 0).ravel()
+    )
+    log_bound = log_remote_bound(baseline, sizes, fading.rate, marked=linear.marks is not None)
+    remote = fading._replace(log_up=fading.log_up + log_bound, log_down=fading.log_down + log_bound)
+    coupling = Coupling(
+        top=jnp.minimum(horizon, fading.reach(_FORGOTTEN)),
+        first_floor=-fading.blind - (jnp.maximum(remote.log_mass, 0) + _SPARE_DECAY_TIMES) / fading.rate,
+        fading=remote,
+        links=links,
+        link_shares=link_shares,
+        parents=shares_of(jnp.concatenate([births.T, baseline[:, None]], 1)),
+    )
+    return coupling, first_failure(
+        unless(fading.rate > 0, Code.NO_STATIONARY_START), unless(stable, Code.UNSTABLE)
+    )

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
 from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.space.projection import unproject
+from jaxhawkes.space.regions import contains, region_for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,7 +163,8 @@ class Events:
     def to_dict(self) -> dict[str, np.ndarray]:
         """The columns `path`, `time`, `type` and, where there are any, `mark` and `parent`, for pandas or polars.
 
-        There is one row for each event, so an empty path has none.
+        Places are `x` and `y`, or with a `centre`, `longitude` and `latitude`. There is one row for each event, so
+        an empty path has none.
         """
         table = {"path": self.paths, "time": self.times, "type": self.types}
         table |= table_columns(self.columns, self.centre)
@@ -181,6 +184,12 @@ class Events:
             moved = np.where(keep[row], before[row] - before[first], BEFORE_WINDOW)
             columns["parents"] = np.where(parents < 0, parents, moved).astype(parents.dtype)
         return dataclasses.replace(self, offsets=before[self.offsets], **_as_fields(columns))
+
+    def within(self, region: object) -> Self:
+        """The events in a polygon or on its outline. Its vertices are in the coordinates of the `places`."""
+        if self.places is None:
+            raise HawkesError("The events have no places. Read them with place=(first, second), or give places.")
+        return self.where(contains(region_for(region, self.places, self.centre), self.places))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
@@ -243,7 +252,7 @@ class Events:
             work=self.work[paths],
             ends=None if lengths is None else lengths[paths],
             horizon=self.horizon if lengths is None or not len(starts) else float(lengths[paths].max()),
-            origin=_shared(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,
+            origin=shared_origin(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,
             **_as_fields(rows_of(self.columns, rows)),
         )
 
@@ -252,7 +261,10 @@ def table_columns(columns: Columns, centre: tuple[float, float] | None = None) -
     """The carried columns as those of a table. With a `centre`, places are `longitude` and `latitude`."""
     table: Columns = {}
     for name, column in carried(columns).items():
-        table |= flat_columns(name, column)
+        if name == "places" and centre is not None:
+            table |= dict(zip(("longitude", "latitude"), unproject(column, centre).T, strict=True))
+        else:
+            table |= flat_columns(name, column)
     return table
 
 
@@ -265,8 +277,11 @@ def flat_columns(name: str, column: np.ndarray) -> Columns:
     return dict(zip(labels, entries, strict=True))
 
 
-def _shared(origins: np.ndarray) -> float | np.datetime64 | np.ndarray:
-    return origins[0] if len(origins) and (origins == origins[0]).all() else origins
+def shared_origin(origins: np.ndarray) -> float | np.datetime64 | np.ndarray:
+    """One origin if all paths have the same."""
+    if not len(origins) or (origins != origins[0]).any():
+        return origins
+    return origins[0] if origins.dtype.kind == "M" else float(origins[0])
 
 
 def _bad_index(index: Any) -> str:

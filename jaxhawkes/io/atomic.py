@@ -6,18 +6,29 @@ import os
 import re
 import secrets
 import shutil
+import socket
+import sys
 import tempfile
+import time
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from jaxhawkes.errors import HawkesError, shown
 
+if sys.platform != "win32":
+    import fcntl
+
 FilePath = str | os.PathLike[str]
 
 _drafts: dict[Path, BinaryIO | None] = {}
 _copies: dict[BinaryIO, Path] = {}
 """Finished content that is being copied over a file."""
+_next_sweeps: dict[Path, float] = {}
+_DRAFT = re.compile(r"\.jaxhawkes-(?:(?P<host>[0-9a-f]{8})-)?[0-9a-f]{16}\.part")
+_SURELY_ABANDONED = 7 * 86_400
+"""Seconds without a change, for a draft whose writer's lock may not be seen from here."""
 _DESCRIPTORS = re.compile(r"/dev/fd|/proc/.+/fd")
 
 
@@ -58,7 +69,7 @@ def discard_drafts() -> None:
         if file is not None:
             # Windows cannot remove an open file, and a signal handler cannot wait for the buffer's lock.
             with contextlib.suppress(OSError, ValueError):
-                file.raw.close()  # type: ignore[attr-defined]
+                getattr(file, "raw", file).close()
         _discard(draft)
 
 
@@ -72,15 +83,57 @@ def _prepare(named: Path, cleanup: contextlib.ExitStack) -> tuple[BinaryIO, Call
     folder = None
     if not (named.exists() and _is_descriptor(named)):
         target = Path(os.path.realpath(named))
-        folder, draft = target.parent, target.with_name(f".jaxhawkes-{secrets.token_hex(8)}.part")
-        _drafts[draft] = None
-        cleanup.callback(_discard, draft)
-        _drafts[draft] = file = cleanup.enter_context(open(draft, "xb"))  # noqa: SIM115
+        _sweep(folder := target.parent)
+        draft, file = _new_draft(folder, cleanup)
         if not target.exists() or _made_like(draft, target):
             return file, lambda: _rename(file, draft, target)
     # A new file would not be the one behind the descriptor, or would have another owner.
     content = cleanup.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
     return content, lambda: _copy(content, named)
+
+
+def _host() -> str:
+    return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
+
+
+def _new_draft(folder: Path, cleanup: contextlib.ExitStack) -> tuple[Path, BinaryIO]:
+    """It is locked for as long as it is open, so that a draft without a lock is that of a killed writer."""
+    while True:
+        draft = folder / f".jaxhawkes-{_host()}-{secrets.token_hex(8)}.part"
+        _drafts[draft] = None
+        cleanup.callback(_discard, draft)
+        _drafts[draft] = file = cleanup.enter_context(open(draft, "xb"))  # noqa: SIM115
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):  # Without locks, no sweep can take one either.
+                fcntl.flock(file, fcntl.LOCK_EX)
+        if draft.exists():  # Another writer's sweep may have come before the lock.
+            return draft, file
+
+
+def _sweep(folder: Path) -> None:
+    """Remove the drafts that killed writers have left."""
+    if (began := time.monotonic()) < _next_sweeps.get(folder, 0):
+        return
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            if (name := _DRAFT.fullmatch(entry.name)) and Path(entry) not in _drafts:
+                with contextlib.suppress(OSError):
+                    _remove_if_abandoned(entry, name["host"] == _host())
+    if (took := time.monotonic() - began) > 0.002:  # Many writes to a huge folder must not each list it.
+        _next_sweeps[folder] = began + 100 * took
+
+
+def _remove_if_abandoned(draft: os.DirEntry[str], of_this_host: bool) -> None:
+    if not draft.is_file(follow_symlinks=False):
+        return
+    age = time.time() - draft.stat().st_mtime
+    if sys.platform == "win32":
+        if age > (60 if of_this_host else _SURELY_ABANDONED):
+            os.unlink(draft)  # Windows refuses while a writer has it open.
+    elif of_this_host or age > _SURELY_ABANDONED:
+        with open(draft, "r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            os.unlink(draft)
 
 
 def _is_descriptor(path: Path) -> bool:
@@ -109,7 +162,8 @@ def _made_like(draft: Path, target: Path) -> bool:
 def _rename(file: BinaryIO, draft: Path, target: Path) -> None:
     file.flush()
     os.fsync(file.fileno())
-    file.close()
+    if sys.platform == "win32":  # Elsewhere the lock is held until the draft has its name.
+        file.close()
     os.replace(draft, target)
 
 

@@ -8,7 +8,7 @@ import numbers
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.events import Events
+from jaxhawkes.events import Events, shared_origin
 from jaxhawkes.io.text import clocks, units
 from jaxhawkes.io.text.dates import Instants
 
@@ -40,7 +40,7 @@ def time_of(events: Events, when: object, name: str = "begin", *, utc: bool = Fa
 def on_clock(events: Events, time: float | np.ndarray) -> float | np.datetime64 | np.ndarray:
     """origin + time · unit, as an `origin` would hold it: a date in UTC, or a number."""
     found = clocks.as_origins(clocks.restored(np.atleast_1d(time), events.origin, events.unit))
-    return found if np.ndim(time) or isinstance(events.origin, np.ndarray) else clocks.first_of(found)
+    return found if np.ndim(time) or isinstance(events.origin, np.ndarray) else shared_origin(found)
 
 
 def in_words(events: Events, time: float, path: int = -1) -> str:

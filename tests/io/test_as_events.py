@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas
 import polars
+import pyarrow
 import pytest
 
 import jaxhawkes as jh
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 DATES = [datetime.datetime(2015, 1, 2, 12), datetime.datetime(2015, 1, 1, 6)]
 
 
-@pytest.mark.parametrize("wrap", [list, tuple, np.array, pandas.Series, polars.Series])
+@pytest.mark.parametrize("wrap", [list, tuple, np.array, pandas.Series, polars.Series, pyarrow.array])
 def test_columns(wrap):
     events = as_events(*map(wrap, ([7.0, 3, 5], ["b", "a", "b"], [1, 2, 3])), paths=wrap(["x", "y", "x"]), start=1)
     assert {name: column.tolist() for name, column in events.to_dict().items()} == {
@@ -32,16 +33,41 @@ def test_columns(wrap):
         np.array(DATES, "M8[m]"),
         np.array(list(map(str, DATES))),
         pandas.Series(DATES),
-        pandas.Series(DATES).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+        pandas.Series(DATES).dt.tz_localize("Asia/Tokyo"),
         pandas.DatetimeIndex(DATES),
         polars.Series(DATES),
-        polars.Series(DATES).dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo"),
+        polars.Series(DATES).dt.replace_time_zone("Asia/Tokyo"),
+        pyarrow.chunked_array([DATES[:1], DATES[1:]]),
+        pyarrow.array(pandas.Series(DATES).dt.tz_localize("+05:30")),
+        [date.replace(tzinfo=datetime.timezone(datetime.timedelta(hours=-8))) for date in DATES],
         [1420200000, 1420092000],
     ],
 )
 def test_dates(times):
     events = as_events(times, start=datetime.date(2015, 1, 1), end=pandas.Timestamp("2015-01-03"), unit="day")
     assert (events.times.tolist(), events.horizon) == ([0.25, 1.5], 2)
+
+
+def test_a_start_with_a_zone_is_that_instant_and_one_without_follows_the_rules_of_the_times():
+    times = pandas.Series(pandas.to_datetime(["2024-07-01 12:00", "2024-07-02 12:00"])).dt.tz_localize(
+        "Europe/Berlin"
+    )
+    for given in (times, polars.from_pandas(times), pyarrow.array(times)):
+        winter = as_events(given, start="2024-01-01")
+        assert (winter.origin, winter.utc_offset) == (np.datetime64("2023-12-31T23:00"), 7200)
+        assert as_events(given, start="2024-07-01T00:00Z", unit="hour").times.tolist() == [10, 34]
+
+
+def test_categories_of_other_columns_of_polars_are_no_types():
+    frame = polars.DataFrame({"venue": ["x", "y", "z"], "side": ["sell", "buy", "buy"]}).cast(polars.Categorical)
+    events = as_events([1, 2, 3], frame["side"])
+    assert (events.names, events.types.tolist()) == (("buy", "sell"), [1, 0, 0])
+
+
+def test_as_many_types_as_the_engine_takes():
+    assert as_events(np.arange(4096), np.arange(4096)).names is None
+    assert as_events(np.arange(4096), [f"n{k}" for k in range(4096)]).n_types == 4096
+    assert as_events([1, 2], [2019, 2020]).names == ("2019", "2020")
 
 
 def test_durations():
@@ -99,6 +125,14 @@ def test_jax_arrays_under_strict_settings():
         ([pandas.DataFrame({"a": [1], "b": [2]})], {}, r"DataFrame with shape \(1, 2\).*one column"),
         ([[1, 2], [0]], {}, "2 times and 1 types"),
         ([[1, 2], ["a", None]], {}, r"types\[1\] is empty"),
+        (
+            [[1, 2], pyarrow.chunked_array([["a"], [None]], "string").dictionary_encode()],
+            {},
+            r"types\[1\] is empty",
+        ),
+        ([[1, 2], pyarrow.chunked_array([[0], [None]], "int8")], {}, r"types\[1\] is empty"),
+        ([pyarrow.chunked_array([DATES, [None]], pyarrow.timestamp("us"))], {}, r"times\[2\] is empty"),
+        ([[1, 2], None, pyarrow.chunked_array([[0.5], [None]], "double")], {}, r"marks\[1\] is empty"),
         ([[1, 2], [0, 0.5]], {}, r"types\[1\] is 0.5"),
         ([[1, 2], ["a", "c"]], {"names": ["a", "b"]}, r"types\[1\] is 'c'"),
         ([[1, 2]], {"names": ["a", "b"]}, "types must say"),

@@ -1,11 +1,14 @@
 import os
 import stat
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 
 from jaxhawkes import HawkesError
+from jaxhawkes.io import atomic
 from jaxhawkes.io.atomic import atomic_write, discard_drafts
 
 
@@ -21,6 +24,30 @@ def test_an_interrupted_write_changes_nothing(old):
         raise KeyboardInterrupt
     assert old.read_bytes() == b"old"
     assert list(old.parent.iterdir()) == [old]
+
+
+def test_the_draft_of_a_killed_writer_is_removed_by_the_next_but_not_that_of_a_living_one(old):
+    # An empty package in its place spares the writer the import of JAX.
+    code = f"""import sys, types, jaxhawkes
+sys.modules["jaxhawkes.io"] = package = types.ModuleType("io"); package.__path__ = [jaxhawkes.__path__[0] + "/io"]
+from jaxhawkes.io.atomic import atomic_write
+with atomic_write({str(old)!r}): print(flush=True); input()"""
+
+    def write():
+        atomic._next_sweeps.clear()
+        with atomic_write(old) as file:
+            file.write(b"new")
+        return len(list(old.parent.iterdir()))
+
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        assert writer.stdout.readline()
+        assert write() == 2
+        writer.kill()
+    assert write() == 1
+    (foreign := old.with_name(f".jaxhawkes-{'0' * 16}.part")).touch()
+    assert write() == 2
+    os.utime(foreign, (0, 0))
+    assert write() == 1
 
 
 def test_links_and_permissions_are_kept(old):

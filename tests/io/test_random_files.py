@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.io.text import cells
+from jaxhawkes.io.text import arrow
 from tests.io.forms import random_form
 
 SEEDS = pytest.mark.parametrize(
@@ -91,17 +91,13 @@ def test_damaged_bytes_read_or_are_refused(seeds):
 
 
 @SEEDS
-def test_reading_in_blocks_agrees_with_reading_row_by_row(seeds, monkeypatch):
-    def irregular(*_):
-        raise cells.Irregular
-
-    monkeypatch.setattr(cells, "_BYTES_IN_CACHE", 700)
+def test_pyarrow_splits_rows_as_python_does(seeds, monkeypatch):
     for seed in seeds:
         form = random_form(seed)._replace(encoding="utf-8", zipped=False)
         data = damaged(form.saved(), np.random.default_rng(seed + 1)) if seed % 4 else form.saved()
         quick = read_or_refused(io.BytesIO(data), form.options, seed)
         with monkeypatch.context() as patch:
-            patch.setattr(cells, "blocks", irregular)
+            patch.setattr(arrow, "split", lambda *_: None)
             slow = read_or_refused(io.BytesIO(data), form.options, seed)
         np.testing.assert_equal(quick and vars(quick), slow and vars(slow), f"seed {seed}")
 

@@ -1,17 +1,17 @@
-"""From the clock of a file to a window that starts at 0."""
+"""Times as a file gives them: plain numbers, Unix times, dates, or times of day."""
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+import contextlib
+import datetime
+from collections import Counter
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.io.text import dates, numerals
 from jaxhawkes.io.text.columns import Column, as_column
 from jaxhawkes.io.text.dates import Instants
 from jaxhawkes.io.text.text_layout import kind_of, words
-from jaxhawkes.io.text.units import as_unit, converted, duration, is_convertible, length_of
+from jaxhawkes.io.text.units import as_unit, converted, is_convertible, length_of
 
 __all__ = ["as_unit", "converted", "is_convertible", "length_of"]
 
@@ -21,71 +21,60 @@ Times = np.ndarray | Instants
 _STEPS = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 _UNIX_SECONDS = (1e8, 1e10)
 """From 1973 to 2286. Milli-, micro- and nanoseconds of those years do not overlap them."""
+_SURELY_DATES = 10
+"""So many different numbers, over more than a month, are not all dates by chance."""
 _RULE = "every event needs a time, as a finite number or a date such as 2015-01-31. Mend it, or delete that row."
 
 
-class Window(NamedTuple):
-    times: np.ndarray
-    horizon: float
-    origin: float | np.datetime64
-    unit: float | str
-
-
-@dataclasses.dataclass(frozen=True)
-class Bound:
-    """A start or an end that has been read already."""
-
-    time: Times
-
-
-def read_times(column: Column, day_first: bool | None = None) -> Times:
-    if column.values.dtype.kind in "MmS" and len(column.values):
-        return dates.instants(column, day_first)
-    if column.values.dtype.kind == "b" and len(column.values):
-        raise column.refusal(0, _RULE)
-    if column.is_text:
-        kinds = [kind_of(cell.strip()) for cell in column.values[:50]]
-        if sum(kind not in ("empty", "text", "number") for kind in kinds) > kinds.count("number"):
-            return dates.instants(column, day_first)
-    values = numerals.numbers(column, _RULE) if len(column.values) else np.zeros(0)
-    if values.dtype.kind == "i" and "date" in words(column.label):
-        for scale in (1, 10**4, 10**6):  # Written as 20150131, with or without a time of day.
-            if 1000_00_00 * scale <= values.min() and values.max() < 2200_00_00 * scale:
-                return dates.instants(dataclasses.replace(column, values=values.astype(str).astype(object)))
-    return values
-
-
-def window(times: Times, start: Any, end: Any, unit: Any, day_first: bool | None = None) -> Window:
-    """The times in units since `start`. Some may lie outside `[0, horizon]`."""
-    unit = None if unit is None else as_unit(unit)
-    given = {name: value for name, value in [("start", start), ("end", end)] if value is not None}
-    bounds = {name: _bound(name, value, day_first) for name, value in given.items()}
-    if _size(times) == 0:
-        if len(bounds) < 2:
-            raise HawkesError("there are no events. For a window in which nothing happened, give start and end.")
-        times = part(bounds["start"], slice(0))
-    if isinstance(times, np.ndarray):
-        reasons = [f"{name}={shown(given[name])}" for name, bound in bounds.items() if isinstance(bound, Instants)]
-        if not reasons and not isinstance(unit, str):
-            return _on_numbers(times, bounds, unit or 1.0)
-        per_second = unix_scale(times if len(times) else bounds["start"])
-        if per_second is None:
-            raise HawkesError(
-                f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={unit!r}'])[0]} means "
-                "nothing to them. Give it as a number on their scale: if they are seconds, unit=3600 counts hours."
-            )
-        times = from_unix(times, per_second)
-        unit = duration(unit / per_second) if isinstance(unit, float) else unit
+def read_times(column: Column, day_first: bool | None = None, *, compact: bool = True) -> Times:
+    """With `compact`, whole numbers such as 20150131 are dates if they all can be."""
+    cells = column.cells
+    if not len(cells):
+        return np.zeros(0)
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind == "b":
+            raise column.refusal(0, _RULE)
+        dated = cells.dtype.kind in "Mm"
     else:
-        per_second = 1
-    for name, bound in bounds.items():
-        if isinstance(bound, np.ndarray) and (not times.dated or unix_scale(bound) == per_second):
-            bounds[name] = from_unix(bound, per_second)._replace(dated=times.dated)
-        elif isinstance(bound, np.ndarray) or bound.dated != times.dated:
-            example = "dates, such as '2015-01-31'" if times.dated else "times of day or seconds, such as '09:30'"
-            raise HawkesError(f"{name} is {shown(given[name])}; it must be on the clock of the times: {example}.")
-    unit = as_unit(duration(unit) if isinstance(unit, float) else unit or "second")
-    return _on_instants(times, bounds, str(unit))
+        kinds = list(map(kind_of, cells.tolist(50)))
+        dated = sum(kind not in ("empty", "text", "number") for kind in kinds) > kinds.count("number")
+    if dated:
+        return dates.instants(column, day_first)
+    values = numerals.numbers(column, _RULE)
+    return (compact and values.dtype.kind == "i" and _compact_dates(column, values)) or values
+
+
+def read_one(value: object, name: str, day_first: bool | None = None) -> Times:
+    rule = f"{name} is {shown(value)}; it must be one finite number, or a date such as '2015-01-31'."
+    if isinstance(value, list | tuple | set | dict) or getattr(value, "shape", ()) != ():
+        raise HawkesError(rule)
+    try:
+        return read_times(as_column([value], name), day_first, compact=False)
+    except HawkesError:
+        raise HawkesError(rule) from None
+
+
+def as_dates(values: np.ndarray) -> Instants | None:
+    """Whole numbers such as 20150131 as dates, if they all are some."""
+    if values.dtype.kind == "i":
+        with contextlib.suppress(HawkesError):
+            return dates.from_digits(as_column(values, ""), values, range(1900, 2100))
+    return None
+
+
+def _compact_dates(column: Column, values: np.ndarray) -> Instants | None:
+    named = "date" in words(column.name)
+    # Ten digits are more often Unix seconds.
+    if named and len(str(values[0])) != 10 and (found := dates.from_digits(column, values, range(1000, 2200))):
+        return found
+    found = as_dates(values[:100]) and as_dates(values)
+    sure = found and len(np.unique(values[:1000])) >= _SURELY_DATES and np.ptp(found.seconds) > 31 * 86_400
+    if found and not named and not sure:
+        warn_caller(
+            f"The times of {column.label} are read as dates, so {values[0]} is {as_origins(part(found, [0]))[0]}. "
+            f"If they are plain numbers, write them with a decimal point, as in {values[0]}.0."
+        )
+    return found
 
 
 def unix_scale(values: np.ndarray) -> int | None:
@@ -95,10 +84,17 @@ def unix_scale(values: np.ndarray) -> int | None:
     return next((n for n in scales if _UNIX_SECONDS[0] * n <= low and high < _UNIX_SECONDS[1] * n), None)
 
 
+def from_unix(values: np.ndarray, per_second: int) -> Instants:
+    if np.abs(values.astype(float)).max(initial=0) / per_second > 1e15:
+        raise HawkesError(f"{values.max()} is too great for a number of seconds. Check start and end.")
+    seconds, rest = np.divmod(values, per_second)
+    return Instants(seconds.astype(np.int64), np.rint(rest * (10**9 // per_second)).astype(np.int64), True)
+
+
 def restored(
     times: np.ndarray, origin: float | np.datetime64 | np.ndarray | None, unit: float | str | None
 ) -> Times:
-    """origin + times · unit, which undoes `window`."""
+    """origin + times · unit, which undoes a window."""
     times, origins = times.astype(np.float64), np.atleast_1d(0.0 if origin is None else origin)
     if origins.dtype.kind != "M":
         plain = origins + times * length_of(unit)
@@ -120,83 +116,66 @@ def as_origins(times: Times) -> np.ndarray:
     return (times.seconds * (10**9 // step) + times.nanoseconds // step).astype(f"M8[{code}]")
 
 
-def first_of(origins: np.ndarray) -> float | np.datetime64:
-    return origins[0] if origins.dtype.kind == "M" else float(origins[0])
+def keys_of(times: Times) -> tuple[np.ndarray, ...]:
+    """What `numpy.lexsort` puts them in order by."""
+    return (times.nanoseconds, times.seconds) if isinstance(times, Instants) else (times,)
 
 
-def read_one(value: object, name: str) -> Times:
-    return _bound(name, value, None)
+def part(times: Times, rows: slice | np.ndarray | list[int]) -> Times:
+    if isinstance(times, np.ndarray):
+        return times[rows]
+    zone = times.zone[rows] if isinstance(times.zone, np.ndarray) else times.zone
+    return Instants(times.seconds[rows], times.nanoseconds[rows], times.dated, zone)
 
 
-def part(times: Times, rows: slice) -> Times:
-    if isinstance(times, Instants):
-        return Instants(times.seconds[rows], times.nanoseconds[rows], times.dated)
-    return times[rows]
+def usual_offset(times: Instants) -> int | None:
+    """The seconds by which the times' own clock is most often ahead of UTC."""
+    if times.zone is None or not len(times.seconds):
+        return None
+    rows = slice(None, None, 1 + len(times.seconds) // 500)
+    if isinstance(times.zone, np.ndarray):
+        offsets = times.zone[rows].tolist()
+    else:
+        offsets = [
+            _offset(_as_datetime(s).replace(tzinfo=datetime.UTC).astimezone(times.zone))
+            for s in times.seconds[rows]
+        ]
+    return Counter(offsets).most_common(1)[0][0]
 
 
-def _size(times: Times) -> int:
-    return len(times.seconds if isinstance(times, Instants) else times)
+def on_clock_of(times: Instants, given: Instants, name: str) -> Instants:
+    """`given` in UTC. If it names no zone, it is on the clock of the `times`."""
+    if times.zone is None or given.zone is not None:
+        return given
+    if isinstance(times.zone, np.ndarray):
+        offsets = _offsets_near(times.seconds + times.zone, times.zone, given.seconds, name)
+    else:
+        offsets = np.array([_offset(_as_datetime(s).replace(tzinfo=times.zone)) for s in given.seconds], np.int64)
+    return given._replace(seconds=given.seconds - offsets, zone=offsets)
 
 
-def _bound(name: str, value: Any, day_first: bool | None) -> Any:
-    if isinstance(value, Bound):
-        return value.time
-    rule = f"{name} is {shown(value)}; it must be one finite number, or a date such as '2015-01-31'."
-    if isinstance(value, list | tuple | set | dict) or getattr(value, "shape", ()) != ():
-        raise HawkesError(rule)
-    try:
-        return read_times(as_column([value], name), day_first)
-    except HawkesError:
-        raise HawkesError(rule) from None
-
-
-def from_unix(values: np.ndarray, per_second: int) -> Instants:
-    if np.abs(values.astype(float)).max(initial=0) / per_second > 1e15:
-        raise HawkesError(f"{values.max()} is too great for a number of seconds. Check start and end.")
-    seconds, rest = np.divmod(values, per_second)
-    return Instants(seconds.astype(np.int64), np.rint(rest * (10**9 // per_second)).astype(np.int64), True)
-
-
-def _on_numbers(times: np.ndarray, bounds: dict[str, Any], unit: float) -> Window:
-    start = bounds["start"][0] if "start" in bounds else times.min()
-    end = bounds["end"][0] if "end" in bounds else times.max()
-    with np.errstate(over="ignore"):
-        # Whole numbers are subtracted as such, since Unix nanoseconds have more digits than a float.
-        exact = times.dtype.kind == start.dtype.kind == "i" and min(times.min(initial=0), start) >= 0
-        shifted = (times - start if exact else times.astype(np.float64, copy=False) - float(start)) / unit
-        horizon = (end.item() - start.item() if exact else float(end) - float(start)) / unit
-    return _checked(Window(shifted, horizon, float(start), unit), start, end)
-
-
-def _on_instants(times: Instants, bounds: dict[str, Any], unit: str) -> Window:
-    def edge(name: str, pick: Any) -> tuple[int, int]:
-        seconds, nanoseconds, *_ = bounds.get(name, times)
-        return int(whole := pick(seconds)), int(pick(nanoseconds[seconds == whole]))
-
-    def since_start(seconds: Any, nanoseconds: Any) -> Any:
-        return ((seconds - start[0]) + (nanoseconds - start[1]) / 1e9) / length_of(unit)
-
-    start, end = edge("start", np.min), edge("end", np.max)
-    origin, last = (_date(*instant) if times.dated else instant[0] + instant[1] / 1e9 for instant in (start, end))
-    with np.errstate(over="ignore"):
-        shifted = since_start(times.seconds, times.nanoseconds)
-    return _checked(Window(shifted, since_start(*end), origin, unit), origin, last)
-
-
-def _date(seconds: int, nanoseconds: int) -> np.datetime64:
-    """In the coarsest unit that holds it. NumPy's nanoseconds only reach 292 years from 1970."""
-    for code, step in [("s", 10**9), ("ms", 10**6), ("ns", 1)]:
-        if nanoseconds % step == 0 and (step > 1 or (nanoseconds % 1000 and abs(seconds) < 9e9)):
-            return np.datetime64((seconds * 10**9 + nanoseconds) // step, code)  # type: ignore[call-overload]
-    return np.datetime64(seconds * 10**6 + nanoseconds // 1000, "us")
-
-
-def _checked(found: Window, start: Any, end: Any) -> Window:
-    if found.horizon < 0:
-        raise HawkesError(
-            f"the window would run from {start} back to {end}; start must come before end. Without them, it runs "
-            "from the first event to the last."
+def _offsets_near(wall: np.ndarray, offsets: np.ndarray, wanted: np.ndarray, name: str) -> np.ndarray:
+    """The offsets of the events that are nearest on the `wall` clock."""
+    if (offsets == offsets[0]).all():
+        return offsets[:1].repeat(len(wanted))
+    order = np.argsort(wall, kind="stable")
+    after = np.searchsorted(wall[order], wanted)
+    before, after = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(order) - 1)]
+    if ((offsets[before] != offsets[after]) & (wall[after] != wanted)).any():
+        warn_caller(
+            f"{name} has no time zone, and the events before and after it have different ones. It is given that "
+            "of the nearer event. To be sure, write its own, as in 2024-03-31T00:00+01:00."
         )
-    if not math.isfinite(found.horizon):
-        raise HawkesError(f"the window from {start} to {end} is too long to count in a unit of {found.unit}.")
-    return found
+    return offsets[np.where(np.abs(wanted - wall[before]) < np.abs(wall[after] - wanted), before, after)]
+
+
+def _as_datetime(seconds: np.integer) -> datetime.datetime:
+    """Kept within the years that Python's dates have."""
+    return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=min(max(int(seconds), -6e10), 2e11))
+
+
+def _offset(date: datetime.datetime) -> int:
+    zone, wall = date.tzinfo, date.replace(tzinfo=None)
+    # A zone of pytz, which older pandas uses, gives its offset of the 19th century unless it is asked like this.
+    offset = zone.localize(wall).utcoffset() if zone and hasattr(zone, "localize") else date.utcoffset()
+    return int(offset.total_seconds()) if offset else 0

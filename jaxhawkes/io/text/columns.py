@@ -1,12 +1,18 @@
 """A column of a file or a table, which can say where each of its cells came from."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import datetime
+import re
+import zoneinfo
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
+
+if TYPE_CHECKING:
+    from jaxhawkes.io.text.arrow import Text
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?"])
 """How a missing number or date is written, in lower case."""
@@ -15,94 +21,143 @@ SPREADSHEET_ERRORS = frozenset(["#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!", 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    values: np.ndarray
-    """Numbers, dates, durations, objects that are all `str`, or dates as ASCII bytes."""
+    cells: "np.ndarray | Text"
+    """Numbers, dates or durations, or else stripped text."""
     label: str
-    place: Callable[[int], str]
+    where: Callable[[int], str]
     """Where a row is, such as "line 12, column 'time'" or "times[11]"."""
+    name: str = ""
+    """What its owner calls it."""
     categories: tuple[str, ...] | None = None
     decimal: str | None = None
     """The decimal sign that the rest of the file uses, if it shows one."""
-    distinct: tuple[list[str], np.ndarray] | None = None
-    """What `factorized` would give, up to the order, if that is known already."""
+    zone: datetime.tzinfo | None = None
+    """The zone that dates had, before they were put in UTC."""
 
-    @property
-    def is_text(self) -> bool:
-        return self.values.dtype.kind == "O"
+    def __len__(self) -> int:
+        return len(self.cells)
 
-    def refusal(self, row: Any, rule: str) -> HawkesError:
-        value = self.values[row]
-        what = str(value)
-        if isinstance(value, str | bytes):
-            what = shown(text) if (text := as_text(value).strip()) else "empty"
-        return HawkesError(f"{self.place(int(row))} is {what}; {rule}")
+    def refusal(self, row: int | np.integer, rule: str) -> HawkesError:
+        value = self.cells[int(row)]
+        what = (shown(value) if value else "empty") if isinstance(value, str) else str(value)
+        return HawkesError(f"{self.where(int(row))} is {what}; {rule}")
 
     def require(self, good: np.ndarray, rule: str) -> None:
         if not good.all():
             raise self.refusal(np.argmin(good), rule)
 
+    def as_text(self) -> "Text":
+        from jaxhawkes.io.text.arrow import Text
 
-def factorized(cells: list[Any]) -> tuple[list[Any], np.ndarray]:
-    """The distinct cells in the order of their first rows, and each row's place among them."""
-    places = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
-    return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
-
-
-def factorized_bytes(cells: np.ndarray) -> tuple[list[bytes], np.ndarray]:
-    """`factorized` for an array of type `S` whose width is a multiple of 8, in any order."""
-    words = cells.view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
-    slots = np.zeros(len(cells), np.uint64)
-    for word in words:
-        slots = (slots ^ word) * 0x9E3779B97F4A7C15
-    slots = (slots >> 48).view(np.int64)
-    # Each slot of a hash table keeps one of its rows. Those that differ from it are sorted out afterwards.
-    holders = np.full(2**16, -1)
-    holders[slots] = np.arange(len(cells))
-    used = np.flatnonzero(holders >= 0)
-    kept = holders[used]
-    holders[used] = np.arange(len(used))
-    distinct, codes = cells[kept].tolist(), holders.take(slots)
-    displaced = np.flatnonzero(np.any([word != word[kept].take(codes) for word in words], axis=0))
-    others, places = factorized(cells[displaced].tolist())
-    codes[displaced] = len(distinct) + places
-    return distinct + others, codes
+        cells = self.cells
+        if isinstance(cells, Text):
+            return cells
+        if cells.dtype.kind in "iuf":
+            return Text.of_numbers(cells.astype(np.float64 if cells.dtype.kind == "f" else np.int64))
+        if cells.dtype.kind == "M":
+            return Text.of(np.datetime_as_string(cells, "auto").tolist())
+        if cells.dtype.kind == "m":
+            seconds = np.abs(cells / np.timedelta64(1, "s")).tolist()
+            return Text.of([f"{s // 3600:.0f}:{s // 60 % 60:02.0f}:{s % 60:012.9f}" for s in seconds])
+        return Text.of(list(map(str, cells.tolist())))
 
 
-def as_column(given: Any, name: str) -> Column:
-    """A list, or an array or column of NumPy, JAX, pandas or polars. Neither of the last two is imported."""
-    dtype = getattr(given, "dtype", None)
-    categories = getattr(dtype, "categories", None)
-    if getattr(dtype, "tz", None) is not None:
-        given = given.to_numpy(dtype=f"datetime64[{given.dtype.unit}]")  # In UTC.
+class Table(Protocol):
+    """A file of text, or a frame."""
+
+    header: list[str] | None
+    width: int
+    sample: list[list[str]]
+    """The first cells of each column."""
+    last: list[list[str]]
+    """The last cells of each column, which show whether a sorted one ever changes."""
+
+    def column(self, i: int) -> Column: ...
+
+
+def label_of(table: Table, i: int) -> str:
+    return shown(table.header[i]) if table.header and table.header[i] else str(i)
+
+
+def listed(table: Table, columns: Sequence[int], most: int = 12) -> str:
+    names = [label_of(table, i) for i in columns[:most]]
+    if len(columns) > most:
+        names.append(f"{len(columns) - most} more")
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def library_of(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def as_column(given: object, name: str) -> Column:
+    """A list, or an array or column of NumPy, JAX, pandas, polars or pyarrow."""
+    dtype = getattr(given, "dtype", getattr(given, "type", None))
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        raise HawkesError(f"{name}[{np.argmax(given.mask)}] is masked; fill it in, or leave that event out.")
+    if library_of(given) == "pyarrow" and hasattr(given, "null_count"):
+        from jaxhawkes.io.text import arrow
+
+        cells = arrow.cells_of(given)
+    else:
+        cells = _cells_of(given, dtype)
+    if cells is None:
+        raise HawkesError(
+            f"{name} is {shown(given)}; it must be one column with an entry for each event, such as "
+            "frame['name'] or array[:, 0]."
+        )
+    # The categories of polars are shared by all of its columns, unless they are those of an Enum.
+    categories = None if type(dtype).__name__ == "Categorical" else getattr(dtype, "categories", None)
+    own_name = getattr(given, "name", "")
+    return Column(
+        cells,
+        name,
+        lambda row: f"{name}[{row}]",
+        own_name if isinstance(own_name, str) else "",
+        None if categories is None else tuple(map(_as_text, categories)),
+        zone=_zone_of(dtype),
+    )
+
+
+def _cells_of(given: object, dtype: object) -> "np.ndarray | Text | None":
+    if getattr(dtype, "tz", None) is not None and hasattr(given, "to_numpy") and hasattr(dtype, "unit"):
+        given = given.to_numpy(dtype=f"datetime64[{dtype.unit}]")  # In UTC.
     try:
         values = np.asarray(given)
         if values.dtype.kind in "US" and isinstance(given, list | tuple):
             values = np.array(given, object)  # NumPy has turned any NaN among the text into "nan".
     except (TypeError, ValueError):
-        values = np.asarray(None)
+        return None
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1 or values.dtype.kind in "cV":
-        raise HawkesError(
-            f"{name} is {shown(given)}; it must be one column with an entry for each event, such as "
-            "frame['name'] or array[:, 0]."
-        )
-    if np.ma.is_masked(given):
-        raise HawkesError(f"{name}[{np.argmax(given.mask)}] is masked; fill it in, or leave that event out.")
-    if values.dtype.kind in "OUST":
-        values = _from_objects(values.tolist())
-    listed = None if categories is None else tuple(map(as_text, categories))
-    return Column(values, name, lambda row: f"{name}[{row}]", listed)
-
-
-def _from_objects(cells: list[Any]) -> np.ndarray:
+        return None
+    if values.dtype.kind not in "OUST":
+        return values
+    cells = values.tolist()
     kinds = set(map(type, cells))
     if kinds and all(hasattr(kind, "total_seconds") for kind in kinds):
         return np.array([cell.total_seconds() * 1e6 for cell in cells]).round().astype("timedelta64[us]")
-    return np.array(cells if kinds <= {str} else list(map(as_text, cells)), object)
+    from jaxhawkes.io.text.arrow import Text
+
+    return Text.of(cells if kinds <= {str} else list(map(_as_text, cells))).stripped()
 
 
-def as_text(cell: Any) -> str:
+def _zone_of(dtype: object) -> datetime.tzinfo | None:
+    zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+    if not isinstance(zone, str):
+        return zone
+    if zone == "UTC":
+        return datetime.UTC
+    if re.fullmatch("[-+][0-9]{2}:?[0-9]{2}", zone):
+        return datetime.datetime.strptime(zone, "%z").tzinfo
+    try:
+        return zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        raise HawkesError(f"the time zone {shown(zone)} is not known here. Install the package tzdata.") from None
+
+
+def _as_text(cell: object) -> str:
     if isinstance(cell, str):
         return str(cell)
     if isinstance(cell, bytes):

@@ -1,19 +1,23 @@
 """Dates and times of day as text.
 
-A column has few layouts, such as 0000-00-00 00:00. Each is matched once, and its digits are then read from all of
-its rows together.
+pyarrow reads ISO 8601. A column of other dates has few layouts, such as 00/00/0000 0:00. Each is matched once, and
+its digits are then read from all of its rows together.
 """
 
+import dataclasses
+import datetime
 import functools
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxhawkes.io.text.columns import Column, factorized_bytes
+from jaxhawkes.io.text.columns import Column
+
+if TYPE_CHECKING:
+    from jaxhawkes.io.text.arrow import Text
 
 _LONGEST = 64
-_ROWS_IN_CACHE = 2**15
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _NAME = r"(?P<name>[a-z]{3,9})\.?"
@@ -32,7 +36,8 @@ _ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<z
 _LAYOUTS = [
     *(re.compile(rf"{_WEEKDAY}{day}(?:(?:t|,? +|_|:){_CLOCK}{_ZONE}|z)?") for day in _DAYS),
     *(re.compile(rf"{day}[t _]?{_COMPACT_CLOCK}{_ZONE}") for day in _DAYS[:2]),
-    re.compile(_CLOCK),
+    re.compile(rf"{_DAYS[0]}t(?P<hour>00){_ZONE}"),
+    re.compile(rf"(?!00?:00 ?-){_CLOCK}{_ZONE}"),  # 10:30-11:30 is a span, and has no zone.
 ]
 _TO_LAYOUT = bytes.maketrans(b"123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ", b"000000000abcdefghijklmnopqrstuvwxyz")
 _FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "seconds", "zone_hour", "zone_minute")
@@ -46,7 +51,8 @@ class Instants(NamedTuple):
     nanoseconds: np.ndarray
     dated: bool
     """Whether they count from 1970 in UTC. Otherwise they are times of day, or durations."""
-    zone: np.ndarray | None = None
+    zone: np.ndarray | datetime.tzinfo | None = None
+    """That of their own clock: a rule, or the seconds by which each is ahead of UTC. None if they name none."""
 
 
 def kind_of(cell: str) -> str | None:
@@ -60,9 +66,47 @@ def kind_of(cell: str) -> str | None:
 
 def instants(column: Column, day_first: bool | None = None) -> Instants:
     """A column of dates, of times of day or of NumPy's dates or durations. A date without a zone is in UTC."""
-    if column.values.dtype.kind in "Mm":
-        return _from_numpy(column)
-    fields = _fields(column)
+    if isinstance(column.cells, np.ndarray):
+        return _from_numpy(column, column.cells)
+    return _from_iso(column.cells) or _from_layouts(column, column.cells, day_first)
+
+
+def from_digits(column: Column, values: np.ndarray, years: range) -> Instants | None:
+    """Whole numbers such as 20150131 or 201501311345, if every one is a date in those `years`."""
+    digits = len(str(values[0]))
+    if digits not in (8, 10, 12, 14):
+        return None
+    year = 10 ** (digits - 4)
+    if values.min() < years.start * year or values.max() >= years.stop * year:
+        return None
+    numbers = dataclasses.replace(column, cells=values * 10 ** (14 - digits))
+    return _from_layouts(column, numbers.as_text(), None)
+
+
+def _from_iso(text: "Text") -> Instants | None:
+    first = _match(_ascii(text[0][:_LONGEST]).translate(_TO_LAYOUT))
+    zoned = bool(first and first.groupdict().get("zone"))
+    per_second, counts = 10**6, text.as_iso_dates("us", zoned)
+    if counts is None and re.match("19|20", text[0]) and text.matches("^(?:19|20)").all():
+        per_second, counts = 10**9, text.as_iso_dates("ns", zoned)  # In other centuries these may overflow.
+    if counts is None:
+        return None
+    seconds = counts // per_second
+    nanoseconds = (counts - seconds * per_second) * (10**9 // per_second)
+    return Instants(seconds, nanoseconds, True, _iso_offsets(text) if zoned else None)
+
+
+def _iso_offsets(text: "Text") -> np.ndarray | datetime.tzinfo:
+    if text.last(1).starts_with("Z").all():
+        return datetime.UTC
+    ends, codes = text.last(6).distinct()
+    zones = [re.search(r"([-+])([0-9]{2}):?([0-9]{2})?$", end) for end in ends.tolist()]
+    minutes = [int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3] or 0)) if zone else 0 for zone in zones]
+    return 60 * np.array(minutes)[codes]
+
+
+def _from_layouts(column: Column, text: "Text", day_first: bool | None) -> Instants:
+    fields = _fields(column, text)
     for flag, what in [("dated", "a date"), ("zoned", "a time zone")]:
         has, lacks = ("has", "lacks") if fields[flag][0] else ("lacks", "has")
         column.require(
@@ -76,25 +120,18 @@ def instants(column: Column, day_first: bool | None = None) -> Instants:
     valid = (minute < 60) & (second <= 60) & ((hour < 24) | (clock == 86_400) | (not dated))
     valid &= (np.abs(fields["zone_hour"]) < 24) & (np.abs(fields["zone_minute"]) < 60)
     column.require(valid, "there is no such time of day. Mend it, or delete that row.")
-    seconds = clock - 3600 * fields["zone_hour"] - 60 * fields["zone_minute"]
-    if dated:
-        seconds = seconds + 86_400 * _days(column, fields, day_first)
-    return Instants(
-        seconds.astype(np.int64),
-        fields["fraction"].astype(np.int64),
-        dated,
-        fields["zone_hour"] if fields["zoned"][0] else None,
-    )
+    offsets = 3600 * fields["zone_hour"].astype(np.int64) + 60 * fields["zone_minute"]
+    seconds = clock - offsets + (86_400 * _days(column, fields, day_first) if dated else 0)
+    return Instants(seconds, fields["fraction"].astype(np.int64), dated, offsets if fields["zoned"][0] else None)
 
 
-def _from_numpy(column: Column) -> Instants:
-    values = column.values
+def _from_numpy(column: Column, values: np.ndarray) -> Instants:
     column.require(~np.isnat(values), "every event needs a time. Fill it in, or leave that event out.")
     if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M", "generic"):
         raise column.refusal(0, "that has no fixed length. Convert it to days or seconds.")
     whole = values.astype(f"{values.dtype.kind}8[s]")
     rest = (values - whole).astype("m8[ns]")
-    return Instants(whole.astype(np.int64), rest.astype(np.int64), values.dtype.kind == "M")
+    return Instants(whole.astype(np.int64), rest.astype(np.int64), values.dtype.kind == "M", column.zone)
 
 
 def _ascii(text: str) -> bytes:
@@ -116,36 +153,24 @@ def _month(layout: re.Match[str]) -> int | None:
     return next((i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(name)), None)
 
 
-def _as_bytes(column: Column) -> np.ndarray:
-    if not column.is_text:
-        return column.values.astype(f"S{-(-column.values.itemsize // 8) * 8}", copy=False)
-    cells = list(map(str.strip, column.values))
-    lengths = np.fromiter(map(len, cells), np.intp, len(cells))
-    column.require(lengths <= _LONGEST, _RULE)
-    parts = _ascii("\0".join(cells)).split(b"\0")
-    if len(parts) != len(cells):
-        column.require(np.array(["\0" not in cell for cell in cells]), _RULE)
-    return np.array(parts, f"S{lengths.max() // 8 * 8 + 8}")
-
-
-def _fields(column: Column) -> dict[str, np.ndarray]:
-    cells = _as_bytes(column)
-    fields = {name: np.zeros(len(cells), np.int32) for name in (*_FIELDS, "fraction", "dated", "zoned", "open")}
-    for start in range(0, len(cells), _ROWS_IN_CACHE):
-        block = cells[start : start + _ROWS_IN_CACHE]
-        layouts, which = factorized_bytes(np.frombuffer(block.tobytes().translate(_TO_LAYOUT), block.dtype))
-        digits = block.view(np.uint8).reshape(len(block), -1) - ord("0")
-        order, ends = np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))
-        for rows in sorted(np.split(order, ends[:-1]), key=lambda rows: rows[0]):
-            found = _match(layouts[which[rows[0]]])
-            if found is None:
-                raise column.refusal(start + rows[0], _RULE)
-            if found.groupdict().get("year") == "00":
-                rule = "its year could be any of its numbers. Write years with four digits."
-                raise column.refusal(start + rows[0], rule)
-            own = rows if len(layouts) > 1 else slice(None)
-            for name, values in _read(found, digits[own]).items():
-                fields[name][start : start + len(block)][own] = values
+def _fields(column: Column, text: "Text") -> dict[str, np.ndarray]:
+    text = text.replaced("\u202f", " ").replaced("\u00a0", " ")
+    column.require(text.lengths() <= _LONGEST, _RULE)
+    distinct, which = text.translated(_TO_LAYOUT).distinct()
+    layouts = []
+    for k in range(len(distinct)):
+        found = _match(_ascii(distinct[k]))
+        if found is None or found.groupdict().get("year") == "00":
+            short = "its year could be any of its numbers. Write years with four digits."
+            raise column.refusal(np.argmax(which == k), short if found else _RULE)
+        layouts.append(found)
+    fields = {name: np.zeros(len(text), np.int32) for name in (*_FIELDS, "fraction", "dated", "zoned", "open")}
+    digits = text.as_matrix() - ord("0")
+    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    for layout, rows in zip(layouts, groups, strict=True):
+        own = rows if len(layouts) > 1 else slice(None)
+        for name, values in _read(layout, digits[own]).items():
+            fields[name][own] = values
     return fields
 
 

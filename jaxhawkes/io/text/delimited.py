@@ -1,25 +1,30 @@
 """The columns of a file of delimited text.
 
-A regular file is cut up by array operations. At the first irregularity Python's `csv` reads it again, row by row,
-and either copes or names the line.
+pyarrow splits the rows if all have one width, and Python's `csv` if not. Remarks and blank rows are then taken out
+of the columns. Only to name a line is the file read row by row.
 """
 
+import collections
+import csv
 import functools
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice, zip_longest
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.io.text import cells, dates, digits, numerals, text_layout
-from jaxhawkes.io.text.columns import SPREADSHEET_ERRORS, Column, factorized, factorized_bytes
-from jaxhawkes.io.text.text_layout import SPACE, Row
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io.text import arrow, numerals, text_layout
+from jaxhawkes.io.text.arrow import Text
+from jaxhawkes.io.text.columns import SPREADSHEET_ERRORS, Column, label_of
+from jaxhawkes.io.text.text_layout import SPACE, Row, kind_of
 
 MAX_COLUMNS = 1000
-_WHOLE = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")
-_PLAIN = {sign: re.compile(rf"[-+]?[0-9]*[{sign}]?[0-9]+(?:[eE][-+]?[0-9]+)?") for sign in ".,"}
+_LAST_BYTES = 2**13
+_ROWS_AT_ONCE = 500
+"""Below the 700 new lists at which Python's collector of garbage would run."""
+_CELLS_IN_CHUNK = 2**17
+_NO_VALUE = ("text", "empty")
 
 
 class TextTable:
@@ -36,104 +41,171 @@ class TextTable:
         if self.width == 1 and (gap := re.search(rb'(?m)^""$', data)):
             line = data.count(b"\n", 0, gap.start()) + 1  # It is how pandas writes a gap in a lone column.
             raise HawkesError(f"line {line} is empty; every event needs a time. Fill it in, or delete that row.")
-        events = [row.cells for row in sample if not self._is_remark(row)]
-        self.sample = [[row[i] if i < len(row) else "" for row in events] for i in range(self.width)]
-        """The first cells of each column."""
+        self._valued = self._columns_of_values(sample)
+        events = [row for row in sample if not self._is_remark(row.cells)]
+        self._n_written = max({row.n_written for row in events}, default=self.width)
+        self.sample = self._by_column(events)
+        try:
+            tail = self._data[-_LAST_BYTES:].partition(b"\n")[2]
+            rows = list(text_layout.rows(tail, self._delimiter))
+        except HawkesError:
+            rows = []
+        self.last = self._by_column([row for row in rows if not self._is_remark(row.cells)])
         shows = numerals.decimal_sign(cell for column in self.sample for cell in column[:200])
         self._decimal = shows or ("," if self._delimiter == ";" and b"." not in self._data else None)
 
-    def label(self, i: int) -> str:
-        return f"column {shown(self.header[i]) if self.header and self.header[i] else i}"
+    def column(self, i: int) -> Column:
+        columns, kept = self._cells
+        label = f"column {label_of(self, i)}"
+        return Column(
+            (columns[i] if kept is None else columns[i].take(kept)).stripped(),
+            label,
+            lambda row: f"line {next(islice(self._rows(), row, None)).line}, {label}",
+            self.header[i] if self.header else "",
+            decimal=self._decimal,
+        )
 
-    def read(self, times: Sequence[int], labels: Sequence[int], marks: Sequence[int]) -> dict[int, Column]:
-        """Whole columns by position. Labels and the parts of a date stay text unless they are whole numbers."""
-        kinds = {
-            i: self._kind(i, i in times, i in labels or (i in times and len(times) > 1))
-            for i in [*times, *labels, *marks]
-        }
+    def _by_column(self, rows: list[Row]) -> list[list[str]]:
+        return [[row.cells[i] if i < len(row.cells) else "" for row in rows] for i in range(self.width)]
+
+    def _columns_of_values(self, sample: list[Row]) -> list[int]:
+        """The columns in which most rows have a number or a date."""
+        rows = [row for row in sample if not row.cells[0].startswith("#")][:30] or sample[:30]
+        counts = [sum(kind_of(cell) not in _NO_VALUE for cell in cells) for cells in self._by_column(rows)]
+        return [i for i, count in enumerate(counts) if 2 * count > len(rows)]
+
+    @functools.cached_property
+    def _cells(self) -> tuple[list[Text], np.ndarray | None]:
+        """Every column, and the rows that are events, unless all are."""
+        columns = self._split_by_arrow() or self._split_by_python()
+        n = len(columns[0])
+        columns += [Text.of([""] * n) for _ in range(len(columns), self.width)]
+        odd = np.flatnonzero(self._may_be_odd(columns))
+        skipped = np.zeros(n, bool)
+        for k, *cells in zip(odd, *(column.take(odd).tolist() for column in columns if len(odd)), strict=True):
+            row = text_layout.trimmed(cells)
+            if row and self._fault(row):
+                self._name_the_fault()
+            skipped[k] = not row or self._is_remark(row)
+        return columns, np.flatnonzero(~skipped) if skipped.any() else None
+
+    def _split_by_arrow(self) -> list[Text] | None:
+        data, delimiter = self._data, self._delimiter
+        if b'"' in data and b' "' in data:  # After a space, only Python's reader takes a quote for one.
+            before = (delimiter.encode(), b" ", b"\n")
+            if data.startswith(b' "') or any(sign + b' "' in data for sign in before):
+                return None
+        if delimiter == SPACE:
+            if b'"' in data:
+                return None
+            data = data.replace(b"\t", b" ")
+            while b"  " in data:
+                data = data.replace(b"  ", b" ")
+            data = data.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+        width = self.width if delimiter == SPACE else self._n_written
+        if width > 2 * MAX_COLUMNS or data.startswith("\ufeff".encode()):  # Arrow would drop that from the cell.
+            return None
+        return arrow.split(data, delimiter, width, self._is_skipped)
+
+    def _is_skipped(self, line: str) -> bool:
         try:
-            contents = self._read_quickly(kinds)
-        except cells.Irregular:
-            contents = self._read_by_rows(list(kinds))
-        return {
-            i: Column(
-                label=self.label(i), place=functools.partial(self._place, i), decimal=self._decimal, **content
-            )
-            for i, content in contents.items()
-        }
-
-    def _place(self, i: int, row: int) -> str:
-        return f"line {next(islice(self._rows(), row, None)).line}, {self.label(i)}"
-
-    def _kind(self, i: int, is_time: bool, is_label: bool) -> str:
-        """What the first cells of a column promise."""
-        sample = self.sample[i][:200]
-        if is_label and all(map(_WHOLE.fullmatch, self.sample[i])):
-            return "whole"
-        if not is_label and all(map(_PLAIN[self._decimal or "."].fullmatch, sample)):
-            return "number"
-        return "date" if is_time and all(map(dates.kind_of, sample[:50])) else "text"
-
-    def _read_quickly(self, kinds: dict[int, str]) -> dict[int, dict[str, Any]]:
-        if not self._data or (self.header and re.match("[-+.0-9]", self.header[next(iter(kinds))])):
-            raise cells.Irregular  # A second such header would pass for an event.
-        parts: dict[int, list[Any]] = {i: [] for i in kinds}
-        for block in cells.blocks(self._data, self._delimiter, self.width, list(kinds), self._is_skipped):
-            for (i, kind), column in zip(kinds.items(), block, strict=True):
-                numeric = kind in ("whole", "number")
-                values = digits.numbers(column, self._decimal or ".") if numeric else column.as_bytes()
-                if (kind == "whole" and values.dtype != np.int64) or (
-                    kind == "date" and not values.tobytes().isascii()
-                ):
-                    raise cells.Irregular
-                parts[i].append(factorized_bytes(values) if kind == "text" else values)
-        return {
-            i: _joined_text(parts.pop(i)) if kind == "text" else {"values": np.concatenate(parts.pop(i))}
-            for i, kind in kinds.items()
-        }
-
-    def _read_by_rows(self, wanted: list[int]) -> dict[int, dict[str, Any]]:
-        columns: dict[int, list[str]] = {i: [] for i in wanted}
-        for _, row in self._rows():
-            for i, column in columns.items():
-                column.append(row[i] if i < len(row) else "")
-        return {i: {"values": np.array(column, object)} for i, column in columns.items()}
-
-    def _is_skipped(self, line: bytes) -> bool:
-        try:
-            return not line or all(map(self._is_remark, text_layout.rows(line, self._delimiter)))
+            rows = [row.cells for row in text_layout.rows(line.encode(), self._delimiter)]
         except HawkesError:
-            raise cells.Irregular from None
+            return False
+        return all(self._is_remark(row) and not self._fault(row) for row in rows)
 
-    def _is_remark(self, row: Row) -> bool:
+    def _split_by_python(self) -> list[Text]:
+        reader = text_layout.reader_of(self._data, self._delimiter)
+        pending: list[list[str]] = [[] for _ in range(self.width)]
+        done: list[list[Text]] = [[] for _ in range(self.width)]
+        while True:
+            try:
+                rows = list(islice(reader, _ROWS_AT_ONCE))
+            except csv.Error:
+                self._name_the_fault()
+                raise
+            if max(map(len, rows), default=0) > self.width:
+                rows = list(map(self._within_width, rows))
+            for cells, new in zip_longest(pending, zip_longest(*rows, fillvalue="")):
+                cells += new or [""] * len(rows)
+            if not rows or len(pending[0]) * self.width > _CELLS_IN_CHUNK:
+                for chunks, cells in zip(done, pending, strict=True):
+                    chunks.append(Text.of(cells))
+                    cells.clear()
+            if not rows:
+                return list(map(Text.end_to_end, done))
+
+    def _within_width(self, cells: list[str]) -> list[str]:
+        if not "".join(cells[self.width :]).strip():
+            return cells[: self.width]
+        if self._fault(text_layout.trimmed(cells)):
+            self._name_the_fault()
+        return []  # So long a row is either a fault or a remark.
+
+    def _may_be_odd(self, columns: list[Text]) -> np.ndarray:
+        """The rows that may be blank, remarks or faults. Few others are among them."""
+        first, key = columns[0].stripped(), next(iter(self._valued), 0)
+        values = first if key == 0 else columns[key].stripped()
+        odd = values.lengths() == 0
+        if first.may_hold("#`"):
+            marked = first.starts_with("#") | first.starts_with("```")
+            tagged = key > 0 and self._delimiter != SPACE
+            odd |= marked & ~values.matches(r"^[0-9]+(?:\.[0-9]+)?$") if tagged else marked
+        if self.header:
+            odd |= values.starts_with(self.header[key]) | values.starts_with("\ufeff")
+        if self._delimiter == SPACE:
+            odd |= columns[self.width - 1].lengths() == 0
+        for spare in columns[self.width :]:
+            odd |= spare.stripped().lengths() > 0
+        if b'"' in self._data:
+            sign = f"\\x{ord(self._delimiter):02x}"
+            looks_like_a_row = rf"\n(?:[^{sign}\n]*{sign}){{{key}}}[^{sign}\n]*[0-9]"
+            for column in columns:
+                if column.may_hold("\n") and (self.width == 1 or column.may_hold(self._delimiter)):
+                    odd |= column.matches(looks_like_a_row) & column.matches(rf"\n[^\n]*{sign}")
+        return odd
+
+    def _is_remark(self, cells: list[str]) -> bool:
         """A comment, a Markdown fence, or the header again, as in files that were joined."""
-        first = row.cells[0]
-        if first.startswith("```") and len(row.cells) == 1:
+        first = cells[0]
+        if first.startswith("```") and len(cells) == 1:
             return True
-        if first.startswith("#") and (len(row.cells) != self.width or first == "#" or first.startswith("# ")):
-            return first.upper() not in SPREADSHEET_ERRORS and first[:3] != "###"
-        return self.header is not None and [first.lstrip("\ufeff"), *row.cells[1:]] == self.header
+        if not first.startswith("#"):
+            return self.header is not None and [first.lstrip("\ufeff"), *cells[1:]] == self.header
+        if first.upper() in SPREADSHEET_ERRORS or (first[:3] == "###" and not first.strip("#")):
+            return False
+        spaced = first == "#" or first.startswith(("# ", "## ", "### "))
+        # In a column of text it may be a tag, such as #jax, and then the row has a time like any other.
+        if 0 in self._valued or (spaced and (self._delimiter == SPACE or len(cells) > self.width)):
+            is_event = False
+        else:
+            is_event = any(i < len(cells) and kind_of(cells[i]) not in _NO_VALUE for i in self._valued)
+        return not is_event and (spaced or len(cells) != self.width)
+
+    def _fault(self, cells: list[str]) -> str | None:
+        for cell in cells:
+            if "\n" in cell and any(map(self._is_a_row, cell.split("\n")[1:])):
+                return "opens a quote that runs on over other rows. Close it."
+        n = len(cells)
+        if (n > self.width or (n < self.width and self._delimiter == SPACE)) and not self._is_remark(cells):
+            return (
+                f"has {n} cells, and the table has {self.width} columns. Put quotes around a cell that holds the "
+                "delimiter, or delete that row."
+            )
+        return None
+
+    def _is_a_row(self, line: str) -> bool:
+        """Whether a line within a quoted cell has values where the table has them."""
+        cells = [cell.strip(' "') for cell in line.split(self._delimiter)]
+        kinds = [kind_of(cells[i]) for i in self._valued if i < len(cells)]
+        return len(cells) > 1 and bool(kinds) and kinds[0] not in _NO_VALUE and "text" not in kinds
 
     def _rows(self) -> Iterator[Row]:
         for row in text_layout.rows(self._data, self._delimiter, self._first_line):
-            if self._is_remark(row):
-                continue
-            line, n = row.line, len(row.cells)
-            if n > self.width or (n < self.width and self._delimiter == SPACE):
-                raise HawkesError(
-                    f"line {line} has {n} cells, and the table has {self.width} columns. Put quotes "
-                    "around a cell that holds the delimiter, or delete that row."
-                )
-            for continued in "".join(row.cells).split("\n")[1:]:
-                if continued.count(self._delimiter) >= self.width - 1:
-                    raise HawkesError(f"line {line} opens a quote that runs on over other rows. Close it.")
-            yield row
+            if fault := self._fault(row.cells):
+                raise HawkesError(f"line {row.line} {fault}")
+            if not self._is_remark(row.cells):
+                yield row
 
-
-def _joined_text(blocks: list[tuple[list[bytes], np.ndarray]]) -> dict[str, Any]:
-    """The fields of a `Column`, from the distinct cells of each block."""
-    found, places = factorized([cell for distinct, _ in blocks for cell in distinct])
-    offsets = np.cumsum([0, *(len(distinct) for distinct, _ in blocks)])
-    codes = np.concatenate([places[offset:].take(own) for offset, (_, own) in zip(offsets, blocks, strict=False)])
-    texts = [cell.replace(b'""', b'"').decode(errors="replace").strip() for cell in found]
-    return {"values": np.array(texts, object).take(codes), "distinct": (texts, codes)}
+    def _name_the_fault(self) -> None:
+        collections.deque(self._rows(), 0)

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.io.text.columns import MISSING, SPREADSHEET_ERRORS, Column, factorized
+from jaxhawkes.io.text.columns import MISSING, SPREADSHEET_ERRORS, Column
 from jaxhawkes.io.text.numerals import whole_number
 
-MAX_TYPES = 1000
+_MOST_SPARSE = 1000
+"""Greater numbers with wide gaps between them, such as years, are names."""
 MAX_PATHS = 10**8
 _LEAST_CHANCE = 1e-3
 _STRAY_SHARE = 0.25
@@ -29,15 +31,15 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
     if names is None and column.categories is not None and not whole:
         names = tuple(dict.fromkeys(map(_normal, column.categories)))
     if names is None:
-        if whole and whole[0] >= 0 and whole[-1] < MAX_TYPES and (numbered or _counts_from_0(whole)):
+        if whole and _are_numbers(whole, numbered):
             return np.array(whole, np.int32)[codes], whole[-1] + 1, None
         if not labels:
             return codes.astype(np.int32), 1, None
         names = tuple(map(str, labels))
         _warn_of_twins(names)
-    if len(names) > MAX_TYPES:
+    if len(names) > MOST_TYPES:
         raise HawkesError(
-            f"{column.label} has {len(names):,} different types, and the limit is {MAX_TYPES:,}. Choose another "
+            f"{column.label} has {len(names):,} different types, and the limit is {MOST_TYPES:,}. Choose another "
             "column, merge the rare types, or give type=False for one type."
         )
     places = {_normal(name): i for i, name in enumerate(names)}
@@ -48,12 +50,12 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
     return types[codes], len(names), names
 
 
-def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, int]:
-    """Each event's path, and the number of paths. If they are `numbered`, a skipped number is an empty path."""
+def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, Sequence[int | str]]:
+    """Each event's path, and each path's label. If they are `numbered`, a skipped number is an empty path."""
     labels, codes = _distinct(column, "path")
     whole = [label for label in labels if isinstance(label, int)]
     if not (numbered and whole and whole[0] >= 0 and whole[-1] - whole[0] < MAX_PATHS):
-        return codes, max(len(labels), 1)
+        return codes, labels or [0]
     # The paths before the first row are empty if chance allows; otherwise the run began at a later number.
     span = whole[-1] - whole[0] + 1
     chance_of_empty = max(1 - len(whole) / span, math.exp(-len(codes) / span / 2))
@@ -64,7 +66,7 @@ def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, int]:
             f"{column.label} skips {n_paths - len(whole):,} of the numbers from {first} to {whole[-1]}, and those "
             "are taken as empty paths. If the numbers are only labels, write them as text, such as p17."
         )
-    return (np.array(whole) - first)[codes], n_paths
+    return (np.array(whole) - first)[codes], range(first, first + n_paths)
 
 
 def check_names(names: Sequence[str] | None) -> Names:
@@ -76,16 +78,20 @@ def check_names(names: Sequence[str] | None) -> Names:
     return tuple(map(str, listed))
 
 
-def _counts_from_0(whole: list[int]) -> bool:
-    return whole[0] == 0 and whole[-1] < 2 * len(whole) + 8
+def _are_numbers(whole: list[int], numbered: bool) -> bool:
+    dense = whole[-1] < min(2 * len(whole) + 8, MOST_TYPES)
+    return whole[0] >= 0 and (dense or whole[-1] < _MOST_SPARSE) if numbered else whole[0] == 0 and dense
 
 
 def _distinct(column: Column, role: str) -> tuple[list[int] | list[str], np.ndarray]:
     """The distinct labels in order, all whole numbers or all text, and each row's place among them."""
-    values, rule = column.values, f"every event needs a {role}. Fill it in, or delete that row."
-    if column.is_text:
-        cells, codes = column.distinct or factorized(values.tolist())
-        cells = list(map(_normal, cells))
+    values, rule = column.cells, f"every event needs a {role}. Fill it in, or delete that row."
+    if not isinstance(values, np.ndarray):
+        texts, codes = values.distinct()
+        if texts.matches("^(?:0|-?[1-9][0-9]*)$").all() and (whole := texts.as_numbers(whole=True)) is not None:
+            distinct, ranks = np.unique(whole, return_inverse=True)
+            return distinct.tolist(), ranks.take(codes)
+        cells = list(map(_normal, texts.tolist()))
         found = list(map(whole_number, cells))
         numbers = [number for number in found if number is not None]
         # Among numbers, NA is a gap. Among names it may be one of them.
@@ -133,7 +139,7 @@ def _natural(name: str) -> tuple[list[str], str]:
 
 def _warn_of_twins(names: tuple[str, ...]) -> None:
     seen: dict[str, str] = {}
-    for name in names[:MAX_TYPES]:
+    for name in names[:MOST_TYPES]:
         folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".,; ")
         if (other := seen.setdefault(folded, name)) != name and len(name) > 1:
             warn_caller(f"{shown(other)} and {shown(name)} are two types. If they are one, spell them alike.")

@@ -1,12 +1,17 @@
 """Numbers as people write them: with a decimal point or comma, and with or without groups of thousands."""
 
-import contextlib
+import dataclasses
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.text.columns import Column
+
+if TYPE_CHECKING:
+    from jaxhawkes.io.text.arrow import Text
 
 _SPACES = " \u00a0\u202f\u2009'’"
 
@@ -17,10 +22,7 @@ def _form(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("−", "-", "," + _SPACES),
-    ",": str.maketrans("−,", "-.", "." + _SPACES),
-}
+_COMMA_TO_POINT = bytes.maketrans(b",", b".")
 _RULE = "it must be a finite number. Mend it, or delete that row."
 
 
@@ -50,43 +52,52 @@ def decimal_sign(cells: Iterable[str]) -> str | None:
 
 def numbers(column: Column, rule: str = _RULE) -> np.ndarray:
     """The column as finite float64, or as int64 if it is whole, which keeps the digits of Unix nanoseconds."""
-    values = _parsed(column, rule) if column.is_text else column.values
+    values = column.cells if isinstance(column.cells, np.ndarray) else _parsed(column, column.cells, rule)
     if values.dtype.kind not in "biuf":
         raise column.refusal(0, rule)
     if values.dtype.kind != "f" and values.max(initial=0) < 2**63:
         return values.astype(np.int64, copy=False)
-    column.require(np.isfinite(values), rule)
+    dataclasses.replace(column, cells=values).require(np.isfinite(values), rule)
     return values.astype(np.float64, copy=False)
 
 
-def _parsed(column: Column, rule: str) -> np.ndarray:
-    cells = [cell.strip() for cell in column.values]
-    fits = {sign: np.array([bool(form.fullmatch(cell)) for cell in cells], bool) for sign, form in _FORMS.items()}
+def _parsed(column: Column, text: "Text", rule: str) -> np.ndarray:
+    if column.decimal != "," or not text.may_hold("."):
+        values = _plain(text.translated(_COMMA_TO_POINT) if column.decimal == "," else text)
+        if values is not None and np.isfinite(values).all():
+            return values
+    sign = _decimal_sign_of(column, text, rule)
+    for group in _SPACES + "+" + ",."[sign == ","]:
+        text = text.replaced(group, "")
+    values = _plain(text.replaced("−", "-").translated(_COMMA_TO_POINT))
+    if values is None:
+        raise HawkesError(f"{column.label} has a number that cannot be read; {rule}")
+    return values
+
+
+def _plain(text: "Text") -> np.ndarray | None:
+    whole = text.as_numbers(whole=True) if not text.may_hold(".") else None
+    return text.as_numbers(whole=False) if whole is None else whole
+
+
+def _decimal_sign_of(column: Column, text: "Text", rule: str) -> str:
+    """The sign with which every cell is a number. Where both would do, as for 1,234, the file must support it."""
+    fits = {sign: text.matches(f"^(?:{form.pattern})$") for sign, form in _FORMS.items()}
     column.require(fits["."] | fits[","], rule)
     signs = [sign for sign, good in fits.items() if good.all()]
     if not signs:
         first, second = sorted(int(np.argmin(good)) for good in fits.values())
         raise column.refusal(
-            second, f"its decimal sign is not that of {column.place(first)}. Use a point in every row."
+            second, f"its decimal sign is not that of {column.where(first)}. Use a point in every row."
         )
-    if len(signs) == 2:
-        signs = [_likelier_sign(column, cells)]
-    plain = [cell.translate(_TO_PYTHON[signs[0]]) for cell in cells]
-    with contextlib.suppress(ValueError, OverflowError):
-        return np.array(list(map(int, plain)), np.int64)
-    return np.array(list(map(float, plain)))
-
-
-def _likelier_sign(column: Column, cells: list[str]) -> str:
-    """The decimal sign of cells such as 1,234, where the rest of the file supports it."""
-    for row, cell in enumerate(cells):
-        for sign in ".,":
-            if sign in cell:
-                if sign == (column.decimal or "."):
-                    return sign
-                raise column.refusal(
-                    row,
-                    f"that could be {cell.replace(sign, '')} or {cell.replace(',', '.')}. "
-                    "Save the file with decimal points and without separators of thousands.",
-                )
-    return "."
+    if len(signs) == 1 or not (signed := text.matches("[.,]")).any():
+        return signs[0]
+    cell = text[row := int(np.argmax(signed))]
+    sign = "." if "." in cell else ","
+    if sign != (column.decimal or "."):
+        raise column.refusal(
+            row,
+            f"that could be {cell.replace(sign, '')} or {cell.replace(',', '.')}. "
+            "Save the file with decimal points and without separators of thousands.",
+        )
+    return sign

@@ -1,183 +1,171 @@
-"""Which column of a table is the time, the type, the mark and the path."""
+"""Which column of a table is the time, the type, the mark and so on."""
 
-import operator
-import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
 
-from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.io.text.delimited import TextTable
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io.text import choices, date_parts, places
+from jaxhawkes.io.text.choices import only, plain_names
+from jaxhawkes.io.text.columns import Table, label_of, listed
 from jaxhawkes.io.text.numerals import is_number, whole_number
 from jaxhawkes.io.text.text_layout import TIME_WORDS, kind_of, words
 
+Roles = dict[str, tuple[int, ...]]
+"""The positions of each role's columns. A role that has none is left out."""
+
 # A name in an earlier group wins over one in a later group.
-_NAMES = {
+NAMES = {
     "type": ["type types", "eventtype typeid kind category label dim dimension node component side"],
     "mark": ["mark marks", "magnitude mag"],
     "path": ["path pathid realization realisation sequenceid seqid"],
 }
-_CALENDAR = ["year", "month", "day", "hour", "minute", "second"]
-_DATES = ("date", "date and time")
-_MOST_LISTED = 12
+COUNT_WORDS = frozenset(["count", "counts", "cases"])
+OF_THE_CLOCK = frozenset(["ampm", "meridiem", "tz", "timezone", "utcoffset"])
+DATES = ("date", "date and time")
+_SEVERAL = {
+    "time": (range(1, 8), "one column, or the parts of a date in order"),
+    "place": (range(2, 3), "two columns, as in place=('longitude', 'latitude')"),
+    "count": (range(1, 4097), "one column, or one for each type"),
+}
 
 
-class Roles(NamedTuple):
-    """Positions of columns."""
-
-    time: tuple[int, ...]
-    """More than one where the date and the time of day are apart."""
-    type: int | None
-    mark: int | None
-    path: int | None
-
-
-def is_ours(table: TextTable) -> bool:
+def is_ours(table: Table) -> bool:
     """Whether the header has the columns that `jaxhawkes sample` and `Events.to_dict` write."""
-    return {"path", "time", "type"} <= set(_plain_names(table))
+    return {"path", "time", "type"} <= set(plain_names(table))
 
 
-def find_roles(table: TextTable, time: Any, **others: Any) -> Roles:
-    """Each argument is a name, a position, None to find the column, or (but for the time) False for none."""
-    chosen = {
-        role: None if given is False else _position(table, role, given)
-        for role, given in others.items()
-        if given is not None
-    }
-    times = () if time is None else _time_positions(table, time)
-    taken = [*times, *(i for i in chosen.values() if i is not None)]
+def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
+    """Each role is given as names or positions, None to look for it, True to require it, or False for none."""
+    chosen = _chosen(table, given)
+    taken = [i for columns in chosen.values() for i in columns]
     if len(set(taken)) < len(taken):
-        raise HawkesError(f"{table.label(max(taken, key=taken.count))} is given twice; each role needs its own.")
-    kinds = {i: _kind(table.sample[i]) for i in range(table.width) if i not in taken}
-    for role in [role for role in _NAMES if role not in chosen]:
-        if (found := _by_name(table, role, kinds)) is not None:
-            chosen[role] = found
-            del kinds[found]
-    times = _with_its_date(table, times or _find_time(table, kinds), kinds, found=not times)
-    if "type" not in chosen:
-        chosen["type"] = _type_by_content(table, {i: kind for i, kind in kinds.items() if i not in times})
-    return Roles(times, chosen["type"], chosen.get("mark"), chosen.get("path"))
+        twice = label_of(table, max(taken, key=taken.count))
+        raise HawkesError(f"column {twice} is given twice; each role needs its own.")
+    kinds = {i: kind_of_column(table.sample[i]) for i in range(table.width)}
+    free, names = {i: kind for i, kind in kinds.items() if i not in taken}, plain_names(table)
+    for role in [role for role in NAMES if role not in chosen]:
+        if (found := _by_name(table, role, free)) is not None:
+            chosen[role] = (found,)
+            del free[found]
+        elif given[role] is True:
+            raise HawkesError(
+                f"no column is named as the {role}; it has {listed(table, range(table.width))}. "
+                f"Choose one, as in {role}={choices.example(table, table.width - 1)}."
+            )
+    if given["place"] is True or ("place" not in chosen and is_ours(table)):
+        chosen["place"] = places.find(table, free, required=given["place"] is True)
+    # What is named as a mark is never the time, even where no marks are asked for.
+    marks = " ".join(NAMES["mark"]).split()
+    free = {i: kind for i, kind in free.items() if i not in chosen.get("place", ())}
+    others = {i: kind for i, kind in free.items() if kind == "text" or names[i] not in marks}
+    times = chosen.get("time") or _find_time(table, others)
+    chosen["time"] = _whole_time(table, times, others, found="time" not in chosen)
+    if "type" not in chosen and len(chosen.get("count", ())) < 2:
+        # Under a header, marks and places count as if they were unused, so asking for them changes no type.
+        aside = [i for role in ("time", "path", "start", "end") for i in chosen.get(role, ())]
+        rest = {i: kind for i, kind in (kinds if table.header else free).items() if i not in aside}
+        found = _type_by_content(table, rest)
+        chosen["type"] = () if found is None or found not in free else (found,)
+    order = ("time", "type", "mark", "path", "count", "place", "start", "end")
+    return {role: chosen[role] for role in order if chosen.get(role)}
 
 
-def _plain_names(table: TextTable) -> list[str]:
-    """Names without case, spaces, punctuation or a unit in brackets."""
-    return ["".join(words(re.sub(r"[(\[].*", "", name))) for name in table.header or [""] * table.width]
+def _chosen(table: Table, given: Mapping[str, object]) -> Roles:
+    chosen: Roles = {}
+    for role, choice in given.items():
+        if role in ("start", "end"):
+            if (found := choices.of_bound(table, role, choice)) is not None:
+                chosen[role] = (found,)
+        elif choice is False and role != "time":
+            chosen[role] = ()
+        elif choice is None or (choice is True and role in ("mark", "place")):
+            continue
+        elif role in _SEVERAL:
+            chosen[role] = choices.positions(table, role, choice, *_SEVERAL[role])
+        else:
+            chosen[role] = (choices.position(table, role, choice),)
+    if len(chosen.get("count", ())) > 1:
+        if chosen.get("type"):
+            raise HawkesError("count names a column for each type, so leave out type.")
+        chosen["type"] = ()
+    return chosen
 
 
-def _kind(cells: list[str]) -> str:
+def kind_of_column(cells: list[str]) -> str:
     kinds = Counter(map(kind_of, cells[:100]))
     del kinds["empty"]
-    return kinds.most_common(1)[0][0] if kinds else "empty"
+    kind = kinds.most_common(1)[0][0] if kinds else "empty"
+    if kind in DATES:
+        return "date" if date_parts.is_midnight(cells) else "date and time"
+    return kind
 
 
-def _listed(table: TextTable, columns: Sequence[int]) -> str:
-    names = [table.label(i).removeprefix("column ") for i in columns[:_MOST_LISTED]]
-    if len(columns) > _MOST_LISTED:
-        names.append(f"{len(columns) - _MOST_LISTED} more")
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def _by_name(table: Table, role: str, kinds: dict[int, str]) -> int | None:
+    names = plain_names(table)
 
+    def fits(i: int) -> bool:
+        # A "path" with slashes is that of a file or a web page.
+        slashed = names[i] == "path" and any("/" in cell or "\\" in cell for cell in table.sample[i])
+        return kinds[i] != "text" or role == "type" or (role == "path" and not slashed)
 
-def _only(table: TextTable, role: str, candidates: list[int]) -> int | None:
-    if len(candidates) > 1:
-        i = candidates[0]
-        example = shown(table.header[i]) if table.header and table.header.count(table.header[i]) == 1 else i
-        none = "" if role == "time" else f", or {role}=False for none"
-        raise HawkesError(
-            f"the columns {_listed(table, candidates)} could each be the {role}. "
-            f"Choose one by its name or its position from 0, as in {role}={example}{none}."
-        )
-    return candidates[0] if candidates else None
-
-
-def _position(table: TextTable, role: str, given: Any) -> int:
-    header = table.header or []
-    if isinstance(given, str):
-        exact = [i for i, name in enumerate(header) if name == given.strip()]
-        alike = [i for i, name in enumerate(header) if words(name) == words(given) != []]
-        if (found := _only(table, role, exact or alike)) is not None:
-            return found
-        position = int(given) if re.fullmatch("-?[0-9]{1,9}", given) else None
-    else:
-        position = operator.index(given) if hasattr(given, "__index__") and given is not True else None
-    if position is None or not -table.width <= position < table.width:
-        names = f"The columns are {_listed(table, range(table.width))}" if header else "The file has no header"
-        raise HawkesError(
-            f"there is no column for {role}={shown(given)}. {names}; give "
-            f"{'a name, or ' if header else ''}a position from 0 to {table.width - 1}."
-        )
-    return position % table.width
-
-
-def _time_positions(table: TextTable, given: Any) -> tuple[int, ...]:
-    if isinstance(given, str) and given not in (table.header or ()):
-        given = given.split("+")
-    parts = given if isinstance(given, list | tuple) and given else [given]
-    if len(parts) > len(_CALENDAR) or any(part is False for part in parts):
-        raise HawkesError(f"time is {shown(given)}; it must name one column, or the parts of a date in order.")
-    return tuple(_position(table, "time", part) for part in parts)
-
-
-def _by_name(table: TextTable, role: str, kinds: dict[int, str]) -> int | None:
-    names = _plain_names(table)
-    # A "path" of text is more often that of a file or a web page.
-    fitting = [i for i, kind in kinds.items() if role == "type" or kind != "text"]
-    for group in _NAMES[role]:
-        if (found := _only(table, role, [i for i in fitting if names[i] in group.split()])) is not None:
+    for group in NAMES[role]:
+        if (found := only(table, role, [i for i in kinds if names[i] in group.split() and fits(i)])) is not None:
             return found
     return None
 
 
-def _find_time(table: TextTable, kinds: dict[int, str]) -> tuple[int, ...]:
-    names = _plain_names(table)
-    readable = [i for i, kind in kinds.items() if kind in ("number", *_DATES)]
-    hinted = [i for i in kinds if table.header and TIME_WORDS.intersection(words(table.header[i]))]
+def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
+    names, header = plain_names(table), table.header or [""] * table.width
+    readable = [i for i, kind in kinds.items() if kind in ("number", *DATES)]
+    hinted = [i for i in kinds if TIME_WORDS.intersection(words(header[i]))]
     named = [i for i in readable if names[i] in TIME_WORDS]
-    likely = [i for i in readable if i in hinted or kinds[i] in _DATES]
-    if (found := _only(table, "time", named or likely)) is not None:
+    likely = [i for i in readable if i in hinted or kinds[i] in DATES]
+    if (found := only(table, "time", named or likely)) is not None:
         return (found,)
-    if set(_CALENDAR[:3]) <= set(names):
-        parts = _CALENDAR[: next((k for k in (6, 5) if set(_CALENDAR[:k]) <= set(names)), 3)]
-        return tuple(map(names.index, parts))
+    if day := date_parts.find_day(names, table.sample, kinds):
+        return day
     clocks = [i for i, kind in kinds.items() if kind == "time of day"]
     # A column that is named as the time and cannot be read is reported, and not passed over.
     unreadable = [i for i in hinted if names[i] in TIME_WORDS] or hinted
-    numeric = [i for i in readable if not _are_codes(table.sample[i])]
-    numeric = numeric or [i for i in readable if _ascends(table.sample[i])]
-    if (found := _only(table, "time", clocks or unreadable or numeric)) is not None:
+    readable = [i for i in readable if not COUNT_WORDS.intersection(words(header[i]))]
+    numeric = [i for i in readable if not are_codes(table.sample[i])]
+    numeric = numeric or [i for i in readable if ascends(table.sample[i])]
+    if (found := only(table, "time", clocks or unreadable or numeric)) is not None:
         return (found,)
     if readable:
         raise HawkesError(
-            f"{table.label(readable[0])} looks like types, and no other could be the time. "
+            f"column {label_of(table, readable[0])} looks like types, and no other could be the time. "
             f"If it is the time, give time={readable[0]}."
         )
     raise HawkesError(
-        f"no column holds numbers or dates that could be the time; it has {_listed(table, range(table.width))}. "
+        f"no column holds numbers or dates that could be the time; it has {listed(table, range(table.width))}. "
         "Dates can be written as 2015-01-31 13:45:00."
     )
 
 
-def _with_its_date(
-    table: TextTable, times: tuple[int, ...], kinds: dict[int, str], found: bool
-) -> tuple[int, ...]:
-    """Joins a time of day to its date: alone, it would fold all days into one."""
-    names, kind = _plain_names(table), _kind(table.sample[times[0]])
+def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], found: bool) -> tuple[int, ...]:
+    """A time of day gets its date, or all days would fold into one. A date that was `found` gets its clock."""
+    names, kind = plain_names(table), kind_of_column(table.sample[times[0]])
+    kinds = {i: kind for i, kind in kinds.items() if i not in times}
     if len(times) == 1 and kind == "time of day":
         days = [i for i in kinds if kinds[i] == "date" or names[i] == "date"]
-        if set(_CALENDAR[:3]) <= set(names) and not days:
-            return (*map(names.index, _CALENDAR[:3]), *times)
         if len(days) > 1:
             raise HawkesError(
-                f"the columns {_listed(table, days)} could each be the date. "
+                f"the columns {listed(table, days)} could each be the date. "
                 f"Join one to the time of day, as in time='{days[0]}+{times[0]}'."
             )
-        return (*days, *times)
-    if found and (len(times) == 3 or kind == "date" or (kind == "number" and names[times[0]] == "date")):
-        clock = _only(table, "time", [i for i in kinds if kinds[i] == "time of day"])
-        return times if clock is None else (*times, clock)
+        return (*(days or date_parts.find_day(names, table.sample, kinds)), *times)
+    compact = kind == "number" and all(len(cell) == 8 and cell.isdigit() for cell in table.sample[times[0]][:100])
+    if found and (len(times) == 3 or kind == "date" or (compact and "date" in names[times[0]])):
+        clock = only(table, "time", [i for i in kinds if kinds[i] == "time of day"])
+        if clock is not None:
+            return (*times, clock)
+        numeric = [i for i in kinds if kinds[i] == "number"]
+        return (*times, *date_parts.find_clock(names, table.sample, numeric, times))
     return times
 
 
-def _are_codes(cells: list[str]) -> bool:
+def are_codes(cells: list[str]) -> bool:
     """Whether numbers look like those of types, paths or rows: small, whole, and repeated or consecutive."""
     numbers = [whole_number(cell) for cell in cells if is_number(cell)]
     values = [number for number in numbers if number is not None and abs(number) <= 1000]
@@ -188,22 +176,28 @@ def _are_codes(cells: list[str]) -> bool:
     return dense or len(distinct) == 1 or (2 * len(distinct) <= len(values) and values != sorted(values))
 
 
-def _ascends(codes: list[str]) -> bool:
+def ascends(codes: list[str]) -> bool:
     values = [whole_number(cell) or 0 for cell in codes]
     return values == sorted(values)
 
 
-def _type_by_content(table: TextTable, kinds: dict[int, str]) -> int | None:
-    """Under a header, only text that is alone beside the time; without one, any column of text or codes."""
+def are_row_numbers(cells: list[str]) -> bool:
+    counter = [str(k) for k in range(len(cells) + 1)]
+    return len(cells) >= 5 and cells in (counter[:-1], counter[1:])
+
+
+def _type_by_content(table: Table, kinds: dict[int, str]) -> int | None:
+    """Under a header, text that is alone beside the time and perhaps a mark; without one, any text or codes."""
     kinds = {i: kind for i, kind in kinds.items() if kind != "empty"}
     if table.header:
-        i = next(iter(kinds), None)
-        cells = [] if i is None else table.sample[i]
-        return i if list(kinds.values()) == ["text"] and len(set(cells)) <= max(10, len(cells) // 2) else None
-    counter = [str(k) for k in range(len(table.sample[0]) + 1)]
+        i = next((i for i, kind in kinds.items() if kind == "text"), None)
+        if i is None or sorted(kinds.values()) not in (["text"], ["number", "text"]):
+            return None
+        cells, of_the_time = table.sample[i], plain_names(table)[i] in TIME_WORDS | OF_THE_CLOCK
+        return i if len(set(cells)) <= max(10, len(cells) // 2) and not of_the_time else None
     labels = [
-        i for i, kind in kinds.items() if kind == "text" or (kind == "number" and _are_codes(table.sample[i]))
+        i for i, kind in kinds.items() if kind == "text" or (kind == "number" and are_codes(table.sample[i]))
     ]
-    labels = [i for i in labels if len(counter) < 6 or table.sample[i] not in (counter[:-1], counter[1:])]
+    labels = [i for i in labels if not are_row_numbers(table.sample[i])]
     whole = [i for i in kinds if table.width == 2 and all(cell.isdigit() for cell in table.sample[i])]
-    return _only(table, "type", labels or [i for i in whole if len(set(table.sample[i])) < len(table.sample[i])])
+    return only(table, "type", labels or [i for i in whole if len(set(table.sample[i])) < len(table.sample[i])])

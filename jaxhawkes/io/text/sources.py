@@ -4,53 +4,61 @@ import gzip
 import io
 import os
 import zlib
-from typing import IO, Any
+from pathlib import Path
+from typing import IO
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import documents
-from jaxhawkes.io.atomic import FilePath, as_path
 
 MAX_BYTES = 2**29
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or an archive",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"PAR1": "a Parquet file",
+    b"ARROW1": "a Feather file",
     b"\x93NUMPY": "a NumPy array",
     b"\x89HDF": "an HDF5 file",
 }
-_WAY_OUT = "Save it as CSV, or read it in Python and give its columns to as_events."
+_WAY_OUT = "Save it as CSV, or read it with pandas or polars and give the frame to load_events."
 
 
-def is_npz(path: FilePath) -> bool:
-    """Whether a file is named or made like an NPZ file. A pipe is left unread."""
-    file = as_path(path)
-    if file.suffix.lower() == ".npz":
-        return True
+def head_of(file: Path) -> bytes:
+    """The first bytes of a regular file. A pipe is left unread."""
     try:
         if file.is_file():
             with open(file, "rb") as source:
-                head = source.read(64)
-            return head.startswith(b"PK\x03\x04") and b".npy" in head
+                return source.read(64)
     except OSError:
         pass  # Reading it as text reports that.
-    return False
+    return b""
 
 
-def read_text(file: FilePath | IO[Any]) -> tuple[bytes, str | None]:
-    """The text as UTF-8 with line feeds, and the code page that was assumed if the file is not Unicode."""
+def is_npz(file: Path) -> bool:
+    """Whether a file is named or made like an NPZ file."""
+    head = head_of(file)
+    return file.suffix.lower() == ".npz" or (head.startswith(b"PK\x03\x04") and b".npy" in head)
+
+
+def is_parquet(head: bytes) -> bool:
+    return head.startswith(b"PAR1") and not head[4:5].isalnum() and head[4:5] not in (b",", b";", b"\t", b"\n")
+
+
+def read_bytes(file: Path | IO[bytes] | IO[str]) -> bytes:
     try:
-        if hasattr(file, "read"):
-            data = _within_limit(file)
-        else:
-            with open(as_path(file), "rb") as source:
+        if isinstance(file, Path):
+            with open(file, "rb") as source:
                 _check_size(os.fstat(source.fileno()).st_size)
                 data = _within_limit(source)
-        if data.startswith(b"\x1f\x8b"):
-            data = _within_limit(gzip.open(io.BytesIO(data)))  # noqa: SIM115
+        else:
+            data = _within_limit(file)
+        return _within_limit(gzip.open(io.BytesIO(data))) if data.startswith(b"\x1f\x8b") else data
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise HawkesError(
             f"cannot read it ({getattr(error, 'strerror', None) or error}). Check the path."
         ) from None
+
+
+def as_text(data: bytes) -> tuple[bytes, str | None]:
+    """The text as UTF-8 with line feeds, and the code page that was assumed if the file is not Unicode."""
     for magic, what in _OTHER_FORMATS.items():
         if data.startswith(magic):
             raise HawkesError(f"it is {what}, and not delimited text. {_WAY_OUT}")
@@ -70,7 +78,7 @@ def read_text(file: FilePath | IO[Any]) -> tuple[bytes, str | None]:
     return data.rstrip(b"\x1a"), guess  # Ctrl-Z ends files from some Windows tools.
 
 
-def _within_limit(source: Any) -> bytes:
+def _within_limit(source: IO[bytes] | IO[str] | gzip.GzipFile) -> bytes:
     blocks, size = [], 0
     while block := source.read(2**25):
         blocks.append(block.encode() if isinstance(block, str) else block)
@@ -82,5 +90,5 @@ def _check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise HawkesError(
             f"it is larger than {MAX_BYTES // 2**20} MiB, the limit for text. "
-            "Read it with pandas or polars, and give its columns to as_events."
+            "Read it with pandas or polars, and give the frame to load_events or its columns to as_events."
         )

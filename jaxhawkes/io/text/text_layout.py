@@ -1,5 +1,6 @@
 """Where the table is in a file of delimited text: its delimiter, its header and its first row."""
 
+import _csv
 import csv
 import functools
 import io
@@ -25,6 +26,8 @@ class Row(NamedTuple):
     """The number of its first line, from 1."""
     cells: list[str]
     """Stripped, and without the empty ones at the end."""
+    n_written: int
+    """The number of cells with those."""
 
 
 class Layout(NamedTuple):
@@ -47,19 +50,28 @@ def kind_of(cell: str) -> str:
     return "number" if numerals.is_number(cell) else dates.kind_of(cell) or "text"
 
 
-def rows(data: bytes, delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    """The rows of UTF-8 text that are not blank."""
+def reader_of(data: bytes, delimiter: str) -> "_csv.Reader":
+    """Python's reader, which unlike pyarrow's takes rows of any length and knows their lines."""
     if delimiter == SPACE:
         data = data.replace(b"\t", b" ")
     text = io.TextIOWrapper(io.BytesIO(data), "utf-8", "replace", newline="\n")
-    reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), first_line
+    return csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+
+
+def trimmed(raw: list[str]) -> list[str]:
+    cells = list(map(str.strip, raw))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def rows(data: bytes, delimiter: str, first_line: int = 1) -> Iterator[Row]:
+    """The rows of UTF-8 text that are not blank."""
+    reader, line = reader_of(data, delimiter), first_line
     try:
         for raw in reader:
-            cells = list(map(str.strip, raw))
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(line, cells)
+            if cells := trimmed(raw):
+                yield Row(line, cells, len(raw))
             line = first_line + reader.line_num
     except csv.Error:
         raise HawkesError(f"line {line} has a quote that is never closed, or a huge cell. Mend it.") from None
@@ -154,7 +166,11 @@ def _first_of_body(sample: list[Row], width: int) -> int:
         repeats = labels & set(enumerate(sample[k].cells)) and sample[k].cells not in (
             r.cells for r in sample[start:]
         )
-        return (len(kinds[k]) >= width and any(alike)) or bool(repeats)
+        # A short row with all its values is an event, unless a header is still to come.
+        whole = all(alike) and not any(
+            len(row) >= width and set(row) <= {"text", "empty"} for row in kinds[k:start]
+        )
+        return (len(kinds[k]) >= width and any(alike)) or whole or bool(repeats)
 
     return next((k for k in range(start) if is_event(k) and not any(map(_names_a_time, sample[k:start]))), start)
 
@@ -166,8 +182,8 @@ def _names_a_time(row: Row) -> bool:
 
 def _header(above: list[Row], width: int, delimiter: str) -> Row | None:
     """The header among the rows above the body. The others are titles."""
+    above = [row._replace(cells=[row.cells[0].lstrip("#").strip(), *row.cells[1:]]) for row in above]
     for row in above:
-        row.cells[0] = row.cells[0].lstrip("#").strip()
         if delimiter == SPACE and not row.cells[0] and len(row.cells) > 1:
             del row.cells[0]
     wide = [row for row in above if len(row.cells) >= width and set(map(kind_of, row.cells)) != {"empty"}]

@@ -1,0 +1,129 @@
+"""From the clock of a file to windows that start at 0: one for all paths, or one for each."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.io.text import clocks, units
+from jaxhawkes.io.text.clocks import Times
+from jaxhawkes.io.text.dates import Instants
+
+
+class Bound(NamedTuple):
+    """A start or an end that has been read."""
+
+    times: Times
+    """One, or one for each path."""
+    shown: str
+    """How it was given."""
+
+
+class Window(NamedTuple):
+    times: np.ndarray
+    """In units since their path's start. Some may lie outside the window."""
+    ends: np.ndarray
+    """One, or one for each path."""
+    origins: np.ndarray
+    unit: float | str
+    length: float
+    """That of the unit, in the numbers that the times were given in, or else in seconds."""
+    utc_offset: int | None = None
+
+
+def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> Window:
+    """`bounds` may hold a "start" and an "end". Without them, the window runs from the first event to the last."""
+    asked = None if unit is None else units.as_unit(unit)
+    if not len(paths):
+        if len(bounds) < 2:
+            raise HawkesError("there are no events. For a window in which nothing happened, give start and end.")
+        times = clocks.part(bounds["start"].times, slice(0))
+        times = times._replace(zone=None) if isinstance(times, Instants) else times
+    if isinstance(times, Instants):
+        return _on_instants(times, paths, bounds, asked, None)
+    plain = {name: bound.times for name, bound in bounds.items() if isinstance(bound.times, np.ndarray)}
+    reasons = [f"{name}={bound.shown}" for name, bound in bounds.items() if name not in plain]
+    if not reasons and not isinstance(asked, str):
+        return _on_numbers(times, paths, plain, asked or 1.0)
+    per_second = clocks.unix_scale(times if len(times) else plain["start"])
+    if per_second is None:
+        raise HawkesError(
+            f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={asked!r}'])[0]} means "
+            "nothing to them. Give it as a number on their scale: if they are seconds, unit=3600 counts hours."
+        )
+    return _on_instants(clocks.from_unix(times, per_second), paths, bounds, asked, per_second)
+
+
+def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarray], unit: float) -> Window:
+    start = bounds["start"] if "start" in bounds else times.min(keepdims=True)
+    end = bounds["end"] if "end" in bounds else times.max(keepdims=True)
+
+    def since(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        # Whole numbers are subtracted as such, since Unix nanoseconds have more digits than a float.
+        if later.dtype.kind == earlier.dtype.kind == "i" and min(later.min(initial=0), start.min()) >= 0:
+            return (later - earlier) / unit
+        return (later.astype(np.float64, copy=False) - earlier) / unit
+
+    with np.errstate(over="ignore"):
+        shifted, ends = since(times, start if len(start) == 1 else start[paths]), since(end, start)
+    return _checked(Window(shifted, ends, clocks.as_origins(start), unit, unit), start, end)
+
+
+def _on_instants(
+    times: Instants, paths: np.ndarray, bounds: dict[str, Bound], asked: float | str | None, per_second: int | None
+) -> Window:
+    """`per_second` is the scale of times that were given as Unix times."""
+    unit = units.as_unit(
+        units.duration(asked / (per_second or 1)) if isinstance(asked, float) else asked or "second"
+    )
+    start, end = (
+        _on_same_clock(times, bounds[name], name, per_second) if name in bounds else _extreme(times, name == "end")
+        for name in ("start", "end")
+    )
+
+    def since(later: Instants, rows: slice | np.ndarray) -> np.ndarray:
+        seconds = (later.seconds - start.seconds[rows]) + (later.nanoseconds - start.nanoseconds[rows]) / 1e9
+        return seconds / units.length_of(unit)
+
+    with np.errstate(over="ignore"):
+        shifted, ends = since(times, slice(None) if len(start.seconds) == 1 else paths), since(end, slice(None))
+    origins, length = clocks.as_origins(start), units.length_of(unit) * (per_second or 1)
+    found = Window(shifted, ends, origins, unit, length, clocks.usual_offset(times))
+    return _checked(found, origins, clocks.as_origins(end))
+
+
+def _extreme(times: Instants, last: bool) -> Instants:
+    pick = np.max if last else np.min
+    seconds = pick(times.seconds, keepdims=True)
+    return Instants(seconds, pick(times.nanoseconds[times.seconds == seconds], keepdims=True), times.dated)
+
+
+def _on_same_clock(times: Instants, bound: Bound, name: str, per_second: int | None) -> Instants:
+    given = bound.times
+    if isinstance(given, np.ndarray):
+        if not times.dated:
+            given = clocks.from_unix(given, 1)._replace(dated=False)
+        elif per_second is None and (compact := clocks.as_dates(given)):
+            given = compact
+        elif clocks.unix_scale(given) == (per_second or 1):
+            given = clocks.from_unix(given, per_second or 1)._replace(zone=datetime.UTC)
+    if isinstance(given, np.ndarray) or given.dated != times.dated:
+        example = "dates, such as '2015-01-31'" if times.dated else "times of day or seconds, such as '09:30'"
+        raise HawkesError(f"{name} is {bound.shown}; it must be on the clock of the times: {example}.")
+    return clocks.on_clock_of(times, given, name)
+
+
+def _checked(found: Window, start: np.ndarray, end: np.ndarray) -> Window:
+    bad = ~(np.isfinite(found.ends) & (found.ends >= 0))
+    if not bad.any():
+        return found
+    k = int(np.argmax(bad))
+    first, last = start[k % len(start)], end[k % len(end)]
+    window = f"the window of path {k}" if len(bad) > 1 else "the window"
+    if found.ends[k] < 0:
+        raise HawkesError(
+            f"{window} would run from {first} back to {last}; start must come before end. Without them, it runs "
+            "from the first event to the last."
+        )
+    raise HawkesError(f"{window} from {first} to {last} is too long to count in a unit of {found.unit}.")

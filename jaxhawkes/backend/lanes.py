@@ -1,6 +1,7 @@
 """Operations on a block of lanes, each in the form that XLA compiles well."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import TypedDict, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.loops import for_range
-from jaxhawkes.backend.native import unfused
+from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.backend.targets import on_cpu
 
 T = TypeVar("T")
@@ -38,7 +39,18 @@ def lane_numbers(width: int) -> Array:
 
 def any_bits(words: Array) -> Array:
     """The bits that are set in any lane. On a CPU, a maximum would branch on every lane."""
-    return lax.reduce_or(words, (0,))
+    return lax.reduce_or(_folded(lax.bitwise_or, words), (0,))
+
+
+def lane_sum(numbers: Array) -> Array:
+    return _folded(lax.add, numbers).sum(dtype=numbers.dtype)
+
+
+def _folded(combine: Callable[[Array, Array], Array], words: Array) -> Array:
+    """A CPU reduces lane by lane, so most of the way is gone by whole rows. Shorter rows would not vectorise."""
+    if not on_cpu() or len(words) % 64:
+        return words
+    return unfused(lambda x: reduce(combine, jnp.split(x, 4)))(words)
 
 
 def visibly_below(index: Array, length: int) -> Array:
@@ -138,9 +150,14 @@ def _bisect(sums: Array, found: Array, half: Array | np.int32, position: Array) 
     return found + half * (take(sums, found + (half - 1)) < position).astype(jnp.int32)
 
 
+def leading_rows(blocks: Array, count: int) -> Array:
+    """The first `count` blocks as one. Fused with the cut, the reshaping would be a gather."""
+    return stored(blocks.reshape(-1, *blocks.shape[2:]))[: count * blocks.shape[1]]
+
+
 def joined(first: T, second: T) -> T:
     """Two blocks as one."""
-    return jax.tree.map(jnp.ravel, _stacked(first, second))
+    return stored(jax.tree.map(jnp.ravel, _stacked(first, second)))
 
 
 @unfused

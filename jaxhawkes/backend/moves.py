@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lanes import IN_BOUNDS, any_bits, read_block, take, visibly_below, write_block
+from jaxhawkes.backend.lanes import IN_BOUNDS, lane_sum, read_block, take, visibly_below, write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.backend.targets import Target, on_cpu, target
@@ -64,7 +64,7 @@ def append_mostly_all(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, A
     """`append` for blocks that are often kept whole or not at all. A whole one stays in the order of its lanes."""
     if not on_cpu():
         return append(tree, size, lanes, keep)
-    count = keep.sum(dtype=size.dtype)
+    count = lane_sum(keep.astype(size.dtype))
     mixed = (count > 0) & (count < len(keep))
     return when(
         mixed, lambda tree: append(tree, size, lanes, keep)[0], write_block(tree, lanes, size)
@@ -116,12 +116,10 @@ def count_at(array: Array, index: Array, live: Array) -> Array:
     """`add_at` for amounts of 0 or 1, where whole blocks often have one index, as in a long path."""
     if not on_cpu():
         return add_at(array, index, live)
-    mixed = any_bits(-live & (index ^ index[0])) != 0
-    array = _put(
-        array,
-        _get(array, index[0]) + jnp.where(mixed, 0, live.sum(dtype=live.dtype)).astype(array.dtype),
-        index[0],
-    )
+    # One sum gives both the number of live lanes and, above it, the number of those with another index.
+    total = lane_sum(jnp.where(index == index[0], live, live << 16))
+    mixed = total >= 2**16
+    array = _put(array, _get(array, index[0]) + jnp.where(mixed, 0, total).astype(array.dtype), index[0])
     return when(mixed, lambda array: add_at(array, index, live), array)
 
 

@@ -5,7 +5,11 @@ from jaxhawkes.backend.probe import hints_work
 
 def for_the_engine(platform: str) -> dict[str, bool | int]:
     """The older emitter of fusions compiles in two thirds of the time, and its code is as quick."""
-    return {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" and hints_work() else {}
+    return (
+        {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+        if platform == "cpu" and hints_work()
+        else {}
+    )
 
 
 def quick_to_compile(platform: str) -> dict[str, bool | int]:

@@ -30,6 +30,11 @@ class Recorder:
         return False
 
     @property
+    def reads_counts(self) -> bool:
+        """Whether `record` needs each path's number of events so far."""
+        return False
+
+    @property
     def n_counts(self) -> int:
         """For each path."""
         return 1
@@ -106,6 +111,10 @@ class Logger(Recorder):
     @property
     def genealogy(self) -> bool:
         return self.with_parents
+
+    @property
+    def reads_counts(self) -> bool:
+        return self.capacity is not None
 
     def space(self, width: int) -> Any:
         shape = (self.room + max(width, _LEAST_SPARE),)

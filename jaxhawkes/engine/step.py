@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxhawkes.backend.lanes import joined, lookup, pick
+from jaxhawkes.backend.lanes import joined, leading_rows, lookup, pick
 from jaxhawkes.backend.moves import never_skips, when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Keys, Lanes
@@ -267,7 +267,7 @@ def successors(
         sibling = _either(event.retry, item._replace(code=again), sibling)
 
     both = joined(*(x._replace(rest=jnp.where(live, x.rest, 0))[1:] for x in (sibling, child)))
-    items = Item(draws.hashes[:2].reshape(-1, 2), *both)
+    items = Item(leading_rows(draws.hashes, 2), *both)
     return items, items.rest > 0
 
 

@@ -64,7 +64,9 @@ def outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array
 def count_events(
     batch: Batch, run: Run, phase: Array, item: Item, draws: Draws, event: Event, outcome: Outcome
 ) -> tuple[Run, Array]:
-    """Count each event for its owner. Also return the owner's hits during a test, and otherwise its count."""
+    """Count each event for its owner. Also return the owner's hits during a test, and otherwise, if the
+    recorder reads it, its count.
+    """
     window, recorder, space, testing = batch.window, batch.recorder, run.space, phase == Phase.TEST
     born, hit = outcome.has(BORN), (inside := outcome.has(INSIDE))
     if window.profile is not None and window.with_parent is not None:
@@ -90,7 +92,10 @@ def count_events(
             )
 
         space = space._replace(inherited=when(climbs.any(), add_steps, space.inherited))
-    return run._replace(space=space), unfused(take)(space.ledger, first + 1)
+    if recorder.reads_counts:
+        return run._replace(space=space), unfused(take)(space.ledger, first + 1)
+    hits = when(testing, lambda _: take(space.ledger, first + 1), jnp.zeros(len(first), space.ledger.dtype))
+    return run._replace(space=space), hits
 
 
 def _is_thinned(batch: Batch, testing: Array, item: Item, draws: Draws, event: Event) -> Array:

@@ -127,12 +127,13 @@ class Hawkes(Record):
 
         Every pair keeps its mass. If a kernel's shape changes, as that of a power law that tick cuts off does,
         a warning gives the mass that lies at other delays. A baseline that varies becomes a profile.
-        Inhibition raises an error, unless it is negligible, in which case it is clipped with a warning.
+        Negative parts become `inhibition`, unless all are negligible and so are clipped with a warning. Another
+        warning says if tick's own simulation would differ from the model.
         """
         from jaxhawkes.interop.tick import read_tick
 
-        baseline, branching, kernel, profile = read_tick(obj)
-        return cls(baseline, branching, kernel, names, profile=profile)
+        baseline, branching, kernel, inhibition, profile = read_tick(obj)
+        return cls(baseline, branching, kernel, names, profile=profile, inhibition=inhibition)
 
     @classmethod
     def from_etas(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxhawkes
 from jaxhawkes import Exponential, Hawkes, HawkesError
 from jaxhawkes.kernels import Inhibition
 from jaxhawkes.model import check_model, is_valid, padded_to
@@ -182,3 +183,16 @@ def test_padding_adds_types_that_neither_inhibit_nor_are_inhibited():
     assert padded.inhibition.weights.tolist() == np.diag([1, 1, 0, 0]).tolist()
     assert padded.inhibition.kernel.decay.tolist() == [[1, 2, 1, 1]]
     assert padded.space.spread.sigma[1].tolist() == [3, 4, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        *[(name, ()) for name in ("stationary_rates", "spectral_radius", "tune", "max_tilt")],
+        *[(name, (0.1,)) for name in ("count_covariance", "complexity", "birth_cgf", "tilt")],
+    ],
+)
+def test_what_holds_only_for_a_linear_model_refuses_inhibition_by_its_name(name, arguments):
+    model = Hawkes(1.0, 0.5, Exponential(1.0), inhibition=Inhibition(0.1))
+    with pytest.raises(HawkesError, match=f"^{name} holds only for a linear model"):
+        getattr(jaxhawkes, name)(model, *arguments)

@@ -5,28 +5,35 @@ tick indexes `[target, source]`. Its objects are known by the names of their cla
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.interop.tick_baselines import read_baselines
 from jaxhawkes.interop.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
-from jaxhawkes.kernels import Kernel, PowerLaw
+from jaxhawkes.kernels import Inhibition, Kernel, PowerLaw
 from jaxhawkes.profiles import Profile
 
 Reader = Callable[[int, int], Pair | None]
 """The kernel at tick's index `[target, source]`, or `None` if it is zero."""
 
 _N_BINS = 128
-"""For a kernel that has to be approximated. A draw from a histogram costs time in proportion to its bins."""
+"""For a kernel that has to be approximated. A draw from a histogram costs time in proportion to its bins.
+
+A linear time function gets one more for each level stretch.
+"""
 
 _MOST_BEYOND_SUPPORT = 0.05
 """If tick cuts off more of a power law than this share, a histogram is the closer stand-in."""
 
 _ROUNDING = 1e-9
 """A smaller share of a kernel's mass at other delays earns no warning."""
+
+_NEGLIGIBLE = 0.005
+"""If no pair has more negative mass, the model stays linear. Unused amplitudes of a fit end near -1e-4 each."""
 
 _LEARNERS = (
     *("HawkesExpKern", "HawkesSumExpKern", "HawkesADM4"),
@@ -37,15 +44,15 @@ _REFUSALS = {
     "SimuInhomogeneousPoisson": "it does not keep its time functions. Put them into SimuHawkes(baseline=...).",
     "HawkesCumulantMatching": "it estimates no kernel shapes. Choose a kernel, and use "
     "Hawkes(obj.baseline, obj.adjacency.T, kernel).",
-    "HawkesConditionalLaw": "its estimates may hold marks and negative values (inhibition), which a Hawkes cannot "
-    "represent. Fit HawkesEM, or bin obj.get_kernel_values into a Histogram.",
+    "HawkesConditionalLaw": "its estimates may hold marks, and are only values at points. Make each of "
+    "obj.kernels a HawkesKernelTimeFunc in a SimuHawkes.",
     "ModelHawkes": "it is a loss and holds no fitted parameters. Put the coefficients into a SimuHawkes.",
     "HawkesKernel": "it is one kernel with no baseline. Put it into a SimuHawkes.",
 }
 
 
-def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel, Profile | None]:
-    """The baseline, branching, kernel and profile of a tick object. Warns if any kernel is not kept exactly."""
+def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel, Inhibition | None, Profile | None]:
+    """The parts of a tick object's model. Warns wherever the two differ."""
     if _is(obj, "SimuHawkesMulti"):
         obj = obj.hawkes_simu
     rates, reader = _contents(obj)
@@ -58,11 +65,20 @@ def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel, Profile | None]
             raise HawkesError(f"{_named((source, target))} {error}") from None
         if pair is not None:
             pairs[source, target] = pair
-    warn_caller(" ".join(filter(None, [_moved_mass(pairs), _clipped_mass(pairs)])) or None)
-    return baseline, *assemble(pairs, len(baseline)), profile
+    negative = {place: pair.negative for place, pair in pairs.items() if pair.negative is not None}
+    if any(pair.mass > _NEGLIGIBLE for pair in negative.values()):
+        notes = (
+            _moved_mass(pairs),
+            _moved_mass(negative, "The negative part of "),
+            _other_clipping(pairs, negative),
+        )
+    else:
+        notes, negative = (_moved_mass(pairs), _clipped_mass(negative), None), {}
+    warn_caller(" ".join(filter(None, notes)) or None)
+    return baseline, *assemble(pairs, negative, len(baseline)), profile
 
 
-def _is(obj: Any, *names: str) -> bool:
+def _is(obj: object, *names: str) -> bool:
     return any(kind.__name__ in names and kind.__module__.startswith("tick.") for kind in type(obj).__mro__)
 
 
@@ -71,7 +87,7 @@ def _named(place: Place) -> str:
     return f"tick's kernel [{target}, {source}] (type {source} → type {target})"
 
 
-def _contents(obj: Any) -> tuple[Any, Reader]:
+def _contents(obj: Any) -> tuple[Iterable[object], Reader]:
     """Each type's baseline, as tick holds it, and the kernels."""
     if _is(obj, "SimuHawkes"):
         return obj.baseline, lambda i, j: _kernel_object(obj.kernels[i, j])
@@ -104,8 +120,8 @@ def _fitted_kernels(learner: Any) -> Reader:
     return lambda i, j: _exponentials(masses[i, j], decays[i, j])
 
 
-def _finite(name: str, values: Any) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(values, float))
+def _finite(name: str, given: Nested) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(given, float))
     if not np.isfinite(values).all():
         raise HawkesError(f"has {name} {values[~np.isfinite(values)][0]}; it must be finite. Did the fit diverge?")
     return values
@@ -128,17 +144,20 @@ def _kernel_object(kernel: Any) -> Pair | None:
     )
 
 
-def _exponentials(intensities: Any, decays: Any) -> Pair:
+def _exponentials(intensities: np.ndarray, decays: np.ndarray) -> Pair:
     """Σ intensity · decay · exp(-decay · t), so that tick's intensities are masses."""
     return exponentials(_finite("the intensity", intensities), np.atleast_1d(decays))
 
 
 def _power_law(multiplier: float, cutoff: float, exponent: float, support: float) -> Pair | None:
-    """multiplier · (cutoff + t)^(-exponent) for t < support."""
+    """multiplier · (cutoff + t)^(-exponent) for t < support.
+
+    By default tick's support is 10^(5 / exponent) / multiplier - cutoff, which for a negative multiplier is none.
+    """
     if not _finite("the multiplier", multiplier).any():
         return None
     if multiplier < 0:
-        raise HawkesError(f"has the multiplier {multiplier:g}; inhibition is not supported. Set it to 0.")
+        return Pair(0.0, PowerLaw, (), negative=_power_law(-multiplier, cutoff, exponent, support))
     if not (0 < cutoff < math.inf and math.isfinite(exponent)):
         raise HawkesError(
             f"has the cutoff {cutoff:g} and the exponent {exponent:g}; both must be finite, the cutoff positive."
@@ -150,7 +169,7 @@ def _power_law(multiplier: float, cutoff: float, exponent: float, support: float
         )
     growth, reach = 1 - exponent, math.log1p(support / cutoff)
 
-    def cumulative(t: Any) -> Any:
+    def cumulative(t: np.ndarray) -> np.ndarray:
         u = np.log1p(t / cutoff)
         return multiplier * cutoff**growth * (np.expm1(growth * u) / growth if growth else u)
 
@@ -159,9 +178,9 @@ def _power_law(multiplier: float, cutoff: float, exponent: float, support: float
         edges = cutoff * np.expm1(np.linspace(0, reach, _N_BINS + 1))
         return binned(edges, cumulative, f"a power law that tick cuts off as early as t = {support:.4g}")
     # Keeping tick's mass, not its multiplier, keeps the spectral radius and the stationary rates.
-    mass = cumulative(support)
+    mass = float(cumulative(np.array(support)))
     reason = f"tick cuts this power law off at t = {support:.4g} and PowerLaw has no cut-off"
-    return Pair(mass, PowerLaw, (exponent, cutoff), mass * beyond, reason)
+    return Pair(mass, PowerLaw, (np.array(exponent), np.array(cutoff)), mass * beyond, reason)
 
 
 def _tabulated(function: Any) -> Pair | None:
@@ -219,20 +238,33 @@ def _gaussians(amplitudes: np.ndarray, means: np.ndarray, spread: float) -> Pair
     return binned(np.linspace(0, means[-1] + 7 * spread, _N_BINS + 1), cumulative, "a sum of Gaussians")
 
 
-def _moved_mass(pairs: dict[Place, Pair]) -> str | None:
+def _moved_mass(pairs: dict[Place, Pair], part: str = "") -> str | None:
     inexact = {place: pair for place, pair in pairs.items() if pair.moved > _ROUNDING * pair.mass > 0}
     if not inexact:
         return None
     place, worst = max(inexact.items(), key=lambda item: item[1].moved)
     others = f" Of the {len(inexact)} kernels that differ, it differs most." if len(inexact) > 1 else ""
     return (
-        f"{_named(place)} is not kept exactly: {worst.reason}. Its mass is {worst.mass:.6g}, of which "
+        f"{part}{_named(place)} is not kept exactly: {worst.reason}. Its mass is {worst.mass:.6g}, of which "
         f"{worst.moved:.3g} ({100 * worst.moved / worst.mass:.2g}%) lies at other delays.{others}"
     )
 
 
-def _clipped_mass(pairs: dict[Place, Pair]) -> str | None:
-    clipped = {place: pair.clipped for place, pair in pairs.items() if pair.clipped > _ROUNDING}
+def _other_clipping(exciting: dict[Place, Pair], inhibiting: dict[Place, Pair]) -> str | None:
+    """tick adds up a target's sources in their order, and clips at 0 after each."""
+    last = {target: source for (source, target), pair in sorted(exciting.items()) if pair.mass > 0}
+    for source, target in sorted(inhibiting):
+        if last.get(target, -1) > source:
+            return (
+                "tick's simulator clips an intensity at 0 after each source, and this model only after all. "
+                f"For type {target}, tick thus loses inhibition by type {source} before it adds the excitation "
+                f"by type {last[target]}, so its paths have other rates than the model's."
+            )
+    return None
+
+
+def _clipped_mass(negative: dict[Place, Pair]) -> str | None:
+    clipped = {place: pair.mass for place, pair in negative.items() if pair.mass > _ROUNDING}
     if not clipped:
         return None
     place = max(clipped, key=clipped.__getitem__)

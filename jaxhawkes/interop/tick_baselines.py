@@ -1,10 +1,11 @@
 """tick's baselines as a constant baseline and a profile.
 
 Each type has a number, an array of equal steps that repeat from time 0, or a `TimeFunction`. That is 0 before
-its first time, and after its last it is constant or repeats from time 0.
+its first time, and after its last it is constant or repeats from time 0. One that ends at a positive level
+gets that level before time 0 too, and one that ends at 0 gets factors of 0 out to ±1e30.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class _Rate(NamedTuple):
     """Its value after the last knot, or None if it repeats from there."""
 
 
-def read_baselines(rates: Any, period: float | None) -> tuple[np.ndarray, Profile | None]:
+def read_baselines(rates: Iterable[object], period: float | None) -> tuple[np.ndarray, Profile | None]:
     """The baseline is each type's mean over a period, or its rate after the last knot if that is not 0."""
     read = [_rate(rate, period) for rate in rates]
     varying = {k: rate for k, rate in enumerate(read) if len(rate.knots)}

@@ -1,13 +1,12 @@
 """A model from excitation functions that are given pair by pair, each in a family of its own."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.errors import HawkesError
-from jaxhawkes.kernels import Exponential, ExponentialMixture, Histogram, Kernel, Mixture
+from jaxhawkes.kernels import Exponential, ExponentialMixture, Histogram, Inhibition, Kernel, Mixture
 from jaxhawkes.kernels.signed import lowest_dip
 
 Place = tuple[int, int]
@@ -15,48 +14,32 @@ Place = tuple[int, int]
 
 _SLICES_PER_BIN = 16
 
-_NEGLIGIBLE = 0.005
-"""The negative mass, in children for each event, that a pair may lose. Unused amplitudes end near -1e-4 each."""
-
 
 class Pair(NamedTuple):
-    """h_ij = mass · family(*parameters).density."""
+    """h_ij = mass · family(*parameters).density, less its `negative` part."""
 
     mass: float
     family: type[Kernel]
-    parameters: tuple[Any, ...]
+    parameters: tuple[np.ndarray, ...]
     moved: float = 0.0
     """The mass that lies at other delays than in the function that this one stands for."""
     reason: str = ""
     """Why it does."""
-    clipped: float = 0.0
-    """The negative mass that was left out."""
-
-
-def _negative_mass(masses: np.ndarray, delay: float) -> float:
-    """The mass below 0, if it is negligible."""
-    negative = -masses[masses < 0].sum()
-    if negative > _NEGLIGIBLE:
-        raise HawkesError(
-            f"is negative at the delay {delay:.4g}, and its negative parts have a mass of {negative:.3g}; "
-            f"inhibition is not supported, and at most {_NEGLIGIBLE} is clipped. Set them to 0, or fit with "
-            "positive coefficients."
-        )
-    return negative
+    negative: "Pair | None" = None
 
 
 def exponentials(masses: np.ndarray, decays: np.ndarray) -> Pair:
     """Σ masses[k] · decays[k] · exp(-decays[k] · t). Negative masses stay if the sum is nowhere negative."""
-    if (masses < 0).any() and (decays[masses != 0] > 0).all() and (dip := float(lowest_dip(masses, decays))) >= 0:
-        return exponentials(np.maximum(masses, 0), decays)._replace(clipped=_negative_mass(masses, dip))
+    if (masses < 0).any() and (decays[masses != 0] > 0).all() and float(lowest_dip(masses, decays)) >= 0:
+        negative = exponentials(-masses[masses < 0], decays[masses < 0])
+        return exponentials(np.maximum(masses, 0), decays)._replace(negative=negative)
     return Pair(masses.sum(), ExponentialMixture, (masses, decays))
 
 
 def steps(edges: np.ndarray, masses: np.ndarray) -> Pair:
     """A function that is constant on each bin."""
     if (masses < 0).any():
-        clipped = _negative_mass(masses, edges[masses.argmin() :][:2].mean())
-        return steps(edges, np.maximum(masses, 0))._replace(clipped=clipped)
+        return steps(edges, np.maximum(masses, 0))._replace(negative=steps(edges, np.maximum(-masses, 0)))
     # A bin too narrow for the working precision joins the one before it.
     wide = np.flatnonzero(np.diff(edges.astype(float_dtype())) > 0)
     starts = np.r_[0, wide[1:]]
@@ -64,30 +47,44 @@ def steps(edges: np.ndarray, masses: np.ndarray) -> Pair:
 
 
 def binned(edges: np.ndarray, cumulative: Callable[[np.ndarray], np.ndarray], what: str) -> Pair:
-    """A histogram with the same mass in each bin as the function whose integral from 0 is `cumulative`."""
-    times = np.linspace(edges[:-1], edges[1:], _SLICES_PER_BIN + 1)
-    slices = np.diff(cumulative(times), axis=0)
-    clipped = _negative_mass(slices, times.flat[slices.argmin()])
-    slices = np.maximum(slices, 0)
-    moved = np.abs(slices - slices.mean(0)).sum() / 2
+    """Histograms with the same masses in each bin as the function whose integral from 0 is `cumulative`."""
+    signed = np.diff(cumulative(np.linspace(edges[:-1], edges[1:], _SLICES_PER_BIN + 1)), axis=0)
     reason = f"{what} becomes a Histogram of {len(edges) - 1} bins"
-    return steps(edges, slices.sum(0))._replace(moved=moved, reason=reason, clipped=clipped)
+    above, below = (
+        steps(edges, slices.sum(0))._replace(moved=np.abs(slices - slices.mean(0)).sum() / 2, reason=reason)
+        for slices in (np.maximum(signed, 0), np.maximum(-signed, 0))
+    )
+    return above._replace(negative=below if below.mass > 0 else None)
 
 
-def assemble(pairs: dict[Place, Pair], n_types: int) -> tuple[np.ndarray, Kernel]:
-    """The branching matrix, and the simplest kernel that holds every pair. A missing pair has no branching."""
-    branching = np.zeros((n_types, n_types))
+def assemble(
+    exciting: dict[Place, Pair], inhibiting: dict[Place, Pair], n_types: int
+) -> tuple[np.ndarray, Kernel, Inhibition | None]:
+    """The branching, the simplest kernel that holds every pair, and the inhibition."""
+    exciting = {place: pair for place, pair in exciting.items() if pair.mass != 0}
+    branching, weights = _masses(exciting, n_types), _masses(inhibiting, n_types)
+    if exciting.keys() & inhibiting.keys():
+        return branching, _kernel(exciting, n_types), Inhibition(weights, _kernel(inhibiting, n_types))
+    return branching, _kernel(exciting | inhibiting, n_types), Inhibition(weights) if inhibiting else None
+
+
+def _masses(pairs: dict[Place, Pair], n_types: int) -> np.ndarray:
+    masses = np.zeros((n_types, n_types))
+    for place, pair in pairs.items():
+        masses[place] = pair.mass
+    return masses
+
+
+def _kernel(pairs: dict[Place, Pair], n_types: int) -> Kernel:
     by_family: dict[type[Kernel], dict[Place, Pair]] = {}
     for place, pair in pairs.items():
-        if pair.mass != 0:
-            branching[place] = pair.mass
-            by_family.setdefault(pair.family, {})[place] = pair
+        by_family.setdefault(pair.family, {})[place] = pair
     kernels = [_one_family(family, members, n_types) for family, members in by_family.items()]
     if len(kernels) < 2:
-        return branching, kernels[0] if kernels else Exponential(1.0)
+        return kernels[0] if kernels else Exponential(1.0)
     one_hot = np.eye(len(kernels))
     weights = {place: one_hot[k] for k, members in enumerate(by_family.values()) for place in members}
-    return branching, Mixture(_over_pairs(list(weights), list(weights.values()), n_types), kernels)
+    return Mixture(_over_pairs(list(weights), list(weights.values()), n_types), kernels)
 
 
 def _one_family(family: type[Kernel], members: dict[Place, Pair], n_types: int) -> Kernel:
@@ -112,7 +109,7 @@ def _continued(row: np.ndarray, size: int) -> np.ndarray:
     return np.r_[row, np.linspace(row[-1], 2 * row[-1], size - len(row) + 1)[1:]]
 
 
-def _over_pairs(places: list[Place], values: Sequence[Any], n_types: int) -> np.ndarray:
+def _over_pairs(places: list[Place], values: Sequence[np.ndarray], n_types: int) -> np.ndarray:
     """One parameter. A value that all pairs share stays single, which spares the sampler a look-up."""
     stacked = np.array(values, float)
     if (stacked == stacked[0]).all():

@@ -46,7 +46,7 @@ class Document(NamedTuple):
 def parse(data: bytes, suffix: str) -> Document:
     """The content of a file. No TOML starts with a brace, so the suffix only matters to a broken file."""
     _check_size(data, "JSON")
-    text, guessed_encoding = _decode(data)
+    text, guessed_encoding = decode(data)
     # Ctrl-Z ends files from some Windows tools.
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
@@ -75,7 +75,8 @@ def render(table: dict[str, object], syntax: Syntax) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> tuple[str, str | None]:
+def decode(data: bytes) -> tuple[str, str | None]:
+    """The text, and the code page that was assumed if it is not Unicode."""
     encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits TOML too.
     try:
         text, guess = data.decode(encoding), None

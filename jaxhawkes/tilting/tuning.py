@@ -96,7 +96,7 @@ def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, 
 
     best = _minimise(log_costs, jnp.where(tunable, ceiling, 1), tunable, optimizer)
 
-    # Any η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
+    # Every η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
     spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
     cost = total_cost(model, jnp.where(tunable, greatest_baseline(model) * jnp.exp(best.log_cost), jnp.inf))
     converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()

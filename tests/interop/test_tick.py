@@ -1,6 +1,7 @@
 """`Hawkes.from_tick` on real tick objects, against the values that tick itself computes."""
 
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -32,7 +33,12 @@ DELAYS = np.array([0.013, 0.21, 0.57, 0.93, 1.31, 1.77, 2.2, 2.4, 7.1])
 
 def excitation(model, delays=DELAYS):
     """h at the delays, indexed as in tick: `[target, source, delay]`."""
-    return (np.asarray(model.branching) * np.asarray(model.kernel.density(delays[:, None, None]))).T
+    values = np.asarray(model.branching) * np.asarray(model.kernel.density(delays[:, None, None]))
+    if (less := model.inhibition) is not None:
+        values -= np.asarray(less.weights) * np.asarray(
+            (less.kernel or model.kernel).density(delays[:, None, None])
+        )
+    return values.T
 
 
 def check_against(model, values, rtol=1e-10):
@@ -209,7 +215,45 @@ def test_a_sum_of_exponentials_that_rises_from_zero_is_kept_exactly():
 def test_negligible_inhibition_is_clipped_with_a_warning():
     with pytest.warns(UserWarning, match="negative mass of 0.0001 is clipped"):
         model = Hawkes.from_tick(alone(tick.HawkesKernelSumExp([0.3, -1e-4], [2, 1])))
-    assert model.branching[1, 0] == 0.3
+    assert model.branching[1, 0] == 0.3 and model.inhibition is None
+
+
+@pytest.mark.parametrize(
+    ("build", "family", "has_own_kernel"),
+    [
+        (lambda: tick.HawkesKernelExp(-0.1, 1), Exponential, False),
+        (lambda: tick.HawkesKernelPowerLaw(-0.1, 1, 2, np.inf), PowerLaw, False),
+        (lambda: tick.HawkesKernelSumExp([0.3, -0.1], [2, 1]), ExponentialMixture, True),
+        (lambda: table([0, 1, 2], [-0.3, 0.1, 9], inter_mode=TimeFunction.InterConstRight), Histogram, True),
+    ],
+)
+def test_negative_kernels_become_inhibition(build, family, has_own_kernel):
+    inhibition = check_simulator(alone(build()), family).inhibition
+    assert (inhibition.kernel is not None) == has_own_kernel
+
+
+def test_a_line_that_crosses_zero_keeps_both_masses():
+    with pytest.warns(UserWarning, match="The negative part of tick's kernel .* linear interpolation"):
+        model = Hawkes.from_tick(alone(table([0, 1], [0.2, -0.6])))
+    np.testing.assert_allclose([model.branching[1, 0], model.inhibition.weights[1, 0]], [0.025, 0.225], 1e-3)
+
+
+@pytest.mark.parametrize("inhibitor", [0, 1])
+def test_a_warning_comes_just_where_ticks_own_intensity_differs(inhibitor):
+    adjacency = np.zeros((3, 3))
+    adjacency[2, [inhibitor, 1 - inhibitor]] = -2.0, 0.8
+    simulator = tick.SimuHawkesExpKernels(adjacency, 1.0, [1.0, 1.0, 0.5], end_time=50, seed=1, verbose=False)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = Hawkes.from_tick(simulator)
+    simulator.threshold_negative_intensity()
+    simulator.track_intensity(0.5)
+    simulator.simulate()
+    between = ~np.isin(simulator.intensity_tracked_times, np.concatenate(simulator.timestamps))
+    weights = np.asarray(model.branching - model.inhibition.weights)[:, 2]
+    ages = [simulator.intensity_tracked_times[between, None] - times for times in simulator.timestamps]
+    ours = np.maximum(0.5 + weights @ [((age > 0) * np.exp(-abs(age))).sum(1) for age in ages], 0)
+    differs = not np.allclose(simulator.tracked_intensity[2][between], ours, atol=1e-9)
+    assert differs == (inhibitor == 0) == any("inhibition by type 0 before" in str(w.message) for w in caught)
 
 
 WAVE = ([0.0, 1.0], [1.0, 2.0])
@@ -218,10 +262,7 @@ WAVE = ([0.0, 1.0], [1.0, 2.0])
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: alone(tick.HawkesKernelExp(-0.1, 1)), r"\[0, 1\] \(type 1 → type 0\) .* mass of 0.1; inhibition"),
-        (lambda: alone(tick.HawkesKernelSumExp([0.3, -0.1], [2, 1])), r"negative at the delay 2\..* inhibition"),
-        (lambda: alone(tick.HawkesKernelPowerLaw(-0.1, 1, 2)), "multiplier -0.1; inhibition"),
-        (lambda: alone(table([0, 1], [0.2, -0.2])), "a mass of 0.05; inhibition"),
+        (lambda: alone(tick.HawkesKernelPowerLaw(-0.1, 1, 2)), r"\[0, 1\] \(type 1 → type 0\) has the support -3"),
         (lambda: alone(tick.HawkesKernelExp(np.nan, 1)), "intensity nan; it must be finite"),
         (lambda: alone(tick.HawkesKernelExp(0.1, 0)), "decay is 0"),
         (lambda: alone(tick.HawkesKernelPowerLaw(0.1, 0, 2)), "the cutoff 0"),
@@ -301,7 +342,7 @@ def test_a_fitted_periodic_baseline(events):
 
 def test_learners_that_a_model_cannot_hold(events):
     for learner, message in [
-        (tick.HawkesConditionalLaw(), "marks and negative values"),
+        (tick.HawkesConditionalLaw(), "may hold marks"),
         (tick.HawkesCumulantMatching(5.0), "no kernel shapes"),
     ]:
         with pytest.raises(HawkesError, match=message):

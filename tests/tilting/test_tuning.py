@@ -136,3 +136,9 @@ def test_it_exports_for_accelerators_without_a_host_callback(n_types):
     module = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)|stablehlo\.(?:send|recv)", module)
+
+
+def test_the_default_search_is_by_optax(monkeypatch):
+    monkeypatch.setattr(optax, "rprop", lambda *_, **__: pytest.fail("It was asked for rprop."))
+    with pytest.raises(pytest.fail.Exception, match="asked for rprop"):
+        jax.eval_shape(jh.tune, jh.Hawkes(1.0, np.zeros((7, 7)), jh.Exponential(1.0)))

@@ -65,7 +65,7 @@ def as_text(data: bytes) -> tuple[bytes, str | None]:
     guess = None
     if not data.isascii() or b"\0" in data:
         try:
-            text, guess = documents._decode(data)
+            text, guess = documents.decode(data)
         except HawkesError:
             line = data.count(b"\n", 0, max(data.find(b"\0"), 0)) + 1
             where = f" (line {line} has a zero byte)" if line > 1 else ""

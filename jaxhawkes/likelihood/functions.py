@@ -5,7 +5,7 @@ later times. A model with marks needs the keyword `marks`, with the mark of each
 """
 
 import math
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,40 +13,57 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import as_duration, is_concrete
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.compiling import by_size
+from jaxhawkes.likelihood.inhibited import functions as inhibited
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
+    Types,
     Windows,
     checked_inputs,
     nan_unless,
     observe,
     warn_if_outside,
 )
+from jaxhawkes.likelihood.places import functions as placed
 from jaxhawkes.model import Hawkes
 
 Listed = TypeVar("Listed", Given, Observed)
 
 
-def intensity(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
+def intensity(
+    model: Hawkes,
+    times: Nested,
+    types: Types,
+    at: Nested,
+    *,
+    marks: Nested | None = None,
+    places: Nested | None = None,
+) -> Array:
     """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s) over events (s, i, m), s < t.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
     event's own time it is the intensity just before the event. Unix times in NumPy arrays or lists are counted
-    from the first of `at` before they are rounded to float32.
+    from the first of `at` before they are rounded to float32. With `places`, each row of `at` is (t, x, y), and
+    the intensity is for each unit of area.
 
     >>> from jaxhawkes import Exponential
     >>> model = Hawkes(1.0, 0.5, Exponential(2.0))
     >>> [round(float(x), 3) for x in intensity(model, [1.0], [0], at=[1.0, 1.5])[:, 0]]
     [1.0, 1.368]
     """
+    if places is not None:
+        return placed.intensity(model, times, types, at, marks, places)
     with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
+        if _inhibits(model):
+            return _shaped_like(at, inhibited.intensity(model, times, types, at, marks))
         return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
 
 
-def compensator(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = None) -> Array:
+def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks: Nested | None = None) -> Array:
     """Λ_j(t) = ∫_0^t λ_j(u) du, which is negative for t < 0.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN.
@@ -57,26 +74,41 @@ def compensator(model: Hawkes, times: Any, types: Any, at: Any, *, marks: Any = 
     [1.0, 20.5]
     """
     with jax.debug_nans(False):
+        if _inhibits(model):
+            return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
         return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
 
 
-def log_likelihood(model: Hawkes, times: Any, types: Any, horizon: Any, *, marks: Any = None) -> Array:
+def log_likelihood(
+    model: Hawkes,
+    times: Nested,
+    types: Types,
+    horizon: Nested,
+    *,
+    marks: Nested | None = None,
+    places: Nested | None = None,
+) -> Array:
     """Σ log λ_j(t) - Σ_j Λ_j(horizon), the first sum over the events (t, j) in `[0, horizon]`.
 
     It is conditional on the events before 0 being the whole past. Events beyond the horizon do not count.
-    With marks, it is the likelihood of the times and types given the marks.
+    With marks, it is the likelihood of the times and types given the marks. With `places`, it is that of the
+    places too, over the whole plane.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(log_likelihood(Hawkes(1.0, 0.5, Exponential(2.0)), [1.0, 1.5], [0, 0], 20.0)), 3)
     -20.687
     """
+    if places is not None:
+        return placed.log_likelihood(model, times, types, horizon, marks, places)
     horizon = as_duration("horizon", horizon)
+    if _inhibits(model):
+        return inhibited.log_likelihood(model, times, types, horizon, marks)
     model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
     warn_if_outside(times, horizon)
     return _log_likelihood(model, given, horizon, covered)
 
 
-def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None) -> Array:
+def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | None = None) -> Array:
     """Λ_j(t) - Λ_j(p) for each event (t, j), where p is the previous event of type j, or 0 for the first.
 
     Under the model they are independent and Exp(1). Entry n belongs to `times[n]`; padding and history get NaN.
@@ -86,13 +118,20 @@ def residuals(model: Hawkes, times: Any, types: Any, *, marks: Any = None) -> Ar
     >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
     [1.0, 0.816, nan]
     """
+    if _inhibits(model):
+        with jax.debug_nans(False):
+            return _shaped_like(times, inhibited.residuals(model, times, types, marks))
     model, given, _, covered = checked_inputs(model, times, types, marks)
     warn_if_outside(times, np.inf)
     with jax.debug_nans(False):
         return _shaped_like(times, _residuals(model, given, covered))
 
 
-def _shaped_like(given: Any, rows: Array) -> Array:
+def _inhibits(model: object) -> bool:
+    return isinstance(model, Hawkes) and model.inhibition is not None
+
+
+def _shaped_like(given: Nested, rows: Array) -> Array:
     """The rows that belong to the times `given`, without those of the padding that was added to them."""
     shape = np.shape(given) if is_concrete(given) else jnp.asarray(given).shape
     if is_concrete(rows):  # On the device, each new length would compile.
@@ -107,7 +146,7 @@ def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
         return jnp.zeros((0, model.n_types), at.dtype)
     queries, targets = _for_every_target(model, at)
     excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
-    return _rows(at, valid, _background(model, targets, queries) + excitation, model.n_types)
+    return _rows(at, valid, background(model, targets, queries) + excitation, model.n_types)
 
 
 @by_size(3)
@@ -117,7 +156,9 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
         return jnp.zeros((0, model.n_types), at.dtype)
     ends, targets = _for_every_target(model, at)
     excited = sums.integral_from_zero(model, _sorted(events), ends, targets, covered)
-    return _rows(at, valid, _immigrants(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types)
+    return _rows(
+        at, valid, immigrants_between(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types
+    )
 
 
 @by_size(3)
@@ -133,7 +174,7 @@ def window_likelihood(model: Hawkes, given: Given, windows: Windows, covered: bo
     def total(events: Observed, excitation: Array, children: Array) -> Array:
         begin, end, phase = windows.of(events.paths)
         counted = (events.times >= begin) & (events.times <= end)
-        rates = _background(model, events.types, jnp.where(counted, events.times, begin) + phase) + excitation
+        rates = background(model, events.types, jnp.where(counted, events.times, begin) + phase) + excitation
         return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
 
     value, valid = sums.over_window(total, model, given, windows, covered)
@@ -147,7 +188,7 @@ def expected_immigrants(model: Hawkes, windows: Windows) -> Array:
     types, starts, ends = jnp.broadcast_arrays(
         jnp.arange(model.n_types)[:, None], windows.begins + windows.phases, windows.ends + windows.phases
     )
-    return _immigrants(model, types, starts, ends).sum(1)
+    return immigrants_between(model, types, starts, ends).sum(1)
 
 
 def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
@@ -160,20 +201,20 @@ def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
     previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
     starts = jnp.where(previous >= 0, ends[previous], 0)
     excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
-    values = jnp.where(counted, _immigrants(model, events.types, starts, ends) + excited, jnp.nan)
+    values = jnp.where(counted, immigrants_between(model, events.types, starts, ends) + excited, jnp.nan)
     return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True))
 
 
 _residuals = by_size(2)(path_residuals)
 
 
-def _background(model: Hawkes, types: Array, times: Array) -> Array:
+def background(model: Hawkes, types: Array, times: Array) -> Array:
     """The rate of immigrants."""
     return model.baseline[types] * (1 if model.profile is None else model.profile.factors_at(types, times))
 
 
-def _immigrants(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
-    """The integral of `_background`."""
+def immigrants_between(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
+    """The integral of `background`."""
     if model.profile is not None:
         starts, ends = model.profile.integrals_at(types, starts), model.profile.integrals_at(types, ends)
     return model.baseline[types] * (ends - starts)

@@ -1,6 +1,7 @@
 """Checks on given events and times. Values known now raise an error; traced ones turn the result into NaN."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,15 @@ from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
-from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
-from jaxhawkes.model import Hawkes, check_linear, is_valid
+from jaxhawkes.model import Hawkes, check_model, is_valid
+
+Types: TypeAlias = "Nested | str | Sequence[str] | None"
+"""Numbers or names; one stands for every event."""
 
 _FEWEST_EVENTS = 256
 _LONGEST_COARSE_PADDING = 4096
@@ -101,7 +105,7 @@ def checked_inputs(
 
 def check_events(model: Hawkes, times: Any, types: Any) -> tuple[Any, Any]:
     """The times, and the types as numbers."""
-    check_linear(model, "This function")
+    check_model(model)
     times = _numbers("times", times)
     types = _numbers("types", as_types(types, times.size, model.names, model.n_types))
     if times.ndim != 1 or times.shape != types.shape:
@@ -250,7 +254,7 @@ def _refuse(name: str, values: np.ndarray, bad: np.ndarray, demand: str) -> None
 
 def padded_length(n: int, least: int = _FEWEST_EVENTS) -> int:
     """A power of two or, where that would waste much work, one of four lengths in each octave."""
-    power = max(least, 1 << max(n - 1, 0).bit_length())
+    power = max(least, 1 << max(int(n) - 1, 0).bit_length())
     step = power if power <= _LONGEST_COARSE_PADDING else power // 8
     return max(step, n + -n % step)
 

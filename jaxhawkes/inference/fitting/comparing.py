@@ -1,5 +1,6 @@
 """`initial="auto"`: the family of kernel with the lowest AIC."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Comparison(NamedTuple):
     rows: tuple[Compared, ...]
 
 
-def compare(task: Task) -> Comparison:
+def compare(task: Task, search: Callable[[Task], Found] = temporal.search) -> Comparison:
     """A search that has converged goes before any that has not."""
     found: dict[str, Found] = {}
     rows, notes = [], []
@@ -27,7 +28,7 @@ def compare(task: Task) -> Comparison:
         if family == "gamma" and _pairs_in_reach(task, found["exponential"]) > _MOST_PAIRS:
             notes.append('The family "gamma" was not tried, as it is slow for so many events.')
             continue
-        found[family] = own = temporal.search(task._replace(initial=family))
+        found[family] = own = search(task._replace(initial=family))
         value, n = own.objective.evaluate(own.model)[1], own.objective.parameters.n_effective
         rows.append(Compared(family, value, n, 2 * n - 2 * value, bool(own.minimum.converged)))
     best = min(rows, key=lambda row: (not row.converged, row.aic)).family

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration, is_concrete
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting import temporal
@@ -23,10 +24,10 @@ from jaxhawkes.inference.fitting.result import Fit
 from jaxhawkes.inference.fitting.seasons import named_profile, origin_for
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.inference.fitting.verdict import judged
-from jaxhawkes.inference.rounding import correction, warning
 from jaxhawkes.io.timeline import span_of
-from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.profiles import Profile
+from jaxhawkes.space import Background, Spread
 
 _SECONDS_BEFORE_PROGRESS = 3
 
@@ -41,6 +42,10 @@ def fit(
     l1: float = 0.0,
     profile: str | Profile | None = None,
     resolution: float | str | None = None,
+    spread: str | Spread | None = None,
+    region: Nested | None = None,
+    background: str | Background | None = None,
+    inhibition: bool = False,
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ branching, with standard errors.
 
@@ -49,7 +54,8 @@ def fit(
     `fixed` names parameters to leave alone, such as `"decay"` or `"marks"`. Events before `begin`, a time or a
     date, only excite. `profile` is `"day"`, `"week"` or a profile to start from. With a `resolution` r, by
     default that of the events, an event at t happened in `[t, t + r)`, and the fit is corrected for that by
-    simulation. The work is done in float64, whatever JAX is set to.
+    simulation. `spread`, `region` and `background` fit the events' places too. With `inhibition`, each pair has
+    one weight of either sign. The work is done in float64, whatever JAX is set to.
 
     >>> import jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -69,10 +75,8 @@ def fit(
     ):
         events = _with_resolution(events, resolution)
         task = _checked_task(events, initial, marks, fixed, begin, l1, profile)._replace(on_call=on_call)
-        result = _fitted(task)
-        doubts = doubts_about_windows(events, task.data) + doubts_about(result.model.marks, task.data)
-        if events.resolution is None:
-            doubts += warning.doubts_about_grid(task.data, result.model)
+        result = _fitted(task, (spread, region, background), inhibition, resolution)
+        doubts = _doubts(task, result.model)
     result = dataclasses.replace(
         result, message=" ".join([result.message, *doubts]), warnings=(*result.warnings, *doubts)
     )
@@ -88,13 +92,50 @@ def _with_resolution(events: Events, resolution: float | str | None) -> Events:
     return events if resolution is None else dataclasses.replace(events, resolution=resolution)
 
 
-def _fitted(task: Task) -> Fit:
+def _fitted(
+    task: Task,
+    space: tuple[str | Spread | None, Nested | None, str | Background | None],
+    inhibition: object,
+    resolution: object,
+) -> Fit:
+    """The other kinds of fit build on this package, so each is imported when it is called for."""
+    if not isinstance(inhibition, bool | np.bool_):
+        raise HawkesError(
+            f"inhibition is {shown(inhibition)}; it must be True or False. To start from an Inhibition, give a "
+            "Hawkes that has it as initial."
+        )
+    inhibits = inhibition or getattr(task.initial, "inhibition", None) is not None
+    has_places = any(part is not None for part in (*space, getattr(task.initial, "space", None)))
+    if has_places and (inhibits or resolution is not None):
+        other = "inhibition" if inhibits else "resolution"
+        raise HawkesError(
+            f"A fit of places cannot have {other} too. Leave out {other}, or spread, region, background and any "
+            "space of initial."
+        )
+    if has_places:
+        from jaxhawkes.inference.places.fitting import fit_places
+
+        return fit_places(task, *space)
+    if inhibits:
+        from jaxhawkes.inference.inhibited.search import fit_with_inhibition
+
+        return fit_with_inhibition(task)
     if task.events.resolution is not None:
-        return correction.fit_rounded(task)
+        from jaxhawkes.inference.rounding.correction import fit_rounded
+
+        return fit_rounded(task)
     if task.initial != "auto":
         return judged(task, temporal.search(task))
     _, found, rows = compare(task)
     return dataclasses.replace(judged(task, found), compared=rows)
+
+
+def _doubts(task: Task, model: Hawkes) -> list[str]:
+    """Of how the events were recorded, which every kind of fit shares."""
+    from jaxhawkes.inference.rounding.warning import doubts_about_grid
+
+    doubts = doubts_about_windows(task.events, task.data) + doubts_about(model.marks, task.data)
+    return doubts + (doubts_about_grid(task.data, model) if task.events.resolution is None else [])
 
 
 @contextlib.contextmanager
@@ -158,7 +199,7 @@ def _check_choices(events: Events, initial: object, marks: object) -> None:
                 "Hawkes with any other kernel."
             )
         return
-    check_linear(initial, "This fit")
+    check_model(initial)
     if initial.n_types != events.n_types:
         raise HawkesError(
             f"initial has {initial.n_types} types and the events have {events.n_types}; they must agree."

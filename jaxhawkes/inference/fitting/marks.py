@@ -133,7 +133,7 @@ def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
     grid = np.linspace(middle[0], middle[candidates[-1]], _MOST_THRESHOLDS)
     candidates = np.unique(np.searchsorted(middle, grid).clip(1, candidates[-1]))
     distances, rates = np.array([miss(first) for first in candidates]).T
-    accepted = distances * np.sqrt(sizes[candidates]) < _ACCEPTED
+    accepted = (distances * np.sqrt(sizes[candidates]) < _ACCEPTED) | (distances < _LEAST_DISTANCE)
     best = accepted.argmax() if accepted.any() else distances.argmin()
     first = candidates[best]
     # A law that is wrong throughout, such as a uniform one, is no matter of a threshold.

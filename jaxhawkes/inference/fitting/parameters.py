@@ -42,7 +42,7 @@ class Parameters:
         pairs, self._structure = jax.tree.flatten_with_path(model)
         self._shapes = [leaf.shape for _, leaf in pairs]
         names, codings = leaf_names(model), codings or {}
-        held = _held(names, fixed)
+        held = held_leaves(names, fixed)
         targets, used = (jax.tree.leaves(tree) for tree in _targets_and_use(model))
         leaves, free, columns = [], [], []
         for (path, leaf), name, hold, use in zip(pairs, names, held, used, strict=True):
@@ -169,7 +169,7 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
     return targets, used
 
 
-def _held(names: list[str], fixed: Sequence[str]) -> list[bool]:
+def held_leaves(names: list[str], fixed: Sequence[str]) -> list[bool]:
     """A word of `fixed` is a leaf's whole name, such as `kernel.decay`, or one of its parts."""
     aliases = [(name, name.removeprefix("space."), *name.split(".")) for name in names]
     for word in fixed:

@@ -55,13 +55,15 @@ def day_in(events: Events) -> float | None:
 def origin_for(profile: Profile | None, events: Events) -> Origin:
     """Where a profile without an origin has its time 0.
 
-    A period counts from a Monday at midnight, and a year from New Year. Any other profile, and any on a clock of
-    plain numbers, counts from the start of the events.
+    A period counts from a Monday at midnight, and a year from New Year. On a clock of plain numbers it counts from
+    the events' start if one was chosen for all, and otherwise from 0. Any other profile counts from that start.
     """
     if profile is None or events.origin is None:
         return None
     start = np.min(events.origin)
     zero, day = timeline.calendar_zero(events), day_in(events)
+    if isinstance(profile, Periodic) and day is None and (np.ndim(events.origin) or (events.times == 0).any()):
+        return 0.0
     if not isinstance(profile, Periodic) or day is None:
         return start if isinstance(start, np.datetime64) else float(start)
     if zero is None:  # Unix times that were read as numbers.

@@ -66,7 +66,7 @@ def _from_first_events(objective: Objective, family: str) -> tuple[Point, float]
     part = data.first(_FIRST_EVENTS)
     if part.end <= part.begin or ((part.counts == 0) & (data.counts > 0)).any():
         return None
-    x = best_start(objective.on(part, len(data.times)), family).x
+    x = best_start(objective.on(part, len(data.times)).rough(), family).x
     return Point(x, *objective(x)), part.end / 20
 
 
@@ -80,13 +80,13 @@ def _on_a_grid(objective: Objective, family: str, shortest: float) -> tuple[list
         model = parameters.model(parameters.start)._replace(
             kernel=jax.tree.map(np.asarray, KERNELS[family](delay, data.end))
         )
-        value, x = _shared_out(objective, parameters.vector(model), n_steps)
+        value, x = shared_out(objective, parameters.vector(model), n_steps)
         values.append(value)
         candidates.append(x)
     return values, candidates
 
 
-def _shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
+def shared_out(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
     """The log-likelihood after steps of EM, which share events out among their causes, and x after one more."""
     data, parameters = objective.data, objective.parameters
     for _step in range(n_steps + 1):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting.codings import Coding
 from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.inference.fitting.objective import Likelihood, Objective
+from jaxhawkes.inference.fitting.likelihoods import Likelihood
+from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import Parameters
 from jaxhawkes.inference.fitting.search import Minimum
 from jaxhawkes.inference.fitting.seasons import Origin

@@ -1,9 +1,15 @@
 """The search for a linear model of times and types."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.inference.fitting import marks, starts
+from jaxhawkes.inference.fitting.codings import Coding
+from jaxhawkes.inference.fitting.labels import leaf_names
+from jaxhawkes.inference.fitting.likelihoods import Likelihood
+from jaxhawkes.inference.fitting.parameters import held_leaves
 from jaxhawkes.inference.fitting.scoring import in_float64
 from jaxhawkes.inference.fitting.search import Point, approach, minimise
 from jaxhawkes.inference.fitting.task import Found, Task
@@ -15,14 +21,20 @@ from jaxhawkes.model import Hawkes
 def search(task: Task) -> Found:
     law = None if task.marks is None else marks.first_marks(task.marks, task.data)
     if isinstance(task.initial, Hawkes):
-        return _unbounded(task, _from_a_model(task, starting_model(task, task.initial, law)))
-    if valueless := [word for word in task.fixed if word.rpartition(".")[2] not in ("upper", "profile")]:
-        task.objective(_first_model(task, task.initial, law, task.data.gaps[2]))  # It refuses unknown names.
-        raise HawkesError(
-            f"fixed holds {shown(valueless[0])}, but initial is a family, which gives it no value. "
-            "Give a Hawkes with that value as initial."
-        )
-    return _unbounded(task, _from_a_family(task, task.initial, law))
+        return unbounded(task, _from_a_model(task, starting_model(task, task.initial, law)))
+    refuse_valueless(task, first_of_family(task, task.initial, law, task.data.gaps[2]))
+    return unbounded(task, _from_a_family(task, task.initial, law))
+
+
+def refuse_valueless(task: Task, model: Hawkes) -> None:
+    """For a `model` of a family, which gives a value only to the marks' bound and the profile."""
+    for word in task.fixed:
+        if word.rpartition(".")[2] not in ("upper", "profile"):
+            held_leaves(leaf_names(model), task.fixed)  # An unknown name is the plainer fault.
+            raise HawkesError(
+                f"fixed holds {shown(word)}, but initial is a family, which gives it no value. "
+                "Give a Hawkes with that value as initial."
+            )
 
 
 def starting_model(task: Task, initial: Hawkes, law: Marks | None) -> Hawkes:
@@ -38,44 +50,50 @@ def starting_model(task: Task, initial: Hawkes, law: Marks | None) -> Hawkes:
     return model
 
 
-def _first_model(task: Task, family: str, law: Marks | None, delay: float) -> Hawkes:
+def first_of_family(task: Task, family: str, law: Marks | None, delay: float) -> Hawkes:
     return starts.first_model(task.data, starts.KERNELS[family](delay, task.data.end), law, task.profile)
 
 
 def _from_a_family(task: Task, family: str, law: Marks | None) -> Found:
     if family in starts.AFTER_AN_EXPONENTIAL:
         simpler = _from_a_family(task, "exponential", law).model
-        return _from_a_model(task, _first_model(task, family, law, 1 / float(simpler.kernel.decay)))
-    objective = task.objective(_first_model(task, family, law, task.data.gaps[2]))
-    return Found(objective, minimise(objective, starts.best_start(objective, family)))
+        return _from_a_model(task, first_of_family(task, family, law, 1 / float(simpler.kernel.decay)))
+    objective = task.objective(first_of_family(task, family, law, task.data.gaps[2]))
+    x = starts.best_start(objective.rough(), family).x
+    return Found(objective, minimise(objective, Point(x, *objective(x))))
 
 
 def _from_a_model(task: Task, model: Hawkes) -> Found:
     objective = task.objective(model)
-    point = approach(objective, objective.parameters.start)
+    point = approach(objective.rough(), objective.parameters.start)
     if point.value == np.inf:
         raise HawkesError(
             "Under initial, some event has an intensity of 0, and fit keeps zeros. Give its type a "
             "positive baseline, or choose a begin after the events that only start a cascade."
         )
-    return Found(objective, minimise(objective, point))
+    return Found(objective, minimise(objective, Point(point.x, *objective(point.x))))
 
 
-def _unbounded(task: Task, found: Found) -> Found:
+def unbounded(
+    task: Task,
+    found: Found,
+    likelihood: Likelihood | None = None,
+    codings: Mapping[str, Coding | None] | None = None,
+) -> Found:
     """The fit without the bound that `first_marks` set, unless the bound is all that keeps the model stable."""
     if task.marks not in ("gutenberg_richter", "pareto") or {"upper", "marks.upper", "marks"} & set(task.fixed):
         return found
     model, parameters = found.model, found.objective.parameters
-    unbounded = marks.without_upper(model, task.data)
-    if unbounded is None or radius(model) < 1 <= radius(unbounded):
+    freed = marks.without_upper(model, task.data)
+    if freed is None or radius(model) < 1 <= radius(freed):
         doubt = (
             "Large marks have so many children that the model is unstable unless marks are bounded, "
             "so upper is the largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
         )
         return found._replace(doubts=(doubt,))
     if "branching" in task.fixed:
-        unbounded = unbounded._replace(branching=model.branching)
+        freed = freed._replace(branching=model.branching)
     # Entries that have reached 0 must stay free.
-    objective = task.objective(parameters.model(parameters.start)._replace(marks=unbounded.marks))
-    x = objective.parameters.vector(unbounded)
+    objective = task.objective(parameters.model(parameters.start)._replace(marks=freed.marks), likelihood, codings)
+    x = objective.parameters.vector(freed)
     return Found(objective, minimise(objective, Point(x, *objective(x))))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxhawkes.inference.fitting.advice import are_cascades
 from jaxhawkes.inference.fitting.errors import errors_at, with_inhibition
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries, type_names
 from jaxhawkes.inference.fitting.result import Fit
@@ -40,7 +41,8 @@ def judged(
     notes, doubts = list(found.notes), list(found.doubts)
     if task.events.marks is not None and model.marks is None:
         notes.insert(0, "The events' marks were not used, as no family of marks was chosen.")
-    if not minimum.converged:
+    too_flat = _is_too_flat(model) and (parameters.names == "kernel.exponent").any()
+    if not minimum.converged and not too_flat:
         doubts.insert(0, (
             "The search has not converged, so the estimates and their errors may be far off. "
             "Try a simpler kernel, fix a parameter, or give another initial."
@@ -52,14 +54,13 @@ def judged(
         doubts.append("Every branching ran to its bound of 0: the fit is a Poisson process.")
     elif unused.any():
         notes.append(f"These estimates are 0 and have no standard error: {_listed(names[unused])}.")
-    too_flat = _is_too_flat(model) and (parameters.names == "kernel.exponent").any()
     if too_flat:
         doubts.append(
             "The exponent ran down to 1, below which a power law has no finite mass, so the branching means "
             'little. The events call for a taper, which allows any exponent: fit "tapered_power_law".'
         )
     if (stopped := at_bound & ~unused & ~(too_flat & (parameters.names == "kernel.exponent"))).any():
-        if set(parameters.names[stopped]) == {"baseline"}:
+        if set(parameters.names[stopped]) == {"baseline"} and are_cascades(data):
             notes.append(f"These rates are 0, so every such event has a parent: {_listed(names[stopped])}.")
         else:
             doubts.append(

@@ -13,7 +13,7 @@ from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.shapes import ByType
 from jaxhawkes.inference.fitting.bins import Bins
 from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.inference.fitting.objective import coarse_bins, only_moving
+from jaxhawkes.inference.fitting.likelihoods import coarse_bins, only_moving
 from jaxhawkes.likelihood.inhibited.areas import (
     Along,
     Method,

@@ -1,0 +1,159 @@
+"""Sums of exponentials whose decays all pairs share, in NumPy, for events that are known now.
+
+A search evaluates one set of events a few hundred times, which takes less time here than compiling the sweep and
+its gradient does. The level of a source and a term, Σ κ · exp(-decay · (t - s)), fades from one instant to the
+next and jumps at each, which is a linear recurrence. Arrays of levels are `[source, instant, term]`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.likelihood.inputs import Windows
+
+_LEVELS_IN_A_BLOCK = 2**16
+_DEEPEST = 600
+"""Beyond exp(-600) a level counts as 0. Numbers near underflow are slow."""
+
+
+class Factors(NamedTuple):
+    """All that the likelihood needs of a model, or its derivatives in those."""
+
+    masses: np.ndarray
+    """`[source, target, term]`."""
+    decays: np.ndarray
+    impacts: np.ndarray
+    backgrounds: np.ndarray
+    """The rate of immigrants at each event."""
+
+
+class _Block(NamedTuple):
+    instants: slice
+    events: slice
+    cells: tuple[np.ndarray, np.ndarray]
+    """The type of each event, and its instant within the block."""
+    fades: np.ndarray
+    """`[instant, term]`, over the gap before the instant."""
+    spent: np.ndarray
+    """1 - `fades`, but 0 outside the window."""
+
+
+class Instants:
+    """The different times of each path's events, and the two ends of its window."""
+
+    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, windows: Windows) -> None:
+        begins, ends = np.asarray(windows.begins), np.asarray(windows.ends)
+        self._types, self._counted = types, (times >= begins[paths]) & (times <= ends[paths])
+        sizes, early, late = (
+            np.bincount(paths[rows], minlength=len(ends))
+            for rows in (slice(None), times < begins[paths], times > ends[paths])
+        )
+        places = np.column_stack([np.cumsum(sizes) - sizes + early, np.cumsum(sizes) - late]).ravel()
+        times = np.insert(times, places, np.column_stack([begins, ends]).ravel())
+        paths = np.insert(paths, places, np.arange(len(places)) // 2)
+        gaps, first = np.diff(times, prepend=0), np.diff(paths, prepend=-1) != 0
+        new = first | (gaps > 0)
+        numbers, bounds = np.cumsum(new) - 1, places + np.arange(len(places))
+        self._of_events, self._of_ends = np.delete(numbers, bounds), numbers[bounds[1::2]]
+        self._first, self._gaps = first[new], np.where(first, 0, gaps)[new]
+        self._inside = (~first & (times > begins[paths]) & (times <= ends[paths]))[new]
+
+    def log_likelihood(self, factors: Factors, in_decays: bool, in_impacts: bool) -> tuple[float, Factors]:
+        """Less the immigrants' compensator, and its derivatives. Those that are not asked for are incomplete."""
+        masses, decays, _, backgrounds = factors
+        heights, children = masses * decays, masses.sum(1)
+        by_heights, born, by_decays = np.zeros_like(masses), np.zeros_like(children), np.zeros_like(decays)
+        inverses, value, aged = np.zeros(len(backgrounds)), 0.0, np.zeros_like(children)
+        for block, earlier in self._levels(factors):
+            levels, counted = earlier * block.fades, self._counted[block.events]
+            rates = np.where(counted, backgrounds[block.events] + _read(heights, levels)[block.cells], 1)
+            inverses[block.events], value = counted / rates, value + np.log(rates).sum()
+            weights = _by_cell(block, inverses[block.events], len(masses))
+            by_heights += weights @ levels
+            born += np.einsum("imk,mk->ik", earlier, block.spent)
+            if in_decays:
+                # `ages` are levels that are weighted by the events' ages, and so minus their derivatives.
+                levels *= self._gaps[block.instants, None]
+                by_decays -= (children * (self._inside[block.instants] @ levels)).sum(0)
+                ages, aged = _carried_on(block.fades, levels, aged)
+                by_decays += (children * np.einsum("imk,mk->ik", ages[:, :-1], block.spent)).sum(0)
+                by_decays -= (heights * (weights @ ages[:, 1:])).sum((0, 1))
+        by_decays += (by_heights * masses).sum((0, 1))
+        by_impacts = self._by_impacts(factors, inverses) if in_impacts else np.zeros(len(inverses))
+        slopes = Factors(by_heights * decays - born[:, None], by_decays, by_impacts, inverses)
+        return float(value - (children * born).sum()), slopes
+
+    def compensators(self, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
+        """The excitation's integral from `begin`: of each event's type up to it, and by `[path, type]` in all."""
+        d, ends = len(factors.masses), self._of_ends
+        at_events, at_ends, total = np.zeros(len(self._types)), np.zeros((len(ends) + 1, d)), np.zeros((d, 1))
+        for block, earlier in self._levels(factors):
+            totals = total + np.cumsum(_read(factors.masses, earlier * block.spent), 1)
+            first, last = np.searchsorted(ends, [block.instants.start, block.instants.stop])
+            at_ends[first + 1 : last + 1] = totals[:, ends[first:last] - block.instants.start].T
+            at_events[block.events], total = totals[block.cells], totals[:, -1:]
+        paths = np.cumsum(self._first)[self._of_events] - 1
+        return at_events - at_ends[paths, self._types], np.diff(at_ends, axis=0)
+
+    def _by_impacts(self, factors: Factors, inverses: np.ndarray) -> np.ndarray:
+        """The same recurrence backwards in time gives what a unit of each level is worth."""
+        heights, children = factors.masses * factors.decays, factors.masses.sum(1)
+        slopes, later = np.zeros(len(inverses)), np.zeros_like(children)
+        for block in self._blocks(factors, backwards=True):
+            weights = _by_cell(block, inverses[block.events], len(heights))
+            gains = (weights.T @ heights if len(heights) > 1 else weights.T * heights) * block.fades
+            gains -= children[:, None] * block.spent
+            worth, later = _carried_on(block.fades[::-1], gains[:, ::-1], later)
+            slopes[block.events] = worth[:, :-1].sum(2)[:, ::-1][block.cells]
+        return slopes
+
+    def _levels(self, factors: Factors) -> Iterator[tuple[_Block, np.ndarray]]:
+        """Each block, with the levels just after the instant that precedes each of its own."""
+        last = np.zeros_like(factors.masses[:, 0])
+        for block in self._blocks(factors):
+            jumps = _by_cell(block, factors.impacts[block.events], len(last))
+            levels, last = _carried_on(block.fades, jumps[..., None], last)
+            yield block, levels[:, :-1]
+
+    def _blocks(self, factors: Factors, backwards: bool = False) -> Iterator[_Block]:
+        size = max(_LEVELS_IN_A_BLOCK // factors.masses[0].size, 64)
+        starts = range(0, len(self._gaps), size)
+        for start in reversed(starts) if backwards else starts:
+            own, events = (
+                slice(start, start + size),
+                slice(*np.searchsorted(self._of_events, [start, start + size])),
+            )
+            powers = np.maximum(self._gaps[own, None] * -factors.decays, -_DEEPEST)
+            fades, spent = np.exp(powers), -np.expm1(powers)
+            fades *= powers > -_DEEPEST
+            fades[self._first[own]], spent[~self._inside[own]] = 0, 0
+            yield _Block(own, events, (self._types[events], self._of_events[events] - start), fades, spent)
+
+
+def _by_cell(block: _Block, values: np.ndarray, n_types: int) -> np.ndarray:
+    """The sums of the events' values, `[type, instant]`."""
+    (types, instants), width = block.cells, len(block.fades)
+    return np.bincount(types * np.intp(width) + instants, values, n_types * width).reshape(n_types, width)
+
+
+def _read(heights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Σ heights · levels over sources and terms, `[target, instant]`."""
+    return np.tensordot(heights, levels, ((0, 2), (0, 2)))
+
+
+def _carried_on(fades: np.ndarray, jumps: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x[0] = first and x[m + 1] = fades[m] · x[m] + jumps[m], along the instants; and the last of them."""
+    values = np.empty((len(first), len(fades) + 1, first.shape[1]))
+    values[:, 0], values[:, 1:] = first, jumps
+    values[:, 1] += fades[0] * first
+    _accumulate(fades, values[:, 1:])
+    return values, values[:, -1]
+
+
+def _accumulate(fades: np.ndarray, values: np.ndarray) -> None:
+    """values[m] += fades[m] · values[m - 1] in turn, by cyclic reduction: first the odd m, and then the even."""
+    if len(fades) > 1:
+        values[:, 1::2] += fades[1::2] * values[:, :-1:2]
+        _accumulate(fades[1::2] * fades[:-1:2], values[:, 1::2])
+        values[:, 2::2] += fades[2::2] * values[:, 1:-1:2]

@@ -191,6 +191,12 @@ class Events:
             raise HawkesError("The events have no places. Read them with place=(first, second), or give places.")
         return self.where(contains(region_for(region, self.places, self.centre), self.places))
 
+    def before(self, time: object) -> "Events":
+        """The events up to a time or a date, in windows that end there."""
+        from jaxhawkes.inference.backtesting import before
+
+        return before(self, time)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
         from jaxhawkes.io import npz

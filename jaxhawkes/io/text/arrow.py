@@ -15,6 +15,8 @@ import pyarrow.csv
 
 from jaxhawkes.errors import HawkesError
 
+_FEW = 100
+
 
 class Text:
     """A column of strings. Patterns are in the syntax of RE2."""
@@ -48,8 +50,16 @@ class Text:
     def tolist(self, most: int | None = None) -> list[str]:
         return self._cells[:most].to_pylist()
 
-    def take(self, rows: np.ndarray) -> "Text":
-        return Text(self._cells.take(_to_arrow(rows)))
+    def at(self, rows: np.ndarray) -> list[str]:
+        # To take even one row, Arrow first copies all chunks into one.
+        return [self[row] for row in rows] if len(rows) < _FEW else self._cells.take(_to_arrow(rows)).to_pylist()
+
+    def without(self, rows: np.ndarray) -> "Text":
+        """`rows` ascend. If they are few, nothing is copied."""
+        if len(rows) >= _FEW:
+            return Text(self._cells.take(_to_arrow(np.delete(np.arange(len(self)), rows))))
+        stretches = zip([0, *(rows + 1)], [*rows, len(self)], strict=True)
+        return Text.end_to_end([Text(self._cells[start:end]) for start, end in stretches if start < end])
 
     def distinct(self) -> tuple["Text", np.ndarray]:
         """The different cells in the order of their first rows, and each row's place among them."""
@@ -72,11 +82,15 @@ class Text:
 
     def may_hold(self, signs: str) -> bool:
         """False if no cell has one of these characters. It is much quicker than `matches`."""
-        return any(sign.encode() in data for data in map(_data, self._cells.chunks) for sign in signs)
+        contents = (_bytes(chunk).tobytes() for chunk in self._cells.chunks)
+        return any(sign.encode() in content for content in contents for sign in signs)
 
     def stripped(self) -> "Text":
-        plain = all(_data(chunk).isascii() for chunk in self._cells.chunks)
-        return Text((pc.ascii_trim_whitespace if plain else pc.utf8_trim_whitespace)(self._cells))
+        # As signed bytes, those beyond ASCII are below a space too.
+        lowest = min((_bytes(chunk).view(np.int8).min(initial=127) for chunk in self._cells.chunks), default=127)
+        if lowest > ord(" "):
+            return self
+        return Text((pc.ascii_trim_whitespace if lowest >= 0 else pc.utf8_trim_whitespace)(self._cells))
 
     def last(self, n: int) -> "Text":
         return Text(pc.utf8_slice_codeunits(self._cells, -n))
@@ -89,12 +103,12 @@ class Text:
 
     def translated(self, table: bytes) -> "Text":
         """With one ASCII character for another, as in `bytes.translate`."""
-        chunks = [
-            pa.StringArray.from_buffers(
-                len(chunk), chunk.buffers()[1], pa.py_buffer(_data(chunk).translate(table)), offset=chunk.offset
+        chunks = []
+        for chunk in filter(len, self._cells.chunks):
+            offsets, content = _offsets(chunk), _bytes(chunk).tobytes().translate(table)
+            chunks.append(
+                pa.StringArray.from_buffers(len(chunk), *map(pa.py_buffer, (offsets - offsets[0], content)))
             )
-            for chunk in self._cells.chunks
-        ]
         return Text(pa.chunked_array(chunks, pa.string()))
 
     def joined(self, sign: str, other: "Text") -> "Text":
@@ -104,7 +118,7 @@ class Text:
         """The bytes of ASCII cells, with a row for each."""
         width = int(self.lengths().max())
         padded = pc.ascii_rpad(self._cells, width).combine_chunks()
-        return np.frombuffer(padded.buffers()[2], np.uint8, len(self) * width).reshape(len(self), width)
+        return _bytes(padded).reshape(len(self), width)
 
     def as_numbers(self, whole: bool) -> np.ndarray | None:
         """int64, or the nearest float64. None if a cell is no such number."""
@@ -186,9 +200,16 @@ def _scalar(text: str) -> pa.Scalar:
     return Text.of([text])._cells[0]
 
 
-def _data(chunk: pa.StringArray) -> bytes:
-    buffer = chunk.buffers()[2]
-    return b"" if buffer is None else buffer.to_pybytes()
+def _offsets(chunk: pa.StringArray) -> np.ndarray:
+    return np.frombuffer(chunk.buffers()[1], np.int32, len(chunk) + 1, 4 * chunk.offset)
+
+
+def _bytes(chunk: pa.StringArray) -> np.ndarray:
+    """Those of all its cells, end to end."""
+    if not len(chunk) or chunk.buffers()[2] is None:
+        return np.zeros(0, np.uint8)
+    offsets = _offsets(chunk)
+    return np.frombuffer(chunk.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
 
 
 def _to_arrow(values: np.ndarray) -> pa.Array:

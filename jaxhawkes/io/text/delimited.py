@@ -55,10 +55,10 @@ class TextTable:
         self._decimal = shows or ("," if self._delimiter == ";" and b"." not in self._data else None)
 
     def column(self, i: int) -> Column:
-        columns, kept = self._cells
+        columns, skipped = self._cells
         label = f"column {label_of(self, i)}"
         return Column(
-            (columns[i] if kept is None else columns[i].take(kept)).stripped(),
+            columns[i].without(skipped).stripped(),
             label,
             lambda row: f"line {next(islice(self._rows(), row, None)).line}, {label}",
             self.header[i] if self.header else "",
@@ -75,19 +75,16 @@ class TextTable:
         return [i for i, count in enumerate(counts) if 2 * count > len(rows)]
 
     @functools.cached_property
-    def _cells(self) -> tuple[list[Text], np.ndarray | None]:
-        """Every column, and the rows that are events, unless all are."""
+    def _cells(self) -> tuple[list[Text], np.ndarray]:
+        """Every column, and the rows that are no events."""
         columns = self._split_by_arrow() or self._split_by_python()
         n = len(columns[0])
         columns += [Text.of([""] * n) for _ in range(len(columns), self.width)]
         odd = np.flatnonzero(self._may_be_odd(columns))
-        skipped = np.zeros(n, bool)
-        for k, *cells in zip(odd, *(column.take(odd).tolist() for column in columns if len(odd)), strict=True):
-            row = text_layout.trimmed(cells)
-            if row and self._fault(row):
-                self._name_the_fault()
-            skipped[k] = not row or self._is_remark(row)
-        return columns, np.flatnonzero(~skipped) if skipped.any() else None
+        rows = [text_layout.trimmed(cells) for cells in zip(*(column.at(odd) for column in columns), strict=True)]
+        if any(map(self._fault, filter(None, rows))):
+            self._name_the_fault()
+        return columns, odd[[not row or self._is_remark(row) for row in rows]]
 
     def _split_by_arrow(self) -> list[Text] | None:
         data, delimiter = self._data, self._delimiter
@@ -151,8 +148,9 @@ class TextTable:
             marked = first.starts_with("#") | first.starts_with("```")
             tagged = key > 0 and self._delimiter != SPACE
             odd |= marked & ~values.matches(r"^[0-9]+(?:\.[0-9]+)?$") if tagged else marked
-        if self.header:
-            odd |= values.starts_with(self.header[key]) | values.starts_with("\ufeff")
+        for again in (self.header[key], "\ufeff") if self.header else ():
+            if values.may_hold(again[:1]):
+                odd |= values.starts_with(again)
         if self._delimiter == SPACE:
             odd |= columns[self.width - 1].lengths() == 0
         for spare in columns[self.width :]:

@@ -6,7 +6,7 @@ import functools
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -58,7 +58,7 @@ def reader_of(data: bytes, delimiter: str) -> "_csv.Reader":
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True)
 
 
-def trimmed(raw: list[str]) -> list[str]:
+def trimmed(raw: Iterable[str]) -> list[str]:
     cells = list(map(str.strip, raw))
     while cells and not cells[-1]:
         cells.pop()

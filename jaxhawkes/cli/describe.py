@@ -15,9 +15,12 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
 from jaxhawkes.model import Hawkes
+from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import check_stable, spectral_radius, stationary_rates
+from jaxhawkes.sampling.plan.limits import MAX_WORK
 from jaxhawkes.sampling.plan.planning import make_plan
 from jaxhawkes.sampling.simulate import simulate
+from jaxhawkes.sampling.thinning import stationary_refusal
 from jaxhawkes.starts import Ancestral
 from jaxhawkes.tilting import tune
 
@@ -28,30 +31,38 @@ _FEWEST_PILOT_PATHS, _MOST_PILOT_PATHS = 100, 10_000
 
 def run(options: argparse.Namespace) -> None:
     file = read_model_file(options.model)
-    model, stable = file.model, _is_stable(file.model)
+    model, linear = file.model, file.model._replace(inhibition=None)
+    stable, horizon = _is_stable(linear), parts.horizon_of(model, options.horizon)
     print(f"{printable(options.model)}: {counted(model.n_types, 'type')}, {family_of(model.kernel)} kernel")
     if file.description:
         print(paragraph(printable(" ".join(file.description.split()))))
     for line in parts.in_words(model):
         print(paragraph(line, "  "))
     verdict = "stable" if stable else "unstable, so it has no stationary rates"
-    print(f"\nSpectral radius {spectral_radius(model):.7g}: {verdict}\n")
-    print(_types(model, stable), end="\n\n")
+    if file.covariance is not None:
+        print(f"The file holds the error of {counted(len(file.covariance.entries), 'fitted parameter')}")
+    if model.inhibition is not None:
+        print("\nWithout its inhibition, which can only lower these figures:", end="")
+    print(f"\nSpectral radius {spectral_radius(linear):.7g}: {verdict}\n")
+    print(_types(linear, stable), end="\n\n")
     print(*_links(model), sep="\n", end="\n\n")
 
     # The costs need compiling, so what is known is shown first.
-    print(f"Cost of each start, in draws for a path of horizon {options.horizon:g}:", flush=True)
+    print(f"Cost of each start, in draws for a path of horizon {horizon:g}:", flush=True)
     costs: dict[str, Callable[[], str]] = {
-        "ancestral": lambda: _ancestral_cost(model, options.horizon),
+        "ancestral": lambda: _ancestral_cost(model, horizon),
         "tilted": lambda: _tilted_cost(model),
     }
+    if model.inhibition is not None:
+        costs = {"stationary": lambda: _coupling_cost(model, horizon)}
     for start, cost in costs.items():
         try:
             text = cost() if stable else "not available. It needs a spectral radius below 1."
         except HawkesError as error:
             text = f"not available. {in_flags(str(error))}"
         print(paragraph(f"  {start:<11}{text}", indent=" " * 13), flush=True)
-    print(f"  {'empty':<11}0 without a burn-in, but not stationary")
+    empty = "0" if model.inhibition is None else "only the path's own"
+    print(f"  {'empty':<11}{empty} without a burn-in, but not stationary")
 
 
 def _is_stable(model: Hawkes) -> bool:
@@ -66,7 +77,7 @@ def _types(model: Hawkes, stable: bool) -> str:
     branching = np.asarray(model.branching)
     columns = {"baseline": np.asarray(model.baseline), "mean children": branching.sum(1)}
     if stable:
-        columns["mean cluster size"] = np.linalg.solve(np.eye(model.n_types) - branching, np.ones(model.n_types))
+        columns["mean cluster size"] = geometric_sum_on_host(branching, np.ones(model.n_types))
         columns["stationary rate" if model.profile is None else "long-run rate"] = np.asarray(
             stationary_rates(model)
         )
@@ -79,21 +90,36 @@ def _types(model: Hawkes, stable: bool) -> str:
 
 def _links(model: Hawkes) -> Iterator[str]:
     branching, labels = np.asarray(model.branching), type_labels(model.names, model.n_types)
+    most = "" if model.inhibition is None else "at most "
     n_links = int(np.count_nonzero(branching))
+    if model.inhibition is not None:
+        weights = np.asarray(model.inhibition.weights)
+        for source, target in _strongest(weights):
+            yield f"Type {labels[source]} inhibits type {labels[target]}: weight {weights[source, target]:.6g}"
     if n_links == 0:
-        yield "No event has children: this is a Poisson process."
+        yield "No event has children" + (": this is a Poisson process." if model.inhibition is None else ".")
         return
     yield (
         f"The {_MOST_LINKS} strongest of {n_links:,} links:"
         if n_links > _MOST_LINKS
         else "Links, strongest first:"
     )
-    for flat in np.argsort(-branching, axis=None, kind="stable")[: min(n_links, _MOST_LINKS)]:
-        source, target = divmod(int(flat), model.n_types)
+    for source, target in _strongest(branching):
         yield (
-            f"  {source} → {target}: an event of type {labels[source]} has on average "
+            f"  {source} → {target}: an event of type {labels[source]} has on average {most}"
             f"{branching[source, target]:.6g} children of type {labels[target]}"
         )
+
+
+def _strongest(matrix: np.ndarray) -> list[tuple[int, int]]:
+    order = np.argsort(-matrix, axis=None, kind="stable")[: min(np.count_nonzero(matrix), _MOST_LINKS)]
+    return [divmod(int(flat), len(matrix)) for flat in order]
+
+
+def _coupling_cost(model: Hawkes, horizon: float) -> str:
+    if (refusal := stationary_refusal(model)) is not None:
+        raise HawkesError(refusal)
+    return _pilot(model, horizon, _FEWEST_PILOT_PATHS, 10 * _PILOT_DRAWS) + ", for the whole path"
 
 
 def _ancestral_cost(model: Hawkes, horizon: float) -> str:
@@ -101,7 +127,11 @@ def _ancestral_cost(model: Hawkes, horizon: float) -> str:
     n_paths = min(int(_PILOT_DRAWS / (1 + float(plan.events) + float(plan.work))), _MOST_PILOT_PATHS)
     if n_paths < _FEWEST_PILOT_PATHS:
         return f"roughly {float(plan.work):.2g} (an estimate, as a pilot run would take too long)"
-    work = simulate(jax.random.key(0), model, horizon, n_paths, progress=False).work
+    return _pilot(model, horizon, n_paths, MAX_WORK)
+
+
+def _pilot(model: Hawkes, horizon: float, n_paths: int, max_work: float) -> str:
+    work = simulate(jax.random.key(0), model, horizon, n_paths, max_work=max_work, progress=False).work
     error = work.std(ddof=1) / math.sqrt(n_paths)
     return f"{amount(work.mean())} (the mean of {n_paths:,} pilot paths, with standard error {error:,.2f})"
 

@@ -1,72 +1,89 @@
-"""`jaxhawkes fit`."""
+"""`jaxhawkes fit`, and what `backtest` shares with it."""
 
 import argparse
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxhawkes.cli import outputs, reading, verdict
-from jaxhawkes.cli.parts import unit_in_words
+from jaxhawkes.cli import check, forecast, outputs, reading
 from jaxhawkes.cli.text import in_flags
 from jaxhawkes.core.text import paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting import fit
-from jaxhawkes.io import documents
-from jaxhawkes.io.events import Rows, in_window
+from jaxhawkes.inference import checking
+from jaxhawkes.inference.fitting import Fit, fit
+from jaxhawkes.io import documents, timeline
 from jaxhawkes.io.model_schema import to_table
+from jaxhawkes.space.projection import checked_degrees, project
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
+"""Those that choose the model."""
+_STEPS_IN_AN_EDGE = 8
 
 
 def run(options: argparse.Namespace) -> None:
-    outputs.check_apart(options.file, out=options.out, plot=options.plot)
-    if options.mark and options.marks is None:
-        raise HawkesError("--mark names a column of marks; add their law, such as --marks gutenberg_richter.")
-    with outputs.output(options.out) as file, outputs.picture(options.plot, 12, 4.2) as figure:
-        rows = reading.read(options, marked=options.marks is not None)
-        events = in_window(rows, options.start, options.end, options.unit, options.day_first)
-        if options.marks is not None and events.marks is None:
+    forecast.check_places(options, options.spread is not None)
+    for flag in ("table", "csep", "from_path"):
+        if getattr(options, flag) is not None and options.horizon is None:
             raise HawkesError(
-                f"--marks needs a mark for each event; name their column in {options.file} with --mark."
+                f"--{flag.replace('_', '-')} belongs to a forecast; add one, as in --forecast '7 days'."
             )
-        # The fit may take a while, and a wrong column is best seen before it.
-        print(
-            paragraph(reading.in_words(options, rows, events)),
-            _window(options, rows, events),
-            sep="\n",
-            flush=True,
-        )
-        found = fit(events, options.kernel, marks=options.marks, begin=options.begin)
-        residuals = verdict.joined_residuals(found, events, options.begin)
-        judged = "\n".join(
-            map(paragraph, verdict.in_words(found, events, residuals, options.begin, options.kernel))
-        )
-        if file is not None:
-            syntax: documents.Syntax = "JSON" if Path(options.out).suffix.lower() == ".json" else "TOML"
-            file.write(documents.render(to_table(found.model), syntax))
-            file.flush()
-        if figure is not None:
-            _draw(figure, residuals, events)
-    reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
-    print(f"\n{reworded}\n\n{judged}{outputs.wrote(options.out, options.plot)}")
+    with forecast.opened(options) as files:
+        # A fit may have taken long, so it is shown and saved even if its forecast is then refused.
+        with outputs.output(options.out) as file:
+            events = events_to_fit(options)
+            if options.horizon is not None:
+                timeline.span_of(events, options.horizon, "--forecast")  # A mistake is best seen before the fit.
+            found = fit_of(options, events, options.begin)
+            checked = checking.check(found, events, begin=options.begin)
+            if file is not None:
+                syntax: documents.Syntax = "JSON" if Path(options.out).suffix.lower() == ".json" else "TOML"
+                file.write(documents.render(to_table(found.model, found.compact_covariance), syntax))
+        reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
+        shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
+        print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)
+        ahead = None if options.horizon is None else forecast.forecast_of(options, found, events, files)
+        if files.plot is not None:
+            from jaxhawkes.plot.results import draw_together
+
+            draw_together(files.plot, [checked] if ahead is None else [checked, ahead])
+        if files.map is not None:
+            from jaxhawkes.plot.results import draw_maps
+
+            draw_maps(files.map, found.model, events, found.immigrant_chances, ahead)
+    report = ("" if ahead is None else f"\n\n{forecast.in_words(options, ahead)}") + forecast.wrote(options)
+    if report:
+        print(report.removeprefix("\n"))
 
 
-def _window(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
-    origin = events.origin if isinstance(events.origin, np.datetime64) else f"{events.origin or 0:.15g}"
-    if isinstance(events.unit, str) and isinstance(events.origin, float) and events.origin:
-        origin = f"second {origin}"
-    unit = "" if events.unit in (None, 1) else f"; unit of time: {unit_in_words(events.unit)}"
-    end = ", to the last event" if options.end is None and isinstance(rows, Rows) else ""
-    return f"Window of length {events.horizon:.7g} from {origin}{end}{unit}"
+def events_to_fit(options: argparse.Namespace) -> Events:
+    """The fit may take a while, so this prints what was read: a wrong column is best seen before it."""
+    if options.mark and options.marks is None and options.min_mark is None:
+        raise HawkesError("--mark names a column of marks; add their law, such as --marks gutenberg_richter.")
+    for flag in ("region", "background"):
+        if getattr(options, flag) is not None and options.spread is None:
+            raise HawkesError(
+                f"--{flag} belongs to a model with places; add their spread, as in --spread power_law."
+            )
+    rows = reading.read(options, marked=options.marks is not None, placed=options.spread is not None)
+    events = reading.rounded(reading.window(rows, options, options.unit), options)
+    if options.marks is not None and events.marks is None:
+        raise HawkesError(f"--marks needs a mark for each event; name their column in {options.file} with --mark.")
+    print(reading.in_words(options, rows, events), flush=True)
+    return events if options.marks is not None else dataclasses.replace(events, marks=None)
 
 
-def _draw(figure: "Figure", residuals: np.ndarray, events: Events) -> None:
-    from jaxhawkes.plot import checks
+def fit_of(options: argparse.Namespace, events: Events, begin: float | str) -> Fit:
+    given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
+    if "region" in given and events.centre is not None:
+        given["region"] = _projected(np.array(options.region), events.centre)
+    return fit(events, given.pop("kernel", "exponential"), begin=begin, **given)
 
-    left, right = figure.subplots(1, 2)
-    checks.draw_counts_so_far(left, events, residuals)
-    checks.draw_residuals(right, residuals, events.types, events.names, events.n_types)
+
+def _projected(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
+    """An edge that is straight in degrees is curved in km, so it is cut into short ones."""
+    steps = np.roll(checked_degrees(vertices, "--region"), -1, 0) - vertices
+    steps[:, 0] = (steps[:, 0] + 180) % 360 - 180  # An edge may cross the date line.
+    shares = np.arange(_STEPS_IN_AN_EDGE)[:, None] / _STEPS_IN_AN_EDGE
+    return project((vertices[:, None] + shares * steps[:, None]).reshape(-1, 2), centre)

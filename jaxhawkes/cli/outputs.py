@@ -1,19 +1,19 @@
 """The commands' output files. Each is opened before the run and replaced after it, so a fault spares them all."""
 
 import contextlib
-import dataclasses
+import csv
+import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.events import Events
 from jaxhawkes.io.atomic import as_path, atomic_write
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
-from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,13 +36,11 @@ def check_apart(source: str, **outputs: str | None) -> None:
 
 
 @contextlib.contextmanager
-def event_writers(
-    file: BinaryIO | None, name: str, model: Hawkes, horizon: float, unit: float | str | None
-) -> Iterator[list[Writer]]:
+def event_writers(file: BinaryIO | None, name: str, blank: Events) -> Iterator[list[Writer]]:
+    """`blank` has no paths, and gives the columns and the clock."""
     if file is None:
         yield []
         return
-    blank = dataclasses.replace(no_events(model, horizon), unit=unit)
     if Path(name).suffix.lower() == ".npz":
         # The system's temporary folder is often held in memory.
         scratch = os.path.dirname(os.path.realpath(as_path(name)))
@@ -54,7 +52,7 @@ def event_writers(
 
 
 @contextlib.contextmanager
-def picture(path: str | None, width: float, height: float) -> Iterator["Figure | None"]:
+def picture(path: str | None, width: float = 12, height: float = 4) -> Iterator["Figure | None"]:
     """A figure that is saved when the block ends. What would stop that raises on entry, before a long run."""
     if path is None:
         yield None
@@ -62,12 +60,25 @@ def picture(path: str | None, width: float, height: float) -> Iterator["Figure |
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise HawkesError("--plot needs matplotlib. Install it with `pip install matplotlib`.") from None
+        raise HawkesError("A picture needs matplotlib. Install it with `pip install matplotlib`.") from None
     with atomic_write(path) as file:
         # A figure made without pyplot needs no display.
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
         figure.savefig(file, format=Path(path).suffix.lower().removeprefix("."), dpi=150)
+
+
+def write_table(file: BinaryIO, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    file.write(text.getvalue().encode())
+    file.flush()
+
+
+def as_text_cell(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    name = printable(name)
+    return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name
 
 
 def wrote(*names: str | None) -> str:

@@ -1,31 +1,41 @@
-"""A model's marks, profile and unit in words."""
+"""A model's parts in words, and words in its unit."""
 
 import inspect
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxhawkes.core.text import counted, printable
+from jaxhawkes.core.pytrees import Record
+from jaxhawkes.core.text import counted
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.inference.wording import unit_in_words
+from jaxhawkes.io.text import units
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic
+from jaxhawkes.space.regions import area_of
 
 _MOST_LISTED = 6
 
 
-def unit_in_words(unit: float | str) -> str:
-    if not isinstance(unit, str):
-        return f"{unit:.15g} on the file's clock"
-    return printable(f"{unit}s" if unit[0].isdigit() and not unit.endswith("s") else unit)
+def horizon_of(model: Hawkes, horizon: float | str) -> float:
+    """In the model's unit of time."""
+    if not isinstance(horizon, str):
+        return horizon
+    length = units.length_of(units.as_unit(horizon, "--horizon"))
+    if not (isinstance(model.unit, str) and units.is_convertible(model.unit)):
+        raise HawkesError(
+            f"--horizon is {shown(horizon)}, but the model's unit of time has no known length. Give a number, or "
+            'write the unit in the model\'s file, such as "unit": "day".'
+        )
+    return length / units.length_of(model.unit)
 
 
 def in_words(model: Hawkes) -> Iterator[str]:
     if model.unit not in (None, 1):
         yield f"Unit of time: {unit_in_words(model.unit)}"
-    if (marks := model.marks) is not None:
-        names = inspect.signature(type(marks)).parameters
-        listed = ", ".join(f"{name} {_values(getattr(marks, name))}" for name in names)
-        yield f"Marks: {type(marks).__name__}, with {listed}"
+    if model.marks is not None:
+        yield f"Marks: {_listed(model.marks)}"
     if (profile := model.profile) is not None:
         edges, factors = np.asarray(profile.edges), np.asarray(profile.factors)
         pieces = counted(len(edges) - 1, "line" if profile.has_lines else "step")
@@ -34,9 +44,32 @@ def in_words(model: Hawkes) -> Iterator[str]:
         else:
             where = f"from time {edges[0]:g} to {edges[-1]:g}"
         yield f"Profile: {pieces} {where}, with factors from {factors.min():g} to {factors.max():g}"
+        if model.origin is not None:
+            yield f"The profile's time is 0 at {model.origin}{' UTC' * isinstance(model.origin, np.datetime64)}"
+    if (space := model.space) is not None:
+        background = "uniform" if space.background is None else type(space.background).__name__
+        where = (
+            "" if space.centre is None else ", in km from longitude {:g} and latitude {:g}".format(*space.centre)
+        )
+        area = area_of(np.asarray(space.region))
+        yield f"Region: {len(space.region)} vertices and an area of {area:,.6g}{where}; {background} background"
+        yield f"Spread: {_listed(space.spread)}"
+    if (inhibition := model.inhibition) is not None:
+        weights = np.asarray(inhibition.weights)
+        kernel = "the model's kernel" if inhibition.kernel is None else _listed(inhibition.kernel)
+        pairs = counted(int(np.count_nonzero(weights)), "pair")
+        yield f"Inhibition: {pairs}, weights up to {weights.max():.6g}; {kernel}"
 
 
-def _values(parameter: Any) -> str:
+def _listed(part: Record) -> str:
+    fields = {name: getattr(part, name, None) for name in inspect.signature(type(part)).parameters}
+    listed = [
+        f"{name} {_values(value)}" for name, value in fields.items() if isinstance(value, Array | np.ndarray)
+    ]
+    return type(part).__name__ + (f", with {', '.join(listed)}" if listed else "")
+
+
+def _values(parameter: Array | np.ndarray) -> str:
     values = np.asarray(parameter).ravel()
     if (values == values[0]).all():
         return f"{values[0]:.6g}"

@@ -7,19 +7,18 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from jaxhawkes.cli.text import in_flags
 from jaxhawkes.core.text import printable
 
-_SPELLINGS = {"→": "->", "θ": "theta", "η": "eta", "ρ": "rho", "×": "x", "≥": ">="}
+_SPELLINGS = {"→": "->", "θ": "theta", "η": "eta", "ρ": "rho", "×": "x", "≥": ">=", "±": "+-"}
 
 
 @contextlib.contextmanager
 def plain_output() -> Iterator[None]:
     """Warnings take one line, and a character that the output's encoding lacks is spelled out."""
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         text = printable(in_flags(" ".join(str(message).splitlines())))
         if text not in shown:
             shown.add(text)

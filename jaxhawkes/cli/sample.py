@@ -12,13 +12,11 @@ import numpy as np
 from jaxhawkes.cli import outputs, parts
 from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.inference.intervals import Intervals, long_run_variances, rate_intervals
+from jaxhawkes.inference.intervals import Intervals, rate_intervals, theory_of
 from jaxhawkes.inference.summary import Summary, Timeline
 from jaxhawkes.io import load_model
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments.rates import stationary_rates
-from jaxhawkes.profiles import Periodic, Profile
-from jaxhawkes.sampling.simulate import stream
+from jaxhawkes.sampling.simulate import no_events, stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
 if TYPE_CHECKING:
@@ -28,6 +26,7 @@ if TYPE_CHECKING:
 
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
+    options.horizon = parts.horizon_of(model, options.horizon)
     start, summary = _start(options, model), Summary(model.n_types)
     timelines = [Timeline(options.horizon)] if options.plot and model.profile is not None else []
     with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4 + 3 * len(timelines)) as figure:
@@ -41,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
             max_events=options.max_events,
             max_work=options.max_work,
         )
-        with outputs.event_writers(file, options.out, model, options.horizon, model.unit) as writers:
+        with outputs.event_writers(file, options.out, no_events(model, options.horizon)) as writers:
             writers += [summary, *timelines]
             for piece in pieces:
                 for writer in writers:
@@ -66,7 +65,7 @@ def _start(options: argparse.Namespace, model: Hawkes) -> Start:
 
 def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: Summary) -> str:
     rates = summary.totals / (summary.n_paths * options.horizon)
-    theory, long_run = _theory(model, options.horizon)
+    theory, long_run = theory_of(model, options.horizon)
     intervals = rate_intervals(summary, options.horizon, long_run)
     stars = np.where(intervals.from_paths | np.isnan(intervals.half_widths), "", "*")
     labels = type_labels(model.names, model.n_types) + ["all"] * (model.n_types > 1)
@@ -84,7 +83,8 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
     if isinstance(start, Empty):
         law = f"Empty start with burn-in {float(start.burn_in):g}: not stationary"
     else:
-        law = f"{type(start).__name__} start: {'exactly stationary' if model.profile is None else 'exact'}"
+        name = type(start).__name__ if model.inhibition is None else "Coupling-from-the-past"
+        law = f"{name} start: {'exactly stationary' if model.profile is None else 'exact'}"
     continued = f", from path {options.first_path}" if options.first_path else ""
     lines = [
         f"{printable(options.model)}: {counted(summary.n_paths, 'path')} on [0, {options.horizon:g}], "
@@ -94,36 +94,9 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
         "",
         table(header, rows),
         "",
-        *map(paragraph, _notes(start, intervals, theory, long_run)),
+        *map(paragraph, _notes(model, start, intervals, theory, long_run)),
     ]
     return "\n".join(lines)
-
-
-def _theory(model: Hawkes, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean rates on the window, and bounds on the variances, of each type and of all together.
-
-    Both are NaN for an unstable model, and the rates are if a profile makes them differ from the long-run rates.
-    """
-    unknown = np.full(model.n_types + 1, np.nan)
-    try:
-        rates = np.asarray(stationary_rates(model))
-    except HawkesError:
-        return unknown, unknown
-    branching, theory = np.asarray(model.branching), np.append(rates, rates.sum())
-    if model.profile is not None and not _has_long_run_mean(model.profile, horizon):
-        # More immigrants only add independent clusters, so the greatest baseline bounds the variance.
-        greatest = np.asarray(model.baseline) * np.asarray(model.profile.greatest_factors())
-        rates, theory = np.linalg.solve(np.eye(model.n_types) - branching.T, greatest), unknown
-    spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks.mean_square_impact()) - 1, 0)
-    return theory, long_run_variances(branching, rates, spread)
-
-
-def _has_long_run_mean(profile: Profile, horizon: float) -> bool:
-    edges = np.asarray(profile.edges)
-    if not isinstance(profile, Periodic):
-        return bool(horizon <= edges[0])
-    periods = horizon / (edges[-1] - edges[0])
-    return math.isclose(periods, round(periods), rel_tol=1e-9)
 
 
 def _rate_cells(rate: float, half_width: float, star: str, theory: float) -> list[str]:
@@ -139,10 +112,14 @@ def _rate_cells(rate: float, half_width: float, star: str, theory: float) -> lis
     return [shown(rate), "none" if math.isnan(half_width) else interval, shown(theory)]
 
 
-def _notes(start: Start, intervals: Intervals, theory: np.ndarray, variances: np.ndarray) -> Iterator[str]:
+def _notes(
+    model: Hawkes, start: Start, intervals: Intervals, theory: np.ndarray, variances: np.ndarray
+) -> Iterator[str]:
     stable = not np.isnan(variances).any()
     if intervals.from_paths.any():
         yield "Intervals come from the spread between paths; about one in twenty misses its mean by chance."
+    if model.space is not None:
+        yield "The counts include the children that fell outside the region."
     if np.isinf(variances).any():
         yield "The marks' impact has infinite variance, so a rate has no interval and settles very slowly."
     if not (intervals.from_paths | np.isinf(variances)).all():
@@ -152,7 +129,9 @@ def _notes(start: Start, intervals: Intervals, theory: np.ndarray, variances: np
             if stable
             else "There is no interval where the paths are too few to show their spread. Use more --paths."
         )
-    if not stable:
+    if model.inhibition is not None:
+        yield "There is no theoretical rate: with inhibition it has no closed form."
+    elif not stable:
         yield "The model is unstable, so it has no stationary rates."
     elif np.isnan(theory).any():
         yield "There is no theoretical rate: under this profile, the window's mean is not the long-run rate."

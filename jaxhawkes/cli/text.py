@@ -22,8 +22,18 @@ _FLAGS = {
     r" or split the batch": "",
     r"day_first=True": "--day-first",
     r"day_first=False": "--month-first",
-    r"(?<![\w/\\.'-])(type|mark|path)=False": r"--\1 none",
-    r"(?<![\w/\\.'-])(time|type|mark|path|start|end|unit|begin)=(?=[\d'-])": r"--\1 ",
+    r"(?<![\w/\\.'-])(type|mark|path|count)=False": r"--\1 none",
+    r"(?<![\w/\\.'-])(time|type|mark|path|count|place|start|end|unit|begin|resolution|l1)=(?=[\d'\"-])": r"--\1 ",
+    r"(?<![\w/\\.'-])(marks?|count|place|start|end|begin|resolution|spread|region)=(?=[ .,;]|$)": r"--\1",
+    r"(?<![\w/\\.'-])(marks|spread|background|profile)=['\"](\w+)['\"]": r"--\1 \2",
+    r"(?<![\w/\\.'-])initial=['\"](\w+)['\"]": r"--kernel \1",
+    r"(?<![\w/\\.'-])inhibition=True": "--inhibition",
+    r"\b([Gg]ive) (begin|end|resolution)\b(?=[,.])": r"\1 --\2",
+    r'fit "(\w+)"': r"give --kernel \1",
+    r"with an end for each path": "with an --end for each path",
+    r"Try the kernel ": "Try --kernel ",
+    r"Check the column of types": "Check --type",
+    r"Forecast from fit\.model, without it": "Give --exact to do without it",
     r"\b([Gg]ive|Check) start and end": r"\1 --start and --end",
     r"(?<![\w/\\.'-])(start|end|unit) is (?=')": r"--\1 is ",
 }
@@ -32,6 +42,7 @@ _ARGUMENTS = {
     "max_work": "--max-work",
     "burn_in": "--burn-in",
     "first_path": "--first-path",
+    "min_mark": "--min-mark",
     "n_paths": "--paths",
 }
 # The word alone, not as part of a file's name or of a quoted key.

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from pathlib import PurePath
@@ -25,9 +26,39 @@ def _real(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]:
     return convert
 
 
-positive = _real("a positive, finite number, such as 2.5 or 1e3", lambda x: 0 < x < math.inf)
 not_negative = _real("a finite number from 0, such as 2.5 or 1e3", lambda x: 0 <= x < math.inf)
+finite = _real("a finite number, such as 4.5", math.isfinite)
 limit = _real("a positive number such as 1e10, or inf", lambda x: x > 0)
+
+
+def span(text: str) -> float | str:
+    """A number, or words such as "7 days", which the library reads once it knows the unit."""
+    if re.fullmatch(r"([\d.]+(e[-+]?\d+)?)? *(?!e\d|nan|inf)[a-z]+", text.strip().lower()):
+        return text
+    return _real("a positive, finite number such as 2.5, or words such as '7 days'", lambda x: 0 < x < math.inf)(
+        text
+    )
+
+
+def moment(text: str) -> float | str:
+    """A time since the window's start, or a date."""
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return not_negative(text)
+
+
+def region(text: str) -> list[tuple[float, float]]:
+    """The vertices of a box or of a polygon."""
+    rule = "a box WEST,EAST,SOUTH,NORTH, or three or more vertices 'X,Y X,Y X,Y'"
+    parts = [_real(rule, math.isfinite)(part) for part in re.split(r"[,;\s]+", text.strip())]
+    if len(parts) == 4 and text.count(",") == 3:
+        west, east, south, north = parts
+        return [(west, south), (east, south), (east, north), (west, north)]
+    if len(parts) < 6 or len(parts) % 2:
+        raise _refusal(text, rule)
+    return list(zip(parts[::2], parts[1::2], strict=True))
 
 
 def etas(text: str) -> list[float]:

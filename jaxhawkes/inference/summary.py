@@ -59,7 +59,7 @@ class Summary:
             counts[0] += self._open_path
             if piece.complete:
                 self._open_path = np.zeros_like(self._open_path)
-                self._add_paths(counts)
+                self.add_paths(counts)
             else:
                 self._open_path = counts[0]
 
@@ -83,7 +83,8 @@ class Summary:
             first_event += len(cells)
             yield np.bincount(cells, minlength=len(sizes) * d).reshape(-1, d)
 
-    def _add_paths(self, counts: np.ndarray) -> None:
+    def add_paths(self, counts: np.ndarray) -> None:
+        """`[path, type]`: the counts of whole paths."""
         if self.n_paths * self._n_types < _COUNTS_TO_KEEP:
             self._first_counts.append(counts)
         by_type = np.ascontiguousarray(counts.T)

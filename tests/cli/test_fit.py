@@ -1,23 +1,13 @@
 import io
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.cli import verdict
-
-
-def judged(residuals):
-    events = jh.as_events(np.arange(len(residuals)))
-    return " ".join(
-        verdict.in_words(SimpleNamespace(aic=0.0, converged=True), events, residuals, 0, "exponential")
-    )
 
 
 def test_a_sampled_file_gives_back_its_model(run, x64):
@@ -51,53 +41,6 @@ def test_from_a_catalogue_of_dates_to_a_forecast(run, x64):
     days, hours = (run(f"forecast quakes.json quakes.csv --horizon {span}") for span in ("50", "1200 --unit hour"))
     assert days.row("0") == hours.row("0")
     assert float(days.row("0")[1]) == pytest.approx(200, rel=0.1)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("begin", [0.0, 0.4])
-def test_short_paths_do_not_reject_their_own_model(x64, begin):
-    marks = jh.GutenbergRichter(2.5, 1.0)
-    truth = jh.Hawkes([1.0, 0.5], [[0.2, 0.5], [0.1, 0.3]], jh.Exponential(3.0), marks=marks)
-    events = jh.simulate(jax.random.key(0), truth, 1.5, 1500, start=jh.Empty())
-    found = jh.fit(events, marks="gutenberg_richter", begin=begin)
-    joined = verdict.joined_residuals(found, events, begin)
-    counted = events.times >= begin
-    assert (
-        stats.kstest(joined[counted], "expon").pvalue
-        > 1e-3
-        > 1e-9
-        > stats.kstest(found.residuals[counted], "expon").pvalue
-    )
-
-    def compensator(path, at):
-        return np.asarray(jh.compensator(found.model, path.times, path.types, at, marks=path.marks))[:, 1]
-
-    # The residuals up to an event add up to the compensator of all earlier paths and of its own so far.
-    row = np.flatnonzero(counted & (events.types == 1))[20]
-    own = np.searchsorted(events.offsets, row, side="right") - 1
-    ends = [1.5] * own + [events.times[row]]
-    expected = sum(np.diff(compensator(events[k], [begin, end]))[0] for k, end in enumerate(ends))
-    assert joined[counted & (events.types == 1)][:21].sum() == pytest.approx(expected, rel=1e-9)
-
-
-def test_the_words_follow_the_residuals():
-    random = np.random.default_rng(0)
-    right = random.exponential(size=100_000)
-    distance, chance = verdict.kolmogorov_smirnov(right[:500])
-    assert (distance, chance) == pytest.approx(stats.kstest(right[:500], "expon"), rel=0.03)
-    for residuals, words in [
-        (right, "fit is good"),
-        (right[:29], "cannot be judged"),
-        (1.03 * right, "fit is close"),
-        (1.1 * right, "fit is rough: the events differ clearly from the model's. Try --kernel power_law"),
-        (np.sort(right), "fit is poor: the events differ widely from the model's. Try a window"),
-        (right * (np.arange(len(right)) % 5 > 0), "20% of the events share their time"),
-    ]:
-        assert words in judged(residuals)
-
-
-def test_the_poisson_process_to_compare_with():
-    assert verdict.poisson_aic(np.array([10, 0]), 5.0) == pytest.approx(2 - 2 * (10 * np.log(2) - 10))
 
 
 @pytest.mark.parametrize(

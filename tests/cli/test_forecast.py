@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.cli import forecast
+from jaxhawkes.inference import futures
 from jaxhawkes.sampling.run.pieces import Piece
 
 FILES = {
@@ -50,7 +50,7 @@ def call(monkeypatch):
         sizes = (np.arange(n_paths) == 0).astype(int)
         return [Piece(0, sizes, sizes, {"times": np.array([horizon / 2]), "types": np.zeros(1, np.int32)}, True)]
 
-    monkeypatch.setattr(forecast, "stream", stream)
+    monkeypatch.setattr(futures, "stream", stream)
     return noted
 
 

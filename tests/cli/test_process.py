@@ -14,8 +14,7 @@ import pytest
 import jaxhawkes
 from jaxhawkes import cli
 from jaxhawkes.backend.cache import store
-from jaxhawkes.cli import arguments, commands, tune
-from jaxhawkes.inference.fitting import starts
+from jaxhawkes.cli import commands, options, tune
 from jaxhawkes.sampling.plan import limits
 
 
@@ -49,8 +48,7 @@ def test_help_and_mistakes_need_no_jax(line, status):
 
 
 def test_the_options_are_those_of_the_library():
-    assert (tuple(starts.KERNELS), tuple(starts.MARKS)) == (arguments.KERNELS, arguments.MARKS)
-    assert (arguments.MAX_EVENTS, arguments.MAX_WORK) == (limits.MAX_EVENTS, limits.MAX_WORK)
+    assert (options.MAX_EVENTS, options.MAX_WORK) == (limits.MAX_EVENTS, limits.MAX_WORK)
 
 
 def test_it_runs_in_float64_and_leaves_the_process_as_it_was(run, monkeypatch):

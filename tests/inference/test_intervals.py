@@ -13,7 +13,9 @@ RUNS = 2000
 
 def piece(counts, complete=True):
     types = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel())
-    return Piece(0, counts.sum(1), np.ones(len(counts), int), np.zeros(len(types)), types, complete)
+    return Piece(
+        0, counts.sum(1), np.ones(len(counts), int), {"times": np.zeros(len(types)), "types": types}, complete
+    )
 
 
 def whole_clusters(random, immigrants, branching, shape):

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import subprocess
 import sys
@@ -227,3 +228,30 @@ def test_matplotlib_is_needed_only_to_draw():
     script = "import sys; sys.modules['matplotlib'] = None; from jaxhawkes import plot; plot.counts([[1]])"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
     assert result.stderr.splitlines()[-1].endswith('pip install "jaxhawkes[plot]".')
+
+
+def test_a_heavy_tail_of_counts_leaves_the_body_visible(ax):
+    plot.counts(np.append(np.arange(990) % 10, np.full(10, 10**5))[:, None], ax=ax)
+    shares, edges, _ = ax.patches[1].get_data()
+    assert ax.get_xscale() == "symlog" and shares.sum() == pytest.approx(1)
+    assert shares.max() < 0.5 and (edges % 1 == 0.5).all()
+
+
+def test_the_heat_map_has_a_row_for_each_source_and_shows_inhibition(model, ax):
+    weights = np.eye(3)[::-1]
+    plot.branching(dataclasses.replace(model, inhibition=jh.Inhibition(weights)), ax=ax)
+    assert_allclose(ax.images[0].get_array(), np.asarray(cases.BRANCHING) - weights, rtol=1e-6)
+    assert ax.get_ylabel().startswith("source")
+    assert_names_are_plain_text(ax)
+
+
+@pytest.mark.thorough
+def test_a_catalogue_is_drawn_as_points_over_its_dates(x64, ax):
+    model = jh.Hawkes(1.0, 0.5, jh.Exponential(1.0), marks=jh.GutenbergRichter(2.0, 1.0), unit="day")
+    marks = np.random.default_rng(0).exponential(0.5, 500)
+    plot.events(model, jh.as_events(np.datetime64("2015-06-01") + np.arange(500), marks=marks, unit="hour"), ax=ax)
+    panel, dates = ax.child_axes
+    ax.figure.draw_without_rendering()
+    assert_allclose(np.sort(panel.collections[0].get_offsets()[:, 1]), np.sort(marks))
+    assert "2016" in [label.get_text() for label in dates.get_xticklabels()]
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(1 / 24)

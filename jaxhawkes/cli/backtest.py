@@ -1,0 +1,66 @@
+"""`jaxhawkes backtest`."""
+
+import argparse
+
+import jax
+
+from jaxhawkes.cli import fit, outputs
+from jaxhawkes.cli.given import model_and_events
+from jaxhawkes.core.text import counted, paragraph
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.events import Events
+from jaxhawkes.inference.backtesting import backtest, before
+from jaxhawkes.inference.matching import FitOrModel
+from jaxhawkes.io import timeline
+
+
+def run(options: argparse.Namespace) -> None:
+    outputs.check_apart(options.file, table=options.table, plot=options.plot)
+    with outputs.output(options.table) as table, outputs.picture(options.plot) as figure:
+        source, events, begin, origin = _fitted(options) if options.model is None else _given(options)
+        key = jax.random.key(options.seed)
+        found = backtest(
+            key, source, events, options.horizon, begin=begin, n_paths=options.paths, max_events=options.max_events
+        )
+        if table is not None:
+            columns = found.to_dict()
+            outputs.write_table(
+                table, columns, zip(*(map(str, column) for column in columns.values()), strict=True)
+            )
+        if figure is not None:
+            from jaxhawkes.plot.results import draw_together
+
+            draw_together(figure, [found])
+    report = found.table() if options.full else str(found)
+    print(f"\n{report}\n{paragraph(origin)}{outputs.wrote(options.table, options.plot)}")
+
+
+def _given(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
+    for flag in fit.FLAGS:
+        if getattr(options, flag) is not None:
+            raise HawkesError(
+                f"--{flag} chooses a model to fit, but MODEL is {options.model}; leave one of them out."
+            )
+    source, events, read = model_and_events(options)
+    print(read, flush=True)
+    caution = (
+        "If the model was fitted to these windows too, it looks better than it is. Leave out MODEL for a fair fit."
+    )
+    return source, events, _begin(options, events), caution
+
+
+def _fitted(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
+    events = fit.events_to_fit(options)
+    timeline.span_of(events, options.horizon, "--horizon")  # A mistake is best seen before the fit.
+    begin = _begin(options, events)
+    found = fit.fit_of(options, before(events, begin), 0.0)
+    origin = (
+        f"The model, with the kernel {type(found.model.kernel).__name__} and a spectral radius of "
+        f"{found.spectral_radius:.3g}, was fitted to the {counted(found.n_events, 'event')} before the first "
+        "window."
+    )
+    return found.model if options.exact else found, events, begin, origin
+
+
+def _begin(options: argparse.Namespace, events: Events) -> float | str:
+    return events.horizon / 2 if options.begin is None else options.begin

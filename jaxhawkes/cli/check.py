@@ -1,0 +1,25 @@
+"""`jaxhawkes check`."""
+
+import argparse
+
+from jaxhawkes.cli import outputs
+from jaxhawkes.cli.given import model_and_events
+from jaxhawkes.cli.text import in_flags
+from jaxhawkes.core.text import paragraph
+from jaxhawkes.inference.checking import Check, check
+
+
+def run(options: argparse.Namespace) -> None:
+    outputs.check_apart(options.file, plot=options.plot)
+    with outputs.picture(options.plot) as figure:
+        source, events, read = model_and_events(options)
+        checked = check(source, events, begin=options.begin)
+        if figure is not None:
+            from jaxhawkes.plot.results import draw_together
+
+            draw_together(figure, [checked])
+    print(f"{read}\n\n{in_words(checked)}{outputs.wrote(options.plot)}")
+
+
+def in_words(checked: Check) -> str:
+    return "\n".join(paragraph(in_flags(line)) for line in checked.message.splitlines())

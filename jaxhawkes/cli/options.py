@@ -1,0 +1,204 @@
+"""The options of each command. Nothing here imports JAX or NumPy."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from jaxhawkes.cli import values
+from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
+
+# The library's own limits come with JAX. A test keeps these equal to them.
+MAX_EVENTS, MAX_WORK = 5e8, 2e9
+_SAVED_MODEL = "a JSON or TOML file, such as `fit --out` writes, or a built-in model"
+_PICTURE = values.file_name(".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def built_in_models() -> list[str]:
+    return sorted(file.stem for file in (Path(__file__).parents[1] / "io" / "models").glob("*.json"))
+
+
+def sample(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_model(parser)
+    _add_horizon(parser, "the window is [0, T]")
+    _add_run(parser)
+    _add_events_out(parser)
+    add("--first-path", type=values.whole(0), default=0, metavar="K", help="continue a run from its path K")
+    add(
+        "--start",
+        type=str.lower,
+        choices=["ancestral", "tilted", "empty"],
+        help="ancestral (default) and tilted are exactly stationary; empty has no events before the burn-in",
+    )
+    add("--eta", type=values.etas, metavar="X[,X...]", help="start tilted by this eta, or one a type")
+    add("--burn-in", type=values.not_negative, metavar="B", help="start empty at time -B (default: 0)")
+    _add_limit(parser, "--max-work", MAX_WORK, "more draws than this for its starts")
+    _add_plot(parser, "the first path and the counts")
+
+
+def fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_file(parser, "the end of the window", "the model's unit of time (default: 1, or for dates second)")
+    _add_families(parser)
+    _add_begin(parser)
+    add("--out", type=values.file_name(".json", ".toml"), metavar="MODEL", help="write the fit (.json, .toml)")
+    add("--full", action="store_true", help="list every parameter of a large fit")
+    _add_plot(parser, "the counts, the residuals and any forecast")
+    add("--forecast", dest="horizon", type=values.span, metavar="H", help="forecast this far, such as '7 days'")
+    _add_forecast(parser)
+
+
+def check(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_SAVED_MODEL)
+    _add_file(parser, "the end of the window", "the unit of --begin (default: the model's)")
+    _add_begin(parser)
+    _add_plot(parser, "the counts and the residuals")
+
+
+def forecast(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_SAVED_MODEL)
+    _add_file(parser, "forecast from this time", "the unit of the horizon (default: the model's)")
+    _add_ahead(parser, "how far ahead to forecast")
+    _add_forecast(parser)
+    _add_events_out(parser)
+    _add_plot(parser, "the recent past and a fan")
+
+
+def backtest(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", nargs="?", metavar="MODEL", help=f"{_SAVED_MODEL} (default: a fit to the events before --begin)")
+    _add_file(parser, "the end of the last window", "the unit of the horizon (default: the model's)")
+    _add_ahead(parser, "the length of each window")
+    add(
+        "--begin",
+        type=values.moment,
+        metavar="B",
+        help="a time or date: the first window's start (default: half-way)",
+    )
+    _add_run(parser, 1000)
+    add("--full", action="store_true", help="list every window")
+    add(
+        "--table",
+        type=values.file_name(".csv"),
+        metavar="FILE",
+        help="write a row for each window and type (.csv)",
+    )
+    _add_plot(parser, "the forecasts under what happened")
+    _add_families(parser)
+
+
+def describe(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    _add_horizon(parser, "the window [0, T] for which costs are given")
+
+
+def tune(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    _add_plot(parser, "the cost against eta")
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    meaning = f"a JSON or TOML file, or one of {', '.join(built_in_models())} (default: %(default)s)"
+    parser.add_argument("model", nargs="?", default="paper_5d", metavar="MODEL", help=meaning)
+
+
+def _add_horizon(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--horizon", type=values.span, default=1.0, metavar="T", help=f"{meaning} (default: 1)")
+
+
+def _add_ahead(parser: ArgumentParser, meaning: str) -> None:
+    add = parser.add_argument
+    add("--horizon", type=values.span, required=True, metavar="H", help=f"{meaning}, such as 7 or '7 days'")
+    add("--exact", action="store_true", help="take the parameters as exact, without the error of their fit")
+
+
+def _add_begin(parser: ArgumentParser) -> None:
+    meaning = "events in the first B units, or before the date B, only excite"
+    parser.add_argument("--begin", type=values.moment, default=0.0, metavar="B", help=meaning)
+
+
+def _add_plot(parser: ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", type=_PICTURE, metavar="FILE", help=f"draw {what} (.png, .svg, .pdf)")
+
+
+def _add_limit(parser: ArgumentParser, flag: str, default: float, what: str) -> None:
+    meaning = f"refuse a run with {what} (default: {default:g})"
+    parser.add_argument(flag, type=values.limit, default=default, metavar="N", help=meaning)
+
+
+def _add_run(parser: ArgumentParser, paths: int = 10_000) -> None:
+    add = parser.add_argument
+    add("--paths", type=values.whole(1), default=paths, metavar="N", help=f"paths to draw (default: {paths})")
+    add("--seed", type=values.whole(0), default=0, metavar="S", help="use jax.random.key(S) (default: 0)")
+    _add_limit(parser, "--max-events", MAX_EVENTS, "more events than this")
+
+
+def _add_events_out(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=values.file_name(".csv", ".npz", or_stdout=True),
+        metavar="FILE",
+        help="write the drawn events to a .csv or .npz file; - is CSV on standard output",
+    )
+
+
+def _add_forecast(parser: ArgumentParser) -> None:
+    add, csv = parser.add_argument, values.file_name(".csv")
+    add("--from-path", type=values.whole(0), metavar="K", help="continue the file's path K (default: its last)")
+    _add_run(parser)
+    add("--table", type=csv, metavar="FILE", help="write the table of quantiles (.csv)")
+    add(
+        "--map",
+        type=_PICTURE,
+        metavar="FILE",
+        help="with places, draw the events, the background and the forecast",
+    )
+    add("--csep", type=csv, metavar="FILE", help="with places, write the paths as catalogues for pyCSEP (.csv)")
+
+
+def _add_families(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the model to fit").add_argument
+
+    def choose(flag: str, choices: tuple[str, ...], metavar: str, meaning: str) -> None:
+        add(flag, type=values.family, choices=choices, metavar=metavar, help=f"{meaning}: {', '.join(choices)}")
+
+    choose("--kernel", (*FITTED_KERNELS, "auto"), "FAMILY", "by default the first; auto tries all")
+    choose("--marks", FITTED_MARKS, "FAMILY", "let marks matter")
+    choose("--profile", ("day", "week"), "PERIOD", "let the baseline follow the calendar")
+    add(
+        "--l1", type=values.not_negative, metavar="X", help="a penalty on the sum of the branching, for many types"
+    )
+    add("--inhibition", action="store_const", const=True, help="let a pair's weight be negative")
+    choose("--spread", ("power_law", "gaussian"), "FAMILY", "let places matter")
+    choose("--background", ("uniform", "smoothed"), "KIND", "where immigrants fall")
+    add(
+        "--region",
+        type=values.region,
+        metavar="SHAPE",
+        help="WEST,EAST,SOUTH,NORTH or 'X,Y X,Y X,Y ...', as in the file (default: the events' bounding box)",
+    )
+
+
+def _add_file(parser: ArgumentParser, end: str, unit: str) -> None:
+    parser.add_argument("file", metavar="FILE", help="delimited text, Parquet or NPZ; - is text on standard input")
+    add = parser.add_argument_group(
+        "reading FILE",
+        "A column is a name or a position from 0, and is found by itself where that is unambiguous. For a window "
+        "for each path, --start and --end take a column, or one value a path with commas between.",
+    ).add_argument
+    add("--time", metavar="COLUMN", help="numbers or dates; DATE+TIME joins two columns")
+    for role in ("type", "mark", "path"):
+        add(f"--{role}", type=values.column, metavar="COLUMN", help=f"each event's {role}, or none")
+    add("--count", type=values.column, metavar="COLUMN", help="how many events a row stands for, or none")
+    add("--place", metavar="X,Y", help="the two columns of places, such as longitude,latitude")
+    add("--min-mark", type=values.finite, metavar="M", help="leave out the events with smaller marks")
+    add(
+        "--resolution",
+        type=values.span,
+        metavar="STEP",
+        help="the times are rounded down to this, such as '1 day'",
+    )
+    add("--start", metavar="TIME", help="the start of the window, on the file's clock (default: the first event)")
+    add("--end", metavar="TIME", help=f"{end} (default: the last event)")
+    add("--unit", metavar="UNIT", help=f"a number, or a word such as day: {unit}")
+    add("--day-first", action="store_const", const=True, help="01/02/2015 is in February")
+    add("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2015 is in January")

@@ -1,0 +1,264 @@
+"""`backtest`, and its result."""
+
+import dataclasses
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxhawkes.core.pytrees import as_count
+from jaxhawkes.core.text import counted, paragraph, table, type_labels
+from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.events import Events
+from jaxhawkes.inference import wording
+from jaxhawkes.inference.forecast_result import LEVELS, quantiles_of
+from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
+from jaxhawkes.inference.mark_ranges import binned_step, doubt_of_threshold
+from jaxhawkes.inference.matching import FitOrModel, Matched, match, times_within
+from jaxhawkes.inference.places.matching import inside
+from jaxhawkes.inference.rounding.steps import steps_of
+from jaxhawkes.io import timeline
+from jaxhawkes.model import Hawkes
+from jaxhawkes.sampling.plan.limits import MAX_EVENTS
+from jaxhawkes.sampling.plan.planning import as_key
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_WINDOWS = 10_000
+_MODELS_FOR_A_WINDOW = 10
+_MOST_WINDOWS_LISTED = 20
+_SECONDS_BEFORE_PROGRESS = 3
+
+
+def backtest(
+    key: Array,
+    fit_or_model: FitOrModel,
+    events: Events,
+    horizon: object,
+    *,
+    begin: object,
+    n_paths: int = 1000,
+    max_events: float = MAX_EVENTS,
+) -> "Backtest":
+    """Forecasts of consecutive windows of length `horizon`, each from its own past, beside what happened.
+
+    The windows run from `begin`, a time or a date, to the end of each path. The model is not fitted again, so for
+    a fair test fit it to the events before `begin`. The other arguments are those of `forecast`.
+
+    >>> import jaxhawkes as jh
+    >>> model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))
+    >>> events = jh.simulate(jax.random.key(0), model, 100.0)
+    >>> backtest(jax.random.key(1), model, events, 5.0, begin=50).seen.shape
+    (10, 1)
+    """
+    random, n_paths = generator_of(key), as_count("n_paths", n_paths, least=1)
+    with jax.enable_x64(True):
+        matched = match(fit_or_model, events)
+        span, scale, d = matched.span(horizon), matched.scale, matched.model.n_types
+        paths, starts = _windows(matched, begin, span)
+        check_size(n_paths, len(starts) * d)
+        warn_caller(doubt_of_threshold(matched.model, matched.events))
+        exact, models = matched.events, models_of(random, matched, n_paths)
+        space = matched.model.space
+        watched = exact if space is None else exact.where(inside(space, exact))
+        earlier, by_end = (_so_far(watched, paths, (starts + ahead) * scale) for ahead in (0, span))
+        counts = np.zeros((len(starts), n_paths, d), np.int32)
+        for k in _with_progress(len(starts)):
+            own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
+            start = history_of(exact, paths[k], starts[k] * scale)
+            futures = Futures(jax.random.fold_in(as_key(key), k), own, start, span, scale, n_paths, max_events)
+            for piece in futures.pieces():
+                np.add.at(counts[k].reshape(-1), paths_of(piece) * d + piece.types, 1)
+    result = Backtest(
+        model=matched.model,
+        events=matched.on_given_clock(),
+        horizon=span,
+        unit=matched.unit,
+        paths=paths,
+        starts=starts,
+        seen=by_end - earlier,
+        counts=counts,
+        has_error=matched.covariance is not None,
+        poisson=None,
+        _mark_step=binned_step(matched.model, matched.events),
+    )
+    means = earlier * span / np.where(starts > 0, starts, np.inf)[:, None]
+    plain = random.poisson(means[:, None], counts.shape).astype(np.int32)
+    return dataclasses.replace(result, poisson=dataclasses.replace(result, counts=plain, has_error=False))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Backtest:
+    """Past forecasts beside what happened. It prints as a table. Times are those of the events."""
+
+    model: Hawkes
+    events: Events
+    horizon: float
+    unit: float | str | None
+    paths: np.ndarray
+    starts: np.ndarray
+    """The path and the start of each window."""
+    seen: np.ndarray
+    """`[window, type]`: the events that happened."""
+    counts: np.ndarray
+    """`[window, path, type]`: the events that were forecast."""
+    has_error: bool
+    poisson: "Backtest | None"
+    """The same for a Poisson process that has the mean rate of each window's past."""
+    _mark_step: float | None
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """`[window, type]`: the share of paths with fewer events than were seen, where a tie counts half."""
+        seen = self.seen[:, None]
+        return (self.counts < seen).mean(1) + (self.counts == seen).mean(1) / 2
+
+    def quantiles(self, q: ArrayLike = LEVELS) -> np.ndarray:
+        """Of the forecast counts; shape `(len(q), windows, d)`."""
+        return quantiles_of(self.counts, q, 1)
+
+    def coverage(self, level: float) -> np.ndarray:
+        """For each type, the share of windows whose central interval of a level such as 0.95 held the count."""
+        return self._holds(level, self.seen[:, None])
+
+    def crps(self) -> np.ndarray:
+        """For each type, the mean continuous ranked probability score, in events. The lower, the better."""
+        n = self.counts.shape[1]
+        weights = (2 * np.arange(n) + 1 - n) / n**2
+        return (abs(self.counts - self.seen[:, None]).mean(1) - weights @ np.sort(self.counts, 1)).mean(0)
+
+    def total(self) -> "Backtest":
+        """The backtest of all types together, as one type."""
+        seen, counts = (values.sum(-1, keepdims=True) for values in (self.seen, self.counts))
+        return dataclasses.replace(self, seen=seen, counts=counts, poisson=self.poisson and self.poisson.total())
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Columns for pandas or polars, with a row for each window and type."""
+        n, d = self.seen.shape
+        starts = [
+            timeline.on_clock(self.events[p : p + 1], t) for p, t in zip(self.paths, self.starts, strict=True)
+        ]
+        windows = {
+            "path": np.repeat(self.paths, d),
+            "start": np.repeat(starts, d),
+            "type": np.tile(np.arange(d), n),
+        }
+        points = {f"q{level:g}": rows.ravel() for level, rows in zip(LEVELS, self.quantiles(), strict=True)}
+        found = {"seen": self.seen.ravel(), "rank": self.ranks.ravel(), "mean": self.counts.mean(1).ravel()}
+        return windows | found | points
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Each window's forecast under the count that was seen, and a histogram of the ranks."""
+        from jaxhawkes.plot.results import draw_backtest
+
+        return draw_backtest(self, figure)
+
+    def table(self, *, windows: bool = True) -> str:
+        """The printed form, with or without a row for each window."""
+        total, d = self.total(), self.seen.shape[1]
+        title = (
+            f"Events {wording.which_events(self.model, self._mark_step)}in {counted(len(self.starts), 'window')} "
+            f"of {wording.length(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
+        )
+        rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
+        rows += total._rows(["all"]) if d > 1 else []
+        rows += total.poisson._rows(["Poisson"]) if total.poisson else []
+        header = ["type", "mean seen", "mean forecast", "50% held", "95% held", "CRPS"]
+        due = " and ".join(f"{total._holds(level, total.counts)[0]:.0%}" for level in (0.5, 0.95))
+        notes = (
+            f"Counts are whole, so right intervals would hold {due} of the totals. CRPS is the mean error of a "
+            "forecast, in events: the lower, the better. The Poisson process has the mean rate of each window's "
+            f"past. From {counted(self.counts.shape[1], 'path')} a window. {wording.of_error(self.has_error)}"
+        )
+        listed = [total._windows()] if windows else []
+        return "\n\n".join([paragraph(title), *listed, table(header, rows), paragraph(notes)])
+
+    def __repr__(self) -> str:
+        return self.table(windows=len(self.starts) <= _MOST_WINDOWS_LISTED)
+
+    def _holds(self, level: float, counts: np.ndarray) -> np.ndarray:
+        if (share := wording.numbers_or_nan(level)).ndim or not 0 < share < 1:
+            raise HawkesError(f"level is {shown(level)}; it must lie between 0 and 1, as 0.95 does.")
+        low, high = self.quantiles(np.round([(1 - share) / 2, (1 + share) / 2], 12))[:, :, None]
+        return ((low <= counts) & (counts <= high)).mean((0, 1))
+
+    def _start(self, k: int) -> str:
+        return wording.moment(self.events[self.paths[k] : self.paths[k] + 1], self.starts[k])
+
+    def _rows(self, labels: list[str]) -> list[list[str]]:
+        columns = self.seen.mean(0), self.counts.mean((0, 1)), self.coverage(0.5), self.coverage(0.95), self.crps()
+        return [
+            [label, f"{seen:.2f}", f"{mean:.2f}", f"{half:.0%}", f"{most:.0%}", f"{score:.2f}"]
+            for label, seen, mean, half, most, score in zip(labels, *columns, strict=True)
+        ]
+
+    def _windows(self) -> str:
+        points, ranks, several = self.quantiles()[:, :, 0].T, self.ranks[:, 0], len(self.events) > 1
+        rows = [
+            [
+                f"path {self.paths[k]}, " * several + self._start(k),
+                str(seen),
+                f"{ranks[k]:.3f}",
+                *map(str, points[k]),
+            ]
+            for k, seen in enumerate(self.seen[:, 0])
+        ]
+        return table(["window from", "seen", "rank", *(f"{100 * level:g}%" for level in LEVELS)], rows)
+
+
+def before(events: Events, begin: object) -> Events:
+    """The events that precede a backtest from `begin`, in windows that end there. Fit these, for a fair test."""
+    begins = times_within(events, begin)
+    if events.resolution is None:
+        kept, ends = events.times <= begins[events.paths], begins
+    else:
+        ends = steps_of(events).first_from(begins)
+        kept = events.times < ends[events.paths] - events.resolution / 2
+    return dataclasses.replace(events.where(kept), horizon=float(ends.max()), ends=ends)
+
+
+def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, np.ndarray]:
+    """The path and the start of every whole window."""
+    if matched.steps is not None:
+        step = matched.steps.width / matched.scale
+        if abs(span / step - max(round(span / step), 1)) > 1e-6:
+            raise HawkesError(
+                f"The horizon is {wording.length(span, matched.unit)}, and the times are rounded to "
+                f"{wording.length(step, matched.unit)}; a window must hold whole steps, or its count is not known."
+            )
+    begins = matched.begins(begin)
+    left = matched.given.ends - begins
+    sizes = np.floor(left / span + 1e-9)
+    if not 0 < sizes.sum() <= _MOST_WINDOWS:
+        rule = f"at most {_MOST_WINDOWS:,}. Choose a longer horizon, or a later" if sizes.any() else ""
+        raise HawkesError(
+            f"There are {wording.length(left.max(), matched.unit)} after begin, which make {sizes.sum():,.0f} "
+            f"windows of {wording.length(span, matched.unit)}; a backtest takes "
+            f"{rule or 'one or more. Choose a shorter horizon, or an earlier'} begin."
+        )
+    paths = np.repeat(np.arange(len(sizes)), sizes.astype(int))
+    return paths, begins[paths] + span * (np.arange(len(paths)) - np.searchsorted(paths, paths))
+
+
+def _with_progress(n: int) -> Iterable[int]:
+    if "ipykernel" not in sys.modules and not (sys.stderr is not None and sys.stderr.isatty()):
+        return range(n)
+    from tqdm.auto import tqdm
+
+    return tqdm(range(n), "backtest", delay=_SECONDS_BEFORE_PROGRESS, leave=False)
+
+
+def _so_far(events: Events, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`[window, type]`: the events of each path up to and including each time."""
+    own = (events[int(path)] for path in paths)
+    return np.array(
+        [
+            np.bincount(path.types[: np.searchsorted(path.times, time, side="right")], minlength=events.n_types)
+            for path, time in zip(own, times, strict=True)
+        ]
+    )

@@ -1,0 +1,94 @@
+"""Models drawn from the error of a fit.
+
+The draws are normal in the parameters themselves, as draws in their logarithms would raise a forecast's mean.
+"""
+
+import jax
+import numpy as np
+
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.events import Events
+from jaxhawkes.model import Hawkes, check_model
+
+_AMOUNTS = ("baseline", "branching", "factors", "weights", "impacts", "intercept")
+"""Fields that cannot be negative, of which a large model has many within an error of 0."""
+_TRIES_AT_FULL_SIZE = 20
+_STEP = 1e-5
+_MARKS_TO_AVERAGE = 64
+
+
+def radius(model: Hawkes) -> float:
+    """The spectral radius of the branching. With inhibition it is that of the model which dominates."""
+    return float(abs(np.linalg.eigvals(np.asarray(model.branching, np.float64))).max())
+
+
+def draw_models(
+    random: np.random.Generator, model: Hawkes, covariance: Covariance, n: int, events: Events
+) -> list[Hawkes]:
+    """n valid models, which are stable if `model` is. `events` say which delays and marks matter."""
+    leaves, structure = jax.tree.flatten_with_path(model)
+    centre = np.concatenate([np.ravel(leaf) for _, leaf in leaves]).astype(np.float64)
+    sizes, entries = [np.size(leaf) for _, leaf in leaves], covariance.entries
+    is_amount = np.repeat([jax.tree_util.keystr(path).endswith(_AMOUNTS) for path, _ in leaves], sizes)
+    # Cutting both sides keeps the mean. Cutting at 0 alone would add up to a greater branching over many pairs.
+    reach = np.where(is_amount & (centre > 0), centre, np.inf)[entries]
+    errors = np.sqrt(np.diag(covariance.matrix))
+    values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
+    root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    most_radius, yields = 1.0 if radius(model) < 1 else np.inf, _yields(model, events)
+
+    def moved(step: np.ndarray) -> Hawkes:
+        flat = centre.copy()
+        flat[entries] += step
+        parts = np.split(flat, np.cumsum(sizes)[:-1])
+        parts = [part.reshape(np.shape(leaf)) for part, (_, leaf) in zip(parts, leaves, strict=True)]
+        return jax.device_put(jax.tree.unflatten(structure, parts))
+
+    def draw() -> Hawkes:
+        # Where nearly all of the normal law is invalid, ever shorter steps lead back to the fit.
+        for size in [1.0] * _TRIES_AT_FULL_SIZE + [0.9**k for k in range(1, 400)]:
+            step = np.clip(size * root @ random.standard_normal(len(entries)), -reach, reach)
+            if _is_valid(drawn := moved(step)):
+                drawn = _straightened(model, drawn, moved(_STEP * step), yields, events)
+                if (
+                    _is_valid(drawn)
+                    and radius(drawn) < most_radius
+                    and np.asarray(drawn.baseline).any() == has_immigrants
+                ):
+                    return drawn
+        raise HawkesError("No valid model lies within the fit's error. Forecast from fit.model, without it.")
+
+    has_immigrants = np.asarray(model.baseline).any()
+    return [draw() for _ in range(n)]
+
+
+def _is_valid(model: Hawkes) -> bool:
+    try:
+        check_model(model)
+    except HawkesError:
+        return False
+    return True
+
+
+def _yields(model: Hawkes, events: Events) -> np.ndarray:
+    """`[source, target]`: at a branching of 1, the children of a usual event within the window's length."""
+    yields = np.asarray(model.kernel.cdf(np.float64(events.horizon)))
+    if model.marks is not None and events.marks is not None and len(events.marks):
+        marks = events.marks[np.linspace(0, len(events.marks) - 1, _MARKS_TO_AVERAGE).astype(int)]
+        yields = yields * np.asarray(model.marks.impact(marks[:, None])).mean(0)[:, None]
+    return yields
+
+
+def _straightened(model: Hawkes, drawn: Hawkes, near: Hawkes, yields: np.ndarray, events: Events) -> Hawkes:
+    """The draw with the branching that makes branching · yield, which the events determine, linear in the step.
+
+    Under a heavy tail of delays or marks, most of the branching is never seen. It is then far from linear in the
+    other parameters, and a plain normal draw would have a wrong number of children in the short run too.
+    """
+    branching = np.asarray(model.branching)
+    with np.errstate(all="ignore"):
+        slope = (_yields(near, events) - yields) / _STEP
+        straight = (np.asarray(drawn.branching) * yields + branching * slope) / _yields(drawn, events)
+    known = np.isfinite(straight) & (yields > 1e-9)
+    return drawn._replace(branching=jax.device_put(np.where(known, np.maximum(straight, 0), drawn.branching)))

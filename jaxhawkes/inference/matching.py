@@ -1,0 +1,254 @@
+"""Events brought onto a model's types, unit of time, clock, projection and range of marks."""
+
+import contextlib
+import dataclasses
+import os
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.events import Events
+from jaxhawkes.inference.draws import radius
+from jaxhawkes.inference.fitting import Fit
+from jaxhawkes.inference.fitting.data import check_is_events
+from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
+from jaxhawkes.inference.places.matching import on_map_of
+from jaxhawkes.inference.rounding.steps import Steps, jittered_in, steps_of
+from jaxhawkes.io import timeline
+from jaxhawkes.io.model_files import read_model_file
+from jaxhawkes.io.model_schema import ModelFile
+from jaxhawkes.io.text import clocks, units
+from jaxhawkes.marks import GutenbergRichter, ParetoMarks
+from jaxhawkes.marks.base import SLACK
+from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.moments.progeny import geometric_sum_on_host
+
+_SUSPICIOUS_RATIO = 20
+
+
+FitOrModel: TypeAlias = Fit | Hawkes | ModelFile | str | os.PathLike[str]
+
+
+class Matched(NamedTuple):
+    model: Hawkes
+    """Its `origin` is 0, on the clock of `events`."""
+    covariance: Covariance | None
+    events: Events
+    """With the model's types, unit and projection, and each at a uniform time in its step if they were rounded.
+
+    Their `origin` is the profile's time at each path's start.
+    """
+    given: Events
+    rows: np.ndarray
+    """Where each of the events stands among the `given`."""
+    scale: float
+    """How many of the model's units make one of the given events'."""
+    steps: Steps | None
+
+    @property
+    def unit(self) -> float | str | None:
+        """That of the given events, as a word if the model has one for it."""
+        named = isinstance(self.model.unit, str) and not isinstance(self.given.unit, str) and self.scale == 1
+        return self.model.unit if named else self.given.unit
+
+    def on_given_clock(self) -> Events:
+        """The matched events, with the unit, the windows and the origin that they were given with."""
+        clock = ("horizon", "ends", "origin", "unit", "utc_offset")
+        fields = {name: getattr(self.given, name) for name in clock}
+        return dataclasses.replace(self.events, times=self.events.times / self.scale, **fields)
+
+    def span(self, horizon: object) -> float:
+        """A positive length in the unit of the given events, from a number or from words."""
+        if isinstance(horizon, str | np.timedelta64) or hasattr(horizon, "total_seconds"):
+            if _is_duration(self.model.unit) and not isinstance(self.given.unit, str):
+                unit = units.as_unit(f"{self.scale * units.length_of(self.model.unit)!r} second")
+                return self._replace(given=dataclasses.replace(self.given, unit=unit)).span(horizon)
+        elif not is_concrete(horizon):
+            raise HawkesError("horizon is traced; forecasts run on the host, so call them outside jit and vmap.")
+        length = float(timeline.span_of(self.given, horizon))
+        if not 0 < length < np.inf:
+            raise HawkesError(
+                f"horizon is {shown(horizon)}; it must be positive and finite, such as 7 or '7 days'."
+            )
+        return length
+
+    def begins(self, begin: object) -> np.ndarray:
+        """Each path's `begin` in the unit of the given events, and on the edge of a step."""
+        times = times_within(self.given, begin)
+        return times if self.steps is None else self.steps.first_from(times * self.scale) / self.scale
+
+
+def match(fit_or_model: FitOrModel, events: Events) -> Matched:
+    model, covariance = _unpacked(fit_or_model)
+    check_is_events(events)
+    if not len(events):
+        raise HawkesError(
+            "events has no path. For a window in which nothing happened, give as_events start and end."
+        )
+    events = events if model.space is None else on_map_of(model.space, events)
+    scale, kept = _scale(model, events), _within_range(model, events, types := _types(events, model))
+    origin = origin_for(model.profile, events) if model.origin is None else model.origin
+    phases = np.zeros(1) if model.profile is None else phases_of(events, origin) * scale
+    matched = dataclasses.replace(
+        rescaled(events, scale, None),
+        types=types,
+        n_types=model.n_types,
+        names=model.names,
+        marks=None if model.marks is None else _marks(events),
+        parents=None,
+        places=None if model.space is None else events.places,
+        centre=None if model.space is None else events.centre,
+        extra=None,
+        origin=phases if np.ptp(phases) else float(phases[0]),
+    )
+    matched, rows = matched if kept.all() else matched.where(kept), np.flatnonzero(kept)
+    if (steps := _steps(fit_or_model, matched)) is not None:
+        matched, order = jittered_in(steps, matched)
+        events, rows = (
+            dataclasses.replace(events, horizon=matched.horizon / scale, ends=matched.ends / scale),
+            rows[order],
+        )
+    warn_caller(_doubt_of_unit(model, matched))
+    return Matched(model._replace(origin=0.0), covariance, matched, events, rows, scale, steps)
+
+
+def times_within(events: Events, begin: object) -> np.ndarray:
+    """For each path. A date may precede the start of some, or follow their end."""
+    times = np.broadcast_to(np.asarray(timeline.time_of(events, begin), np.float64), len(events))
+    if not (np.isfinite(times).all() and times.max() >= 0 and (times < events.ends).any()):
+        first, last = (timeline.in_words(events, t) for t in (0.0, float(events.ends[-1])))
+        raise HawkesError(
+            f"begin is {shown(begin)}; it must lie before the end of the events' window, which runs from "
+            f"{first} to {last}. A number counts from the window's start, which is {events.horizon:.7g} "
+            "before its end."
+        )
+    return np.clip(times, 0, events.ends)
+
+
+def rescaled(events: Events, factor: float, unit: float | str | None) -> Events:
+    """The events in another unit, of which `factor` make one of their own. Their times become float64."""
+    ends = events.ends * factor
+    # A time that was a float32 may have been rounded past its end.
+    times = np.minimum(events.times.astype(np.float64) * factor, ends[events.paths])
+    resolution = events.resolution and events.resolution * factor
+    return dataclasses.replace(
+        events, times=times, horizon=events.horizon * factor, ends=ends, resolution=resolution, unit=unit
+    )
+
+
+def _steps(fit_or_model: FitOrModel, events: Events) -> Steps | None:
+    if events.resolution is not None:
+        return steps_of(events)
+    if isinstance(fit_or_model, Fit) and fit_or_model.resolution is not None:
+        with contextlib.suppress(HawkesError):  # These events may be finer than those of the fit.
+            return steps_of(events, fit_or_model.resolution)
+    return None
+
+
+def _unpacked(fit_or_model: FitOrModel) -> tuple[Hawkes, Covariance | None]:
+    if isinstance(fit_or_model, str | os.PathLike):
+        fit_or_model = read_model_file(fit_or_model)
+    model = getattr(fit_or_model, "model", fit_or_model)
+    if not isinstance(model, Hawkes):
+        raise HawkesError(
+            f"fit_or_model is {shown(fit_or_model)}; it must be a Fit, a Hawkes or the name of a model file."
+        )
+    if not is_concrete(model):
+        raise HawkesError("The model is traced; this runs on the host, so call it outside jit, vmap and grad.")
+    check_model(model)
+    covariance = (
+        fit_or_model.compact_covariance
+        if isinstance(fit_or_model, Fit)
+        else getattr(fit_or_model, "covariance", None)
+    )
+    return model, covariance if covariance is not None and len(covariance.entries) else None
+
+
+def _is_duration(unit: float | str | None) -> bool:
+    return isinstance(unit, str) and units.is_convertible(unit)
+
+
+def _scale(model: Hawkes, events: Events) -> float:
+    """A side that names no unit is taken to have the other's."""
+    ours, theirs = model.unit, events.unit
+    if ours is None or theirs is None or ours == theirs:
+        return 1.0
+    if isinstance(ours, str) and not isinstance(theirs, str):
+        origins = np.ravel(0.0 if events.origin is None else events.origin)
+        per_second = clocks.unix_scale(origins) if _is_duration(ours) else None
+        return 1.0 if per_second is None else theirs / per_second / units.length_of(ours)
+    if (_is_duration(ours) and _is_duration(theirs)) or not (isinstance(ours, str) or isinstance(theirs, str)):
+        return units.length_of(theirs) / units.length_of(ours)
+    if ours == 1:
+        return 1.0
+    raise HawkesError(
+        f"The model's unit of time is {shown(ours)} and that of the events is {shown(theirs)}, and nothing says "
+        'how they compare. Give the model its unit as a duration, such as unit="30 days".'
+    )
+
+
+def _types(events: Events, model: Hawkes) -> np.ndarray:
+    """The model's number for each event's type: by name, or else by number."""
+    labels = events.names or tuple(map(str, range(events.n_types)))
+    seen = np.unique(events.types)
+    numbers = tuple(map(str, range(model.n_types)))
+    names = model.names or numbers
+    sampled = events.origin is None and events.names is None
+    for known in (numbers, names) if sampled else (names, numbers):
+        place = {name: j for j, name in enumerate(known)}
+        if all(labels[j] in place for j in seen):
+            return np.array([place.get(label, 0) for label in labels], np.int32)[events.types]
+    if model.names is None and events.n_types == model.n_types == 1:
+        return np.zeros(len(events.types), np.int32)
+    stranger = next(labels[j] for j in seen if labels[j] not in names)
+    listed = ", ".join(map(shown, names[:10])) + (", ..." if len(names) > 10 else "")
+    way_out = (
+        "To pool the types, read them with type=False." if model.n_types == 1 else "Check the column of types."
+    )
+    raise HawkesError(f"There are events of type {shown(stranger)}, and the model's types are {listed}. {way_out}")
+
+
+def _marks(events: Events) -> np.ndarray:
+    if events.marks is None and len(events.times):
+        raise HawkesError("The model has marks, and the events have none. Name their column with mark=.")
+    return np.zeros(0) if events.marks is None else events.marks.astype(np.float64)
+
+
+def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarray:
+    """A model knows nothing of events below its least mark. A record above its greatest matters most of all."""
+    if not isinstance(model.marks, GutenbergRichter | ParetoMarks):
+        return np.ones(len(types), bool)
+    lower = np.broadcast_to(np.asarray(model.marks.lower, np.float64), model.n_types)[types]
+    kept = ~(_marks(events) < lower - SLACK * abs(lower))
+    if not kept.all():
+        warn_caller(
+            f"{(~kept).sum():,} of {len(kept):,} events are left out, as their marks are below the model's least, "
+            f"{lower[~kept].min():.6g}."
+        )
+    return kept
+
+
+def _doubt_of_unit(model: Hawkes, events: Events) -> str | None:
+    n = len(events.times)
+    if n < _SUSPICIOUS_RATIO or radius(model) >= 1 - 1e-6:
+        return None
+    immigrants = np.asarray(model.baseline, np.float64) * events.ends.sum()
+    if model.profile is not None:
+        immigrants = immigrants * np.asarray(model.profile.mean_factors())
+    expected = geometric_sum_on_host(np.asarray(model.branching).T, immigrants).sum()
+    too_few = n * _SUSPICIOUS_RATIO < expected and model.inhibition is None
+    if too_few or (n > _SUSPICIOUS_RATIO * expected and not _are_cascades(model, events, immigrants.sum())):
+        return (
+            f"There are {n:,} events where the model expects {expected:.3g} in the long run. Check that both have "
+            "the same unit of time."
+        )
+    return None
+
+
+def _are_cascades(model: Hawkes, events: Events, immigrants: float) -> bool:
+    """Whether the paths grow from their first events, with time to do so and next to no baseline."""
+    born = np.asarray(model.branching) * np.asarray(model.kernel.cdf(np.float64(events.horizon)))
+    return immigrants < len(events) and born.sum(1)[events.types].sum() > (len(events.times) - len(events)) / 4

@@ -1,0 +1,208 @@
+import dataclasses
+import pickle
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxhawkes as jh
+from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.inference import backtesting, forecasting
+from jaxhawkes.inference.draws import draw_models
+from jaxhawkes.inference.matching import match
+
+KEY = jax.random.key(0)
+MODEL = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day")
+MARKED = dataclasses.replace(MODEL, marks=jh.GutenbergRichter(2.3, 1.0, 4.45, 7.0))
+DATES = np.datetime64("2024-03-01T06", "s") + np.array([0, 30, 42]) * 3600
+PAST = jh.as_events([1.0, 8.5, 9.5], start=0, end=10)
+
+
+def mean_count(ages, horizon, weights=1.0):
+    """Of `MODEL`, whose mean intensity returns to 2 at the rate 1."""
+    return 2 * horizon + (1 + (weights * np.exp(-2 * np.asarray(ages))).sum() - 2) * -np.expm1(-horizon)
+
+
+def assert_mean(counts, expected):
+    assert abs(counts.mean() - expected) < 4 * stats.sem(counts.ravel())
+
+
+def test_a_forecast_has_the_exact_mean_in_any_unit():
+    days, hours = (jh.forecast(KEY, MODEL, jh.as_events(DATES, unit=unit), "2 days") for unit in ("day", "hour"))
+    assert_mean(days.counts(), mean_count([0, 0.5, 1.75], 2))
+    assert days.counts().mean() > mean_count([], 2) + 0.5
+    np.testing.assert_allclose(hours.events.times, 24 * days.events.times)
+    assert (hours.events.origin, hours.events.horizon, hours.events.unit) == (DATES[-1], 48, "hour")
+    assert "in the next 2 days after 2024-03-03T00:00:00" in str(hours) and "taken as exact" in str(hours)
+    binned = hours.counts([0, 12, 48])
+    assert binned.shape == (10_000, 2, 1) and (binned.sum(1) == hours.events.counts()).all()
+    assert_mean(binned[:, 0], mean_count([0, 0.5, 1.75], 0.5))
+    assert days.quantiles([0.5]).tolist() == [[np.sort(days.counts()[:, 0])[4999]]] == [days.to_dict()["q0.5"]]
+    assert str(pickle.loads(pickle.dumps(days))) == str(days)
+
+
+def test_a_large_forecast_is_drawn_again_alike(monkeypatch):
+    kept = jh.forecast(KEY, MODEL, PAST, 2.0, 100)
+    monkeypatch.setattr(forecasting, "_MOST_EVENTS_KEPT", 10)
+    np.testing.assert_equal(vars(jh.forecast(KEY, MODEL, PAST, 2.0, 100).events), vars(kept.events))
+
+
+def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
+    """The count of a Poisson process whose rate is 1 ± 0.2 has the variance 50 + (0.2 · 50)² in 50 days."""
+    poisson = dataclasses.replace(MODEL, branching=0.0)
+    fit = SimpleNamespace(model=poisson, compact_covariance=Covariance(np.array([0]), np.array([[0.04]])))
+    jh.save_model(fit, tmp_path / "fit.toml")
+    ahead = jh.forecast(KEY, tmp_path / "fit.toml", PAST, 50.0, 2000)
+    assert ahead.counts().var() == pytest.approx(150, rel=0.25) and "error of the fit" in str(ahead)
+    assert jh.forecast(KEY, poisson, PAST, 50.0, 2000).counts().var() == pytest.approx(50, rel=0.15)
+
+
+def test_draws_stay_valid_and_stable(x64):
+    near = dataclasses.replace(MODEL, branching=0.95)
+    drawn = draw_models(np.random.default_rng(0), near, Covariance(np.arange(3), np.diag([1, 0.01, 4])), 200, PAST)
+    baseline, branching, decay = np.array([[x.item() for x in jax.tree.leaves(one)] for one in drawn]).T
+    assert baseline.min() > 0 and decay.min() > 0 and branching.max() < 1 and branching.std() > 0.05
+
+
+@pytest.mark.thorough
+def test_draws_under_a_heavy_tail_keep_what_the_events_determine(x64):
+    """Near an exponent of 1, events determine branching · (exponent - 1). Plain draws lower it by 16%."""
+    model = jh.Hawkes(1.0, 10.0, jh.PowerLaw(1.01, 0.01))
+    step = np.array([4.0, -0.004])
+    covariance = Covariance(np.array([1, 2]), np.outer(step, step))
+    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, PAST)
+    products = [one.branching.item() * (one.kernel.exponent.item() - 1) for one in drawn]
+    assert np.std([one.branching.item() for one in drawn]) > 3 and products == pytest.approx([0.1] * 100, rel=0.03)
+
+
+def test_events_are_matched_by_name_and_from_the_least_mark():
+    model = jh.Hawkes([1.0, 1.0], np.zeros((2, 2)), MODEL.kernel, ["b", "a"], marks=MARKED.marks, unit="day")
+    events = jh.as_events(DATES, ["a", "a", "b"], [4.4, 9.0, 4.5], unit="hour")
+    with pytest.warns(UserWarning, match="1 of 3 events are left out.*4.45"):
+        matched = match(model, events).events
+    assert (matched.times.tolist(), matched.types.tolist(), matched.marks.tolist()) == (
+        [1.25, 1.75],
+        [1, 0],
+        [9, 4.5],
+    )
+
+
+@pytest.mark.parametrize(("origin", "phase"), [("2024-02-29T18:00", 0.5), (None, 4.25)])
+def test_a_profile_is_read_on_the_clock(origin, phase):
+    """The first event is on a Friday at 06:00."""
+    model = dataclasses.replace(MODEL, profile=jh.Periodic([0, 5, 7], [1.0, 0.0]), origin=origin)
+    assert match(model, jh.as_events(DATES, unit="hour")).events.origin == pytest.approx(phase)
+
+
+@pytest.mark.thorough
+def test_calls_are_forecast_only_in_office_hours():
+    office = jh.Periodic([0, 9, 17, 24], [0.0, 1.0, 0.0])
+    model = jh.Hawkes(1.0, 0.0, jh.Exponential(2.0), profile=office, unit="hour", origin="2024-01-01")
+    ahead = jh.forecast(KEY, model, jh.as_events(DATES + 10 * 3600, unit="day"), 1.0, 1000)
+    hours = (10 + 24 * ahead.events.times) % 24
+    assert 9 <= hours.min() < 9.1 and 16.9 < hours.max() <= 17
+
+
+@pytest.mark.thorough
+def test_the_chance_of_a_large_mark_after_a_record():
+    events = jh.as_events([1.0, 5.0, 6.0, 9.9], marks=[4.5, 4.5, 4.6, 7.5], start=0, end=10)
+    ahead = jh.forecast(KEY, MARKED, events, 2.0)
+    assert_mean(ahead.counts(), mean_count(10 - events.times, 2, np.asarray(MARKED.marks.impact(events.marks))))
+    large = ahead.counts(min_mark=6)
+    # A catalogue in tenths shows 5.95 as 6.
+    assert_mean(large, ahead.counts().mean() * (np.exp(-2.3 * 1.5) - np.exp(-2.3 * 2.55)) / -np.expm1(-2.3 * 2.55))
+    assert large.sum() == (ahead.events.marks >= 6).sum() and ahead.chance(6) == np.mean(large > 0)
+    assert f"6 or more {ahead.chance(6):.4f}" in " ".join(str(ahead).split()) and "from mark 4.5 " in str(ahead)
+
+
+def test_rounded_events_are_continued_from_the_end_of_their_last_step():
+    events = dataclasses.replace(jh.as_events([0, 3, 3, 9], end=9), resolution=1.0)
+    ahead = jh.forecast(KEY, MODEL, events, 2.0, 10)
+    assert ahead.origin == 10 and np.floor(ahead.past.times).tolist() == [0, 3, 3, 9]
+    assert backtesting.before(events, 3).times.tolist() == [0] and backtesting.before(events, 3.5).horizon == 4
+    with pytest.raises(jh.HawkesError, match="whole steps"):
+        jh.backtest(KEY, MODEL, events, 1.5, begin=2)
+
+
+def test_a_backtest_forecasts_each_window_from_its_own_past():
+    events = jh.as_events([[[1.0, 3.9, 4.0, 4.5, 7.0]], [[5.0]]], start=0, end=9)
+    events = dataclasses.replace(events, ends=np.array([9.0, 6.0]))
+    found = jh.backtest(KEY, MODEL, events, 2.0, begin=4, n_paths=5000)
+    assert (found.paths.tolist(), found.starts.tolist(), found.seen.tolist()) == ([0, 0, 1], [4, 6, 4], [[1]] * 3)
+    for counts, ages in zip(found.counts, [[3, 0.1, 0], [5, 2.1, 2, 1.5], []], strict=True):
+        assert_mean(counts, mean_count(ages, 2))
+    assert_mean(found.poisson.counts[1], 4 / 6 * 2)
+    draws = found.counts[:, :500, 0]
+    score = abs(draws - 1).mean() - abs(draws[:, None] - draws[:, :, None]).mean() / 2
+    assert dataclasses.replace(found, counts=draws[..., None]).crps() == pytest.approx([score])
+    assert found.ranks[0, 0] == pytest.approx(stats.percentileofscore(found.counts[0, :, 0], 1, "mean") / 100)
+    assert found.to_dict()["start"].tolist() == [4, 6, 4] and "3 windows of 2 days" in str(found)
+
+
+@pytest.mark.thorough
+def test_the_true_model_holds_its_backtest_and_a_poisson_process_does_not():
+    """The bounds are three standard errors of 300 windows, and more above, since counts are whole."""
+    model = dataclasses.replace(MODEL, baseline=4.0, branching=0.75)
+    found = jh.backtest(KEY, model, jh.simulate(jax.random.key(1), model, 1550.0), 5.0, begin=50, n_paths=200)
+    assert 0.41 < found.coverage(0.5) < 0.62 and found.coverage(0.95) > 0.91 > 0.7 > found.poisson.coverage(0.95)
+    assert found.crps() < found.poisson.crps()
+
+
+@pytest.mark.thorough
+def test_a_forecast_with_places_counts_the_region(tmp_path):
+    space = jh.Space([[0, 0], [10, 0], [10, 10], [0, 10]], jh.GaussianSpread(3.0), centre=(140.0, 35.0))
+    model = dataclasses.replace(MARKED, space=space)
+    events = jh.as_events(DATES, marks=[4.51, 5.02, 7.03], unit="day")
+    events = dataclasses.replace(events, places=np.array([[5.0, 5], [-4, 5], [1, 1]]), centre=space.centre)
+    ahead = jh.forecast(KEY, model, events, 1.0, 2000)
+    assert ((ahead.events.places >= 0) & (ahead.events.places <= 10)).all()
+    grid = ahead.grid([0, 5, 10], [0, 5, 10])
+    assert grid.sum() == pytest.approx(ahead.counts().mean()) and grid[0, 0] > 3 * grid[1, 1]
+    ahead.save_csep(tmp_path / "forecast.csv")
+    assert (tmp_path / "forecast.csv").read_text().count("2024-03-03T") == len(ahead.events.times)
+    assert jh.backtest(KEY, model, events, 0.5, begin=0.75, n_paths=10).seen.tolist() == [[0], [1]]
+
+
+@pytest.mark.thorough
+def test_a_forecast_keeps_the_inhibition():
+    silenced = dataclasses.replace(MODEL, branching=0.0, inhibition=jh.Inhibition(50.0))
+    ahead = jh.forecast(KEY, silenced, PAST, 5.0, 1000)
+    assert ahead.events.times.min() > np.log(100) / 2 - 0.5 and 1 < ahead.counts().mean() < 2
+
+
+def test_an_unstable_model_is_named_or_refused():
+    unstable = dataclasses.replace(MODEL, branching=1.2)
+    assert "unstable (spectral radius 1.2)" in " ".join(str(jh.forecast(KEY, unstable, PAST, 2.0, 10)).split())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jh.forecast(KEY, dataclasses.replace(MODEL, unit=None), PAST, "7 days"), "no known length"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, "a while"), "horizon is 'a while'"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, -1), "horizon is -1"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, path=1), "no path 1"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, 0), "n_paths"),
+        (lambda: jh.forecast(0, MODEL, PAST, 1), "key is 0"),
+        (lambda: jh.forecast(KEY, PAST, MODEL, 1), "must be a Fit, a Hawkes"),
+        (lambda: jh.forecast(KEY, MODEL, PAST[0], 1), "must be an Events"),
+        (lambda: jh.forecast(KEY, MARKED, PAST, 1), "events have none"),
+        (lambda: jh.forecast(KEY, MODEL, jh.as_events([1, 2], ["a", "b"]), 1), "type 'a'"),
+        (
+            lambda: jh.forecast(KEY, dataclasses.replace(MODEL, unit=60), jh.as_events(DATES), 1),
+            "how they compare",
+        ),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, 10).counts([0, 2]), "from 0 to 1"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, 10).counts(min_mark=3), "no marks"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, 10).quantiles([5, 95]), "from 0 to 1"),
+        (lambda: jh.forecast(KEY, MODEL, PAST, 1, 10).grid([0, 1], [0, 1]), "model with places"),
+        (lambda: jh.backtest(KEY, MODEL, PAST, 1, begin=11), "begin is 11"),
+        (lambda: jh.backtest(KEY, MODEL, PAST, 7, begin=5), "shorter horizon"),
+        (lambda: jh.backtest(KEY, MODEL, PAST, "1 second", begin=5), "longer horizon"),
+    ],
+)
+def test_bad_input_names_its_cause(call, message):
+    with pytest.raises(jh.HawkesError, match=message):
+        call()

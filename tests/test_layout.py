@@ -48,11 +48,10 @@ def test_the_dependencies_are_what_is_imported(imports):
     required = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
     declared = {re.match(r"[\w-]+", requirement)[0] for requirement in required}
     imported = {name.partition(".")[0] for _, name in imports} - sys.stdlib_module_names - {"jaxhawkes", "jaxlib"}
-    # `tune` takes optax's optimisers, and the manual's examples use them.
-    assert imported | {"optax"} == declared
+    assert imported == declared
 
 
 def test_the_public_names_import_no_slow_library_but_jax():
     code = "import sys, jaxhawkes.api; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True)
-    assert [name for name in loaded.stdout.split() if name in ("scipy", "optax", "pandas", "matplotlib")] == []
+    assert [name for name in loaded.stdout.split() if name in ("scipy", "optax", "pandas", "pyarrow", "matplotlib")] == []

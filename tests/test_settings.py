@@ -133,3 +133,26 @@ def test_untraced_calls_warn_too():
 def test_edges_that_float32_cannot_tell_apart():
     with pytest.raises(jh.HawkesError, match=r"float32 cannot tell apart.*jax_enable_x64"):
         jh.sample_counts(KEY, asymmetric(), [1e6, 1e6 + 0.01])
+
+
+@pytest.mark.thorough
+def test_a_start_that_was_built_in_float32_serves_in_float64():
+    model, key = asymmetric(), jax.random.key(0)
+    starts = jh.History([-1.0, -0.5], [0, 2]), jh.Empty(2.0)
+    with jax.enable_x64(True):
+        for old, new in zip(starts, (jh.History([-1.0, -0.5], [0, 2]), jh.Empty(2.0)), strict=True):
+            found, expected = (jh.simulate(key, model, 3.0, 20, start=start) for start in (old, new))
+            np.testing.assert_array_equal(found.times, expected.times, strict=True)
+
+
+@pytest.mark.thorough
+def test_sampling_goes_on_after_every_array_was_deleted():
+    code = """
+import jax, numpy as np, jaxhawkes as jh
+draw = lambda: jh.simulate(jax.random.key(0), jh.load_model("paper_2d"), 3.0, 20).times
+before = draw()
+for array in jax.live_arrays():
+    array.delete()
+assert len(before) and np.array_equal(draw(), before)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)

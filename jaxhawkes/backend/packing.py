@@ -5,7 +5,7 @@ There each array costs a kernel whenever it is cleared, read or written.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from jax import Array
 from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.core.pytrees import STATIC, Record
 
+T = TypeVar("T")
 
-class _Packed(Record):
+
+class Packed(Generic[T], Record):
     floats: Array | None
     words: Array | None
     layout: tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...]] = dataclasses.field(
@@ -24,7 +26,7 @@ class _Packed(Record):
     )
 
 
-def packed(columns: object) -> object:
+def packed(columns: T) -> T | Packed[T]:
     """A tree of floats and of 32-bit integers as it is held. Its leaves keep their first axis."""
     if on_cpu():
         return columns
@@ -32,12 +34,11 @@ def packed(columns: object) -> object:
     floats = [x.reshape(len(x), -1) for x in leaves if x.dtype.kind == "f"]
     words = [x.reshape(len(x), -1).view(np.int32) for x in leaves if x.dtype.kind != "f"]
     of_floats, of_words = (jnp.concatenate(group, 1) if group else None for group in (floats, words))
-    return _Packed(of_floats, of_words, (structure, tuple((x.shape[1:], x.dtype) for x in leaves)))
+    return Packed(of_floats, of_words, (structure, tuple((x.shape[1:], x.dtype) for x in leaves)))
 
 
-def unpacked(held: object) -> Any:
-    """The tree that was packed, whose type only the caller knows."""
-    if not isinstance(held, _Packed):
+def unpacked(held: T | Packed[T]) -> T:
+    if not isinstance(held, Packed):
         return held
     (structure, types), leaves, used = held.layout, [], [0, 0]
     for shape, dtype in types:
@@ -49,5 +50,5 @@ def unpacked(held: object) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def packed_shapes(columns: object) -> Any:
+def packed_shapes(columns: T) -> T | Packed[T]:
     return columns if on_cpu() else jax.eval_shape(lambda columns: packed(columns), columns)

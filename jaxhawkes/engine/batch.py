@@ -10,8 +10,9 @@ from jax import Array, ShapeDtypeStruct
 from jax.typing import DTypeLike
 
 from jaxhawkes.backend.lanes import take
-from jaxhawkes.backend.packing import packed_shapes
+from jaxhawkes.backend.packing import Packed, packed_shapes
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.shapes import ByPath, Keys, Lanes, Scalar
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.past import Past
 from jaxhawkes.engine.recorders import Recorder
@@ -40,11 +41,11 @@ class Phase(IntEnum):
 class Paths(NamedTuple):
     """Which paths to draw. A long one is drawn in stretches of cells, the first with the start."""
 
-    keys: Array
+    keys: Keys
     """`[path, word]`, or one key for all."""
-    n_paths: Array
-    first_cell: Array
-    end_cell: Array
+    n_paths: Scalar
+    first_cell: Scalar
+    end_cell: Scalar
     first: Array | None = None
     folded: Array | bool = False
     """Whether path i has the key `fold_in(key, first + i)`."""
@@ -53,32 +54,32 @@ class Paths(NamedTuple):
 class Batch(NamedTuple):
     shape: Shape
     paths: Paths
-    setting: Array | None
+    setting: ByPath | None
     """For each path, its place on the first axis of the tables; None if all paths share one setting."""
     window: Window
     proposals: Array
     """Their mean number."""
     starts: tuple[type[Past], ...]
-    tables: tuple[Any, ...]
+    tables: tuple[object, ...]
     which: Array | None
     """The start that is meant, if the program serves several."""
     recorder: Recorder
-    budget: Array
+    budget: Scalar
     """How many draws the whole run may take."""
 
     @property
     def passes_marks(self) -> bool:
         return _passes_marks(self.window, self.recorder)
 
-    def setting_of(self, path: Array) -> Array | None:
+    def setting_of(self, path: Lanes) -> Lanes | None:
         return None if self.setting is None else take(self.setting, path)
 
 
 class Notes(NamedTuple):
     """A slot for each proposal of a round."""
 
-    key: Array
-    path: Array
+    key: Keys
+    path: Lanes
 
 
 class Seeds(NamedTuple):
@@ -99,28 +100,28 @@ class Seeds(NamedTuple):
 class Workspace(NamedTuple):
     """No run reads what an earlier one left here, so nothing has to be cleared."""
 
-    stack: Any
-    notes: Any
-    seeds: Any
-    """Columns of `Item`, `Notes` and `Seeds`, as `packed` holds them."""
+    stack: Item | Packed[Item]
+    notes: Notes | Packed[Notes]
+    seeds: Seeds | Packed[Seeds]
     ledger: Array
     """For each path its work and the recorder's counts; then for each slot its events outside and inside."""
     birth_times: Array | None
     inherited: Carried | None
     """For each slot, its seed's values."""
     records: Any
+    """The recorder's own."""
 
 
 class Run(NamedTuple):
     space: Workspace
-    size: Array
+    size: Scalar
     """Of the stack."""
-    filled: Array
+    filled: Scalar
     """Slots in use."""
-    recorded: Array
-    fault: Array
-    """Any fault ends the loop and fails the whole batch."""
-    steps_left: Array
+    recorded: Scalar
+    fault: Scalar
+    """A fault ends the loop and fails the whole batch."""
+    steps_left: Scalar
 
     def failing(self, code: Array) -> "Run":
         """With this fault too, if it is one."""
@@ -140,25 +141,22 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     height = stack_height(shape)
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
 
-    def column(length: int, dtype: DTypeLike, needed: bool = True) -> Any:
-        return ShapeDtypeStruct((length,), dtype) if needed else None
-
-    def keys(length: int) -> Any:
-        return ShapeDtypeStruct((length, 2), np.uint32)
+    def column(length: int, dtype: DTypeLike) -> Array:
+        return shaped(dtype, length)
 
     def inherited(length: int) -> Carried | None:
         return {name: (column(length, real),) * own.width for name, own in window.inherited.items()} or None
 
     tilted, marked = window.tilted is not None, window.marks is not None
     stack = Item(
-        keys(height),
+        shaped(np.uint32, height, 2),
         rest=column(height, real),
         time=column(height, real),
         code=column(height, index),
         owner=column(height, index),
-        setting=column(height, index, own_settings),
-        parent=column(height, index, recorder.genealogy),
-        parent_mark=column(height, real, _passes_marks(window, recorder)),
+        setting=column(height, index) if own_settings else None,
+        parent=column(height, index) if recorder.genealogy else None,
+        parent_mark=column(height, real) if _passes_marks(window, recorder) else None,
         inherited=inherited(height),
     )
     seeds = Seeds(
@@ -166,17 +164,22 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
         type=column(slots, index),
         parent_type=column(slots, index),
         parent_time=column(slots, real),
-        parent_key=keys(slots),
+        parent_key=shaped(np.uint32, slots, 2),
         left_share=column(slots, real),
-        allowance=column(slots, real, tilted),
-        parent_mark=column(slots, real, recorder.replays and marked),
+        allowance=column(slots, real) if tilted else None,
+        parent_mark=column(slots, real) if recorder.replays and marked else None,
     )
-    ledger = column(first_slot(shape, recorder) + 2 * slots, jax.dtypes.canonicalize_dtype(int))
-    notes = Notes(keys(slots), column(slots, index))
-    stack, notes, seeds = map(packed_shapes, (stack, notes, seeds))
+    ledger = column(first_slot(shape, recorder) + 2 * slots, int)
+    notes = Notes(shaped(np.uint32, slots, 2), column(slots, index))
+    held = packed_shapes(stack), packed_shapes(notes), packed_shapes(seeds)
     return Workspace(
-        stack, notes, seeds, ledger, column(slots, real, tilted), inherited(slots), recorder.space(shape.width)
+        *held, ledger, column(slots, real) if tilted else None, inherited(slots), recorder.space(shape.width)
     )
+
+
+def shaped(dtype: DTypeLike, *shape: int) -> Any:
+    """Stands in for an array, in a record that only gives shapes."""
+    return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def stack_height(shape: Shape) -> int:

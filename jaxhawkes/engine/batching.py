@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +13,33 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxhawkes.backend.lanes import lane_numbers
 
 T = TypeVar("T")
+Tables = TypeVar("Tables")
 
-Draw = Callable[[Array, Array | None, Any], Any]
+Draw = Callable[[Array, Array | None, Tables], T]
 """Takes the words of a key and a setting for each path, and tables; returns arrays with a first axis of paths.
 
 Each table has a first axis of settings, or of length 1. The settings are None if all tables are of length 1.
 """
 
 
-def draw_one(draw: Draw, key: Array, tables: Any) -> Any:
+def draw_one(draw: Draw[Tables, T], key: Array, tables: Tables) -> T:
     """`draw` for a single path, in a form that any number of `vmap`s turn into one call of `draw`."""
     keys, tables = jax.tree.map(lambda x: x[None], (key, tables))
     return jax.tree.map(lambda x: x[0], _pooled(draw)(keys, None, tables))
 
 
-def _pooled(draw: Draw) -> Draw:
+def _pooled(draw: Draw[Tables, T]) -> Draw[Tables, T]:
     pooled = jax.custom_batching.custom_vmap(draw)
 
     @pooled.def_vmap
-    def batch(n: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def batch(n: int, batched: list[object], *arguments: object) -> tuple[T, object]:
         result = _on_each_device(partial(_merge_axis, pooled, batched), n, tuple(batched), arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return pooled
 
 
-def _merge_axis(draw: Draw, batched: list[Any], n: int, keys: Array, setting: Array | None, tables: Any) -> Any:
+def _merge_axis(draw: Draw[Tables, T], batched: list[object], n: int, keys: Array, setting: Array | None, tables: Tables) -> T:
     """`n` batches as one call of `draw`."""
 
     def widen(x: Array, is_batched: bool) -> Array:
@@ -67,8 +68,8 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
-    def batch(n: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def loop(n: int, *arguments: Any) -> T:
+    def batch(n: int, batched: list[object], *arguments: object) -> tuple[T, object]:
+        def loop(n: int, *arguments: object) -> T:
             def at(k: Array) -> T:
                 return looped(*jax.tree.map(lambda x, own: x[k] if own else x, arguments, tuple(batched)))
 
@@ -84,7 +85,7 @@ def _merged(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
-def _on_each_device(function: Callable[..., Any], n: int, batched: Any, arguments: Any) -> Any:
+def _on_each_device(function: Callable[..., T], n: int, batched: tuple[object, ...], arguments: tuple[object, ...]) -> T:
     """`function(n, *arguments)`. If the batch lies on a mesh, each device runs a pool of its own on its share.
 
     Left to the compiler, one pool would be spread over the devices, which would then talk at every step.
@@ -109,17 +110,17 @@ def _on_each_device(function: Callable[..., Any], n: int, batched: Any, argument
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, axis_names=free)(*arguments)
 
 
-def map_settings(function: Callable[[Any], T], tables: Any) -> T:
+def map_settings(function: Callable[[Tables], T], tables: Tables) -> T:
     """`function` of each setting. A result that depends only on shared tables is shared too, with length 1."""
     axes = jax.tree.map(lambda x: None if len(x) == 1 else 0, tables)
     tables = jax.tree.map(lambda x: x[0] if len(x) == 1 else x, tables)
     if not jax.tree.leaves(axes):
         return jax.tree.map(lambda x: x[None], function(tables))
-    varies: list[Any] = []
+    varies: list[object] = []
     watched = jax.custom_batching.custom_vmap(lambda result: result)
 
     @watched.def_vmap
-    def note(n: int, batched: list[Any], result: T) -> tuple[T, Any]:
+    def note(n: int, batched: list[object], result: T) -> tuple[T, object]:
         varies[:] = batched
         return result, batched[0]
 

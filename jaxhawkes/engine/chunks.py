@@ -1,7 +1,7 @@
 """Drawing a large batch of traced paths in chunks, so that the engine's memory is bounded and in cache."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,42 +15,47 @@ from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.batching import Draw
 from jaxhawkes.engine.sizing import FILL, Sizes, sizes
 
+Given = TypeVar("Given")
+Tables = TypeVar("Tables")
+Raw = TypeVar("Raw")
+Result = TypeVar("Result")
 
-class Chunk(NamedTuple):
-    drawn: Any
+
+class Chunk(NamedTuple, Generic[Raw]):
+    drawn: Raw
     fits: Array
     load: Array
     """The share of the room that its paths need."""
 
 
-class Sampler(NamedTuple):
+class Sampler(NamedTuple, Generic[Given, Tables, Raw, Result]):
     """One kind of result, in the steps that a chunk takes."""
 
-    prepare: Callable[[Any], Any]
+    prepare: Callable[[Given], Tables]
     """Makes the tables of settings."""
-    draw: Callable[[Array, Array | None, Any, Array], Chunk]
+    draw: Callable[[Array, Array | None, Tables, Array], Chunk[Raw]]
     """Like a `Draw`, for only as many of the paths as its last argument says."""
-    rows: Callable[[Any, Array, int], Any]
+    rows: Callable[[Raw, Array, int], Result]
     """The results of some of the paths that were drawn, given the first and their number."""
     sure_paths: int
     """So many paths always fit."""
     most_paths: int
 
 
-class _Progress(NamedTuple):
+class _Progress(NamedTuple, Generic[Result]):
     done: Array
     next_paths: Array
-    results: Any
+    results: Result
 
 
-def in_chunks(sampler_for: Callable[[Sizes], Sampler], row: Any) -> Draw:
+def in_chunks(sampler_for: Callable[[Sizes], Sampler[Given, Tables, Raw, Result]], row: Result) -> Draw[Given, Result]:
     """The draw of a sampler that gives each path arrays like those of `row`.
 
     Each chunk takes as many paths as the one before suggests will fit. If they do not, it is drawn again with
     fewer, from the same keys. So time goes by the events, and not by the room that each path may need.
     """
 
-    def draw(keys: Array, setting: Array | None, tables: Any) -> Any:
+    def draw(keys: Array, setting: Array | None, tables: Given) -> Result:
         shapes = jax.tree.map(lambda x: ShapeDtypeStruct((len(keys), *x.shape), x.dtype), row)
         if not len(keys):
             return zeros_of(shapes)
@@ -62,7 +67,7 @@ def in_chunks(sampler_for: Callable[[Sizes], Sampler], row: Any) -> Draw:
 
 
 @lenient
-def _chunked(sampler: Sampler, shapes: Any, keys: Array, setting: Array | None, tables: Any) -> Any:
+def _chunked(sampler: Sampler[Given, Tables, Raw, Result], shapes: Result, keys: Array, setting: Array | None, tables: Given) -> Result:
     paths, zero = len(keys), jnp.int32(0)
     # If each path has a setting of its own, they are in the same order and are prepared chunk by chunk.
     own = paths != 1 and any(len(x) == paths for x in jax.tree.leaves(tables))
@@ -80,7 +85,7 @@ def _chunked(sampler: Sampler, shapes: Any, keys: Array, setting: Array | None, 
         def cut(x: Array) -> Array:
             return read_block(x, start, most) if fixed else take(x, start + lane_numbers(most))
 
-        if not own:
+        if shared is not None:
             return sampler.draw(cut(keys), jax.tree.map(cut, setting), shared, count)
         settings = jax.tree.map(lambda x: x if len(x) == 1 else cut(x), tables)
         return sampler.draw(cut(keys), lane_numbers(most), sampler.prepare(settings), count)
@@ -91,7 +96,7 @@ def _chunked(sampler: Sampler, shapes: Any, keys: Array, setting: Array | None, 
         count = jnp.minimum(progress.next_paths, paths - start)
         chunk = chunk_at(start, count)
 
-        def write(k: Array, results: Any) -> Any:
+        def write(k: Array, results: Result) -> Result:
             first = jnp.minimum(k.astype(jnp.int32), count - block)
             return write_block(results, sampler.rows(chunk.drawn, first, block), start + first)
 

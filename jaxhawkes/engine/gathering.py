@@ -33,7 +33,7 @@ def gathered(log: Log, origin: Index, total: Index | int, starts: Index, bits: i
 def take(column: Numbers, index: Index) -> Index:
     """An index that is out of bounds gives any entry."""
     return (
-        np.take(np.asarray(column), index, mode="wrap")
+        np.asarray(column).take(index, mode="wrap")
         if isinstance(index, np.ndarray)
         else lanes.take(jnp.asarray(column), index)
     )

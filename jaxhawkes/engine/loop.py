@@ -5,7 +5,7 @@ nothing but its outcome. What an accepted proposal contributes is drawn afterwar
 not depend on the size of a cluster.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxhawkes.backend.lanes import lane_numbers, read_block, write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.moves import add_at, append, when
 from jaxhawkes.backend.native import as_one_kernel, unfused
-from jaxhawkes.backend.packing import packed, unpacked
+from jaxhawkes.backend.packing import Packed, packed, unpacked
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
 from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Workspace, first_slot, stack_height
@@ -87,7 +87,7 @@ def run_batch(batch: Batch, space: Workspace) -> Run:
         records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now[0] == Phase.DONE)
         return run._replace(space=run.space._replace(records=records), recorded=recorded), now
 
-    zero: Any = np.int32(0)
+    zero = jnp.int32(0)
     # Limits are enforced on estimates. This ends the loop if one of those was far too low.
     steps = jnp.clip(4 * batch.budget / batch.shape.width, _LEAST_STEPS, 2**31 - 2**8).astype(jnp.int32)
     first = Run(space, zero, zero, zero, zero, steps), jnp.stack(_Round(zero, zero, zero, zero, cells))
@@ -161,12 +161,12 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
     def bottom(run: Run) -> Array:
         return jnp.maximum(run.size - width, now.floor)
 
-    def wanted(state: tuple[Run, Any]) -> Array:
+    def wanted(state: tuple[Run, Item | Packed[Item]]) -> Array:
         run = state[0]
         has_room = ~_slots_are_full(batch, run, now.phase) & batch.recorder.has_room(run.recorded)
         return _may_go_on(run) & (run.size - now.floor >= least) & has_room
 
-    def step(state: tuple[Run, Any]) -> tuple[Run, Any]:
+    def step(state: tuple[Run, Item | Packed[Item]]) -> tuple[Run, Item | Packed[Item]]:
         run, item = state[0], unpacked(state[1])
         live = lane_numbers(width) < run.size - now.floor
         run = _step(batch, run._replace(size=bottom(run), steps_left=run.steps_left - 1), now.phase, item, live)
@@ -196,7 +196,7 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
 
 
 def _note_proposals(run: Run, phase: Array, item: Item, draws: Draws, live: Array) -> Run:
-    def note(state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def note(state: tuple[Notes | Packed[Notes], Array]) -> tuple[Notes | Packed[Notes], Array]:
         # A proposal has no child, so that key is free.
         notes = Notes(draws(Purpose.CHILDREN).words(0), item.owner)
         return append(*state, packed(notes), live & item.has(PROPOSAL) & ~splits(item))

@@ -1,7 +1,7 @@
 """Where the events of the window go: into a log, or straight into counts."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +11,18 @@ from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.moves import append, append_mostly_all, places_of
 from jaxhawkes.core.columns import BEFORE_WINDOW, IMMIGRANT
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.step import Event, Item
 from jaxhawkes.engine.tables import Carried
+
+Records = TypeVar("Records")
 
 _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""
 
 
-class Recorder:
+class Recorder(Generic[Records]):
     """By itself it keeps nothing but each path's number of events, which the loop counts in its ledger."""
 
     replays: ClassVar[bool] = False
@@ -39,25 +42,25 @@ class Recorder:
         """For each path."""
         return 1
 
-    def count_of(self, item: Item, event: Event) -> tuple[Any, Any]:
+    def count_of(self, item: Item, event: Event) -> tuple[Lanes | int, Lanes | bool]:
         """Which of its path's counts an event in the window adds to, and whether to any."""
         return 0, True
 
-    def space(self, width: int) -> Any:
+    def space(self, width: int) -> Records:
         """The shapes of its records."""
-        return None
+        raise NotImplementedError
 
     def record(
         self,
-        records: Any,
-        size: Array,
+        records: Records,
+        size: Scalar,
         item: Item,
         draws: Draws,
         event: Event,
-        born: Array,
-        inside: Array,
-        count: Array,
-    ) -> tuple[Any, Array, Array | None]:
+        born: Lanes,
+        inside: Lanes,
+        count: Lanes,
+    ) -> tuple[Records, Array, Array | None]:
         """The records and their number after a block of events; and with genealogy, each event as a parent."""
         return records, size, None
 
@@ -65,11 +68,11 @@ class Recorder:
         """With genealogy, what a seed knows of its parent."""
         return jnp.where(parent_type < 0, IMMIGRANT, BEFORE_WINDOW).astype(jnp.int32)
 
-    def has_room(self, size: Array) -> Any:
+    def has_room(self, size: Scalar) -> Scalar | bool:
         """Whether the loop may go on without `relieved`."""
         return True
 
-    def relieved(self, records: Any, size: Array, finished: Array) -> tuple[Any, Array]:
+    def relieved(self, records: Records, size: Scalar, finished: Array) -> tuple[Records, Array]:
         return records, size
 
 
@@ -97,7 +100,7 @@ def type_bits(n_types: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Logger(Recorder):
+class Logger(Recorder[Log]):
     """Logs events in the order in which they are born. The log is meaningless if they outnumber its room."""
 
     room: int
@@ -116,7 +119,7 @@ class Logger(Recorder):
     def reads_counts(self) -> bool:
         return self.capacity is not None
 
-    def space(self, width: int) -> Any:
+    def space(self, width: int) -> Log:
         shape = (self.room + max(width, _LEAST_SPARE),)
         real, index = ShapeDtypeStruct(shape, float_dtype()), ShapeDtypeStruct(shape, np.int32)
         family = index if self.with_parents else None
@@ -125,15 +128,15 @@ class Logger(Recorder):
 
     def record(
         self,
-        records: Any,
-        size: Array,
+        records: Log,
+        size: Scalar,
         item: Item,
         draws: Draws,
         event: Event,
-        born: Array,
-        inside: Array,
-        count: Array,
-    ) -> tuple[Any, Array, Array | None]:
+        born: Lanes,
+        inside: Lanes,
+        count: Lanes,
+    ) -> tuple[Log, Array, Array | None]:
         keep = born & inside
         if self.capacity is not None:
             keep &= count <= self.capacity
@@ -147,7 +150,7 @@ class Logger(Recorder):
 
 
 @dataclasses.dataclass(frozen=True)
-class Counter(Recorder):
+class Counter(Recorder[None]):
     """Counts events by bin and type. As in NumPy, the last bin alone includes its right edge."""
 
     edges: Array
@@ -157,7 +160,10 @@ class Counter(Recorder):
     def n_counts(self) -> int:
         return (self.edges.shape[-1] - 1) * self.n_types
 
-    def count_of(self, item: Item, event: Event) -> tuple[Any, Any]:
+    def space(self, width: int) -> None:
+        return None
+
+    def count_of(self, item: Item, event: Event) -> tuple[Lanes | int, Lanes | bool]:
         # An event on an edge belongs to the later bin, so count the bins from the end.
         which = self.edges.shape[-1] - 2 - pick(-self.edges[:, -2::-1], (item.setting,), -event.time)
         first, last = (lookup(self.edges[:, end], item.setting) for end in (0, -1))

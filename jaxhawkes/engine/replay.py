@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, Event, Item, parent_share
 from jaxhawkes.engine.tables import Window
+
+Total = TypeVar("Total")
 
 BIRTH, ROOT, MARK, CHILDREN, UPWARDS = 1, 2, 4, 8, 16
 """The factors of a cluster's density that an event brings. `UPWARDS`, it is the source of its birth."""
@@ -42,7 +44,7 @@ class Factors(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Scorer(Recorder):
+class Scorer(Recorder[tuple[Factors, Total]]):
     """Writes down factors until its room is full, and then adds their gradient to a total.
 
     An item's `parent` is its parent's type here.
@@ -50,8 +52,8 @@ class Scorer(Recorder):
 
     window: Window
     room: int
-    gradient: Callable[[Factors], Any]
-    total: Any
+    gradient: Callable[[Factors], Total]
+    total: Total
     """Arrays like those of the gradient."""
 
     replays = True
@@ -63,15 +65,15 @@ class Scorer(Recorder):
     def parent_of_seed(self, parent_type: Array) -> Array:
         return parent_type
 
-    def space(self, width: int) -> Any:
+    def space(self, width: int) -> tuple[Factors, Total]:
         real, index = (ShapeDtypeStruct((self.room + width,), dtype) for dtype in (float_dtype(), np.int32))
         mark = None if self.window.marks is None else real
-        columns: Any = index, index, real, None if self.window.profile is None else real, mark, mark
-        return Factors(*columns), self.total
+        columns = index, index, real, None if self.window.profile is None else real, mark, mark
+        return Factors._make(columns), self.total
 
     def record(
         self,
-        records: Any,
+        records: tuple[Factors, Total],
         size: Array,
         item: Item,
         draws: Draws,
@@ -79,7 +81,7 @@ class Scorer(Recorder):
         born: Array,
         inside: Array,
         count: Array,
-    ) -> tuple[Any, Array, Array | None]:
+    ) -> tuple[tuple[Factors, Total], Array, Array | None]:
         window, given, upwards = self.window, item.has(GIVEN), item.has(ANCESTOR)
         assert item.parent is not None
         is_root = item.parent < 0
@@ -114,13 +116,13 @@ class Scorer(Recorder):
             event.type,
         )
 
-    def has_room(self, size: Array) -> Any:
+    def has_room(self, size: Array) -> Array:
         return size <= self.room
 
-    def relieved(self, records: Any, size: Array, finished: Array) -> tuple[Any, Array]:
+    def relieved(self, records: tuple[Factors, Total], size: Array, finished: Array) -> tuple[tuple[Factors, Total], Array]:
         factors, total = records
 
-        def add(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        def add(state: tuple[Total, Array]) -> tuple[Total, Array]:
             total, size = state
             written = factors._replace(code=jnp.where(lane_numbers(len(factors.code)) < size, factors.code, 0))
             return jax.tree.map(jnp.add, total, self.gradient(written)), jnp.zeros_like(size)

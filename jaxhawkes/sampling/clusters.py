@@ -119,7 +119,7 @@ def _whole_clusters(
     max_events: float,
     max_work: float,
     max_pending: int | None,
-) -> Any:
+) -> AnyPath:
     """What `start` gives on a window that has no immigrants and no ends."""
     request = make_request(model, as_real("horizon", 0), start, max_events, max_work)
     request = request._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))

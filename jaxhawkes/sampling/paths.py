@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
@@ -16,10 +17,12 @@ from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.plan.planning import as_key, as_start, inhibits, make_plan, plan_or_request, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request
-from jaxhawkes.sampling.results import Counts
+from jaxhawkes.sampling.results import AnyPath, Counts
 from jaxhawkes.sampling.run import traced, untraced
 from jaxhawkes.sampling.run.jobs import MOST_PENDING, look_ahead
 from jaxhawkes.starts import Start
+
+Result = TypeVar("Result", AnyPath, Counts)
 
 
 def sample(
@@ -52,7 +55,7 @@ def sample(
     """
     key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
     if inhibits(model):
-        from jaxhawkes.sampling import thinning
+        import jaxhawkes.sampling.thinning as thinning
 
         limits = max_events, max_work, max_pending
         return thinning.sample(key, model, horizon, start, as_capacity(capacity), bool(genealogy), *limits)
@@ -85,7 +88,7 @@ def sample_counts(
     key, start, edges = as_key(key), as_start(start), as_edges(edges)
     horizon = as_duration("horizon", edges[-1])
     if inhibits(model):
-        from jaxhawkes.sampling import thinning
+        import jaxhawkes.sampling.thinning as thinning
 
         return thinning.sample_counts(key, model, edges, horizon, start, max_events, max_work, max_pending)
     known = edges if is_concrete(edges) else np.zeros(0)
@@ -109,10 +112,10 @@ def draw_path(
     capacity: int | None,
     genealogy: bool,
     max_pending: int | None,
-) -> Any:
+) -> AnyPath:
     """The path of a plan, in the given capacity or else in one that it fits, by a program for that capacity."""
 
-    def draw(capacity: int | None) -> Any:
+    def draw(capacity: int | None) -> AnyPath:
         return _with_enough_pending(
             partial(traced.path, key, plan, kind, as_capacity(capacity), genealogy), max_pending
         )
@@ -134,7 +137,7 @@ def draw_path(
     return path
 
 
-def _with_enough_pending(draw: Callable[[int | None], Any], max_pending: int | None) -> Any:
+def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int | None) -> Result:
     if max_pending is not None:
         return draw(as_count("max_pending", max_pending, least=0))
     result, room = draw(None), 2**20
@@ -143,16 +146,16 @@ def _with_enough_pending(draw: Callable[[int | None], Any], max_pending: int | N
     return result
 
 
-def as_capacity(value: Any) -> int | None:
+def as_capacity(value: object) -> int | None:
     capacity = None if value is None else as_count("capacity", value, least=0)
     if capacity is not None and capacity > MOST_ENTRIES:
         raise HawkesError(f"capacity is {capacity}; it can be at most 2³⁰. simulate takes longer paths.")
     return capacity
 
 
-def as_edges(value: Any) -> Any:
+def as_edges(value: ArrayLike) -> Numbers:
     """Known edges in NumPy, and traced ones as they are; both in the working precision."""
-    edges: Any = as_real("edges", value)
+    edges: Numbers = as_real("edges", value)
     if edges.ndim != 1 or len(edges) < 2:
         raise HawkesError(f"edges has shape {edges.shape}; it must list two or more times, such as [0, horizon].")
     if not is_concrete(edges):

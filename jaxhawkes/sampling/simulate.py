@@ -143,7 +143,7 @@ def _prepare(
         )
     horizon, paths = as_duration("horizon", horizon), range(first_path, first_path + n_paths)
     if inhibits(model):
-        from jaxhawkes.sampling import thinning
+        import jaxhawkes.sampling.thinning as thinning
 
         thinned = thinning.prepare(key, model, horizon, start, genealogy, max_events, max_work)
         run = _Started(thinned.pieces(first_path, n_paths, progress), paths, thinned.horizon, thinned.blanks(), 0)

@@ -21,7 +21,8 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.moments.rates import check_stable, geometric_sum
+from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, greatest_baseline, stationary_immigrants
 
 

@@ -1,6 +1,6 @@
 """What a start is to the sampler."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from jaxhawkes.model import Hawkes
 class StartPlan(NamedTuple):
     """What is known of one path before it is drawn."""
 
-    tables: Any
+    tables: object
     """For the start's `draw_seed`."""
     proposals: Array
     """Their mean number."""
@@ -23,7 +23,7 @@ class StartPlan(NamedTuple):
     """The expected number of events in the window, or an estimate of it."""
     work: Array
     """The same for `work`."""
-    loose: Any = False
+    loose: Array | bool = False
     """Whether those two are bounds that may be far too high, and that `tight` would replace."""
     parents: Array | None = None
     """`[target, source]`, if lines are climbed: the rate of events by the type of their parent."""
@@ -64,7 +64,7 @@ class Start(Record, Past):
         raise NotImplementedError
 
     @staticmethod
-    def blank_tables(n_types: int, observed: dict[str, int]) -> Any:
+    def blank_tables(n_types: int, observed: dict[str, int]) -> object:
         """Tables of zeros in NumPy, for a program that serves this start while another is meant.
 
         `observed` has the widths of the carried columns that the engine asks of an observed parent.

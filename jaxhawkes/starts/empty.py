@@ -45,7 +45,9 @@ class Empty(Start):
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         baseline, length = greatest_baseline(model), self.burn_in + horizon
         immigrants = immigrants_between(model, -self.burn_in, horizon)
-        events, loose = expected_events(model, length, immigrants, jnp.zeros_like(immigrants), options)
+        events, loose = expected_events(
+            model, length, immigrants, jnp.zeros_like(immigrants), options, begin=-self.burn_in
+        )
         before = jnp.where(self.burn_in > 0, events * (self.burn_in / jnp.where(length > 0, length, 1)), 0)
         within = jnp.where(horizon > 0, events * (horizon / jnp.where(length > 0, length, 1)), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)

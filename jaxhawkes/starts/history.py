@@ -24,7 +24,7 @@ from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.starts import observed as given
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, immigrants_between
-from jaxhawkes.starts.transient import expected_events
+from jaxhawkes.starts.transient import Earlier, expected_events
 
 _PAIRS_AT_ONCE = 2**12
 _MANY_OUTSIDE = 0.05
@@ -220,7 +220,9 @@ class History(Start):
                 tables if carried.keys() - {"marks"} else tables._replace(carried=None),
             )
         immigrants = immigrants_between(model, jnp.zeros_like(horizon), horizon)
-        events, loose = expected_events(model, horizon, immigrants, children.sum(0), options)
+        events, loose = expected_events(
+            model, horizon, immigrants, children.sum(0), options, Earlier(ages, types, weights)
+        )
         code = unless((observed | padding).all(), Code.INVALID_START)
         return StartPlan(tables, by_event.sum(), code, events, by_event.sum(), loose)
 

@@ -1,20 +1,20 @@
 """The start of `sample_cluster`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments.rates import check_stable, geometric_sum
+from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 
 
@@ -25,7 +25,7 @@ class OneEvent(Start):
 
     proposes_once = True
 
-    def _is_known(self, model: Hawkes) -> Any:
+    def _is_known(self, model: Hawkes) -> Numbers:
         root = np.asarray(self.type) if is_concrete(self.type) else self.type
         return (root >= 0) & (root < model.n_types) & (root % 1 == 0)
 

@@ -14,7 +14,8 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments.rates import check_stable, geometric_sum
+from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta

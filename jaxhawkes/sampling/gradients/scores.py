@@ -7,7 +7,7 @@ The clusters that reach the window are a Poisson process, in which a cluster has
 
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
 from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.profiles import Profile
 from jaxhawkes.sampling.gradients.mark_terms import MarkTerms, terms_of
 from jaxhawkes.sampling.gradients.supports import scoreless
 from jaxhawkes.sampling.plan.plans import Plan, run_plans
@@ -55,7 +56,7 @@ class _Law(NamedTuple):
     """h̄_ij f_ij is a sum of terms, each the exponential of a table's entry plus a kernel's `log_shape_at`."""
     children: Array
     marks: MarkTerms | None
-    profile: Any
+    profile: Profile | None
 
 
 def _law_of(model: Hawkes, scored: Scored) -> _Law:

@@ -6,7 +6,7 @@ normaliser is missing.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxhawkes.kernels import Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
+
+Law = TypeVar("Law", bound=Kernel | Marks)
 
 _DRAWS_FOR_A_LEAF = 2**11
 _NEAREST, _FARTHEST, _HALVINGS = 1e-3, 8.0, 22
@@ -54,12 +56,12 @@ def require_densities(model: Hawkes, of_kernel: bool, of_marks: bool) -> None:
         )
 
 
-def _is_own(node: Any) -> bool:
+def _is_own(node: object) -> bool:
     """Whether it is a kernel that is scored by its `density`."""
     return isinstance(node, Kernel) and type(node).log_shape_at is Kernel.log_shape_at
 
 
-def _either(first: Any, second: Any) -> Any:
+def _either(first: Law, second: Law) -> Law:
     return jax.tree.map(jnp.logical_or, first, second)
 
 
@@ -92,11 +94,11 @@ def _of_own_marks(law: Marks) -> Marks:
     return _either(_jumps(lanes, with_impact), _drifts(lanes, log_density))
 
 
-def _keys(law: Any) -> Array:
+def _keys(law: Law) -> Array:
     return jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_FOR_A_LEAF * len(jax.tree.leaves(law)))
 
 
-def _moved(lanes: Any, distance: Array) -> Any:
+def _moved(lanes: Law, distance: Array) -> Law:
     """Each leaf has lanes of its own, in which its logarithm moves by `distance`. One of 0 moves off 0."""
     leaves, structure = jax.tree.flatten(lanes)
 
@@ -108,15 +110,15 @@ def _moved(lanes: Any, distance: Array) -> Any:
     return jax.tree.unflatten(structure, [move(leaf, owner) for owner, leaf in enumerate(leaves)])
 
 
-def _for_each_leaf(lanes: Any, verdicts: Array) -> Any:
+def _for_each_leaf(lanes: Law, verdicts: Array) -> Law:
     return jax.tree.unflatten(jax.tree.structure(lanes), list(verdicts))
 
 
-def _jumps(lanes: Any, log_density: Callable[[Any], Array]) -> Any:
+def _jumps(lanes: Law, log_density: Callable[[Law], Array]) -> Law:
     """Whether some draw's density jumps as the leaf moves. Bisection keeps the half that changes more."""
     here = log_density(lanes)
 
-    def height(distance: Any) -> Array:
+    def height(distance: Array) -> Array:
         """NaN where the parameter has left its domain."""
         there = log_density(_moved(lanes, distance))
         return jnp.where(there < jnp.inf, jax.nn.sigmoid(there - here), jnp.nan)
@@ -137,7 +139,7 @@ def _jumps(lanes: Any, log_density: Callable[[Any], Array]) -> Any:
     return _for_each_leaf(lanes, found.reshape(-1, _DRAWS_FOR_A_LEAF).any(1))
 
 
-def _drifts(lanes: Any, log_density: Callable[[Any], Array]) -> Any:
+def _drifts(lanes: Law, log_density: Callable[[Law], Array]) -> Law:
     """Whether the leaf's score clearly has another mean than 0, which it must have."""
     first = jax.tree.leaves(lanes)[0]
     zeros = varying_with(jnp.zeros(len(first), first.dtype), first)

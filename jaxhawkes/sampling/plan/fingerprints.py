@@ -1,7 +1,6 @@
 """Recognising arguments that were seen before, by their values."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,25 +12,28 @@ _MOST_NUMBERS = 2**12
 """For larger arrays, comparing saves little, and what is remembered would hold much memory."""
 
 
-def fingerprint(tree: Any) -> Hashable | None:
-    """A value that is equal for two trees only if computing with them gives the same; or None, if in doubt."""
+def fingerprint(tree: object, *others: object) -> Hashable | None:
+    """A value that is equal for two trees only if computing with them gives the same; or None, if in doubt.
+
+    `others` are further leaves.
+    """
     if not jax.sharding.get_abstract_mesh().empty:
         return None
     leaves, structure = jax.tree.flatten(tree)
-    marks: list[Hashable] = [structure, float_dtype(), config.jax_default_device]
-    for leaf in leaves:
-        if type(leaf) in (int, float):
-            marks.append(leaf)
+    traits: list[Hashable] = [structure, float_dtype(), config.jax_default_device]
+    for leaf in (*leaves, *others):
+        if type(leaf) in (int, float, bool):
+            traits.append((leaf, type(leaf) is bool))
         elif _is_small_array(leaf):
             values = np.asarray(leaf)
             place = leaf.sharding if getattr(leaf, "committed", False) else None
-            marks.append((values.shape, values.dtype, values.tobytes(), place))
+            traits.append((values.shape, values.dtype, values.tobytes(), place))
         else:
             return None
-    return tuple(marks)
+    return tuple(traits)
 
 
-def _is_small_array(leaf: Any) -> bool:
+def _is_small_array(leaf: object) -> bool:
     if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, np.ndarray | jax.Array):
         return False
     return leaf.size <= _MOST_NUMBERS and isinstance(leaf.dtype, np.dtype)

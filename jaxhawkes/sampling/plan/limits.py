@@ -1,7 +1,5 @@
 """The limits on a run."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxhawkes.core.pytrees import is_concrete
@@ -13,7 +11,7 @@ MAX_WORK = 2e9
 """Expected `work`: about a minute of one core."""
 
 
-def as_limit(name: str, value: Any) -> float:
+def as_limit(name: str, value: float) -> float:
     is_number = type(value) is float or (
         is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
     )

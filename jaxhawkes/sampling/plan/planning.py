@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import Meanwhile, kept
+from jaxhawkes.backend.host import is_alive
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.settings import config
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
 from jaxhawkes.core.status import Code, explain
 from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
@@ -55,7 +56,7 @@ class Checked(NamedTuple):
 _latest: tuple[Hashable, Checked] | None = None
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Array) -> Array:
     """One typed key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     typed = isinstance(key, Array) and (is_threefry(key) or jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
@@ -102,8 +103,8 @@ def make_plan(
     model: Hawkes,
     horizon: Array,
     start: Start,
-    max_events: Any,
-    max_work: Any,
+    max_events: float,
+    max_work: float,
     n_paths: int = 1,
     shared: bool = True,
     meanwhile: Meanwhile = None,
@@ -114,16 +115,17 @@ def make_plan(
     planning take longer than a short path. If planning has to be compiled, `meanwhile` gets the plan's shapes.
     """
     global _latest
-    mark, known = fingerprint((model, horizon, start, max_events, max_work, int(shared))), _latest
-    if mark is None or known is None or mark != known[0] or _needs_tightening(known[1], n_paths):
+    seen, known = fingerprint((model, start), horizon, max_events, max_work, shared), _latest
+    fresh = seen is None or known is None or seen != known[0] or not is_alive(known[1].plan.budget)
+    if known is None or fresh or _needs_tightening(known[1], n_paths):
         request = evaluate_now(make_request, model, horizon, start, max_events, max_work)
-        known = mark, _checked(request, n_paths, shared, meanwhile)
-        _latest = None if mark is None else known
+        known = seen, _checked(request, n_paths, shared, meanwhile)
+        _latest = None if seen is None else known
     return known[1]
 
 
 def plan_or_request(
-    model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any, edges: Any = None
+    model: Hawkes, horizon: Array, start: Start, max_events: float, max_work: float, edges: np.ndarray | None = None
 ) -> Plan | Request:
     """For traced code: `plan_if_known` of the request that these arguments make."""
     if is_concrete(model, horizon, start):
@@ -131,21 +133,20 @@ def plan_or_request(
     return plan_if_known(make_request(model, horizon, start, max_events, max_work), edges)
 
 
-def make_request(model: Hawkes, horizon: Array, start: Start, max_events: Any, max_work: Any) -> Request:
+def make_request(model: Hawkes, horizon: Array, start: Start, max_events: float, max_work: float) -> Request:
     check_linear(model, "Sampling by clusters")
     if model.n_types > MOST_TYPES:
         raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
-    limits: Any = as_limit("max_events", max_events), as_limit("max_work", max_work)
-    model = to_working_precision(model)
+    limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
+    model, start = to_working_precision(model), jax.tree.map(_in_working_precision, start)
     if not is_concrete(model, horizon, start):
-        model, horizon, start = jax.tree.map(_as_constant, (model, horizon, start))
+        model, horizon, start = jax.tree.map(as_constant, (model, horizon, start))
     start.check_against(model)
     start, model = start.prepared_for(model)
-    zero: Any = np.zeros((), horizon.dtype)
-    return Request(model, horizon, start, zero, horizon, *limits)
+    return Request._make((model, horizon, start, np.zeros((), horizon.dtype), horizon, *limits))
 
 
-def plan_if_known(request: Request, edges: Any = None) -> Plan | Request:
+def plan_if_known(request: Request, edges: np.ndarray | None = None) -> Plan | Request:
     """Raise for any fault that is known now. Traced values are planned later, and fail through a `code`."""
     if is_concrete(request):
         return _countable(_checked(request, 1, shared=False).admit(1, edges))
@@ -215,7 +216,11 @@ _plan_large = kept(_plan, static_argnums=(2, 3), compiler_options=for_the_engine
 _unresolved = kept(share_of_unresolved_delays, compiler_options=quick_to_compile)
 
 
-def _as_constant(leaf: Any) -> Any:
+def _in_working_precision(leaf: Array) -> Array:
+    return as_real("a start", leaf) if leaf.dtype.kind == "f" and leaf.dtype != float_dtype() else leaf
+
+
+def as_constant(leaf: Array) -> Array:
     return (
         leaf
         if is_concrete(leaf) or not jnp.issubdtype(leaf.dtype, np.floating)
@@ -229,7 +234,7 @@ def _watched(value: Array) -> Array:
 
 
 @partial(_watched.defjvp, symbolic_zeros=True)
-def _warn_of_lost_gradient(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+def _warn_of_lost_gradient(primals: tuple[Array], tangents: tuple[object]) -> tuple[Array, Array]:
     if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         warn_caller(
             "A sample is a constant to JAX, so this gradient leaves out how its law depends on the model, the "

@@ -1,6 +1,6 @@
 """From a model, a window and a start to the engine's tables, and a run of the engine on them. All is traceable."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
 from jaxhawkes.engine.batching import map_settings
@@ -30,13 +31,13 @@ class Request(NamedTuple):
     """What a plan is made from."""
 
     model: Hawkes
-    horizon: Array
+    horizon: Scalar
     start: Start
-    opens: Array
-    closes: Array
+    opens: Scalar
+    closes: Scalar
     """Events between these two times are recorded."""
-    max_events: Array
-    max_work: Array
+    max_events: Scalar | float
+    max_work: Scalar | float
 
 
 class Plan(NamedTuple):
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
 
     window: Window
     proposals: Array
-    tables: Any
+    tables: object
     code: Array
     budget: Array
     """The limits on one path, added up."""
@@ -68,7 +69,7 @@ def plan_of(request: Request, tight: bool, shared: bool, n_paths: Array | int = 
         unless((window.immigration.cells < MOST_CELLS) & (start_plan.proposals < _MOST_PROPOSALS), Code.TOO_LONG),
     )
     budget = jnp.asarray(max_events + max_work, horizon.dtype)
-    plan = Plan(window, start_plan.proposals, start_plan.tables, np.int32(0), budget)  # type: ignore[arg-type]
+    plan = Plan(window, start_plan.proposals, start_plan.tables, jnp.int32(0), budget)
     return failing(plan, code), start_plan._replace(events=events, work=work)
 
 

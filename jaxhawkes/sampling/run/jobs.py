@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, Device
 
 from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
@@ -104,9 +104,9 @@ class _Worker(NamedTuple):
     run: Simulation
     plan: Plan
     variant: Variant
-    device: Any = None
+    device: Device | None = None
 
-    def on(self, device: Any) -> "_Worker":
+    def on(self, device: Device) -> "_Worker":
         return self._replace(plan=jax.device_put(self.plan, device), device=device)
 
     def draw(self, job: Job) -> list[Done]:
@@ -116,8 +116,9 @@ class _Worker(NamedTuple):
             ledger = np.asarray(output.space.ledger)
             code, counts = int(ledger[-1]), ledger[: 2 * job.n_paths].astype(np.int64)
             work, sizes = counts[::2], counts[1::2]
-            total = int(sizes.sum())
-            if code == Code.OK and counts.min() < 0:
+            # NumPy's reductions take as long as the engine does over one short path.
+            total, least = (int(sizes[0]), min(counts.tolist())) if job.n_paths == 1 else (int(sizes.sum()), counts.min())
+            if code == Code.OK and least < 0:
                 code = Code.TOO_LONG
             if code == Code.OK and total <= variant.events:
                 return [self._collected(job, output, sizes, work, total)]
@@ -184,7 +185,7 @@ def _in_parallel(jobs: Iterator[Job], workers: list[_Worker], n_threads: int) ->
         threads.shutdown(cancel_futures=True)
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[Device]:
     """The default device if the user has chosen one, and otherwise all local ones."""
     chosen = config.jax_default_device
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]

@@ -4,14 +4,15 @@ import functools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
 
 from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.host import is_alive
 from jaxhawkes.backend.lanes import write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
@@ -79,13 +80,13 @@ def _blanks(n_types: int, observed: tuple[tuple[str, int], ...], *_: object) -> 
     return evaluate_now(jax.device_put, tuple(start.blank_tables(n_types, dict(observed)) for start in _SHARING))
 
 
-_spare: list[tuple[Any, Workspace]] = []
+_spare: list[tuple[object, Workspace]] = []
 _lock = threading.Lock()
 
 
 @contextmanager
 def drawn(
-    variant: Variant, kind: type[Start], plan: Plan, keys: np.ndarray, job: tuple[int, ...], device: Any
+    variant: Variant, kind: type[Start], plan: Plan, keys: np.ndarray, job: tuple[int, ...], device: Device | None
 ) -> Iterator[Output]:
     """The output for a job: its first path, paths, first and end cell, and whether the key is folded.
 
@@ -93,7 +94,8 @@ def drawn(
     """
     place = plan.budget.dtype, device or config.jax_default_device
     # Each array that goes to the device costs as much as some steps, so the keys ride along.
-    numbers = np.concatenate([np.array([*job, variant.starts.index(kind)], np.uint32), keys.ravel()])
+    numbers = np.empty(6 + keys.size, np.uint32)
+    numbers[:6], numbers[6:] = (*job, variant.starts.index(kind)), keys.ravel()
     purpose = variant, plan.window.widths, list(plan.window.inherited), place
     space = _take_spare(purpose) or evaluate_now(_new_space, variant, plan.window, device)
     output = _draw(space, _for_all_starts(plan, kind, variant, place), numbers, variant)
@@ -110,16 +112,20 @@ def prepare(variant: Variant, kind: type[Start], plan: Plan) -> None:
     _draw.prepare(_shapes_of_space(variant, plan.window), plan, np.zeros(8, np.uint32), variant)
 
 
-def _for_all_starts(plan: Plan, kind: type[Start], variant: Variant, place: tuple[Any, Any]) -> Plan:
+def _for_all_starts(plan: Plan, kind: type[Start], variant: Variant, place: tuple[np.dtype, object]) -> Plan:
     observed = tuple(plan.window.widths.items()) if plan.window.inherited else ()
     blanks = _blanks(plan.window.n_types, observed, *place) if len(variant.starts) > 1 else (None,)
+    if not is_alive(blanks[0]):
+        _blanks.cache_clear()
+        blanks = _blanks(plan.window.n_types, observed, *place)
     which = variant.starts.index(kind)
-    return plan._replace(tables=(*blanks[:which], plan.tables, *blanks[which + 1 :]), code=None)  # type: ignore[arg-type]
+    return plan._replace(tables=(*blanks[:which], plan.tables, *blanks[which + 1 :]))
 
 
-def _take_spare(purpose: Any) -> Workspace | None:
+def _take_spare(purpose: object) -> Workspace | None:
     with _lock:
-        return next((_spare.pop(k)[1] for k, (other, _) in enumerate(_spare) if other == purpose), None)
+        space = next((_spare.pop(k)[1] for k, (other, _) in enumerate(_spare) if other == purpose), None)
+    return space if space is not None and is_alive(space.ledger) else None
 
 
 def _shapes_of_space(variant: Variant, window: Window) -> Workspace:
@@ -127,10 +133,10 @@ def _shapes_of_space(variant: Variant, window: Window) -> Workspace:
         return space_for(variant.shape, window, variant.logger(window), own_settings=False)
 
 
-def _new_space(variant: Variant, window: Window, device: Any) -> Workspace:
+def _new_space(variant: Variant, window: Window, device: Device | None) -> Workspace:
     shapes = _shapes_of_space(variant, window)
-    numpy: Any = jnp if variant.target is Target.ACCELERATOR else np
-    return jax.device_put(jax.tree.map(lambda x: numpy.zeros(x.shape, x.dtype), shapes), device)
+    zeros = jnp.zeros if variant.target is Target.ACCELERATOR else np.zeros
+    return jax.device_put(jax.tree.map(lambda x: zeros(x.shape, x.dtype), shapes), device)
 
 
 @kept(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)

@@ -18,7 +18,7 @@ def in_order(log: Log, bits: int, sizes: np.ndarray, begin: float, horizon: floa
     many, n_paths = len(log.time) > _FEW, len(sizes)
     if many and not log.tie_keys and (whole := _as_keys(log, bits, n_paths)):
         return whole
-    origin = _order(log, bits, n_paths, begin, horizon) if many else _by_every_column(log, bits)
+    origin = _order(log, bits, n_paths, begin, horizon) if many else _by_every_column(log, bits, n_paths)
     columns = {"times": take(log.time, origin), "types": take(log.tag, origin)}
     columns["types"] &= 2**bits - 1
     if log.tie_keys:
@@ -73,12 +73,12 @@ def _order(log: Log, bits: int, n_paths: int, begin: float, horizon: float) -> n
         # Together, the events that the keys could not tell apart have the right places.
         places = np.union1d(tied, tied + 1)
         events = packed[places]
-        packed[places] = events[_by_every_column(jax.tree.map(lambda x: x[events], log), bits)]
+        packed[places] = events[_by_every_column(jax.tree.map(lambda x: x[events], log), bits, n_paths)]
     return packed
 
 
-def _by_every_column(log: Log, bits: int) -> np.ndarray:
-    return np.lexsort([*log.tie_keys[::-1], log.tag, log.time, log.tag >> bits])
+def _by_every_column(log: Log, bits: int, n_paths: int) -> np.ndarray:
+    return np.lexsort([*log.tie_keys[::-1], log.tag, log.time, *([log.tag >> bits] if n_paths > 1 else [])])
 
 
 def _counting(n: int) -> np.ndarray:

@@ -14,7 +14,9 @@ from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.columns import blank_columns
 from jaxhawkes.core.pytrees import float_dtype, lenient
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code, Status, first_failure, unless
+from jaxhawkes.engine.batch import shaped
 from jaxhawkes.engine.batching import draw_one
 from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
 from jaxhawkes.engine.draws import key_words
@@ -28,10 +30,6 @@ from jaxhawkes.starts import Start
 
 _LOOSEST = 16
 """A chunk gains from paths that are shorter than their capacity up to this factor."""
-
-
-def _like(dtype: DTypeLike, *shape: int) -> Any:
-    return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 @kept(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
@@ -62,9 +60,9 @@ def path(
         most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
         return Sampler(plans_of, draw, partial(_padded, capacity), sure_paths, max(most, sure_paths))
 
-    number, columns = _like(np.int32), blank_columns(widths, genealogy, float_dtype())
-    shapes = {name: _like(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
-    row = path_of(shapes, Status(number, number), _like(bool), _like(int))
+    number, columns = shaped(np.int32), blank_columns(widths, genealogy, float_dtype())
+    shapes = {name: shaped(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
+    row = path_of(shapes, Status(number, number), shaped(bool), shaped(int))
     return draw_one(in_chunks(sampler_for, row), key_words(key), plan)
 
 
@@ -82,7 +80,7 @@ def _padded(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, c
     return path_of({name: rows(name, column) for name, column in drawn[0].columns.items()}, status, ok, work)
 
 
-def are_edges(edges: Any) -> Any:
+def are_edges(edges: Numbers) -> Numbers:
     return (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
 
 
@@ -105,12 +103,12 @@ def counts(
             ok = code == Code.OK
             values = jnp.where(ok[:, None], values, -1).reshape(len(keys), -1, n_types)
             return Chunk(
-                Counts(values, ok, Status(code, jnp.zeros_like(code)), work), jnp.asarray(True), jnp.zeros(())
+                Counts(values, ok, Status(code, jnp.zerosshaped(code)), work), jnp.asarray(True), jnp.zeros(())
             )
 
         most = min(sizes.chunk_paths, max(min(MOST_ENTRIES, 16 * sizes.chunk_events) // (len(edges) * n_types), 1))
         return Sampler(prepare, draw, read_block, most, most)
 
-    number = _like(np.int32)
-    row = Counts(_like(np.int32, len(edges) - 1, n_types), _like(bool), Status(number, number), _like(int))
+    number = shaped(np.int32)
+    row = Counts(shaped(np.int32, len(edges) - 1, n_types), shaped(bool), Status(number, number), shaped(int))
     return draw_one(in_chunks(sampler_for, row), key_words(key), (plan, lax.stop_gradient(edges)))

@@ -1,17 +1,13 @@
 """`sample` and `sample_counts` of concrete arguments, from the program of `simulate`."""
 
-import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.backend.transfers import mover_for
 from jaxhawkes.core.columns import Columns, blank_columns
-from jaxhawkes.core.pytrees import evaluate_now, float_dtype
+from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, Failed, Status, failure
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.sampling.plan.planning import Checked, spend
@@ -19,9 +15,6 @@ from jaxhawkes.sampling.plan.plans import MOST_ENTRIES
 from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
 from jaxhawkes.sampling.run.jobs import Simulation
 from jaxhawkes.sampling.run.pieces import pieces_of
-
-T = TypeVar("T")
-Held = TypeVar("Held", Array, np.ndarray)
 
 LEAST_CAPACITY = 256
 MOST_EVENTS_TO_COUNT = 2**24
@@ -45,35 +38,15 @@ def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) ->
         capacity = power_of_two(max(LEAST_CAPACITY, min(1.5 * checked.events, MOST_ENTRIES), size))
     code = code or (Code.CAPACITY if size > capacity else Code.OK)
 
-    widths, real = checked.plan.window.widths, float_dtype()
-    blanks = blank_columns(widths, genealogy, real)
-    # Moving each array to the device by itself would take longer than drawing a short path.
-    floats = np.empty((1 + sum(widths.values())) * capacity, real)
-    integers = np.empty((1 + genealogy) * capacity + 3, jax.dtypes.canonicalize_dtype(int))
-    integers[-3:] = code, min(size, 2**31 - 1), _countable(work, integers.dtype)
-    for name, column in _side_by_side(blanks, capacity, floats, integers).items():
-        column[:] = padding_of(name)[bool(code)]
+    columns = blank_columns(checked.plan.window.widths, genealogy, float_dtype())
+    for name, blank in columns.items():
+        columns[name] = np.full((capacity, *blank.shape[1:]), padding_of(name)[bool(code)], blank.dtype)
         if not code:
-            np.concatenate([part.columns[name] for part in parts], out=column[:size])
-    return _on_device(key, _unpack_path, floats, integers, tuple(widths.items()), genealogy)
-
-
-def _side_by_side(blanks: Columns, capacity: int, floats: Held, integers: Held) -> dict[str, Held]:
-    """Columns like `blanks`, as they lie one after another in two arrays."""
-    columns: dict[str, Held] = {}
-    used = [0, 0]
-    for name, blank in blanks.items():
-        group, shape = int(blank.dtype.kind != "f"), (capacity, *blank.shape[1:])
-        first, used[group] = used[group], used[group] + math.prod(shape)
-        columns[name] = (floats, integers)[group][first : used[group]].reshape(shape)
-    return columns
-
-
-@kept(static_argnums=(2, 3), compiler_options=quick_to_compile)
-def _unpack_path(floats: Array, integers: Array, widths: tuple[tuple[str, int], ...], genealogy: bool) -> AnyPath:
-    blanks, indices = blank_columns(dict(widths), genealogy, floats.dtype), integers[:-1].astype(np.int32)
-    columns = _side_by_side(blanks, (len(integers) - 3) // (1 + genealogy), floats, indices)
-    return path_of(columns, Status(indices[-2], indices[-1]), indices[-2] == 0, integers[-1])
+            np.concatenate([part.columns[name] for part in parts], out=columns[name][:size])
+    spend(key)
+    move = mover_for(key)
+    ok, status, cost = _outcome(move, code, size, work)
+    return path_of({name: move(column) for name, column in columns.items()}, status, ok, cost)
 
 
 def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Counts:
@@ -85,9 +58,9 @@ def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Cou
                 values.ravel()[cells.min() : cells.max() + 1] += np.bincount(cells - cells.min()).astype(np.int32)
     except Failed as error:
         code, values[:] = Code(error.code), -1
-    dtype, status = jax.dtypes.canonicalize_dtype(int), Status(np.int32(code), np.int32(0))  # type: ignore[arg-type]
-    fields: Any = values, np.bool_(not code), status, np.array(_countable(work, dtype), dtype)
-    return _on_device(key, jax.device_put, Counts(*fields))
+    spend(key)
+    move = mover_for(key)
+    return Counts(move(values), *_outcome(move, code, 0, work))
 
 
 def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndarray]:
@@ -97,11 +70,8 @@ def _cells(events: Columns, edges: np.ndarray, n_types: int) -> Iterator[np.ndar
         yield np.searchsorted(edges[1:-1], times[first:], side="right") * n_types + types[first:]
 
 
-def _countable(work: int, dtype: np.dtype) -> int:
-    return min(work, 2 ** (8 * dtype.itemsize - 1) - 1)
-
-
-def _on_device(key: Array, move: Callable[..., T], *arguments: object) -> T:
-    spend(key)
-    result = evaluate_now(move, *arguments)
-    return evaluate_now(jax.device_put, result, key.sharding) if key.committed else result
+def _outcome(move: Callable[[np.ndarray], Array], code: int, size: int, work: int) -> tuple[Array, Status, Array]:
+    """`ok`, `status` and `work`."""
+    bits = 8 * float_dtype().itemsize
+    status = Status(move(np.array(code, np.int32)), move(np.array(min(size, 2**31 - 1), np.int32)))
+    return move(np.array(not code)), status, move(np.array(min(work, 2 ** (bits - 1) - 1), f"int{bits}"))

@@ -13,7 +13,7 @@ from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import spectral_radius
 from jaxhawkes.sampling.plan.limits import as_limit
-from jaxhawkes.sampling.plan.planning import _as_constant
+from jaxhawkes.sampling.plan.planning import as_constant
 from jaxhawkes.sampling.thinning.tables import Request, dominating
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
@@ -42,7 +42,7 @@ def make_request(
     limits = np.where(limits < 1e38, limits, np.inf).astype(float_dtype())
     model = to_working_precision(model)
     if not is_concrete(model, horizon, start):
-        model, horizon, start = jax.tree.map(_as_constant, (model, horizon, start))
+        model, horizon, start = jax.tree.map(as_constant, (model, horizon, start))
     start.check_against(model)
     start, model = start.prepared_for(model)
     if isinstance(start, History):

@@ -1,0 +1,40 @@
+"""Small arrays between the host and a CPU device. The public calls take as long as drawing a short path."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import backend
+from jaxlib import xla_client
+
+from jaxhawkes.backend.probe import hints_work
+from jaxhawkes.backend.settings import config
+from jaxhawkes.core.pytrees import evaluate_now
+
+
+def mover_for(like: Array) -> Callable[[np.ndarray], Array]:
+    """`jax.device_put` of fresh arrays in the working precision, to where `like` is committed, if it is."""
+    put, place = getattr(xla_client, "batched_device_put", None), like.sharding if like.committed else None
+    if put is None or place is not None or not hints_work() or config.jax_transfer_guard_host_to_device:
+        return lambda values: evaluate_now(jax.device_put, values, place)
+    sharding, devices = _home(config.jax_default_device)
+    x64 = config.jax_enable_x64
+    return lambda values: put(
+        _type_of(values.shape, values.dtype), sharding, [values], devices, False, enable_x64=x64
+    )
+
+
+@functools.lru_cache(8)
+def _home(default_device: object) -> tuple[jax.sharding.Sharding, list[object]]:
+    sharding = evaluate_now(jax.device_put, np.zeros(0, np.int32)).sharding
+    return sharding, list(sharding.device_set)
+
+
+backend.register_backend_cache(_home, "jaxhawkes' default device")
+
+
+@functools.lru_cache(64)
+def _type_of(shape: tuple[int, ...], dtype: np.dtype) -> object:
+    return jax.core.ShapedArray(shape, dtype)

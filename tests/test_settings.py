@@ -1,5 +1,7 @@
 """The samplers under JAX's settings, with its kinds of key, and where float32 is too coarse."""
 
+import subprocess
+import sys
 import warnings
 
 import jax

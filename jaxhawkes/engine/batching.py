@@ -39,7 +39,9 @@ def _pooled(draw: Draw[Tables, T]) -> Draw[Tables, T]:
     return pooled
 
 
-def _merge_axis(draw: Draw[Tables, T], batched: list[object], n: int, keys: Array, setting: Array | None, tables: Tables) -> T:
+def _merge_axis(
+    draw: Draw[Tables, T], batched: list[object], n: int, keys: Array, setting: Array | None, tables: Tables
+) -> T:
     """`n` batches as one call of `draw`."""
 
     def widen(x: Array, is_batched: bool) -> Array:
@@ -85,7 +87,9 @@ def _merged(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
-def _on_each_device(function: Callable[..., T], n: int, batched: tuple[object, ...], arguments: tuple[object, ...]) -> T:
+def _on_each_device(
+    function: Callable[..., T], n: int, batched: tuple[object, ...], arguments: tuple[object, ...]
+) -> T:
     """`function(n, *arguments)`. If the batch lies on a mesh, each device runs a pool of its own on its share.
 
     Left to the compiler, one pool would be spread over the devices, which would then talk at every step.

@@ -48,7 +48,9 @@ class _Progress(NamedTuple, Generic[Result]):
     results: Result
 
 
-def in_chunks(sampler_for: Callable[[Sizes], Sampler[Given, Tables, Raw, Result]], row: Result) -> Draw[Given, Result]:
+def in_chunks(
+    sampler_for: Callable[[Sizes], Sampler[Given, Tables, Raw, Result]], row: Result
+) -> Draw[Given, Result]:
     """The draw of a sampler that gives each path arrays like those of `row`.
 
     Each chunk takes as many paths as the one before suggests will fit. If they do not, it is drawn again with
@@ -67,7 +69,9 @@ def in_chunks(sampler_for: Callable[[Sizes], Sampler[Given, Tables, Raw, Result]
 
 
 @lenient
-def _chunked(sampler: Sampler[Given, Tables, Raw, Result], shapes: Result, keys: Array, setting: Array | None, tables: Given) -> Result:
+def _chunked(
+    sampler: Sampler[Given, Tables, Raw, Result], shapes: Result, keys: Array, setting: Array | None, tables: Given
+) -> Result:
     paths, zero = len(keys), jnp.int32(0)
     # If each path has a setting of its own, they are in the same order and are prepared chunk by chunk.
     own = paths != 1 and any(len(x) == paths for x in jax.tree.leaves(tables))

@@ -119,7 +119,9 @@ class Scorer(Recorder[tuple[Factors, Total]]):
     def has_room(self, size: Array) -> Array:
         return size <= self.room
 
-    def relieved(self, records: tuple[Factors, Total], size: Array, finished: Array) -> tuple[tuple[Factors, Total], Array]:
+    def relieved(
+        self, records: tuple[Factors, Total], size: Array, finished: Array
+    ) -> tuple[tuple[Factors, Total], Array]:
         factors, total = records
 
         def add(state: tuple[Total, Array]) -> tuple[Total, Array]:

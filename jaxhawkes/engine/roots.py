@@ -140,7 +140,7 @@ def tests_of(batch: Batch, space: Workspace, first: Array) -> tuple[Array, Array
 def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tuple[Item, Array]:
     """The seeds or their parents, and which of them this phase grows."""
     window, width = batch.window, batch.shape.width
-    notes, seeds = map(unpacked, read_block((space.notes, space.seeds), first, width))
+    notes, seeds = unpacked(read_block(space.notes, first, width)), unpacked(read_block(space.seeds, first, width))
     testing = phase == Phase.TEST
     wanted = testing | tests_of(batch, space, first)[0]
     owner = jnp.where(testing, first + lane_numbers(width), notes.path)

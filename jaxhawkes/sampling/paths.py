@@ -91,7 +91,7 @@ def sample_counts(
         import jaxhawkes.sampling.thinning as thinning
 
         return thinning.sample_counts(key, model, edges, horizon, start, max_events, max_work, max_pending)
-    known = edges if is_concrete(edges) else np.zeros(0)
+    known = edges if isinstance(edges, np.ndarray) else np.zeros(0)
     if max_pending is None and is_concrete(key, model, edges, start):
         ahead = partial(look_ahead, key, start, False)
         checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead)

@@ -83,7 +83,12 @@ class History(Start):
             given.as_numbers("now", now),
             given.names_among(types),
         )
-        types = given.as_numbers("types", as_types(types, times.size, None if types is None else labels))
+        types = given.as_numbers(
+            "types",
+            as_types(
+                types, times.size, None if types is None else labels and [x for x in labels if x is not None]
+            ),
+        )
         marks = None if marks is None else given.as_numbers("marks", marks)
         places = None if places is None else given.as_numbers("places", places)
         places = places.reshape(0, 2) if places is not None and not (places.size or times.size) else places
@@ -251,7 +256,7 @@ class History(Start):
 
 
 def _can_excite(marks: Numbers, impacts: Numbers) -> Numbers:
-    return (abs(marks) < np.inf) & (impacts >= 0) & (impacts < np.inf)
+    return numpy_of(marks).isfinite(marks) & (impacts >= 0) & (impacts < np.inf)
 
 
 @kept(compiler_options=quick_to_compile)
@@ -280,7 +285,9 @@ def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> 
         share, level = lanes.share_later_than(ages).reshape(-1, targets), jnp.zeros(len(types), bool)
         if log_area is not None:
             height = lanes.log_shape_at(ages)
-            gentle = lanes.density_falls() & (height - lanes.log_shape_at(ages + horizon) < 1)
+            falls = lanes.density_falls()
+            assert falls is not None
+            gentle = falls & (height - lanes.log_shape_at(ages + horizon) < 1)
             level = (gentle.reshape(-1, targets) | ~used).all(1)
             flat = horizon * jnp.exp(height.reshape(-1, targets) - log_area[types])
             share = jnp.where(level[:, None], flat, share)

@@ -126,7 +126,7 @@ def _log_density(law: _Law, scored: Scored, rows: _Rows) -> Array:
     births = jax.tree.map(partial(_in_lanes, rows.is_birth, *rows.pair), law.births)
     terms = [x if kernel is None else x + kernel.log_shape_at(rows.delay) for x, kernel in births]
     total = rows.weights[BIRTH] * (terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0))
-    if law.profile is not None:
+    if law.profile is not None and rows.time is not None:
         root += _log(law.profile.factors_at(rows.types, rows.time))
     if law.marks is not None:
         assert rows.mark is not None and rows.parent is not None

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.loops import varying_with, while_loop
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import in_lanes
@@ -40,7 +41,12 @@ def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
             kernel,
             is_leaf=_is_own,
         )
-    if try_marks and model.marks is not None and type(model.marks).make_tables is Marks.make_tables:
+    if (
+        try_marks
+        and marks is not None
+        and model.marks is not None
+        and type(model.marks).make_tables is Marks.make_tables
+    ):
         marks = _either(marks, _of_own_marks(model.marks))
     profile = model.profile and model.profile.find_scoreless()
     return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
@@ -98,7 +104,7 @@ def _keys(law: Law) -> Array:
     return jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_FOR_A_LEAF * len(jax.tree.leaves(law)))
 
 
-def _moved(lanes: Law, distance: Array) -> Law:
+def _moved(lanes: Law, distance: Numbers) -> Law:
     """Each leaf has lanes of its own, in which its logarithm moves by `distance`. One of 0 moves off 0."""
     leaves, structure = jax.tree.flatten(lanes)
 
@@ -118,7 +124,7 @@ def _jumps(lanes: Law, log_density: Callable[[Law], Array]) -> Law:
     """Whether some draw's density jumps as the leaf moves. Bisection keeps the half that changes more."""
     here = log_density(lanes)
 
-    def height(distance: Array) -> Array:
+    def height(distance: Numbers) -> Array:
         """NaN where the parameter has left its domain."""
         there = log_density(_moved(lanes, distance))
         return jnp.where(there < jnp.inf, jax.nn.sigmoid(there - here), jnp.nan)

@@ -26,7 +26,7 @@ def fingerprint(tree: object, *others: object) -> Hashable | None:
             traits.append((leaf, type(leaf) is bool))
         elif _is_small_array(leaf):
             values = np.asarray(leaf)
-            place = leaf.sharding if getattr(leaf, "committed", False) else None
+            place = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
             traits.append((values.shape, values.dtype, values.tobytes(), place))
         else:
             return None

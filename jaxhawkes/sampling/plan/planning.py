@@ -125,7 +125,12 @@ def make_plan(
 
 
 def plan_or_request(
-    model: Hawkes, horizon: Array, start: Start, max_events: float, max_work: float, edges: np.ndarray | None = None
+    model: Hawkes,
+    horizon: Array,
+    start: Start,
+    max_events: float,
+    max_work: float,
+    edges: np.ndarray | None = None,
 ) -> Plan | Request:
     """For traced code: `plan_if_known` of the request that these arguments make."""
     if is_concrete(model, horizon, start):

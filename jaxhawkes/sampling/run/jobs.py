@@ -117,7 +117,9 @@ class _Worker(NamedTuple):
             code, counts = int(ledger[-1]), ledger[: 2 * job.n_paths].astype(np.int64)
             work, sizes = counts[::2], counts[1::2]
             # NumPy's reductions take as long as the engine does over one short path.
-            total, least = (int(sizes[0]), min(counts.tolist())) if job.n_paths == 1 else (int(sizes.sum()), counts.min())
+            total, least = (
+                (int(sizes[0]), min(counts.tolist())) if job.n_paths == 1 else (int(sizes.sum()), counts.min())
+            )
             if code == Code.OK and least < 0:
                 code = Code.TOO_LONG
             if code == Code.OK and total <= variant.events:

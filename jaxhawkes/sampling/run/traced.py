@@ -1,13 +1,11 @@
 """The programs of the pure samplers. Any number of `vmap`s make one batch of them."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
-from jax.typing import DTypeLike
+from jax import Array, lax
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
@@ -103,7 +101,7 @@ def counts(
             ok = code == Code.OK
             values = jnp.where(ok[:, None], values, -1).reshape(len(keys), -1, n_types)
             return Chunk(
-                Counts(values, ok, Status(code, jnp.zerosshaped(code)), work), jnp.asarray(True), jnp.zeros(())
+                Counts(values, ok, Status(code, jnp.zeros_like(code)), work), jnp.asarray(True), jnp.zeros(())
             )
 
         most = min(sizes.chunk_paths, max(min(MOST_ENTRIES, 16 * sizes.chunk_events) // (len(edges) * n_types), 1))

@@ -2,7 +2,11 @@
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
+from jaxhawkes.inference.backtesting import Backtest, backtest
+from jaxhawkes.inference.checking import Check, check
 from jaxhawkes.inference.fitting import Fit, fit
+from jaxhawkes.inference.forecast_result import Forecast
+from jaxhawkes.inference.forecasting import forecast
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import (
@@ -32,6 +36,8 @@ from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 
 __all__ = [
     "Ancestral",
+    "Backtest",
+    "Check",
     "Counts",
     "EmpiricalMarks",
     "Empty",
@@ -40,6 +46,7 @@ __all__ = [
     "Exponential",
     "ExponentialMixture",
     "Fit",
+    "Forecast",
     "Gamma",
     "GammaMarks",
     "GaussianSpread",
@@ -66,12 +73,15 @@ __all__ = [
     "Spread",
     "Tilted",
     "as_events",
+    "backtest",
     "birth_cgf",
+    "check",
     "compensator",
     "complexity",
     "count_covariance",
     "expectation",
     "fit",
+    "forecast",
     "intensity",
     "load_events",
     "load_model",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,7 +15,7 @@ from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, lenient, to_working_precision
-from jaxhawkes.core.shapes import ByPath, Keys, Scalar
+from jaxhawkes.core.shapes import ByPath, Keys, Numbers, Scalar
 from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
@@ -85,7 +86,7 @@ def expectation(
 
     model, horizon, start, edges = jax.tree.map(_constant, parameters)
     request = make_request(model, horizon, start, max_events, max_work)
-    plan = plan_if_known(request, edges if is_concrete(edges) else ())
+    plan = plan_if_known(request, edges if isinstance(edges, np.ndarray | None) else np.zeros(0))
     drawn, status, plan, words = _draw(key, plan, edges, type(start), n_paths, capacity, max_pending)
     spend(key)
 
@@ -123,7 +124,7 @@ def _check(
         raise HawkesError("expectation does not take Tilted. Use Ancestral(), whose paths have the same law.")
 
 
-def _edges_within(edges: ArrayLike, horizon: Array) -> Array:
+def _edges_within(edges: ArrayLike, horizon: Array) -> Numbers:
     edges = as_edges(edges)
     if is_concrete(edges, horizon) and edges[-1] > horizon:
         raise HawkesError(

@@ -1,5 +1,6 @@
 """Copies of the data: paths of a model in the data's own windows, after the data's own past."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -33,32 +34,31 @@ class Copies:
     """As in the likelihood, nothing precedes a path's own events. Those before its window are given."""
 
     def __init__(self, data: Data, model: Hawkes, seed: int) -> None:
-        self._data, self._seed = data, seed
+        self._data, self._seed, self._calls = data, seed, itertools.count()
         columns = {"times": data.times, "types": data.types, "paths": data.paths}
         columns |= {} if data.marks is None else {"marks": data.marks}
         self._past = rows_of(columns, ~data.counted)
         self._groups = list(_groups(data, self._past, model))
         self._a_middle = _a_middle(data, model.marks)
 
-    def drawn(self, model: Hawkes, n: int, batch: int) -> Iterator[Data]:
-        """With exact times. Raises a `HawkesError` if the model cannot be sampled, or explodes."""
+    def drawn(self, model: Hawkes, n: int) -> Iterator[Data]:
+        """New ones, with exact times. Raises a `HawkesError` if the model cannot be sampled, or explodes."""
         at_once = max(1, _EVENTS_AT_ONCE // len(self._data.times))
         for first in range(0, n, at_once):
             size = min(at_once, n - first)
-            parts = [self._part(model, k, first, size, batch) for k in range(len(self._groups))]
+            parts = [self._part(model, group, size) for group in self._groups]
             yield from (self._joined([self._past, *own]) for own in zip(*parts, strict=True))
 
-    def _part(self, model: Hawkes, number: int, first: int, n: int, batch: int) -> list[Columns]:
+    def _part(self, model: Hawkes, group: _Group, n: int) -> list[Columns]:
         """One group's events, for each of n copies."""
-        group, (begins, ends, _) = self._groups[number], self._data.windows
-        words = np.array([self._seed, (batch * len(self._groups) + number) % 2**32], np.uint32)
+        begins, ends, _ = self._data.windows
+        words = np.array([self._seed, next(self._calls)], np.uint32)
         events = simulate(
             jax.random.wrap_key_data(words, impl="threefry2x32"),
             model._replace(profile=model.profile and model.profile.shifted_to(group.phase)),
             group.length,
             n * len(group.paths),
             start=group.start,
-            first_path=first * len(group.paths),
             max_events=n * _MOST_GROWTH * (len(self._data.times) + 100),
             progress=False,
         )

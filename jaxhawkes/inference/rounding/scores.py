@@ -11,7 +11,7 @@ from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.task import Found
 from jaxhawkes.inference.rounding.copies import Copies
-from jaxhawkes.inference.rounding.indirect import Limits, Scores
+from jaxhawkes.inference.rounding.slope import Limits, Scores
 from jaxhawkes.inference.rounding.steps import Runs, Steps
 from jaxhawkes.likelihood.inputs import padded_length
 
@@ -55,19 +55,19 @@ class Scorer:
         possible = [score for score in scores if score is not None]
         return np.mean(possible, 0) if possible else None
 
-    def scores(self, x: np.ndarray, copies: int, batch: int, *, exact: bool = True) -> Scores | None:
+    def scores(self, x: np.ndarray, copies: int, *, exact: bool = True) -> Scores | None:
         """A copy that could not be fitted, unlike the data, is left out."""
         # The mean of the exact score changes with x only by the springs of the gauges.
         rows, exact = [], exact or bool(self._objective.parameters.gauges)
-        for data in self._drawn(x, copies, batch):
+        for data in self._drawn(x, copies):
             value, own = self._on(data)(self.whole(x)) if exact else (0.0, np.zeros_like(self._at))
             if value < np.inf and (working := self._working(data)) is not None:
                 rows.append(self._weight(data) * np.array([working, own[self._free]]))
         return Scores(*np.swapaxes(rows, 0, 1)) if 2 * len(rows) > copies else None
 
-    def information(self, x: np.ndarray, batch: int) -> np.ndarray | None:
+    def information(self, x: np.ndarray) -> np.ndarray | None:
         matrices, whole = [], self.whole(x)
-        for data in self._drawn(x, self.most_copies, batch):
+        for data in self._drawn(x, self.most_copies):
             value, gradient = (objective := self._on(data))(whole)
             if value < np.inf:
                 inverse = Curvature(objective, whole, gradient).inverse(self._free).dense()
@@ -81,10 +81,10 @@ class Scorer:
         low = np.where(parameters.names[free] == "baseline", x / 4, parameters.low[free])
         return Limits(low, parameters.high[free], spans)
 
-    def _drawn(self, x: np.ndarray, copies: int, batch: int) -> Iterator[Data]:
+    def _drawn(self, x: np.ndarray, copies: int) -> Iterator[Data]:
         self.obstacle = "Its copies have no events, or once rounded have events at an intensity of 0."
         try:
-            drawn = self._copies.drawn(self._objective.parameters.model(self.whole(x)), copies, batch)
+            drawn = self._copies.drawn(self._objective.parameters.model(self.whole(x)), copies)
             yield from (data for data in drawn if data.counts.any())
         except HawkesError as error:
             self.obstacle = str(error)

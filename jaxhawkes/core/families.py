@@ -5,3 +5,5 @@
 
 FITTED_KERNELS = ("exponential", "exponential_mixture", "power_law", "tapered_power_law", "gamma", "histogram")
 FITTED_MARKS = ("gutenberg_richter", "pareto", "gamma")
+FITTED_SPREADS = ("power_law", "gaussian")
+FITTED_BACKGROUNDS = ("uniform", "smoothed")

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.pytrees import (
     STATIC,
@@ -133,13 +133,13 @@ def _tiles(region: Points) -> Patches:
     return Patches.of("triangle", areas, *jnp.where(tiled, origin, jnp.nan).T, *first.T, *second.T)
 
 
-@jax.jit
+@kept
 @lenient
 def _share_inside(background: Background, region: Points) -> Scalar:
     return to_working_precision(background).make_patches(as_real("region", region))[1]
 
 
-@jax.jit
+@kept
 @lenient
 def _density(space: Space, places: Array) -> Array:
     flat, region, background = places.reshape(-1, 2), space.region, space.background

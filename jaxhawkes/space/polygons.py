@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.core.shapes import Points, Scalar
-from jaxhawkes.kernels.numerics import gauss_legendre
 from jaxhawkes.space.regions import cross, following, signed_area, straddling
 
-_NODES = 20
-"""For each half of an edge. The error in a share is then about 1e-7, whatever the edge's length and distance."""
+_NODES = 16
+"""For each half of an edge. A share errs by about 1e-5 for a narrow law beside an edge, and far less elsewhere."""
 
 
 def is_simple(region: Points) -> Scalar:
@@ -79,7 +78,10 @@ def shares_inside(region: Points, places: Points, within: Callable[[Array], Arra
     is a typical r. The region is a signed sum of triangles from the place to each edge. An edge at the distance h
     gives h / 2π ∫ within(h² + t²) / (h² + t²) dt, which is smooth in v for t = √(h² + width²) sinh v.
     """
-    width = lax.stop_gradient(width)
+    width, rule = lax.stop_gradient(width), np.polynomial.legendre.leggauss(_NODES)
+    # The negative nodes serve the half before the foot of the perpendicular.
+    nodes = jnp.asarray(np.append(-1 - rule[0], 1 + rule[0])[:, None] / 2, places.dtype)
+    weights = jnp.asarray(np.tile(rule[1], 2)[:, None] / 2, places.dtype)
 
     def add_edge(total: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
         start, step = edge[0] - places, edge[1] - edge[0]
@@ -89,14 +91,10 @@ def shares_inside(region: Points, places: Points, within: Callable[[Array], Arra
         unit = jnp.sqrt(height**2 + width**2)
         low, high = jnp.arcsinh(first / unit), jnp.arcsinh((first + length) / unit)
         foot = jnp.clip(0, low, high)
-
-        def integrand(v: Array) -> Array:
-            grown = jnp.exp(v)
-            r2 = jnp.maximum(height**2 + (unit * (grown - 1 / grown) / 2) ** 2, 1e-12 * unit**2)
-            return within(r2) / r2 * unit * (grown + 1 / grown) / 2
-
-        halves = gauss_legendre(integrand, jnp.stack([low, foot]), jnp.stack([foot, high]), _NODES)
-        return total + height * (halves[0] + halves[1]), None
+        reach = jnp.where(nodes < 0, foot - low, high - foot)
+        grown = jnp.exp(foot + nodes * reach)
+        r2 = jnp.maximum(height**2 + (unit * (grown - 1 / grown) / 2) ** 2, 1e-12 * unit**2)
+        return total + (weights * reach * height * unit * (grown + 1 / grown) / (2 * r2) * within(r2)).sum(0), None
 
     total = lax.scan(jax.checkpoint(add_edge), jnp.zeros_like(places[:, 0]), (region, following(region)))[0]
     return jnp.maximum(total * jnp.sign(signed_area(region)) / (2 * np.pi), 0)

@@ -10,9 +10,9 @@ from jaxhawkes.core.pytrees import as_duration, as_real, float_dtype, is_concret
 from jaxhawkes.core.shapes import ByEvent, Nested, Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
-from jaxhawkes.likelihood.inputs import Given, checked_inputs, nan_unless, observe, warn_if_outside
+from jaxhawkes.likelihood.inputs import Given, Windows, checked_inputs, nan_unless, observe, warn_if_outside
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
-from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, Spans, expected_count, immigrant_rates
+from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, expected_count, immigrant_rates
 from jaxhawkes.model import Hawkes, check_linear
 
 
@@ -100,8 +100,8 @@ def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar
     events, impacts, valid = _located(model, given, places)
     counted = (events.times >= 0) & (events.times <= horizon)
     rates = _rates(model, events, impacts, events._replace(times=jnp.where(counted, events.times, jnp.inf)))
-    spans = Spans(jnp.zeros(1, rates.dtype), horizon[None], jnp.zeros(1, rates.dtype))
-    value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected_count(model, events, impacts, spans)
+    windows = Windows(jnp.zeros(1, rates.dtype), horizon[None], jnp.zeros(1, rates.dtype))
+    value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected_count(model, events, impacts, windows)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 

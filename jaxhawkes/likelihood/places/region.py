@@ -5,13 +5,16 @@ outside, and those before a window begins, only excite.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhawkes.core.shapes import ByEvent, Numbers, Scalar
+from jaxhawkes.kernels import PowerLaw
+from jaxhawkes.likelihood.inputs import Windows
 from jaxhawkes.likelihood.places.pairs import Located, share_within
 from jaxhawkes.likelihood.terms import for_pairs
 from jaxhawkes.model import Hawkes, pair_kernel
@@ -20,14 +23,7 @@ from jaxhawkes.space.polygons import shares_inside
 T = TypeVar("T")
 
 EVENTS_AT_ONCE = 128
-
-
-class Spans(NamedTuple):
-    """For each path, the window that counts, and the profile's time at the path's 0."""
-
-    begins: Numbers
-    ends: Numbers
-    phases: Numbers
+_PANELS = 512
 
 
 def impacts_of(model: Hawkes, events: Located) -> ByEvent:
@@ -39,13 +35,12 @@ def impacts_of(model: Hawkes, events: Located) -> ByEvent:
 
 def immigrant_rates(model: Hawkes, events: Located, phases: Numbers) -> ByEvent:
     """baseline · profile, at each event's time and type."""
-    rates = model.baseline[events.types]
     if model.profile is None:
-        return rates
+        return model.baseline[events.types]
     times = (
         jnp.where(events.times < jnp.inf, events.times, 0) + phases[0 if events.paths is None else events.paths]
     )
-    return rates * model.profile.factors_at(jnp.asarray(events.types), times)
+    return model.baseline[events.types] * model.profile.factors_at(jnp.asarray(events.types), times)
 
 
 def shares_in_region(model: Hawkes, events: Located) -> Array:
@@ -53,23 +48,24 @@ def shares_in_region(model: Hawkes, events: Located) -> Array:
     assert model.space is not None
     region, spread = model.space.region, model.space.spread.with_pair_axes()
 
-    def of_block(target: Scalar, block: Located) -> ByEvent:
-        lanes = jax.tree.map(lambda x: for_pairs(x, jnp.asarray(block.types), target), spread)
-        width = jax.lax.stop_gradient(lanes).find_width(None if block.marks is None else jnp.asarray(block.marks))
-        places = jnp.stack([block.x, block.y], 1)
-        return shares_inside(region, places, lambda r2: share_within(lanes, r2, block.marks), width)
+    def of_target(target: Scalar) -> ByEvent:
+        lanes = jax.tree.map(lambda x: for_pairs(x, jnp.asarray(events.types), target), spread)
+        width = jax.lax.stop_gradient(lanes).find_width(
+            None if events.marks is None else jnp.asarray(events.marks)
+        )
+        places = jnp.stack([events.x, events.y], 1)
+        return shares_inside(region, places, lambda r2: share_within(lanes, r2, events.marks), width)
 
     targets = jnp.arange(max((x.shape[1] for x in jax.tree.leaves(spread)), default=1))
-    return jax.lax.map(lambda target: _by_blocks(lambda block: of_block(target, block), events), targets)
+    return jax.lax.map(of_target, targets)
 
 
 def expected_count(
-    model: Hawkes, events: Located, impacts: ByEvent, spans: Spans, shares: Array | float = 1.0
+    model: Hawkes, events: Located, impacts: ByEvent, windows: Windows, shares: Array | float = 1.0
 ) -> Scalar:
     """The intensity's integral over the windows and the plane or, given `shares_in_region`, the region."""
     kernel, types = pair_kernel(model), jnp.arange(model.n_types)
-    targets = types[: max((x.shape[1] for x in jax.tree.leaves(kernel)), default=1)]
-    begins, ends, _ = (field[0 if events.paths is None else events.paths] for field in spans)
+    begins, ends, _ = windows.of(None if events.paths is None else jnp.asarray(events.paths))
     ages = jnp.stack([begins - events.times, ends - events.times], 1)
 
     def in_time(target: Scalar, sources: Array, ages: Array) -> ByEvent:
@@ -77,17 +73,46 @@ def expected_count(
         reached = jnp.where(ages.T > 0, lanes.cdf(jnp.where(ages.T > 0, ages.T, 1)), 0)
         return reached[1] - reached[0]
 
-    in_window = jax.lax.map(lambda j: _by_blocks(lambda block: in_time(j, *block), (events.types, ages)), targets)
+    shapes = {x.shape[:2] for x in jax.tree.leaves(kernel)} or {(1, 1)}
+    if type(kernel) is PowerLaw and not kernel.is_untapered and shapes == {(1, 1)}:
+        reached = _tapered_cdf(jax.tree.map(jnp.squeeze, kernel), jnp.maximum(ages.T, 0))
+        in_window = reached[1] - reached[0]
+    else:
+        targets = types[: max(shape[1] for shape in shapes)]
+        in_window = jax.lax.map(
+            lambda j: _by_blocks(lambda block: in_time(j, *block), (events.types, ages)), targets
+        )
     children = model.branching[events.types].T * in_window * shares
 
-    lengths = (spans.ends - spans.begins)[:, None]
+    first, last = ((edge + windows.phases)[:, None] for edge in (windows.begins, windows.ends))
     if model.profile is not None:
-        first, last = (
-            model.profile.integrals_at(*jnp.broadcast_arrays(types, (edge + spans.phases)[:, None]))
-            for edge in (spans.begins, spans.ends)
+        first, last = (model.profile.integrals_at(*jnp.broadcast_arrays(types, edge)) for edge in (first, last))
+    return (model.baseline * (last - first)).sum() + (impacts * children.sum(0)).sum()
+
+
+def _tapered_cdf(kernel: PowerLaw, ages: Array) -> Array:
+    """Of one law at many ages: a table of short panels in u = log(1 + t / scale), and part of a panel for each.
+
+    The kernel's own method integrates from 0 for every age, and would take most of the time of a fit.
+    """
+    growth, cutoff = 1 - kernel.exponent, kernel.scale * (1 / kernel.taper)
+    # Beyond either of these, the density has fallen by exp(-40).
+    tapered, fallen = jnp.log1p((40 + 3 * jnp.maximum(growth, 0)) / cutoff), 40 / jnp.maximum(-growth, 1e-3)
+    u = jnp.log1p(ages / kernel.scale)
+    step = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(tapered, fallen), 1.01 * u.max() + 1e-9) / _PANELS)
+    u = jnp.minimum(u, _PANELS * step)
+
+    def mass(low: Array, high: Array) -> Array:
+        nodes, weights = (x.tolist() for x in np.polynomial.legendre.leggauss(3))
+        points = (low + (high - low) * (1 + node) / 2 for node in nodes)
+        heights = (
+            w * jnp.exp(growth * v - cutoff * (jnp.exp(v) - 1)) for w, v in zip(weights, points, strict=True)
         )
-        lengths = last - first
-    return (model.baseline * lengths).sum() + (impacts * children.sum(0)).sum()
+        return sum(heights) * (high - low) / 2
+
+    edges, panel = step * jnp.arange(_PANELS + 1), jnp.minimum(u / step, _PANELS).astype(jnp.int32)
+    table = jnp.pad(jnp.cumsum(mass(edges[:-1], edges[1:])), (1, 0))
+    return (table[panel] + mass(step * panel, u)) * kernel.scale * kernel.density(jnp.zeros((), u.dtype))
 
 
 def _by_blocks(function: Callable[[T], ByEvent], columns: T) -> ByEvent:

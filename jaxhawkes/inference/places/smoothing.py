@@ -1,0 +1,126 @@
+"""A background from the events themselves, each weighed by its chance of being an immigrant."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import Points
+from jaxhawkes.likelihood.inputs import padded_length
+from jaxhawkes.likelihood.places.tiles import on_all_cores
+from jaxhawkes.space import Smoothed, Space
+from jaxhawkes.space.regions import area_of
+
+NEIGHBOUR = 5
+
+_PLACES_AT_ONCE = 256
+_ROUNDS_FOR_THE_FLOOR = 30
+
+
+def neighbour_distances(places: np.ndarray, rank: int) -> np.ndarray:
+    """From each place to its neighbour of this rank. Repeats count as one place, so that no distance is 0."""
+    from scipy.spatial import KDTree
+
+    distinct = np.unique(places, axis=0)
+    return KDTree(distinct).query(places, [min(rank + 1, len(distinct))])[0][:, 0]
+
+
+class Smoother:
+    """A normal about each place, and a last one as wide as the region, for immigrants where none has been yet.
+
+    Each is weighed up by the share that the region cuts off, so that the density does not sag at the edges.
+    """
+
+    def __init__(self, region: np.ndarray, places: np.ndarray) -> None:
+        low, high = region.min(0), region.max(0)
+        points = np.append(places, [(low + high) / 2], 0)
+        bandwidths = np.append(neighbour_distances(places, NEIGHBOUR), np.hypot(*(high - low)) / 2)
+        self._mixture, self._places = Smoothed(points, bandwidths), places
+        self._shares = _shares_in(self._mixture, region)
+        wide = Smoothed(points[-1:], bandwidths[-1:])
+        self._floor = _heights(wide, places) / self._shares[-1]
+
+    def smoothed(self, chances: np.ndarray) -> tuple[Smoothed, np.ndarray]:
+        """The background, and its density at each place without that place's own normal."""
+        weights = np.append(chances, 0) / self._shares
+        mixture = jax.tree.map(np.asarray, self._mixture)._replace(weights=weights)
+        others = np.maximum(_heights(mixture, self._places) - _peaks(mixture)[:-1], 0)
+        total = chances.sum()
+        # EM for the wide normal's mass. It keeps that of one immigrant, so that no place is impossible.
+        mass = max(total / 20, 1)
+        for _ in range(_ROUNDS_FOR_THE_FLOOR):
+            share = (chances @ (mass * self._floor / (mass * self._floor + others)) + 1) / (total + 2)
+            mass = max(total * share / (1 - share), 1)
+        weights[-1] = mass / self._shares[-1]
+        return mixture, (others + mass * self._floor) / (total + mass - chances)
+
+
+def density_from_others(space: Space, places: np.ndarray) -> np.ndarray:
+    """The background's density at places in the region.
+
+    Places that run alongside a mixture's points are those that it was fitted to, and each is scored without its
+    own normal. Otherwise a background would seem the better the narrower it is.
+    """
+    mixture = space.background
+    if mixture is None:
+        return np.full(len(places), 1 / area_of(np.asarray(space.region)))
+    if not isinstance(mixture, Smoothed):
+        padded = np.resize(places, (padded_length(len(places)), 2))
+        return np.asarray(space.density(padded))[: len(places)]
+    masses = np.asarray(mixture.weights) * _shares_in(mixture, np.asarray(space.region))
+    heights, total = _heights(mixture, places), np.full(len(places), masses.sum())
+    points, rows = _alongside(np.asarray(mixture.points)[:-1], places)
+    heights[rows] -= _peaks(mixture)[points]
+    total[rows] -= masses[points]
+    return np.maximum(heights, 0) / total
+
+
+def _alongside(first: np.ndarray, second: np.ndarray) -> tuple[slice, slice]:
+    """The rows in which two lists of places overlap, if one begins within the other. One may have been rounded."""
+
+    def same(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (abs(x - y) <= 1e-6 * abs(first).max()).all(1)
+
+    if len(first) and len(second):
+        starts = [(i, 0) for i in np.flatnonzero(same(first, second[0]))]
+        for i, j in starts + [(0, j) for j in np.flatnonzero(same(second, first[0]))]:
+            n = min(len(first) - i, len(second) - j)
+            if n > NEIGHBOUR and same(first[i : i + n], second[j : j + n]).all():
+                return slice(i, i + n), slice(j, j + n)
+    return slice(0), slice(0)
+
+
+def _peaks(mixture: Smoothed) -> np.ndarray:
+    return np.asarray(mixture.weights) / (2 * np.pi * np.asarray(mixture.bandwidths) ** 2)
+
+
+def _padded(mixture: Smoothed) -> Smoothed:
+    """To a standard length, with copies that have no weight."""
+    n = len(mixture.weights)
+    rows = np.minimum(np.arange(padded_length(n, 1)), n - 1)
+    padded = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], mixture)
+    return jax.device_put(padded._replace(weights=padded.weights * (np.arange(len(rows)) < n)))
+
+
+def _shares_in(mixture: Smoothed, region: np.ndarray) -> np.ndarray:
+    return np.asarray(_shares(_padded(mixture), region))[: len(mixture.weights)]
+
+
+def _heights(mixture: Smoothed, places: np.ndarray) -> np.ndarray:
+    padded = _padded(mixture)
+    blocks = np.resize(places, (-(-len(places) // _PLACES_AT_ONCE), _PLACES_AT_ONCE, 2))
+    heights = on_all_cores(lambda k: np.asarray(_height_at(padded, blocks[k])), len(blocks))
+    return np.concatenate([[], *heights])[: len(places)]
+
+
+@kept
+@lenient
+def _shares(mixture: Smoothed, region: Points) -> Array:
+    return mixture.shares_in(region)
+
+
+@kept
+@lenient
+def _height_at(mixture: Smoothed, places: Points) -> Array:
+    return mixture.height_at(places)

@@ -1,0 +1,130 @@
+"""The projection and the polygons, against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxhawkes as jh
+from jaxhawkes.space import polygons, projection, regions
+
+BOX = np.array([(0, 0), (4, 0), (4, 3), (0, 3)], float)
+U = np.array([(0, 0), (2, 0), (4, 0), (4, 3), (3, 3), (3, 1), (1, 1), (1, 3), (0, 3)], float)
+
+
+def great_circle(degrees, centre):
+    (lon, lat), (lon0, lat0) = np.radians(degrees).T, np.radians(centre)
+    half = np.sin((lat - lat0) / 2) ** 2 + np.cos(lat) * np.cos(lat0) * np.sin((lon - lon0) / 2) ** 2
+    return 2 * projection.EARTH_RADIUS * np.arcsin(np.sqrt(half))
+
+
+@pytest.mark.parametrize("centre", [(-116.5, 33.5), (179.9, -20.0), (10.0, 89.5), (0.0, -90.0)])
+def test_the_projection_keeps_distances_from_its_centre_and_comes_back(centre):
+    places = np.random.default_rng(0).normal(size=(500, 2)) * 300
+    degrees = jh.unproject(places, centre)
+    np.testing.assert_allclose(great_circle(degrees, centre), np.hypot(*places.T), rtol=1e-9)
+    np.testing.assert_allclose(jh.project(degrees, centre), places, atol=1e-7)
+    assert great_circle(np.array([projection.centre_of(degrees)]), centre) < 50
+
+
+def test_x_is_east_and_y_is_north():
+    east, north = jh.project([(21, 0), (20, 1)], (20, 0))
+    np.testing.assert_allclose([east, north], 111.195 * np.eye(2), atol=1e-3)
+
+
+def test_swapped_degrees_are_named():
+    with pytest.raises(jh.HawkesError, match=r"latitude -116\.5.*swapped"):
+        jh.project([(33.5, -116.5)], (0, 0))
+
+
+def test_only_far_places_are_said_to_be_stretched():
+    assert projection.stretch_warning(np.array([[2000.0, 0]])) is None
+    assert "9,000 km" in projection.stretch_warning(np.array([[9000.0, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("region", "cause"),
+    [
+        ([(0, 0), (1, 1), (1, 0), (0, 1)], "crosses or touches itself"),
+        ([(0, 0), (2, 0), (1, 1), (2, 2), (0, 2), (1, 1)], "crosses or touches itself"),
+        ([(0, 0), (2, 0), (1, 0), (1, 1)], "crosses or touches itself"),
+        ([(0, 0), (1, 1), (3, 3)], "no area"),
+        ([(1, 1)] * 4, "no area"),
+        ([(0, 0), (1, np.nan), (1, 0)], "finite"),
+        ([0, 1, 0, 1], r"shape \(k, 2\)"),
+        ("California", r"shape \(k, 2\)"),
+    ],
+)
+def test_a_bad_region_is_refused(region, cause):
+    with pytest.raises(jh.HawkesError, match=cause):
+        jh.Space(region, jh.GaussianSpread(1.0))
+
+
+@pytest.mark.parametrize("region", [U, U[::-1], np.append(U, U[:1], 0)])
+def test_a_region_holds_its_inside_and_its_outline(region):
+    vertices = regions.checked_region(region)
+    places = np.stack(np.meshgrid(np.arange(-1, 5.1, 0.5), np.arange(-1, 4.1, 0.5)), -1).reshape(-1, 2)
+    x, y = places.T
+    expected = (abs(x - 2) <= 2) & (abs(y - 1.5) <= 1.5) & ~((abs(x - 2) < 1) & (y > 1))
+    assert regions.area_of(vertices) == 8
+    np.testing.assert_array_equal(regions.contains(vertices, places), expected)
+    np.testing.assert_array_equal(jh.Space(region, jh.GaussianSpread(1.0)).density(places), expected / 8)
+
+
+def test_a_bounding_box_holds_its_places_in_float32_too():
+    places = np.random.default_rng(0).normal(size=(50, 2)) + 1000
+    assert regions.contains(regions.bounding_box(places).astype(np.float32), places).all()
+
+
+def test_a_region_in_degrees_is_caught():
+    centre, degrees = (-116.5, 33.5), BOX / 4 + (-117, 33)
+    places = np.random.default_rng(0).uniform(-40, 40, (100, 2))
+    with pytest.raises(jh.HawkesError, match=r"in degrees, but.*project\(region"):
+        regions.region_for(degrees, places, centre)
+    with pytest.raises(jh.HawkesError, match="latitude first"):
+        regions.region_for(degrees[:, ::-1], places, centre)
+    with pytest.warns(UserWarning, match="in degrees"):
+        regions.region_for(degrees, np.append(places, [(-116.5, 33.5)], 0), centre)
+    np.testing.assert_array_equal(regions.region_for(BOX, places, centre), BOX)
+
+
+def spiral(n):
+    angle = np.linspace(0, 6 * np.pi, n)
+    arm = np.stack([np.cos(angle), np.sin(angle)], 1)
+    return np.concatenate([arm * (2 + angle[:, None]), (arm * (6 + angle[:, None]))[::-1]])
+
+
+def comb(n):
+    teeth = [(k + dx, y) for k in range(n // 2 - 1) for dx, y in ((0, 1), (0, 5), (0.5, 5), (0.5, 1))]
+    return np.array([*teeth, (n, 1), (n, 0), (1, 0), (0, 0)], float)
+
+
+@pytest.mark.thorough
+def test_triangles_tile_any_simple_polygon(precision):
+    rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 80, endpoint=False)
+    stars = [np.stack([np.cos(angles), np.sin(angles)], 1) * rng.uniform(0.05, 1, (80, 1)) for _ in range(10)]
+    turned = comb(40) @ np.array([[0.6, 0.8], [-0.8, 0.6]])
+    for region in (spiral(40), comb(40), comb(40)[::-1], turned, turned + 1000, *stars):
+        assert jax.jit(polygons.is_simple)(region)
+        corners = np.asarray(jax.jit(polygons.triangles_of)(regions.checked_region(region)), np.float64)
+        areas = abs(regions.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])) / 2
+        assert areas.sum() == pytest.approx(regions.area_of(region), rel=1e-4)
+        assert regions.contains(region, corners[areas > 1e-3].mean(1)).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("sigma", [1e-3, 0.1, 1.0, 30.0])
+def test_the_share_of_a_normal_in_a_concave_region(sigma, x64):
+    def in_box(low, high):
+        return (special.ndtr((high - places) / sigma) - special.ndtr((low - places) / sigma)).prod(1)
+
+    places = np.concatenate([np.random.default_rng(0).uniform(-1, 5, (300, 2)), U, U + sigma / 3])
+    shares = jh.Smoothed(places, sigma).shares_in(U[::-1])
+    np.testing.assert_allclose(shares, in_box((0, 0), (4, 3)) - in_box((1, 1), (3, 3)), atol=3e-5)
+
+
+def test_the_areas_of_cells_in_a_triangle():
+    areas = polygons.cell_areas(
+        *jax.device_put((np.array([(0.0, 0), (0, 2), (4, 0)]), np.arange(5.0), np.arange(3.0)))
+    )
+    np.testing.assert_allclose(areas, [[1, 0.75], [1, 0.25], [0.75, 0], [0.25, 0]], atol=1e-6)

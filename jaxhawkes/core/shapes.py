@@ -15,6 +15,10 @@ Nested: TypeAlias = ArrayLike | Sequence["Nested"]
 Scalar: TypeAlias = Annotated[Array, ""]
 ByType: TypeAlias = Annotated[Array, "type"]
 ByPair: TypeAlias = Annotated[Array, "source target"]
+"""As a parameter, either may have fewer axes, or axes of length 1, and is then broadcast."""
+ByTypeAndPart: TypeAlias = Annotated[Array, "type part"]
+ByPairAndPart: TypeAlias = Annotated[Array, "source target part"]
+"""The parts are components, bins or values."""
 ByEvent: TypeAlias = Annotated[Array, "event"]
 ByPath: TypeAlias = Annotated[Array, "path"]
 Lanes: TypeAlias = Annotated[Array, "lane"]

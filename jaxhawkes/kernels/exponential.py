@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel
 from jaxhawkes.kernels.numerics import short_of_infinity
@@ -20,7 +20,7 @@ class Exponential(BuiltInKernel):
     2.0
     """
 
-    decay: Array
+    decay: ByPair
 
     def __init__(self, decay: Nested) -> None:
         self._set(decay=decay)

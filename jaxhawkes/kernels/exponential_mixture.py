@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, all_hold, compiled, positive, positive_or_one
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByPairAndPart, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import signed
@@ -29,8 +29,8 @@ class ExponentialMixture(BuiltInKernel):
     5.0
     """
 
-    weights: Array
-    decays: Array
+    weights: ByPairAndPart
+    decays: ByPairAndPart
 
     _vector_fields = ("weights", "decays")
 
@@ -121,8 +121,8 @@ class ExponentialMixture(BuiltInKernel):
         dip = signed.lowest_dip(self.weights, self.decays)
         shown = self.weights + np.zeros((*dip.shape, 1), self.weights.dtype)
         demand = (
-            "with these decays the density is negative at the delay {:.4g}. Make the negative weights smaller, "
-            "or for inhibition give Hawkes(..., inhibition=Inhibition(weights, kernel))."
+            "with these decays the density is negative at the delay {:.4g}, so make the negative weights "
+            "smaller. For inhibition give Hawkes(..., inhibition=Inhibition(weights, kernel))."
         )
         return [*self._plain_rules(), Rule("weights", shown, dip < 0, demand, dip)]
 

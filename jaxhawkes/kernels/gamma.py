@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import first_accepted, split
@@ -30,8 +30,8 @@ class Gamma(BuiltInKernel):
     0.3679
     """
 
-    shape: Array
-    rate: Array
+    shape: ByPair
+    rate: ByPair
 
     def __init__(self, shape: Nested, rate: Nested) -> None:
         self._set(shape=shape, rate=rate)

@@ -107,7 +107,7 @@ class _Binned(BuiltInKernel):
         return super()._harmless()._replace(edges=jnp.arange(self.edges.shape[-1], dtype=self.edges.dtype))
 
     def with_valid_pairs(self) -> Self:
-        edges = jnp.where(self._rules()[0].holds[..., None], self.edges, self._harmless().edges)
+        edges = jnp.where(jnp.expand_dims(self._rules()[0].holds, -1), self.edges, self._harmless().edges)
         return self._replace(edges=edges, weights=mix.repaired_weights(self.weights))
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.parameters import Mapper, Rule, compiled
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByPairAndPart, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import weights as mix
@@ -29,7 +29,7 @@ class Mixture(BuiltInKernel):
     3.0
     """
 
-    weights: Array
+    weights: ByPairAndPart
     kernels: tuple[Kernel, ...]
 
     _vector_fields = ("weights",)

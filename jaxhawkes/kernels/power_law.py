@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.bits import expm1
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
 from jaxhawkes.core.pytrees import as_real, is_concrete, lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
@@ -46,9 +46,9 @@ class PowerLaw(BuiltInKernel):
     0.75
     """
 
-    exponent: Array
-    scale: Array
-    taper: Array = _Taper()  # type: ignore[assignment]
+    exponent: ByPair
+    scale: ByPair
+    taper: ByPair = _Taper()  # type: ignore[assignment]
 
     def __init__(self, exponent: Nested, scale: Nested, taper: Nested = math.inf) -> None:
         self._set(exponent=exponent, scale=scale, taper=taper)

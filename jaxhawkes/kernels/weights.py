@@ -35,7 +35,7 @@ def weights_rule(weights: Numbers, signed: bool = False) -> Rule:
 
 
 def repaired_weights(weights: Array, signed: bool = False) -> Array:
-    return jnp.where(weights_rule(weights, signed).holds[..., None], weights, 1)
+    return jnp.where(jnp.expand_dims(weights_rule(weights, signed).holds, -1), weights, 1)
 
 
 def scored(weights: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, joint, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, lenient
-from jaxhawkes.core.shapes import Nested, Numbers
+from jaxhawkes.core.shapes import ByTypeAndPart, Nested, Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels.weights import count_last_axis, normalised
@@ -40,9 +40,9 @@ class EmpiricalMarks(BuiltInMarks):
     [1.5, 0.5]
     """
 
-    values: Array
-    impacts: Array
-    weights: Array
+    values: ByTypeAndPart
+    impacts: ByTypeAndPart
+    weights: ByTypeAndPart
 
     _vector_fields = ("values", "impacts", "weights")
     _support_fields = ("values",)
@@ -104,7 +104,7 @@ class EmpiricalMarks(BuiltInMarks):
         above = pick(keys, (jnp.asarray(row, jnp.int32),), jnp.asarray(m))
         below = first[row, jnp.maximum(above - 1, 0)]
         index = jnp.where(abs(keys[row, below] - m) <= abs(keys[row, above] - m), below, above)
-        found = (abs(keys[row, index] - m) <= SLACK * abs(m)) & jnp.isfinite(m)
+        found = (abs(keys[row, index] - m) <= SLACK * jnp.abs(m)) & jnp.isfinite(m)
         return found, impacts[row, index], totals[row, index]
 
     def impacts_of(self, types: Numbers, m: Numbers) -> Array:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.parameters import Rule, compiled, not_negative, positive
 from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByType, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.gamma import Gamma, GammaEnvelope
 from jaxhawkes.marks.base import At, BuiltInMarks, MarkTables
@@ -42,9 +42,9 @@ class GammaMarks(BuiltInMarks):
     2.0
     """
 
-    shape: Array
-    rate: Array
-    intercept: Array
+    shape: ByType
+    rate: ByType
+    intercept: ByType
 
     def __init__(self, shape: Nested, rate: Nested, intercept: Nested = 0.0) -> None:
         self._set(shape=shape, rate=rate, intercept=intercept)

@@ -17,7 +17,7 @@ from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.parameters import Rule, compiled, finite, joint, positive
 from jaxhawkes.core.pytrees import STATIC, lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import ByType, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.numerics import by_precision, exp_excess
 from jaxhawkes.marks.base import SLACK, At, BuiltInMarks, MarkTables
@@ -185,10 +185,10 @@ class GutenbergRichter(_OfMagnitude):
     0.5
     """
 
-    beta: Array
-    alpha: Array
-    lower: Array
-    upper: Array
+    beta: ByType
+    alpha: ByType
+    lower: ByType
+    upper: ByType
 
     def __init__(self, beta: Nested, alpha: Nested, lower: Nested = 0.0, upper: Nested = math.inf) -> None:
         self._set(beta=beta, alpha=alpha, lower=lower, upper=upper)
@@ -213,11 +213,11 @@ class ParetoMarks(_OfMagnitude):
     2.0
     """
 
-    tail: Array
-    power: Array
-    lower: Array
-    upper: Array
-    shift: Array | None = None
+    tail: ByType
+    power: ByType
+    lower: ByType
+    upper: ByType
+    shift: ByType | None = None
 
     def __init__(
         self,

@@ -76,7 +76,7 @@ class _Best(NamedTuple):
     gap: Array
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     logits: Array
     optimizer_state: object
     best: _Best
@@ -137,7 +137,7 @@ def _minimise(
     def objective(logits: Array) -> Array:
         return jnp.where(tunable, log_costs(ceiling * jax.nn.sigmoid(logits)), 0).sum()
 
-    def descend(state: _Search) -> _Search:
+    def descend(state: _Descent) -> _Descent:
         eta = ceiling * jax.nn.sigmoid(state.logits)
         log_cost, elasticity = jax.jvp(log_costs, (eta,), (eta,))
         finite = jnp.isfinite(log_cost) & jnp.isfinite(elasticity)
@@ -150,13 +150,13 @@ def _minimise(
         value = jnp.where(tunable, log_cost, 0).sum()
         move, optimizer_state = optimizer.step(gradient, state.optimizer_state, state.logits, value, objective)
         logits = jnp.clip(state.logits + move, -_LOGIT_RANGE, _LOGIT_RANGE)
-        return _Search(logits, optimizer_state, best, state.steps + 1)
+        return _Descent(logits, optimizer_state, best, state.steps + 1)
 
-    def unfinished(state: _Search) -> Array:
+    def unfinished(state: _Descent) -> Array:
         return (tunable & (state.best.gap > smallest_gap)).any() & (state.steps < most_steps)
 
     logits, unknown = jnp.full_like(ceiling, _FIRST_LOGIT), jnp.full_like(ceiling, jnp.inf)
-    first = _Search(logits, optimizer.first_state(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
+    first = _Descent(logits, optimizer.first_state(logits), _Best(ceiling, unknown, unknown), jnp.array(0))
     return while_loop(unfinished, descend, first).best
 
 

@@ -128,8 +128,9 @@ class Slope:
         """Only along J⁻¹ times these values of F, so that the number of pairs does not grow with x."""
         errors = gaps @ self.inverse(limits.spans)[0].T
         for _ in range(_MOST_PASSES):
-            sizes = np.sqrt((errors @ np.linalg.inv(self.cloud(limits.spans)) * errors).mean(1, keepdims=True))
-            changes = errors / sizes * _FAINT / _REACH
+            # Changes that are nearly parallel would magnify their noise.
+            root = np.linalg.cholesky(self.cloud(limits.spans))
+            changes = (root @ np.linalg.qr(np.linalg.solve(root, errors.T))[0]).T * np.sqrt(len(x)) / 2
             self.learn_from(self._pairs(x, changes, limits, 1, True), np.eye(len(x)))
             before, errors = errors, gaps @ self.inverse(limits.spans)[0].T
             if np.linalg.norm(errors @ self._root) < _SETTLED * np.linalg.norm(before @ self._root):

@@ -131,7 +131,7 @@ class Events:
     def __getitem__(self, index: slice | np.ndarray | list[int] | list[bool]) -> Self: ...  # type: ignore[overload-overlap]
     @overload
     def __getitem__(self, index: SupportsIndex) -> PathEvents: ...
-    def __getitem__(self, index: Any) -> PathEvents | Self:
+    def __getitem__(self, index: SupportsIndex | slice | np.ndarray | list[int] | list[bool]) -> PathEvents | Self:
         """One path; or the `Events` of the paths in a slice, an array of indices or a mask."""
         if isinstance(index, slice):
             return self._select(index)
@@ -191,11 +191,19 @@ class Events:
             raise HawkesError("The events have no places. Read them with place=(first, second), or give places.")
         return self.where(contains(region_for(region, self.places, self.centre), self.places))
 
-    def before(self, time: object) -> "Events":
-        """The events up to a time or a date, in windows that end there."""
-        from jaxhawkes.inference.backtesting import before
+    def before(self, time: object) -> Self:
+        """The events up to a time or a date, in windows that end there, or with the last whole step before it."""
+        from jaxhawkes.io.timeline import time_of
 
-        return before(self, time)
+        ends = np.minimum(time_of(self, time, "time"), self.ends)
+        if step := self.resolution:
+            anchors = np.zeros(len(self))
+            anchors[self.paths] = self.times
+            ends = anchors + step * np.floor((ends - anchors) / step + 1e-6)
+        if not (ends > 0).any():
+            raise HawkesError(f"time is {shown(time)}; it must lie in the events' window, 0 to {self.horizon:g}.")
+        kept = self.where(self.times <= ends[self.paths] - (step or 0) / 2)
+        return dataclasses.replace(kept, horizon=float(ends.max()), ends=ends.clip(0))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
@@ -223,7 +231,7 @@ class Events:
         rows = slice(self.offsets[i], self.offsets[i + 1])
         return PathEvents(work=int(self.work[i]), **_as_fields(rows_of(self.columns, rows)))
 
-    def _indices(self, index: Any) -> np.ndarray:
+    def _indices(self, index: object) -> np.ndarray:
         """The numbers of the paths that a mask or an array of indices picks."""
         try:
             chosen = np.asarray(index)
@@ -290,7 +298,7 @@ def shared_origin(origins: np.ndarray) -> float | np.datetime64 | np.ndarray:
     return origins[0] if origins.dtype.kind == "M" else float(origins[0])
 
 
-def _bad_index(index: Any) -> str:
+def _bad_index(index: object) -> str:
     return (
         f"The index is {shown(index)}; it must be the number of a path, a slice, or a flat array of numbers or of "
         "booleans."

@@ -78,6 +78,11 @@ def read(path: FilePath) -> tuple[Columns, dict[str, Any]]:
 def _arrays(path: FilePath) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(path) as archive:
+            # A damaged directory could hide an optional array, under another name or within a comment.
+            for entry in archive.infolist():
+                archive.open(entry).close()
+                if b"PK\x01\x02" in entry.comment + entry.extra:
+                    raise zipfile.BadZipFile("its directory is broken")
             arrays = {}
             names = list(_LAYOUT)
             for name in names:
@@ -186,12 +191,12 @@ def _floats(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float32 if values.itemsize <= 4 else np.float64, copy=False)
 
 
-def _scalar(array: np.ndarray | None) -> Any:
+def _scalar(array: np.ndarray | None) -> np.ndarray | np.datetime64 | str | float | None:
     if array is None or array.ndim:
         return array
     return array[()] if array.dtype.kind == "M" else str(array) if array.dtype.kind == "U" else float(array)
 
 
-def _require(condition: Any, otherwise: str) -> None:
+def _require(condition: object, otherwise: str) -> None:
     if not condition:
         raise HawkesError(f"{otherwise}, so it is not a file of events as Events.save writes them.")

@@ -148,7 +148,8 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
     given = {
         name: rows.edges.get(name, value) if isinstance(value, str) else value for name, value in given.items()
     }
-    labels = bounds.with_empty_paths(rows.labels, given, rows.numbered, len(rows.paths))
+    paths, labels = bounds.paths_of(rows.paths, rows.labels, given, rows.numbered)
+    rows = rows._replace(paths=paths, labels=labels)
     edges = {
         name: bounds.read(value, name, rows.times, rows.paths, labels, day_first) for name, value in given.items()
     }

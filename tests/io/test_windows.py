@@ -49,6 +49,11 @@ def test_a_path_with_a_window_and_no_events_is_kept():
     assert as_events([1, 2], paths=[0, 0], start=0, end=[3, 4, 5]).ends.tolist() == [3, 4, 5]
 
 
+def test_windows_show_that_paths_count_from_1():
+    for end in ([3, 4], {1: 3, 2: 4}, [3, 3, 3, 4], "last"):
+        assert as_events([1, 2, 3, 4], paths=[1, 1, 1, 2], start=0, end=end).ends.tolist() == [3, 4]
+
+
 def test_events_after_their_own_end_are_counted():
     with pytest.warns(UserWarning, match="1 of 4 events are left out: 0 before start and 1 after end"):
         assert load(RUNS, start=0, end=[2, 20]).times.tolist() == [1, 12, 19]
@@ -91,6 +96,16 @@ def test_counts_with_a_column_for_each_type_or_without_their_empty_rows():
 def test_doubtful_counts_get_a_warning(text, options, message):
     with pytest.warns(UserWarning, match=message):
         load(text, **options)
+
+
+def test_the_events_before_a_time():
+    early = load(RUNS, start="from", end="to").before(6)
+    assert (early.times.tolist(), early.ends.tolist(), early.horizon) == ([1, 3, 2], [5, 6], 6)
+    days = load(DAYS, count="cases", unit="day")
+    for time in ("2020-03-03", 2.5):
+        assert (days.before(time).times.tolist(), days.before(time).horizon) == ([0, 0, 0], 2)
+    with pytest.raises(HawkesError, match="must lie in the events' window"):
+        days.before("2019-01-01")
 
 
 def test_min_mark_keeps_the_window_and_the_marks_at_the_threshold():

@@ -38,7 +38,7 @@ def read(
     column = as_column(value, name)
     if len(column) in (1, len(labels)):
         return Bound(clocks.read_times(column, day_first, compact=False), shown(value))
-    if len(column) == len(paths) > 0 and len(labels) == np.count_nonzero(np.bincount(paths)):
+    if len(column) == len(paths) > 0 and np.bincount(paths, minlength=len(labels)).all():
         return from_column(column, name, paths, day_first)
     raise HawkesError(
         f"{name} has {len(column):,} values for {len(labels):,} path{'s' * (len(labels) != 1)}; give one, or "
@@ -60,16 +60,26 @@ def from_column(column: Column, name: str, paths: np.ndarray, day_first: bool | 
     return Bound(clocks.part(times, firsts), column.label)
 
 
-def with_empty_paths(labels: Labels, given: Mapping[str, object], numbered: bool, n_rows: int) -> Labels:
-    """The labels, and after them those of paths that have a window and no events."""
-    for value in given.values():
-        if (by_label := _by_label(value, labels)) is not None:
-            known = set(map(str, labels))
-            labels = [*labels, *(label for label in by_label if label not in known)]
-    sizes = [len(value) for value in given.values() if isinstance(value, Sized) and _is_several(value)]
-    if numbered and isinstance(labels, range) and labels.start == 0:
-        return range(max([len(labels), *(size for size in sizes if size != n_rows)]))
-    return labels
+def paths_of(
+    paths: np.ndarray, labels: Labels, given: Mapping[str, object], numbered: bool
+) -> tuple[np.ndarray, Labels]:
+    """Each row's path and each path's label, once the windows have shown which empty paths there are.
+
+    Where the labels are `numbered`, the empty ones were only inferred from the numbers that no row has.
+    """
+    mappings = [found for value in given.values() if (found := _by_label(value, labels)) is not None]
+    sizes = {len(value) for value in given.values() if isinstance(value, Sized) and _is_several(value)} - {1}
+    own = any(isinstance(value, str) and value in (FIRST, LAST) for value in given.values())
+    if numbered and len(paths) and (sizes or own) and (mappings or len(labels) not in sizes):
+        seen, among_seen = np.unique(paths, return_inverse=True)
+        if mappings or own or sizes & {len(seen), len(paths)}:
+            paths, labels = among_seen, [labels[k] for k in seen]
+        elif labels[0] == 0:
+            labels = range(max(len(labels), *sizes))
+    for by_label in mappings:
+        known = set(map(str, labels))
+        labels = [*labels, *(label for label in by_label if label not in known)]
+    return paths, labels
 
 
 def _is_several(value: object) -> bool:

@@ -41,6 +41,11 @@ def read_times(column: Column, day_first: bool | None = None, *, compact: bool =
     if dated:
         return dates.instants(column, day_first)
     values = numerals.numbers(column, _RULE)
+    if compact and values.dtype.kind == "f" and 1.9e13 < values[0] < 2.1e13 and (values % 1).any():
+        whole = as_dates(values.astype(np.int64))  # As in 20150131134500.25.
+        if whole and isinstance(cells, np.ndarray):
+            return whole._replace(nanoseconds=(values % 1 * 1e9).astype(np.int64))
+        return dates.instants(column) if whole else values
     return (compact and values.dtype.kind == "i" and _compact_dates(column, values)) or values
 
 

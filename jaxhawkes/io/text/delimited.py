@@ -42,6 +42,8 @@ class TextTable:
             line = data.count(b"\n", 0, gap.start()) + 1  # It is how pandas writes a gap in a lone column.
             raise HawkesError(f"line {line} is empty; every event needs a time. Fill it in, or delete that row.")
         self._valued = self._columns_of_values(sample)
+        self._has_tags = False
+        self._has_tags = any(row.cells[0][:1] == "#" and not self._is_remark(row.cells) for row in sample)
         events = [row for row in sample if not self._is_remark(row.cells)]
         self._n_written = max({row.n_written for row in events}, default=self.width)
         self.sample = self._by_column(events)
@@ -146,7 +148,7 @@ class TextTable:
         odd = values.lengths() == 0
         if first.may_hold("#`"):
             marked = first.starts_with("#") | first.starts_with("```")
-            tagged = key > 0 and self._delimiter != SPACE
+            tagged = 0 not in self._valued and key > 0 and self._delimiter != SPACE
             odd |= marked & ~values.matches(r"^[0-9]+(?:\.[0-9]+)?$") if tagged else marked
         for again in (self.header[key], "\ufeff") if self.header else ():
             if values.may_hold(again[:1]):
@@ -173,12 +175,14 @@ class TextTable:
         if first.upper() in SPREADSHEET_ERRORS or (first[:3] == "###" and not first.strip("#")):
             return False
         spaced = first == "#" or first.startswith(("# ", "## ", "### "))
-        # In a column of text it may be a tag, such as #jax, and then the row has a time like any other.
-        if 0 in self._valued or (spaced and (self._delimiter == SPACE or len(cells) > self.width)):
-            is_event = False
-        else:
-            is_event = any(i < len(cells) and kind_of(cells[i]) not in _NO_VALUE for i in self._valued)
-        return not is_event and (spaced or len(cells) != self.width)
+        if spaced and (0 in self._valued or self._delimiter == SPACE or len(cells) > self.width):
+            return True
+        # It may be a tag such as #jax, or a number such as #12, and then the row has values like any other.
+        if 0 not in self._valued or first[1:].isdigit():
+            has_values = any(0 < i < len(cells) and kind_of(cells[i]) not in _NO_VALUE for i in self._valued)
+            if has_values or (self._has_tags and " " not in first):
+                return False
+        return spaced or len(cells) != self.width
 
     def _fault(self, cells: list[str]) -> str | None:
         for cell in cells:

@@ -48,8 +48,8 @@ class Doubts:
         if self._given["time"] is None and (lost := self._parts_of_the_time()):
             yield (
                 f"The time is read from {listed(self._table, self._found['time'])} alone, but "
-                f"{listed(self._table, lost)} may hold a part of it. Join the parts, as in time='date+clock' or "
-                f"in one column of ISO dates, or give time={self._as_chosen('time')} to keep it so."
+                f"{listed(self._table, lost)} may hold a part of it, or all. Choose the columns, as in "
+                f"time='date+clock', or join them to ISO dates, or give time={self._as_chosen('time')} to keep it."
             )
         counts = self._counts() if self._given["count"] is None else None
         if counts is not None:

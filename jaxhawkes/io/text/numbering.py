@@ -36,7 +36,7 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
         if not labels:
             return codes.astype(np.int32), 1, None
         names = tuple(map(str, labels))
-        _warn_of_twins(names)
+        _warn_of_twins(names, "type")
     if len(names) > MOST_TYPES:
         raise HawkesError(
             f"{column.label} has {len(names):,} different types, and the limit is {MOST_TYPES:,}. Choose another "
@@ -55,6 +55,7 @@ def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, Sequence[i
     labels, codes = _distinct(column, "path")
     whole = [label for label in labels if isinstance(label, int)]
     if not (numbered and whole and whole[0] >= 0 and whole[-1] - whole[0] < MAX_PATHS):
+        _warn_of_twins([label for label in labels[:MOST_TYPES] if isinstance(label, str)], "path")
         return codes, labels or [0]
     # The paths before the first row are empty if chance allows; otherwise the run began at a later number.
     span = whole[-1] - whole[0] + 1
@@ -137,10 +138,10 @@ def _natural(name: str) -> tuple[list[str], str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split("([0-9]+)", name)], name
 
 
-def _warn_of_twins(names: tuple[str, ...]) -> None:
+def _warn_of_twins(names: Sequence[str], role: str) -> None:
     seen: dict[str, str] = {}
     for name in names[:MOST_TYPES]:
         folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".,; ")
         if (other := seen.setdefault(folded, name)) != name and len(name) > 1:
-            warn_caller(f"{shown(other)} and {shown(name)} are two types. If they are one, spell them alike.")
+            warn_caller(f"{shown(other)} and {shown(name)} are two {role}s. If they are one, spell them alike.")
             return

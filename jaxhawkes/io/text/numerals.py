@@ -22,11 +22,14 @@ def _form(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
+_WIDE = dict(zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True))
+"""As East Asian keyboards type them."""
 _COMMA_TO_POINT = bytes.maketrans(b",", b".")
 _RULE = "it must be a finite number. Mend it, or delete that row."
 
 
 def is_number(cell: str) -> bool:
+    cell = cell if cell.isascii() else "".join(_WIDE.get(sign, sign) for sign in cell)
     return any(form.fullmatch(cell) for form in _FORMS.values())
 
 
@@ -66,6 +69,9 @@ def _parsed(column: Column, text: "Text", rule: str) -> np.ndarray:
         values = _plain(text.translated(_COMMA_TO_POINT) if column.decimal == "," else text)
         if values is not None and np.isfinite(values).all():
             return values
+    if text.may_hold("".join(_WIDE)):
+        for wide, narrow in _WIDE.items():
+            text = text.replaced(wide, narrow)
     sign = _decimal_sign_of(column, text, rule)
     for group in _SPACES + "+" + ",."[sign == ","]:
         text = text.replaced(group, "")

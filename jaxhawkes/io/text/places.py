@@ -39,7 +39,8 @@ def as_columns(places: object) -> list[Column]:
     # Two lists of two are rows, as they are in a longer list.
     if isinstance(places, list | tuple) and len(places) == 2:
         labelled = all(hasattr(column, "name") for column in places)
-        if labelled or np.shape(places[0]) != (2,) or (isinstance(places, tuple) and hasattr(places[0], "shape")):
+        arrays = isinstance(places, tuple) and hasattr(places[0], "shape")
+        if labelled or arrays or not hasattr(places[0], "__len__") or len(places[0]) != 2:
             return [as_column(column, f"places[{k}]") for k, column in enumerate(places)]
     try:
         rows = np.asanyarray(places)

@@ -48,9 +48,11 @@ def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
             chosen[role] = (found,)
             del free[found]
         elif given[role] is True:
+            spare = [i for i, kind in free.items() if kind == "number" and names[i] not in TIME_WORDS]
+            example = f", as in {role}={choices.example(table, spare[-1])}" if spare else ""
             raise HawkesError(
-                f"no column is named as the {role}; it has {listed(table, range(table.width))}. "
-                f"Choose one, as in {role}={choices.example(table, table.width - 1)}."
+                f"no column is named as the {role}; it has {listed(table, range(table.width))}. If there are "
+                f"{role}s, name their column{example}."
             )
     if given["place"] is True or ("place" not in chosen and is_ours(table)):
         chosen["place"] = places.find(table, free, required=given["place"] is True)
@@ -120,6 +122,10 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
     hinted = [i for i in kinds if TIME_WORDS.intersection(words(header[i]))]
     named = [i for i in readable if names[i] in TIME_WORDS]
     likely = [i for i in readable if i in hinted or kinds[i] in DATES]
+    days = [i for i in named if names[i] == "date" and (kinds[i] == "date" or _have_digits(table.sample[i], 8))]
+    hours = [i for i in named if names[i] == "time" and _have_digits(table.sample[i], 6)]
+    if len(named) == 2 and days and hours:
+        return days[0], hours[0]
     if (found := only(table, "time", named or likely)) is not None:
         return (found,)
     if day := date_parts.find_day(names, table.sample, kinds):
@@ -155,7 +161,7 @@ def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], fou
                 f"Join one to the time of day, as in time='{days[0]}+{times[0]}'."
             )
         return (*(days or date_parts.find_day(names, table.sample, kinds)), *times)
-    compact = kind == "number" and all(len(cell) == 8 and cell.isdigit() for cell in table.sample[times[0]][:100])
+    compact = _have_digits(table.sample[times[0]], 8)
     if found and (len(times) == 3 or kind == "date" or (compact and "date" in names[times[0]])):
         clock = only(table, "time", [i for i in kinds if kinds[i] == "time of day"])
         if clock is not None:
@@ -163,6 +169,11 @@ def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], fou
         numeric = [i for i in kinds if kinds[i] == "number"]
         return (*times, *date_parts.find_clock(names, table.sample, numeric, times))
     return times
+
+
+def _have_digits(cells: list[str], n: int) -> bool:
+    """As in the date 20150131, or the time of day 134500."""
+    return all(len(cell) == n and cell.isdigit() for cell in cells[:100])
 
 
 def are_codes(cells: list[str]) -> bool:

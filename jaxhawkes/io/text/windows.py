@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.io.text import clocks, units
 from jaxhawkes.io.text.clocks import Times
 from jaxhawkes.io.text.dates import Instants
@@ -111,6 +111,11 @@ def _on_same_clock(times: Instants, bound: Bound, name: str, per_second: int | N
     if isinstance(given, np.ndarray) or given.dated != times.dated:
         example = "dates, such as '2015-01-31'" if times.dated else "times of day or seconds, such as '09:30'"
         raise HawkesError(f"{name} is {bound.shown}; it must be on the clock of the times: {example}.")
+    if times.zone is None and per_second is None and len(times.seconds) and clocks.usual_offset(given):
+        warn_caller(
+            f"{name} has a time zone and the times have none, so they are taken to be in UTC. If they are on the "
+            f"same clock, give {name} without its zone."
+        )
     return clocks.on_clock_of(times, given, name)
 
 

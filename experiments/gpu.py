@@ -1,16 +1,17 @@
-"""Compiles the samplers and `tune` for an A100, on a machine without a GPU, and counts what the GPU would run.
+"""Compiles the samplers, `tune` and the likelihood's gradient for an A100, and counts what the GPU would run.
 
     pip install ".[gpu-compiler]"
     python -m experiments.gpu
 
-Nothing is run, so this says nothing of speed. A kernel is a fused operation; copies, sorts and calls to libraries
-are the other launches. The GPU waits for the host at each conditional, and at each turn of a loop whose number of
-turns depends on the data. The step is the engine's loop of that name, or for `tune` the deepest loop.
+It needs no GPU. Nothing is run, so this says nothing of speed. A kernel is a fused operation; copies, sorts and
+calls to libraries are the other launches. The GPU waits for the host at each conditional, and at each turn of a
+loop whose number of turns depends on the data. The step is the engine's loop of that name, or else the deepest.
 
 The arrays of a sort are counted before compiling, as XLA can choose its radix sort only with a GPU present.
 """
 
 import argparse
+import dataclasses
 import importlib.util
 import os
 import re
@@ -141,13 +142,22 @@ def programs(model: jh.Hawkes, n_paths: int) -> dict[str, Callable[[], tuple[Cal
     """By name, what makes each function and its argument."""
     keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), n_paths))
 
-    def batch(start: Any) -> tuple[Callable[..., Any], Any]:
-        return jax.vmap(lambda key: jh.sample(key, model, 1.0, capacity=128, start=start)), keys
+    def batch(start: Any = None, **parts: Any) -> tuple[Callable[..., Any], Any]:
+        richer = dataclasses.replace(model, **parts)
+        return jax.vmap(lambda key: jh.sample(key, richer, 1.0, capacity=128, start=start)), keys
 
+    def gradient() -> tuple[Callable[..., Any], Any]:
+        events = jax.ShapeDtypeStruct((n_paths,), model.baseline.dtype), jax.ShapeDtypeStruct((n_paths,), "int32")
+        return lambda given: jax.grad(jh.log_likelihood)(*given, float(n_paths)), (model, *events)
+
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
     return {
         "Ancestral": lambda: batch(jh.Ancestral()),
         "Tilted": lambda: batch(jh.Tilted(jh.tune(model).eta)),
+        "places": lambda: batch(space=jh.Space(square, jh.PowerLawSpread(0.01, 0.7))),
+        "inhibition": lambda: batch(inhibition=jh.Inhibition(model.branching.T / 2)),
         "tune": lambda: (jh.tune, model),
+        "likelihood": gradient,
     }
 
 
@@ -155,7 +165,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m experiments.gpu", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--only", choices=("Ancestral", "Tilted", "tune"))
+    parser.add_argument("--only", choices=("Ancestral", "Tilted", "places", "inhibition", "tune", "likelihood"))
     parser.add_argument("--model", default="paper_5d")
     parser.add_argument("--paths", type=int, default=2**20)
     parser.add_argument("--loops", action="store_true", help="list the loops under each row")
@@ -164,7 +174,8 @@ def main() -> None:
     gpu = a100()
     model = jh.load_model(options.model)
     print(f"jax {jax.__version__}, {model.baseline.dtype}, {options.model}")
-    print(f"jit(vmap(sample)) of {options.paths:,} paths with horizon 1 and capacity 128, and tune\n")
+    print(f"jit(vmap(sample)) of {options.paths:,} paths with horizon 1 and capacity 128; tune;")
+    print(f"and the gradient of log_likelihood for {options.paths:,} events\n")
     print(
         "| program | kernels | other launches | loops | conditionals | arrays in the widest sort "
         "| kernels in a step | waits in a step | result (MB) | scratch (MB) |\n|---|" + "---:|" * 9

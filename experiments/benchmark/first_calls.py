@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxhawkes as jh
-from experiments.benchmark.processes import ROOT, Calls, Settings, Timing, Worker, best_of, command
+from experiments.benchmark.processes import Calls, Settings, Timing, Worker, best_of, command
 from experiments.benchmark.tables import beside, heading, heading_beside, line, shown, titled
 
 PATHS, HORIZON, ROUNDS = 10_000, 10.0, 2
@@ -22,23 +22,18 @@ def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "First calls",
         f"After importing, on all cores, in float32: the best of {ROUNDS} fresh processes. A time includes making "
-        "the key and the model. The earlier release's figure is its first `simulate`, or its own "
-        "`jit(vmap(sample))`.",
+        "the key and the model.",
     )
     ours, *earlier = best_of(settings.rounds(ROUNDS), lambda: [_round(each) for each in settings.checkouts])
     yield heading(["call"], ["seconds", *(["earlier release", "ratio"] if earlier else [])])
-    for name, base, text in (
-        ("simulate", "simulate", f"the first `simulate` (3 types, {PATHS:,} paths, horizon 10), empty cache"),
-        ("next", "simulate", "the same in the next process"),
-        (
-            "more",
-            "simulate",
-            "five more calls together: one path, `sample`, `sample_counts`, 4 types, a `History`",
-        ),
-        ("traced", "traced", "the first `jit(vmap(sample))`"),
-    ):
+    for name, text in {
+        "simulate": f"the first `simulate` (3 types, {PATHS:,} paths, horizon 10), empty cache",
+        "next": "the same in the next process",
+        "more": "five more calls together: one path, `sample`, `sample_counts`, 4 types, a `History`",
+        "traced": "the first `jit(vmap(sample))`",
+    }.items():
         seconds = ours[name].seconds
-        then = [shown(earlier[0][base].seconds), shown(seconds / earlier[0][base].seconds, "×")] if earlier else []
+        then = [shown(earlier[0][name].seconds), shown(seconds / earlier[0][name].seconds, "×")] if earlier else []
         yield line(text, shown(seconds), *then)
 
 
@@ -46,8 +41,6 @@ def _round(checkout: Path) -> dict[str, Timing]:
     def fresh(*names: str, folder: str | None = None) -> dict[str, Timing]:
         return Worker(checkout, first_calls, (), names, all_cores=True, x64=False, cache=folder).once()
 
-    if checkout != ROOT:
-        return fresh("simulate") | fresh("traced")
     with tempfile.TemporaryDirectory() as folder:
         timings = fresh("simulate", "more", folder=folder) | {"next": fresh("simulate", folder=folder)["simulate"]}
     return timings | fresh("traced")

@@ -28,16 +28,21 @@ def report(settings: Settings) -> Iterator[str]:
         "is measured once, in fresh processes.",
     )
     ratios = ["value and gradient over value: time", "compiling"]
+    ratios += ["value and gradient over the earlier release's"] * len(settings.checkouts[1:])
     yield heading(["types"], ["parameters", "value (s)", "its compiling (s)", *ratios])
     for d in TYPES:
         n_paths = max(2, int(settings.size(EVENTS) / HORIZON / Model.named(f"dense_{d}").rate))
         workers = [Worker(ROOT, estimating, (d, n_paths, both), ["stationary"]) for both in (False, True)]
+        workers += [
+            Worker(each, estimating, (d, n_paths, True), ["stationary"]) for each in settings.checkouts[1:]
+        ]
         with started(workers):
             best = race(workers, ["stationary"], settings.rounds(ROUNDS))
         times = [own["stationary"].seconds for own in best]
         compiling = [worker.first["stationary"].seconds - t for worker, t in zip(workers, times, strict=True)]
         figures = times[0], compiling[0], times[1] / times[0], compiling[1] / compiling[0]
-        yield line(str(d), f"{d + 2 * d * d:,}", *map(shown, figures, ("", "", "×", "×")))
+        changes = (shown(times[1] / then, "×") for then in times[2:])
+        yield line(str(d), f"{d + 2 * d * d:,}", *map(shown, figures, ("", "", "×", "×")), *changes)
 
     burn_ins = [BURN_INS[0], settings.size(BURN_INS[1])]
     calls = [str(burn_ins[0]), "forget the peak", *map(str, burn_ins)]

@@ -1,4 +1,4 @@
-"""What marks, a profile and a taper cost, and the jobs of an earthquake model."""
+"""What marks, a profile, a taper and places cost, and the jobs of an earthquake model."""
 
 import warnings
 from collections.abc import Iterator
@@ -19,25 +19,32 @@ VARIANTS = {
     "marks": "with `GutenbergRichter(2.3, 1)` marks",
     "profile": "with a `Periodic` profile of 24 steps, from 0.5 to 1.5",
     "taper": "with `PowerLaw(1.5, 0.1, taper=2)` for its `Exponential`",
+    "places": "with places: a square, and `PowerLawSpread(0.01, 0.7)`",
 }
 
 
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
-        "Marks, profiles and tapers",
+        "Marks, profiles, tapers and places",
         "`simulate` of `shared_decay` with one change, over the same without it. One core, float64, the best of "
         f"{ROUNDS} rounds, with {PATHS:,} paths of horizon 1 or one path of {EVENTS:,} events. Compiling is "
         "measured once.",
     )
     sizes, kinds = (settings.size(PATHS), settings.size(EVENTS)), ["long", "short"]
     workers = [Worker(ROOT, varied, (variant, *sizes), kinds) for variant in ("plain", *VARIANTS)]
-    with started(workers, together=False):
-        best = race(workers, kinds, settings.rounds(ROUNDS))
-    compiling = [w.first["long"].seconds - own["long"].seconds for w, own in zip(workers, best, strict=True)]
-    yield heading(["model"], ["time for each event: long path", "short paths", "compiling"])
-    for k, text in enumerate(VARIANTS.values(), 1):
+    # The earlier release may have no places.
+    shared = [variant for variant in VARIANTS if variant != "places"]
+    earlier = [Worker(each, varied, (name, *sizes), kinds) for each in settings.checkouts[1:] for name in shared]
+    with started(workers, together=False), started(earlier):
+        best = race(workers + earlier, kinds, settings.rounds(ROUNDS))
+    compiling = [w.first["long"].seconds - own["long"].seconds for w, own in zip(workers, best, strict=False)]
+    then = dict(zip(shared, best[len(workers) :], strict=False))
+    changes = ["time over the earlier release's: long, short"] if then else []
+    yield heading(["model"], ["time for each event: long path", "short paths", "compiling", *changes])
+    for k, (variant, text) in enumerate(VARIANTS.items(), 1):
         ratios = *(best[k][kind].each / best[0][kind].each for kind in kinds), compiling[k] / compiling[0]
-        yield line(text, *(shown(ratio, "×") for ratio in ratios))
+        change = [shown(best[k][kind].each / then[variant][kind].each, "×") for kind in kinds if variant in then]
+        yield line(text, *(shown(ratio, "×") for ratio in ratios), *([", ".join(change)] if then else []))
 
 
 def varied(variant: str, n_paths: int, n_events: int) -> Calls:
@@ -48,6 +55,7 @@ def varied(variant: str, n_paths: int, n_events: int) -> Calls:
         "marks": lambda: {"marks": jh.GutenbergRichter(2.3, 1.0)},
         "profile": lambda: {"profile": jh.Periodic(np.linspace(0, 1, 25), factors)},
         "taper": lambda: {"kernel": jh.PowerLaw(1.5, 0.1, 2.0)},
+        "places": lambda: {"space": jh.Space([(0, 0), (1, 0), (1, 1), (0, 1)], jh.PowerLawSpread(0.01, 0.7))},
     }
     model = jh.Hawkes(plain.baseline, plain.branching, **{"kernel": plain.ours().kernel} | changes[variant]())
     return {

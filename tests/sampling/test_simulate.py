@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.run import jobs
+from jaxhawkes.sampling.run import jobs, threads
 from jaxhawkes.sampling.simulate import stream
 from tests.drawing import LEVEL, asymmetric, keys, mean_p_value, paths_of
 
@@ -59,10 +59,10 @@ def test_many_jobs_on_any_number_of_threads(monkeypatch):
 
 
 def test_the_threads_are_bounded_however_many_cores_there_are(monkeypatch):
-    threads, pool = [], jobs.ThreadPoolExecutor
+    sizes, pool = [], threads.ThreadPoolExecutor
     monkeypatch.setattr(jobs, "usable_cores", lambda: 128)
-    monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda n, **options: threads.append(n) or pool(2, **options))
-    assert len(simulate(2.0, 50_000)) == 50_000 and threads == [16]
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n, **options: sizes.append(n) or pool(2, **options))
+    assert len(simulate(2.0, 50_000)) == 50_000 and sizes == [16]
 
 
 def test_first_path_continues_a_run():

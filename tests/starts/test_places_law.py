@@ -1,6 +1,7 @@
 """Places have their stationary law: its Fourier transform exactly, and a statistic of pairs as after a burn-in."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -181,6 +182,20 @@ def test_each_path_of_a_batch_may_have_its_own_spread():
     ok, squares = jax.jit(jax.vmap(spread_of))(keys(5000), jnp.tile(jnp.array([0.1, 10.0]), 2500))
     # Twelve events, with one ancestor on average, and two directions.
     assert ok.all() and mean_p_value(np.asarray(squares).reshape(-1, 2), [24, 24]) > LEVEL
+
+
+def test_a_tail_too_heavy_for_the_precision_is_warned_of():
+    def draw(tail):
+        model = dataclasses.replace(
+            model_of("power_law", jh.PowerLaw(1.5, 1.0)),
+            space=jh.Space(REGION, jh.PowerLawSpread(SIZES, tail, GROWTH)),
+        )
+        return jh.simulate(jax.random.key(0), model, 1.0, 100)
+
+    with pytest.warns(UserWarning, match="tail of 0.1, 4.1% of the steps.*jax_enable_x64"):
+        assert np.isfinite(draw(0.1).places).all()
+    with warnings.catch_warnings(action="error"):
+        draw(0.3)
 
 
 class Lost(jh.Spread):

@@ -23,7 +23,7 @@ from jaxhawkes.model import Hawkes, check_linear, padded_to
 from jaxhawkes.sampling.plan.fingerprints import fingerprint
 from jaxhawkes.sampling.plan.limits import as_limit, check_limits
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
-from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays
+from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays, spread_warning
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _MOST_UNOPTIMISED = 2**10
@@ -147,6 +147,8 @@ def make_request(model: Hawkes, horizon: Array, start: Start, max_events: float,
     if not is_concrete(model, horizon, start):
         model, horizon, start = jax.tree.map(as_constant, (model, horizon, start))
     start.check_against(model)
+    if isinstance(start, Ancestral):
+        warn_caller(spread_warning(model))
     start, model = start.prepared_for(model)
     return Request._make((model, horizon, start, np.zeros((), horizon.dtype), horizon, *limits))
 

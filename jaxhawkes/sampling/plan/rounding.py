@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import float_dtype, lenient
+from jaxhawkes.core.pytrees import float_dtype, is_concrete, lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.space import PowerLawSpread
 from jaxhawkes.starts.transient import sample_delays
 
 _NOTICEABLE = 0.01
@@ -36,6 +37,26 @@ def rounding_warning(horizon: float, events: float, unresolved: float, edges: np
     return (
         f"float32 times near {place:g} are up to {spacing:.2g} apart, and {harm}. "
         'Call jax.config.update("jax_enable_x64", True) to resolve them.'
+    )
+
+
+def spread_warning(model: Hawkes) -> str | None:
+    """A warning if steps are so unequal that the way back from a seed to its ancestors loses their places."""
+    spread = model.space and model.space.spread
+    if not (isinstance(spread, PowerLawSpread) and is_concrete(spread.tail, model.branching)):
+        return None
+    tail = np.where(np.asarray(model.branching) > 0, np.asarray(spread.tail), np.inf).min()
+    share = float(np.finfo(float_dtype()).eps) ** (2 * float(tail))
+    if share < _NOTICEABLE / 10:
+        return None
+    return (
+        f"With a tail of {tail:.2g}, {share:.1%} of the steps are so long that {float_dtype()} loses the spread's "
+        "scale beside them, which misplaces the relatives of such an event under Ancestral(). "
+        + (
+            'Call jax.config.update("jax_enable_x64", True).'
+            if float_dtype() == np.float32
+            else "Start from Empty."
+        )
     )
 
 

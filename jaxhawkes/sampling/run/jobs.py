@@ -1,9 +1,8 @@
 """Cutting a run into jobs of a fixed size, and running them on all cores and devices."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import chain, cycle
 from typing import NamedTuple
 
@@ -26,13 +25,12 @@ from jaxhawkes.sampling.plan.planning import Checked
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
 from jaxhawkes.sampling.run.shared_program import Output, Variant, drawn, prepare, variant_for
 from jaxhawkes.sampling.run.sorting import in_order
+from jaxhawkes.sampling.run.threads import MOST_THREADS, in_parallel
 from jaxhawkes.starts import Start
 
 MOST_PENDING = 2**27
 _WORK_FOR_ROOM = 64
 """A job's work is at most this many times its room, so that progress shows and Ctrl-C is heard."""
-_MOST_THREADS = 16
-"""Each holds some 20 MB, and one thread cannot collect the results of more."""
 
 
 class Job(NamedTuple):
@@ -72,12 +70,12 @@ class Simulation(NamedTuple):
         worker = _Worker(self, checked.plan, variant)
         if n_paths * (checked.events + checked.work) <= variant.events / 4 and n_paths <= variant.paths:
             return worker.draw(Job(first_path, n_paths, 0, checked.cells))
-        threads = max(len(devices), min(usable_cores(), _MOST_THREADS) if devices[0].platform == "cpu" else 1)
+        threads = max(len(devices), min(usable_cores(), MOST_THREADS) if devices[0].platform == "cpu" else 1)
         jobs = self._jobs(first_path, n_paths, variant, threads)
         if threads == 1:
             return chain.from_iterable(map(worker.draw, jobs))
         workers = [worker] if len(devices) == 1 else [evaluate_now(worker.on, device) for device in devices]
-        return _in_parallel(jobs, workers, threads)
+        return in_parallel((partial(each.draw, job) for each, job in zip(cycle(workers), jobs)), threads)
 
     def _jobs(self, first_path: int, n_paths: int, variant: Variant, threads: int) -> Iterator[Job]:
         cells, load = self.checked.cells, self.checked.events / (FILL * variant.events)
@@ -165,26 +163,6 @@ class _Worker(NamedTuple):
         else:
             return self._replace(variant=self.variant._replace(events=power_of_two(total))).draw(job)
         return [done for part in smaller for done in self.draw(part)]
-
-
-def _in_parallel(jobs: Iterator[Job], workers: list[_Worker], n_threads: int) -> Iterator[Done]:
-    x64, device = config.jax_enable_x64, config.jax_default_device
-
-    def work(worker: _Worker, job: Job) -> list[Done]:
-        with jax.enable_x64(x64), jax.default_device(device):  # The caller's settings may be local to its thread.
-            return worker.draw(job)
-
-    ahead: deque[Future[list[Done]]] = deque()
-    threads = ThreadPoolExecutor(n_threads, thread_name_prefix="jaxhawkes")
-    try:
-        for worker, job in zip(cycle(workers), jobs):
-            ahead.append(threads.submit(work, worker, job))
-            if len(ahead) > 2 * n_threads:
-                yield from ahead.popleft().result()
-        while ahead:
-            yield from ahead.popleft().result()
-    finally:
-        threads.shutdown(cancel_futures=True)
 
 
 def _devices() -> list[Device]:

@@ -1,12 +1,15 @@
 """Measures `fit`: `python -m experiments.fitting PART`.
 
-`race` sets it against hawkes-rs and tick, `growth` has its time and memory at ten times the events, `coverage`
-counts how often its intervals hold the truth, and `file` sets its fit to a file of events against SciPy's.
+`race` sets it against hawkes-rs and tick, `releases` against another checkout, `growth` has its time and memory at
+ten times the events, `coverage` counts how often its intervals hold the truth, and `file` sets its fit to a file
+of events against SciPy's.
 """
 
 import argparse
+import dataclasses
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -16,7 +19,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxhawkes as jh
-from experiments.benchmark.processes import ROOT, Calls, Timing, Worker, side_by_side
+from experiments.benchmark.processes import ROOT, Calls, Timing, Worker, command, side_by_side
 from experiments.benchmark.tables import heading, line, shown
 from experiments.diagnostics import sampled
 
@@ -77,6 +80,53 @@ def against_peers(folder: str, options: argparse.Namespace) -> Iterator[str]:
         )
 
 
+def power_law_fit(file: str, out: str) -> Calls:
+    events = jh.Events.load(file)
+    return {"fit": lambda: jh.save_model(jh.fit(events, "power_law").model, out)}
+
+
+def against_release(folder: str, options: argparse.Namespace) -> Iterator[str]:
+    """From an empty cache. The commands run from launch on all cores, and the call on one."""
+    checkouts, outs = (ROOT, options.against), [str(Path(folder, f"{side}.json")) for side in ("ours", "theirs")]
+
+    def row(name: str, events: jh.Events, timings: list[Timing]) -> str:
+        seconds = [timing.seconds for timing in timings]
+        values = (
+            jh.log_likelihood(
+                model, events.times, events.types, events.horizon, marks=model.marks and events.marks
+            )
+            for model in map(jh.load_model, outs)
+        )
+        times = *(shown(own, " s") for own in seconds), shown(seconds[0] / seconds[1], "×")
+        return line(name, *times, *(f"{value:,.3f}" for value in values))
+
+    def commands(*arguments: str) -> list[Timing]:
+        return [
+            command(checkout, ["fit", *arguments, "--out", out], tempfile.mkdtemp(dir=folder))
+            for checkout, out in zip(checkouts, outs, strict=True)
+        ]
+
+    yield heading(["fit"], ["time", "the other's", "ratio", "log-likelihood", "the other's"])
+    times, small = (
+        jh.simulate(jax.random.key(0), jh.Hawkes(0.5, 0.5, jh.Exponential(2.0)), 2000.0).times,
+        Path(folder, "small.csv"),
+    )
+    np.savetxt(small, times, header="time", comments="")
+    yield row(f"the command, {len(times):,} events of one type", jh.load_events(small), commands(str(small)))
+    if options.catalogue is not None:
+        file = str(options.catalogue.resolve())
+        events = jh.load_events(file, mark="magnitude", unit="day")
+        etas = "--kernel", "tapered_power_law", "--marks", "gutenberg_richter", "--unit", "day"
+        yield row(f"the command, ETAS for {len(events.times):,} earthquakes", events, commands(file, *etas))
+    events = jh.Events.load(file := sampled(folder, options.events, "power law"))
+    workers = [
+        Worker(checkout, power_law_fit, (file, out), ["fit"])
+        for checkout, out in zip(checkouts, outs, strict=True)
+    ]
+    timings = [own["fit"] for own in side_by_side(worker.once for worker in workers)]
+    yield row(f"`fit`, a power law for {len(events.times):,} events of five types", events, timings)
+
+
 def growth(folder: str, options: argparse.Namespace) -> Iterator[str]:
     yield heading(["kernel", "events"], ["time", "its growth", "growth of peak memory"])
     for kernel, n in (("exponential", options.events // 10), ("power law", options.events // 200)):
@@ -88,24 +138,26 @@ def growth(folder: str, options: argparse.Namespace) -> Iterator[str]:
 
 
 def coverage(folder: str, options: argparse.Namespace) -> Iterator[str]:
-    """Paths of about 1,750 events from an empty start. To save time, two of the searches start at the truth."""
-    power_law = jh.Hawkes(0.5, 0.5, jh.PowerLaw(2.0, 0.02))
-    exponential = jh.Hawkes([0.3, 0.2], [[0.3, 0.2], [0.25, 0.25]], jh.Exponential(5.0))
-    marked = jh.Hawkes(0.5, 0.5, jh.Exponential(5.0), marks=jh.GutenbergRichter(2.3, 1.0, 3.0))
-    truth, choices = {
-        "exponential": (exponential, {}),
-        "power_law": (power_law, {"initial": power_law}),
-        "marked": (marked, {"initial": marked}),
-    }[options.model]
-    events = jh.simulate(jax.random.key(0), truth, 1750.0, options.fits, start=jh.Empty())
-    fits = [jh.fit(events[k : k + 1], **choices) for k in range(options.fits)]
-    estimates, errors = np.array([[row[1:] for row in fit.rows()] for fit in fits]).transpose(2, 0, 1)
-    expected = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)])
-    yield f"{sum(fit.converged for fit in fits)} of {options.fits} fits converged.\n"
-    yield heading(["parameter"], ["95% intervals that hold the truth"])
-    for k, (label, _, error) in enumerate(fits[0].rows()):
-        if error != 0:
-            yield line(label, f"{np.mean(abs(estimates[:, k] - expected[k]) < 1.96 * errors[:, k]):.1%}")
+    """Paths of about 1,750 events from an empty start. Each search is given only the names of the families."""
+    two_types = jh.Hawkes([0.3, 0.2], [[0.3, 0.2], [0.25, 0.25]], jh.Exponential(5.0))
+    marked = jh.Hawkes(0.5, 0.5, jh.Exponential(5.0), marks=jh.GutenbergRichter(2.3, 1.0, 2.95))
+    models = {
+        "exponential, two types": (two_types, "exponential"),
+        "power law": (jh.Hawkes(0.5, 0.5, jh.PowerLaw(2.0, 0.02)), "power_law"),
+        "exponential, with magnitudes to 0.1": (marked, "exponential"),
+    }
+    yield heading(["model"], ["parameters", "fits that converged", "intervals that hold the truth, by parameter"])
+    for name, (truth, family) in models.items():
+        events = jh.simulate(jax.random.key(0), truth, 1750.0, options.fits, start=jh.Empty())
+        marks = None if truth.marks is None else "gutenberg_richter"
+        events = dataclasses.replace(events, marks=marks and events.marks.round(1))
+        with warnings.catch_warnings(action="ignore"):
+            fits = [jh.fit(events[k : k + 1], family, marks=marks) for k in range(options.fits)]
+        estimates, errors = np.array([[row[1:] for row in fit.rows()] for fit in fits]).transpose(2, 0, 1)
+        expected, free = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]), errors[0] != 0
+        shares = np.mean(abs(estimates[:, free] - expected[free]) < 1.96 * errors[:, free], 0)
+        converged = f"{sum(fit.converged for fit in fits)} of {options.fits}"
+        yield line(name, str(free.sum()), converged, f"{shares.min():.1%} to {shares.max():.1%}")
 
 
 def best_for_decay(events: jh.Events, decay: float) -> float:
@@ -151,13 +203,21 @@ def from_file(folder: str, options: argparse.Namespace) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    parts = {"race": against_peers, "growth": growth, "coverage": coverage, "file": from_file}
+    parts = {
+        "race": against_peers,
+        "releases": against_release,
+        "growth": growth,
+        "coverage": coverage,
+        "file": from_file,
+    }
     parsers = {name: commands.add_parser(name) for name in parts}
     for name, part in parts.items():
         parsers[name].set_defaults(part=part)
     for name in ("race", "growth"):
         parsers[name].add_argument("--events", type=int, default=10**6)
-    parsers["coverage"].add_argument("model", choices=["exponential", "power_law", "marked"])
+    parsers["releases"].add_argument("--against", type=Path, required=True, help="another checkout")
+    parsers["releases"].add_argument("--catalogue", type=Path, help="a file of dates with a column magnitude")
+    parsers["releases"].add_argument("--events", type=int, default=50_000)
     parsers["coverage"].add_argument("--fits", type=int, default=400)
     parsers["file"].add_argument("file")
     for name, kind in {"time": str, "type": str, "start": float, "end": float, "unit": str}.items():

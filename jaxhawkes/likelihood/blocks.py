@@ -1,11 +1,13 @@
 """Ordering long arrays and walking through them a block at a time."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxhawkes.core.shapes import Numbers
 
 T = TypeVar("T")
 
@@ -13,7 +15,7 @@ _NUMBERS_IN_A_BLOCK = 2**11
 """XLA (jaxlib 0.10.2) hands larger sums to a library, which takes several times as long over them."""
 
 
-def in_blocks(values: Array, size: int, fill: Any) -> Array:
+def in_blocks(values: Numbers, size: int, fill: float) -> Array:
     """`values` as one or more rows of `size`, the last completed with `fill`."""
     rows = max(1, -(-len(values) // size))
     return jnp.pad(values, (0, rows * size - len(values)), constant_values=fill).reshape(rows, size)
@@ -48,7 +50,7 @@ def _any_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, b
     return anywhere_in_batch(needed.any()), False
 
 
-def varying_like(constants: T, *inputs: Any) -> T:
+def varying_like(constants: T, *inputs: object) -> T:
     """`constants`, typed under `shard_map` as varying with `inputs`, which loops and branches demand."""
     either = sum((leaf.ravel()[:1] == 0).sum() for leaf in jax.tree.leaves(inputs)) == 0
     return jax.tree.map(lambda x: jnp.where(either, x, x), constants)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import as_duration, is_concrete
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.compiling import by_size
@@ -208,12 +208,12 @@ def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
 _residuals = by_size(2)(path_residuals)
 
 
-def background(model: Hawkes, types: Array, times: Array) -> Array:
+def background(model: Hawkes, types: Numbers, times: Numbers) -> Array:
     """The rate of immigrants."""
     return model.baseline[types] * (1 if model.profile is None else model.profile.factors_at(types, times))
 
 
-def immigrants_between(model: Hawkes, types: Array, starts: Array, ends: Array) -> Array:
+def immigrants_between(model: Hawkes, types: Numbers, starts: Numbers, ends: Numbers) -> Array:
     """The integral of `background`."""
     if model.profile is not None:
         starts, ends = model.profile.integrals_at(types, starts), model.profile.integrals_at(types, ends)

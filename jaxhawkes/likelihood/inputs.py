@@ -1,7 +1,8 @@
 """Checks on given events and times. Values known now raise an error; traced ones turn the result into NaN."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes, check_model, is_valid
 
+Column = TypeVar("Column", bound=Numbers)
 Types: TypeAlias = "Nested | str | Sequence[str] | None"
 """Numbers or names; one stands for every event."""
 
@@ -57,53 +59,61 @@ class Windows(NamedTuple):
     ends: Numbers
     phases: Numbers
 
-    def of(self, paths: Array | None) -> "Windows":
+    def of(self, paths: Numbers | None) -> "Windows":
         """The window of each event, or the only one."""
         return Windows(*(jnp.asarray(x).at[0 if paths is None else paths].get(mode="clip") for x in self))
 
 
 def checked_inputs(
-    model: Hawkes, times: Any, types: Any, marks: Any, at: Any = (), *, horizon: Any = 0, any_origin: bool = False
-) -> tuple[Hawkes, Given, Array, bool]:
+    model: Hawkes,
+    times: Nested,
+    types: Types,
+    marks: Nested | None,
+    at: Nested = (),
+    *,
+    horizon: Nested = 0,
+    any_origin: bool = False,
+) -> tuple[Hawkes, Given, Numbers, bool]:
     """The arguments in the working precision, after every check that can be made now.
 
     Known arrays gain padding, so that a loop over paths of different lengths seldom compiles again. With
     `any_origin`, the caller depends only on differences of times, and they may all be shifted. The last result
     says whether power laws are known to have their sums of exponentials.
     """
-    times, types = check_events(model, times, types)
-    marks, at = checked_marks(model, times, types, marks), _numbers("at", at)
+    times, kinds = check_events(model, times, types)
+    marks, at = checked_marks(model, times, kinds, marks), _numbers("at", at)
     covered = False
-    if is_concrete(times, types, at):
+    if is_concrete(times, kinds, at):
         times, at = np.asarray(times, np.float64), np.asarray(at, np.float64)
         if not is_failed_path(times):
             _check_times("at", at)
             _warn_if_far_ahead(times, at)
         if float_dtype() == np.float32:
             if any_origin and (origin := _near_origin(times, at)):
-                times, at = times - origin, at - origin
+                times, at = np.subtract(times, origin), np.subtract(at, origin)
                 model = model._replace(profile=model.profile and model.profile.shifted_to(origin))
             _warn_if_unresolved(times, at)
-        covered = is_concrete(model.kernel, horizon) and _is_covered(model, times, np.append(at, horizon))
+        covered = is_concrete(model.kernel, horizon) and _is_covered(
+            model, times, np.append(at, np.asarray(horizon))
+        )
         length = padded_length(len(times))
         times, at = padded(times, length, np.inf), padded(at.ravel(), padded_length(at.size, 1), np.inf)
-        types = np.asarray(types)
         with np.errstate(invalid="ignore"):  # Only padding may still have a type that is no whole number.
-            types = padded(types.astype(np.int32, copy=False), length, 0)
+            kinds = padded(np.asarray(kinds).astype(np.int32, copy=False), length, 0)
         marks = None if marks is None else padded(marks, length, 0)
         if marks is not None and is_concrete(marks):  # Padding may have NaN for a mark.
             marks = np.where(times < np.inf, marks, 0)
     else:
         if is_concrete(times) and float_dtype() == np.float32:
             _warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
-        types = types.astype(np.int32) if types.dtype.kind == "u" else types
+        kinds = kinds.astype(np.int32) if kinds.dtype.kind == "u" else kinds
         if not len(times):
-            times, types, marks = np.full(1, np.inf), np.zeros(1), None if marks is None else np.zeros(1)
-    given = Given(_working("times", times), types, None if marks is None else _working("marks", marks))
+            times, kinds, marks = np.full(1, np.inf), np.zeros(1), None if marks is None else np.zeros(1)
+    given = Given(_working("times", times), kinds, None if marks is None else _working("marks", marks))
     return to_working_precision(model), given, _working("at", at).ravel(), covered
 
 
-def check_events(model: Hawkes, times: Any, types: Any) -> tuple[Any, Any]:
+def check_events(model: Hawkes, times: Nested, types: Types) -> tuple[Numbers, Numbers]:
     """The times, and the types as numbers."""
     check_model(model)
     times = _numbers("times", times)
@@ -120,7 +130,7 @@ def check_events(model: Hawkes, times: Any, types: Any) -> tuple[Any, Any]:
     return times, types
 
 
-def checked_marks(model: Hawkes, times: Any, types: Any, marks: Any) -> Any:
+def checked_marks(model: Hawkes, times: Numbers, types: Numbers, marks: Nested | None) -> Numbers | None:
     """The marks of events that have passed `check_events`."""
     law = model.marks
     if law is None:
@@ -151,11 +161,11 @@ def has_impact(law: Marks, types: Array, marks: Array) -> Array:
 _have_impact = kept(lenient(has_impact), compiler_options=for_the_engine)
 
 
-def warn_if_outside(times: Any, end: Any) -> None:
+def warn_if_outside(times: Nested, end: Nested) -> None:
     """Warn if there are events and none lies in `[0, end]`, which is how times on another clock show."""
     if not is_concrete(times, end):
         return
-    times, end = np.asarray(times), float(end)
+    times, end = np.asarray(times), float(np.asarray(end))
     if times.size and 0 <= times[len(times) // 2] < end:
         return
     if not ((times >= 0) & (times <= end) & (times < np.inf)).any() and (times := times[times < np.inf]).size:
@@ -207,12 +217,12 @@ def nan_unless(valid: Array, value: Array) -> Array:
     return value * jnp.where(valid, 1, jnp.nan)
 
 
-def _is_type(types: Any, n_types: int) -> Any:
+def _is_type(types: Numbers, n_types: int) -> Numbers:
     in_range = (types >= 0) & (types < n_types)
     return in_range & (types == types.round()) if types.dtype.kind == "f" else in_range
 
 
-def _numbers(name: str, values: Any) -> Any:
+def _numbers(name: str, values: Nested) -> Numbers:
     """An array of real numbers. Known ones keep their precision and, if they are large, are not copied."""
     if isinstance(values, Array | np.ndarray) and values.dtype.kind in "iuf":
         return values
@@ -220,7 +230,7 @@ def _numbers(name: str, values: Any) -> Any:
     return np.asarray(values, np.float64) if is_concrete(checked) else checked
 
 
-def _working(name: str, values: Any) -> Any:
+def _working(name: str, values: Numbers) -> Numbers:
     if not isinstance(values, np.ndarray):
         return as_real(name, values)
     with np.errstate(over="ignore"):
@@ -245,7 +255,7 @@ def _check_types(types: np.ndarray, times: np.ndarray, n_types: int) -> None:
         _refuse("types", types, ~_is_type(types, n_types) & (times < np.inf), demand)
 
 
-def _refuse(name: str, values: np.ndarray, bad: np.ndarray, demand: str) -> None:
+def _refuse(name: str, values: np.ndarray, bad: Numbers, demand: str) -> None:
     if bad.any():
         index = np.unravel_index(np.argmax(bad), bad.shape)
         place = f"[{', '.join(map(str, index))}]" if index else ""
@@ -259,8 +269,8 @@ def padded_length(n: int, least: int = _FEWEST_EVENTS) -> int:
     return max(step, n + -n % step)
 
 
-def padded(values: Any, length: int, fill: float) -> Any:
-    numpy: Any = np if is_concrete(values) else jnp
+def padded(values: Column, length: int, fill: float) -> Column:
+    numpy: ModuleType = np if is_concrete(values) else jnp
     return numpy.concatenate([values, np.full(length - len(values), fill, values.dtype)])
 
 

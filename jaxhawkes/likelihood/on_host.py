@@ -13,6 +13,7 @@ import numpy as np
 from jaxhawkes.likelihood.inputs import Windows
 
 _LEVELS_IN_A_BLOCK = 2**16
+_FEWEST_INSTANTS = 64
 _DEEPEST = 600
 """Beyond exp(-600) a level counts as 0. Numbers near underflow are slow."""
 
@@ -117,7 +118,7 @@ class Instants:
             yield block, levels[:, :-1]
 
     def _blocks(self, factors: Factors, backwards: bool = False) -> Iterator[_Block]:
-        size = max(_LEVELS_IN_A_BLOCK // factors.masses[0].size, 64)
+        size = max(_LEVELS_IN_A_BLOCK // factors.masses[0].size, _FEWEST_INSTANTS)
         starts = range(0, len(self._gaps), size)
         for start in reversed(starts) if backwards else starts:
             own, events = (

@@ -8,12 +8,13 @@ import functools
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Histogram, PowerLaw
 from jaxhawkes.likelihood import binned, pairwise, recursive, sweep
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, in_blocks, varying_like
@@ -21,6 +22,8 @@ from jaxhawkes.likelihood.inputs import Given, Observed, Windows, observe
 from jaxhawkes.likelihood.power_terms import power_terms
 from jaxhawkes.likelihood.terms import Part, Terms, exponential_terms, is_exponential, parts_of
 from jaxhawkes.model import Hawkes, is_valid
+
+T = TypeVar("T")
 
 
 def excitation(model: Hawkes, events: Observed, at: Array, targets: Array, covered: bool) -> Array:
@@ -117,14 +120,14 @@ def _against_window(events: Observed, windows: Windows) -> tuple[Array, Array, A
 
 
 def _over_parts(
-    by_terms: Callable[[Terms], Any],
-    directly: Callable[[ModuleType, Part], Any],
+    by_terms: Callable[[Terms], T],
+    directly: Callable[[ModuleType, Part], T],
     model: Hawkes,
     events: Observed,
-    at: Array,
+    at: Numbers,
     covered: bool,
-) -> Any:
-    def of_part(part: Part) -> Any:
+) -> T:
+    def of_part(part: Part) -> T:
         if is_exponential(part.kernel):
             return by_terms(exponential_terms(part))
         if type(part.kernel) is not PowerLaw:

@@ -12,7 +12,7 @@ into lanes:
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.likelihood.blocks import in_blocks, varying_like
+from jaxhawkes.likelihood.inputs import Given
 from jaxhawkes.likelihood.terms import Terms
 
 T = TypeVar("T")
+Block = TypeVar("Block", "Entries", Given)
 
 _LEVELS_IN_A_CACHE = 2**17
 _LEVELS_ON_AN_ACCELERATOR = 2**24
@@ -91,10 +93,10 @@ def block_size(terms: Terms, n: int) -> int:
     return 1 << min(size.bit_length() - 1, (n - 1).bit_length())
 
 
-def scan(visit: Callable[[State, Any], tuple[State, T]], terms: Terms, blocks: Any, *inputs: Any) -> T:
+def scan(visit: Callable[[State, Block], tuple[State, T]], terms: Terms, blocks: Block, *inputs: object) -> T:
     """The results of `visit(state, block)` for each row of `blocks`. It also reads `inputs`."""
     levels = jnp.zeros((len(terms.masses), *terms.decays.shape[1:], 1), terms.masses.dtype)
-    path = None if blocks.paths is None else blocks.paths[0, 0]
+    path = None if blocks.paths is None else jnp.asarray(blocks.paths)[0, 0]
     start = State(_Past(levels, levels[:, 0, 0]), jnp.full((), jnp.inf, levels.dtype), path)
     start = varying_like(start, terms, blocks, inputs)
     return jax.lax.scan(visit, start, blocks)[1]

@@ -33,7 +33,7 @@ class Bins(NamedTuple):
     """The bin of each event, where bins are so wide that an event's impact must be its bin's mean."""
 
     def log_likelihood(self, law: Marks) -> Array:
-        return self.counts @ jax.nn.logsumexp(self._log_masses(law), 1)
+        return jnp.dot(self.counts, jax.nn.logsumexp(self._log_masses(law), 1))
 
     def mean_impacts(self, law: Marks) -> Array:
         """Of each event's bin. Beyond the law's range, all points of a bin weigh the same."""
@@ -44,7 +44,7 @@ class Bins(NamedTuple):
 
     def _log_masses(self, law: Marks) -> Array:
         densities = law.log_densities_of(jnp.repeat(self.types, self.points.shape[1]), self.points.ravel())
-        return self.log_weights + densities.reshape(self.points.shape)
+        return densities.reshape(self.points.shape) + self.log_weights
 
 
 def grid_step(marks: np.ndarray) -> float:

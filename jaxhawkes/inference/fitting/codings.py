@@ -1,6 +1,6 @@
 """How each parameter is held in the search, so that it is of order 1 in any unit of time.
 
-A parameter in which the intensity is linear stays linear, so that it can reach 0 exactly. Any other positive one
+A parameter in which the intensity is linear stays linear, so that it can reach 0 exactly. Each other positive one
 is held as its logarithm.
 """
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.marks import ParetoMarks
@@ -67,8 +68,8 @@ def built_in_coding(name: str, owner: object, leaf: np.ndarray, data: Data) -> C
     return Coding(1 / data.gaps[2] if field == "slope" else 1)
 
 
-def magnitudes_of(law: object, marks: np.ndarray) -> np.ndarray:
+def magnitudes_of(law: object, marks: Numbers) -> np.ndarray:
     """The marks on the scale on which the law's parameters act."""
     if not isinstance(law, ParetoMarks):
-        return marks
+        return np.asarray(marks)
     return np.log(marks + (0 if law.shift is None else np.max(law.shift)))

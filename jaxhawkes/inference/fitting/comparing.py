@@ -37,5 +37,5 @@ def compare(task: Task, search: Callable[[Task], Found] = temporal.search) -> Co
 
 
 def _pairs_in_reach(task: Task, exponential: Found) -> float:
-    data, reach = task.data, _GAMMA_REACH / float(exponential.model.kernel.decay)
+    data, reach = task.data, _GAMMA_REACH * temporal.mean_delay(exponential.model)
     return float((np.bincount(data.paths).astype(float) ** 2).sum()) * min(reach / data.end, 0.5)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.curvature import Curvature
 from jaxhawkes.inference.fitting.data import Data
@@ -60,7 +61,7 @@ def with_inhibition(model: Hawkes, errors: Errors) -> tuple[Hawkes, Errors]:
     """Negative entries of the branching become the weights of an inhibition, and take their errors with them."""
     negative = np.asarray(model.branching) < 0
 
-    def split(tree: Hawkes, values: np.ndarray, elsewhere: int = 0) -> Hawkes:
+    def split(tree: Hawkes, values: Numbers, elsewhere: int = 0) -> Hawkes:
         inhibition = Inhibition(0.0)._replace(weights=np.where(negative, values, elsewhere))
         return tree._replace(branching=np.where(negative, elsewhere, values), inhibition=inhibition)
 
@@ -69,7 +70,7 @@ def with_inhibition(model: Hawkes, errors: Errors) -> tuple[Hawkes, Errors]:
     numbers = jax.tree.unflatten(jax.tree.structure(model), [k.reshape(np.shape(leaf)) for k, leaf in leaves])
     sources = flat(split(numbers, numbers.branching, -1))
     entries = np.argsort(sources)[(sources < 0).sum() :][errors.entries]
-    model = split(model, abs(model.branching))
+    model = split(model, np.abs(model.branching))
     signs = np.where(entry_names(model)[entries] == "inhibition.weights", -1.0, 1.0)
     stderr = split(errors.stderr, errors.stderr.branching)
     return model, errors._replace(stderr=stderr, entries=entries, covariance=errors.covariance.scaled(signs))

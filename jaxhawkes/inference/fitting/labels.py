@@ -6,6 +6,7 @@ import itertools
 import jax
 import numpy as np
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.text import printable
 from jaxhawkes.model import Hawkes
 
@@ -39,7 +40,7 @@ def labels_of(model: Hawkes) -> list[str]:
     """A label such as `branching[buy, sell]` for each of the `listed_entries`. A `:` stands for all types."""
     names = type_names(model)
 
-    def indices(leaf: np.ndarray, tail: tuple[int, ...], n_axes: int) -> np.ndarray:
+    def indices(leaf: Numbers, tail: tuple[int, ...], n_axes: int) -> np.ndarray:
         shape = (1,) * (n_axes + len(tail) - leaf.ndim) + leaf.shape
         by_type = max(shape[:n_axes], default=1) > 1
         axes = [names if length > 1 else [":"] for length in shape[:n_axes]] if by_type else []

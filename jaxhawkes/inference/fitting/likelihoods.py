@@ -70,7 +70,8 @@ class TemporalLikelihood:
     def __call__(self, model: Hawkes, moving: tuple[bool, ...]) -> tuple[float, Hawkes]:
         if self._instants is None or (nodes := self._nodes(model)) is None:
             covered = is_known_covered(model.kernel, self._data.end)
-            return _value_and_gradient(model, *self._arguments, moving, covered)
+            total, gradient = _value_and_gradient(model, *self._arguments, moving, covered)
+            return float(total), gradient
         padded, moves = self._padded(model, nodes), jax.tree.unflatten(jax.tree.structure(model), moving)
         in_decays = any(jax.tree.leaves(moves.kernel)) and not getattr(model.kernel, "is_untapered", False)
         with np.errstate(all="ignore"):
@@ -79,7 +80,13 @@ class TemporalLikelihood:
             )
         if model.profile is None:
             slopes = slopes._replace(backgrounds=np.bincount(self._data.types, slopes.backgrounds, model.n_types))
-        weights = _Padded(*(_filled(*pair) for pair in zip(slopes, padded, strict=False)), -np.ones(()))
+        weights = _Padded(
+            _filled(slopes.masses, padded.masses),
+            _filled(slopes.decays, padded.decays),
+            None if padded.impacts is None else _filled(slopes.impacts, padded.impacts),
+            _filled(slopes.backgrounds, padded.backgrounds),
+            -np.ones(()),
+        )
         return value - float(padded.immigrants), _of_the_model(model, *self._needed(model), nodes, weights)[1]
 
     def value(self, model: Hawkes) -> float:
@@ -113,10 +120,10 @@ class TemporalLikelihood:
     def _padded(self, model: Hawkes, nodes: Nodes) -> _Padded:
         if self._nothing is None:
             length, d = len(self._arguments[0].times), model.n_types
-            shapes = jax.eval_shape(lenient(_terms), model, nodes)
+            masses, decays = (np.zeros(x.shape) for x in jax.eval_shape(lenient(_terms), model, nodes))
             impacts = None if model.marks is None else np.zeros(length)
             backgrounds = np.zeros(d if model.profile is None else length)
-            self._nothing = _Padded(*(np.zeros(x.shape) for x in shapes), impacts, backgrounds, np.zeros(()))
+            self._nothing = _Padded(masses, decays, impacts, backgrounds, np.zeros(()))
         return jax.device_get(_of_the_model(model, *self._needed(model), nodes, self._nothing)[0])
 
     def _factors(self, model: Hawkes, padded: _Padded, nodes: Nodes) -> Factors:
@@ -144,9 +151,7 @@ def coarse_bins(law: Marks | None, data: Data, length: int = 0) -> Bins | None:
     return None if bins.rows is None else bins
 
 
-def _filled(values: np.ndarray, like: Numbers | None) -> np.ndarray | None:
-    if like is None:
-        return None
+def _filled(values: np.ndarray, like: Numbers) -> np.ndarray:
     filled = np.zeros(like.shape)
     filled[..., : values.shape[-1]] = values
     return filled

@@ -76,7 +76,7 @@ def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
         rate = max(rate, getattr(law, name))
     if growth >= rate:
         return None
-    span, own = magnitudes_of(law, law.upper) - magnitudes_of(law, law.lower), getattr(law, name)
+    span, own = float(magnitudes_of(law, law.upper) - magnitudes_of(law, law.lower)), getattr(law, name)
     least_impact = _mass(own, span) / _mass(own - growth, span)
     unbounded = law._replace(upper=np.inf, **{name: rate})
     return in_float64(
@@ -132,7 +132,7 @@ def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
     # Evenly spaced in magnitude, as most of the different values lie among the small ones.
     grid = np.linspace(middle[0], middle[candidates[-1]], _MOST_THRESHOLDS)
     candidates = np.unique(np.searchsorted(middle, grid).clip(1, candidates[-1]))
-    distances, rates = np.array([miss(first) for first in candidates]).T
+    distances, rates = np.array([miss(first) for first in candidates.tolist()]).T
     accepted = (distances * np.sqrt(sizes[candidates]) < _ACCEPTED) | (distances < _LEAST_DISTANCE)
     best = accepted.argmax() if accepted.any() else distances.argmin()
     first = candidates[best]

@@ -75,10 +75,11 @@ class Objective:
         given_marks, slopes = self.likelihood(model, self.parameters.moving)
         own, slopes = 0.0, jax.tree.map(np.asarray, slopes)
         if self._bins is not None:
-            own, own_slopes = _of_the_marks(model.marks, self._bins)
+            value, own_slopes = _of_the_marks(model.marks, self._bins)
+            own = float(value)
             slopes = slopes._replace(marks=jax.tree.map(np.add, slopes.marks, jax.device_get(own_slopes)))
         self._on_call()
-        return float(given_marks) + float(own), float(given_marks), slopes
+        return float(given_marks) + own, float(given_marks), slopes
 
 
 @kept(compiler_options=for_the_engine)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.inference.fitting.codings import Coding, built_in_coding
-from jaxhawkes.inference.fitting.codings import signed_branching as signed_branching
 from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.labels import flat, is_listed, leaf_names
 from jaxhawkes.model import Hawkes
@@ -135,13 +135,13 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
     """For each entry, the one type whose intensity it acts on, or `SHARED`, and whether it acts at all."""
     types = np.arange(model.n_types)
 
-    def target(leaf: np.ndarray, tail: tuple[int, ...]) -> np.ndarray:
+    def target(leaf: Numbers, tail: tuple[int, ...]) -> np.ndarray:
         own = leaf.ndim > len(tail) and leaf.shape[-1 - len(tail)] > 1
         return np.broadcast_to(types.reshape(-1, *(1,) * len(tail)) if own else SHARED, leaf.shape)
 
-    def acts(leaf: np.ndarray, tail: tuple[int, ...], active: np.ndarray) -> np.ndarray:
+    def acts(leaf: Numbers, tail: tuple[int, ...], active: np.ndarray) -> np.ndarray:
         shape = (1,) * (active.ndim + len(tail) - leaf.ndim) + leaf.shape
-        active = active.any(tuple(axis for axis in range(active.ndim) if shape[axis] == 1), keepdims=True)
+        active = np.asarray(active.any(tuple(k for k in range(active.ndim) if shape[k] == 1), keepdims=True))
         return np.broadcast_to(active.reshape(active.shape + (1,) * len(tail)), shape).reshape(leaf.shape)
 
     targets = jax.tree.map(lambda leaf: np.full(leaf.shape, SHARED), model)
@@ -179,9 +179,9 @@ def held_leaves(names: list[str], fixed: Sequence[str]) -> list[bool]:
 
 
 def _owner(model: Hawkes, path: jax.tree_util.KeyPath) -> object:
-    owner = model
+    owner: object = model
     for key in path[:-1]:
-        owner = getattr(owner, key.name) if hasattr(key, "name") else owner[key.idx]
+        owner = owner[key.idx] if isinstance(owner, Sequence) else getattr(owner, key.name)
     return owner
 
 

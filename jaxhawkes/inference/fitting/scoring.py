@@ -9,6 +9,7 @@ from jax import Array
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.likelihoods import TemporalLikelihood
@@ -111,9 +112,9 @@ def from_compensators(at_events: np.ndarray, at_ends: np.ndarray, data: Data) ->
     return np.maximum(residuals, 0), np.maximum(left, 0).reshape(at_ends.shape)
 
 
-def _immigrants(model: Hawkes, types: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _immigrants(model: Hawkes, types: np.ndarray, starts: Numbers, ends: Numbers) -> np.ndarray:
     if model.profile is None:
-        return np.asarray(model.baseline)[types] * (ends - starts)
+        return np.asarray(model.baseline)[types] * np.subtract(ends, starts)
     types, starts, ends = np.broadcast_arrays(types, starts, ends)
     columns = (padded(x.ravel(), padded_length(x.size), 0) for x in (types, starts, ends))
     return np.asarray(_between(model, *columns))[: types.size].reshape(types.shape)

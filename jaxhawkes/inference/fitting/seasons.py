@@ -56,7 +56,7 @@ def origin_for(profile: Profile | None, events: Events) -> Origin:
     """Where a profile without an origin has its time 0.
 
     A period counts from a Monday at midnight, and a year from New Year. On a clock of plain numbers it counts from
-    the events' start if one was chosen for all, and otherwise from 0. Any other profile counts from that start.
+    the events' start if one was chosen for all, and otherwise from 0. Other profiles count from that start.
     """
     if profile is None or events.origin is None:
         return None
@@ -68,7 +68,8 @@ def origin_for(profile: Profile | None, events: Events) -> Origin:
         return start if isinstance(start, np.datetime64) else float(start)
     if zero is None:  # Unix times that were read as numbers.
         day_on_clock = day * units.length_of(events.unit)
-        return float(start - (start - _FIRST_MONDAY * day_on_clock) % (7 * day_on_clock))
+        first = float(np.min(np.asarray(events.origin)))
+        return float(first - (first - _FIRST_MONDAY * day_on_clock) % (7 * day_on_clock))
     days = float(profile.edges[-1] - profile.edges[0]) / day
     if isinstance(zero, np.datetime64) and _DAYS_IN_A_YEAR[0] - 0.01 < days < _DAYS_IN_A_YEAR[1] + 0.01:
         offset = np.timedelta64(events.utc_offset or 0, "s")

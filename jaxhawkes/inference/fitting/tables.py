@@ -43,7 +43,7 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
         own = [rows[k] for k in np.flatnonzero(leaves == name)]
         if name == "profile.factors":
             spans = _spans(fit.model)
-            own = [(f"{label} {spans[k % len(spans)]}", *rest) for k, (label, *rest) in enumerate(own)]
+            own = [(f"{row[0]} {spans[k % len(spans)]}", *row[1:]) for k, row in enumerate(own)]
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]

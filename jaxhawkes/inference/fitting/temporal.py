@@ -14,6 +14,7 @@ from jaxhawkes.inference.fitting.scoring import in_float64
 from jaxhawkes.inference.fitting.search import Point, approach, minimise
 from jaxhawkes.inference.fitting.task import Found, Task
 from jaxhawkes.inference.fitting.verdict import radius
+from jaxhawkes.kernels import Exponential
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
 
@@ -50,6 +51,11 @@ def starting_model(task: Task, initial: Hawkes, law: Marks | None) -> Hawkes:
     return model
 
 
+def mean_delay(exponential: Hawkes) -> float:
+    assert isinstance(exponential.kernel, Exponential)
+    return 1 / float(exponential.kernel.decay)
+
+
 def first_of_family(task: Task, family: str, law: Marks | None, delay: float) -> Hawkes:
     return starts.first_model(task.data, starts.KERNELS[family](delay, task.data.end), law, task.profile)
 
@@ -57,7 +63,7 @@ def first_of_family(task: Task, family: str, law: Marks | None, delay: float) ->
 def _from_a_family(task: Task, family: str, law: Marks | None) -> Found:
     if family in starts.AFTER_AN_EXPONENTIAL:
         simpler = _from_a_family(task, "exponential", law).model
-        return _from_a_model(task, first_of_family(task, family, law, 1 / float(simpler.kernel.decay)))
+        return _from_a_model(task, first_of_family(task, family, law, mean_delay(simpler)))
     objective = task.objective(first_of_family(task, family, law, task.data.gaps[2]))
     x = starts.best_start(objective.rough(), family).x
     return Found(objective, minimise(objective, Point(x, *objective(x))))

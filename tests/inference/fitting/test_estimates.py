@@ -169,12 +169,14 @@ def test_a_long_fit_shows_progress_on_a_terminal(monkeypatch, capsys, terminal):
 @pytest.mark.thorough
 def test_residuals_belong_to_the_events(x64):
     result = jh.fit(MANY, begin=1.0)
-    paths = [
-        np.asarray(jh.residuals(result.model, path.times - 1, path.types))
-        for path in MANY
-        if path.size and path.times[-1] >= 1
-    ]
-    assert_allclose(result.residuals[MANY.times >= 1], np.concatenate(paths)[np.isfinite(np.concatenate(paths))])
+    paths = [path for path in MANY if path.size and path.times[-1] >= 1]
+    own = np.concatenate([np.asarray(jh.residuals(result.model, path.times - 1, path.types)) for path in paths])
+    counted, own = MANY.times >= 1, own[np.isfinite(own)]
+    # The first event of a type in a path also gets what the earlier paths left.
+    later = np.ones(len(own), bool)
+    later[np.unique((2 * MANY.paths + MANY.types)[counted], return_index=True)[1]] = False
+    assert_allclose(result.residuals[counted][later], own[later])
+    assert (result.residuals[counted][~later] > own[~later] - 1e-12).all()
     assert np.isnan(result.residuals[MANY.times < 1]).all()
 
 

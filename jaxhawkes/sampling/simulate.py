@@ -60,7 +60,7 @@ def simulate(
     run = _prepare(
         key, model, horizon, n_paths, start, bool(genealogy), first_path, max_events, max_work, progress
     )
-    return _events_of(model, run.horizon, *_collected(run))
+    return _events_of(model, run.horizon, *_collected(run, model.n_types))
 
 
 def no_events(model: Hawkes, horizon: float) -> Events:
@@ -83,12 +83,14 @@ def _events_of(model: Hawkes, horizon: float, columns: Columns, offsets: np.ndar
     )
 
 
-def _collected(run: _Started) -> tuple[Columns, np.ndarray, np.ndarray]:
+def _collected(run: _Started, n_types: int) -> tuple[Columns, np.ndarray, np.ndarray]:
     """The columns, the offsets and the work."""
     paths = run.paths
     offsets, work = np.zeros(len(paths) + 1, np.int64), np.zeros(len(paths), np.int64)
     room, filled = int(min(1.05 * len(paths) * run.events + 64, MAX_EVENTS)), 0
-    columns = {name: np.empty((room, *x.shape[1:]), x.dtype) for name, x in run.blanks.items()}
+    # With one type the types are zeros, which cost nothing until they are read.
+    written = {name: x for name, x in run.blanks.items() if n_types > 1 or name != "types"}
+    columns = {name: np.empty((room, *x.shape[1:]), x.dtype) for name, x in written.items()}
     for piece in run.pieces:
         first, end = piece.first_path - paths.start, filled + len(piece.times)
         offsets[first + 1 : first + 1 + len(piece.sizes)] += piece.sizes
@@ -100,6 +102,8 @@ def _collected(run: _Started) -> tuple[Columns, np.ndarray, np.ndarray]:
         filled = end
     for column in columns.values():
         column.resize((filled, *column.shape[1:]), refcheck=False)
+    if n_types == 1:
+        columns["types"] = np.zeros(filled, np.int32)
     return columns, np.cumsum(offsets, out=offsets), work
 
 

@@ -166,6 +166,6 @@ def _finished(
             # The sample misled the search. Near the last anchor it cannot.
             found = found._replace(minimum=found.minimum._replace(x=start + (found.minimum.x - start) / 4))
             anchor = likelihood.anchor_at(found.model, parameters.moving)
-    found = found._replace(minimum=found.minimum._replace(converged=found.minimum.converged and done))
+    found = found._replace(minimum=found.minimum._replace(converged=bool(found.minimum.converged and done)))
     immigrants = anchor.parts.rates[likelihood.catalogue.targets] * likelihood.density
     return Outcome(found, likelihood.catalogue, anchor, background, immigrants / (immigrants + anchor.met))

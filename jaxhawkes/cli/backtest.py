@@ -9,8 +9,8 @@ from jaxhawkes.cli.given import model_and_events
 from jaxhawkes.core.text import counted, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.backtesting import backtest, before
-from jaxhawkes.inference.matching import FitOrModel
+from jaxhawkes.inference.backtesting import backtest
+from jaxhawkes.inference.matching import FitOrModel, times_within
 from jaxhawkes.io import timeline
 
 
@@ -53,7 +53,8 @@ def _fitted(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | st
     events = fit.events_to_fit(options)
     timeline.span_of(events, options.horizon, "--horizon")  # A mistake is best seen before the fit.
     begin = _begin(options, events)
-    found = fit.fit_of(options, before(events, begin), 0.0)
+    times_within(events, begin)
+    found = fit.fit_of(options, events.before(begin), 0.0)
     origin = (
         f"The model, with the kernel {type(found.model.kernel).__name__} and a spectral radius of "
         f"{found.spectral_radius:.3g}, was fitted to the {counted(found.n_events, 'event')} before the first "

@@ -18,9 +18,8 @@ from jaxhawkes.inference import wording
 from jaxhawkes.inference.forecast_result import LEVELS, quantiles_of
 from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
 from jaxhawkes.inference.mark_ranges import binned_step, doubt_of_threshold
-from jaxhawkes.inference.matching import FitOrModel, Matched, match, times_within
+from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.inference.places.matching import inside
-from jaxhawkes.inference.rounding.steps import steps_of
 from jaxhawkes.io import timeline
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
@@ -209,17 +208,6 @@ class Backtest:
             for k, seen in enumerate(self.seen[:, 0])
         ]
         return table(["window from", "seen", "rank", *(f"{100 * level:g}%" for level in LEVELS)], rows)
-
-
-def before(events: Events, begin: object) -> Events:
-    """The events that precede a backtest from `begin`, in windows that end there. Fit these, for a fair test."""
-    begins = times_within(events, begin)
-    if events.resolution is None:
-        kept, ends = events.times <= begins[events.paths], begins
-    else:
-        ends = steps_of(events).first_from(begins)
-        kept = events.times < ends[events.paths] - events.resolution / 2
-    return dataclasses.replace(events.where(kept), horizon=float(ends.max()), ends=ends)
 
 
 def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ from jaxhawkes.inference.fitting.data import Data, checked_data
 from jaxhawkes.inference.fitting.marks import marks_test
 from jaxhawkes.inference.mark_ranges import widened
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
+from jaxhawkes.inference.places.matching import places_of
+from jaxhawkes.inference.places.scoring import log_likelihood_in_region, residuals_in_region
 from jaxhawkes.inference.replicas import replicas_of
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Finding, Gaps, Verdict
 from jaxhawkes.kernels import Exponential, ExponentialMixture
@@ -47,7 +49,7 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
         matched = match(fit_or_model, events)
         begins, model = matched.begins(begin) * matched.scale, widened(matched.model, matched.events)
         data = checked_data(matched.events, begins, 0.0, to_fit=False)
-        residuals, log_likelihood = scoring.residuals_of(model, data), scoring.log_likelihood_of(model, data)
+        residuals, log_likelihood = _scores(model, matched.events, data)
         tested = ~np.isnan(residuals)
         gaps, findings, was_running = Gaps(residuals[tested], data.types[tested]), {}, False
         if len(gaps.types) >= FEWEST_RESIDUALS:
@@ -116,6 +118,13 @@ class Check:
 
     def __repr__(self) -> str:
         return "\n".join(map(paragraph, self.message.splitlines()))
+
+
+def _scores(model: Hawkes, events: Events, data: Data) -> tuple[np.ndarray, float]:
+    if model.space is None:
+        return scoring.residuals_of(model, data), scoring.log_likelihood_of(model, data)
+    places = places_of(events)
+    return residuals_in_region(model, data, places), log_likelihood_in_region(model, data, places)
 
 
 def _findings(

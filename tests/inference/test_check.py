@@ -64,16 +64,17 @@ def test_a_begin_outside_the_window_is_named(begin):
     ("horizon", "n_paths", "start"), [(5000.0, 1, None), (1.5, 5000, jh.Empty()), (1.5, 5000, None)]
 )
 def test_the_true_model_passes_and_wrong_ones_do_not(x64, horizon, n_paths, start):
-    events = jh.simulate(jax.random.key(0), MARKED, horizon, n_paths, start=start)
-    found = jh.check(MARKED, events)
-    assert found.verdict == "good" and found.gain > 0
-    assert ("already running" in found.message) == (n_paths > 1 and start is None)
+    """At a level of 1%, two or more of five data sets are rejected with a chance of 0.001."""
+    sets = [jh.simulate(jax.random.key(k), MARKED, horizon, n_paths, start=start) for k in range(5)]
+    good = [found for events in sets if (found := jh.check(MARKED, events)).verdict == "good"]
+    assert len(good) >= 4 and all(found.gain > 0 for found in good)
+    assert sum("already running" in found.message for found in good) >= 4 * (n_paths > 1 and start is None)
     for wrong in [
         {"branching": 0.25, "baseline": 1.5},
         {"kernel": jh.Exponential(12.0)},
         {"marks": jh.GutenbergRichter(2.1, 1.0, 3.0)},
     ]:
-        assert jh.check(dataclasses.replace(MARKED, **wrong), events).verdict != "good"
+        assert jh.check(dataclasses.replace(MARKED, **wrong), sets[1]).verdict != "good"
 
 
 @pytest.mark.thorough

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.core.covariance import Covariance
-from jaxhawkes.inference import backtesting, forecasting
+from jaxhawkes.inference import forecasting
 from jaxhawkes.inference.draws import draw_models
 from jaxhawkes.inference.matching import match
 
@@ -26,7 +26,7 @@ def mean_count(ages, horizon, weights=1.0):
 
 
 def assert_mean(counts, expected):
-    assert abs(counts.mean() - expected) < 4 * stats.sem(counts.ravel())
+    assert abs(counts.mean() - expected) < 4 * stats.sem(counts.ravel() * 1.0)
 
 
 def test_a_forecast_has_the_exact_mean_in_any_unit():
@@ -121,7 +121,6 @@ def test_rounded_events_are_continued_from_the_end_of_their_last_step():
     events = dataclasses.replace(jh.as_events([0, 3, 3, 9], end=9), resolution=1.0)
     ahead = jh.forecast(KEY, MODEL, events, 2.0, 10)
     assert ahead.origin == 10 and np.floor(ahead.past.times).tolist() == [0, 3, 3, 9]
-    assert backtesting.before(events, 3).times.tolist() == [0] and backtesting.before(events, 3.5).horizon == 4
     with pytest.raises(jh.HawkesError, match="whole steps"):
         jh.backtest(KEY, MODEL, events, 1.5, begin=2)
 
@@ -169,7 +168,10 @@ def test_a_forecast_with_places_counts_the_region(tmp_path):
 def test_a_forecast_keeps_the_inhibition():
     silenced = dataclasses.replace(MODEL, branching=0.0, inhibition=jh.Inhibition(50.0))
     ahead = jh.forecast(KEY, silenced, PAST, 5.0, 1000)
-    assert ahead.events.times.min() > np.log(100) / 2 - 0.5 and 1 < ahead.counts().mean() < 2
+    # The intensity is 1 - exp(-2 (t - wakes)) from `wakes` until the first event.
+    wakes = np.log(100 * np.exp(-2 * (10 - PAST.times)).sum()) / 2
+    assert wakes < ahead.events.times.min() < wakes + 0.2
+    assert_mean(ahead.counts() > 0, -np.expm1(wakes - 5 - np.expm1(2 * (wakes - 5)) / 2))
 
 
 def test_an_unstable_model_is_named_or_refused():

@@ -12,8 +12,8 @@ from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.result import Compared, Fit
 from jaxhawkes.inference.fitting.task import Found, Task
 from jaxhawkes.inference.fitting.verdict import judged
-from jaxhawkes.inference.rounding.indirect import Equation, Solution
-from jaxhawkes.inference.rounding.scores import Scorer
+from jaxhawkes.inference.rounding.indirect import Solution, solve
+from jaxhawkes.inference.rounding.scores import RoundedScores
 from jaxhawkes.inference.rounding.steps import Steps, jittered_in, steps_of
 
 _TOO_COARSE = 0.4
@@ -58,9 +58,9 @@ def _corrected(found: Found, steps: Steps) -> Found:
     minimum, parameters = found.minimum, found.objective.parameters
     if not (minimum.free.any() and found.model.branching.any()):  # Steps hide nothing of a Poisson process.
         return found
-    scorer, among = Scorer(found, steps), np.ix_(minimum.free, minimum.free)
-    solution = _solved(scorer, found, np.linalg.inv(minimum.covariance.dense()[among]))
-    x, covariance = scorer.whole(solution.x), np.zeros((len(minimum.x),) * 2)
+    simulator, among = RoundedScores(found, steps), np.ix_(minimum.free, minimum.free)
+    solution = _solved(simulator, found, np.linalg.inv(minimum.covariance.dense()[among]))
+    x, covariance = simulator.whole(solution.x), np.zeros((len(minimum.x),) * 2)
     covariance[among] = solution.covariance
     free = minimum.free & (parameters.low < x) & (x < parameters.high)
 
@@ -87,15 +87,15 @@ def _corrected(found: Found, steps: Steps) -> Found:
     return Found(found.objective, minimum, (*found.notes, note), tuple(doubts))
 
 
-def _solved(scorer: Scorer, found: Found, curvature: np.ndarray) -> Solution:
-    free, seen = found.minimum.free, scorer.seen()
+def _solved(simulator: RoundedScores, found: Found, curvature: np.ndarray) -> Solution:
+    free, seen = found.minimum.free, simulator.seen()
     is_branching = found.objective.parameters.names[free] == "branching"
     for factor in _CALMING if is_branching.any() else [1]:
         start = found.minimum.x[free] * np.where(is_branching, factor, 1)
-        if seen is not None and (solution := Equation(scorer, seen, curvature).solve(start)) is not None:
+        if seen is not None and (solution := solve(simulator, seen, curvature, start)) is not None:
             return solution
     raise HawkesError(
         "A fit with a resolution draws copies of the events from the model, which failed. "
-        f"{scorer.obstacle or 'The order within a step can put an event at an intensity of 0.'} "
+        f"{simulator.obstacle or 'The order within a step can put an event at an intensity of 0.'} "
         "Free the baseline and the branching, or choose another model."
     )

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.rounding.slope import MOST_HALVINGS, Limits, Pair, Scores, Simulator, Slope
+from jaxhawkes.inference.rounding.jacobian import MOST_HALVINGS, Jacobian, Limits, ModelPair, Scores, Simulator
 
-_MOST_APPROACHES, _MOST_ROUNDS = 12, 8
-_FEW_COPIES, _COPIES_IN_A_ROUND, _MOST_COPIES = 3, 12, 36
+_MOST_APPROACHES, _MOST_STAGES = 12, 8
+_FEW_COPIES, _COPIES_IN_A_STAGE, _MOST_COPIES = 3, 12, 36
 _NEGLIGIBLE = 0.1
 """If rounding adds at most this share to every variance, J is within 5% of I and need not be measured."""
-_MANY = 48
-"""With more entries, all of J costs too much. B is then the identity, which overstates R by 2 / (1 + J / I)."""
+_MANY, _MODEST, _NEARLY_ALL = 48, 0.5, 0.9
+"""With more entries J is dear, so a modest share for nearly all of them will do. Errors are then up to 7% low."""
 
 
 class Solution(NamedTuple):
@@ -34,40 +34,51 @@ class Solution(NamedTuple):
     settled: bool
 
 
-class _Round(NamedTuple):
+class _Stage(NamedTuple):
     """Copies from one model, and pairs of models on either side of it."""
 
     x: np.ndarray
     scores: Scores
     information: np.ndarray
-    pairs: list[Pair]
+    pairs: list[ModelPair]
 
 
-class Equation:
-    """F(x) = 0. `seen` is the data's working score, and `curvature` its slope in the fixed point."""
+def solve(simulator: Simulator, seen: np.ndarray, curvature: np.ndarray, x: np.ndarray) -> Solution | None:
+    """From a start x, for data with the working score `seen`. None if no copies can be drawn there."""
+    information = simulator.information(x)
+    if information is None:
+        return None
+    # Data that the model suits badly can have a flatter likelihood than its copies, and steps by that overshoot.
+    root = np.linalg.cholesky(curvature)
+    ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, information).T))
+    steeper = root @ (axes * np.maximum(ratios, 1)) @ (root @ axes).T
+    return _Equation(simulator, seen, curvature, Jacobian(simulator, steeper)).solve(x)
 
-    def __init__(self, simulator: Simulator, seen: np.ndarray, curvature: np.ndarray) -> None:
-        self._simulator, self._seen, self._slope = simulator, seen, Slope(simulator, curvature)
+
+class _Equation:
+    """F(x) = 0. `curvature` is that of the data's likelihood."""
+
+    def __init__(self, simulator: Simulator, seen: np.ndarray, curvature: np.ndarray, slope: Jacobian) -> None:
+        self._simulator, self._seen, self._curvature, self._slope = simulator, seen, curvature, slope
         self._identity = np.eye(len(seen))
 
     def solve(self, x: np.ndarray) -> Solution | None:
-        """From a start x. None if no copies can be drawn there."""
         if (approached := self._approach(x)) is None:
             return None
-        (anchor, x), rounds, solution = approached, list[_Round](), None
-        for _ in range(_MOST_ROUNDS):
-            if (drawn := self._towards(anchor, x, _COPIES_IN_A_ROUND)) is None:
+        (anchor, x), stages, solution = approached, list[_Stage](), None
+        for _ in range(_MOST_STAGES):
+            if (drawn := self._towards(anchor, x, _COPIES_IN_A_STAGE)) is None:
                 break
             (anchor, scores), limits = drawn, self._simulator.limits(drawn[0])
-            negligible = not rounds and self._loses_little(scores)
-            rounds.append(self._round(anchor, scores, limits, rounds, negligible))
-            solution = self._estimate(rounds, limits)
+            negligible = not _pairs_of(stages) and self._loses_little(scores)
+            stages.append(self._stage(anchor, scores, limits, stages, negligible))
+            solution = self._estimate(stages, limits)
             # The mean score is taken as linear only as far as its slope was measured.
             x, reach = solution.x, 0.75 * np.sqrt(np.diag(self._slope.cloud(limits.spans)))
-            rounds = [each for each in rounds if (abs(each.x - x) <= reach).all()]
+            stages = [each for each in stages if (abs(each.x - x) <= reach).all()]
             share = (1 - solution.exact_variances / np.diag(solution.covariance)).max()
-            measured = negligible or len(x) > _MANY or self._slope.is_measured(_pairs_of(rounds), share)
-            if rounds and measured and len(rounds) * _COPIES_IN_A_ROUND >= _MOST_COPIES * share**2:
+            measured = negligible or self._slope.is_measured(_pairs_of(stages), share)
+            if stages and measured and len(stages) * _COPIES_IN_A_STAGE >= _MOST_COPIES * share**2:
                 return solution._replace(settled=True)
         return solution
 
@@ -77,11 +88,13 @@ class Equation:
         for _ in range(_MOST_APPROACHES):
             if (drawn := self._towards(x if last is None else last[0], x, _FEW_COPIES)) is None:
                 break
-            x, gap = drawn[0], self._seen + drawn[1].rest(self._identity).mean(0)
-            if last is not None and (moved := x - last[0]) @ slope.curvature @ moved > 4 * len(x):
+            x, rests = drawn[0], drawn[1].rest(self._identity)
+            gap, scatter = self._seen + rests.mean(0), slope.squares(rests - rests.mean(0))
+            noise = 2 + min(len(x) - 1, 4 * scatter / (len(rests) * (len(rests) - 1)))
+            if last is not None and (moved := x - last[0]) @ slope.curvature @ moved > 4 * noise:
                 slope.learn(moved[None], (gap - last[1])[None])
             last, x = (x, gap), slope.step(x, gap, self._simulator.limits(x))
-            if np.sum((slope.whitened @ (x - last[0])) ** 2) < len(x) + 1:
+            if slope.squares(slope.matrix @ (x - last[0])) < noise:
                 break
         return None if last is None else (last[0], x)
 
@@ -95,43 +108,42 @@ class Equation:
 
     def _loses_little(self, scores: Scores) -> bool:
         covariance = np.linalg.inv(self._slope.curvature)
-        lost = (scores.rest(self._identity) @ covariance).var(0, ddof=1)
-        return bool((lost <= _NEGLIGIBLE * np.diag(covariance)).all())
+        shares = (scores.rest(self._identity) @ covariance).var(0, ddof=1) / np.diag(covariance)
+        many = len(shares) > _MANY
+        return bool(np.quantile(shares, _NEARLY_ALL) <= _MODEST if many else shares.max() <= _NEGLIGIBLE)
 
-    def _round(self, x: np.ndarray, scores: Scores, limits: Limits, earlier: list[_Round], plain: bool) -> _Round:
+    def _stage(self, x: np.ndarray, scores: Scores, limits: Limits, earlier: list[_Stage], plain: bool) -> _Stage:
         """If `plain`, the slope is that of exact times."""
         slope, information, pairs = self._slope, None, []
         if plain:
             slope.matrix = slope.curvature
-        elif len(x) > _MANY:
-            slope.learn_along(x, self._seen + scores.rest(self._identity), limits)
         else:
             information = self._simulator.information(x)
             pairs = [] if slope.is_measured(_pairs_of(earlier)) else slope.pairs_all_round(x, limits)
-        return _Round(x, scores, slope.curvature if information is None else information, pairs)
+        return _Stage(x, scores, self._curvature if information is None else information, pairs)
 
-    def _estimate(self, rounds: list[_Round], limits: Limits) -> Solution:
-        """From rounds that lie close together. It renews the slope."""
-        slope, information = self._slope, np.mean([each.information for each in rounds], 0)
-        slope.learn_from(_pairs_of(rounds), self._weights(information, limits))
-        x, weights = rounds[-1].x, self._weights(information, limits)
-        rests = [each.scores.rest(weights) for each in rounds]
-        gaps = [rest.mean(0) + slope.matrix @ (x - each.x) for rest, each in zip(rests, rounds, strict=True)]
+    def _estimate(self, stages: list[_Stage], limits: Limits) -> Solution:
+        """From stages that lie close together. It renews the slope."""
+        slope, information = self._slope, np.mean([each.information for each in stages], 0)
+        x, weights = stages[-1].x, self._identity
+        if pairs := _pairs_of(stages):
+            slope.learn_from(pairs, self._weights(information, limits))
+            weights = self._weights(information, limits)
+        rests = [each.scores.rest(weights) for each in stages]
+        gaps = [rest.mean(0) + slope.matrix @ (x - each.x) for rest, each in zip(rests, stages, strict=True)]
 
         (inverse, flat), exact = slope.inverse(limits.spans), np.linalg.inv(information)
         errors = np.concatenate([rest - rest.mean(0) for rest in rests]) @ inverse.T
         # The mean of the copies has noise of its own. Two degrees fewer give the variance of Student's t.
-        lost = errors.T @ errors / max(len(errors) - len(rounds) - 2, 1) * (1 + 1 / len(errors))
+        lost = errors.T @ errors / max(len(errors) - len(stages) - 2, 1) * (1 + 1 / len(errors))
         estimate = slope.step(x, self._seen + np.mean(gaps, 0), limits)
         return Solution(estimate, exact + lost + flat, np.diag(exact), False)
 
     def _weights(self, information: np.ndarray, limits: Limits) -> np.ndarray:
         """B. Where exact times say next to nothing, dividing by I alone would magnify the slope's noise."""
-        if len(information) > _MANY:
-            return self._identity
         shrunk = np.linalg.inv(information + np.diag(limits.spans**-2))
         return self._identity + (self._slope.matrix - information) @ shrunk
 
 
-def _pairs_of(rounds: list[_Round]) -> list[Pair]:
-    return [pair for each in rounds for pair in each.pairs]
+def _pairs_of(stages: list[_Stage]) -> list[ModelPair]:
+    return [pair for each in stages for pair in each.pairs]

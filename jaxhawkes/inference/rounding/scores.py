@@ -11,7 +11,7 @@ from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.task import Found
 from jaxhawkes.inference.rounding.copies import Copies
-from jaxhawkes.inference.rounding.slope import Limits, Scores
+from jaxhawkes.inference.rounding.jacobian import Limits, Scores
 from jaxhawkes.inference.rounding.steps import Runs, Steps
 from jaxhawkes.likelihood.inputs import padded_length
 
@@ -21,7 +21,7 @@ _ORDERS_OF_THE_DATA = 4
 _MOST_WEIGHT = 4
 
 
-class Scorer:
+class RoundedScores:
     """A `Simulator` over the entries that are free in `found`, the fit to jittered events.
 
     That fit is also the fixed point of the working score. Scores are scaled to the data's number of events, which

@@ -9,9 +9,8 @@ MOST_HALVINGS = 6
 _FEWEST_PAIRS, _MOST_PAIRS = 5, 24
 _REACH, _FAINT = 4.5, 2.0
 """In standard errors: how far from the estimate the models of a pair lie, and what is too near."""
-_SIGNAL = 20.0
-"""The change in F, over all pairs and in its own standard errors, that gives the slope to within 7%."""
-_MOST_PASSES, _SETTLED = 3, 1.15
+_SIGNAL = 16.0
+"""The change in F, over all pairs and in its own standard errors, that gives the slope to within 9%."""
 _STRIDE, _DAMPING, _OPEN = 2.0, 1.5, 8.0
 """In `Limits.spans`: the longest step, the scale beyond which steps are damped, and the error of an open entry."""
 
@@ -53,14 +52,14 @@ class Simulator(Protocol):
     def limits(self, x: np.ndarray) -> Limits: ...
 
 
-class Pair(NamedTuple):
+class ModelPair(NamedTuple):
     """The differences between two models, and between the mean scores of their copies."""
 
     change: np.ndarray
     scores: Scores
 
 
-class Slope:
+class Jacobian:
     """It starts as `curvature`, the slope without rounding, which also serves as the covariance of F."""
 
     def __init__(self, simulator: Simulator, curvature: np.ndarray) -> None:
@@ -72,6 +71,10 @@ class Slope:
     def whitened(self) -> np.ndarray:
         """The slope of F in its own standard errors."""
         return self._whitening @ self.matrix
+
+    def squares(self, gaps: np.ndarray) -> float:
+        """The sum of the squares of these values of F, in its standard errors."""
+        return float(np.sum((gaps @ self._whitening.T) ** 2))
 
     def step(self, x: np.ndarray, gap: np.ndarray, limits: Limits) -> np.ndarray:
         """Where F, which is `gap` at x, is least."""
@@ -102,19 +105,18 @@ class Slope:
         surprises = rises - changes @ self.matrix.T
         self.matrix = self.matrix + np.linalg.lstsq(changes @ self._root, surprises)[0].T @ self._root.T
 
-    def learn_from(self, pairs: Sequence[Pair], weights: np.ndarray) -> None:
-        if pairs:
-            changes, rises = zip(*((pair.change, pair.scores.rest(weights)) for pair in pairs), strict=True)
-            self.learn(np.array(changes), np.array(rises))
+    def learn_from(self, pairs: Sequence[ModelPair], weights: np.ndarray) -> None:
+        changes, rises = zip(*((pair.change, pair.scores.rest(weights)) for pair in pairs), strict=True)
+        self.learn(np.array(changes), np.array(rises))
 
-    def is_measured(self, pairs: Sequence[Pair], share: float = 1.0) -> bool:
+    def is_measured(self, pairs: Sequence[ModelPair], share: float = 1.0) -> bool:
         """Whether the pairs give the slope in every direction. It acts on this share of a variance."""
         if len(pairs) < len(self.matrix):
             return False
         weakest = np.linalg.svd([pair.change for pair in pairs] @ self.whitened.T, compute_uv=False).min()
         return bool(weakest >= _SIGNAL * share or len(pairs) >= _MOST_PAIRS)
 
-    def pairs_all_round(self, x: np.ndarray, limits: Limits) -> list[Pair]:
+    def pairs_all_round(self, x: np.ndarray, limits: Limits) -> list[ModelPair]:
         """In orthogonal mixtures of all entries, so that each path informs on every one."""
         root, n = np.linalg.cholesky(self.cloud(limits.spans)), max(len(x) + 1, _FEWEST_PAIRS)
         weakest = np.linalg.svd(self.whitened @ root, compute_uv=False).min()
@@ -124,21 +126,9 @@ class Slope:
         changes = np.linalg.qr(self._rng.normal(size=(n, len(x))))[0] * np.sqrt(n) @ root.T
         return self._pairs(x, changes, limits, min(max(copies, 1), self._simulator.most_copies), exact)
 
-    def learn_along(self, x: np.ndarray, gaps: np.ndarray, limits: Limits) -> None:
-        """Only along J⁻¹ times these values of F, so that the number of pairs does not grow with x."""
-        errors = gaps @ self.inverse(limits.spans)[0].T
-        for _ in range(_MOST_PASSES):
-            # Changes that are nearly parallel would magnify their noise.
-            root = np.linalg.cholesky(self.cloud(limits.spans))
-            changes = (root @ np.linalg.qr(np.linalg.solve(root, errors.T))[0]).T * np.sqrt(len(x)) / 2
-            self.learn_from(self._pairs(x, changes, limits, 1, True), np.eye(len(x)))
-            before, errors = errors, gaps @ self.inverse(limits.spans)[0].T
-            if np.linalg.norm(errors @ self._root) < _SETTLED * np.linalg.norm(before @ self._root):
-                return
-
     def _pairs(
         self, x: np.ndarray, changes: Iterable[np.ndarray], limits: Limits, copies: int, exact: bool
-    ) -> list[Pair]:
+    ) -> list[ModelPair]:
         """A pair moves clear of the limits as a whole, and shrinks if a model of it explodes."""
         pairs, (low, high, _) = [], limits
         for change in changes:
@@ -149,6 +139,6 @@ class Slope:
                 up, down = (self._simulator.scores(end, copies, exact=exact) for end in ends)
                 if up is not None and down is not None:
                     differences = (a.mean(0) - b.mean(0) for a, b in zip(up, down, strict=True))
-                    pairs.append(Pair(2 * half, Scores(*differences)))
+                    pairs.append(ModelPair(2 * half, Scores(*differences)))
                     break
         return pairs

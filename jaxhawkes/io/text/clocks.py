@@ -11,9 +11,7 @@ from jaxhawkes.io.text import dates, numerals
 from jaxhawkes.io.text.columns import Column, as_column
 from jaxhawkes.io.text.dates import Instants
 from jaxhawkes.io.text.text_layout import kind_of, words
-from jaxhawkes.io.text.units import as_unit, converted, is_convertible, length_of
-
-__all__ = ["as_unit", "converted", "is_convertible", "length_of"]
+from jaxhawkes.io.text.units import length_of
 
 Times = np.ndarray | Instants
 """Plain numbers, or times whose second is known."""

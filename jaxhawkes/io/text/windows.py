@@ -20,7 +20,7 @@ class Bound(NamedTuple):
     """How it was given."""
 
 
-class Window(NamedTuple):
+class PathWindows(NamedTuple):
     times: np.ndarray
     """In units since their path's start. Some may lie outside the window."""
     ends: np.ndarray
@@ -32,7 +32,7 @@ class Window(NamedTuple):
     utc_offset: int | None = None
 
 
-def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> Window:
+def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> PathWindows:
     """`bounds` may hold a "start" and an "end". Without them, the window runs from the first event to the last."""
     asked = None if unit is None else units.as_unit(unit)
     if not len(paths):
@@ -55,7 +55,7 @@ def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: obje
     return _on_instants(clocks.from_unix(times, per_second), paths, bounds, asked, per_second)
 
 
-def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarray], unit: float) -> Window:
+def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarray], unit: float) -> PathWindows:
     start = bounds["start"] if "start" in bounds else times.min(keepdims=True)
     end = bounds["end"] if "end" in bounds else times.max(keepdims=True)
 
@@ -67,12 +67,12 @@ def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarr
 
     with np.errstate(over="ignore"):
         shifted, ends = since(times, start if len(start) == 1 else start[paths]), since(end, start)
-    return _checked(Window(shifted, ends, clocks.as_origins(start), unit, unit), start, end)
+    return _checked(PathWindows(shifted, ends, clocks.as_origins(start), unit, unit), start, end)
 
 
 def _on_instants(
     times: Instants, paths: np.ndarray, bounds: dict[str, Bound], asked: float | str | None, per_second: int | None
-) -> Window:
+) -> PathWindows:
     """`per_second` is the scale of times that were given as Unix times."""
     unit = units.as_unit(
         units.duration(asked / (per_second or 1)) if isinstance(asked, float) else asked or "second"
@@ -89,7 +89,7 @@ def _on_instants(
     with np.errstate(over="ignore"):
         shifted, ends = since(times, slice(None) if len(start.seconds) == 1 else paths), since(end, slice(None))
     origins, length = clocks.as_origins(start), units.length_of(unit) * (per_second or 1)
-    found = Window(shifted, ends, origins, unit, length, clocks.usual_offset(times))
+    found = PathWindows(shifted, ends, origins, unit, length, clocks.usual_offset(times))
     return _checked(found, origins, clocks.as_origins(end))
 
 
@@ -119,7 +119,7 @@ def _on_same_clock(times: Instants, bound: Bound, name: str, per_second: int | N
     return clocks.on_clock_of(times, given, name)
 
 
-def _checked(found: Window, start: np.ndarray, end: np.ndarray) -> Window:
+def _checked(found: PathWindows, start: np.ndarray, end: np.ndarray) -> PathWindows:
     bad = ~(np.isfinite(found.ends) & (found.ends >= 0))
     if not bad.any():
         return found

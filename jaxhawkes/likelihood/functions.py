@@ -17,7 +17,6 @@ from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.compiling import by_size
-from jaxhawkes.likelihood.inhibited import functions as inhibited
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -59,6 +58,8 @@ def intensity(
         return placed.intensity(model, times, types, at, marks, places)
     with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
         if _inhibits(model):
+            from jaxhawkes.likelihood.inhibited import functions as inhibited
+
             return _shaped_like(at, inhibited.intensity(model, times, types, at, marks))
         return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
 
@@ -75,6 +76,8 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks
     """
     with jax.debug_nans(False):
         if _inhibits(model):
+            from jaxhawkes.likelihood.inhibited import functions as inhibited
+
             return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
         return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
 
@@ -102,6 +105,8 @@ def log_likelihood(
         return placed.log_likelihood(model, times, types, horizon, marks, places)
     horizon = as_duration("horizon", horizon)
     if _inhibits(model):
+        from jaxhawkes.likelihood.inhibited import functions as inhibited
+
         return inhibited.log_likelihood(model, times, types, horizon, marks)
     model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
     warn_if_outside(times, horizon)
@@ -119,6 +124,8 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     [1.0, 0.816, nan]
     """
     if _inhibits(model):
+        from jaxhawkes.likelihood.inhibited import functions as inhibited
+
         with jax.debug_nans(False):
             return _shaped_like(times, inhibited.residuals(model, times, types, marks))
     model, given, _, covered = checked_inputs(model, times, types, marks)
@@ -128,6 +135,7 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
 
 
 def _inhibits(model: object) -> bool:
+    """Only then is the code for inhibition imported."""
     return isinstance(model, Hawkes) and model.inhibition is not None
 
 

@@ -18,7 +18,7 @@ _DEEPEST = 600
 """Beyond exp(-600) a level counts as 0. Numbers near underflow are slow."""
 
 
-class Factors(NamedTuple):
+class Ingredients(NamedTuple):
     """All that the likelihood needs of a model, or its derivatives in those."""
 
     masses: np.ndarray
@@ -40,8 +40,8 @@ class _Block(NamedTuple):
     """1 - `fades`, but 0 outside the window."""
 
 
-class Instants:
-    """The different times of each path's events, and the two ends of its window."""
+class HostSweep:
+    """Over the instants: the different times of each path's events, and the two ends of its window."""
 
     def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, windows: Windows) -> None:
         begins, ends = np.asarray(windows.begins), np.asarray(windows.ends)
@@ -60,7 +60,7 @@ class Instants:
         self._first, self._gaps = first[new], np.where(first, 0, gaps)[new]
         self._inside = (~first & (times > begins[paths]) & (times <= ends[paths]))[new]
 
-    def log_likelihood(self, factors: Factors, in_decays: bool, in_impacts: bool) -> tuple[float, Factors]:
+    def log_likelihood(self, factors: Ingredients, in_decays: bool, in_impacts: bool) -> tuple[float, Ingredients]:
         """Less the immigrants' compensator, and its derivatives. Those that are not asked for are incomplete."""
         masses, decays, _, backgrounds = factors
         heights, children = masses * decays, masses.sum(1)
@@ -82,10 +82,10 @@ class Instants:
                 by_decays -= (heights * (weights @ ages[:, 1:])).sum((0, 1))
         by_decays += (by_heights * masses).sum((0, 1))
         by_impacts = self._by_impacts(factors, inverses) if in_impacts else np.zeros(len(inverses))
-        slopes = Factors(by_heights * decays - born[:, None], by_decays, by_impacts, inverses)
+        slopes = Ingredients(by_heights * decays - born[:, None], by_decays, by_impacts, inverses)
         return float(value - (children * born).sum()), slopes
 
-    def compensators(self, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
+    def compensators(self, factors: Ingredients) -> tuple[np.ndarray, np.ndarray]:
         """The excitation's integral from `begin`: of each event's type up to it, and by `[path, type]` in all."""
         d, ends = len(factors.masses), self._of_ends
         at_events, at_ends, total = np.zeros(len(self._types)), np.zeros((len(ends) + 1, d)), np.zeros((d, 1))
@@ -97,7 +97,7 @@ class Instants:
         paths = np.cumsum(self._first)[self._of_events] - 1
         return at_events - at_ends[paths, self._types], np.diff(at_ends, axis=0)
 
-    def _by_impacts(self, factors: Factors, inverses: np.ndarray) -> np.ndarray:
+    def _by_impacts(self, factors: Ingredients, inverses: np.ndarray) -> np.ndarray:
         """The same recurrence backwards in time gives what a unit of each level is worth."""
         heights, children = factors.masses * factors.decays, factors.masses.sum(1)
         slopes, later = np.zeros(len(inverses)), np.zeros_like(children)
@@ -109,7 +109,7 @@ class Instants:
             slopes[block.events] = worth[:, :-1].sum(2)[:, ::-1][block.cells]
         return slopes
 
-    def _levels(self, factors: Factors) -> Iterator[tuple[_Block, np.ndarray]]:
+    def _levels(self, factors: Ingredients) -> Iterator[tuple[_Block, np.ndarray]]:
         """Each block, with the levels just after the instant that precedes each of its own."""
         last = np.zeros_like(factors.masses[:, 0])
         for block in self._blocks(factors):
@@ -117,7 +117,7 @@ class Instants:
             levels, last = _carried_on(block.fades, jumps[..., None], last)
             yield block, levels[:, :-1]
 
-    def _blocks(self, factors: Factors, backwards: bool = False) -> Iterator[_Block]:
+    def _blocks(self, factors: Ingredients, backwards: bool = False) -> Iterator[_Block]:
         size = max(_LEVELS_IN_A_BLOCK // factors.masses[0].size, _FEWEST_INSTANTS)
         starts = range(0, len(self._gaps), size)
         for start in reversed(starts) if backwards else starts:

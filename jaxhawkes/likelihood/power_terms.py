@@ -18,7 +18,8 @@ from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Gamma, Kernel, Mixture, PowerLaw
 from jaxhawkes.likelihood.terms import Part, Terms
 
-_N_NODES = 127
+N_TERMS = 128
+_N_NODES = N_TERMS - 1
 _LOG_ERROR = math.log(2e-10)
 _ROUGH_LOG_ERROR = math.log(1e-3)
 _STEPS = 2 ** -np.arange(0, 6, 1 / 8)
@@ -97,7 +98,7 @@ def _grid(numpy: ModuleType, kernel: PowerLaw, span: Numbers | float) -> tuple[N
     lowest, highest = _ends(numpy, kernel, span, _LOG_ERROR)
     step, positive = (highest - lowest) / (_N_NODES - 1), kernel.exponent > 0
     fine = _log_rule_error(numpy, numpy.where(positive, kernel.exponent, 1), step) < _LOG_ERROR
-    return Nodes(lowest, step, np.asarray(_N_NODES + 1)), (fine & positive).all()
+    return Nodes(lowest, step, np.asarray(N_TERMS)), (fine & positive).all()
 
 
 def _ends(numpy: ModuleType, kernel: PowerLaw, span: Numbers | float, log_error: float) -> tuple[Array, Array]:

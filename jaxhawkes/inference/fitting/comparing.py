@@ -11,7 +11,7 @@ from jaxhawkes.inference.fitting.task import Found, Task
 
 _GAMMA_REACH = 750
 """The delays, in mean delays, after which its density underflows."""
-_MOST_PAIRS = 5e6
+_MOST_PAIRS = 2e6
 
 
 class Comparison(NamedTuple):

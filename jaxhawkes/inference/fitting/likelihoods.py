@@ -1,6 +1,7 @@
 """The likelihood of times and types under a linear model, and its gradient, by the quicker of two ways."""
 
 import copy
+import functools
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -14,12 +15,12 @@ from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.inference.fitting.bins import Bins, bins_of
 from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.kernels import PowerLaw
+from jaxhawkes.kernels import ExponentialMixture, Kernel, Mixture, PowerLaw
 from jaxhawkes.likelihood.compiling import by_size
 from jaxhawkes.likelihood.functions import background, expected_immigrants, window_likelihood
-from jaxhawkes.likelihood.inputs import Given, Windows
-from jaxhawkes.likelihood.on_host import Factors, Instants
-from jaxhawkes.likelihood.power_terms import Nodes, fewest_nodes, is_known_covered, terms_on
+from jaxhawkes.likelihood.inputs import Given, Windows, padded_length
+from jaxhawkes.likelihood.on_host import HostSweep, Ingredients
+from jaxhawkes.likelihood.power_terms import N_TERMS, Nodes, fewest_nodes, is_known_covered, terms_on
 from jaxhawkes.likelihood.terms import exponential_terms, has_shared_decays, parts_of
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes, is_valid
@@ -40,7 +41,7 @@ class Likelihood(Protocol):
 
 
 class _Padded(NamedTuple):
-    """`Factors` in the sizes of a compiled program, and the mean number of immigrants."""
+    """`Ingredients` in the sizes of a compiled program, and the mean number of immigrants."""
 
     masses: Numbers
     decays: Numbers
@@ -54,12 +55,16 @@ class TemporalLikelihood:
     """For models that are shaped like `model`. Compiled programs serve at least `length` events."""
 
     def __init__(self, data: Data, model: Hawkes, length: int = 0) -> None:
-        self._data, self._rough, self._instants = data, False, None
-        self._arguments = jax.device_put((*data.padded(length), coarse_bins(model.marks, data, length)))
-        self._nothing: _Padded | None = None
+        self._data, self._rough, self._sweep = data, False, None
+        self._law, self._length = model.marks, length
         few = len(data.times) <= _MOST_EVENTS_BESIDE_AN_ACCELERATOR or jax.default_backend() == "cpu"
         if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and has_shared_decays(model.kernel):
-            self._instants = Instants(data.times, data.types, data.paths, data.windows)
+            self._sweep = HostSweep(data.times, data.types, data.paths, data.windows)
+
+    @functools.cached_property
+    def _arguments(self) -> tuple[Given, Windows, Bins | None]:
+        data, length = self._data, self._length
+        return jax.device_put((*data.padded(length), coarse_bins(self._law, data, length)))
 
     def rough(self) -> Self:
         """With a power law to about three digits, which is enough to find the way."""
@@ -68,14 +73,14 @@ class TemporalLikelihood:
         return other
 
     def __call__(self, model: Hawkes, moving: tuple[bool, ...]) -> tuple[float, Hawkes]:
-        if self._instants is None or (nodes := self._nodes(model)) is None:
+        if self._sweep is None or (nodes := self._nodes(model)) is None:
             covered = is_known_covered(model.kernel, self._data.end)
             total, gradient = _value_and_gradient(model, *self._arguments, moving, covered)
             return float(total), gradient
         padded, moves = self._padded(model, nodes), jax.tree.unflatten(jax.tree.structure(model), moving)
         in_decays = any(jax.tree.leaves(moves.kernel)) and not getattr(model.kernel, "is_untapered", False)
         with np.errstate(all="ignore"):
-            value, slopes = self._instants.log_likelihood(
+            value, slopes = self._sweep.log_likelihood(
                 self._factors(model, padded, nodes), in_decays, any(jax.tree.leaves(moves.marks))
             )
         if model.profile is None:
@@ -90,16 +95,16 @@ class TemporalLikelihood:
         return value - float(padded.immigrants), _of_the_model(model, *self._needed(model), nodes, weights)[1]
 
     def value(self, model: Hawkes) -> float:
-        if self._instants is None or self._nodes(model) is None:
+        if self._sweep is None or self._nodes(model) is None:
             return float(_value(model, *self._arguments, is_known_covered(model.kernel, self._data.end)))
         return self(model, (False,) * len(jax.tree.leaves(model)))[0]
 
     def compensators(self, model: Hawkes, shares: np.ndarray | float) -> tuple[np.ndarray, np.ndarray] | None:
-        """`Instants.compensators`, with the impacts times `shares`, if the host serves this model."""
-        if self._instants is None or (nodes := self._nodes(model)) is None:
+        """`HostSweep.compensators`, with the impacts times `shares`, if the host serves this model."""
+        if self._sweep is None or (nodes := self._nodes(model)) is None:
             return None
         factors = self._factors(model, self._padded(model, nodes), nodes)
-        return self._instants.compensators(factors._replace(impacts=factors.impacts * shares))
+        return self._sweep.compensators(factors._replace(impacts=factors.impacts * shares))
 
     def impacts(self, model: Hawkes) -> np.ndarray:
         n, (given, _, bins) = len(self._data.times), self._arguments
@@ -112,23 +117,21 @@ class TemporalLikelihood:
 
     def _needed(self, model: Hawkes) -> tuple[Given | None, Windows, Bins | None]:
         """Without marks or a profile, one program serves any number of events."""
-        given, windows, bins = self._arguments
-        if model.profile is None:
-            windows = Windows(np.zeros(1), np.full(1, self._data.exposure), np.zeros(1))
-        return None if model.marks is None and model.profile is None else given, windows, bins
+        if model.profile is not None:
+            return self._arguments
+        given, _, bins = (None, None, None) if model.marks is None else self._arguments
+        return given, Windows(np.zeros(1), np.full(1, self._data.exposure), np.zeros(1)), bins
 
     def _padded(self, model: Hawkes, nodes: Nodes) -> _Padded:
-        if self._nothing is None:
-            length, d = len(self._arguments[0].times), model.n_types
-            masses, decays = (np.zeros(x.shape) for x in jax.eval_shape(lenient(_terms), model, nodes))
-            impacts = None if model.marks is None else np.zeros(length)
-            backgrounds = np.zeros(d if model.profile is None else length)
-            self._nothing = _Padded(masses, decays, impacts, backgrounds, np.zeros(()))
-        return jax.device_get(_of_the_model(model, *self._needed(model), nodes, self._nothing)[0])
+        length, d = padded_length(max(len(self._data.times), self._length)), model.n_types
+        k, impacts = _n_terms(model.kernel), None if model.marks is None else np.zeros(length)
+        backgrounds = np.zeros(d if model.profile is None else length)
+        nothing = _Padded(np.zeros((d, d, k)), np.zeros(k), impacts, backgrounds, np.zeros(()))
+        return jax.device_get(_of_the_model(model, *self._needed(model), nodes, nothing)[0])
 
-    def _factors(self, model: Hawkes, padded: _Padded, nodes: Nodes) -> Factors:
+    def _factors(self, model: Hawkes, padded: _Padded, nodes: Nodes) -> Ingredients:
         types, terms = self._data.types, slice(int(nodes.n_terms) or None)
-        return Factors(
+        return Ingredients(
             np.asarray(padded.masses[..., terms]),
             np.asarray(padded.decays[terms]),
             np.ones(len(types)) if padded.impacts is None else np.asarray(padded.impacts[: len(types)]),
@@ -163,6 +166,14 @@ def _impacts(law: Marks, given: Given, bins: Bins | None) -> Array:
 
 
 _known_impacts = kept(lenient(_impacts), compiler_options=for_the_engine)
+
+
+def _n_terms(kernel: Kernel) -> int:
+    if isinstance(kernel, Mixture):
+        return sum(map(_n_terms, kernel.kernels))
+    if isinstance(kernel, ExponentialMixture):
+        return kernel.decays.size
+    return N_TERMS if isinstance(kernel, PowerLaw) else 1
 
 
 def _terms(model: Hawkes, nodes: Nodes) -> tuple[Array, Array]:

@@ -4,12 +4,17 @@ import math
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.fitting.bins import bounds_of, middles, splits_a_bin
 from jaxhawkes.inference.fitting.codings import magnitudes_of
 from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.scoring import in_float64
+from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.marks.base import SLACK, in_lanes
 from jaxhawkes.model import Hawkes
@@ -84,6 +89,11 @@ def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
     )
 
 
+def favours_large(law: Marks | None) -> bool:
+    assert isinstance(law, GutenbergRichter | ParetoMarks)
+    return bool((law.power if isinstance(law, ParetoMarks) else law.alpha) > 0)
+
+
 def doubts_about(law: Marks | None, data: Data) -> list[str]:
     """Whether the law's range cuts a bin, and whether small marks are missing."""
     if not isinstance(law, GutenbergRichter | ParetoMarks) or data.marks is None:
@@ -106,7 +116,7 @@ def doubts_about(law: Marks | None, data: Data) -> list[str]:
 def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
     """The least threshold above which a test accepts the law's family, if too few marks lie below it.
 
-    If the test accepts none, it is the one that comes closest.
+    If the test accepts none, it is the one that comes closest, if that is close.
     """
     values, counts = np.unique(middles(marks, step), return_counts=True)
     sizes = np.cumsum(counts[::-1])[::-1]
@@ -136,6 +146,8 @@ def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
     accepted = (distances * np.sqrt(sizes[candidates]) < _ACCEPTED) | (distances < _LEAST_DISTANCE)
     best = accepted.argmax() if accepted.any() else distances.argmin()
     first = candidates[best]
+    if not accepted[best] and distances[best] > 2 * _LEAST_DISTANCE:
+        return None
     # A law that is wrong throughout, such as a uniform one, is no matter of a threshold.
     expected = sizes[first] * np.exp(min(rates[best] * (low[first] - low[0]), 500))
     if rates[best] <= rate or expected < len(marks) or sizes[first] < min(2 * _FEWEST_ABOVE, 0.2 * len(marks)):
@@ -156,8 +168,8 @@ def marks_test(law: Marks | None, data: Data) -> tuple[float, float] | None:
     with jax.enable_x64(True):
         law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law)
         if law.defines_method("cdf") and not isinstance(law, EmpiricalMarks):
-            cdf, centres = law.for_events(types).cdf, middles(marks, step)
-            low, high = (np.asarray(cdf(centres + k * step / 2)) for k in (-1, 1))
+            own, centres = (padded(x, padded_length(len(x)), x[0]) for x in (types, middles(marks, step)))
+            low, high = (np.asarray(_cdf(law, own, centres + k * step / 2))[: len(marks)] for k in (-1, 1))
             test = stats.kstest(np.random.default_rng(0).uniform(low, np.maximum(low, high)), "uniform")
         elif law.defines_method("sample"):
             types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
@@ -167,6 +179,12 @@ def marks_test(law: Marks | None, data: Data) -> tuple[float, float] | None:
         else:
             return None
     return float(test.statistic), float(test.pvalue)
+
+
+@kept(compiler_options=for_the_engine)
+@lenient
+def _cdf(law: Marks, types: Array, marks: Array) -> Array:
+    return law.for_events(types).cdf(marks)
 
 
 def _mass(rate: float, span: float) -> float:

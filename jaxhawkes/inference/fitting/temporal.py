@@ -92,11 +92,14 @@ def unbounded(
     model, parameters = found.model, found.objective.parameters
     freed = marks.without_upper(model, task.data)
     if freed is None or radius(model) < 1 <= radius(freed):
+        cause = "The marks do not thin out as their family does without a bound"
+        if marks.favours_large(model.marks):
+            cause = "Large marks have so many children that the model is unstable unless marks are bounded"
         doubt = (
-            "Large marks have so many children that the model is unstable unless marks are bounded, "
-            "so upper is the largest mark seen. To choose that bound, give a Hawkes with such marks as initial."
+            f"{cause}, so upper is the largest mark seen. To choose that bound, give a Hawkes with such marks as "
+            "initial."
         )
-        return found._replace(doubts=(doubt,))
+        return found._replace(doubts=(*found.doubts, doubt))
     if "branching" in task.fixed:
         freed = freed._replace(branching=model.branching)
     # Entries that have reached 0 must stay free.

@@ -183,6 +183,12 @@ def test_an_incomplete_catalogue_is_told_its_threshold(events):
     assert marks.complete_from(law, seen.marks[seen.marks >= threshold], checked_data(seen).mark_step) is None
 
 
+def test_marks_of_another_law_get_no_threshold():
+    uniform = np.random.default_rng(0).integers(0, 500, 477) * 1.0
+    assert marks.complete_from(jh.ParetoMarks(1.0, 0.0, -0.5, shift=1.0), uniform, 1.0) is None
+    assert marks.complete_from(jh.GutenbergRichter(1.0, 0.0), uniform, 1.0) is None
+
+
 def test_the_law_of_marks_is_tested():
     """A right law falls below the threshold once in 1,000."""
     for data in map(checked_data, (CATALOGUE, BINNED)):

@@ -31,6 +31,7 @@ _FLAGS = {
     r"\b([Gg]ive) (begin|end|resolution)\b(?=[,.])": r"\1 --\2",
     r'fit "(\w+)"': r"give --kernel \1",
     r"with an end for each path": "with an --end for each path",
+    r"give the events --resolution": "give --resolution",
     r"Try the kernel ": "Try --kernel ",
     r"Check the column of types": "Check --type",
     r"Forecast from fit\.model, without it": "Give --exact to do without it",

@@ -13,10 +13,11 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.draws import radius
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.fitting.data import check_is_events
+from jaxhawkes.inference.fitting.data import check_is_events, checked_data
 from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
 from jaxhawkes.inference.places.matching import on_map_of
-from jaxhawkes.inference.rounding.steps import Steps, jittered_in, steps_of
+from jaxhawkes.inference.rounding.steps import Steps, grid_step, jittered_in, steps_of
+from jaxhawkes.inference.rounding.warning import doubts_about_grid
 from jaxhawkes.io import timeline
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import ModelFile
@@ -111,6 +112,8 @@ def match(fit_or_model: FitOrModel, events: Events) -> Matched:
             dataclasses.replace(events, horizon=matched.horizon / scale, ends=matched.ends / scale),
             rows[order],
         )
+    elif not isinstance(fit_or_model, Fit):  # A fit has warned already.
+        warn_caller(_doubt_of_grid(model, matched, scale))
     warn_caller(_doubt_of_unit(model, matched))
     return Matched(model._replace(origin=0.0), covariance, matched, events, rows, scale, steps)
 
@@ -229,6 +232,17 @@ def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarra
             f"{lower[~kept].min():.6g}."
         )
     return kept
+
+
+def _doubt_of_grid(model: Hawkes, events: Events, scale: float) -> str | None:
+    """A model file does not say whether its events were rounded."""
+    step = grid_step(events.times, events.paths)
+    if step is None or not doubts_about_grid(checked_data(events, to_fit=False), model):
+        return None
+    return (
+        f"The times lie on a grid of {step / scale:.12g}, which is coarse for this model, and are taken as exact. "
+        f"If they were rounded, give the events resolution={step / scale:.12g}."
+    )
 
 
 def _doubt_of_unit(model: Hawkes, events: Events) -> str | None:

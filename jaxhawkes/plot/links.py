@@ -27,7 +27,11 @@ def branching(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     image = ax.imshow(
         matrix, "RdBu_r" if signed else "Reds", vmin=-top * signed, vmax=top, interpolation="nearest"
     )
-    ax.figure.colorbar(image, ax=ax, label="branching less inhibition" if signed else "mean children")
+    ax.figure.colorbar(
+        image,
+        cax=ax.inset_axes((1.04, 0, 0.04, 1)),
+        label="branching less inhibition" if signed else "mean children",
+    )
     ax.set(xlabel="target: the child's type", ylabel="source: the parent's type")
     if d <= _MOST_NAMED:
         labels = list(map(str, range(d))) if model.names is None else of_types(model.names, d)

@@ -25,7 +25,7 @@ from jaxhawkes.likelihood.inhibited.areas import (
     refined,
 )
 from jaxhawkes.likelihood.inhibited.functions import check_without_space
-from jaxhawkes.likelihood.inhibited.timeline import Instants, Timeline, profile_edges, timeline_of
+from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, profile_edges, schedule_of
 from jaxhawkes.likelihood.inputs import Given, Observed, Windows, observe
 from jaxhawkes.model import Hawkes
 
@@ -36,7 +36,7 @@ class _Arranged(NamedTuple):
     given: Given
     windows: Windows
     bins: Bins | None
-    line: Timeline
+    schedule: Schedule
     """Its instants are the events, the windows' ends, and then all others."""
 
 
@@ -48,16 +48,16 @@ class InhibitedLikelihood:
         given, windows = data.padded()
         self._data, self._events = (
             data,
-            Instants(given.times, 0 * given.types if given.paths is None else given.paths),
+            Stops(given.times, 0 * given.types if given.paths is None else given.paths),
         )
         paths = np.arange(len(windows.ends), dtype=np.int32)
         others = [
-            Instants(windows.ends, paths),
-            Instants(windows.begins, paths),
+            Stops(windows.ends, paths),
+            Stops(windows.begins, paths),
             *profile_edges(model.profile, data.windows),
         ]
-        line = _timeline(model, self._events, given.types, others)
-        self._arranged = jax.device_put(_Arranged(given, windows, coarse_bins(model.marks, data), line))
+        schedule = _schedule(model, self._events, given.types, others)
+        self._arranged = jax.device_put(_Arranged(given, windows, coarse_bins(model.marks, data), schedule))
         self._most = Method()
 
     def _method(self, model: Hawkes) -> Method:
@@ -96,11 +96,11 @@ class InhibitedLikelihood:
         )
 
 
-_timeline = kept(lenient(timeline_of), compiler_options=for_the_engine)
+_schedule = kept(lenient(schedule_of), compiler_options=for_the_engine)
 
 
 def _swept(model: Hawkes, arranged: _Arranged, method: Method) -> tuple[Along, Observed, Array]:
-    given, windows, bins, line = arranged
+    given, windows, bins, schedule = arranged
     if model.marks is not None and given.marks is not None:
         law = model.marks
         given = given._replace(
@@ -108,12 +108,12 @@ def _swept(model: Hawkes, arranged: _Arranged, method: Method) -> tuple[Along, O
             impacts=law.impacts_of(given.types, given.marks) if bins is None else bins.mean_impacts(law),
         )
     events, valid = observe(model._replace(branching=abs(model.branching)), given)
-    return along(model, events, line, windows, method), events, valid
+    return along(model, events, schedule, windows, method), events, valid
 
 
 def _value(swept: Along, events: Observed, arranged: _Arranged, floors: ByType) -> Array:
     return (
-        log_sum(own_rates(swept, events, arranged.line, arranged.windows), floors[events.types])
+        log_sum(own_rates(swept, events, arranged.schedule, arranged.windows), floors[events.types])
         - swept.areas.sum()
     )
 
@@ -135,5 +135,5 @@ def _value_and_gradient(
 def _scores(model: Hawkes, arranged: _Arranged, method: Method) -> tuple[tuple[Array, Array, Array], Array]:
     swept, events, valid = _swept(model, arranged, method)
     value = jnp.where(valid, _value(swept, events, arranged, jnp.zeros_like(model.baseline)), jnp.nan)
-    n, places, gaps = len(events.times), arranged.line.places, gaps_of(swept.areas, events, arranged.line)
+    n, places, gaps = len(events.times), arranged.schedule.places, gaps_of(swept.areas, events, arranged.schedule)
     return (value, gaps[places[:n], events.types], gaps[places[n : n + len(arranged.windows.ends)]]), swept.error

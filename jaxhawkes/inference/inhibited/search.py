@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.inference.fitting import marks, starts, temporal
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.inference.fitting import marks, temporal
 from jaxhawkes.inference.fitting.codings import signed_branching
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.result import Fit
@@ -33,6 +33,12 @@ _MOST_PEAKS = 2
 def fit_with_inhibition(task: Task) -> Fit:
     """Each pair has one signed weight, unless `initial` has an inhibition with a kernel of its own."""
     law = None if task.marks is None else marks.first_marks(task.marks, task.data)
+    if task.events.resolution is not None:
+        raise HawkesError(
+            f"The times are rounded to {task.events.resolution:g}, and a fit with inhibition cannot correct for "
+            "that. If the step is far shorter than the kernel's delays, take them as exact: fit "
+            "dataclasses.replace(events, resolution=None), and give no resolution."
+        )
     if task.initial == "auto":
         raise HawkesError(
             'initial is "auto", which compares only linear models. With inhibition, fit each family that is worth '
@@ -108,14 +114,10 @@ def _from_a_model(task: Task, initial: Hawkes, law: Marks | None) -> Hawkes:
 def _from_a_family(task: Task, family: str, law: Marks | None) -> Hawkes:
     """A start with the weights and the delay of a rough exponential fit."""
     data = task.data
-    if valueless := [word for word in task.fixed if word.rpartition(".")[2] not in ("upper", "profile")]:
-        raise HawkesError(
-            f"fixed holds {shown(valueless[0])}, but initial is a family, which gives it no value. "
-            "Give a Hawkes with that value as initial."
-        )
+    temporal.refuse_valueless(task, temporal.first_of_family(task, family, law, data.gaps[2]))
 
     def nearly_poisson(family: str, delay: float) -> Hawkes:
-        model = starts.first_model(data, starts.KERNELS[family](delay, data.end), law, task.profile)
+        model = temporal.first_of_family(task, family, law, delay)
         return model._replace(baseline=data.rates, branching=model.branching / 100)
 
     objective = _Search(task, first := nearly_poisson("exponential", data.gaps[2])).objective(_FLOORS[0])
@@ -132,7 +134,7 @@ def _from_a_family(task: Task, family: str, law: Marks | None) -> Hawkes:
     rough = objective.parameters.model(
         min((approach(objective, peak.x) for peak in peaks[:_MOST_PEAKS]), key=_value_of).x
     )
-    kernel = nearly_poisson(family, 1 / float(np.ravel(vars(rough.kernel)["decay"])[0])).kernel
+    kernel = nearly_poisson(family, temporal.mean_delay(rough)).kernel
     # A baseline or a factor that is 0 at the start would be kept so.
     baseline = np.maximum(rough.baseline, first.baseline / 1000)
     return in_float64(rough._replace(kernel=kernel, baseline=baseline, profile=first.profile))

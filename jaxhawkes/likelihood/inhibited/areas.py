@@ -1,4 +1,4 @@
-"""The intensity along a timeline, and its integral from each row to the next."""
+"""The intensity along a schedule, and its integral from each row to the next."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -17,8 +17,8 @@ from jaxhawkes.kernels import Histogram, PowerLaw
 from jaxhawkes.likelihood.inhibited.cells import by_cells
 from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms
 from jaxhawkes.likelihood.inhibited.fading import fading_of
+from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, accumulated, before
 from jaxhawkes.likelihood.inhibited.signed import has_exponentials_only, kernels_of, signed_parts, signed_terms
-from jaxhawkes.likelihood.inhibited.timeline import Instants, Timeline, accumulated, before
 from jaxhawkes.likelihood.inputs import Observed, Windows
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
@@ -52,7 +52,7 @@ class Along(NamedTuple):
     """An estimate, on the high side, of the error of all areas together, relative to their sum."""
 
 
-def method_for(model: Hawkes, events: Instants, span: float | None) -> Method:
+def method_for(model: Hawkes, events: Stops, span: float | None) -> Method:
     """The cheapest method that is known to serve. `span` bounds all delays, if that is known."""
     if has_exponentials_only(model):
         return Method()
@@ -96,28 +96,33 @@ def refined(compute: Callable[[Method], tuple[T, Numbers]], method: Method) -> t
     return result, method
 
 
-def along(model: Hawkes, events: Observed, line: Timeline, windows: Windows, method: Method) -> Along:
-    """Of a model whose branching may have either sign. The windows' ends must be rows of the timeline."""
-    begin, end, phase = windows.of(line.paths)
-    inside = (line.times >= begin) & (line.times < end)
-    at_row, level, slope = _baselines(model, line, phase)
+def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows, method: Method) -> Along:
+    """Of a model whose branching may have either sign. The windows' ends must be rows of the schedule."""
+    begin, end, phase = windows.of(schedule.paths)
+    inside = (schedule.times >= begin) & (schedule.times < end)
+    at_row, level, slope = _baselines(model, schedule, phase)
     if method.cells:
-        lengths = jnp.where(inside, line.lengths, 0)
+        lengths = jnp.where(inside, schedule.lengths, 0)
         met, areas, errors = by_cells(
-            signed_parts(model), events, line._replace(lengths=lengths), level, slope, *method
+            signed_parts(model), events, schedule._replace(lengths=lengths), level, slope, *method
         )
         return Along(at_row + met, areas, jax.lax.stop_gradient(errors.sum() / jnp.maximum(areas.sum(), 1e-30)))
-    up, down, decays = signed_terms(signed_parts(model), line.times.max() - jnp.minimum(line.times.min(), 0))
-    rows, n, d = line.places[: len(events.times)], len(line.times), model.n_types
+    up, down, decays = signed_terms(
+        signed_parts(model), schedule.times.max() - jnp.minimum(schedule.times.min(), 0)
+    )
+    rows, n, d = schedule.places[: len(events.times)], len(schedule.times), model.n_types
     types, impacts = (
         jnp.zeros(n, x.dtype).at[rows].set(x, unique_indices=True) for x in (events.types, events.impacts)
     )
     jumps = (impacts[:, None, None] * (up - down)[types])[:, None]
     if len(decays) > 1:
         jumps = jnp.where(types[:, None, None, None] == jnp.arange(d)[:, None, None], jumps, 0)
-    fading = jnp.exp(-decays * line.lengths[:, None, None, None]) * ~line.ends_path[:, None, None, None]
+    fading = jnp.exp(-decays * schedule.lengths[:, None, None, None]) * ~schedule.ends_path[:, None, None, None]
     sums = accumulated(before(fading), jumps)
-    met, lengths = before((sums * fading).sum((1, 3)))[line.leads], jnp.where(inside, line.lengths, 0)[:, None]
+    met, lengths = (
+        before((sums * fading).sum((1, 3)))[schedule.leads],
+        jnp.where(inside, schedule.lengths, 0)[:, None],
+    )
     if len(decays) == decays.shape[2] == 1 and not (model.profile and model.profile.has_lines):
         areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
     else:
@@ -126,31 +131,31 @@ def along(model: Hawkes, events: Observed, line: Timeline, windows: Windows, met
     return Along(at_row + met, areas, jnp.zeros((), areas.dtype))
 
 
-def _baselines(model: Hawkes, line: Timeline, phase: Array) -> tuple[Array, Array, Array]:
+def _baselines(model: Hawkes, schedule: Schedule, phase: Array) -> tuple[Array, Array, Array]:
     """`[row, type]`: the baseline at each row, and its level and slope in the stretch that follows."""
-    baseline = jnp.broadcast_to(model.baseline, (len(line.times), model.n_types))
+    baseline = jnp.broadcast_to(model.baseline, (len(schedule.times), model.n_types))
     if model.profile is None:
         return baseline, baseline, jnp.zeros_like(baseline)
     # Rounding may put a row on the wrong side of its edge, so a stretch is read well inside.
-    shares = np.array([0, 1 / 4, 3 / 4], line.times.dtype)[:, None]
-    at_row, early, late = baseline * model.profile.value(line.times + phase + shares * line.lengths)
+    shares = np.array([0, 1 / 4, 3 / 4], schedule.times.dtype)[:, None]
+    at_row, early, late = baseline * model.profile.value(schedule.times + phase + shares * schedule.lengths)
     if not model.profile.has_lines:
         return at_row, early, jnp.zeros_like(baseline)
-    slope = 2 * (late - early) / jnp.where(line.lengths > 0, line.lengths, 1)[:, None]
+    slope = 2 * (late - early) / jnp.where(schedule.lengths > 0, schedule.lengths, 1)[:, None]
     return at_row, (3 * early - late) / 2, slope
 
 
-def gaps_of(areas: Array, events: Observed, line: Timeline) -> Array:
+def gaps_of(areas: Array, events: Observed, schedule: Schedule) -> Array:
     """`[row, type]`: the areas since the type's last event in the path, up to each row."""
-    rows = line.places[: len(events.times)]
-    restarts = jnp.zeros(areas.shape, bool).at[rows, events.types].set(True) | line.ends_path[:, None]
+    rows = schedule.places[: len(events.times)]
+    restarts = jnp.zeros(areas.shape, bool).at[rows, events.types].set(True) | schedule.ends_path[:, None]
     return before(accumulated((~restarts).astype(areas.dtype), areas))
 
 
-def own_rates(swept: Along, events: Observed, line: Timeline, windows: Windows) -> Array:
+def own_rates(swept: Along, events: Observed, schedule: Schedule, windows: Windows) -> Array:
     """The unclipped intensity that each event in its window met, and `+inf` for any other."""
     begin, end, _ = windows.of(events.paths)
-    rates = swept.unclipped[line.places[: len(events.times)], events.types]
+    rates = swept.unclipped[schedule.places[: len(events.times)], events.types]
     return jnp.where((events.times >= begin) & (events.times <= end), rates, jnp.inf)
 
 

@@ -1,6 +1,6 @@
 """The intensity and its integrals for any kernel, from the kernel's `density` and `cdf`.
 
-Each stretch of a timeline is cut into cells, over which the integral before clipping is exact. Only the pair of
+Each stretch of a schedule is cut into cells, over which the integral before clipping is exact. Only the pair of
 cells in which it changes sign needs an approximation: the straight line that has their two integrals.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.likelihood.inhibited.timeline import Timeline
+from jaxhawkes.likelihood.inhibited.schedule import Schedule
 from jaxhawkes.likelihood.inputs import Observed
 from jaxhawkes.likelihood.terms import Part, for_pairs
 
@@ -19,21 +19,21 @@ _NUMBERS_AT_ONCE = 2**14
 
 
 def by_cells(
-    parts: list[Part], events: Observed, line: Timeline, level: Array, slope: Array, cells: int, lags: int
+    parts: list[Part], events: Observed, schedule: Schedule, level: Array, slope: Array, cells: int, lags: int
 ) -> tuple[Array, Array, Array]:
     """`[row, type]`: what the last `lags` events add just before each row, the area after it, and its error."""
-    n, d = len(line.times), level.shape[1]
-    rows = line.places[: len(events.times)]
+    n, d = len(schedule.times), level.shape[1]
+    rows = schedule.places[: len(events.times)]
     order = jnp.argsort(rows)
     times, paths, types, impacts = (
-        line.times[rows[order]],
-        line.paths[rows[order]],
+        schedule.times[rows[order]],
+        schedule.paths[rows[order]],
         events.types[order],
         events.impacts[order],
     )
     # The intensity changes most quickly just after an event, so the cells grow geometrically.
     growth = 0.8 * math.sqrt(cells)
-    nodes = (np.expm1(growth * np.linspace(0, 1, cells + 1)) / np.expm1(growth)).astype(line.times.dtype)
+    nodes = (np.expm1(growth * np.linspace(0, 1, cells + 1)) / np.expm1(growth)).astype(schedule.times.dtype)
     size = min(max(_NUMBERS_AT_ONCE // (d * cells), 1), n)
 
     @jax.checkpoint
@@ -70,7 +70,9 @@ def by_cells(
         return jnp.pad(x, [(0, -n % size)] + [(0, 0)] * (x.ndim - 1)).reshape(-1, size, *x.shape[1:])
 
     latest = jnp.cumsum(jnp.zeros(n, jnp.int32).at[rows].set(1)) - 1
-    found = lax.map(of_block, tuple(map(in_blocks, (line.times, line.paths, line.lengths, latest, level, slope))))
+    found = lax.map(
+        of_block, tuple(map(in_blocks, (schedule.times, schedule.paths, schedule.lengths, latest, level, slope)))
+    )
     return jax.tree.map(lambda x: x.reshape(-1, d)[:n], found)
 
 

@@ -21,7 +21,7 @@ from jaxhawkes.likelihood.inhibited.areas import (
     own_rates,
     refined,
 )
-from jaxhawkes.likelihood.inhibited.timeline import Instants, Timeline, before, profile_edges, timeline_of
+from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, before, profile_edges, schedule_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -39,13 +39,13 @@ class _Question(NamedTuple):
     given: Given
     at: Numbers
     window: Windows
-    edges: list[Instants]
+    edges: list[Stops]
 
 
 class _Answer(NamedTuple):
     swept: Along
     events: Observed
-    line: Timeline
+    schedule: Schedule
     asked: Array
     """The row of each time of `at`, and last that of time 0."""
     valid: Array
@@ -113,7 +113,7 @@ def _question(
         points = np.concatenate([given.times, window.begins, window.ends])
         span = float(np.ptp(points[np.isfinite(points)]))
     edges = profile_edges(model.profile, window) if needs_areas else []
-    method = method_for(model, Instants(given.times, np.zeros(len(given.times), np.int32)), span)
+    method = method_for(model, Stops(given.times, np.zeros(len(given.times), np.int32)), span)
     return _Question(model, given, queries, window, edges), method
 
 
@@ -121,10 +121,14 @@ def _answer(question: _Question, method: Method) -> _Answer:
     model, given, at, window, edges = question
     events, valid = observe(model, given)
     n, asked = len(events.times), jnp.concatenate([at, window.phases, window.ends])
-    instants = [Instants(times, jnp.zeros(len(times), jnp.int32)) for times in (events.times, asked)]
-    line = timeline_of(model, instants[0], events.types, [instants[1], *edges])
+    instants = [Stops(times, jnp.zeros(len(times), jnp.int32)) for times in (events.times, asked)]
+    schedule = schedule_of(model, instants[0], events.types, [instants[1], *edges])
     return _Answer(
-        along(model, events, line, window, method), events, line, line.places[n : n + len(at) + 1], valid
+        along(model, events, schedule, window, method),
+        events,
+        schedule,
+        schedule.places[n : n + len(at) + 1],
+        valid,
     )
 
 
@@ -154,8 +158,11 @@ def _compensator(question: _Question, method: Method) -> tuple[Array, Array]:
 @lenient
 def _log_likelihood(question: _Question, method: Method) -> tuple[tuple[Array, Array], Array]:
     """The value, and an event that met no intensity or -1."""
-    (swept, events, line, _, valid), horizon = _answer(question, method), question.window.ends[0]
-    rates, valid = own_rates(swept, events, line, question.window), valid & (horizon >= 0) & (horizon < jnp.inf)
+    (swept, events, schedule, _, valid), horizon = _answer(question, method), question.window.ends[0]
+    rates, valid = (
+        own_rates(swept, events, schedule, question.window),
+        valid & (horizon >= 0) & (horizon < jnp.inf),
+    )
     impossible = jnp.where(valid & (rates <= 0).any(), jnp.argmax(rates <= 0), -1)
     return (nan_unless(valid, log_sum(rates) - swept.areas.sum()), impossible), swept.error
 
@@ -163,7 +170,7 @@ def _log_likelihood(question: _Question, method: Method) -> tuple[tuple[Array, A
 @_compiled
 @lenient
 def _residuals(question: _Question, method: Method) -> tuple[Array, Array]:
-    swept, events, line, _, valid = _answer(question, method)
-    gaps = gaps_of(swept.areas, events, line)[line.places[: len(events.times)], events.types]
+    swept, events, schedule, _, valid = _answer(question, method)
+    gaps = gaps_of(swept.areas, events, schedule)[schedule.places[: len(events.times)], events.types]
     counted = (events.times >= 0) & (events.times < jnp.inf)
     return nan_unless(valid, jnp.where(counted, gaps, jnp.nan)), swept.error

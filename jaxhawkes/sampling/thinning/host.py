@@ -1,8 +1,7 @@
 """Runs of concrete arguments: any number of paths of any length, from one kept program, on all cores."""
 
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,8 +12,7 @@ from jax import Array
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
-from jaxhawkes.backend.settings import config
-from jaxhawkes.core.columns import Columns, rows_of
+from jaxhawkes.core.columns import Columns, blank_columns, rows_of
 from jaxhawkes.core.pytrees import evaluate_now, float_dtype, lenient
 from jaxhawkes.core.status import Code, Failed, explain
 from jaxhawkes.engine.draws import folded_keys, key_words
@@ -22,9 +20,10 @@ from jaxhawkes.errors import warn_caller
 from jaxhawkes.moments.rates import spectral_radius
 from jaxhawkes.sampling.plan.rounding import rounding_warning
 from jaxhawkes.sampling.run.pieces import Piece, is_watched
+from jaxhawkes.sampling.run.threads import MOST_THREADS, in_parallel
 from jaxhawkes.sampling.thinning.requests import BURN_IN
 from jaxhawkes.sampling.thinning.sinks import EventLog
-from jaxhawkes.sampling.thinning.tables import Request, Tables, dominating, tables_of
+from jaxhawkes.sampling.thinning.tables import Tables, ThinningRequest, dominating, tables_of
 from jaxhawkes.sampling.thinning.walk import LEG, Tour, Walker, walked
 
 ROOMS = (2**16, 2**20, 2**24)
@@ -35,12 +34,11 @@ _WORK = 2**22
 """A call pauses after so many paths or events, or so much work, so that progress shows and Ctrl-C is heard."""
 _FIRST_PATHS = 16
 """These show how many paths make a job, and whether the run is within its limits."""
-_MOST_THREADS = 16
 
 
 @kept(compiler_options=quick_to_compile)
 @lenient
-def planned(request: Request) -> Tables:
+def planned(request: ThinningRequest) -> Tables:
     return jax.tree.map(lambda x: x[None], tables_of(request))
 
 
@@ -73,7 +71,7 @@ class Thinning(NamedTuple):
     """A run that has passed its checks."""
 
     key: Array
-    request: Request
+    request: ThinningRequest
     tables: Tables
     rooms: tuple[int, ...] = ROOMS
     folded: bool = True
@@ -85,8 +83,7 @@ class Thinning(NamedTuple):
 
     def blanks(self) -> Columns:
         """The columns of no events."""
-        columns = {"times": np.zeros(0, float_dtype()), "types": np.zeros(0, np.int32)}
-        return columns if self.tables.marks is None else columns | {"marks": np.zeros(0, float_dtype())}
+        return blank_columns({} if self.tables.marks is None else {"marks": 1}, False, float_dtype())
 
     def pieces(self, first_path: int, n_paths: int, progress: bool | None) -> Iterator[Piece]:
         """All events in order. The run fails as soon as its pace shows that it would pass a limit."""
@@ -118,32 +115,13 @@ class Thinning(NamedTuple):
             yield piece
         count = int(np.clip(_FIRST_PATHS * min(0.9 * _EVENTS / events, _WORK / work), 1, _PATHS))
         jobs = ((first, min(count, end - first)) for first in range(first_path + _FIRST_PATHS, end, count))
-        threads = min(usable_cores(), _MOST_THREADS)
+        threads = min(usable_cores(), MOST_THREADS)
         # A job of a thread is held whole, so very long paths take their turns.
         if threads == 1 or n_paths <= _FIRST_PATHS + count or events > 16 * _EVENTS * _FIRST_PATHS:
             for job in jobs:
                 yield from self._job(*job)
             return
-        x64, device = config.jax_enable_x64, config.jax_default_device
-
-        def whole(first: int, count: int) -> list[Piece]:
-            with (
-                jax.enable_x64(x64),
-                jax.default_device(device),
-            ):  # The caller's settings may be local to its thread.
-                return list(self._job(first, count))
-
-        ahead: deque[Future[list[Piece]]] = deque()
-        pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxhawkes")
-        try:
-            for job in jobs:
-                ahead.append(pool.submit(whole, *job))
-                if len(ahead) > 2 * threads:
-                    yield from ahead.popleft().result()
-            while ahead:
-                yield from ahead.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        yield from in_parallel((partial(list, self._job(*job)) for job in jobs), threads)
 
     def _job(self, first: int, count: int) -> Iterator[Piece]:
         """A path that outgrows its room is drawn again from its key, and goes on where it had got to."""

@@ -14,7 +14,7 @@ from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import spectral_radius
 from jaxhawkes.sampling.plan.limits import as_limit
 from jaxhawkes.sampling.plan.planning import as_constant
-from jaxhawkes.sampling.thinning.tables import Request, dominating
+from jaxhawkes.sampling.thinning.tables import ThinningRequest, dominating
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 BURN_IN = (
@@ -24,7 +24,7 @@ BURN_IN = (
 
 def make_request(
     model: Hawkes, horizon: Array, start: Start, genealogy: bool, max_events: float, max_work: float
-) -> Request:
+) -> ThinningRequest:
     """Raise for any fault that is known now. Traced values fail later, through a code."""
     check_model(model)
     if getattr(model, "space", None) is not None:
@@ -49,7 +49,7 @@ def make_request(
         start.diagnose(model)
     if isinstance(start, Ancestral) and (refusal := stationary_refusal(model)):
         raise HawkesError(refusal)
-    return Request(model._replace(names=None, unit=None, origin=None), horizon, start, limits)
+    return ThinningRequest(model._replace(names=None, unit=None, origin=None), horizon, start, limits)
 
 
 def stationary_refusal(model: Hawkes) -> str | None:

@@ -26,7 +26,7 @@ from jaxhawkes.likelihood.inhibited.signed import (
 )
 from jaxhawkes.marks.base import MarkTables
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
-from jaxhawkes.moments.rates import geometric_sum
+from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles.tables import ProfileTables
 from jaxhawkes.sampling.thinning.dice import Roll, Use
 from jaxhawkes.sampling.thinning.effects import Effect
@@ -62,7 +62,7 @@ class Verdict(IntEnum):
     REAL = 2
 
 
-class Request(NamedTuple):
+class ThinningRequest(NamedTuple):
     model: Hawkes
     horizon: Scalar
     start: Start
@@ -150,7 +150,7 @@ def dominating(model: Hawkes) -> Hawkes:
 
 
 @lenient
-def tables_of(request: Request) -> Tables:
+def tables_of(request: ThinningRequest) -> Tables:
     model, horizon, start, limits = request
     linear, baseline = dominating(model), greatest_baseline(model)
     parts = signed_parts(model)

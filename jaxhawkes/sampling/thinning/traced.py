@@ -16,15 +16,15 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
 from jaxhawkes.sampling.run.traced import are_edges
 from jaxhawkes.sampling.thinning.sinks import BinCounts, EventLog
-from jaxhawkes.sampling.thinning.tables import Request, Tables, tables_of
+from jaxhawkes.sampling.thinning.tables import Tables, ThinningRequest, tables_of
 from jaxhawkes.sampling.thinning.walk import AnySink, Tour, Walker, walked
 
 
 @kept(static_argnums=(2, 3), compiler_options=for_the_engine)
 @lenient
-def path(key: Array, request: Request, capacity: int, room: int) -> AnyPath:
+def path(key: Array, request: ThinningRequest, capacity: int, room: int) -> AnyPath:
     @lenient
-    def draw(keys: Keys, settings: ByPath | None, requests: Request) -> AnyPath:
+    def draw(keys: Keys, settings: ByPath | None, requests: ThinningRequest) -> AnyPath:
         n, tables = len(keys), map_settings(tables_of, requests)
         _check_size(n * (capacity + 1))
         tour = _whole(
@@ -51,11 +51,11 @@ def path(key: Array, request: Request, capacity: int, room: int) -> AnyPath:
 
 @kept(static_argnums=3, compiler_options=for_the_engine)
 @lenient
-def counts(key: Array, request: Request, edges: Array, room: int) -> Counts:
+def counts(key: Array, request: ThinningRequest, edges: Array, room: int) -> Counts:
     d, bins = request.model.n_types, len(edges) - 1
 
     @lenient
-    def draw(keys: Keys, settings: ByPath | None, given: tuple[Request, Array]) -> Counts:
+    def draw(keys: Keys, settings: ByPath | None, given: tuple[ThinningRequest, Array]) -> Counts:
         n, tables = len(keys), map_settings(tables_of, given[0])
         _check_size(n * bins * d)
         tables = tables._replace(code=first_failure(tables.code, unless(are_edges(given[1]), Code.INVALID_WINDOW)))

@@ -21,13 +21,13 @@ from jaxhawkes.profiles import Periodic, Profile
 _MOST_EDGES = 2**24
 
 
-class Instants(NamedTuple):
+class Stops(NamedTuple):
     times: Numbers
     """`+inf` for padding."""
     paths: Numbers
 
 
-class Timeline(NamedTuple):
+class Schedule(NamedTuple):
     """Rows in order of path and time. Of those that tie, the events come first."""
 
     times: Array
@@ -42,13 +42,13 @@ class Timeline(NamedTuple):
     """The row of each instant that was given, the events first."""
 
 
-def timeline_of(model: Hawkes, events: Instants, types: Array, others: list[Instants]) -> Timeline:
+def schedule_of(model: Hawkes, events: Stops, types: Array, others: list[Stops]) -> Schedule:
     """With a row for each of these instants, and for each edge of a histogram after each event."""
     for _, kernel in signed_parts(lax.stop_gradient(model)):
         if isinstance(kernel, Histogram | TiltedHistogram):
             edges = kernel.edges.reshape(len(kernel.edges), -1)
             after = events.times[:, None] + (edges[types] if len(edges) > 1 else edges)
-            others = [*others, Instants(after.ravel(), jnp.repeat(events.paths, edges.shape[1]))]
+            others = [*others, Stops(after.ravel(), jnp.repeat(events.paths, edges.shape[1]))]
     times, paths = (jnp.concatenate(columns) for columns in zip(events, *others, strict=True))
     present, rows = jnp.isfinite(times), jnp.arange(len(times), dtype=jnp.int32)
     paths, times = (
@@ -59,10 +59,10 @@ def timeline_of(model: Hawkes, events: Instants, types: Array, others: list[Inst
     times, ends_path = times[order], jnp.append(paths[1:] != paths[:-1], True)
     lengths = jnp.where(ends_path, 0, jnp.roll(times, -1) - times)
     leads = lax.cummax(jnp.where(jnp.roll(ends_path | (lengths > 0), 1), rows, 0))
-    return Timeline(times, paths, lengths, ends_path, leads, jnp.zeros_like(rows).at[order].set(rows))
+    return Schedule(times, paths, lengths, ends_path, leads, jnp.zeros_like(rows).at[order].set(rows))
 
 
-def profile_edges(profile: Profile | None, windows: Windows) -> list[Instants]:
+def profile_edges(profile: Profile | None, windows: Windows) -> list[Stops]:
     """The instants within the windows at which a profile steps or bends."""
     if profile is None:
         return []
@@ -72,7 +72,7 @@ def profile_edges(profile: Profile | None, windows: Windows) -> list[Instants]:
                 "With inhibition and a Periodic profile, the compensator has a term for each edge in the window, "
                 "so the edges and the window cannot be traced. Close over them, or use a Piecewise profile."
             )
-        return [Instants(profile.edges, np.zeros(len(profile.edges), np.int32))]
+        return [Stops(profile.edges, np.zeros(len(profile.edges), np.int32))]
     edges, (begins, ends, phases) = (
         np.asarray(profile.edges, np.float64),
         (np.asarray(x, np.float64) for x in windows),
@@ -93,7 +93,7 @@ def profile_edges(profile: Profile | None, windows: Windows) -> list[Instants]:
     paths = np.repeat(np.arange(len(counts), dtype=np.int32), counts := counts.astype(np.int64))
     cycles, within = np.divmod(first[paths] + np.arange(len(paths)) - (np.cumsum(counts) - counts)[paths], each)
     times, length = cycles * period + edges[within.astype(int)] - phases[paths], padded_length(len(paths))
-    return [Instants(padded(times, length, np.inf), padded(paths, length, 0))]
+    return [Stops(padded(times, length, np.inf), padded(paths, length, 0))]
 
 
 def accumulated(kept: Array, added: Array) -> Array:

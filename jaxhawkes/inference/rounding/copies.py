@@ -52,7 +52,7 @@ class Copies:
     def _part(self, model: Hawkes, group: _Group, n: int) -> list[Columns]:
         """One group's events, for each of n copies."""
         begins, ends, _ = self._data.windows
-        words = np.array([self._seed, next(self._calls)], np.uint32)
+        words = jax.device_put(np.array([self._seed, next(self._calls)], np.uint32))
         events = simulate(
             jax.random.wrap_key_data(words, impl="threefry2x32"),
             model._replace(profile=model.profile and model.profile.shifted_to(group.phase)),
@@ -99,7 +99,7 @@ def _groups(data: Data, past: Columns, model: Hawkes) -> Iterator[_Group]:
         phases = np.round(phases / period, 9) % 1 * period
     past = past | {"times": past["times"] - begins[past["paths"]]}
     cuts, alike = np.searchsorted(past.pop("paths"), np.arange(data.n_paths + 1)), dict[object, list[int]]()
-    for path in np.flatnonzero(begins < ends):
+    for path in np.flatnonzero(begins < ends).tolist():
         own = (column[cuts[path] : cuts[path + 1]].tobytes() for column in past.values())
         octave = np.ceil(np.log2((ends[path] - begins[path]) / data.end))
         alike.setdefault((octave, phases[path], *own), []).append(path)

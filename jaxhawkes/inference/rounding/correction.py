@@ -45,7 +45,7 @@ def fit_rounded(task: Task) -> Fit:
 def _jittered_data(task: Task, steps: Steps) -> tuple[Data, np.ndarray]:
     """In windows that begin with a whole step; and the row of the events that each came from."""
     data, (events, rows) = task.data, jittered_in(steps, task.events)
-    begins = steps.first_from(data.windows.begins)
+    begins = steps.first_from(np.asarray(data.windows.begins))
     by_path = np.stack([begins, steps.ends, data.windows.phases])
     data = data._replace(begin=float(begins.min()), end=events.horizon, by_path=by_path)
     data = data.with_events(events.times, events.types, None if data.marks is None else events.marks, data.paths)

@@ -1,6 +1,7 @@
 """The steps to which times were rounded: finding them, checking them, and placing events within them."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -152,8 +153,8 @@ def rounded_down(events: Events, resolution: float) -> Events:
 
 
 def _as_width(resolution: object, horizon: float) -> float:
-    value = np.asarray(resolution if is_concrete(resolution) and np.ndim(resolution) == 0 else None)
-    if value.dtype.kind not in "iuf" or not 0 < value < np.inf:
+    value = np.asarray(resolution if is_concrete(resolution) and not isinstance(resolution, Sequence) else None)
+    if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
         raise HawkesError(
             f"resolution is {shown(resolution)}; it must be the positive length of the step to which times were "
             "rounded, in the events' unit. Leave it out for exact times."

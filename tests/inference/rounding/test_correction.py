@@ -30,6 +30,11 @@ def quietly(*arguments, **options):
         return jh.fit(*arguments, **options)
 
 
+def unlabelled(events, step):
+    """Rounded times that do not say so."""
+    return dataclasses.replace(rounded_down(events, step), resolution=None)
+
+
 def misses(fit, truth):
     """How many standard errors each fitted parameter lies from the truth."""
     estimates, errors = np.array([row[1:] for row in fit.rows()]).T
@@ -80,7 +85,7 @@ def test_a_step_of_three_mean_delays_is_corrected():
 
 
 def test_the_fit_is_a_function_of_its_arguments_in_any_unit():
-    events = dataclasses.replace(rounded_down(simple_path(), 1.5), resolution=None)
+    events = unlabelled(simple_path(), 1.5)
     fit = jh.fit(events, resolution=1.5)
     assert fit.rows() == simple_fit().rows()
     scaled = dataclasses.replace(events, times=events.times / 1440, horizon=events.horizon / 1440, unit="day")
@@ -215,3 +220,28 @@ def test_a_model_that_explodes_and_is_fixed_is_an_error():
             jh.Hawkes(0.5, 1.2, jh.Exponential(2.0)),
             fixed=["branching", "baseline"],
         )
+
+
+def test_a_table_of_counts_is_fitted_as_its_rounded_times():
+    events = rounded_down(simple_path(), 1.0)
+    counts = np.bincount(events.times.astype(int), minlength=2500)
+    assert jh.fit(jh.as_events(np.arange(2500.0), counts=counts)).rows() == jh.fit(events).rows()
+
+
+@pytest.mark.thorough
+def test_many_types_with_a_fine_step():
+    """The slope is not measured here, so the errors are held against the misses of all 73 parameters."""
+    branching = np.random.default_rng(0).uniform(0.04, 0.11, (8, 8))
+    truth = jh.Hawkes(np.full(8, 0.06), branching, jh.Exponential(2.0))
+    path = drawn(truth, 12_000.0)
+    fit, exact = jh.fit(rounded_down(path, 0.05)), jh.fit(path)
+    low, high = stats.chi2.interval(0.999, 73)
+    assert fit.converged and low < (misses(fit, truth) ** 2).sum() < high
+    assert misses(fit, exact.model).max() < 1.5 < misses(quietly(unlabelled(path, 0.05)), exact.model).max()
+
+
+@pytest.mark.thorough
+def test_l1_shrinks_as_it_does_for_exact_times():
+    rounded = jh.fit(rounded_down(simple_path(), 1.5), l1=400.0).model.branching - simple_fit().model.branching
+    exact = jh.fit(simple_path(), l1=400.0).model.branching - jh.fit(simple_path()).model.branching
+    assert exact < -0.05 and rounded == pytest.approx(exact, rel=0.35)

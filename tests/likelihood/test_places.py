@@ -65,7 +65,7 @@ def test_the_intensity_at_places(precision):
 @pytest.mark.thorough
 def test_the_likelihood_and_its_gradient_on_padded_and_traced_events(x64):
     times, types, marks, places = events = given()
-    value = jh.log_likelihood(model_of(), times, types, HORIZON, marks=marks, places=places)
+    value = float(jh.log_likelihood(model_of(), times, types, HORIZON, marks=marks, places=places))
     assert value == pytest.approx(likelihood(*events), rel=1e-10)
 
     def of(tail, times, types, marks, places):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.fitting import marks, starts, temporal
-from jaxhawkes.inference.fitting.codings import Coding
+from jaxhawkes.inference.fitting.codings import Coding, built_in_coding
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.scoring import in_float64
 from jaxhawkes.inference.fitting.search import Minimum, Point, approach, minimise
@@ -24,6 +24,9 @@ from jaxhawkes.model import Hawkes
 from jaxhawkes.space import Background, PowerLawSpread, Space
 
 _DELAYS, _WIDTHS = 6, 4
+_LONGEST_TAPER = 10
+"""In windows. With places, Omori's exponent is often below 1. A longer taper then changes nothing in the window,
+and only adds to the branching without end."""
 _MOST_ROUNDS = 20
 _MOST_SMOOTHINGS = 30
 _SHORT_STEP, _WELL_FORETOLD = 0.1, 2e-3
@@ -75,7 +78,7 @@ def search(task: Task, plan: Plan) -> Outcome:
     found = found._replace(minimum=_again(found.objective, found.minimum.x))
     if smoother is not None:
         found = _with_own_background(found, likelihood, smoother)[0]
-    found = temporal.unbounded(task, found, likelihood, _codings(plan, model))
+    found = temporal.unbounded(task, found, likelihood, _codings(task, plan, model))
     return _finished(found, likelihood, smoother, plan.space.background)
 
 
@@ -90,9 +93,13 @@ def _first_model(task: Task, plan: Plan, law: Marks | None, initial: str | Hawke
     return in_float64(without_background(model._replace(space=space)))
 
 
-def _codings(plan: Plan, model: Hawkes) -> Mapping[str, Coding | None]:
+def _codings(task: Task, plan: Plan, model: Hawkes) -> Mapping[str, Coding | None]:
     assert model.space is not None
-    return plan.scales.codings(model.space.spread, model.marks)
+    codings = plan.scales.codings(model.space.spread, model.marks)
+    if isinstance(model.kernel, PowerLaw):
+        taper = built_in_coding("kernel.taper", model.kernel, np.asarray(model.kernel.taper), task.data)
+        codings["kernel.taper"] = taper._replace(high=_LONGEST_TAPER * task.data.end)
+    return codings
 
 
 def _any_parents(task: Task, plan: Plan) -> Excitation:
@@ -104,7 +111,7 @@ def _any_parents(task: Task, plan: Plan) -> Excitation:
 
 def _rough(task: Task, plan: Plan, likelihood: SampledLikelihood, model: Hawkes, family: str | None) -> Found:
     """From the best of a grid of delays, for a `family` of kernel, and of widths, for a family of spread."""
-    data, objective = task.data, task.objective(model, likelihood, _codings(plan, model))
+    data, objective = task.data, task.objective(model, likelihood, _codings(task, plan, model))
     kernels, spaces = [model.kernel], [model.space]
     if family is not None:
         delays = np.geomspace(min(data.gaps[1], data.end / 100), data.end / 10, _DELAYS)

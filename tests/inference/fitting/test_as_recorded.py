@@ -97,6 +97,7 @@ def test_begin_may_be_a_date():
         (PATHS[0], {"begin": "2024-03-01"}, "the events have no dates"),
         (PATHS[0], {"inhibition": "yes"}, "it must be True or False"),
         (PATHS[0], {"inhibition": True, "spread": "gaussian"}, "cannot have inhibition too"),
+        (PATHS[0], {"resolution": 1.0, "inhibition": True}, "inhibition cannot correct"),
         (PATHS[0], {"resolution": 1.0, "spread": "gaussian"}, "cannot have resolution too"),
         (jh.as_events(calls("2024-03-01")[:30], unit="day"), {"profile": "week"}, "span only"),
     ],

@@ -28,7 +28,7 @@ def share(hits: list[bool]) -> str:
     return f"{mean:.1%} ± {100 * np.sqrt(mean * (1 - mean) / len(hits)):.1f}"
 
 
-def coverage(runs: int = 400) -> None:
+def coverage(runs: int) -> None:
     """About 400 events are fitted from the family's own start, and the next 200 units of time are forecast."""
     held: dict[str, list[bool]] = {
         "the fit, with its error": [],
@@ -45,7 +45,7 @@ def coverage(runs: int = 400) -> None:
     print(*(line(name, share(hits)) for name, hits in held.items()), sep="\n")
 
 
-def checks(runs: int = 400) -> None:
+def checks(runs: int) -> None:
     """Each data set has 6,000 to 10,000 events. The last two rows are slower, and get a quarter of the runs."""
     wrong = {
         "branching 0.4 for 0.5, same rate": dataclasses.replace(MARKED, baseline=1.2, branching=0.4),
@@ -118,7 +118,9 @@ def pictures() -> None:
         exec("".join(blocks), {})
         for file in Path().glob("*.png"):
             with Image.open(file) as picture:
-                picture.convert("RGB").quantize(48).save(DOCS / f"tutorial-{file.name}", optimize=True)
+                picture.convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(
+                    DOCS / f"tutorial-{file.name}", optimize=True
+                )
 
 
 def main() -> None:
@@ -128,7 +130,7 @@ def main() -> None:
         part = parts.add_parser(run.__name__, help=(run.__doc__ or "").replace("%", "%%"))
         part.set_defaults(run=run)
         if run in (coverage, checks):
-            part.add_argument("--runs", type=int, default=400)
+            part.add_argument("--runs", type=int, default=300 if run is coverage else 400)
         if run is earthquakes:
             part.add_argument("file")
             part.add_argument("--min-mark", type=float, required=True)

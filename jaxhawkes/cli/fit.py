@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
-from jaxhawkes.io import documents, timeline
-from jaxhawkes.io.model_schema import to_table
+from jaxhawkes.inference.matching import covariance_of
+from jaxhawkes.io import save_model, timeline
 from jaxhawkes.space.projection import checked_degrees, project
 
 FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
@@ -30,16 +29,15 @@ def run(options: argparse.Namespace) -> None:
                 f"--{flag.replace('_', '-')} belongs to a forecast; add one, as in --forecast '7 days'."
             )
     with forecast.opened(options) as files:
-        # A fit may have taken long, so it is shown and saved even if its forecast is then refused.
-        with outputs.output(options.out) as file:
-            events = events_to_fit(options)
-            if options.horizon is not None:
-                timeline.span_of(events, options.horizon, "--forecast")  # A mistake is best seen before the fit.
-            found = fit_of(options, events, options.begin)
-            checked = checking.check(found, events, begin=options.begin)
-            if file is not None:
-                syntax: documents.Syntax = "JSON" if Path(options.out).suffix.lower() == ".json" else "TOML"
-                file.write(documents.render(to_table(found.model, found.compact_covariance), syntax))
+        outputs.check_writable(options.out)
+        events = events_to_fit(options)
+        if options.horizon is not None:
+            timeline.span_of(events, options.horizon, "--forecast")  # A mistake is best seen before the fit.
+        found = fit_of(options, events, options.begin)
+        # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
+        if options.out is not None:
+            save_model(found.model if covariance_of(found) is None else found, options.out)
+        checked = checking.check(found, events, begin=options.begin)
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)

@@ -19,10 +19,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class _Enough(Exception):
+    """Makes a draft be discarded."""
+
+
 def output(name: str | None) -> contextlib.AbstractContextManager[BinaryIO | None]:
     if name is None or name == "-":
         return contextlib.nullcontext(None if name is None else sys.stdout.buffer)
     return atomic_write(name)
+
+
+def check_writable(name: str | None) -> None:
+    """Raise what writing the file would raise at first, and leave it as it is."""
+    with contextlib.suppress(_Enough), output(name):
+        raise _Enough
 
 
 def check_apart(source: str, **outputs: str | None) -> None:

@@ -57,7 +57,7 @@ def backtest(
     """
     random, n_paths = generator_of(key), as_count("n_paths", n_paths, least=1)
     with jax.enable_x64(True):
-        matched = match(fit_or_model, events)
+        matched = match(fit_or_model, events, with_error=True)
         span, scale, d = matched.span(horizon), matched.scale, matched.model.n_types
         paths, starts = _windows(matched, begin, span)
         check_size(n_paths, len(starts) * d)

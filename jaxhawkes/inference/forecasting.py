@@ -43,7 +43,7 @@ def forecast(
     """
     random, n_paths = generator_of(key), as_count("n_paths", n_paths, least=1)
     with jax.enable_x64(True):
-        matched = match(fit_or_model, events)
+        matched = match(fit_or_model, events, with_error=True)
         path, span, model = _number(path, len(events)), matched.span(horizon), matched.model
         check_size(n_paths, model.n_types)
         warn_caller(doubt_of_threshold(model, matched.events))

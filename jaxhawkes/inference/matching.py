@@ -14,6 +14,7 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference.draws import radius
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.data import check_is_events, checked_data
+from jaxhawkes.inference.fitting.labels import flat
 from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
 from jaxhawkes.inference.places.matching import on_map_of
 from jaxhawkes.inference.rounding.steps import Steps, grid_step, jittered_in, steps_of
@@ -28,6 +29,7 @@ from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 
 _SUSPICIOUS_RATIO = 20
+_MOST_PARAMETERS = 3000
 
 
 FitOrModel: TypeAlias = Fit | Hawkes | ModelFile | str | os.PathLike[str]
@@ -82,8 +84,11 @@ class Matched(NamedTuple):
         return times if self.steps is None else self.steps.first_from(times * self.scale) / self.scale
 
 
-def match(fit_or_model: FitOrModel, events: Events) -> Matched:
-    model, covariance = _unpacked(fit_or_model)
+def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False) -> Matched:
+    if isinstance(fit_or_model, str | os.PathLike):
+        fit_or_model = read_model_file(fit_or_model)
+    model = _model_of(fit_or_model)
+    covariance = covariance_of(fit_or_model) if with_error else None
     check_is_events(events)
     if not len(events):
         raise HawkesError(
@@ -151,9 +156,7 @@ def _steps(fit_or_model: FitOrModel, events: Events) -> Steps | None:
     return None
 
 
-def _unpacked(fit_or_model: FitOrModel) -> tuple[Hawkes, Covariance | None]:
-    if isinstance(fit_or_model, str | os.PathLike):
-        fit_or_model = read_model_file(fit_or_model)
+def _model_of(fit_or_model: FitOrModel) -> Hawkes:
     model = getattr(fit_or_model, "model", fit_or_model)
     if not isinstance(model, Hawkes):
         raise HawkesError(
@@ -162,12 +165,20 @@ def _unpacked(fit_or_model: FitOrModel) -> tuple[Hawkes, Covariance | None]:
     if not is_concrete(model):
         raise HawkesError("The model is traced; this runs on the host, so call it outside jit, vmap and grad.")
     check_model(model)
-    covariance = (
-        fit_or_model.compact_covariance
-        if isinstance(fit_or_model, Fit)
-        else getattr(fit_or_model, "covariance", None)
-    )
-    return model, covariance if covariance is not None and len(covariance.entries) else None
+    return model
+
+
+def covariance_of(source: FitOrModel) -> Covariance | None:
+    covariance = source.covariance if isinstance(source, ModelFile) else None
+    if isinstance(source, Fit):
+        if (n := int((flat(source.stderr) > 0).sum())) > _MOST_PARAMETERS:
+            warn_caller(
+                f"The fit's error is left out: {n:,} parameters have one, and a covariance takes "
+                f"{_MOST_PARAMETERS:,}. A fit with l1 has fewer."
+            )
+            return None
+        covariance = source.compact_covariance
+    return covariance if covariance is not None and len(covariance.entries) else None
 
 
 def _is_duration(unit: float | str | None) -> bool:

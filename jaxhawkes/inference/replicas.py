@@ -21,7 +21,7 @@ def replicas_of(model: Hawkes, data: Data, steps: Steps | None, *, running: bool
     A model that cannot be sampled so, or that expects far more events than were seen, raises a HawkesError.
     """
     random = np.random.default_rng(1)
-    for copy in _running(model, data) if running else Copies(data, model, 0).drawn(model, N_REPLICAS, 0):
+    for copy in _running(model, data) if running else Copies(data, model, 0).drawn(model, N_REPLICAS):
         if steps is not None:
             times = steps.time_at(
                 steps.holding(copy.times, copy.paths), random.random(len(copy.times)), copy.paths

@@ -149,6 +149,8 @@ def _draw_crowd(
 ) -> None:
     """So many ticks would be a solid band. The intensity gets the upper half, and the marks' points the lower."""
     top = curves.max()
+    for line in ax.lines[-curves.shape[1] :]:
+        line.set_linewidth(0.3)
     bottom = max(curves[curves > 0].min(initial=top), top / 1e8) / 1.5
     ax.set(yscale="log", ylim=(bottom if marks is None else bottom * bottom / top, 1.5 * top))
     ax.set_ylabel("intensity", loc="center" if marks is None else "top")

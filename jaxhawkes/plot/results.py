@@ -103,7 +103,9 @@ def _draw_windows(ax: "Axes", total: Backtest) -> None:
     (middle,) = ax.plot(x, median, color="C0", linewidth=1)
     held, size = (points[0] <= seen) & (seen <= points[-1]), 4 if len(seen) < 300 else 2
     dots = [
-        ax.plot((starts + total.horizon / 2)[own], seen[own], marker, color=color, markersize=size)[0]
+        ax.plot((starts + total.horizon / 2)[own], seen[own], marker, color=color, markersize=size, clip_on=False)[
+            0
+        ]
         for own, marker, color in [(held, "o", "0.15"), (~held, "D", "C3")]
     ]
     top = max(seen.max(), highest.max())

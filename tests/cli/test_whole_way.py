@@ -94,6 +94,7 @@ def test_a_region_is_given_in_the_degrees_of_the_file(run, fitted):
     [
         ("fit e.csv --forecast '7 days'", "no known length"),
         ("fit e.csv --forecast soon", "--forecast is 'soon'"),
+        ("fit e.csv --out nowhere/m.toml", "does not exist"),
         ("fit e.csv --table q.csv", "belongs to a forecast"),
         ("fit e.csv --map m.png", "needs a model with places"),
         ("fit e.csv --region 0,1,0,1", "add their spread"),
@@ -158,14 +159,17 @@ def test_a_catalogue_goes_to_a_map_in_one_line(run, x64):
     assert "The fit is good" in report.out and "inside the region" in flat(report.out)
     assert Path("map.png").stat().st_size and Path("csep.csv").read_text().startswith("lon,lat,mag")
     assert jh.load_model("fit.json").space.spread.sigma == pytest.approx(2, rel=0.15)
-    assert "Spread: GaussianSpread" in run("sample fit.json --horizon '1 day' --paths 10 --out s.csv").out
+    sampled = run("sample fit.json --horizon '1 day' --paths 10 --out s.csv --plot s.png")
+    assert "Spread: GaussianSpread" in sampled.out
     assert Path("s.csv").read_text().startswith("path,time,type,mark,")
 
 
 @pytest.mark.thorough
 def test_sample_and_describe_do_not_ignore_inhibition(run, x64):
     jh.save_model(jh.Hawkes(2.0, 0.0, jh.Exponential(2.0), inhibition=jh.Inhibition(0.5)), "neuron.toml")
-    report = run("sample neuron.toml --horizon 5 --paths 1000")
+    report = run("sample neuron.toml --horizon 5 --paths 1000 --plot neuron.png")
     assert float(report.row("0")[2]) < 1.5 and report.row("0")[-1] == "none" and "Inhibition: 1 pair" in report.out
+    run("sample neuron.toml --horizon 1000 --paths 1 --out spikes.csv")
+    assert "The fit is good" in run("fit spikes.csv --inhibition --forecast 5 --paths 40 --plot fit.png").out
     described = run("describe neuron.toml").out
     assert "Without its inhibition" in described and "inhibits type 0" in described and "Poisson" not in described

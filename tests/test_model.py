@@ -11,7 +11,8 @@ import pytest
 import jaxhawkes
 from jaxhawkes import Exponential, Hawkes, HawkesError
 from jaxhawkes.kernels import Inhibition
-from jaxhawkes.model import check_model, is_valid, padded_to
+from jaxhawkes.model import check_model, is_valid
+from jaxhawkes.sampling.plan.padding import padded_to
 from jaxhawkes.space import GaussianSpread, Space
 
 inf, nan = np.inf, np.nan

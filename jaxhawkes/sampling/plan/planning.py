@@ -19,9 +19,10 @@ from jaxhawkes.engine.draws import is_threefry
 from jaxhawkes.engine.sizing import size_class
 from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.model import Hawkes, check_linear, padded_to
+from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.sampling.plan.fingerprints import fingerprint
 from jaxhawkes.sampling.plan.limits import as_limit, check_limits
+from jaxhawkes.sampling.plan.padding import padded_to
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
 from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays, spread_warning
 from jaxhawkes.starts import Ancestral, Empty, History, Start

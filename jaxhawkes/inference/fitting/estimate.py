@@ -21,6 +21,7 @@ from jaxhawkes.inference.fitting.comparing import compare
 from jaxhawkes.inference.fitting.data import When, check_is_events, checked_data
 from jaxhawkes.inference.fitting.marks import doubts_about
 from jaxhawkes.inference.fitting.result import Fit
+from jaxhawkes.inference.fitting.run_in import with_run_in_doubt
 from jaxhawkes.inference.fitting.seasons import named_profile, origin_for
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.inference.fitting.verdict import judged
@@ -125,9 +126,9 @@ def _fitted(
 
         return fit_rounded(task)
     if task.initial != "auto":
-        return judged(task, temporal.search(task))
+        return judged(task, with_run_in_doubt(temporal.search(task)))
     _, found, rows = compare(task)
-    return dataclasses.replace(judged(task, found), compared=rows)
+    return dataclasses.replace(judged(task, with_run_in_doubt(found)), compared=rows)
 
 
 def _doubts(task: Task, model: Hawkes) -> list[str]:
@@ -135,7 +136,10 @@ def _doubts(task: Task, model: Hawkes) -> list[str]:
     from jaxhawkes.inference.rounding.warning import doubts_about_grid
 
     doubts = doubts_about_windows(task.events, task.data) + doubts_about(model.marks, task.data)
-    return doubts + (doubts_about_grid(task.data, model) if task.events.resolution is None else [])
+    grid = doubts_about_grid(task.data, model) if task.events.resolution is None else []
+    if model.space is not None or model.inhibition is not None:
+        grid = [f"{doubt} Only a fit without places and inhibition can take it." for doubt in grid]
+    return doubts + grid
 
 
 @contextlib.contextmanager

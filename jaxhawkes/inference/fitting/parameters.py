@@ -160,6 +160,10 @@ def _targets_and_use(model: Hawkes) -> tuple[Hawkes, Hawkes]:
         )
         targets, used = targets._replace(inhibition=of_targets), used._replace(inhibition=in_use)
     used = used._replace(kernel=model.kernel.map_pairs(partial(acts, active=active)))
+    if model.space is not None:
+        spread = model.space.spread
+        targets = targets._replace(space=targets.space._replace(spread=spread.map_pairs(target)))
+        used = used._replace(space=used.space._replace(spread=spread.map_pairs(partial(acts, active=active))))
     if model.profile is not None:
         targets = targets._replace(
             profile=targets.profile._replace(factors=model.profile.map_types(target).factors)

@@ -42,6 +42,15 @@ def test_paths_of_one_length_are_not(baseline, horizon, n_paths):
     assert not jh.fit(dataclasses.replace(events, horizon=events.times.max())).warnings
 
 
+def test_a_process_that_was_running_is_told_of_begin():
+    whole = drawn(20.0, 0.6, exponential(0.5), 260.0)
+    running = events_of(whole.times[whole.times > 60] - 60, horizon=200.0)
+    with pytest.warns(UserWarning, match="running before time 0.*begin="):
+        jh.fit(running)
+    assert_finds(jh.fit(running, begin=15.0), [20.0, 0.6, 0.5])
+    assert not jh.fit(whole).warnings
+
+
 def cascades():
     rng, paths = np.random.default_rng(0), []
     for _ in range(100):

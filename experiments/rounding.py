@@ -96,7 +96,7 @@ def main() -> None:
     parser.add_argument("--types", type=int, nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--steps", type=float, nargs="+", default=STEPS, help="in mean delays")
     parser.add_argument("--events", type=int, default=10_000)
-    parser.add_argument("--fits", type=int, default=200)
+    parser.add_argument("--fits", type=int, default=100)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for row in {"coverage": coverage, "time": time}[options.part](options):

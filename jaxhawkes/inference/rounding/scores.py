@@ -15,7 +15,7 @@ from jaxhawkes.inference.rounding.jacobian import Limits, Scores
 from jaxhawkes.inference.rounding.steps import Runs, Steps
 from jaxhawkes.likelihood.inputs import padded_length
 
-_SPAN_OF_A_LOGARITHM, _SPAN_OF_OTHERS = 0.35, 0.12
+_SPAN_OF_A_LOGARITHM, _SPAN_OF_OTHERS = 0.35, 0.2
 _FEW_EVENTS, _MOST_COPIES = 8000, 4
 _ORDERS_OF_THE_DATA = 4
 _MOST_WEIGHT = 4

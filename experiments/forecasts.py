@@ -130,7 +130,7 @@ def main() -> None:
         part = parts.add_parser(run.__name__, help=(run.__doc__ or "").replace("%", "%%"))
         part.set_defaults(run=run)
         if run in (coverage, checks):
-            part.add_argument("--runs", type=int, default=300 if run is coverage else 400)
+            part.add_argument("--runs", type=int, default=300 if run is coverage else 200)
         if run is earthquakes:
             part.add_argument("file")
             part.add_argument("--min-mark", type=float, required=True)

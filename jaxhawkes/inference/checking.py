@@ -185,7 +185,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
     if fit is None or fit.n_events != n:
         return
     lead = 2 * (n * result.gain - fit.n_parameters + np.count_nonzero(counts))
-    # Any other part of a model can beat a Poisson process without clustering.
+    # These other parts can beat a Poisson process without clustering.
     plain = model.profile is None and model.inhibition is None and model.space is None
     if lead > 2:
         found = "The events cluster" if plain else "The model is worth its parameters"

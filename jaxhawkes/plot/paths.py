@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxhawkes import likelihood
 from jaxhawkes.core.pytrees import as_duration, float_dtype
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.mark_ranges import widened
 from jaxhawkes.inference.matching import match
-from jaxhawkes.likelihood.inputs import check_events, checked_marks, is_failed_path
+from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
 from jaxhawkes.marks import ParetoMarks
 from jaxhawkes.model import Hawkes
 from jaxhawkes.plot.axes import axes_or_new, label_time
@@ -32,11 +32,11 @@ _TALLEST_PEAK = 50
 
 def events(
     model: Hawkes,
-    times: ArrayLike | Events,
-    types: ArrayLike | None = None,
+    times: "Nested | Events",
+    types: Types = None,
     horizon: float | None = None,
     *,
-    marks: ArrayLike | None = None,
+    marks: "Nested | None" = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The intensity λ_j(t) of each type on `[0, horizon]`, above a row of ticks for its events.
@@ -51,7 +51,9 @@ def events(
     with jax.enable_x64(True):
         matched = match(model, times[-1:])
         own, model = matched.on_given_clock(), widened(matched.model, matched.events)
-        model = model._replace(profile=model.profile and model.profile.shifted_to(matched.events.origin))
+        model = model._replace(
+            profile=model.profile and model.profile.shifted_to(np.asarray(matched.events.origin))
+        )
         known = _known_events(model, own.times, own.types, own.marks)
         ax = _draw_path(*known, own.horizon if horizon is None else horizon, matched.scale, ax)
     label_time(ax, own, matched.unit)
@@ -118,10 +120,10 @@ def _draw_path(
 
 def residuals(
     model: Hawkes,
-    times: ArrayLike,
-    types: ArrayLike | None,
+    times: Nested,
+    types: Types,
     *,
-    marks: ArrayLike | None = None,
+    marks: "Nested | None" = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Each type's residuals against the quantiles of Exp(1). Under the model they follow the diagonal.
@@ -165,7 +167,7 @@ def _draw_crowd(
 
 
 def _known_events(
-    model: Hawkes, times: ArrayLike, types: ArrayLike | None, marks: ArrayLike | None
+    model: Hawkes, times: Nested, types: Types, marks: "Nested | None"
 ) -> tuple[Hawkes, np.ndarray, np.ndarray, np.ndarray | None]:
     """Also the model without its places, which gives the intensity over the whole plane."""
     model = model._replace(space=None) if isinstance(model, Hawkes) else model

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def axes_or_new(ax: "Axes | None") -> "Axes":
-    return _pyplot().subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
+    return _pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
 def figure_or_new(figure: "Figure | None", width: float, height: float) -> "Figure":

@@ -17,6 +17,7 @@ from jaxhawkes.space.regions import bounding_box, checked_region, contains, foll
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SIZE = 6.5, 5.5
 _MOST_DOTS = 50_000
 _PIXELS = 160
 _CELLS = 60
@@ -38,7 +39,7 @@ def event_map(
     if region is None and not len(places):
         raise HawkesError("There are no events and no region, so there is no map to draw.")
     chart = _Chart(
-        axes_or_new(ax), bounding_box(places) if region is None else checked_region(region), events.centre
+        axes_or_new(ax, _SIZE), bounding_box(places) if region is None else checked_region(region), events.centre
     )
     marks = np.zeros(len(places)) if events.marks is None else events.marks
     order = np.argsort(marks, kind="stable")
@@ -62,7 +63,7 @@ def background_map(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     check_model(model)
     if model.space is None:
         raise HawkesError("The model has no space, so it has no map. Fit it with spread=, or give it space=.")
-    chart = _Chart(axes_or_new(ax), np.asarray(model.space.region, np.float64), model.space.centre)
+    chart = _Chart(axes_or_new(ax, _SIZE), np.asarray(model.space.region, np.float64), model.space.centre)
     edges = chart.edges(_PIXELS)
     rates = float(np.sum(model.baseline)) * np.asarray(model.space.density(_middles(edges)))
     area = "unit of area" if model.space.centre is None else "km²"
@@ -73,7 +74,7 @@ def forecast_map(
     events: Events, region: ArrayLike, *, min_mark: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The mean number of events of a simulated path in each cell of the region, from `min_mark` up."""
-    chart = _Chart(axes_or_new(ax), checked_region(region), events.centre)
+    chart = _Chart(axes_or_new(ax, _SIZE), checked_region(region), events.centre)
     edges = chart.edges(_CELLS)
     counts = expected_counts(events, *edges, min_mark=min_mark)
     counts[~contains(chart.region, _middles(edges).reshape(-1, 2)).reshape(counts.shape)] = 0

@@ -56,7 +56,8 @@ def triangles_of(region: Points) -> Array:
 
     numbers = jnp.arange(k, dtype=jnp.int32)
     links = jnp.roll(numbers, 1), jnp.roll(numbers, -1), jnp.ones(k, bool)
-    corners = lax.scan(cut, (*links, rated(numbers, *links)), length=k - 2)[1]
+    whole: tuple[Array, ...] = (*links, rated(numbers, *links))
+    corners = lax.scan(cut, whole, length=k - 2)[1]
     return region[jnp.pad(corners, ((0, 2), (0, 0)))]
 
 

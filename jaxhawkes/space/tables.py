@@ -107,7 +107,8 @@ class PlaceTables(Inherited):
 
         nowhere = jnp.full(stream.shape, jnp.nan, outline.edges.dtype)
         pending = jnp.broadcast_to(wanted & lookup(outline.reachable, setting), stream.shape)
-        return while_loop(lambda state: state[1].any(), attempt, (jnp.uint32(0), pending, nowhere, nowhere))[2:]
+        first: tuple[Array, ...] = jnp.uint32(0), pending, nowhere, nowhere
+        return while_loop(lambda state: state[1].any(), attempt, first)[2:]
 
     @lenient
     def draw_steps(

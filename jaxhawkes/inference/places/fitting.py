@@ -14,7 +14,7 @@ from jaxhawkes.inference.fitting.verdict import judged
 from jaxhawkes.inference.places.matching import on_map_of, places_of
 from jaxhawkes.inference.places.scales import Scales
 from jaxhawkes.inference.places.scoring import check_some_inside
-from jaxhawkes.inference.places.search import Outcome, Plan, search
+from jaxhawkes.inference.places.search import SpaceFound, SpaceTask, search
 from jaxhawkes.inference.places.smoothing import NEIGHBOUR
 from jaxhawkes.kernels import Exponential
 from jaxhawkes.model import Hawkes
@@ -28,7 +28,7 @@ def fit_places(task: Task, spread: object, region: object, background: object) -
     _check_enough(plan, counted)
     counts = np.bincount(task.data.types[counted], minlength=len(task.data.counts))
     task = task._replace(data=task.data._replace(counts=counts))
-    outcomes: dict[object, Outcome] = {}
+    outcomes: dict[object, SpaceFound] = {}
 
     def of_family(task: Task) -> Found:
         outcomes[task.initial] = search(task, plan)
@@ -40,7 +40,7 @@ def fit_places(task: Task, spread: object, region: object, background: object) -
     return dataclasses.replace(_result(task, plan, found, outcomes[family], region is None), compared=rows)
 
 
-def _checked_plan(task: Task, spread: object, region: object, background: object) -> Plan:
+def _checked_plan(task: Task, spread: object, region: object, background: object) -> SpaceTask:
     own, events = task.initial.space if isinstance(task.initial, Hawkes) else None, task.events
     _check_choice("spread", spread, FITTED_SPREADS, Spread, "a Spread to start from")
     _check_choice("background", background, FITTED_BACKGROUNDS, Background, "a Grid or Smoothed to keep")
@@ -65,7 +65,7 @@ def _checked_plan(task: Task, spread: object, region: object, background: object
     family = None if own is not None or isinstance(spread, Spread) else str(spread or "power_law")
     _check_start(task, space, family)
     scales = Scales.of(vertices, places, task.data.marks)
-    return Plan(jax.tree.map(np.float64, space), places, scales, family, background == "smoothed")
+    return SpaceTask(jax.tree.map(np.float64, space), places, scales, family, background == "smoothed")
 
 
 def _check_choice(name: str, value: object, families: tuple[str, ...], kind: type, other: str) -> None:
@@ -98,7 +98,7 @@ def _default_region(places: np.ndarray) -> np.ndarray:
     return bounding_box(places)
 
 
-def _check_enough(plan: Plan, counted: np.ndarray) -> None:
+def _check_enough(plan: SpaceTask, counted: np.ndarray) -> None:
     n_places = len(np.unique(plan.places[counted], axis=0))
     if not n_places:
         raise HawkesError("No event lies in the region from begin on; choose an earlier begin or a wider region.")
@@ -109,7 +109,7 @@ def _check_enough(plan: Plan, counted: np.ndarray) -> None:
         )
 
 
-def _result(task: Task, plan: Plan, found: Found, outcome: Outcome, by_default: bool) -> Fit:
+def _result(task: Task, plan: SpaceTask, found: Found, outcome: SpaceFound, by_default: bool) -> Fit:
     catalogue, model, notes = outcome.catalogue, found.model, []
     assert model.space is not None
     if by_default and getattr(task.initial, "space", None) is None:
@@ -118,7 +118,7 @@ def _result(task: Task, plan: Plan, found: Found, outcome: Outcome, by_default: 
         notes.append(f"{outside:,} events lie outside the region, and only excite.")
     if plan.smoothed:
         notes.append("The log-likelihood leaves each event out of its own background.")
-    doubts = plan.scales.doubts_about(model.space.spread, model.branching)
+    doubts = plan.scales.doubts_about(model.space.spread, np.asarray(model.branching))
     if task.events.resolution:
         doubts += (
             f"The times are rounded to {task.events.resolution:g}, and a fit with places takes them as exact, "

@@ -87,7 +87,7 @@ class SampledLikelihood:
         """Choose the parents by their part in this excitation, and return its sums."""
         rows = self.catalogue.tiles.map_rows(_chosen, excitation, impacts)
         parents, weights, met = (np.concatenate(column) for column in zip(*rows, strict=True))
-        self._chosen = jax.device_put((self._by_event(parents), self._by_event(weights)))
+        self._parents, self._weights = jax.device_put((self._by_event(parents), self._by_event(weights)))
         self._correction, self._offset = None, 0.0
         return met
 
@@ -109,7 +109,7 @@ class SampledLikelihood:
         model, parts, met = anchor
         rates = parts.rates[self.catalogue.targets] * self.density + met
         pull = self.catalogue.tiles.slopes(parts.excitation, parts.impacts, 1 / rates)
-        parents, weights = self._chosen
+        parents, weights = self._parents, self._weights
         whole = _Sample(
             parents, np.zeros(weights.shape), self._idle + self._by_event(met), self._by_event(self.density)
         )
@@ -119,7 +119,7 @@ class SampledLikelihood:
         self._correction = _Correction(parameters, parameters.gather(model), units, missing)
 
     def _evaluate(self, model: Hawkes, moving: tuple[bool, ...]) -> tuple[float, np.ndarray, Hawkes]:
-        sample = _Sample(*self._chosen, self._idle, self._by_event(self.density))
+        sample = _Sample(self._parents, self._weights, self._idle, self._by_event(self.density))
         no_pull = (
             jax.tree.map(lambda leaf: np.zeros(leaf.shape), _excitation_of.eval_shape(model)),
             np.zeros(self._length),

@@ -58,8 +58,9 @@ class Catalogue:
         self.targets = np.flatnonzero(self.inside & data.counted)
         # A window without events still has a likelihood. Padding stands in for them.
         count = max(len(data.times), 1)
-        columns = data.times, data.types, *places.T, data.marks, data.paths if data.n_paths > 1 else None
-        events = jax.tree.map(lambda column: np.resize(column, count), Located(*columns))
+        paths = data.paths if data.n_paths > 1 else None
+        events = Located(data.times, data.types, places[:, 0], places[:, 1], data.marks, paths)
+        events = jax.tree.map(lambda column: np.resize(column, count), events)
         events = events if len(data.times) else events._replace(times=np.full(1, np.inf))
         given, windows = data.padded()
         padded = padded_rows(events, np.arange(count), len(given.times))

@@ -35,7 +35,7 @@ _SETTLED = 2e-4
 """A background is that of its own immigrants when their chances change by less than this, on average."""
 
 
-class Plan(NamedTuple):
+class SpaceTask(NamedTuple):
     """What is to be fitted of a space."""
 
     space: Space
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
     smoothed: bool
 
 
-class Outcome(NamedTuple):
+class SpaceFound(NamedTuple):
     found: Found
     """Its model has no background and no centre."""
     catalogue: Catalogue
@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
     """For each of the catalogue's targets, of being an immigrant."""
 
 
-def search(task: Task, plan: Plan) -> Outcome:
+def search(task: Task, plan: SpaceTask) -> SpaceFound:
     law = None if task.marks is None else marks.first_marks(task.marks, task.data)
     model = _first_model(task, plan, law, task.initial)
     catalogue = Catalogue(model, task.data, plan.places)
@@ -82,7 +82,9 @@ def search(task: Task, plan: Plan) -> Outcome:
     return _finished(found, likelihood, smoother, plan.space.background)
 
 
-def _first_model(task: Task, plan: Plan, law: Marks | None, initial: str | Hawkes, delay: float = 0.0) -> Hawkes:
+def _first_model(
+    task: Task, plan: SpaceTask, law: Marks | None, initial: str | Hawkes, delay: float = 0.0
+) -> Hawkes:
     if isinstance(initial, Hawkes):
         model = temporal.starting_model(task, initial, law)
     else:
@@ -93,7 +95,7 @@ def _first_model(task: Task, plan: Plan, law: Marks | None, initial: str | Hawke
     return in_float64(without_background(model._replace(space=space)))
 
 
-def _codings(task: Task, plan: Plan, model: Hawkes) -> Mapping[str, Coding | None]:
+def _codings(task: Task, plan: SpaceTask, model: Hawkes) -> Mapping[str, Coding | None]:
     assert model.space is not None
     codings = plan.scales.codings(model.space.spread, model.marks)
     if isinstance(model.kernel, PowerLaw):
@@ -102,14 +104,14 @@ def _codings(task: Task, plan: Plan, model: Hawkes) -> Mapping[str, Coding | Non
     return codings
 
 
-def _any_parents(task: Task, plan: Plan) -> Excitation:
+def _any_parents(task: Task, plan: SpaceTask) -> Excitation:
     """Heavy tails in time and space, so that the first sample serves whatever scales the search tries."""
     laws = PowerLaw(1.0, task.data.gaps[1], task.data.end), PowerLawSpread(plan.scales.near, 0.25)
     kernel, spread = jax.tree.map(lambda leaf: np.full((1, 1), leaf), laws)
-    return Excitation(np.ones((len(task.data.counts),) * 2), kernel, spread)
+    return Excitation(jax.device_put(np.ones((len(task.data.counts),) * 2)), kernel, spread)
 
 
-def _rough(task: Task, plan: Plan, likelihood: SampledLikelihood, model: Hawkes, family: str | None) -> Found:
+def _rough(task: Task, plan: SpaceTask, likelihood: SampledLikelihood, model: Hawkes, family: str | None) -> Found:
     """From the best of a grid of delays, for a `family` of kernel, and of widths, for a family of spread."""
     data, objective = task.data, task.objective(model, likelihood, _codings(task, plan, model))
     kernels, spaces = [model.kernel], [model.space]
@@ -141,7 +143,7 @@ def _with_own_background(
     found: Found, likelihood: SampledLikelihood, smoother: Smoother
 ) -> tuple[Found, Background, bool]:
     """Smooth and search in turn, on the sample. The last result says whether the two have settled."""
-    objective, before, settled = found.objective, np.inf, False
+    objective, before, settled = found.objective, np.full(1, np.inf), False
     for _ in range(_MOST_SMOOTHINGS):
         chances = likelihood.chances(found.model, objective.parameters.moving)
         settled = bool(abs(chances - before).mean() < _SETTLED)
@@ -154,7 +156,7 @@ def _with_own_background(
 
 def _finished(
     found: Found, likelihood: SampledLikelihood, smoother: Smoother | None, background: Background | None
-) -> Outcome:
+) -> SpaceFound:
     objective, parameters = found.objective, found.objective.parameters
     anchor, done, settled = likelihood.anchor_at(found.model, parameters.moving), False, True
     for _ in range(_MOST_ROUNDS):
@@ -175,4 +177,4 @@ def _finished(
             anchor = likelihood.anchor_at(found.model, parameters.moving)
     found = found._replace(minimum=found.minimum._replace(converged=bool(found.minimum.converged and done)))
     immigrants = anchor.parts.rates[likelihood.catalogue.targets] * likelihood.density
-    return Outcome(found, likelihood.catalogue, anchor, background, immigrants / (immigrants + anchor.met))
+    return SpaceFound(found, likelihood.catalogue, anchor, background, immigrants / (immigrants + anchor.met))

@@ -31,8 +31,8 @@ def intensity(
         rows = _intensity(
             model, given, _padded(points, len(given.times)), moments, _padded(flat[:, 1:], len(moments))
         )
-        rows = np.asarray(rows) if is_concrete(rows) else rows  # On the device, each new length would compile.
-        return jnp.asarray(rows[: len(flat)].reshape(*queries.shape[:-1], model.n_types))
+        whole = np.asarray(rows) if is_concrete(rows) else rows  # On the device, each new length would compile.
+        return jnp.asarray(whole[: len(flat)].reshape(*queries.shape[:-1], model.n_types))
 
 
 def log_likelihood(

@@ -80,7 +80,7 @@ def expected_count(
     else:
         targets = types[: max(shape[1] for shape in shapes)]
         in_window = jax.lax.map(
-            lambda j: _by_blocks(lambda block: in_time(j, *block), (events.types, ages)), targets
+            lambda j: _by_blocks(lambda block: in_time(j, *block), (jnp.asarray(events.types), ages)), targets
         )
     children = model.branching[events.types].T * in_window * shares
 

@@ -121,6 +121,7 @@ _terms = kept(lenient(_tile))
 def _slopes(
     excitation: Excitation, impacts: Array, sources: Located, queries: Located, weights: Array
 ) -> tuple[Excitation, Array]:
-    return jax.grad(lambda *own: (weights[:, None] * _tile(*own, sources, queries)).sum(), (0, 1))(
-        excitation, impacts
-    )
+    def total(excitation: Excitation, impacts: Array) -> Array:
+        return (weights[:, None] * _tile(excitation, impacts, sources, queries)).sum()
+
+    return jax.grad(total, (0, 1))(excitation, impacts)

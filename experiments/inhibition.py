@@ -127,7 +127,7 @@ def _give_back_free_memory() -> None:
     ctypes.CDLL(None).malloc_trim(0)
 
 
-def coverage(n_fits: int = 200) -> Iterator[str]:
+def coverage(n_fits: int = 100) -> Iterator[str]:
     yield heading(["model, horizon"], ["events", "converged", "95% intervals that held, by signed weight", "all"])
     strong = signed([1.2, 1.0], [[-10 / 3, 0.0], [1 / 3, -1.6]], 0.4)
     for label, model, horizon in (

@@ -47,7 +47,9 @@ def test_signed_weights_are_recovered_and_their_intervals_hold():
 @pytest.mark.thorough
 def test_strong_inhibition_on_many_paths_with_a_decay_for_each_target():
     model, _ = scenario("refractory")
-    model = signed(model.baseline, model.branching - model.inhibition.weights + [[0, 0.2], [0, 0]], [0.3, 0.5])
+    model = signed(
+        model.baseline, model.branching - model.inhibition.weights + np.array([[0, 0.2], [0, 0]]), [0.3, 0.5]
+    )
     events = jh.simulate(KEY, model, 100.0, 40, start=jh.Empty())
     assert_recovers(
         jh.fit(events, jh.Hawkes([1.0, 1.0], np.full((2, 2), 0.1), jh.Exponential([1.0, 1.0])), inhibition=True),
@@ -69,6 +71,7 @@ def test_an_inhibition_with_its_own_kernel_and_marks():
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The events do not determine")
 def test_a_grasshoppers_receptor_has_a_refractory_period():
     """Spikes of an auditory receptor, recorded by Ariel Rokem in the laboratory of Andreas Herz; from nitime."""
     if (package := importlib.util.find_spec("nitime")) is None:

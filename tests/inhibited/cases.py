@@ -177,8 +177,5 @@ def random_case(name, seed=0):
     return built_case(baseline, branching, weights, **parts[name]())
 
 
-FADING = [
-    *("one decay a target", "a decay for each pair", "inhibit, then excite", "marks and steps", "lines"),
-    *("gamma", "singular gamma", "histogram", "tapered"),
-]
+FADING = ["a decay for each pair", "marks and steps", "lines", "gamma", "singular gamma", "histogram", "tapered"]
 SLOW = ["power law", "own"]

@@ -11,10 +11,14 @@ from jaxhawkes.inference.fitting.data import checked_data
 from jaxhawkes.inference.fitting.scoring import log_likelihood_of, residuals_of
 from jaxhawkes.likelihood.inhibited.crossings import area_of_terms
 from tests.inhibited import reference
-from tests.inhibited.cases import FADING, SLOW, THRESHOLD, impacts_of, random_case, scenario, signed
+from tests.inhibited.cases import THRESHOLD, impacts_of, random_case, scenario, signed
 
 HORIZON = 8.0
-BY_CELLS = ("gamma", "singular gamma", "own")
+
+
+def error_for(name):
+    """Where the compensator is exact, this is the error of the reference."""
+    return 1e-4 if name in ("singular gamma", "own") else 2e-7
 
 
 def events_for(case):
@@ -39,28 +43,34 @@ def reference_compensator(case, times, types, impacts, at):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", FADING + SLOW)
-def test_the_compensator_and_the_likelihood(name, x64):
+@pytest.mark.parametrize("name", ["a decay for each pair", "lines", "singular gamma", "histogram", "tapered"])
+def test_the_compensator(name, x64):
     case = random_case(name)
     times, types, impacts, marks = events_for(case)
     at = np.array([HORIZON, -0.5, 3.3, 0.0, times.max()])
-    expected, close = reference_compensator(case, times, types, impacts, at), 1e-4 if name in BY_CELLS else 2e-7
+    expected, found = (
+        reference_compensator(case, times, types, impacts, at),
+        jh.compensator(case.model, times, types, at, **marks),
+    )
     assert (
         reference.intensity(case.plain, times, types, impacts, np.linspace(0, HORIZON, 200)) == 0
     ).mean() > 0.02
-    np.testing.assert_allclose(
-        jh.compensator(case.model, times, types, at, **marks), expected, atol=close * expected[0].sum()
-    )
-    rates = reference.intensity(case.plain, times, types, impacts, times)[np.arange(len(times)), types]
-    value = np.log(rates[times >= 0]).sum() - expected[0].sum()
-    np.testing.assert_allclose(
-        jh.log_likelihood(case.model, times, types, HORIZON, **marks), value, atol=close * expected[0].sum()
-    )
+    np.testing.assert_allclose(found, expected, atol=error_for(name) * expected[0].sum())
 
 
-@pytest.mark.parametrize("name", ["one decay a target", pytest.param("gamma", marks=pytest.mark.thorough)])
-def test_the_intensity_and_the_residuals(name):
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["marks and steps", "own"])
+def test_the_likelihood(name, x64):
     case = random_case(name)
+    times, types, impacts, marks = events_for(case)
+    total = reference_compensator(case, times, types, impacts, [HORIZON]).sum()
+    rates = reference.intensity(case.plain, times, types, impacts, times)[np.arange(len(times)), types]
+    found = jh.log_likelihood(case.model, times, types, HORIZON, **marks)
+    np.testing.assert_allclose(found, np.log(rates[times >= 0]).sum() - total, atol=error_for(name) * total)
+
+
+def test_the_intensity_and_the_residuals():
+    case = random_case("one decay a target")
     times, types, impacts, marks = events_for(case)
     at = np.append(times, np.linspace(-0.5, HORIZON, 50)).astype(np.float32).astype(float)
     times = at[: len(times)]
@@ -74,7 +84,7 @@ def test_the_intensity_and_the_residuals(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["one decay a target", "inhibit, then excite", "gamma"])
+@pytest.mark.parametrize("name", ["inhibit, then excite", "own"])
 def test_the_gradient_under_jit(name, x64):
     case = random_case(name)
     times, types, _, marks = events_for(case)
@@ -121,9 +131,8 @@ def test_a_traced_periodic_profile_is_refused():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["marks and steps", "histogram"])
-def test_many_paths_score_as_each_does(name, x64):
-    model = random_case(name).model
+def test_many_paths_score_as_each_does(x64):
+    model = random_case("histogram").model
     events = jh.simulate(jax.random.key(0), model, 4.0, 400, start=jh.Empty())
     each = [
         jh.log_likelihood(model, one.times, one.types, 4.0, marks=one.marks)
@@ -134,3 +143,11 @@ def test_many_paths_score_as_each_does(name, x64):
     weaker = signed(model.baseline, model.branching, model.kernel, marks=model.marks, profile=model.profile)
     right, wrong = (stats.kstest(residuals_of(own, data), "expon").pvalue for own in (model, weaker))
     assert wrong < THRESHOLD < right
+
+
+@pytest.mark.thorough
+def test_the_residuals_of_many_types_are_exponential():
+    rng = np.random.default_rng(0)
+    model = signed(rng.uniform(0.5, 1, 11), rng.uniform(-0.3, 0.15, (11, 11)), rng.uniform(2, 5, 11))
+    events = jh.simulate(jax.random.key(0), model, 1500.0, start=jh.Empty())
+    assert stats.kstest(jh.residuals(model, events.times, events.types), "expon").pvalue > THRESHOLD

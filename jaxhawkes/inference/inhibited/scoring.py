@@ -73,7 +73,8 @@ class InhibitedLikelihood:
         An event that met less than the floor costs a parabola, and not the logarithm, so the value is finite.
         """
         floors = share * self._data.rates
-        return _value_and_gradient(model, self._arranged, floors, moving, self._method(model))
+        value, slopes = _value_and_gradient(model, self._arranged, floors, moving, self._method(model))
+        return float(value), slopes
 
     def refine(self, model: Hawkes) -> bool:
         """Take as many cells as this model needs. Whether that is more than before."""

@@ -14,9 +14,8 @@ from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import warn_caller
 from jaxhawkes.kernels import Histogram, PowerLaw
-from jaxhawkes.likelihood.inhibited.cells import by_cells
+from jaxhawkes.likelihood.inhibited.cells import by_cells, reach_of
 from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms
-from jaxhawkes.likelihood.inhibited.fading import fading_of
 from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, accumulated, before
 from jaxhawkes.likelihood.inhibited.signed import has_exponentials_only, kernels_of, signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import Observed, Windows
@@ -29,7 +28,6 @@ T = TypeVar("T")
 TOLERANCE = 1e-4
 """Of the compensator, relative to its total over all types."""
 _CELLS = (32, 128, 512)
-_FORGOTTEN = 1e-14
 
 
 class Method(NamedTuple):
@@ -80,7 +78,7 @@ def method_for(model: Hawkes, events: Stops, span: float | None) -> Method:
 @kept(compiler_options=quick_to_compile)
 @lenient
 def _reach(model: Hawkes) -> Array:
-    return fading_of(signed_parts(model)).reach(_FORGOTTEN)
+    return reach_of(signed_parts(model))
 
 
 def refined(compute: Callable[[Method], tuple[T, Numbers]], method: Method) -> tuple[T, Method]:
@@ -131,7 +129,7 @@ def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows,
     return Along(at_row + met, areas, jnp.zeros((), areas.dtype))
 
 
-def _baselines(model: Hawkes, schedule: Schedule, phase: Array) -> tuple[Array, Array, Array]:
+def _baselines(model: Hawkes, schedule: Schedule, phase: Numbers) -> tuple[Array, Array, Array]:
     """`[row, type]`: the baseline at each row, and its level and slope in the stretch that follows."""
     baseline = jnp.broadcast_to(model.baseline, (len(schedule.times), model.n_types))
     if model.profile is None:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.likelihood.inhibited.schedule import in_runs
+
 _PATIENT_STEPS = 300
 """Only an f whose terms cancel to rounding takes more. The tolerance then grows, so that the steps end."""
 _ENTRIES_AT_ONCE = 2**12
@@ -55,12 +57,10 @@ def _against(moments: _Moments, level: Array, slope: Array, sums: Array) -> Arra
 def _moments(level: Array, slope: Array, sums: Array, decays: Array, length: Array) -> _Moments:
     """In blocks of rows, each of which takes only the steps that its own rows need."""
     n, size = len(sums), max(min(_ENTRIES_AT_ONCE // sums[0].size, len(sums)), 1)
-
-    def in_blocks(x: Array) -> Array:
-        return jnp.pad(x, [(0, -n % size)] + [(0, 0)] * (x.ndim - 1)).reshape(-1, size, *x.shape[1:])
-
     level, slope, length = (jnp.broadcast_to(x, sums.shape[:-1]) for x in (level, slope, length))
-    found = lax.map(lambda block: _stepped(decays, *block), jax.tree.map(in_blocks, (level, slope, sums, length)))
+    found = lax.map(
+        lambda block: _stepped(decays, *block), [in_runs(x, size) for x in (level, slope, sums, length)]
+    )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], found)
 
 

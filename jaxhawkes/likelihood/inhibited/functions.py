@@ -25,6 +25,7 @@ from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, before, pro
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
+    Types,
     Windows,
     checked_inputs,
     nan_unless,
@@ -51,17 +52,17 @@ class _Answer(NamedTuple):
     valid: Array
 
 
-def intensity(model: Hawkes, times: Nested, types: object, at: Nested, marks: Nested | None) -> Array:
+def intensity(model: Hawkes, times: Nested, types: Types, at: Nested, marks: Nested | None) -> Array:
     question, method = _question(model, times, types, marks, at, needs_areas=False)
     return _intensity(question, method._replace(cells=min(method.cells, 2)))
 
 
-def compensator(model: Hawkes, times: Nested, types: object, at: Nested, marks: Nested | None) -> Array:
+def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, marks: Nested | None) -> Array:
     question, method = _question(model, times, types, marks, at)
     return refined(lambda method: _compensator(question, method), method)[0]
 
 
-def log_likelihood(model: Hawkes, times: Nested, types: object, horizon: Array, marks: Nested | None) -> Array:
+def log_likelihood(model: Hawkes, times: Nested, types: Types, horizon: Array, marks: Nested | None) -> Array:
     question, method = _question(model, times, types, marks, (), horizon)
     warn_if_outside(times, horizon)
     (value, impossible), _ = refined(lambda method: _log_likelihood(question, method), method)
@@ -73,7 +74,7 @@ def log_likelihood(model: Hawkes, times: Nested, types: object, horizon: Array, 
     return value
 
 
-def residuals(model: Hawkes, times: Nested, types: object, marks: Nested | None) -> Array:
+def residuals(model: Hawkes, times: Nested, types: Types, marks: Nested | None) -> Array:
     question, method = _question(model, times, types, marks, None)
     warn_if_outside(times, np.inf)
     return refined(lambda method: _residuals(question, method), method)[0]
@@ -87,7 +88,7 @@ def check_without_space(model: Hawkes) -> None:
 def _question(
     model: Hawkes,
     times: Nested,
-    types: object,
+    types: Types,
     marks: Nested | None,
     at: Nested | None,
     horizon: Array | None = None,

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -101,10 +100,6 @@ def accumulated(kept: Array, added: Array) -> Array:
     n = len(added)
     width = math.isqrt(n - 1) + 1
 
-    def in_runs(x: Array) -> Array:
-        x = jnp.pad(x, [(0, -n % width)] + [(0, 0)] * (x.ndim - 1))
-        return x.reshape(-1, width, *x.shape[1:]).swapaxes(0, 1)
-
     def step(
         state: tuple[Array, Array], row: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -114,9 +109,14 @@ def accumulated(kept: Array, added: Array) -> Array:
     def scanned(rows: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.scan(step, (jnp.ones_like(rows[0][0]), jnp.zeros_like(rows[1][0])), rows)[1]
 
-    shares, sums = scanned(jax.tree.map(in_runs, (kept, added)))
+    shares, sums = scanned((in_runs(kept, width).swapaxes(0, 1), in_runs(added, width).swapaxes(0, 1)))
     carried = before(scanned((shares[-1], sums[-1]))[1])
     return (sums + shares * carried).swapaxes(0, 1).reshape(-1, *added.shape[1:])[:n]
+
+
+def in_runs(rows: Array, size: int) -> Array:
+    """`[run, row, ...]`, with the last run filled up with zeros."""
+    return jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)).reshape(-1, size, *rows.shape[1:])
 
 
 def before(values: Array) -> Array:

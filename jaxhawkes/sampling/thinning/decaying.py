@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import ByType, Scalar
 from jaxhawkes.core.status import Code
@@ -61,7 +62,7 @@ class Decaying(NamedTuple):
         ceiling = added_up(tables.baseline + by_target(jnp.maximum(self.sums, 0)))
         gap = stored(jnp.where(ceiling < np.inf, roll.exponentials[0] / ceiling, np.nan))
         clock, sums = clock.later_by(gap), stored(self.sums * jnp.exp(-tables.terms.decays * gap))
-        baseline = tables.baseline_at(np.arange(d, dtype=np.int32), clock.time, roll.uniforms[-1])
+        baseline = tables.baseline_at(lane_numbers(d), clock.time, roll.uniforms[-1])
         own_type = stored(covering(jnp.maximum(baseline + by_target(sums), 0), roll.uniforms[0] * ceiling))
         return self._replace(sums=sums), Candidate(
             clock, jnp.minimum(own_type, d - 1), own_type < d, jnp.int32(work_of(sums))

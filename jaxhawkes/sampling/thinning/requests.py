@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import float_dtype, is_concrete, to_working_precision
+from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, to_working_precision
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.kernels.histogram import TiltedHistogram
@@ -49,7 +49,9 @@ def make_request(
         start.diagnose(model)
     if isinstance(start, Ancestral) and (refusal := stationary_refusal(model)):
         raise HawkesError(refusal)
-    return ThinningRequest(model._replace(names=None, unit=None, origin=None), horizon, start, limits)
+    return ThinningRequest(
+        model._replace(names=None, unit=None, origin=None), horizon, start, as_real("limits", limits)
+    )
 
 
 def stationary_refusal(model: Hawkes) -> str | None:

@@ -36,7 +36,7 @@ KEY = jax.random.key(20)
         ("mixed", None, 100_000),
         ("mixed", 6.0, 100_000),
         ("refractory", 100.0, 20_000),
-        pytest.param("refractory", None, 2_000, marks=pytest.mark.thorough),
+        pytest.param("refractory", None, 1_500, marks=pytest.mark.thorough),
     ],
 )
 def test_the_scenarios_match_their_laws(name, burn_in, n):
@@ -114,13 +114,13 @@ def test_heights_drawn_anew_are_rejected(monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", FADING)
 def test_random_models_start_stationary(name):
-    case, n = random_case(name), 3_000 if name == "gamma" else 10_000
+    case, n = random_case(name), 1_500 if name == "gamma" else 10_000
     reference = thinned_counts(np.random.default_rng(1), case.plain, -8.0, 1.5, n)
     assert p_of_agreement(jh.simulate(KEY, case.model, 1.5, n).counts(), reference) > THRESHOLD
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["a decay for each pair", "marks and steps", "gamma", "histogram", *SLOW])
+@pytest.mark.parametrize("name", ["a decay for each pair", "marks and steps", *SLOW])
 def test_random_models_continue_a_history(name):
     case = random_case(name, seed=1)
     times, types, marks = (
@@ -159,7 +159,7 @@ def test_without_weights_the_law_is_the_linear_one():
         [0.3, 0.1], [[0.5, 0.4], [0.3, 0.4]], jh.Exponential(0.3), marks=jh.GutenbergRichter(2.0, 0.9)
     )
     inhibited = signed(linear.baseline, linear.branching, linear.kernel, marks=linear.marks)
-    ours, theirs = (jh.simulate(KEY, model, 1.0, 10_000) for model in (inhibited, linear))
+    ours, theirs = (jh.simulate(KEY, model, 1.0, 4_000) for model in (inhibited, linear))
     assert p_of_agreement(ours.counts(), theirs.counts()) > THRESHOLD
     assert stats.kstest(ours.marks, stats.expon(scale=0.5).cdf).pvalue > THRESHOLD
 

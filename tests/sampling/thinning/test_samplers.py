@@ -64,15 +64,15 @@ def test_a_long_path_comes_in_pieces():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("name", "start"), [("one decay a target", None), ("gamma", jh.Empty(1.0))])
+@pytest.mark.parametrize(("name", "start"), [("one decay a target", None), ("marks and steps", jh.Empty(1.0))])
 def test_traced_paths_and_counts_are_those_of_a_run(name, start):
     model, edges = random_case(name).model, np.array([0.5, 1.0, 3.0])
     events = jh.simulate(KEY, model, 3.0, 40, start=start)
-    paths = jax.jit(jax.vmap(lambda key: jh.sample(key, model, 3.0, start=start, capacity=7)))(keys_of(40))
+    paths = jax.jit(jax.vmap(lambda key: jh.sample(key, model, 3.0, start=start, capacity=3)))(keys_of(40))
     counts = jax.vmap(lambda key: jh.sample_counts(key, model, edges, start=start))(keys_of(40))
     np.testing.assert_array_equal(paths.size, np.diff(events.offsets))
     np.testing.assert_array_equal(counts.values, np.stack([within(events, 0.5, 1.0), within(events, 1.0, 3.0)], 1))
-    np.testing.assert_array_equal(paths.status.code, np.where(paths.size > 7, Code.CAPACITY, Code.OK))
+    np.testing.assert_array_equal(paths.status.code, np.where(paths.size > 3, Code.CAPACITY, Code.OK))
     assert 0 < paths.ok.sum() < 40 and np.isnan(np.asarray(paths.times)[~np.asarray(paths.ok)]).all()
     for k in np.flatnonzero(paths.ok):
         assert_same_path(jax.tree.map(lambda x, k=k: np.asarray(x)[k], paths), events[k : k + 1])
@@ -172,6 +172,13 @@ def test_what_holds_only_for_a_linear_model_is_refused():
     for options, name in (({"genealogy": True}, "genealogy"), ({"start": jh.Tilted(0.1)}, "Tilted")):
         with pytest.raises(jh.HawkesError, match=f"{name} holds only for a linear model"):
             jh.simulate(KEY, MIXED, 1.0, **options)
+    for call in (
+        jh.stationary_rates,
+        jh.tune,
+        lambda model: jh.expectation(lambda path: path.size, KEY, model, 1.0, 8, capacity=8),
+    ):
+        with pytest.raises(jh.HawkesError, match="holds only for a linear model"):
+            call(MIXED)
     space = jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(1.0))
     with pytest.raises(jh.HawkesError, match=r"inhibition.*space|space.*inhibition"):
         jh.sample(KEY, dataclasses.replace(MIXED, space=space), 1.0)

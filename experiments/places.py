@@ -80,21 +80,21 @@ def held_out(options: argparse.Namespace) -> Iterator[str]:
     yield from (f"\n```\n{fit}\n```" for fit in fits)
 
 
-def fit_and_forecast(file: str, background: str) -> tuple[int, float, float]:
+def fit_and_forecast(file: str) -> tuple[int, float, float]:
     """The first time is that of the whole process, with its imports and the reading."""
-    events = san_jacinto(file, 2.0)
-    fit, fitted = fit_to_2015(events, background), time.process_time()
+    events = san_jacinto(file, 1.95)  # Those that round to magnitude 2 or more.
+    fit, fitted = fit_to_2015(events, "uniform"), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         jh.forecast(jax.random.key(0), fit, events.before("2016-01-01"), "30 days", 10_000).counts()
     return len(events.before("2016-01-01").times), fitted, time.process_time() - fitted
 
 
 def speed(options: argparse.Namespace) -> Iterator[str]:
-    yield heading(["background", "programs"], ["events", "CPU time to the fit", "CPU time of 10,000 forecasts"])
+    yield heading(["programs"], ["events", "CPU time to the fit", "CPU time of 10,000 forecasts"])
     with tempfile.TemporaryDirectory() as os.environ["JAXHAWKES_CACHE_DIR"]:
-        for background, programs in (("uniform", "compiled"), ("uniform", "on disk")):
-            n, *seconds = in_a_new_process(fit_and_forecast, options.file, background)
-            yield line(background, programs, f"{n:,}", *(shown(x, " s") for x in seconds))
+        for programs in ("compiled", "on disk"):
+            n, *seconds = in_a_new_process(fit_and_forecast, options.file)
+            yield line(programs, f"{n:,}", *(shown(x, " s") for x in seconds))
 
 
 def cost(options: argparse.Namespace) -> Iterator[str]:

@@ -14,6 +14,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import jax
@@ -187,7 +188,7 @@ def main() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     for name in names:
-        for row in (f"## {name}\n", *parts[name](), ""):
+        for row in chain([f"## {name}\n"], parts[name](), [""]):
             print(row, flush=True)
 
 

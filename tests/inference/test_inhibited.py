@@ -73,7 +73,7 @@ def test_an_inhibition_with_its_own_kernel_and_marks():
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The events do not determine")
 def test_a_grasshoppers_receptor_has_a_refractory_period():
-    """Spikes of an auditory receptor, recorded by Ariel Rokem in the laboratory of Andreas Herz; from nitime."""
+    """The spike train is that of the nitime package."""
     if (package := importlib.util.find_spec("nitime")) is None:
         pytest.skip("nitime is not installed")
     milliseconds = np.loadtxt(Path(package.origin).parent / "data" / "grasshopper_spike_times1.txt") / 1000

@@ -148,7 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("file", nargs="?")
-    parser.add_argument("--fits", type=int, default=200)
+    parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--backgrounds", nargs="+", default=["uniform", "smoothed"])
     options = parser.parse_args()
     if options.part in ("held_out", "speed") and options.file is None:

@@ -30,7 +30,7 @@ class Use(IntEnum):
 
 
 class RollStream(Stream):
-    """Any further numbers that one roll needs for one use, in a single lane."""
+    """The further numbers that one roll needs for one use, in a single lane."""
 
     roll: Array
     use: int = dataclasses.field(metadata=STATIC)

@@ -27,7 +27,7 @@ _LEAST_ROOM = 64
 def prepare(
     key: Array, model: Hawkes, horizon: Array, start: Start, genealogy: bool, max_events: float, max_work: float
 ) -> Thinning:
-    """The run of concrete arguments. Any fault that shows before drawing raises an error."""
+    """The run of concrete arguments. A fault that shows before drawing raises an error."""
     return _run(key, make_request(model, horizon, start, genealogy, max_events, max_work))
 
 

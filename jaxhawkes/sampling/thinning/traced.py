@@ -1,4 +1,4 @@
-"""The programs of the pure samplers. Any number of `vmap`s make one tour of them."""
+"""The programs of the pure samplers. Nested `vmap`s make one tour of them."""
 
 import jax
 import jax.numpy as jnp

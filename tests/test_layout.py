@@ -54,4 +54,6 @@ def test_the_dependencies_are_what_is_imported(imports):
 def test_the_public_names_import_no_slow_library_but_jax():
     code = "import sys, jaxhawkes.api; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True)
-    assert [name for name in loaded.stdout.split() if name in ("scipy", "optax", "pandas", "pyarrow", "matplotlib")] == []
+    assert [
+        name for name in loaded.stdout.split() if name in ("scipy", "optax", "pandas", "pyarrow", "matplotlib")
+    ] == []

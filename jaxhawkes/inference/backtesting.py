@@ -144,7 +144,7 @@ class Backtest:
         ]
         windows = {
             "path": np.repeat(self.paths, d),
-            "start": np.repeat(starts, d),
+            "start": np.array(starts).repeat(d),
             "type": np.tile(np.arange(d), n),
         }
         points = {f"q{level:g}": rows.ravel() for level, rows in zip(LEVELS, self.quantiles(), strict=True)}

@@ -51,7 +51,8 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
         data = checked_data(matched.events, begins, 0.0, to_fit=False)
         residuals, log_likelihood = _scores(model, matched.events, data)
         tested = ~np.isnan(residuals)
-        gaps, findings, was_running = Gaps(residuals[tested], data.types[tested]), {}, False
+        gaps, was_running = Gaps(residuals[tested], data.types[tested]), False
+        findings: dict[str, Finding] = {}
         if len(gaps.types) >= FEWEST_RESIDUALS:
             findings, residuals[tested], was_running = _findings(matched, model, data, gaps)
     counts = np.bincount(gaps.types, minlength=model.n_types)

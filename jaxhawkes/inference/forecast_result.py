@@ -55,7 +55,7 @@ class Forecast:
         return len(self._totals)
 
     @property
-    def origin(self) -> float | np.datetime64:
+    def origin(self) -> float | np.datetime64 | np.ndarray:
         """The end of the data, on its clock."""
         return timeline.on_clock(self.past, self.past.horizon)
 

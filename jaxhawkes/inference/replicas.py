@@ -36,7 +36,7 @@ def _running(model: Hawkes, data: Data) -> Iterator[Data]:
     """The paths share the profile's phase."""
     _, ends, phases = data.windows
     model, size = model._replace(profile=model.profile and model.profile.shifted_to(phases[0])), len(data.times)
-    most = _MOST_GROWTH * size * data.end / ends.mean()
+    most = _MOST_GROWTH * size * data.end / float(ends.mean())
     for replica in range(N_REPLICAS):
         events = simulate(
             jax.random.key(0),

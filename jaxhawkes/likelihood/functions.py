@@ -141,7 +141,7 @@ def _inhibits(model: object) -> bool:
 
 def _shaped_like(given: Nested, rows: Array) -> Array:
     """The rows that belong to the times `given`, without those of the padding that was added to them."""
-    shape = np.shape(given) if is_concrete(given) else jnp.asarray(given).shape
+    shape = np.asarray(given).shape if is_concrete(given) else jnp.asarray(given).shape
     if is_concrete(rows):  # On the device, each new length would compile.
         return jax.device_put(np.asarray(rows)[: math.prod(shape)].reshape(shape + rows.shape[1:]))
     return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])
@@ -218,13 +218,15 @@ _residuals = by_size(2)(path_residuals)
 
 def background(model: Hawkes, types: Numbers, times: Numbers) -> Array:
     """The rate of immigrants."""
-    return model.baseline[types] * (1 if model.profile is None else model.profile.factors_at(types, times))
+    return model.baseline[types] * (
+        1 if model.profile is None else model.profile.factors_at(jnp.asarray(types), jnp.asarray(times))
+    )
 
 
 def immigrants_between(model: Hawkes, types: Numbers, starts: Numbers, ends: Numbers) -> Array:
     """The integral of `background`."""
     if model.profile is not None:
-        starts, ends = model.profile.integrals_at(types, starts), model.profile.integrals_at(types, ends)
+        starts, ends = (model.profile.integrals_at(jnp.asarray(types), jnp.asarray(t)) for t in (starts, ends))
     return model.baseline[types] * (ends - starts)
 
 

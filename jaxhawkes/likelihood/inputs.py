@@ -202,14 +202,16 @@ def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
     if known is not None:
         impacts = jnp.where(present, known, 0)
     elif model.marks is not None and marks is not None:
-        present &= has_impact(*jax.lax.stop_gradient((model.marks, types, marks)))
+        present &= has_impact(*jax.lax.stop_gradient((model.marks, types, jnp.asarray(marks))))
         # Padding borrows a real event, as a mark without an impact would put a NaN into the gradient.
         spare = jnp.argmax(present)
         own, marks = jnp.where(present, types, types[spare]), jnp.where(present, marks, marks[spare])
         law = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), model.marks)
         impacts = jnp.where(present, law.impacts_of(own, marks), 0)
     valid = (present | (times == jnp.inf)).all() & is_valid(model)
-    return Observed(jnp.where(present, times, jnp.inf), types, impacts, paths), valid
+    return Observed(
+        jnp.where(present, times, jnp.inf), types, impacts, None if paths is None else jnp.asarray(paths)
+    ), valid
 
 
 def nan_unless(valid: Array, value: Array) -> Array:

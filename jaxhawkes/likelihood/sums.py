@@ -116,7 +116,7 @@ def _against_window(events: Observed, windows: Windows) -> tuple[Array, Array, A
     """The times clipped to the window, each event's age at its start, and how much of it is still to come."""
     times, (begin, end, _) = events.times, windows.of(events.paths)
     at = jnp.where(times < begin, begin, jnp.where(times > end, end, times))
-    return at, jnp.where(times < begin, begin - times, 0), end - at
+    return at, jnp.where(times < begin, begin - times, 0), jnp.subtract(end, at)
 
 
 def _over_parts(

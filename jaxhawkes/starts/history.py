@@ -83,11 +83,10 @@ class History(Start):
             given.as_numbers("now", now),
             given.names_among(types),
         )
+        names = None if types is None or labels is None else [x for x in labels if x is not None]
         types = given.as_numbers(
             "types",
-            as_types(
-                types, times.size, None if types is None else labels and [x for x in labels if x is not None]
-            ),
+            as_types(types, times.size, names),
         )
         marks = None if marks is None else given.as_numbers("marks", marks)
         places = None if places is None else given.as_numbers("places", places)

@@ -126,7 +126,7 @@ class TextTable:
             if max(map(len, rows), default=0) > self.width:
                 rows = list(map(self._within_width, rows))
             for cells, new in zip_longest(pending, zip_longest(*rows, fillvalue="")):
-                cells += new or [""] * len(rows)
+                cells.extend(new or [""] * len(rows))
             if not rows or len(pending[0]) * self.width > _CELLS_IN_CHUNK:
                 for chunks, cells in zip(done, pending, strict=True):
                     chunks.append(Text.of(cells))

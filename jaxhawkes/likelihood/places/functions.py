@@ -10,14 +10,14 @@ from jaxhawkes.core.pytrees import as_duration, as_real, float_dtype, is_concret
 from jaxhawkes.core.shapes import ByEvent, Nested, Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
-from jaxhawkes.likelihood.inputs import Given, Windows, checked_inputs, nan_unless, observe, warn_if_outside
+from jaxhawkes.likelihood.inputs import Given, Types, Windows, checked_inputs, nan_unless, observe, warn_if_outside
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
 from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, expected_count, immigrant_rates
 from jaxhawkes.model import Hawkes, check_linear
 
 
 def intensity(
-    model: Hawkes, times: Nested, types: Nested, at: Nested, marks: Nested | None, places: Nested
+    model: Hawkes, times: Nested, types: Types, at: Nested, marks: Nested | None, places: Nested
 ) -> Array:
     """λ_j(t, x, y) for each row (t, x, y) of `at`, with j on a last axis."""
     queries = _numbers("at", at)
@@ -36,7 +36,7 @@ def intensity(
 
 
 def log_likelihood(
-    model: Hawkes, times: Nested, types: Nested, horizon: Nested, marks: Nested | None, places: Nested
+    model: Hawkes, times: Nested, types: Types, horizon: Nested, marks: Nested | None, places: Nested
 ) -> Scalar:
     end, points = as_duration("horizon", horizon), _checked_places(model, times, places)
     model, given = checked_inputs(model, times, types, marks, horizon=end)[:2]

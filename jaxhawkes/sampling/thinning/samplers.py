@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import as_count, evaluate_now, is_concrete
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import explain
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
@@ -84,7 +85,7 @@ def sample(
 def sample_counts(
     key: Array,
     model: Hawkes,
-    edges: Array,
+    edges: Numbers,
     horizon: Array,
     start: Start,
     max_events: float,

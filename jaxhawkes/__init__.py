@@ -12,20 +12,9 @@ if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
 _MODULES = (
-    *(
-        "backend",
-        "clusters",
-        "core",
-        "diagnostics",
-        "engine",
-        "errors",
-        "events",
-        "fitting",
-        "inference",
-        "interop",
-    ),
-    *("io", "kernels", "likelihood", "marks", "model", "moments", "profiles", "sampling", "space", "starts"),
-    *("status", "tilting"),
+    *("backend", "clusters", "core", "diagnostics", "engine", "errors", "events", "fitting", "inference"),
+    *("interop", "io", "kernels", "likelihood", "marks", "model", "moments", "profiles", "sampling", "space"),
+    *("starts", "status", "tilting"),
 )
 
 moved.register(__name__)

@@ -12,7 +12,6 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
-from jaxhawkes.inference.matching import covariance_of
 from jaxhawkes.io import save_model, timeline
 from jaxhawkes.space.projection import checked_degrees, project
 
@@ -36,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
         found = fit_of(options, events, options.begin)
         # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
         if options.out is not None:
-            save_model(found.model if covariance_of(found) is None else found, options.out)
+            save_model(found, options.out)
         checked = checking.check(found, events, begin=options.begin)
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")

@@ -225,9 +225,12 @@ def advice(findings: dict[str, Finding], gaps: Gaps, model: Hawkes) -> Iterator[
     if "marks" in misses:
         yield "The marks do not follow their law. If small events are missing from the data, raise min_mark."
     if (tied := np.mean(gaps.residuals == 0)) > _MANY_TIES:
+        way_out = "give resolution= their step"
+        if model.space is not None or model.inhibition is not None:  # Their fits refuse a resolution.
+            way_out = "move each to a random time within its step"
         yield (
             f"{tied:.0%} of the events share their time with another of their type, which no model allows. If the "
-            "times are rounded, give resolution= their step."
+            f"times are rounded, {way_out}."
         )
     of_times = {name: findings[name] for name in ("residuals", "correlation")}
     if verdicts.verdict_of(of_times) in ("rough", "poor"):

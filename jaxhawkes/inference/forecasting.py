@@ -1,6 +1,7 @@
 """`forecast`: from a model and a past to many futures."""
 
 import operator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -10,11 +11,14 @@ from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
+from jaxhawkes.inference.fitting.verdict import radius
 from jaxhawkes.inference.forecast_result import Forecast
 from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
 from jaxhawkes.inference.mark_ranges import binned_step, doubt_of_threshold
 from jaxhawkes.inference.matching import FitOrModel, match
+from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
+from jaxhawkes.sampling.run.pieces import Piece
 
 _MOST_EVENTS_KEPT = 10**7
 
@@ -60,7 +64,7 @@ def forecast(
         )
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
-    for piece in futures.pieces():
+    for piece in _pieces(futures, model):
         paths, n_events = paths_of(piece), n_events + len(piece.times)
         np.add.at(totals.reshape(-1), paths * model.n_types + piece.types, 1)
         if piece.marks is not None:
@@ -78,6 +82,19 @@ def forecast(
         _greatest=greatest,
         _kept=kept if n_events <= _MOST_EVENTS_KEPT else None,
     )
+
+
+def _pieces(futures: Futures, model: Hawkes) -> Iterator[Piece]:
+    """A limit advises lifting it, which for an unstable fit only buys an absurd forecast."""
+    try:
+        yield from futures.pieces()
+    except HawkesError as error:
+        if model.inhibition is None and radius(model) >= 1:
+            error.args = (
+                f"The model is unstable (spectral radius {radius(model):.4g}), so its forecast explodes. If it "
+                f"was fitted, heed the fit's warnings and fit again. {error}",
+            )
+        raise
 
 
 def _number(path: int, n_paths: int) -> int:

@@ -3,7 +3,9 @@
 import os
 from importlib import resources
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol
+
+import jax
 
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
@@ -21,7 +23,6 @@ _BYTES_FOR_A_NUMBER = 26
 """The most that a float64 takes in a list."""
 
 
-@runtime_checkable
 class Fitted(Protocol):
     """A `Fit`, which lies in a higher layer."""
 
@@ -29,7 +30,10 @@ class Fitted(Protocol):
     def model(self) -> Hawkes: ...
 
     @property
-    def compact_covariance(self) -> Covariance | None: ...
+    def stderr(self) -> Hawkes: ...
+
+    @property
+    def compact_covariance(self) -> Covariance: ...
 
 
 def load_model(path: FilePath) -> Hawkes:
@@ -56,9 +60,11 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     ...     load_model(f"{folder}/model.toml").names
     ('up', 'down')
     """
-    covariance = None
-    if isinstance(model, Fitted):
-        covariance, model = model.compact_covariance, model.model
+    fitted = None
+    if not isinstance(model, Hawkes):
+        if not hasattr(model, "stderr"):
+            check_model(model)
+        fitted, model = model, model.model
     check_model(model)
     file = as_path(path)
     try:
@@ -68,7 +74,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
             raise HawkesError("the model is being traced. Return it from the JAX transformation first.")
         syntax = _SYNTAXES[file.suffix.lower()]
         data = documents.render(to_table(model), syntax)
-        if error_of_fit := _savable(covariance, file, documents.MAX_BYTES[syntax] - len(data)):
+        if error_of_fit := fitted and _savable(fitted, file, documents.MAX_BYTES[syntax] - len(data)):
             data = documents.render(to_table(model, error_of_fit), syntax)
     except HawkesError as error:
         raise HawkesError(f"Cannot write {file}: {error}") from None
@@ -76,13 +82,14 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
         output.write(data)
 
 
-def _savable(kept: Covariance | None, file: Path, room: int) -> Covariance | None:
+def _savable(fitted: Fitted, file: Path, room: int) -> Covariance | None:
     """A fit may have taken long, so its model is saved even if its error cannot be."""
-    if kept is None or not (k := len(kept.entries)):
+    # The matrix is built only if it will be written: at 100 types it takes 800 MB.
+    if not (k := sum(int((errors > 0).sum()) for errors in jax.tree.leaves(fitted.stderr))):
         return None
     if _BYTES_FOR_A_NUMBER * (k + 4) ** 2 > room:
         problem = f"that of {k:,} parameters is too large for it. Pickle the Fit to keep it"
-    elif not is_covariance(kept.matrix):
+    elif not is_covariance((kept := fitted.compact_covariance).matrix):
         problem = "the fit's is not positive definite"
     else:
         return kept

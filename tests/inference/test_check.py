@@ -29,6 +29,12 @@ def test_the_verdict_follows_the_residuals():
         assert verdicts.verdict_of(findings) == verdict and words in advice and bool(advice) == bool(words)
 
 
+def test_ties_do_not_call_for_a_resolution_where_the_fit_refuses_one():
+    gaps = verdicts.Gaps(np.arange(100.0) % 5, np.zeros(100, int))
+    for model, named in [(MODEL, True), (MODEL._replace(inhibition=jh.Inhibition(0.1)), False)]:
+        assert ("resolution" in " ".join(checking.advice(verdicts.exact_findings(gaps), gaps, model))) == named
+
+
 def test_the_tests_together_have_their_level():
     """Of 3,000 runs, 30 should reject; the bounds are three standard errors. Each test at 1% would reject 60."""
     runs = np.random.default_rng(0).exponential(size=(3000, 200))

@@ -52,7 +52,8 @@ def test_a_large_forecast_is_drawn_again_alike(monkeypatch):
 def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
     """The count of a Poisson process whose rate is 1 ± 0.2 has the variance 50 + (0.2 · 50)² in 50 days."""
     poisson = dataclasses.replace(MODEL, branching=0.0)
-    fit = SimpleNamespace(model=poisson, compact_covariance=Covariance(np.array([0]), np.array([[0.04]])))
+    covariance = Covariance(np.array([0]), np.array([[0.04]]))
+    fit = SimpleNamespace(model=poisson, stderr=[np.array(0.2)], compact_covariance=covariance)
     jh.save_model(fit, tmp_path / "fit.toml")
     ahead = jh.forecast(KEY, tmp_path / "fit.toml", PAST, 50.0, 2000)
     assert ahead.counts().var() == pytest.approx(150, rel=0.25) and "error of the fit" in str(ahead)
@@ -177,6 +178,8 @@ def test_a_forecast_keeps_the_inhibition():
 def test_an_unstable_model_is_named_or_refused():
     unstable = dataclasses.replace(MODEL, branching=1.2)
     assert "unstable (spectral radius 1.2)" in " ".join(str(jh.forecast(KEY, unstable, PAST, 2.0, 10)).split())
+    with pytest.raises(jh.HawkesError, match=r"^The model is unstable \(spectral radius 1.2\).*fit again"):
+        jh.forecast(KEY, unstable, PAST, 200.0, 10)
 
 
 @pytest.mark.parametrize(

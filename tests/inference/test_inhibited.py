@@ -95,3 +95,11 @@ def test_what_a_fit_with_inhibition_cannot_do_is_refused():
         jh.fit(jh.as_events(times), "auto", inhibition=True)
     with pytest.raises(jh.HawkesError, match=r"rounded to 1.*inhibition"):
         jh.fit(jh.as_events(np.floor(times)), inhibition=True, resolution=1.0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("initial", ["gamma", jh.Hawkes(1.0, 0.5, jh.Gamma(2.0, 1.0))])
+def test_a_slow_gamma_fit_says_so_before_it_searches(initial):
+    events = jh.as_events(np.cumsum(np.random.default_rng(0).exponential(size=3000)))
+    with pytest.raises(UserWarning, match="3,000 events will take minutes"):
+        jh.fit(events, initial, inhibition=True)

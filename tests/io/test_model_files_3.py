@@ -36,7 +36,12 @@ def fitted():
     factor = np.random.default_rng(0).normal(size=(size, size)) * np.geomspace(1e-6, 1e3, size)[:, None]
     factor[1], factor[4] = 0, np.nan
     full = factor @ factor.T
-    return types.SimpleNamespace(model=model, covariance=full, compact_covariance=Covariance.of(full))
+    return stand_in(model, full)
+
+
+def stand_in(model, full):
+    errors, compact = np.sqrt(np.diagonal(full)), Covariance.of(full)
+    return types.SimpleNamespace(model=model, stderr=errors, covariance=full, compact_covariance=compact)
 
 
 def test_whatever_version_2_cannot_hold_is_written_as_version_3(file):
@@ -136,13 +141,15 @@ def test_parameters_are_named_by_their_place_in_the_file(tmp_path):
 
 
 def test_a_fit_without_errors_is_a_plain_model(file):
-    for covariance in (None, Covariance.of(np.zeros((9, 9))), Covariance.of(np.full((9, 9), np.nan))):
-        jh.save_model(types.SimpleNamespace(model=clean_model(), compact_covariance=covariance), file)
+    for covariance in (np.zeros((9, 9)), np.full((9, 9), np.nan)):
+        jh.save_model(stand_in(clean_model(), covariance), file)
         assert version_of(file) == 1
 
 
 def test_an_error_that_does_not_fit_is_left_out_with_a_warning(file, monkeypatch):
     monkeypatch.setattr(documents, "MAX_BYTES", {"JSON": 2000, "TOML": 2000})
+    fit = fitted()
+    del fit.compact_covariance  # It is not even built.
     with pytest.warns(UserWarning, match="no covariance, as that of 12 parameters is too large"):
-        jh.save_model(fitted(), file)
+        jh.save_model(fit, file)
     assert_same_model(jh.load_model(file), fitted().model)

@@ -38,6 +38,17 @@ class Blocks(NamedTuple):
             matrix[np.ix_(rows, rows)] += block
         return (matrix + matrix.T) / 2
 
+    def among(self, chosen: np.ndarray) -> Self:
+        """The covariance of these entries alone, in their order."""
+        places = np.full(len(self.border), -1)
+        places[chosen] = np.arange(len(chosen))
+        kept = [places[rows] >= 0 for rows in self.rows]
+        return self._replace(
+            rows=tuple(places[rows[own]] for rows, own in zip(self.rows, kept, strict=True)),
+            blocks=tuple(block[np.ix_(own, own)] for block, own in zip(self.blocks, kept, strict=True)),
+            border=self.border[chosen],
+        )
+
     def scaled(self, factors: np.ndarray) -> Self:
         """The covariance of the entries times `factors`."""
         pairs = zip(self.rows, self.blocks, strict=True)

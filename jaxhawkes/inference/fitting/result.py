@@ -94,7 +94,7 @@ class Fit:
             entries, blocks = errors.entries, errors.covariance
         chosen = np.flatnonzero(flat(self.stderr)[entries] > 0)
         chosen = chosen[np.argsort(entries[chosen])]
-        return Covariance(entries[chosen], blocks.dense()[np.ix_(chosen, chosen)])
+        return Covariance(entries[chosen], blocks.among(chosen).dense())
 
     @property
     def covariance(self) -> np.ndarray:

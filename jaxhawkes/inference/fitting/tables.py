@@ -38,7 +38,7 @@ def as_text(fit: "Fit", whole: bool) -> str:
 def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
     rows, leaves = fit.rows(), entry_names(fit.model)[listed_entries(fit.model)]
     whole |= (leaves != "profile.edges").sum() <= _MOST_ROWS
-    cells, cut = [], []
+    cells, cut, signs = [], [], _other_signs(rows, leaves, fit.model)
     for name in dict.fromkeys(leaves[leaves != "profile.edges"]):
         own = [rows[k] for k in np.flatnonzero(leaves == name)]
         if name == "profile.factors":
@@ -47,12 +47,27 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
-        cells += [(label, f"{value:.5g}", _error_text(error)) for label, value, error in own]
+        cells += [(label, f"{value:.5g}", signs.get(label) or _error_text(error)) for label, value, error in own]
     yield table(("parameter", "estimate", "std. error"), cells)
     if cut:
         yield f"(Only the {_MOST_OF_AN_ARRAY} largest are listed, among {' and '.join(cut)}. table() has all.)"
     if fit.model.profile is not None and isinstance(fit.model.origin, np.datetime64):
         yield f"(The profile's time 0 is {fit.model.origin}.)"
+
+
+def _other_signs(rows: list[tuple[str, float, float]], leaves: np.ndarray, model: Hawkes) -> dict[str, str]:
+    """Under one kernel a pair has one signed weight. The row of its other sign is 0, but was not held there."""
+    if model.inhibition is None or model.inhibition.kernel is not None:
+        return {}
+    up, down = ([rows[k] for k in np.flatnonzero(leaves == name)] for name in ("branching", "inhibition.weights"))
+    if len(up) != len(down):
+        return {}
+    return {
+        label: word
+        for own, others, word in ((up, down, "(inhibits)"), (down, up, "(excites)"))
+        for (label, value, error), (_, other, other_error) in zip(own, others, strict=True)
+        if value == error == 0 and other > 0 and other_error != 0
+    }
 
 
 def _spans(model: Hawkes) -> list[str]:

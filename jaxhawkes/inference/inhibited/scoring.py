@@ -64,6 +64,9 @@ class InhibitedLikelihood:
         """It never gets coarser, so that a search compiles few programs."""
         method = method_for(model, self._events, self._data.end)
         if method.cells:
+            if method.lags > self._most.lags:
+                # A lag that is not needed is skipped, whereas one too few costs another compilation.
+                method = method._replace(lags=min(2 * method.lags, len(self._events.times)))
             method = self._most = Method(*map(max, method, self._most))
         return method
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.inference.fitting import marks, temporal
 from jaxhawkes.inference.fitting.codings import signed_branching
 from jaxhawkes.inference.fitting.objective import Objective
@@ -19,7 +19,8 @@ from jaxhawkes.inference.fitting.search import Point, approach, minimise
 from jaxhawkes.inference.fitting.task import Found, Task
 from jaxhawkes.inference.fitting.verdict import judged
 from jaxhawkes.inference.inhibited.scoring import InhibitedLikelihood
-from jaxhawkes.likelihood.inhibited.signed import signed_models
+from jaxhawkes.kernels import Gamma
+from jaxhawkes.likelihood.inhibited.signed import kernels_of, signed_models
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
 
@@ -28,6 +29,8 @@ _FLOORS = (3e-2, 1e-3, 1e-5, 1e-8)
 _MOST_DELAYS = 14
 _STEPS_AT_A_DELAY = 8
 _MOST_PEAKS = 2
+_QUICK_WITH_GAMMA = 2000
+"""Events times types. Up to here, the search takes about as long as compiling it."""
 
 
 def fit_with_inhibition(task: Task) -> Fit:
@@ -44,12 +47,24 @@ def fit_with_inhibition(task: Task) -> Fit:
             'initial is "auto", which compares only linear models. With inhibition, fit each family that is worth '
             "trying and compare their aic."
         )
+    _warn_if_slow(task)
     if isinstance(task.initial, Hawkes):
         model = _from_a_model(task, task.initial, law)
     else:
         model = _from_a_family(task, task.initial, law)
     search = _Search(task, model)
     return judged(task, search.without_upper(search.finished(model)), signed=model.inhibition is None)
+
+
+def _warn_if_slow(task: Task) -> None:
+    initial, n = task.initial, len(task.data.times)
+    kernels = kernels_of(initial) if isinstance(initial, Hawkes) else ()
+    has_gamma = initial == "gamma" or any(isinstance(kernel, Gamma) for kernel in kernels)
+    if has_gamma and n * task.events.n_types > _QUICK_WITH_GAMMA:
+        warn_caller(
+            f"With inhibition a gamma kernel is integrated numerically, so this fit of {n:,} events will take "
+            'minutes or more. The kernels "exponential" and "histogram" are far quicker.'
+        )
 
 
 class _Search:

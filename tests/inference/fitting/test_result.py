@@ -1,5 +1,6 @@
 """What a fit holds beside its estimates: their covariance, the comparison of families, and its text."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhawkes as jh
+from jaxhawkes.inference.fitting.blocks import Blocks
 from tests.inference.fitting import cases
 from tests.inference.fitting.cases import drawn, exponential, flat, quietly
 
@@ -33,6 +35,24 @@ def test_a_fit_that_was_pickled_without_a_covariance_finds_it_again():
     del vars(old)["_entries"], vars(old)["_covariance"]
     assert result.compact_covariance.entries.tolist() == [0, 1, 2, 3, 5]
     assert_allclose(old.covariance, result.covariance, atol=1e-6)
+
+
+def test_some_entries_of_a_covariance_are_taken_without_the_whole():
+    draw, chosen = np.random.default_rng(0).normal, np.array([4, 0, 3])
+    rows = np.array([0, 2, 4]), np.array([1]), np.array([3, 5])
+    whole = Blocks(rows, tuple(draw(size=(len(k),) * 2) for k in rows), draw(size=(7, 2)), draw(size=(2, 2)))
+    assert_allclose(whole.among(chosen).dense(), whole.dense()[np.ix_(chosen, chosen)])
+
+
+def test_the_other_sign_of_a_signed_weight_is_not_called_fixed():
+    result, up, down = jh.fit(TWO), np.array([[0, 0.2], [0, 0]]), np.array([[0.4, 0], [0, 0]])
+    model, stderr = (
+        tree._replace(branching=up * share, inhibition=jh.Inhibition(0.0)._replace(weights=down * share))
+        for tree, share in ((result.model, 1), (result.stderr, 0.1))
+    )
+    lines = dataclasses.replace(result, model=model, stderr=stderr).table().splitlines()
+    last = [line.split()[-1] for line in lines if line.startswith(("branching", "inhibition"))]
+    assert last == ["(inhibits)", "0.02", "fixed", "fixed", "0.04", "(excites)", "fixed", "fixed"]
 
 
 def test_the_covariance_keeps_a_profiles_mean():

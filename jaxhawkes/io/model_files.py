@@ -63,7 +63,9 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     fitted = None
     if not isinstance(model, Hawkes):
         if not hasattr(model, "stderr"):
-            check_model(model)
+            raise HawkesError(
+                f"model is {shown(model)}; it must be a Hawkes or a Fit. The file's name comes second."
+            )
         fitted, model = model, model.model
     check_model(model)
     file = as_path(path)

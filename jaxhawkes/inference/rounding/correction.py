@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.inference.fitting import temporal
 from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.comparing import compare
@@ -15,10 +15,13 @@ from jaxhawkes.inference.fitting.verdict import judged
 from jaxhawkes.inference.rounding.indirect import Solution, solve
 from jaxhawkes.inference.rounding.scores import RoundedScores
 from jaxhawkes.inference.rounding.steps import Steps, jittered_in, steps_of
+from jaxhawkes.kernels import Gamma
 
 _TOO_COARSE = 0.4
 """If rounding gives its logarithm this error, a delay is within 2.5 errors of 0, and has no lower bound."""
 _OPEN_VARIANCE = 1e12
+_QUICK_WITH_GAMMA = 500
+"""Events. The correction takes hundreds of gradients, and those of a gamma kernel visit pairs of events."""
 _CALMING = 0.85 ** np.arange(16) ** 1.5
 """Factors for the branching of a start that explodes."""
 
@@ -58,6 +61,11 @@ def _corrected(found: Found, steps: Steps) -> Found:
     minimum, parameters = found.minimum, found.objective.parameters
     if not (minimum.free.any() and found.model.branching.any()):  # Steps hide nothing of a Poisson process.
         return found
+    if isinstance(found.model.kernel, Gamma) and (n := len(found.objective.data.times)) > _QUICK_WITH_GAMMA:
+        warn_caller(
+            f"With a gamma kernel, correcting {n:,} events for their rounding can take minutes or more. The "
+            'kernels "exponential" and "histogram" are far quicker.'
+        )
     simulator, among = RoundedScores(found, steps), np.ix_(minimum.free, minimum.free)
     solution = _solved(simulator, found, np.linalg.inv(minimum.covariance.dense()[among]))
     x, covariance = simulator.whole(solution.x), np.zeros((len(minimum.x),) * 2)

@@ -245,3 +245,12 @@ def test_l1_shrinks_as_it_does_for_exact_times():
     rounded = jh.fit(rounded_down(simple_path(), 1.5), l1=400.0).model.branching - simple_fit().model.branching
     exact = jh.fit(simple_path(), l1=400.0).model.branching - jh.fit(simple_path()).model.branching
     assert exact < -0.05 and rounded == pytest.approx(exact, rel=0.35)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error")
+def test_a_slow_gamma_correction_says_so_first():
+    parents = np.random.default_rng(0).uniform(0, 2000, 300)
+    times = np.floor(10 * np.r_[parents, parents + np.random.default_rng(1).gamma(2.0, 0.5, 300)]) / 10
+    with pytest.raises(UserWarning, match="600 events for their rounding can take minutes"):
+        jh.fit(jh.as_events(times), "gamma", resolution=0.1)

@@ -11,6 +11,7 @@ from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
+from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.verdict import radius
 from jaxhawkes.inference.forecast_result import Forecast
 from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
@@ -50,6 +51,8 @@ def forecast(
         matched = match(fit_or_model, events, with_error=True)
         path, span, model = _number(path, len(events)), matched.span(horizon), matched.model
         check_size(n_paths, model.n_types)
+        if isinstance(fit_or_model, Fit) and not fit_or_model.converged:
+            warn_caller("The fit has not converged, so neither its estimates nor this forecast can be trusted.")
         warn_caller(doubt_of_threshold(model, matched.events))
         own = matched.events[path : path + 1]
         futures = Futures(

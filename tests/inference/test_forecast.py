@@ -211,3 +211,10 @@ def test_an_unstable_model_is_named_or_refused():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(jh.HawkesError, match=message):
         call()
+
+
+@pytest.mark.thorough
+def test_a_forecast_from_a_fit_that_has_not_converged_says_so():
+    events = jh.simulate(KEY, MODEL, 200.0)
+    with pytest.warns(UserWarning, match="has not converged"):
+        jh.forecast(KEY, dataclasses.replace(jh.fit(events), converged=False), events, 1.0, 10)

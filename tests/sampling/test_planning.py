@@ -1,5 +1,7 @@
 """The last plan is kept, and nobody can tell but by the time."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,3 +83,12 @@ def test_a_plan_that_was_tuned_during_a_trace_holds_no_tracer():
     model = jh.Hawkes(1.0, np.full((9, 9), 0.05), jh.Exponential(1.0))
     traced = jax.jit(lambda x: x + plan(model, start=jh.Tilted()).work)(jnp.zeros(()))
     assert traced == plan(model, start=jh.Tilted()).work > 0
+
+
+@pytest.mark.thorough
+def test_a_run_whose_children_nearly_all_fall_beyond_the_horizon_is_called_slow():
+    model, start = jh.Hawkes(0.011, 119.0, jh.PowerLaw(1.001, 0.0167)), jh.History([-1.0])
+    with jax.enable_x64(True), warnings.catch_warnings(action="error"):
+        plan(model, 730.0, start, n_paths=100)
+        with pytest.warns(UserWarning, match="draws 119 children.*taper"):
+            plan(model, 730.0, start, n_paths=10_000)

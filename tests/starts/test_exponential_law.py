@@ -73,7 +73,7 @@ def planted_p_value(model, start):
 def test_tilting_without_the_second_acceptance_condition_is_rejected():
     class Planted(jh.Tilted):
         __init__ = jh.Tilted.__init__
-        _accepts = staticmethod(lambda trial: trial.hits > 0)
+        accepts = staticmethod(lambda trial: trial.hits > 0)
 
     model = model_of("one type")
     assert planted_p_value(model, Planted(0.65 * jh.max_tilt(model))) < REJECTED
@@ -82,7 +82,7 @@ def test_tilting_without_the_second_acceptance_condition_is_rejected():
 @pytest.mark.thorough
 def test_keeping_every_ancestral_proposal_is_rejected():
     class Planted(jh.Ancestral):
-        _accepts = staticmethod(lambda trial: trial.hits >= 0)
+        accepts = staticmethod(lambda trial: trial.hits >= 0)
 
     assert planted_p_value(model_of("one type"), Planted()) < REJECTED
 

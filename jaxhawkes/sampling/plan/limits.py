@@ -9,6 +9,7 @@ MAX_EVENTS = 5e8
 """Expected events: 6 GB of results in float64."""
 MAX_WORK = 2e9
 """Expected `work`: about a minute of one core."""
+_MANY_CHILDREN = 10
 
 
 def as_limit(name: str, value: float) -> float:
@@ -37,6 +38,16 @@ def check_limits(events: float, work: float, max_events: float, max_work: float,
             f"The run is expected to have {_about(events, bounded)} events, above the limit of {max_events:g}. "
             f"Ask for a shorter horizon or fewer paths, or lift the limit with max_events={_above(events)}{also}."
         )
+
+
+def waste_warning(events: float, children: float) -> str | None:
+    """A warning if so many events, each with so many children, take far longer than their number suggests."""
+    if children < _MANY_CHILDREN or events * children < MAX_WORK:
+        return None
+    return (
+        f"This run is slow: each of about {events:.2g} events draws {children:.3g} children, nearly all "
+        "beyond the horizon. A kernel with a taper has the same delays within it, and a smaller branching."
+    )
 
 
 def _about(estimate: float, bounded: bool) -> str:

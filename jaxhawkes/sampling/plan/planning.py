@@ -21,7 +21,7 @@ from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.model import Hawkes, check_linear
 from jaxhawkes.sampling.plan.fingerprints import fingerprint
-from jaxhawkes.sampling.plan.limits import as_limit, check_limits
+from jaxhawkes.sampling.plan.limits import as_limit, check_limits, waste_warning
 from jaxhawkes.sampling.plan.padding import padded_to
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plan_of
 from jaxhawkes.sampling.plan.rounding import rounding_warning, share_of_unresolved_delays, spread_warning
@@ -46,11 +46,14 @@ class Checked(NamedTuple):
     unresolved: float
     """The greatest share of a pair's delays that rounding loses."""
     tight: bool
+    children: float
+    """The least mean number that a type has, if the start lets it exceed 1."""
 
     def admit(self, n_paths: int, edges: np.ndarray | None = None) -> "Checked":
         """Say what has to be said at every call."""
         check_limits(self.events * n_paths, self.work * n_paths, *self.limits, _is_transient(self.kind))
         warn_caller(rounding_warning(self.horizon, self.events, self.unresolved, edges))
+        warn_caller(waste_warning(self.events * n_paths, self.children))
         return self
 
 
@@ -192,6 +195,7 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
     planner = partial(
         _plan_small if is_small else _plan_large, meanwhile=meanwhile and (lambda shapes: meanwhile(shapes[0]))
     )
+    children = float(np.asarray(given.model.branching).sum(1).min()) if _is_transient(kind) else 0.0
     for tight in (False, True):
         # A close estimate is as costly to compile as all the rest, and is seldom needed.
         plan, codes, estimates = evaluate_now(planner, request, np.float32(max(n_paths, 1)), tight, shared)
@@ -199,7 +203,9 @@ def _checked(request: Request, n_paths: int, shared: bool, meanwhile: Meanwhile 
             np.asarray(codes).tolist(),
             np.asarray(estimates).tolist(),
         )
-        checked = Checked(plan, kind, d, float(request.horizon), cells, events, work, limits, unresolved, tight)
+        checked = Checked(
+            plan, kind, d, float(request.horizon), cells, events, work, limits, unresolved, tight, children
+        )
         if not loose:
             break
     if code not in (Code.OK, Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):

@@ -111,11 +111,19 @@ def _variables() -> list[tuple[str, str]]:
     )
 
 
-def _stamps() -> list[tuple[Path, int, int]]:
+def _stamps() -> list[tuple[str, int, int]]:
+    """Every key asks for these, and `Path.rglob` takes as long as loading a program."""
+    stamps, folders = [], [str(_PACKAGE)]
     try:
-        return [(file, (s := file.stat()).st_mtime_ns, s.st_size) for file in sorted(_PACKAGE.rglob("[!.]*.py"))]
+        while folders:
+            for entry in list(os.scandir(folders.pop())):
+                if entry.is_dir(follow_symlinks=False) and entry.name != "__pycache__":
+                    folders.append(entry.path)
+                elif entry.name.endswith(".py") and not entry.name.startswith("."):
+                    stamps.append((entry.path, (status := entry.stat()).st_mtime_ns, status.st_size))
     except OSError:
         return []
+    return sorted(stamps)
 
 
 def _hash_of(files: list[Path]) -> str | None:
@@ -158,5 +166,5 @@ def _processor() -> list[str]:
 
 
 _STAMPS = _stamps()
-_SOURCES = _hash_of([file for file, _, _ in _STAMPS])
+_SOURCES = _hash_of([Path(file) for file, _, _ in _STAMPS])
 _VARIABLES = _variables()

@@ -208,6 +208,11 @@ def check_model(model: Hawkes) -> None:
         _SOUND.add(model)
 
 
+def inhibits(model: object) -> bool:
+    """Only then is the code for inhibition imported. What is no model fails later."""
+    return isinstance(model, Hawkes) and model.inhibition is not None
+
+
 def check_linear(model: Hawkes, purpose: str) -> None:
     """`check_model`, for what holds only without inhibition."""
     check_model(model)

@@ -28,7 +28,7 @@ from jaxhawkes.likelihood.inputs import (
     warn_if_outside,
 )
 from jaxhawkes.likelihood.places import functions as placed
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, inhibits
 
 Listed = TypeVar("Listed", Given, Observed)
 
@@ -57,7 +57,7 @@ def intensity(
     if places is not None:
         return placed.intensity(model, times, types, at, marks, places)
     with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
-        if _inhibits(model):
+        if inhibits(model):
             from jaxhawkes.likelihood.inhibited import functions as inhibited
 
             return _shaped_like(at, inhibited.intensity(model, times, types, at, marks))
@@ -75,7 +75,7 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks
     [1.0, 20.5]
     """
     with jax.debug_nans(False):
-        if _inhibits(model):
+        if inhibits(model):
             from jaxhawkes.likelihood.inhibited import functions as inhibited
 
             return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
@@ -104,7 +104,7 @@ def log_likelihood(
     if places is not None:
         return placed.log_likelihood(model, times, types, horizon, marks, places)
     horizon = as_duration("horizon", horizon)
-    if _inhibits(model):
+    if inhibits(model):
         from jaxhawkes.likelihood.inhibited import functions as inhibited
 
         return inhibited.log_likelihood(model, times, types, horizon, marks)
@@ -123,7 +123,7 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
     [1.0, 0.816, nan]
     """
-    if _inhibits(model):
+    if inhibits(model):
         from jaxhawkes.likelihood.inhibited import functions as inhibited
 
         with jax.debug_nans(False):
@@ -132,11 +132,6 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     warn_if_outside(times, np.inf)
     with jax.debug_nans(False):
         return _shaped_like(times, _residuals(model, given, covered))
-
-
-def _inhibits(model: object) -> bool:
-    """Only then is the code for inhibition imported."""
-    return isinstance(model, Hawkes) and model.inhibition is not None
 
 
 def _shaped_like(given: Nested, rows: Array) -> Array:

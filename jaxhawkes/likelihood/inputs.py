@@ -18,6 +18,7 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
+from jaxhawkes.marks.base import can_excite
 from jaxhawkes.model import Hawkes, check_model, is_valid
 
 Column = TypeVar("Column", bound=Numbers)
@@ -154,8 +155,7 @@ def checked_marks(model: Hawkes, times: Numbers, types: Numbers, marks: Nested |
 
 def has_impact(law: Marks, types: Array, marks: Array) -> Array:
     """A mark beyond the law's range serves as long as the formula of its impact does."""
-    impacts = law.impacts_of(types, marks)
-    return jnp.isfinite(marks) & (impacts >= 0) & (impacts < jnp.inf)
+    return can_excite(marks, law.impacts_of(types, marks))
 
 
 _have_impact = kept(lenient(has_impact), compiler_options=for_the_engine)

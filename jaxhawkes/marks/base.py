@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
+from jaxhawkes.core.parameters import Mapper, Parametric, disinherit, numpy_of
 from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
@@ -20,6 +20,11 @@ At = tuple[Array | None, Array]
 
 SLACK = float(np.finfo(np.float32).eps)
 """A given mark may miss its law's range by this share, since either of them may have been a float32."""
+
+
+def can_excite(marks: Numbers, impacts: Numbers) -> Array:
+    """Whether each mark is finite and has an impact that a rate can be multiplied by."""
+    return numpy_of(marks, impacts).isfinite(marks) & (impacts >= 0) & (impacts < np.inf)
 
 
 class MarkTables(Record):
@@ -116,8 +121,7 @@ class Marks(Parametric):
 
     def are_in_range(self, types: Array, m: Array) -> Array:
         """Whether the law can give each mark, as far as that is known."""
-        impacts = self.impacts_of(types, m)
-        possible = jnp.isfinite(m) & (impacts >= 0) & (impacts < jnp.inf)
+        possible = can_excite(m, self.impacts_of(types, m))
         return (
             possible & (self.log_densities_of(types, m) > -jnp.inf)
             if self.defines_method("log_density")

@@ -13,9 +13,9 @@ from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, inhibits
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, inhibits, make_plan, plan_or_request, spend
+from jaxhawkes.sampling.plan.planning import as_key, as_start, make_plan, plan_or_request, spend
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request
 from jaxhawkes.sampling.results import AnyPath, Counts
 from jaxhawkes.sampling.run import traced, untraced

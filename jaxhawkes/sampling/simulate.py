@@ -14,9 +14,9 @@ from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concre
 from jaxhawkes.engine.tables import carried_widths
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, inhibits
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, inhibits, make_plan, spend
+from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_plan, spend
 from jaxhawkes.sampling.run.jobs import Simulation, look_ahead
 from jaxhawkes.sampling.run.pieces import Piece, pieces_of
 from jaxhawkes.starts import Start

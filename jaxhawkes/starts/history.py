@@ -21,6 +21,7 @@ from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Carried, Window, carried_widths, in_lanes, shares_of
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.marks import Marks
+from jaxhawkes.marks.base import can_excite
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.starts import observed as given
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, immigrants_between
@@ -167,7 +168,7 @@ class History(Start):
             )
         if model.marks is not None and is_concrete(model.marks, self.marks):
             impacts = np.asarray(evaluate_now(model.marks.impacts_of, np.maximum(types, 0), self.marks))
-            for k in np.flatnonzero(~_can_excite(np.asarray(self.marks), impacts) & (types >= 0))[:1]:
+            for k in np.flatnonzero(~can_excite(np.asarray(self.marks), impacts) & (types >= 0))[:1]:
                 raise HawkesError(
                     f"marks[{k}] is {np.asarray(self.marks)[k]:g}, outside the range in which the model's "
                     f"{type(model.marks).__name__} gives an impact; drop such events, or widen the law's range."
@@ -210,7 +211,7 @@ class History(Start):
         weights = observed.astype(ages.dtype)
         if model.marks is not None:
             impacts = model.marks.impacts_of(types, carried["marks"][0])
-            observed &= _can_excite(carried["marks"][0], impacts)
+            observed &= can_excite(carried["marks"][0], impacts)
             weights = jnp.where(observed, impacts, 0)
 
         children, level = _late_children(model, ages, types, horizon)
@@ -252,10 +253,6 @@ class History(Start):
             passes = choices.exponential(2) > kernel.log_shape_at(age) - kernel.log_shape_at(age + even)
             time, exists = jnp.where(level, even, time), jnp.where(level, passes, exists)
         return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=carried)
-
-
-def _can_excite(marks: Numbers, impacts: Numbers) -> Numbers:
-    return numpy_of(marks).isfinite(marks) & (impacts >= 0) & (impacts < np.inf)
 
 
 @kept(compiler_options=quick_to_compile)

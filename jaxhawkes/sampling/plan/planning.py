@@ -98,11 +98,6 @@ def as_start(start: Start | None) -> Start:
     return Ancestral() if start is None else start
 
 
-def inhibits(model: Hawkes) -> bool:
-    """Whether `thinning` draws it, of which a linear model imports nothing. What is no model fails later."""
-    return getattr(model, "inhibition", None) is not None
-
-
 def make_plan(
     model: Hawkes,
     horizon: Array,

@@ -24,7 +24,7 @@ from jaxhawkes.likelihood.inhibited.signed import (
     signed_parts,
     signed_terms,
 )
-from jaxhawkes.marks.base import MarkTables
+from jaxhawkes.marks.base import MarkTables, can_excite
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles.tables import ProfileTables
@@ -198,7 +198,7 @@ def _history(model: Hawkes, start: History, terms: SignedTerms | None) -> tuple[
     types, impacts = jnp.where(observed, types, 0), jnp.ones_like(times)
     if model.marks is not None and start.marks is not None:
         impacts = model.marks.impacts_of(types, start.marks)
-        observed &= jnp.isfinite(start.marks) & (impacts >= 0) & (impacts < np.inf)
+        observed &= can_excite(start.marks, impacts)
     code, impacts = unless((observed | padding).all(), Code.INVALID_START), jnp.where(observed, impacts, 0)
     if terms is None:
         columns = {Field.TIME: jnp.where(observed, times, -np.inf), Field.TYPE: types, Field.IMPACT: impacts}

@@ -13,9 +13,8 @@ import numpy as np
 
 import jaxhawkes as jh
 from experiments.benchmark.tables import heading, line
-from jaxhawkes.inference.intervals import rate_intervals, theory_of
 from jaxhawkes.inference.rounding.steps import rounded_down
-from jaxhawkes.inference.summary import Summary
+from jaxhawkes.inference.summary import Summary, rate_intervals, theory_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 PLAIN = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))

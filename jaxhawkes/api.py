@@ -5,8 +5,7 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference.backtesting import Backtest, backtest
 from jaxhawkes.inference.checking import Check, check
 from jaxhawkes.inference.fitting import Fit, fit
-from jaxhawkes.inference.forecast_result import Forecast
-from jaxhawkes.inference.forecasting import forecast
+from jaxhawkes.inference.forecasting import Forecast, forecast
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import (

@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
                 table, columns, zip(*(map(str, column) for column in columns.values()), strict=True)
             )
         if figure is not None:
-            from jaxhawkes.plot.results import draw_together
+            from jaxhawkes.plot import draw_together
 
             draw_together(figure, [found])
     report = found.table() if options.full else str(found)

@@ -15,7 +15,7 @@ def run(options: argparse.Namespace) -> None:
         source, events, read = model_and_events(options)
         checked = check(source, events, begin=options.begin)
         if figure is not None:
-            from jaxhawkes.plot.results import draw_together
+            from jaxhawkes.plot import draw_together
 
             draw_together(figure, [checked])
     print(f"{read}\n\n{in_words(checked)}{outputs.wrote(options.plot)}")

@@ -42,11 +42,11 @@ def run(options: argparse.Namespace) -> None:
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)
         ahead = None if options.horizon is None else forecast.forecast_of(options, found, events, files)
         if files.plot is not None:
-            from jaxhawkes.plot.results import draw_together
+            from jaxhawkes.plot import draw_together
 
             draw_together(files.plot, [checked] if ahead is None else [checked, ahead])
         if files.map is not None:
-            from jaxhawkes.plot.results import draw_maps
+            from jaxhawkes.plot import draw_maps
 
             draw_maps(files.map, found.model, events, found.immigrant_chances, ahead)
     report = ("" if ahead is None else f"\n\n{forecast.in_words(options, ahead)}") + forecast.wrote(options)

@@ -14,10 +14,9 @@ from jaxhawkes.cli import outputs
 from jaxhawkes.cli.given import model_and_events
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.forecast_result import Forecast
-from jaxhawkes.inference.forecasting import forecast
+from jaxhawkes.inference.forecasting import Forecast, forecast
 from jaxhawkes.inference.matching import FitOrModel
-from jaxhawkes.inference.places.outputs import write_csep
+from jaxhawkes.interop.csep import write_csep
 from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:
@@ -56,11 +55,11 @@ def run(options: argparse.Namespace) -> None:
             for piece in ahead.pieces() if writers else ():
                 writers[0].add(piece)
         if files.plot is not None:
-            from jaxhawkes.plot.results import draw_together
+            from jaxhawkes.plot import draw_together
 
             draw_together(files.plot, [ahead])
         if files.map is not None:
-            from jaxhawkes.plot.results import draw_maps
+            from jaxhawkes.plot import draw_maps
 
             draw_maps(files.map, ahead.model, ahead.past, None, ahead)
     print(

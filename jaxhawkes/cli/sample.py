@@ -12,8 +12,7 @@ import numpy as np
 from jaxhawkes.cli import outputs, parts
 from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.inference.intervals import Intervals, rate_intervals, theory_of
-from jaxhawkes.inference.summary import Summary, Timeline
+from jaxhawkes.inference.summary import Intervals, Summary, Timeline, rate_intervals, theory_of
 from jaxhawkes.io import load_model
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.simulate import no_events, stream
@@ -168,7 +167,7 @@ def _draw(
 
 def _draw_rate(ax: "Axes", model: Hawkes, timeline: Timeline, n_paths: int) -> None:
     """The first events of one path are too few to show a profile."""
-    from jaxhawkes.plot.labels import add_legend
+    from jaxhawkes.figures.axes import add_legend
 
     assert model.profile is not None
     edges = timeline.edges

@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.text import counted, paragraph, table, type_labels
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.inference import wording
-from jaxhawkes.inference.forecast_result import LEVELS, quantiles_of
-from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
-from jaxhawkes.inference.mark_ranges import binned_step, doubt_of_threshold
-from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.places.matching import inside
+from jaxhawkes.figures import axes
+from jaxhawkes.figures.forecasts import LEVELS, draw_ranks, draw_windows
+from jaxhawkes.inference import futures, wording
+from jaxhawkes.inference.mark_ranges import binned_step
+from jaxhawkes.inference.matching import FitOrModel, Matched
 from jaxhawkes.io import timeline
 from jaxhawkes.model import Hawkes
+from jaxhawkes.places import inside
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
 from jaxhawkes.sampling.plan.planning import as_key
 
@@ -55,24 +56,25 @@ def backtest(
     >>> backtest(jax.random.key(1), model, events, 5.0, begin=50).seen.shape
     (10, 1)
     """
-    random, n_paths = generator_of(key), as_count("n_paths", n_paths, least=1)
+    random, n_paths = futures.generator_of(key), as_count("n_paths", n_paths, least=1)
     with jax.enable_x64(True):
-        matched = match(fit_or_model, events, with_error=True)
+        matched = futures.match_to_forecast(fit_or_model, events)
         span, scale, d = matched.span(horizon), matched.scale, matched.model.n_types
         paths, starts = _windows(matched, begin, span)
-        check_size(n_paths, len(starts) * d)
-        warn_caller(doubt_of_threshold(matched.model, matched.events))
-        exact, models = matched.events, models_of(random, matched, n_paths)
+        futures.check_size(n_paths, len(starts) * d)
+        exact, models = matched.events, futures.models_of(random, matched, n_paths)
         space = matched.model.space
         watched = exact if space is None else exact.where(inside(space, exact))
         earlier, by_end = (_so_far(watched, paths, (starts + ahead) * scale) for ahead in (0, span))
         counts = np.zeros((len(starts), n_paths, d), np.int32)
         for k in _with_progress(len(starts)):
             own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
-            start = history_of(exact, paths[k], starts[k] * scale)
-            futures = Futures(jax.random.fold_in(as_key(key), k), own, start, span, scale, n_paths, max_events)
-            for piece in futures.pieces():
-                np.add.at(counts[k].reshape(-1), paths_of(piece) * d + piece.types, 1)
+            start = futures.history_of(exact, paths[k], starts[k] * scale)
+            drawn = futures.Futures(
+                jax.random.fold_in(as_key(key), k), own, start, span, scale, n_paths, max_events
+            )
+            for piece in drawn.pieces():
+                np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
     result = Backtest(
         model=matched.model,
         events=matched.on_given_clock(),
@@ -111,6 +113,9 @@ class Backtest:
     """The same for a Poisson process that has the mean rate of each window's past."""
     _mark_step: float | None
 
+    figure_size = 12, 4
+    """In inches, of the figure that `plot` makes."""
+
     @property
     def ranks(self) -> np.ndarray:
         """`[window, type]`: the share of paths with fewer events than were seen, where a tie counts half."""
@@ -119,7 +124,7 @@ class Backtest:
 
     def quantiles(self, q: ArrayLike = LEVELS) -> np.ndarray:
         """Of the forecast counts; shape `(len(q), windows, d)`."""
-        return quantiles_of(self.counts, q, 1)
+        return futures.quantiles_of(self.counts, q, 1)
 
     def coverage(self, level: float) -> np.ndarray:
         """For each type, the share of windows whose central interval of a level such as 0.95 held the count."""
@@ -153,15 +158,20 @@ class Backtest:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Each window's forecast under the count that was seen, and a histogram of the ranks."""
-        from jaxhawkes.plot.results import draw_backtest
-
-        return draw_backtest(self, figure)
+        total, figure = self.total(), axes.figure_or_new(figure, *self.figure_size)
+        left, right = figure.subplots(1, 2, width_ratios=[3.5, 1])
+        starts = axes.end_to_end(self.events, self.starts, self.paths)
+        draw_windows(left, starts, self.horizon, total.quantiles()[:, :, 0], total.seen[:, 0])
+        left.set_ylabel(f"events in {wording.length(self.horizon, self.unit)}", parse_math=False, usetex=False)
+        axes.label_time(left, self.events, self.unit)
+        draw_ranks(right, total.ranks[:, 0])
+        return figure
 
     def table(self, *, windows: bool = True) -> str:
         """The printed form, with or without a row for each window."""
         total, d = self.total(), self.seen.shape[1]
         title = (
-            f"Events {wording.which_events(self.model, self._mark_step)}in {counted(len(self.starts), 'window')} "
+            f"Events {futures.which_events(self.model, self._mark_step)}in {counted(len(self.starts), 'window')} "
             f"of {wording.length(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
         )
         rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
@@ -172,7 +182,7 @@ class Backtest:
         notes = (
             f"Counts are whole, so right intervals would hold {due} of the totals. CRPS is the mean error of a "
             "forecast, in events: the lower, the better. The Poisson process has the mean rate of each window's "
-            f"past. From {counted(self.counts.shape[1], 'path')} a window. {wording.of_error(self.has_error)}"
+            f"past. From {counted(self.counts.shape[1], 'path')} a window. {futures.error_note(self.has_error)}"
         )
         listed = [total._windows()] if windows else []
         return "\n\n".join([paragraph(title), *listed, table(header, rows), paragraph(notes)])
@@ -181,7 +191,7 @@ class Backtest:
         return self.table(windows=len(self.starts) <= _MOST_WINDOWS_LISTED)
 
     def _holds(self, level: float, counts: np.ndarray) -> np.ndarray:
-        if (share := wording.numbers_or_nan(level)).ndim or not 0 < share < 1:
+        if (share := numbers_or_nan(level)).ndim or not 0 < share < 1:
             raise HawkesError(f"level is {shown(level)}; it must lie between 0 and 1, as 0.95 does.")
         low, high = self.quantiles(np.round([(1 - share) / 2, (1 + share) / 2], 12))[:, :, None]
         return ((low <= counts) & (counts <= high)).mean((0, 1))
@@ -198,13 +208,9 @@ class Backtest:
 
     def _windows(self) -> str:
         points, ranks, several = self.quantiles()[:, :, 0].T, self.ranks[:, 0], len(self.events) > 1
+        starts = [f"path {path}, " * several + self._start(k) for k, path in enumerate(self.paths)]
         rows = [
-            [
-                f"path {self.paths[k]}, " * several + self._start(k),
-                str(seen),
-                f"{ranks[k]:.3f}",
-                *map(str, points[k]),
-            ]
+            [starts[k], str(seen), f"{ranks[k]:.3f}", *map(str, points[k])]
             for k, seen in enumerate(self.seen[:, 0])
         ]
         return table(["window from", "seen", "rank", *(f"{100 * level:g}%" for level in LEVELS)], rows)

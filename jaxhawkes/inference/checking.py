@@ -11,18 +11,21 @@ import numpy as np
 from jaxhawkes.core.text import counted, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
+from jaxhawkes.figures.axes import figure_or_new
+from jaxhawkes.figures.checks import count_rows, draw_check
 from jaxhawkes.inference import verdicts, wording
 from jaxhawkes.inference.fitting import Fit, scoring
+from jaxhawkes.inference.fitting.bins import grid_step
 from jaxhawkes.inference.fitting.data import Data, checked_data
 from jaxhawkes.inference.fitting.marks import marks_test
-from jaxhawkes.inference.mark_ranges import widened
+from jaxhawkes.inference.mark_ranges import with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.places.matching import places_of
 from jaxhawkes.inference.places.scoring import log_likelihood_in_region, residuals_in_region
 from jaxhawkes.inference.replicas import replicas_of
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Finding, Gaps, Verdict
 from jaxhawkes.kernels import Exponential, ExponentialMixture
 from jaxhawkes.model import Hawkes
+from jaxhawkes.places import places_of
 from jaxhawkes.space.regions import area_of
 
 if TYPE_CHECKING:
@@ -47,7 +50,7 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
     """
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         matched = match(fit_or_model, events)
-        begins, model = matched.begins(begin) * matched.scale, widened(matched.model, matched.events)
+        begins, model = matched.begins(begin) * matched.scale, with_room_for_records(matched.model, matched.events)
         data = checked_data(matched.events, begins, 0.0, to_fit=False)
         residuals, log_likelihood = _scores(model, matched.events, data)
         tested = ~np.isnan(residuals)
@@ -73,7 +76,7 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
         _by_event=residuals,
     )
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
-    lines = [*_beside_poisson(result, fit, counts), *_judged(result, gaps, was_running)]
+    lines = [*_beside_poisson(result, fit, counts), *_verdict_in_words(result, gaps, was_running)]
     if matched.steps is not None:
         lines.append("The times are rounded, so these figures are for events at uniform times within their steps.")
     if fit is not None and not fit.converged:
@@ -113,9 +116,14 @@ class Check:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """The counts beside the model's, the residuals and, where the model has them, its marks and its links."""
-        from jaxhawkes.plot.results import draw_check
+        figure, marks = figure_or_new(figure, *self.figure_size), self.events.marks
+        draw_check(figure, self.model, self.events, self._by_event, 0.0 if marks is None else grid_step(marks))
+        return figure
 
-        return draw_check(self, self._by_event, figure)
+    @property
+    def figure_size(self) -> tuple[float, float]:
+        """In inches, of the figure that `plot` makes."""
+        return 12, 3.8 * count_rows(self.model)
 
     def __repr__(self) -> str:
         return "\n".join(map(paragraph, self.message.splitlines()))
@@ -195,7 +203,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         yield f"There is no sign of clustering: a Poisson process has an AIC of {fit.aic + lead:,.1f}."
 
 
-def _judged(result: Check, gaps: Gaps, was_running: bool) -> Iterator[str]:
+def _verdict_in_words(result: Check, gaps: Gaps, was_running: bool) -> Iterator[str]:
     if result.verdict is None:
         yield f"The fit cannot be judged: a test of the residuals needs {FEWEST_RESIDUALS} events."
         return

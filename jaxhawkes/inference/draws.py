@@ -38,7 +38,7 @@ def draw_models(
     root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     most_radius, yields = 1.0 if radius(model) < 1 else np.inf, _yields(model, events)
 
-    def moved(step: np.ndarray) -> Hawkes:
+    def model_at(step: np.ndarray) -> Hawkes:
         flat = centre.copy()
         flat[entries] += step
         parts = np.split(flat, np.cumsum(sizes)[:-1])
@@ -49,8 +49,8 @@ def draw_models(
         # Where nearly all of the normal law is invalid, ever shorter steps lead back to the fit.
         for size in [1.0] * _TRIES_AT_FULL_SIZE + [0.9**k for k in range(1, 400)]:
             step = np.clip(size * root @ random.standard_normal(len(entries)), -reach, reach)
-            if _is_valid(drawn := moved(step)):
-                drawn = _straightened(model, drawn, moved(_STEP * step), yields, events)
+            if _is_valid(drawn := model_at(step)):
+                drawn = _straighten(model, drawn, model_at(_STEP * step), yields, events)
                 if (
                     _is_valid(drawn)
                     and radius(drawn) < most_radius
@@ -80,7 +80,7 @@ def _yields(model: Hawkes, events: Events) -> np.ndarray:
     return yields
 
 
-def _straightened(model: Hawkes, drawn: Hawkes, near: Hawkes, yields: np.ndarray, events: Events) -> Hawkes:
+def _straighten(model: Hawkes, drawn: Hawkes, near: Hawkes, yields: np.ndarray, events: Events) -> Hawkes:
     """The draw with the branching that makes branching · yield, which the events determine, linear in the step.
 
     Under a heavy tail of delays or marks, most of the branching is never seen. It is then far from linear in the

@@ -1,27 +1,44 @@
-"""`forecast`: from a model and a past to many futures."""
+"""`forecast`, and its result."""
 
+import dataclasses
+import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxhawkes.core.columns import joined
+from jaxhawkes.core.numbers import are_edges, numbers_or_nan
 from jaxhawkes.core.pytrees import as_count
-from jaxhawkes.core.text import counted
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.core.text import counted, paragraph, table, type_labels
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.fitting.verdict import radius
-from jaxhawkes.inference.forecast_result import Forecast
-from jaxhawkes.inference.futures import Futures, check_size, generator_of, history_of, models_of, paths_of
-from jaxhawkes.inference.mark_ranges import binned_step, doubt_of_threshold
-from jaxhawkes.inference.matching import FitOrModel, match
+from jaxhawkes.figures.axes import figure_or_new
+from jaxhawkes.figures.forecasts import LEVELS, MOST_FANS, draw_forecast
+from jaxhawkes.figures.maps import forecast_map
+from jaxhawkes.inference import futures, wording
+from jaxhawkes.inference.futures import Futures, check_size, paths_of, quantiles_of
+from jaxhawkes.inference.mark_ranges import binned_step, round_marks
+from jaxhawkes.inference.matching import FitOrModel
+from jaxhawkes.interop.csep import write_csep
+from jaxhawkes.io import timeline
+from jaxhawkes.io.atomic import FilePath, atomic_write
 from jaxhawkes.model import Hawkes
+from jaxhawkes.places import expected_counts, inside
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
 from jaxhawkes.sampling.run.pieces import Piece
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MOST_EVENTS_KEPT = 10**7
+_MOST_PATHS_DRAWN, _FAN_STEPS = 10_000, 50
+_FEWEST_PAST_WINDOWS = 20
 
 
 def forecast(
@@ -33,7 +50,7 @@ def forecast(
     *,
     path: int = -1,
     max_events: float = MAX_EVENTS,
-) -> Forecast:
+) -> "Forecast":
     """Paths that continue one path of `events` from the end of its window, for `horizon` more.
 
     `horizon` is a number in the events' unit, or words such as "7 days". From a `Fit`, or from the name of a file
@@ -46,28 +63,21 @@ def forecast(
     >>> ahead.counts().shape, ahead.quantiles([0.05, 0.95]).shape
     ((10000, 1), (2, 1))
     """
-    random, n_paths = generator_of(key), as_count("n_paths", n_paths, least=1)
+    random, n_paths = futures.generator_of(key), as_count("n_paths", n_paths, least=1)
     with jax.enable_x64(True):
-        matched = match(fit_or_model, events, with_error=True)
-        path, span, model = _number(path, len(events)), matched.span(horizon), matched.model
+        matched = futures.match_to_forecast(fit_or_model, events)
+        path, span, model = _path_number(path, len(events)), matched.span(horizon), matched.model
         check_size(n_paths, model.n_types)
-        if isinstance(fit_or_model, Fit) and not fit_or_model.converged:
-            warn_caller("The fit has not converged, so neither its estimates nor this forecast can be trusted.")
-        warn_caller(doubt_of_threshold(model, matched.events))
-        own = matched.events[path : path + 1]
-        futures = Futures(
-            key,
-            models_of(random, matched, n_paths),
-            history_of(own, 0, own.horizon),
-            span,
-            matched.scale,
-            n_paths,
-            max_events,
-            binned_step(model, matched.events),
+        models, start = (
+            futures.models_of(random, matched, n_paths),
+            futures.history_of(matched.events, path, matched.events.ends[path]),
         )
+    drawn = Futures(
+        key, models, start, span, matched.scale, n_paths, max_events, binned_step(model, matched.events)
+    )
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
-    for piece in _pieces(futures, model):
+    for piece in drawn.pieces():
         paths, n_events = paths_of(piece), n_events + len(piece.times)
         np.add.at(totals.reshape(-1), paths * model.n_types + piece.types, 1)
         if piece.marks is not None:
@@ -80,27 +90,207 @@ def forecast(
         unit=matched.unit,
         path=path if len(events) > 1 else None,
         has_error=matched.covariance is not None,
-        _futures=futures,
+        _futures=drawn,
         _totals=totals,
         _greatest=greatest,
         _kept=kept if n_events <= _MOST_EVENTS_KEPT else None,
     )
 
 
-def _pieces(futures: Futures, model: Hawkes) -> Iterator[Piece]:
-    """A limit advises lifting it, which for an unstable fit only buys an absurd forecast."""
-    try:
-        yield from futures.pieces()
-    except HawkesError as error:
-        if model.inhibition is None and radius(model) >= 1:
-            error.args = (
-                f"The model is unstable (spectral radius {radius(model):.4g}), so its forecast explodes. If it "
-                f"was fitted, heed the fit's warnings and fit again. {error}",
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast:
+    """Many possible futures of one path. It prints as a table. Times count from the data's end, in its unit."""
+
+    model: Hawkes
+    past: Events
+    """The path that is continued, with the model's types and on its own clock."""
+    horizon: float
+    unit: float | str | None
+    path: int | None
+    """Its number, if the events had several."""
+    has_error: bool
+    """Whether the parameters were drawn from a fit's error. Neighbouring paths then share a draw."""
+    _futures: Futures
+    _totals: np.ndarray
+    _greatest: np.ndarray
+    _kept: list[Piece] | None
+
+    @property
+    def n_paths(self) -> int:
+        return len(self._totals)
+
+    @property
+    def origin(self) -> float | np.datetime64 | np.ndarray:
+        """The end of the data, on its clock."""
+        return timeline.on_clock(self.past, self.past.horizon)
+
+    def pieces(self) -> Iterable[Piece]:
+        """The events in parts of bounded size. Those of a very large forecast are drawn again, alike."""
+        return self._futures.pieces() if self._kept is None else self._kept
+
+    @functools.cached_property
+    def events(self) -> Events:
+        """The paths. Their `origin` is the end of the data."""
+        pieces, work = list(self.pieces()), np.zeros(self.n_paths, np.int64)
+        for piece in pieces:
+            work[piece.first_path : piece.first_path + len(piece.work)] += piece.work
+        return Events.from_columns(
+            joined([piece.columns for piece in pieces]),
+            offsets=np.append(0, np.cumsum(self._totals.sum(1))),
+            work=work,
+            n_types=self.model.n_types,
+            horizon=self.horizon,
+            names=self.model.names,
+            origin=self.origin,
+            unit=self.past.unit,
+            utc_offset=self.past.utc_offset,
+            centre=self.past.centre,
+        )
+
+    def counts(self, edges: ArrayLike | None = None, *, min_mark: float | None = None) -> np.ndarray:
+        """Each path's events of each type, `(n_paths, d)`; or in the bins between `edges`, `(n_paths, bins, d)`.
+
+        With `min_mark`, only events with that mark or a greater one count.
+        """
+        if edges is None and min_mark is None:
+            return self._totals.copy()
+        bounds, d = self._edges([0, self.horizon] if edges is None else edges), self.model.n_types
+        least, bins = self._least(min_mark), len(bounds) - 1
+        check_size(self.n_paths, bins * d)
+        counts = np.zeros((self.n_paths, bins, d), np.int64)
+        for piece in self.pieces():
+            taken = (piece.times >= bounds[0]) & (piece.times <= bounds[-1])
+            if piece.marks is not None:
+                taken &= piece.marks >= least
+            cells = paths_of(piece)[taken] * bins + np.searchsorted(bounds[1:-1], piece.times[taken], side="right")
+            np.add.at(counts.reshape(-1), cells * d + piece.types[taken], 1)
+        return counts[:, 0] if edges is None else counts
+
+    def quantiles(self, q: ArrayLike = LEVELS, *, min_mark: float | None = None) -> np.ndarray:
+        """Of each type's count; shape `(len(q), d)`."""
+        return quantiles_of(self.counts(min_mark=min_mark), q)
+
+    def chance(self, min_mark: float | None = None) -> float:
+        """The chance of at least one event of any type, with that mark or a greater one."""
+        least = self._least(min_mark)
+        return float(np.mean(self._totals.any(1) if min_mark is None else self._greatest >= least))
+
+    def grid(
+        self, x_edges: ArrayLike, y_edges: ArrayLike, *, min_mark: float | None = None, degrees: bool = False
+    ) -> np.ndarray:
+        """The expected events in each cell, `[x, y]`. With `degrees`, the edges are longitudes and latitudes."""
+        return expected_counts(
+            self._events_with_places("A grid"), x_edges, y_edges, min_mark=min_mark, degrees=degrees
+        )
+
+    def save_csep(self, file: FilePath) -> None:
+        """Write the paths as the catalogues that pyCSEP's `load_catalog_forecast` reads."""
+        events = self._events_with_places("A file for pyCSEP")
+        with atomic_write(file) as output:
+            write_csep(output, events)
+
+    def plot_map(self, *, min_mark: float | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Where the events are expected."""
+        events = self._events_with_places("A map")
+        assert self.model.space is not None
+        return forecast_map(events, np.asarray(self.model.space.region), min_mark=min_mark, ax=ax)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """The printed table as columns, for pandas or polars: a row for each type and, of several, one for all."""
+        counts, types = self._totals, list(map(str, range(self.model.n_types)))
+        names = list(self.model.names or [""] * len(types))
+        if len(types) > 1:
+            counts, types, names = np.column_stack([counts, counts.sum(1)]), [*types, "all"], [*names, ""]
+        labels = {"type": np.array(types), "name": np.array(names)}
+        points = {f"q{level:g}": row for level, row in zip(LEVELS, quantiles_of(counts, LEVELS), strict=True)}
+        return labels | {"mean": counts.mean(0)} | points | {"p_any": (counts > 0).mean(0)}
+
+    def cells(self) -> list[list[str]]:
+        """The numbers of `to_dict` as text, row by row."""
+        _, _, means, *points, chances = self.to_dict().values()
+        decimals = int(np.clip(2 - np.floor(np.log10(means[means > 0].min(initial=100))), 1, 4))
+        return [
+            [f"{mean:.{decimals}f}", *map(str, own), f"{chance:.4f}"]
+            for mean, *own, chance in zip(means, *points, chances, strict=True)
+        ]
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """The recent count, continued by a fan of the paths' counts."""
+        figure = figure_or_new(figure, *self.figure_size)
+        stride, n_fans = -(-self.n_paths // _MOST_PATHS_DRAWN), self._n_fans
+        counts = np.zeros((-(-self.n_paths // stride), _FAN_STEPS, n_fans), np.int64)
+        for piece in self.pieces():
+            rows, skipped = np.divmod(paths_of(piece), stride)
+            steps = np.minimum((piece.times / self.horizon * _FAN_STEPS).astype(int), _FAN_STEPS - 1)
+            np.add.at(
+                counts.reshape(-1), ((rows * _FAN_STEPS + steps) * n_fans + piece.types % n_fans)[skipped == 0], 1
             )
-        raise
+        draw_forecast(figure, self.past, counts, self.horizon, self.unit)
+        return figure
+
+    @property
+    def figure_size(self) -> tuple[float, float]:
+        """In inches, of the figure that `plot` makes."""
+        return 9, 1.8 + 2.2 * self._n_fans
+
+    @property
+    def _n_fans(self) -> int:
+        return self.model.n_types if self.model.n_types <= MOST_FANS else 1
+
+    def __repr__(self) -> str:
+        header = ["type", "mean", *(f"{100 * level:g}%" for level in LEVELS), "P(any)"]
+        labels = [*type_labels(self.model.names, self.model.n_types), "all"]
+        rows = [[label, *row] for label, row in zip(labels, self.cells(), strict=False)]
+        which = "" if self.path is None else f"of path {self.path} "
+        title = (
+            f"Events {futures.which_events(self.model, self._futures.mark_step)}{which}in the next "
+            f"{wording.length(self.horizon, self.unit)} after {wording.moment(self.past, self.past.horizon)}"
+        )
+        notes = f"From {counted(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
+        if unstable := futures.instability(self.model):
+            notes += f" {unstable}, so distrust a long horizon."
+        return "\n\n".join([paragraph(title), table(header, rows), *self._large_marks(), paragraph(notes)])
+
+    def _large_marks(self) -> Iterator[str]:
+        """Beside what the past showed, since a law that suits most marks may still miss the few large ones."""
+        marks, past = round_marks(self.model, self._greatest), self.past
+        if not len(marks) or past.marks is None:
+            return
+        header, rows = ["mark", "P(any)"], [[f"{mark:g} or more", f"{self.chance(mark):.4f}"] for mark in marks]
+        if (n := int(past.horizon / self.horizon)) >= _FEWEST_PAST_WINDOWS:
+            windows = (past.horizon - past.times) // self.horizon
+            counts = (windows < n) & (self.model.space is None or inside(self.model.space, past))
+            header.append(f"share of {n:,} such spans in the past")
+            for mark, row in zip(marks, rows, strict=True):
+                row.append(f"{len(np.unique(windows[counts & (past.marks >= mark)])) / n:.4f}")
+        yield table(header, rows)
+
+    def _events_with_places(self, purpose: str) -> Events:
+        if self.model.space is None:
+            raise HawkesError(f"{purpose} needs a model with places. Fit one with spread='power_law'.")
+        return self.events
+
+    def _edges(self, edges: ArrayLike) -> np.ndarray:
+        bounds = numbers_or_nan(edges)
+        if not (are_edges(bounds) and bounds[0] >= 0 and bounds[-1] <= self.horizon * (1 + 1e-6)):
+            raise HawkesError(
+                f"edges is {shown(edges)}; it must list two or more rising times from 0 to {self.horizon:g}."
+            )
+        return bounds
+
+    def _least(self, min_mark: float | None) -> float:
+        if min_mark is None:
+            return -np.inf
+        if self.model.marks is None:
+            raise HawkesError(
+                "min_mark is given, but the model has no marks. Fit one with marks=, or leave it out."
+            )
+        if (least := numbers_or_nan(min_mark)).ndim or np.isnan(least):
+            raise HawkesError(f"min_mark is {shown(min_mark)}; it must be one number.")
+        return float(least)
 
 
-def _number(path: int, n_paths: int) -> int:
+def _path_number(path: int, n_paths: int) -> int:
     try:
         return range(n_paths)[operator.index(path)]
     except (IndexError, TypeError):

@@ -1,19 +1,23 @@
 """The paths that continue one observed path, each under one of several models."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxhawkes.core.columns import Columns, rows_of
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.core.columns import rows_of
+from jaxhawkes.core.numbers import numbers_or_nan
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.inference.draws import draw_models
-from jaxhawkes.inference.matching import Matched
+from jaxhawkes.inference.draws import draw_models, radius
+from jaxhawkes.inference.fitting import Fit
+from jaxhawkes.inference.mark_ranges import least_mark, threshold_warning
+from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.plan.limits import as_limit
 from jaxhawkes.sampling.plan.planning import as_key
 from jaxhawkes.sampling.run.pieces import Piece
 from jaxhawkes.sampling.simulate import stream
@@ -41,22 +45,34 @@ class Futures(NamedTuple):
 
     def pieces(self) -> Iterator[Piece]:
         """The events as a catalogue would show them. They are drawn in float64, whatever JAX is set to."""
-        firsts = np.linspace(0, self.n_paths, len(self.models) + 1).astype(int).tolist()
-        span, limit = self.horizon * self.scale, as_limit("max_events", self.max_events)
-        if len(self.models) > 1:
-            with jax.enable_x64(True):  # This refuses a run that is too large as a whole, and draws nothing.
-                stream(
-                    self.key, self.models[0], span, self.n_paths, start=self.start, first_path=1, max_events=limit
-                )
-        for model, first, end in zip(self.models, firsts, firsts[1:], strict=False):
+        pieces = self._draw()
+        while True:
+            # Yielding inside the block would leave the setting on in the caller.
             with jax.enable_x64(True):
-                run = iter(
-                    stream(
-                        self.key, model, span, end - first, start=self.start, first_path=first, max_events=limit
-                    )
+                piece = next(pieces, None)
+            if piece is None:
+                return
+            yield self._as_seen(piece)
+
+    def _draw(self) -> Iterator[Piece]:
+        firsts = np.linspace(0, self.n_paths, len(self.models) + 1).astype(int).tolist()
+        span, run = (
+            self.horizon * self.scale,
+            partial(stream, self.key, start=self.start, max_events=self.max_events),
+        )
+        try:
+            if len(self.models) > 1:  # This refuses a run that is too large as a whole, and draws nothing.
+                run(self.models[0], span, self.n_paths, first_path=1)
+            for model, first, end in zip(self.models, firsts, firsts[1:], strict=False):
+                yield from run(model, span, end - first, first_path=first)
+        except HawkesError as error:
+            # A limit advises lifting it, which for an unstable fit only buys an absurd forecast.
+            if unstable := instability(self.models[0]):
+                error.args = (
+                    f"{unstable}, so its forecast explodes. If it was fitted, heed the fit's warnings and fit "
+                    f"again. {error}",
                 )
-            while (piece := _next_in_float64(run)) is not None:
-                yield self._as_seen(piece)
+            raise
 
     def _as_seen(self, piece: Piece) -> Piece:
         columns = dict(piece.columns)
@@ -71,12 +87,6 @@ class Futures(NamedTuple):
         return piece._replace(sizes=sizes, columns=rows_of(columns, inside))
 
 
-def _next_in_float64(pieces: Iterator[Piece]) -> Piece | None:
-    # A generator that yielded inside the block would leave the setting on in its caller.
-    with jax.enable_x64(True):
-        return next(pieces, None)
-
-
 def paths_of(piece: Piece) -> np.ndarray:
     return np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
 
@@ -84,6 +94,15 @@ def paths_of(piece: Piece) -> np.ndarray:
 def generator_of(key: Array) -> np.random.Generator:
     """For what is drawn on the host: the parameters, and the times of rounded events."""
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))).tolist())
+
+
+def match_to_forecast(fit_or_model: FitOrModel, events: Events) -> Matched:
+    """`match`, with the fit's error and the warnings that bear on a forecast."""
+    matched = match(fit_or_model, events, with_error=True)
+    if isinstance(fit_or_model, Fit) and not fit_or_model.converged:
+        warn_caller("The fit has not converged, so neither its estimates nor this forecast can be trusted.")
+    warn_caller(threshold_warning(matched.model, matched.events))
+    return matched
 
 
 def models_of(random: np.random.Generator, matched: Matched, n_paths: int) -> list[Hawkes]:
@@ -96,9 +115,10 @@ def models_of(random: np.random.Generator, matched: Matched, n_paths: int) -> li
 
 def history_of(events: Events, path: int, now: float) -> History:
     """Of matched events, up to and including `now`."""
-    rows = slice(events.offsets[path], events.offsets[path + 1])
-    past: Columns = rows_of(events.columns, rows)
-    past = rows_of(past, slice(np.searchsorted(past["times"], now, side="right")))
+    first, end = events.offsets[path : path + 2]
+    past = rows_of(
+        events.columns, slice(first, first + np.searchsorted(events.times[first:end], now, side="right"))
+    )
     zero = float(np.broadcast_to(np.asarray(events.origin), len(events))[path])
     return History(
         past["times"] + zero, past["types"], now + zero, marks=past.get("marks"), places=past.get("places")
@@ -110,3 +130,28 @@ def check_size(n_paths: int, counts_in_a_path: int) -> None:
         raise HawkesError(
             f"n_paths is {n_paths:,}; a forecast of this size takes {_MOST_COUNTS // counts_in_a_path:,}."
         )
+
+
+def instability(model: Hawkes) -> str | None:
+    """The start of a sentence, if the model's events can grow without end."""
+    unstable = model.inhibition is None and radius(model) >= 1
+    return f"The model is unstable (spectral radius {radius(model):.4g})" if unstable else None
+
+
+def which_events(model: Hawkes, mark_step: float | None) -> str:
+    """What a count leaves out, with a space after it."""
+    lower = least_mark(model)
+    marks = "" if lower is None else f"from mark {lower + (mark_step or 0) / 2:.6g} "
+    return marks + "inside the region " * (model.space is not None)
+
+
+def error_note(has_error: bool) -> str:
+    return "They carry the error of the fit." if has_error else "The parameters are taken as exact."
+
+
+def quantiles_of(counts: np.ndarray, q: ArrayLike, axis: int = 0) -> np.ndarray:
+    """Quantiles that are counts themselves."""
+    levels = numbers_or_nan(q)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise HawkesError(f"q is {shown(q)}; it must hold numbers from 0 to 1, such as [0.05, 0.5, 0.95].")
+    return np.quantile(counts, levels, axis, method="inverted_cdf")

@@ -30,7 +30,7 @@ def binned_step(model: Hawkes, events: Events) -> float | None:
     return float(step) if np.allclose(halves, halves.round(), rtol=0, atol=1e-3) else None
 
 
-def doubt_of_threshold(model: Hawkes, events: Events) -> str | None:
+def threshold_warning(model: Hawkes, events: Events) -> str | None:
     """A model of small events expects their children too, so a past without them gives too low a forecast."""
     lower = least_mark(model)
     if model.marks is None or lower is None or events.marks is None or not len(events.marks):
@@ -46,7 +46,7 @@ def doubt_of_threshold(model: Hawkes, events: Events) -> str | None:
     )
 
 
-def widened(model: Hawkes, events: Events) -> Hawkes:
+def with_room_for_records(model: Hawkes, events: Events) -> Hawkes:
     """The model with room for a record mark. An event of any mark keeps its number of children."""
     law = model.marks
     if not isinstance(law, GutenbergRichter | ParetoMarks) or events.marks is None:

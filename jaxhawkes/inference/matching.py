@@ -16,7 +16,6 @@ from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.data import check_is_events, checked_data
 from jaxhawkes.inference.fitting.labels import flat
 from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
-from jaxhawkes.inference.places.matching import on_map_of
 from jaxhawkes.inference.rounding.steps import Steps, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.rounding.warning import doubts_about_grid
 from jaxhawkes.io import timeline
@@ -27,6 +26,7 @@ from jaxhawkes.marks import GutenbergRichter, ParetoMarks
 from jaxhawkes.marks.base import SLACK
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum_on_host
+from jaxhawkes.places import on_map_of
 
 _SUSPICIOUS_RATIO = 20
 _MOST_PARAMETERS = 3000

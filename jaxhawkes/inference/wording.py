@@ -1,15 +1,9 @@
 """What the tables of checks, forecasts and backtests share."""
 
-from collections.abc import Sequence
-
-import numpy as np
-
 from jaxhawkes.core.text import printable
 from jaxhawkes.events import Events
-from jaxhawkes.inference.mark_ranges import least_mark
 from jaxhawkes.io import timeline
 from jaxhawkes.io.text import units
-from jaxhawkes.model import Hawkes
 
 
 def unit_in_words(unit: float | str) -> str:
@@ -38,33 +32,3 @@ def length(span: float, unit: float | str | None) -> str:
 def moment(events: Events, time: float) -> str:
     """A time of one path, on the clock that it came with."""
     return timeline.in_words(events, float(time))
-
-
-def which_events(model: Hawkes, mark_step: float | None) -> str:
-    """What a count leaves out, with a space after it."""
-    lower = least_mark(model)
-    marks = "" if lower is None else f"from mark {lower + (mark_step or 0) / 2:.6g} "
-    return marks + "inside the region " * (model.space is not None)
-
-
-def of_error(has_error: bool) -> str:
-    return "They carry the error of the fit." if has_error else "The parameters are taken as exact."
-
-
-def with_total(counts: np.ndarray) -> np.ndarray:
-    return np.column_stack([counts, counts.sum(1)]) if counts.shape[1] > 1 else counts
-
-
-def label_columns(names: Sequence[str] | None, n_types: int) -> dict[str, np.ndarray]:
-    """For the rows of `with_total`."""
-    n = n_types + (n_types > 1)
-    numbers, named = [*map(str, range(n_types)), "all"], [*(names or [""] * n_types), ""]
-    return {"type": np.array(numbers[:n]), "name": np.array(named[:n])}
-
-
-def numbers_or_nan(values: object) -> np.ndarray:
-    """NaN breaks every rule, so the caller's own message serves for what is no number too."""
-    try:
-        return np.asarray(values, np.float64)
-    except (TypeError, ValueError):
-        return np.array(np.nan)

@@ -1,12 +1,40 @@
 """Simulated catalogues in the CSV format of pyCSEP (github.com/SCECcode/pycsep)."""
 
 from collections.abc import Iterator
+from typing import BinaryIO
 
 import numpy as np
 
-HEADER = b"lon,lat,mag,time_string,depth,catalog_id,event_id\n"
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.events import Events
+from jaxhawkes.io import timeline
+from jaxhawkes.places import degrees_of
 
+_HEADER = b"lon,lat,mag,time_string,depth,catalog_id,event_id\n"
 _ROWS_AT_ONCE = 2**14
+_LAST_SECOND = 253_402_300_799
+"""Of the year 9999, the last that pyCSEP reads."""
+
+
+def write_csep(file: BinaryIO, events: Events, first_path: int = 0) -> None:
+    """Each path as a catalogue, in UTC. Paths may come in several calls; those from 0 on bring the header."""
+    degrees = degrees_of(events, "A catalogue for pyCSEP")
+    if events.marks is None:
+        raise HawkesError("A catalogue for pyCSEP needs magnitudes, and the events have none. Fit with marks=.")
+    try:
+        epoch, second = timeline.time_of(events, "1970-01-01", utc=True), timeline.span_of(events, "1 second")
+    except HawkesError:
+        raise HawkesError(
+            "A catalogue for pyCSEP needs dates, and the events' times are plain numbers. Forecast from events "
+            "that were read with their dates."
+        ) from None
+    seconds = (events.times.astype(np.float64) - np.broadcast_to(epoch, len(events))[events.paths]) / second
+    if seconds.max(initial=0) > _LAST_SECOND:
+        raise HawkesError("Some events fall after the year 9999, which pyCSEP cannot read. Shorten the horizon.")
+    if first_path == 0:
+        file.write(_HEADER)
+    dates = np.round(seconds * 1e6).astype(np.int64).astype("M8[us]")
+    file.writelines(catalogue_rows(events.offsets, degrees, events.marks, dates, first_path))
 
 
 def catalogue_rows(

@@ -42,7 +42,7 @@ def triangles_of(region: Points) -> Array:
         clear = jnp.where(others, outside, jnp.finfo(region.dtype).max).min()
         return jnp.where(area == 0, jnp.inf, jnp.where(area > 0, clear, jnp.finfo(region.dtype).min))
 
-    def rated(vertices: Array, before: Array, after: Array, left: Array) -> Array:
+    def clearances(vertices: Array, before: Array, after: Array, left: Array) -> Array:
         corners = region[jnp.stack([before[vertices], vertices, after[vertices]], 1)]
         return jax.vmap(clearance, (0, None))(corners, left)
 
@@ -52,11 +52,11 @@ def triangles_of(region: Points) -> Array:
         a, b = before[ear], after[ear]
         links = before.at[b].set(a), after.at[a].set(b), left.at[ear].set(False)
         sides = jnp.stack([a, b])
-        return (*links, scores.at[sides].set(rated(sides, *links))), jnp.stack([a, ear, b])
+        return (*links, scores.at[sides].set(clearances(sides, *links))), jnp.stack([a, ear, b])
 
     numbers = jnp.arange(k, dtype=jnp.int32)
     links = jnp.roll(numbers, 1), jnp.roll(numbers, -1), jnp.ones(k, bool)
-    whole: tuple[Array, ...] = (*links, rated(numbers, *links))
+    whole: tuple[Array, ...] = (*links, clearances(numbers, *links))
     corners = lax.scan(cut, whole, length=k - 2)[1]
     return region[jnp.pad(corners, ((0, 2), (0, 0)))]
 

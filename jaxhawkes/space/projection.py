@@ -6,6 +6,7 @@ It goes through unit vectors, so the date line and the poles are places like any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown
 
 Centre = tuple[float, float]
@@ -72,21 +73,17 @@ def checked_degrees(degrees: object, name: str = "degrees") -> np.ndarray:
     flat = rows.reshape(-1, 2)
     wrong = np.flatnonzero(~(abs(flat) <= (360, 90)).all(1))
     if len(wrong):
-        swapped = (abs(flat) <= (90, 360)).all()
+        hint = " The two seem to be swapped: give the longitude first." * bool((abs(flat) <= (90, 360)).all())
         raise HawkesError(
             f"{name}{f'[{wrong[0]}]' * (rows.ndim > 1)} has the longitude {flat[wrong[0], 0]:g} and the latitude "
             f"{flat[wrong[0], 1]:g}; a longitude lies between -360 and 360, and a latitude between -90 and 90."
-            + " The two seem to be swapped: give the longitude first."
-            * bool(swapped)
+            + hint
         )
     return rows
 
 
 def _pairs(name: str, value: object, meaning: str) -> np.ndarray:
-    try:
-        rows = np.asarray(value, np.float64)
-    except (TypeError, ValueError):
-        rows = np.zeros(())
+    rows = numbers_or_nan(value)
     if rows.shape[-1:] != (2,):
         raise HawkesError(f"{name} is {shown(value)}; its last axis must hold two numbers, {meaning}.")
     return rows

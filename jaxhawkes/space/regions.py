@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.space.projection import Centre, project
 
@@ -18,10 +19,7 @@ _ROUNDING = 4 * np.finfo(np.float64).eps
 
 def checked_region(region: object, name: str = "region") -> np.ndarray:
     """The vertices of a simple polygon, in float64, without any that repeats the one before it."""
-    try:
-        vertices = np.asarray(region, np.float64)
-    except (TypeError, ValueError):
-        vertices = np.zeros(())
+    vertices = numbers_or_nan(region)
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
         raise HawkesError(
             f"{name} is {shown(region)}; it must list the vertices of a polygon, with the shape (k, 2) for k ≥ 3, "
@@ -30,9 +28,7 @@ def checked_region(region: object, name: str = "region") -> np.ndarray:
     if len(missing := np.flatnonzero(~np.isfinite(vertices).all(1))):
         raise HawkesError(f"{name}[{missing[0]}] is {vertices[missing[0]].tolist()}; a vertex must be finite.")
     numbers = np.flatnonzero((vertices != following(vertices)).any(1))
-    offsets = vertices - vertices[0]
-    farthest = offsets[abs(offsets).sum(1).argmax()]
-    if abs(cross(offsets, farthest)).max() <= 1e-7 * farthest @ farthest:
+    if are_on_one_line(vertices):
         raise HawkesError(
             f"{name} has no area, as its vertices lie on one line; it must be a polygon that encloses some."
         )
@@ -64,6 +60,12 @@ def region_for(region: object, places: np.ndarray, centre: Centre | None) -> np.
         if _likeness(outline, places) > max(100 * _likeness(vertices, places), 0.01):
             warn_caller(advice)
     return vertices
+
+
+def are_on_one_line(points: np.ndarray) -> bool:
+    offsets = points - points[0]
+    farthest = offsets[abs(offsets).sum(1).argmax()]
+    return bool(abs(cross(offsets, farthest)).max() <= 1e-7 * farthest @ farthest)
 
 
 def area_of(region: np.ndarray) -> float:

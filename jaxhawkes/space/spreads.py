@@ -1,5 +1,6 @@
 """The step from a parent's place to its child's: what a spread is, and the two that are built in."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -16,7 +17,7 @@ from jaxhawkes.core.pytrees import as_real, lenient, to_working_precision
 from jaxhawkes.core.shapes import Lanes, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.space.draws import exp, in_any_direction
+from jaxhawkes.kernels.numerics import by_precision
 
 
 class Spread(Parametric):
@@ -80,11 +81,11 @@ class Spread(Parametric):
         spread = to_working_precision(self)
         valid = spread.obeys_rules()
 
-        def prepared(x: Array, tail: tuple[int, ...]) -> Array:
+        def with_axes(x: Array, tail: tuple[int, ...]) -> Array:
             x = jnp.where(valid.reshape(valid.shape + (1,) * len(tail)), x, 1)
             return x.reshape((1,) * (2 + len(tail) - x.ndim) + x.shape)
 
-        return spread.map_pairs(prepared)
+        return spread.map_pairs(with_axes)
 
 
 def _short_of_overflow(length: Array) -> Array:
@@ -121,7 +122,7 @@ class RoundSpread(Spread):
     def draw_steps(self, stream: Stream, m: Lanes | None) -> tuple[Lanes, Lanes]:
         width, growth, reference = self._scaling()
         if m is not None:
-            width = _short_of_overflow(width * exp(growth * (m - reference) / 2))
+            width = _short_of_overflow(width * _exp(growth * (m - reference) / 2))
         distance = unfused(lambda x, y: _short_of_overflow(x * _short_of_overflow(y)))(
             width, self._standard_distance(stream.exponential(0))
         )
@@ -215,3 +216,26 @@ class PowerLawSpread(RoundSpread):
             finite("growth", self.growth),
             finite("reference", self.reference),
         ]
+
+
+# XLA vectorises these two, whereas it would call the C library for a sine or a float64 power.
+
+
+def _exp(x: Lanes) -> Lanes:
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    grown = unfused(expm1)(abs(x)) + 1
+    return jnp.where(x < 0, 1 / grown, grown)
+
+
+def in_any_direction(distance: Lanes, uniform: Lanes) -> tuple[Lanes, Lanes]:
+    """A step of this length, at the angle 2π (uniform - 1/2): a quarter of it by its series, doubled twice."""
+    angle = (uniform - 0.5) * (math.pi / 2)
+    sine = cosine = jnp.zeros_like(angle)
+    for k in reversed(range(by_precision(5, 9))):
+        sine = 1 / math.factorial(2 * k + 1) - angle * angle * sine
+        cosine = 1 / math.factorial(2 * k) - angle * angle * cosine
+    sine *= angle
+    for _ in range(2):
+        sine, cosine = 2 * sine * cosine, (cosine - sine) * (cosine + sine)
+    return distance * cosine, distance * sine

@@ -14,9 +14,8 @@ from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.pytrees import STATIC, Record, lenient
 from jaxhawkes.core.shapes import Lanes, Points, Scalar
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.space.draws import in_any_direction
 from jaxhawkes.space.regions import following
-from jaxhawkes.space.spreads import Spread
+from jaxhawkes.space.spreads import Spread, in_any_direction
 
 Shape = Literal["triangle", "rectangle", "normal"]
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhawkes as jh
 from jaxhawkes import plot
-from jaxhawkes.plot import checks, fans
+from jaxhawkes.figures import checks, forecasts
 from tests.likelihood import cases
 
 NAMES = ["$up$", r"US$ 5, $\no_such{", "_down"]
@@ -87,7 +87,7 @@ def test_residuals_and_complexity_under_strict_settings(model, ax):
 
 def test_a_fan_continues_the_observed_count(ax):
     steps = np.column_stack([np.arange(1, 201), np.zeros(200, int)])
-    fans.draw_fan(ax, np.array([-9.0, -3.0, -1.0, 0.0]), 4.0, steps, 2.0, "C0")
+    forecasts.draw_fan(ax, np.array([-9.0, -3.0, -1.0, 0.0]), 4.0, steps, 2.0, "C0")
     assert ax.lines[0].get_ydata()[[0, -1]].tolist() == [0, 3]
     assert ax.lines[1].get_xydata().tolist() == [[0, 3], [1, 103], [2, 103]]
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {3, 8, 198}

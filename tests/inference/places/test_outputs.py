@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.inference.places.matching import on_map_of
-from jaxhawkes.inference.places.outputs import expected_counts, write_csep
-from jaxhawkes.plot import maps
+from jaxhawkes.figures import maps
+from jaxhawkes.interop.csep import write_csep
+from jaxhawkes.places import expected_counts, on_map_of
 
 CENTRE = (179.9, -20.0)
 DEGREES = np.array([(179.5, -20.5), (-179.5, -19.5), (-179.25, -19.75)])

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.inference.places.matching import places_of
-from jaxhawkes.inference.places.outputs import expected_counts
+from jaxhawkes.figures.axes import axes_or_new
 from jaxhawkes.model import Hawkes, check_model
-from jaxhawkes.plot.axes import axes_or_new
+from jaxhawkes.places import expected_counts, places_of
 from jaxhawkes.space.projection import Centre, unproject
 from jaxhawkes.space.regions import bounding_box, checked_region, contains, following
 
@@ -38,15 +37,13 @@ def event_map(
         raise HawkesError(f"chances is {shown(chances)}; it needs one for each of {len(places):,} events.")
     if region is None and not len(places):
         raise HawkesError("There are no events and no region, so there is no map to draw.")
-    chart = _Chart(
-        axes_or_new(ax, _SIZE), bounding_box(places) if region is None else checked_region(region), events.centre
-    )
+    chart = _Chart(ax, bounding_box(places) if region is None else checked_region(region), events.centre)
     marks = np.zeros(len(places)) if events.marks is None else events.marks
     order = np.argsort(marks, kind="stable")
     drawn = order[np.union1d(np.arange(0, len(order), 1 + len(order) // _MOST_DOTS), np.arange(len(order))[-100:])]
     height = (marks[drawn] - marks.min(initial=np.inf)) / (np.ptp(marks) or 1) if len(drawn) else marks
     sizes = (np.clip(100 / np.sqrt(len(drawn) + 1), 1.2, 4) + 14 * height**2) ** 2
-    x, y = chart.drawn(places[drawn]).T
+    x, y = chart.to_axes(places[drawn]).T
     if shades is None:
         chart.ax.scatter(x, y, sizes, "C0", alpha=0.5, linewidths=0)
     else:
@@ -55,7 +52,7 @@ def event_map(
         )
         dots.set_cmap(dots.get_cmap().with_extremes(bad="0.75"))
         chart.ax.figure.colorbar(dots, ax=chart.ax, label="chance of being an immigrant", shrink=0.8)
-    return chart.finished(outlined=region is not None)
+    return chart.finish(outlined=region is not None)
 
 
 def background_map(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
@@ -63,31 +60,32 @@ def background_map(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     check_model(model)
     if model.space is None:
         raise HawkesError("The model has no space, so it has no map. Fit it with spread=, or give it space=.")
-    chart = _Chart(axes_or_new(ax, _SIZE), np.asarray(model.space.region, np.float64), model.space.centre)
+    chart = _Chart(ax, np.asarray(model.space.region, np.float64), model.space.centre)
     edges = chart.edges(_PIXELS)
     rates = float(np.sum(model.baseline)) * np.asarray(model.space.density(_middles(edges)))
     area = "unit of area" if model.space.centre is None else "km²"
-    return chart.shaded(edges, rates, f"immigrants per {area} and {_unit_of(model)}")
+    unit = model.unit if isinstance(model.unit, str) else "unit of time"
+    return chart.shade(edges, rates, f"immigrants per {area} and {unit}")
 
 
 def forecast_map(
     events: Events, region: ArrayLike, *, min_mark: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The mean number of events of a simulated path in each cell of the region, from `min_mark` up."""
-    chart = _Chart(axes_or_new(ax, _SIZE), checked_region(region), events.centre)
+    chart = _Chart(ax, checked_region(region), events.centre)
     edges = chart.edges(_CELLS)
     counts = expected_counts(events, *edges, min_mark=min_mark)
     counts[~contains(chart.region, _middles(edges).reshape(-1, 2)).reshape(counts.shape)] = 0
     cell = f"{np.diff(edges[0])[0]:.2g} by {np.diff(edges[1])[0]:.2g}{' km' * (events.centre is not None)}"
     least = "" if min_mark is None else f" from {min_mark:g} up"
-    return chart.shaded(edges, counts, f"expected events{least} in {cell}")
+    return chart.shade(edges, counts, f"expected events{least} in {cell}")
 
 
 class _Chart:
     """Axes that show a region."""
 
-    def __init__(self, ax: "Axes", region: np.ndarray, centre: Centre | None) -> None:
-        self.ax, self.region, self.centre = ax, region, centre
+    def __init__(self, ax: "Axes | None", region: np.ndarray, centre: Centre | None) -> None:
+        self.ax, self.region, self.centre = axes_or_new(ax, _SIZE), region, centre
         along = np.linspace(0, 1, 17)[:, None]
         self.outline = (region[:, None] + along * (following(region) - region)[:, None]).reshape(-1, 2)
         self.in_degrees = False
@@ -96,7 +94,7 @@ class _Chart:
             farthest = np.hypot(*region.T).max() / 111.2
             self.in_degrees = abs(centre[1]) + farthest < _NEAR_A_POLE
 
-    def drawn(self, places: np.ndarray) -> np.ndarray:
+    def to_axes(self, places: np.ndarray) -> np.ndarray:
         if self.centre is None or not self.in_degrees:
             return places
         degrees = unproject(places, self.centre)
@@ -110,19 +108,19 @@ class _Chart:
         counts = np.ceil(most * (high - low) / (high - low).max()).astype(int)
         return [np.linspace(a, b, n + 1) for a, b, n in zip(low, high, counts, strict=True)]
 
-    def shaded(self, edges: list[np.ndarray], values: np.ndarray, label: str) -> "Axes":
+    def shade(self, edges: list[np.ndarray], values: np.ndarray, label: str) -> "Axes":
         from matplotlib.colors import LogNorm
 
         greatest = values.max() or 1.0
         least = np.clip(values.min(where=values > 0, initial=greatest), greatest / 10**_DECADES, greatest / 10)
-        corners = self.drawn(np.stack(np.meshgrid(*edges, indexing="ij"), -1))
+        corners = self.to_axes(np.stack(np.meshgrid(*edges, indexing="ij"), -1))
         shades, norm = np.ma.masked_equal(values, 0), LogNorm(least, greatest)
         mesh = self.ax.pcolormesh(*np.moveaxis(corners, -1, 0), shades, norm=norm, cmap="magma_r", rasterized=True)
         self.ax.figure.colorbar(mesh, ax=self.ax, label=label.replace("$", r"\$"), shrink=0.8)
-        return self.finished(outlined=True)
+        return self.finish(outlined=True)
 
-    def finished(self, outlined: bool) -> "Axes":
-        outline = self.drawn(self.outline)
+    def finish(self, outlined: bool) -> "Axes":
+        outline = self.to_axes(self.outline)
         if outlined:
             self.ax.plot(*outline.T, color="0.3", linewidth=0.8)
         margin = 0.03 * np.where(np.ptp(outline, axis=0) > 0, np.ptp(outline, axis=0), 1)
@@ -140,7 +138,3 @@ class _Chart:
 
 def _middles(edges: list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*((x[:-1] + x[1:]) / 2 for x in edges), indexing="ij"), -1)
-
-
-def _unit_of(model: Hawkes) -> str:
-    return model.unit if isinstance(model.unit, str) else "unit of time"

@@ -1,28 +1,18 @@
-"""Pictures of one path under a model."""
+"""The intensity of one path under a model, above its events."""
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from jaxhawkes import likelihood
 from jaxhawkes.core.pytrees import as_duration, float_dtype
-from jaxhawkes.core.shapes import Nested
-from jaxhawkes.errors import HawkesError
-from jaxhawkes.events import Events
-from jaxhawkes.inference.mark_ranges import widened
-from jaxhawkes.inference.matching import match
-from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
-from jaxhawkes.marks import ParetoMarks
+from jaxhawkes.figures.axes import GRID_POINTS, MOST_TYPES, add_legend, axes_or_new, curve_names
+from jaxhawkes.figures.checks import draw_points
 from jaxhawkes.model import Hawkes
-from jaxhawkes.plot.axes import axes_or_new, label_time
-from jaxhawkes.plot.checks import draw_points, draw_residuals
-from jaxhawkes.plot.labels import MOST_TYPES, add_legend, of_types
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GRID_POINTS = 1000
 _MOST_PEAKS = 2000
 _MOST_TICKS = 2000
 _MOST_DOTS_IN_A_ROW = 150
@@ -30,37 +20,7 @@ _TALLEST_PEAK = 50
 """In usual intensities. Beyond it, and with many events, the scale is logarithmic."""
 
 
-def events(
-    model: Hawkes,
-    times: "Nested | Events",
-    types: Types = None,
-    horizon: float | None = None,
-    *,
-    marks: "Nested | None" = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """The intensity λ_j(t) of each type on `[0, horizon]`, above a row of ticks for its events.
-
-    `times` may be an `Events`, whose last path is then drawn over its own dates. Events before 0 excite but are
-    not drawn. Without `horizon`, the picture ends just after the last event. A dot on a tick grows with the
-    event's mark; many marks get a panel of points instead. A dashed line is the baseline under a profile. With
-    more than ten types it shows their total intensity.
-    """
-    if not isinstance(times, Events):
-        return _draw_path(*_known_events(model, times, types, marks), horizon, 1.0, ax)
-    with jax.enable_x64(True):
-        matched = match(model, times[-1:])
-        own, model = matched.on_given_clock(), widened(matched.model, matched.events)
-        model = model._replace(
-            profile=model.profile and model.profile.shifted_to(np.asarray(matched.events.origin))
-        )
-        known = _known_events(model, own.times, own.types, own.marks)
-        ax = _draw_path(*known, own.horizon if horizon is None else horizon, matched.scale, ax)
-    label_time(ax, own, matched.unit)
-    return ax
-
-
-def _draw_path(
+def draw_path(
     model: Hawkes,
     times: np.ndarray,
     types: np.ndarray,
@@ -76,10 +36,8 @@ def _draw_path(
     horizon = float(horizon)
     inside = (times >= 0) & (times <= horizon)
     at = _times_that_show_jumps(times[inside], horizon)
-    rates = (
-        np.asarray(likelihood.intensity(model, (times * scale).astype(at.dtype), types, at * scale, marks=marks))
-        * scale
-    )
+    in_model_unit = (times * scale).astype(at.dtype)
+    rates = np.asarray(likelihood.intensity(model, in_model_unit, types, at * scale, marks=marks)) * scale
     pooled = model.n_types > MOST_TYPES
     curves = rates.sum(1, keepdims=True) if pooled else rates
 
@@ -102,7 +60,7 @@ def _draw_path(
         ax.set_yticks([tick for tick in ax.yaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top])
         ax.set(ylim=(-(model.n_types + 0.4) * row, top), ylabel="events by type, and intensity")
     ax.set(xlim=(0, horizon or 1.0), xlabel="time")
-    labels = [f"all {model.n_types} types"] if pooled else of_types(model.names, model.n_types)
+    labels = curve_names(model.names, model.n_types)
     if model.profile is not None:
         baselines = np.asarray(model.baseline) * np.asarray(model.profile.value(at * scale)) * scale
         for j, curve in enumerate(baselines.sum(1)[None] if pooled else baselines.T):
@@ -115,26 +73,6 @@ def _draw_path(
         lines += ax.plot([], [], "o", color="0.3", alpha=0.5, markeredgewidth=0)
         labels.append(f"marks, {values.min():.3g} to {values.max():.3g}")
     add_legend(ax, lines, labels)
-    return ax
-
-
-def residuals(
-    model: Hawkes,
-    times: Nested,
-    types: Types,
-    *,
-    marks: "Nested | None" = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Each type's residuals against the quantiles of Exp(1). Under the model they follow the diagonal.
-
-    With more than ten types it pools them.
-    """
-    model, times, types, marks = _known_events(model, times, types, marks)
-    with jax.debug_nans(False):  # An event before 0 has NaN for its residual.
-        values = np.asarray(likelihood.residuals(model, times, types, marks=marks))
-    ax = axes_or_new(ax)
-    draw_residuals(ax, values, types, model.names, model.n_types)
     return ax
 
 
@@ -161,28 +99,14 @@ def _draw_crowd(
     ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
     ax.minorticks_off()
     panel = ax.inset_axes((0, 0, 1, 0.46), sharex=ax)
-    draw_points(panel, times, marks, types, model.n_types)
-    panel.set(ylabel="mark", yscale="symlog" if isinstance(model.marks, ParetoMarks) else "linear")
+    draw_points(panel, times, marks, types, model)
     panel.tick_params(axis="x", bottom=False, labelbottom=False)
-
-
-def _known_events(
-    model: Hawkes, times: Nested, types: Types, marks: "Nested | None"
-) -> tuple[Hawkes, np.ndarray, np.ndarray, np.ndarray | None]:
-    """Also the model without its places, which gives the intensity over the whole plane."""
-    model = model._replace(space=None) if isinstance(model, Hawkes) else model
-    times, types = check_events(model, times, types)
-    marks = checked_marks(model, times, types, marks)
-    times = np.asarray(times, np.float64)
-    if is_failed_path(times):
-        raise HawkesError("times are all NaN, as in a Path that is not ok; its status gives the remedy.")
-    return model, times, np.asarray(types).astype(int), None if marks is None else np.asarray(marks)
 
 
 def _times_that_show_jumps(times: np.ndarray, horizon: float) -> np.ndarray:
     """A grid, and both sides of each event; of very many events, an evenly spread selection."""
     times = np.sort(times)[:: max(1, -(-len(times) // _MOST_PEAKS))].astype(float_dtype())
-    grid = np.linspace(0, horizon, _GRID_POINTS, dtype=times.dtype)
+    grid = np.linspace(0, horizon, GRID_POINTS, dtype=times.dtype)
     return np.unique(np.concatenate([grid, times, np.nextafter(times, np.inf)]))
 
 

@@ -1,19 +1,26 @@
-"""New figures, and axes of time."""
+"""What the pictures share: new figures, axes of time, legends, and names that stay plain text."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxhawkes.core.text import printable
 from jaxhawkes.events import Events
 from jaxhawkes.inference.wording import unit_in_words
 from jaxhawkes.io import timeline
 from jaxhawkes.io.text import units
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+
+GRID_POINTS = 1000
+MOST_TYPES = 10
+"""Beyond this many, colours cannot tell types apart, so a picture pools them."""
+_LONGEST = 24
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
@@ -48,12 +55,19 @@ def add_dates(ax: "Axes", events: Events, zero: float, side: str) -> bool:
         "top" if side == "top" else "bottom",
         functions=(lambda x: start + np.asarray(x) * days, lambda day: (np.asarray(day) - start) / days),
     )
-    _show_dates(other.xaxis)
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    other.xaxis.set_major_locator(locator)
+    other.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return True
 
 
 def in_brackets(unit: float | str | None) -> str:
     return "" if unit is None or unit == 1 else f" (unit: {unit_in_words(unit)})"
+
+
+def end_to_end(events: Events, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Times within paths, as times on one axis along which the paths follow each other."""
+    return times + (np.cumsum(events.ends) - events.ends)[paths]
 
 
 def use_log_counts(ax: "Axes", axis: str) -> None:
@@ -66,12 +80,27 @@ def use_log_counts(ax: "Axes", axis: str) -> None:
     own.set_minor_locator(ticker.SymmetricalLogLocator(base=10, linthresh=1, subs=range(2, 10)))
 
 
-def _show_dates(axis: "Axis") -> None:
-    from matplotlib import dates
+def type_names(names: Sequence[str] | None, n_types: int) -> list[str]:
+    if names is None:
+        return [f"type {j}" for j in range(n_types)]
+    # A control character would make an SVG file invalid.
+    plain = [printable(str(name)) for name in names]
+    # Long names often differ only at the end, so it is the middle that goes.
+    half = _LONGEST // 2
+    return [name if len(name) <= _LONGEST else f"{name[:half]}…{name[-half:]}" for name in plain]
 
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-    axis.set_major_locator(locator)
-    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+def curve_names(names: Sequence[str] | None, n_types: int, most: int = MOST_TYPES) -> list[str]:
+    """One for each type or, for more than `most`, one for their total."""
+    return [f"all {n_types} types"] if n_types > most else type_names(names, n_types)
+
+
+def add_legend(ax: "Axes", handles: Sequence["Artist"], labels: Sequence[str]) -> None:
+    """A legend beside the Axes, whose labels are shown as they are."""
+    # Labels are set afterwards: matplotlib drops one that starts with "_", and reads "$" as mathematics.
+    legend = ax.legend(handles, ["-"] * len(labels), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)
 
 
 def _pyplot() -> ModuleType:

@@ -11,20 +11,27 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxhawkes import tilting
+from jaxhawkes import likelihood, tilting
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
+from jaxhawkes.figures.axes import MOST_TYPES, add_legend, axes_or_new, curve_names, label_time, use_log_counts
+from jaxhawkes.figures.checks import branching, draw_residuals
+from jaxhawkes.figures.maps import background_map, event_map, forecast_map
+from jaxhawkes.figures.paths import draw_path
+from jaxhawkes.inference.backtesting import Backtest
+from jaxhawkes.inference.checking import Check
+from jaxhawkes.inference.forecasting import Forecast
+from jaxhawkes.inference.mark_ranges import with_room_for_records
+from jaxhawkes.inference.matching import match
+from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
 from jaxhawkes.model import Hawkes
-from jaxhawkes.plot.axes import axes_or_new, use_log_counts
-from jaxhawkes.plot.labels import MOST_TYPES, add_legend, of_types
-from jaxhawkes.plot.links import branching
-from jaxhawkes.plot.maps import background_map, event_map, forecast_map
-from jaxhawkes.plot.paths import events, residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = [
     "background_map",
@@ -42,6 +49,56 @@ _HEAVY = 10
 """A tail is heavy if the counts span this many times the range of the lower nine tenths."""
 
 
+def events(
+    model: Hawkes,
+    times: "Nested | Events",
+    types: Types = None,
+    horizon: float | None = None,
+    *,
+    marks: "Nested | None" = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The intensity λ_j(t) of each type on `[0, horizon]`, above a row of ticks for its events.
+
+    `times` may be an `Events`, whose last path is then drawn over its own dates. Events before 0 excite but are
+    not drawn. Without `horizon`, the picture ends just after the last event. A dot on a tick grows with the
+    event's mark; many marks get a panel of points instead. A dashed line is the baseline under a profile. With
+    more than ten types it shows their total intensity.
+    """
+    if not isinstance(times, Events):
+        return draw_path(*_known_events(model, times, types, marks), horizon, 1.0, ax)
+    with jax.enable_x64(True):
+        matched = match(model, times[-1:])
+        own, model = matched.on_given_clock(), with_room_for_records(matched.model, matched.events)
+        model = model._replace(
+            profile=model.profile and model.profile.shifted_to(np.asarray(matched.events.origin))
+        )
+        known = _known_events(model, own.times, own.types, own.marks)
+        ax = draw_path(*known, own.horizon if horizon is None else horizon, matched.scale, ax)
+    label_time(ax, own, matched.unit)
+    return ax
+
+
+def residuals(
+    model: Hawkes,
+    times: Nested,
+    types: Types,
+    *,
+    marks: "Nested | None" = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each type's residuals against the quantiles of Exp(1). Under the model they follow the diagonal.
+
+    With more than ten types it pools them.
+    """
+    model, times, types, marks = _known_events(model, times, types, marks)
+    with jax.debug_nans(False):  # An event before 0 has NaN for its residual.
+        values = np.asarray(likelihood.residuals(model, times, types, marks=marks))
+    ax = axes_or_new(ax)
+    draw_residuals(ax, values, types, model.names, model.n_types)
+    return ax
+
+
 def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
     """The distribution over paths of each type's number of events.
 
@@ -54,9 +111,8 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
     n_paths, d = table.shape
     if names is not None and (isinstance(names, str) or len(names) != d):
         raise HawkesError(f"names is {shown(names)}; it must list {d} names, one for each type.")
-    labels = of_types(names, d)
     if d > MOST_TYPES:
-        table, labels = table.sum(1, keepdims=True), [f"all {d} types"]
+        table = table.sum(1, keepdims=True)
 
     ax = axes_or_new(ax)
     steps = []
@@ -79,7 +135,7 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
         ax.set_xlabel("events in a path" + (f", in bins of {width:,}" if width > 1 else ""))
     ax.set_ylabel(f"share of {n_paths:,} path{'s' * (n_paths != 1)}")
     ax.set_ylim(bottom=0)
-    add_legend(ax, steps, labels)
+    add_legend(ax, steps, curve_names(names, d))
     return ax
 
 
@@ -126,6 +182,28 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def draw_together(figure: "Figure", results: Sequence[Check | Forecast | Backtest]) -> None:
+    """One above the other, on a figure that takes the size which they need."""
+    widths, heights = zip(*(result.figure_size for result in results), strict=True)
+    figure.set_size_inches(max(widths), sum(heights))
+    parts = figure.subfigures(len(results), height_ratios=heights, squeeze=False)[:, 0]
+    for result, part in zip(results, parts, strict=True):
+        result.plot(part)
+
+
+def draw_maps(
+    figure: "Figure", model: Hawkes, events: Events, chances: np.ndarray | None, forecast: Forecast | None
+) -> None:
+    """The events, by their chance of being immigrants if that is known; the background; and any forecast."""
+    assert model.space is not None
+    figure.set_size_inches(5.5 * (n := 2 + (forecast is not None)), 5)
+    panels = figure.subplots(1, n)
+    event_map(events, region=np.asarray(model.space.region), chances=chances, ax=panels[0])
+    background_map(model, ax=panels[1])
+    if forecast is not None:
+        forecast.plot_map(ax=panels[2])
+
+
 @kept
 def _costs(model: Hawkes, etas: jax.Array) -> jax.Array:
     return jax.lax.map(lambda eta: tilting.complexity(model, eta), etas)
@@ -146,3 +224,16 @@ def _checked_counts(counts: ArrayLike) -> np.ndarray:
         i, j = np.argwhere(bad)[0]
         raise HawkesError(f"counts[{i}, {j}] is {table[i, j]:g}; it must be a whole number, not negative.")
     return table.astype(np.int64)
+
+
+def _known_events(
+    model: Hawkes, times: Nested, types: Types, marks: "Nested | None"
+) -> tuple[Hawkes, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Also the model without its places, which gives the intensity over the whole plane."""
+    model = model._replace(space=None) if isinstance(model, Hawkes) else model
+    times, types = check_events(model, times, types)
+    marks = checked_marks(model, times, types, marks)
+    times = np.asarray(times, np.float64)
+    if is_failed_path(times):
+        raise HawkesError("times are all NaN, as in a Path that is not ok; its status gives the remedy.")
+    return model, times, np.asarray(types).astype(int), None if marks is None else np.asarray(marks)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.labels import as_types
@@ -255,7 +255,7 @@ class History(Start):
         return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=carried)
 
 
-@kept(compiler_options=quick_to_compile)
+@cached_jit(compiler_options=quick_to_compile)
 @lenient
 def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
     return law.are_in_range(types, marks)

@@ -46,8 +46,8 @@ def test_a_forked_child_works_until_jax_has_started(first):
         warnings.simplefilter("ignore")
 
         def double(x):
-            from jaxhawkes.backend.cache.programs import kept
-            return float(kept(lambda x: 2 * x)(x))
+            from jaxhawkes.backend.cache.programs import cached_jit
+            return float(cached_jit(lambda x: 2 * x)(x))
 
         for _ in range(2):
             with multiprocessing.get_context("fork").Pool(1) as pool:

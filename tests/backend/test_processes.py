@@ -1,4 +1,4 @@
-"""`kept` from one process to the next."""
+"""`cached_jit` from one process to the next."""
 
 import shutil
 
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.thorough
 
 PREAMBLE = """
         import jax, numpy as np
-        from jaxhawkes.backend.cache.programs import forget, kept
+        from jaxhawkes.backend.cache.programs import forget, cached_jit
         from tests.backend.tiny import scaled, solved, traces
 """
 
@@ -19,7 +19,7 @@ def test_two_processes_at_once_and_a_third_that_only_loads(folder):
     """The third has lowered nothing, and so JAX has not set up LAPACK for it."""
     code = f"""{PREAMBLE}
         before = jax.config.values
-        print(kept(solved)(np.eye(2) / 4)[0], before.items() <= jax.config.values.items(), len(traces))
+        print(cached_jit(solved)(np.eye(2) / 4)[0], before.items() <= jax.config.values.items(), len(traces))
     """
     for process in [start_python(code), start_python(code)]:
         assert output_of(process)[:2] == ["4.0", "True"]
@@ -36,8 +36,10 @@ def test_other_sources_flags_or_variables_miss(folder, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
 
     def run(between="pass"):
-        code = f"from jaxhawkes.backend.cache.programs import kept; from jaxhawkes.extra import f; {between}; "
-        return output_of(start_python(code + "print(kept(f)(1))", package.parent))
+        code = (
+            f"from jaxhawkes.backend.cache.programs import cached_jit; from jaxhawkes.extra import f; {between}; "
+        )
+        return output_of(start_python(code + "print(cached_jit(f)(1))", package.parent))
 
     assert run() == ["traced", "2"]
     # This process runs the old code, and must not keep it under the new sources' name.
@@ -53,7 +55,7 @@ def test_devices(folder):
     code = f"""{PREAMBLE}
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", 4)
-        f, plain = kept(scaled), jax.jit(lambda x: jax.tree.map(lambda v: 2 * v, x))
+        f, plain = cached_jit(scaled), jax.jit(lambda x: jax.tree.map(lambda v: 2 * v, x))
         x, devices = np.ones(4), jax.devices()
         committed = jax.device_put(x, devices[1])
         mesh = jax.make_mesh((4,), ("i",))
@@ -91,7 +93,7 @@ def test_a_process_may_end_while_it_prepares(folder, end):
     code = f"""{PREAMBLE}
         import signal
         try:
-            kept(solved).prepare(np.eye(5))
+            cached_jit(solved).prepare(np.eye(5))
             {end}
         except KeyboardInterrupt:
             pass

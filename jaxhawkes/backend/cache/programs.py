@@ -81,8 +81,8 @@ def forget() -> None:
     _memory.cache_clear()
 
 
-class Kept(Generic[T]):
-    """What `kept` returns. `lower`, `trace` and `eval_shape` are those of the plain `jax.jit`."""
+class CachedJit(Generic[T]):
+    """What `cached_jit` returns. `lower`, `trace` and `eval_shape` are those of the plain `jax.jit`."""
 
     def __init__(
         self, function: Callable[..., T], static: Sequence[int], donated: Sequence[int], options: Options
@@ -200,36 +200,36 @@ class Kept(Generic[T]):
 
 
 @overload
-def kept(
+def cached_jit(
     function: Callable[..., T],
     /,
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Kept[T]: ...
+) -> CachedJit[T]: ...
 @overload
-def kept(
+def cached_jit(
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Callable[[Callable[..., T]], Kept[T]]: ...
-def kept(
+) -> Callable[[Callable[..., T]], CachedJit[T]]: ...
+def cached_jit(
     function: Callable[..., T] | None = None,
     /,
     *,
     static_argnums: int | Sequence[int] = (),
     donate_argnums: int | Sequence[int] = (),
     compiler_options: Options = None,
-) -> Kept[T] | Callable[[Callable[..., T]], Kept[T]]:
+) -> CachedJit[T] | Callable[[Callable[..., T]], CachedJit[T]]:
     """`jax.jit`, whose call with concrete arguments runs now, even inside a trace, a program that is kept on disk.
 
     With a tracer among the arguments, with arrays on several devices, or under a mesh, it is the plain `jax.jit`
     and has no `compiler_options`. These may be a function of the platform's name.
     """
     static, donated = ((n,) if isinstance(n, int) else tuple(n) for n in (static_argnums, donate_argnums))
-    wrap = functools.partial(Kept, static=static, donated=donated, options=compiler_options)
+    wrap = functools.partial(CachedJit, static=static, donated=donated, options=compiler_options)
     return wrap if function is None else wrap(function)
 
 
@@ -286,3 +286,6 @@ def _inputs(leaves: list[Any]) -> Inputs | None:
 def _default_device() -> Device:
     chosen = settings.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+kept = cached_jit

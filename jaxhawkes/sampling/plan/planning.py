@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import Meanwhile, kept
+from jaxhawkes.backend.cache.programs import Meanwhile, cached_jit
 from jaxhawkes.backend.host import is_alive
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.settings import config
@@ -220,9 +220,9 @@ def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[
     return plan, codes, jnp.stack([start_plan.events, start_plan.work, unresolved])
 
 
-_plan_small = kept(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)
-_plan_large = kept(_plan, static_argnums=(2, 3), compiler_options=for_the_engine)
-_unresolved = kept(share_of_unresolved_delays, compiler_options=quick_to_compile)
+_plan_small = cached_jit(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)
+_plan_large = cached_jit(_plan, static_argnums=(2, 3), compiler_options=for_the_engine)
+_unresolved = cached_jit(share_of_unresolved_delays, compiler_options=quick_to_compile)
 
 
 def _in_working_precision(leaf: Array) -> Array:

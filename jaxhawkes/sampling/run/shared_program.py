@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import is_alive
 from jaxhawkes.backend.lanes import write_block
 from jaxhawkes.backend.loops import for_range
@@ -139,7 +139,7 @@ def _new_space(variant: Variant, window: Window, device: Device | None) -> Works
     return jax.device_put(jax.tree.map(lambda x: zeros(x.shape, x.dtype), shapes), device)
 
 
-@kept(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)
+@cached_jit(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)
 def _draw(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
     return trace_for(variant.target, lambda: _draw_job(space, plan, numbers, variant))
 

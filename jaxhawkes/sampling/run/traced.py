@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.columns import blank_columns
@@ -30,7 +30,7 @@ _LOOSEST = 16
 """A chunk gains from paths that are shorter than their capacity up to this factor."""
 
 
-@kept(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
+@cached_jit(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
 @lenient
 def path(
     key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
@@ -82,7 +82,7 @@ def are_edges(edges: Numbers) -> Numbers:
     return (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
 
 
-@kept(static_argnums=(3, 4, 5), compiler_options=for_the_engine)
+@cached_jit(static_argnums=(3, 4, 5), compiler_options=for_the_engine)
 @lenient
 def counts(
     key: Array, plan: Plan | Request, edges: Array, kind: type[Start], n_types: int, max_pending: int | None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.core.columns import Columns, blank_columns, rows_of
@@ -36,18 +36,18 @@ _FIRST_PATHS = 16
 """These show how many paths make a job, and whether the run is within its limits."""
 
 
-@kept(compiler_options=quick_to_compile)
+@cached_jit(compiler_options=quick_to_compile)
 @lenient
 def planned(request: ThinningRequest) -> Tables:
     return jax.tree.map(lambda x: x[None], tables_of(request))
 
 
-@kept(static_argnums=1, compiler_options=quick_to_compile)
+@cached_jit(static_argnums=1, compiler_options=quick_to_compile)
 def _blank(tables: Tables, room: int) -> Walker:
     return Walker.blank(tables, room)
 
 
-@kept(compiler_options=for_the_engine)
+@cached_jit(compiler_options=for_the_engine)
 @lenient
 def _keys(key: Array, first: Array, folded: Array) -> Array:
     return jnp.where(
@@ -55,7 +55,7 @@ def _keys(key: Array, first: Array, folded: Array) -> Array:
     )
 
 
-@kept(static_argnums=4, compiler_options=for_the_engine)
+@cached_jit(static_argnums=4, compiler_options=for_the_engine)
 @lenient
 def _go_on(tables: Tables, keys: Array, paths: Array, walker: Walker, room: int) -> Tour[EventLog]:
     """From path `paths[0]` towards `paths[1]`. The log has room for a start and a leg beyond the pause."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.core.shapes import ByPath, Keys
@@ -20,7 +20,7 @@ from jaxhawkes.sampling.thinning.tables import Tables, ThinningRequest, tables_o
 from jaxhawkes.sampling.thinning.walk import AnySink, Tour, Walker, walked
 
 
-@kept(static_argnums=(2, 3), compiler_options=for_the_engine)
+@cached_jit(static_argnums=(2, 3), compiler_options=for_the_engine)
 @lenient
 def path(key: Array, request: ThinningRequest, capacity: int, room: int) -> AnyPath:
     @lenient
@@ -49,7 +49,7 @@ def path(key: Array, request: ThinningRequest, capacity: int, room: int) -> AnyP
     return draw_one(draw, key_words(key), request)
 
 
-@kept(static_argnums=3, compiler_options=for_the_engine)
+@cached_jit(static_argnums=3, compiler_options=for_the_engine)
 @lenient
 def counts(key: Array, request: ThinningRequest, edges: Array, room: int) -> Counts:
     d, bins = request.model.n_types, len(edges) - 1

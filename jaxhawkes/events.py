@@ -9,6 +9,9 @@ from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
+from jaxhawkes.clock import Clock
+from jaxhawkes.clock.instants import shared_origin
+from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.space.projection import unproject
@@ -69,10 +72,10 @@ class Events:
     and `horizon` is the greatest of the `ends`. With a `resolution` r, an event at t happened in `[t, t + r)`.
     `places` has the shape `(n, 2)`; with a `centre`, a longitude and latitude, they are km east and north of it.
 
-    Events that were read from a file or a table keep its clock: time t is `origin + t * unit` there. For dates,
+    Events that were read from a file or a table keep its `clock`: time t is `origin + t * unit` there. For dates,
     `origin` is a `numpy.datetime64` and `unit` is text such as "day"; otherwise both are numbers. If the paths
     start at different times, `origin` is an array with one for each. Dates that had a zone are kept in UTC, and
-    `utc_offset` is how many seconds their own clock was ahead of it.
+    `utc_offset` is how many seconds their own clock was most often ahead of it. `zone` is that clock's IANA name.
 
     >>> events = Events(
     ...     times=np.array([0.1, 0.7, 0.4]), types=np.array([1, 0, 1]), offsets=np.array([0, 2, 2, 3]),
@@ -103,6 +106,7 @@ class Events:
     centre: tuple[float, float] | None = None
     extra: Columns | None = None
     utc_offset: int | None = None
+    zone: str | None = None
 
     @classmethod
     def from_columns(cls, columns: Columns, **fields: Any) -> Self:
@@ -114,6 +118,15 @@ class Events:
         """Every array that has a row for each event, by its name."""
         named = {name: getattr(self, name) for name in _NAMED}
         return {name: column for name, column in named.items() if column is not None} | (self.extra or {})
+
+    @property
+    def clock(self) -> Clock:
+        """What the times mean: their `origin`, `unit` and zone."""
+        return Clock(self.origin, self.unit, self.zone or self.utc_offset)
+
+    def with_clock(self, clock: Clock) -> Self:
+        """The same times, with another meaning."""
+        return dataclasses.replace(self, **clock.as_fields())
 
     @property
     def paths(self) -> np.ndarray:
@@ -193,9 +206,7 @@ class Events:
 
     def before(self, time: object) -> Self:
         """The events up to a time or a date, in windows that end there, or with the last whole step before it."""
-        from jaxhawkes.io.timeline import time_of
-
-        ends = np.minimum(time_of(self, time, "time"), self.ends)
+        ends = np.minimum(self.clock.time_of(time, "time"), self.ends)
         if step := self.resolution:
             anchors = np.zeros(len(self))
             anchors[self.paths] = self.times
@@ -207,17 +218,11 @@ class Events:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
-        from jaxhawkes.io import npz
-        from jaxhawkes.io.atomic import atomic_write
-
-        with atomic_write(path) as file:
-            np.savez(file, **npz.arrays_of(self))
+        npz.write(path, vars(self), self.columns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read an NPZ file from `save` or from the command line. Nothing is unpickled."""
-        from jaxhawkes.io import npz
-
         columns, fields = npz.read(path)
         return cls.from_columns(columns, **fields)
 
@@ -289,13 +294,6 @@ def flat_columns(name: str, column: np.ndarray) -> Columns:
     entries = column.reshape(len(column), math.prod(column.shape[1:])).T
     labels = "xy" if name == "places" else [f"{name.removesuffix('s')}_{k}" for k in range(len(entries))]
     return dict(zip(labels, entries, strict=True))
-
-
-def shared_origin(origins: np.ndarray) -> float | np.datetime64 | np.ndarray:
-    """One origin if all paths have the same."""
-    if not len(origins) or (origins != origins[0]).any():
-        return origins
-    return origins[0] if origins.dtype.kind == "M" else float(origins[0])
 
 
 def _bad_index(index: object) -> str:

@@ -40,7 +40,7 @@ def _stop(number: int, frame: object) -> None:
     """
     try:
         # There are no drafts until that module has been imported.
-        getattr(sys.modules.get("jaxhawkes.io.atomic"), "discard_drafts", lambda: None)()
+        getattr(sys.modules.get("jaxhawkes.core.atomic"), "discard_drafts", lambda: None)()
         os.write(2, b"\njaxhawkes: interrupted\n")
     finally:
         signal.signal(number, signal.SIG_DFL)

@@ -11,7 +11,6 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.backtesting import backtest
 from jaxhawkes.inference.matching import FitOrModel, times_within
-from jaxhawkes.io import timeline
 
 
 def run(options: argparse.Namespace) -> None:
@@ -51,7 +50,7 @@ def _given(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str
 
 def _fitted(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
     events = fit.events_to_fit(options)
-    timeline.span_of(events, options.horizon, "--horizon")  # A mistake is best seen before the fit.
+    events.clock.span_of(options.horizon, "--horizon")  # A mistake is best seen before the fit.
     begin = _begin(options, events)
     times_within(events, begin)
     found = fit.fit_of(options, events.before(begin), 0.0)

@@ -6,12 +6,11 @@ import dataclasses
 import numpy as np
 
 from jaxhawkes.cli import reading
+from jaxhawkes.clock import instants, units
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
 from jaxhawkes.inference.matching import rescaled
-from jaxhawkes.inference.wording import unit_in_words
 from jaxhawkes.io.events import Rows
-from jaxhawkes.io.text import clocks, units
 from jaxhawkes.model import Hawkes
 
 Unit = float | str | None
@@ -55,7 +54,7 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
     else:
         timed, sampled, per_second = True, rows.sampled, 1
         if isinstance(rows.times, np.ndarray):
-            timed, per_second = False, clocks.unix_scale(rows.times) if len(rows.types) else None
+            timed, per_second = False, instants.unix_scale(rows.times) if len(rows.types) else None
     if own is None:
         if timed and asked is None:
             raise HawkesError(
@@ -73,7 +72,7 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
     if sampled and isinstance(own, float) and own != 1:
         if asked is None:
             raise HawkesError(
-                f"The model's unit of time is {unit_in_words(own)}, and this file looks sampled. Give --unit "
+                f"The model's unit of time is {units.in_words(own)}, and this file looks sampled. Give --unit "
                 f"{own:.15g} if the model was fitted on its clock, or --unit 1 if it was sampled from the model."
             )
         if asked == 1:

@@ -12,7 +12,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
-from jaxhawkes.io import save_model, timeline
+from jaxhawkes.io import save_model
 from jaxhawkes.space.projection import checked_degrees, project
 
 FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
         outputs.check_writable(options.out)
         events = events_to_fit(options)
         if options.horizon is not None:
-            timeline.span_of(events, options.horizon, "--forecast")  # A mistake is best seen before the fit.
+            events.clock.span_of(options.horizon, "--forecast")  # A mistake is best seen before the fit.
         found = fit_of(options, events, options.begin)
         # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
         if options.out is not None:

@@ -100,4 +100,5 @@ def _blank(ahead: Forecast) -> Events:
         unit=ahead.unit,
         origin=ahead.origin if dated else None,
         utc_offset=ahead.past.utc_offset if dated else None,
+        zone=ahead.past.zone if dated else None,
     )

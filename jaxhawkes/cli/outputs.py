@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
+from jaxhawkes.core.atomic import as_path, atomic_write
 from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.io.atomic import as_path, atomic_write
 from jaxhawkes.io.event_files import CsvWriter, Writer, npz_writer
 
 if TYPE_CHECKING:

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 
+from jaxhawkes.clock import units
 from jaxhawkes.core.pytrees import Record
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.inference.wording import unit_in_words
-from jaxhawkes.io.text import units
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic
 from jaxhawkes.space.regions import area_of
@@ -33,7 +32,7 @@ def horizon_of(model: Hawkes, horizon: float | str) -> float:
 
 def in_words(model: Hawkes) -> Iterator[str]:
     if model.unit not in (None, 1):
-        yield f"Unit of time: {unit_in_words(model.unit)}"
+        yield f"Unit of time: {units.in_words(model.unit)}"
     if model.marks is not None:
         yield f"Marks: {_listed(model.marks)}"
     if (profile := model.profile) is not None:

@@ -6,11 +6,10 @@ import sys
 
 import numpy as np
 
+from jaxhawkes.clock import units
 from jaxhawkes.core.text import counted, paragraph, printable
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.wording import unit_in_words
-from jaxhawkes.io import timeline
 from jaxhawkes.io.events import Rows, in_window, read_file
 
 
@@ -49,7 +48,7 @@ def window(rows: Rows | Events, options: argparse.Namespace, unit: float | str |
 def rounded(events: Events, options: argparse.Namespace) -> Events:
     if options.resolution is None:
         return events
-    return dataclasses.replace(events, resolution=timeline.span_of(events, options.resolution, "--resolution"))
+    return dataclasses.replace(events, resolution=events.clock.span_of(options.resolution, "--resolution"))
 
 
 def in_words(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
@@ -65,8 +64,8 @@ def in_words(options: argparse.Namespace, rows: Rows | Events, events: Events) -
 def _window(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
     shortest, own = events.ends.min(), isinstance(events.origin, np.ndarray)
     lengths = f"s of length {shortest:.7g} to" if shortest < events.horizon else " of length"
-    start = "each path's own start" if own else timeline.in_words(events, 0.0)
+    start = "each path's own start" if own else events.clock.in_words(0.0)
     open_end = options.end is None and isinstance(rows, Rows) and not events.resolution
-    unit = "" if events.unit is None or events.unit == 1 else f"; unit of time: {unit_in_words(events.unit)}"
+    unit = "" if events.unit is None or events.unit == 1 else f"; unit of time: {units.in_words(events.unit)}"
     steps = f"; times in steps of {events.resolution:.7g}" if events.resolution else ""
     return f"Window{lengths} {events.horizon:.7g} from {start}{', to the last event' * open_end}{unit}{steps}"

@@ -1,6 +1,6 @@
 """The types of given events, from the forms in which people hold them."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import jax
 import numpy as np
@@ -72,3 +72,13 @@ def _demand(names: Sequence[str] | None) -> str:
         return "the model has no names, so types must be numbers from 0. To use names, give Hawkes(..., names=)."
     more = f" and {len(names) - _MOST_NAMES_LISTED} more" if len(names) > _MOST_NAMES_LISTED else ""
     return f"it must be one of the model's names: {', '.join(map(shown, names[:_MOST_NAMES_LISTED]))}{more}."
+
+
+def listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    # A set has no order, so it would label the types at random.
+    listed = tuple(names) if np.iterable(names) and not isinstance(names, str | Set) else ()
+    if not (listed and all(isinstance(name, str) and name for name in listed) and len(set(listed)) == len(listed)):
+        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type, in order.")
+    return tuple(map(str, listed))

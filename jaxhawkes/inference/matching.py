@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxhawkes.clock import instants, units
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
@@ -18,10 +19,8 @@ from jaxhawkes.inference.fitting.labels import flat
 from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
 from jaxhawkes.inference.rounding.steps import Steps, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.rounding.warning import doubts_about_grid
-from jaxhawkes.io import timeline
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import ModelFile
-from jaxhawkes.io.text import clocks, units
 from jaxhawkes.marks import GutenbergRichter, ParetoMarks
 from jaxhawkes.marks.base import SLACK
 from jaxhawkes.model import Hawkes, check_model
@@ -59,19 +58,19 @@ class Matched(NamedTuple):
 
     def on_given_clock(self) -> Events:
         """The matched events, with the unit, the windows and the origin that they were given with."""
-        clock = ("horizon", "ends", "origin", "unit", "utc_offset")
+        clock = ("horizon", "ends", "origin", "unit", "utc_offset", "zone")
         fields = {name: getattr(self.given, name) for name in clock}
         return dataclasses.replace(self.events, times=self.events.times / self.scale, **fields)
 
     def span(self, horizon: object) -> float:
         """A positive length in the unit of the given events, from a number or from words."""
         if isinstance(horizon, str | np.timedelta64) or hasattr(horizon, "total_seconds"):
-            if _is_duration(self.model.unit) and not isinstance(self.given.unit, str):
+            if units.is_duration(self.model.unit) and not isinstance(self.given.unit, str):
                 unit = units.as_unit(f"{self.scale * units.length_of(self.model.unit)!r} second")
                 return self._replace(given=dataclasses.replace(self.given, unit=unit)).span(horizon)
         elif not is_concrete(horizon):
             raise HawkesError("horizon is traced; forecasts run on the host, so call them outside jit and vmap.")
-        length = float(timeline.span_of(self.given, horizon))
+        length = float(self.given.clock.span_of(horizon))
         if not 0 < length < np.inf:
             raise HawkesError(
                 f"horizon is {shown(horizon)}; it must be positive and finite, such as 7 or '7 days'."
@@ -125,9 +124,9 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
 
 def times_within(events: Events, begin: object) -> np.ndarray:
     """For each path. A date may precede the start of some, or follow their end."""
-    times = np.broadcast_to(np.asarray(timeline.time_of(events, begin), np.float64), len(events))
+    times = np.broadcast_to(np.asarray(events.clock.time_of(begin), np.float64), len(events))
     if not (np.isfinite(times).all() and times.max() >= 0 and (times < events.ends).any()):
-        first, last = (timeline.in_words(events, t) for t in (0.0, float(events.ends[-1])))
+        first, last = (events.clock.in_words(t) for t in (0.0, float(events.ends[-1])))
         raise HawkesError(
             f"begin is {shown(begin)}; it must lie before the end of the events' window, which runs from "
             f"{first} to {last}. A number counts from the window's start, which is {events.horizon:.7g} "
@@ -181,10 +180,6 @@ def covariance_of(source: FitOrModel) -> Covariance | None:
     return covariance if covariance is not None and len(covariance.entries) else None
 
 
-def _is_duration(unit: float | str | None) -> bool:
-    return isinstance(unit, str) and units.is_convertible(unit)
-
-
 def _scale(model: Hawkes, events: Events) -> float:
     """A side that names no unit is taken to have the other's."""
     ours, theirs = model.unit, events.unit
@@ -192,9 +187,11 @@ def _scale(model: Hawkes, events: Events) -> float:
         return 1.0
     if isinstance(ours, str) and not isinstance(theirs, str):
         origins = np.ravel(0.0 if events.origin is None else events.origin)
-        per_second = clocks.unix_scale(origins) if _is_duration(ours) else None
+        per_second = instants.unix_scale(origins) if units.is_duration(ours) else None
         return 1.0 if per_second is None else theirs / per_second / units.length_of(ours)
-    if (_is_duration(ours) and _is_duration(theirs)) or not (isinstance(ours, str) or isinstance(theirs, str)):
+    if (units.is_duration(ours) and units.is_duration(theirs)) or not (
+        isinstance(ours, str) or isinstance(theirs, str)
+    ):
         return units.length_of(theirs) / units.length_of(ours)
     if ours == 1:
         return 1.0

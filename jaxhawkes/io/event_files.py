@@ -10,9 +10,10 @@ from typing import IO, TYPE_CHECKING, BinaryIO, Protocol
 
 import numpy as np
 
+from jaxhawkes.core import npz
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.events import Events, table_columns
-from jaxhawkes.io import csv_rows, npz
+from jaxhawkes.io import csv_rows
 
 if TYPE_CHECKING:
     from jaxhawkes.sampling.run.pieces import Piece
@@ -53,7 +54,7 @@ def npz_writer(file: BinaryIO, scratch: str, blank: Events) -> Iterator[Writer]:
         columns = _Columns(files, blanks)
         yield columns
         with zipfile.ZipFile(file, "w") as archive:
-            for name, array in npz.header(blank).items():
+            for name, array in npz.header(vars(blank), blank.columns).items():
                 with archive.open(f"{name}.npy", "w") as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             columns.move_to(archive)

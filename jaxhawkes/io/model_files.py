@@ -7,11 +7,11 @@ from typing import Protocol
 
 import jax
 
+from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.io import documents
-from jaxhawkes.io.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
 from jaxhawkes.io.saved_errors import is_covariance
 from jaxhawkes.model import Hawkes, check_model

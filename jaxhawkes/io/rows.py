@@ -1,7 +1,6 @@
 """Events as a table holds them, and their way into a window."""
 
 import dataclasses
-import datetime
 import numbers
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -9,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhawkes.clock import instants, units
+from jaxhawkes.clock.instants import shared_origin
+from jaxhawkes.clock.record import Origin
 from jaxhawkes.core.columns import Columns, carried, rows_of
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.events import Events, shared_origin
-from jaxhawkes.io.text import bounds, clocks, counts, numbering, numerals, places, units, windows
+from jaxhawkes.events import Events
+from jaxhawkes.io.text import bounds, clocks, counts, numbering, numerals, places, windows
 from jaxhawkes.io.text.columns import Column
-from jaxhawkes.io.text.dates import Instants
 from jaxhawkes.io.text.windows import Bound
 
 MARK_RULE = "a mark must be a finite number. Mend it, delete that row, or read no marks with mark=False."
@@ -23,7 +24,7 @@ MARK_RULE = "a mark must be a finite number. Mend it, delete that row, or read n
 class Rows(NamedTuple):
     """Events in any order, on the clock that they came with."""
 
-    times: clocks.Times
+    times: instants.Times
     types: np.ndarray
     n_types: int
     names: numbering.Names
@@ -114,7 +115,7 @@ def counting(rows: Rows, columns: list[Column]) -> Rows:
     if (d := len(columns)) > 1:
         each = np.arange(len(rows.paths)).repeat(d)
         rows = rows._replace(
-            times=clocks.part(rows.times, each),
+            times=instants.part(rows.times, each),
             types=np.tile(np.arange(d, dtype=np.int32), len(rows.paths)),
             n_types=d,
             names=numbering.check_names([column.name or column.label for column in columns]),
@@ -180,6 +181,7 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
         origin=shared_origin(found.origins),
         unit=found.unit,
         utc_offset=found.utc_offset,
+        zone=found.zone,
         resolution=step,
         centre=rows.centre,
     )
@@ -237,11 +239,8 @@ def _cut_again(events: Events, start: object, end: object, unit: object, day_fir
     times = np.minimum(events.times.astype(np.float64), ends if len(ends) == 1 else ends[paths])
     length = 1.0 if origin is None else units.length_of(events.unit)
 
-    def on_clock(values: np.ndarray, origins: float | np.datetime64 | np.ndarray | None) -> clocks.Times:
-        found = values if origins is None else clocks.restored(values, origins, events.unit)
-        if isinstance(found, Instants) and events.utc_offset is not None:
-            return found._replace(zone=datetime.timezone(datetime.timedelta(seconds=events.utc_offset)))
-        return found
+    def on_clock(values: np.ndarray, origins: Origin) -> instants.Times:
+        return values if origins is None else dataclasses.replace(events.clock, origin=origins).restore(values)
 
     rows = Rows(
         on_clock(times, origin[paths] if isinstance(origin, np.ndarray) else origin),
@@ -258,7 +257,7 @@ def _cut_again(events: Events, start: object, end: object, unit: object, day_fir
     end = Bound(on_clock(ends, origin), "its own") if end is None else end
     if origin is not None:
         return _cut(rows, start, end, events.unit if unit is None else unit, day_first)
-    new, length = events.unit if unit is None else units.converted(events.unit, unit), units.length_of(events.unit)
+    new, length = events.unit if unit is None else units.convert(events.unit, unit), units.length_of(events.unit)
     found = _cut(rows, start, end, units.length_of(new) / length, day_first)
     origins = length * np.atleast_1d(np.asarray(found.origin))
     return dataclasses.replace(found, origin=shared_origin(origins) if origins.any() else None, unit=new)

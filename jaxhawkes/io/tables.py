@@ -8,11 +8,12 @@ from typing import IO, TypeGuard
 
 import numpy as np
 
+from jaxhawkes.clock import instants
+from jaxhawkes.core.atomic import as_path
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.io.atomic import as_path
 from jaxhawkes.io.rows import Rows, carrying, counting, rows_from
-from jaxhawkes.io.text import clocks, date_parts, frames, roles, sources
+from jaxhawkes.io.text import date_parts, frames, roles, sources
 from jaxhawkes.io.text.columns import Table, label_of, listed
 from jaxhawkes.io.text.doubts import Doubts
 
@@ -100,7 +101,7 @@ def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) 
     taken = {i for positions in found.values() for i in positions}
     return rows._replace(
         # A table of someone else's may have our header, with dates or Unix times under it.
-        sampled=bool(ours and times is not None and times.min() >= 0 and clocks.unix_scale(times) is None),
+        sampled=bool(ours and times is not None and times.min() >= 0 and instants.unix_scale(times) is None),
         used={role: f"column{'s' * (len(own) > 1)} {listed(table, own)}" for role, own in found.items()},
         unused=tuple(
             label_of(table, i)

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from jaxhawkes import HawkesError
-from jaxhawkes.io import atomic
-from jaxhawkes.io.atomic import atomic_write, discard_drafts
+from jaxhawkes.core import atomic
+from jaxhawkes.core.atomic import atomic_write, discard_drafts
 
 
 @pytest.fixture
@@ -27,10 +27,7 @@ def test_an_interrupted_write_changes_nothing(old):
 
 
 def test_the_draft_of_a_killed_writer_is_removed_by_the_next_but_not_that_of_a_living_one(old):
-    # An empty package in its place spares the writer the import of JAX.
-    code = f"""import sys, types, jaxhawkes
-sys.modules["jaxhawkes.io"] = package = types.ModuleType("io"); package.__path__ = [jaxhawkes.__path__[0] + "/io"]
-from jaxhawkes.io.atomic import atomic_write
+    code = f"""from jaxhawkes.core.atomic import atomic_write
 with atomic_write({str(old)!r}): print(flush=True); input()"""
 
     def write():

@@ -7,7 +7,6 @@ import pandas
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.io import timeline
 
 pytestmark = pytest.mark.filterwarnings("error")
 RUNS = "sequence id,time,from,to\nb,12,10,20\na,1,0,5\nb,19,10,20\na,3,0,5\n"
@@ -41,7 +40,7 @@ def test_paths_may_run_from_their_first_event_to_their_last():
     times = ["2020-01-05", "2020-01-01", "2020-01-02", "2020-01-08"]
     events = as_events(times, paths=[1, 0, 0, 1], start="first", end="last", unit="day")
     assert (events.times.tolist(), events.ends.tolist()) == ([0, 1, 0, 3], [1, 3])
-    assert timeline.time_of(events, "2020-01-06").tolist() == [5, 1]
+    assert events.clock.time_of("2020-01-06").tolist() == [5, 1]
 
 
 def test_a_path_with_a_window_and_no_events_is_kept():
@@ -145,23 +144,23 @@ def test_a_zoned_clock_is_remembered(tmp_path):
     )
     events = Events.load(file)
     assert (events.origin, events.utc_offset) == (np.datetime64("2024-03-01T00:30"), 32_400)
-    assert timeline.time_of(events, "2024-03-01 12:00") == timeline.time_of(events, "2024-03-01T03:00Z") == 2.5
-    assert timeline.time_of(events, "2024-03-01 03:00", utc=True) == 2.5
-    assert timeline.on_clock(events, 2.5) == np.datetime64("2024-03-01T03:00")
-    assert timeline.in_words(events, 2.5) == "2024-03-01T12:00:00+09:00"
-    assert timeline.calendar_zero(events) == np.datetime64("2024-02-25T15:00")  # Monday's midnight in Tokyo.
-    assert timeline.span_of(events, "7 days") == 168
+    assert events.clock.time_of("2024-03-01 12:00") == events.clock.time_of("2024-03-01T03:00Z") == 2.5
+    assert events.clock.time_of("2024-03-01 03:00", utc=True) == 2.5
+    assert events.clock.date_of(2.5) == np.datetime64("2024-03-01T03:00")
+    assert events.clock.in_words(2.5) == "2024-03-01T12:00:00+09:00"
+    assert events.clock.monday() == np.datetime64("2024-02-25T15:00")  # Monday's midnight in Tokyo.
+    assert events.clock.span_of("7 days") == 168
     assert load_events(file, start="2024-03-01").times.tolist() == [9.5, 33.5]
 
 
 def test_plain_numbers_have_no_calendar():
     events = as_events([1.5, 2.5])
-    assert (timeline.calendar_zero(events), timeline.time_of(events, 3), timeline.on_clock(events, 1)) == (
+    assert (events.clock.monday(), events.clock.time_of(3), events.clock.date_of(1)) == (
         None,
         3,
         2.5,
     )
     with pytest.raises(HawkesError, match="have no dates"):
-        timeline.time_of(events, "2024-03-01")
+        events.clock.time_of("2024-03-01")
     with pytest.raises(HawkesError, match="no known length"):
-        timeline.span_of(events, "7 days")
+        events.clock.span_of("7 days")

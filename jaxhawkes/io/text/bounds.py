@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 
+from jaxhawkes.clock import dates, instants
+from jaxhawkes.clock.instants import Times
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.io.text import clocks
-from jaxhawkes.io.text.clocks import Times
+from jaxhawkes.io.text import clocks, numerals
 from jaxhawkes.io.text.columns import Column, as_column
 from jaxhawkes.io.text.text_layout import kind_of
 from jaxhawkes.io.text.windows import Bound
@@ -34,7 +35,7 @@ def read(
             raise HawkesError(f"{name} has no value for the path {shown(missing[0])}; it needs one for each path.")
         value = [by_label[str(label)] for label in labels]
     if not _is_several(value):
-        return Bound(clocks.read_one(value, name, day_first), shown(value))
+        return Bound(_read_one(value, name, day_first), shown(value))
     column = as_column(value, name)
     if len(column) in (1, len(labels)):
         return Bound(clocks.read_times(column, day_first, compact=False), shown(value))
@@ -46,10 +47,16 @@ def read(
     )
 
 
+def _read_one(value: object, name: str, day_first: bool | None) -> Times:
+    if isinstance(value, str) and kind_of(value.strip()) == "number":  # It may have a comma, as the file's do.
+        return numerals.numbers(as_column([value], name))
+    return dates.read_one(value, name, day_first)
+
+
 def from_column(column: Column, name: str, paths: np.ndarray, day_first: bool | None) -> Bound:
     """Each row repeats its path's value."""
     times, firsts = clocks.read_times(column, day_first, compact=False), np.unique(paths, return_index=True)[1]
-    same = np.all([key == key[firsts][paths] for key in clocks.keys_of(times)], 0)
+    same = np.all([key == key[firsts][paths] for key in instants.keys_of(times)], 0)
     if not same.all():
         row = int(np.argmin(same))
         raise column.refusal(
@@ -57,7 +64,7 @@ def from_column(column: Column, name: str, paths: np.ndarray, day_first: bool | 
             f"a path has one {name}, and {column.where(firsts[paths[row]])} gives it another. Mend it, or say "
             "which column tells the paths apart.",
         )
-    return Bound(clocks.part(times, firsts), column.label)
+    return Bound(instants.part(times, firsts), column.label)
 
 
 def paths_of(
@@ -108,5 +115,5 @@ def _own_events(times: Times, paths: np.ndarray, labels: Labels, name: str) -> T
         raise HawkesError(
             f"the path {shown(labels[int(np.argmin(sizes))])} has no event to be its {name}. Give times."
         )
-    order = np.lexsort((*clocks.keys_of(times), paths))
-    return clocks.part(times, order[np.cumsum(sizes) - (sizes if name == "start" else 1)])
+    order = np.lexsort((*instants.keys_of(times), paths))
+    return instants.part(times, order[np.cumsum(sizes) - (sizes if name == "start" else 1)])

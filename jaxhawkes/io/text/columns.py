@@ -1,14 +1,12 @@
 """A column of a file or a table, which can say where each of its cells came from."""
 
 import dataclasses
-import datetime
-import re
-import zoneinfo
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from jaxhawkes.clock.zones import Zone, checked_zone
 from jaxhawkes.errors import HawkesError, shown
 
 if TYPE_CHECKING:
@@ -31,7 +29,7 @@ class Column:
     categories: tuple[str, ...] | None = None
     decimal: str | None = None
     """The decimal sign that the rest of the file uses, if it shows one."""
-    zone: datetime.tzinfo | None = None
+    zone: Zone | np.ndarray | None = None
     """The zone that dates had, before they were put in UTC."""
 
     def __len__(self) -> int:
@@ -115,7 +113,7 @@ def as_column(given: object, name: str) -> Column:
         lambda row: f"{name}[{row}]",
         own_name if isinstance(own_name, str) else "",
         None if categories is None else tuple(map(_as_text, categories)),
-        zone=_zone_of(dtype),
+        zone=_zone_of(given, dtype, cells),
     )
 
 
@@ -143,18 +141,13 @@ def _cells_of(given: object, dtype: object) -> "np.ndarray | Text | None":
     return Text.of(cells if kinds <= {str} else list(map(_as_text, cells))).stripped()
 
 
-def _zone_of(dtype: object) -> datetime.tzinfo | None:
+def _zone_of(given: object, dtype: object, cells: "np.ndarray | Text") -> Zone | np.ndarray | None:
     zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
-    if not isinstance(zone, str):
-        return zone
-    if zone == "UTC":
-        return datetime.UTC
-    if re.fullmatch("[-+][0-9]{2}:?[0-9]{2}", zone):
-        return datetime.datetime.strptime(zone, "%z").tzinfo
-    try:
-        return zoneinfo.ZoneInfo(zone)
-    except (KeyError, ValueError, OSError):
-        raise HawkesError(f"the time zone {shown(zone)} is not known here. Install the package tzdata.") from None
+    if library_of(zone) != "dateutil" or not isinstance(cells, np.ndarray):
+        return checked_zone(zone)
+    # Such a zone has no name, so pandas is asked for each time's offset.
+    local = np.asarray(getattr(given, "dt", given).tz_localize(None))  # type: ignore[union-attr]
+    return (local - cells).astype("m8[s]").astype(np.int64)
 
 
 def _as_text(cell: object) -> str:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from jaxhawkes.clock import instants
+from jaxhawkes.clock.instants import Instants, Times
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import clocks, date_parts, roles
+from jaxhawkes.io.text import date_parts, roles
 from jaxhawkes.io.text.choices import example, plain_names
-from jaxhawkes.io.text.clocks import Times
 from jaxhawkes.io.text.columns import Table, label_of, listed
-from jaxhawkes.io.text.dates import Instants
 from jaxhawkes.io.text.numerals import whole_number
 from jaxhawkes.io.text.text_layout import TIME_WORDS, words
 
@@ -42,7 +42,7 @@ class Doubts:
         self._guessed_type = [
             i for i in found.get("type", ()) if given["type"] is None and not self._is_named("type", i)
         ]
-        self._first = clocks.part(times, slice(1000))
+        self._first = instants.part(times, slice(1000))
 
     def messages(self) -> Iterator[str]:
         if self._given["time"] is None and (lost := self._parts_of_the_time()):
@@ -76,10 +76,10 @@ class Doubts:
     def _parts_of_the_time(self) -> list[int]:
         times, names = self._first, self._names
         varying = {i: kind for i, kind in self._unused.items() if len(self._labels(i)) > 1}
-        if not len(clocks.keys_of(times)[0]):
+        if not len(instants.keys_of(times)[0]):
             return []
         if isinstance(times, np.ndarray):
-            if clocks.unix_scale(times):
+            if instants.unix_scale(times):
                 return [i for i in varying if names[i] in _FRACTIONS and times.dtype.kind == "i"]
             if (np.diff(times) >= 0).all():
                 return []
@@ -110,7 +110,7 @@ class Doubts:
         numeric = [i for i in numeric if self._labels(i) != {"1"} and not roles.are_row_numbers(table.sample[i])]
         if not numeric:
             return None
-        steps, repeats = np.unique(clocks.as_origins(self._first), return_counts=True)
+        steps, repeats = np.unique(instants.as_origins(self._first), return_counts=True)
         gaps = np.diff(steps).astype(np.float64)
         # Months differ in length, and weekends may be missing.
         even = len(gaps) > 0 and (np.abs(gaps / np.median(gaps) - 1) < 0.12).mean() >= 0.6

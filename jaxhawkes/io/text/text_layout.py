@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from jaxhawkes.clock import dates
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import dates, numerals
+from jaxhawkes.io.text import numerals
 from jaxhawkes.io.text.columns import MISSING
 
 TIME_WORDS = frozenset(["t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "date", "epoch"])

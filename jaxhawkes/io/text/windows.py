@@ -1,14 +1,13 @@
 """From the clock of a file to windows that start at 0: one for all paths, or one for each."""
 
-import datetime
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhawkes.clock import instants, units, zones
+from jaxhawkes.clock.instants import Instants, Times
 from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.io.text import clocks, units
-from jaxhawkes.io.text.clocks import Times
-from jaxhawkes.io.text.dates import Instants
+from jaxhawkes.io.text import clocks
 
 
 class Bound(NamedTuple):
@@ -30,6 +29,7 @@ class PathWindows(NamedTuple):
     length: float
     """That of the unit, in the numbers that the times were given in, or else in seconds."""
     utc_offset: int | None = None
+    zone: str | None = None
 
 
 def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> PathWindows:
@@ -38,7 +38,7 @@ def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: obje
     if not len(paths):
         if len(bounds) < 2:
             raise HawkesError("there are no events. For a window in which nothing happened, give start and end.")
-        times = clocks.part(bounds["start"].times, slice(0))
+        times = instants.part(bounds["start"].times, slice(0))
         times = times._replace(zone=None) if isinstance(times, Instants) else times
     if isinstance(times, Instants):
         return _on_instants(times, paths, bounds, asked, None)
@@ -46,13 +46,13 @@ def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: obje
     reasons = [f"{name}={bound.shown}" for name, bound in bounds.items() if name not in plain]
     if not reasons and not isinstance(asked, str):
         return _on_numbers(times, paths, plain, asked or 1.0)
-    per_second = clocks.unix_scale(times if len(times) else plain["start"])
+    per_second = instants.unix_scale(times if len(times) else plain["start"])
     if per_second is None:
         raise HawkesError(
             f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={asked!r}'])[0]} means "
             "nothing to them. Give it as a number on their scale: if they are seconds, unit=3600 counts hours."
         )
-    return _on_instants(clocks.from_unix(times, per_second), paths, bounds, asked, per_second)
+    return _on_instants(instants.from_unix(times, per_second), paths, bounds, asked, per_second)
 
 
 def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarray], unit: float) -> PathWindows:
@@ -67,7 +67,7 @@ def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarr
 
     with np.errstate(over="ignore"):
         shifted, ends = since(times, start if len(start) == 1 else start[paths]), since(end, start)
-    return _checked(PathWindows(shifted, ends, clocks.as_origins(start), unit, unit), start, end)
+    return _checked(PathWindows(shifted, ends, instants.as_origins(start), unit, unit), start, end)
 
 
 def _on_instants(
@@ -88,9 +88,11 @@ def _on_instants(
 
     with np.errstate(over="ignore"):
         shifted, ends = since(times, slice(None) if len(start.seconds) == 1 else paths), since(end, slice(None))
-    origins, length = clocks.as_origins(start), units.length_of(unit) * (per_second or 1)
-    found = PathWindows(shifted, ends, origins, unit, length, clocks.usual_offset(times))
-    return _checked(found, origins, clocks.as_origins(end))
+    origins, length = instants.as_origins(start), units.length_of(unit) * (per_second or 1)
+    found = PathWindows(
+        shifted, ends, origins, unit, length, instants.usual_offset(times), instants.zone_name(times)
+    )
+    return _checked(found, origins, instants.as_origins(end))
 
 
 def _extreme(times: Instants, last: bool) -> Instants:
@@ -103,20 +105,47 @@ def _on_same_clock(times: Instants, bound: Bound, name: str, per_second: int | N
     given = bound.times
     if isinstance(given, np.ndarray):
         if not times.dated:
-            given = clocks.from_unix(given, 1)._replace(dated=False)
+            given = instants.from_unix(given, 1)._replace(dated=False)
         elif per_second is None and (compact := clocks.as_dates(given)):
             given = compact
-        elif clocks.unix_scale(given) == (per_second or 1):
-            given = clocks.from_unix(given, per_second or 1)._replace(zone=datetime.UTC)
+        elif instants.unix_scale(given) == (per_second or 1):
+            given = instants.from_unix(given, per_second or 1)._replace(zone=0)
     if isinstance(given, np.ndarray) or given.dated != times.dated:
         example = "dates, such as '2015-01-31'" if times.dated else "times of day or seconds, such as '09:30'"
         raise HawkesError(f"{name} is {bound.shown}; it must be on the clock of the times: {example}.")
-    if times.zone is None and per_second is None and len(times.seconds) and clocks.usual_offset(given):
+    if times.zone is None and per_second is None and len(times.seconds) and instants.usual_offset(given):
         warn_caller(
             f"{name} has a time zone and the times have none, so they are taken to be in UTC. If they are on the "
             f"same clock, give {name} without its zone."
         )
-    return clocks.on_clock_of(times, given, name)
+    return _in_utc(times, given, name)
+
+
+def _in_utc(times: Instants, given: Instants, name: str) -> Instants:
+    """If `given` names no zone, it is on the clock of the `times`."""
+    if times.zone is None or given.zone is not None:
+        return given
+    zone = instants.zone_name(times) or times.zone
+    if isinstance(zone, np.ndarray):
+        offsets = _offsets_near(times.seconds + zone, zone, given.seconds, name)
+    else:
+        offsets = zones.offsets_at(zone, given.seconds, local=True)
+    return given._replace(seconds=given.seconds - offsets, zone=offsets)
+
+
+def _offsets_near(wall: np.ndarray, offsets: np.ndarray, wanted: np.ndarray, name: str) -> np.ndarray:
+    """The offsets of the events that are nearest on the `wall` clock."""
+    if (offsets == offsets[0]).all():
+        return offsets[:1].repeat(len(wanted))
+    order = np.argsort(wall, kind="stable")
+    after = np.searchsorted(wall[order], wanted)
+    before, after = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(order) - 1)]
+    if ((offsets[before] != offsets[after]) & (wall[after] != wanted)).any():
+        warn_caller(
+            f"{name} has no time zone, and the events before and after it have different ones. It is given that "
+            "of the nearer event. To be sure, write its own, as in 2024-03-31T00:00+01:00."
+        )
+    return offsets[np.where(np.abs(wanted - wall[before]) < np.abs(wall[after] - wanted), before, after)]
 
 
 def _checked(found: PathWindows, start: np.ndarray, end: np.ndarray) -> PathWindows:

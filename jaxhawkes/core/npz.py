@@ -1,14 +1,14 @@
 """The NPZ format of events: its version, its arrays and the checks on them."""
 
 import zipfile
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.events import Events
-from jaxhawkes.io.atomic import FilePath, as_path
 
 VERSION = 3
 
@@ -31,39 +31,42 @@ _LAYOUT = {
     "places": ("f", (2,)),
     "centre": ("f", (1,)),
     "utc_offset": ("fi", (0,)),
+    "time_zone": ("U", (0,)),
     "carried": ("U", (1,)),
 }
 _REQUIRED = ("n_types", "horizon", "times", "types", "offsets", "work")
 _HELD_BY = {1: {*_REQUIRED, "names", "parents"}, 2: {*_REQUIRED, "names", "parents", "marks", "origin", "unit"}}
 
 
-def header(events: Events) -> dict[str, np.ndarray]:
-    """The arrays of a file, but for the columns, `offsets` and `work`.
+def header(fields: Mapping[str, Any], columns: Columns) -> dict[str, np.ndarray]:
+    """The arrays of a file, but for the columns, `offsets` and `work`. `fields` are those of an `Events`.
 
     The version is the lowest that holds the content, so that older releases read all that they can.
     """
-    arrays = {"n_types": np.array(events.n_types, np.int64), "horizon": np.array(events.horizon, np.float64)}
-    if events.names is not None:
-        arrays["names"] = np.array(events.names, np.str_)
-    for name in ("origin", "unit", "resolution", "centre", "utc_offset"):
-        if (value := getattr(events, name)) is not None:
+    arrays = {"n_types": np.array(fields["n_types"], np.int64)}
+    for name in ("horizon", "ends", "names", "origin", "unit", "resolution", "centre", "utc_offset"):
+        if (value := fields.get(name)) is not None:
             arrays[name] = np.array(value, None if np.asarray(value).dtype.kind in "UM" else np.float64)
-    if (events.ends != events.horizon).any():
-        arrays["ends"] = events.ends
-    if events.extra:
-        if taken := events.extra.keys() & _LAYOUT.keys():
+    if fields.get("zone") is not None:
+        arrays["time_zone"] = np.array(fields["zone"])
+    if extra := fields.get("extra"):
+        if taken := extra.keys() & _LAYOUT.keys():
             raise HawkesError(f"A column is named {min(taken)!r}, as one of the file's own arrays is; rename it.")
-        arrays["carried"] = np.array(list(events.extra), np.str_)
-    # A release that passes over the offset still has every instant right.
-    content = {*arrays, *events.columns} - {"utc_offset"}
-    old = [version for version, names in _HELD_BY.items() if content <= names]
-    return {
-        "version": np.array(min(old) if old and not isinstance(events.origin, np.ndarray) else VERSION, np.int64)
-    } | arrays
+        arrays["carried"] = np.array(list(extra), np.str_)
+    # A release that passes over the zone still has every instant right.
+    content = {*arrays, *columns} - {"utc_offset", "time_zone"}
+    old = [
+        version for version, names in _HELD_BY.items() if content <= names and not np.ndim(fields.get("origin"))
+    ]
+    return {"version": np.array(min(old, default=VERSION), np.int64)} | arrays
 
 
-def arrays_of(events: Events) -> dict[str, Any]:
-    return header(events) | events.columns | {"offsets": events.offsets, "work": events.work}
+def write(path: FilePath, fields: Mapping[str, Any], columns: Columns) -> None:
+    arrays: dict[str, Any] = (
+        header(fields, columns) | columns | {name: fields[name] for name in ("offsets", "work")}
+    )
+    with atomic_write(path) as file:
+        np.savez(file, **arrays)
 
 
 def read(path: FilePath) -> tuple[Columns, dict[str, Any]]:
@@ -174,6 +177,7 @@ def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
     _require(offset is None or abs(offset) < 86_400, f"utc_offset is {offset}")
     return columns, {
         "utc_offset": None if offset is None else int(offset),
+        "zone": _scalar(arrays.get("time_zone")),
         "offsets": offsets,
         "work": work,
         "n_types": n_types,

@@ -22,7 +22,7 @@ from jaxhawkes.likelihood import compensator, intensity, log_likelihood, residua
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
-from jaxhawkes.profiles import Periodic, Piecewise
+from jaxhawkes.profiles import Periodic, Piecewise, Profile
 from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
 from jaxhawkes.sampling.expectation import Estimate, expectation
@@ -67,6 +67,7 @@ __all__ = [
     "PlacedPath",
     "PowerLaw",
     "PowerLawSpread",
+    "Profile",
     "Smoothed",
     "Space",
     "Spread",

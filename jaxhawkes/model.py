@@ -11,18 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.metadata import checked_origin, checked_unit, listed_names
 from jaxhawkes.core.parameters import Mapper, Parametric, Rule, enforce, not_negative, positive, positive_or_one
-from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete, lenient
+from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Nested, Numbers, Scalar
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
-from jaxhawkes.profiles import Periodic, Piecewise, Profile
+from jaxhawkes.profiles import Baseline, Profile
 from jaxhawkes.space import Space
 
 
@@ -95,7 +96,7 @@ class Hawkes(Record):
             )
 
     @classmethod
-    @lenient
+    @standard_promotion
     def from_exponential(
         cls, baseline: Nested, alpha: Nested, beta: Nested, names: Sequence[str] | None = None
     ) -> Self:
@@ -172,6 +173,15 @@ class Hawkes(Record):
         """The number of event types, d."""
         return self.baseline.shape[-1]
 
+    @property
+    def immigrants(self) -> Baseline:
+        """The baseline times its profile."""
+        return Baseline(self.baseline, self.profile)
+
+    def shifted_to(self, origin: ArrayLike) -> Self:
+        """The same process on a clock whose 0 is the profile's time `origin`. It is traceable."""
+        return self if self.profile is None else self._replace(profile=self.profile.shifted_to(origin))
+
     def inherited_columns(self) -> dict[str, Inherited]:
         """The tables that draw each column of events which children inherit, by its name. It is traceable."""
         return {} if self.space is None else {"places": self.space.make_tables()}
@@ -223,7 +233,7 @@ def check_linear(model: Hawkes, purpose: str) -> None:
         )
 
 
-@lenient
+@standard_promotion
 def is_valid(model: Hawkes) -> Scalar:
     """The checks on values as one traceable truth value."""
     valid = (
@@ -242,7 +252,7 @@ def is_valid(model: Hawkes) -> Scalar:
     return valid
 
 
-@lenient
+@standard_promotion
 def pair_kernel(model: Hawkes) -> Kernel:
     """The model's kernel, ready to compute with.
 
@@ -276,9 +286,10 @@ def _check_shapes(model: Hawkes) -> None:
             f"marks is {shown(model.marks)}; it must be a law of marks, such as GutenbergRichter(beta, alpha). "
             "For a law that draws from given values, use EmpiricalMarks."
         )
-    if not isinstance(model.profile, Periodic | Piecewise | None):
+    if not isinstance(model.profile, Profile | None):
         raise HawkesError(
-            f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors)."
+            f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or "
+            "Piecewise(edges, factors), or a Profile of your own."
         )
     if model.inhibition is not None:
         _check_inhibition(model.inhibition, branching)

@@ -72,7 +72,7 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def lenient(function: Callable[P, T]) -> Callable[P, T]:
+def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
     """`function` with NumPy's broadcasting and JAX's usual promotion of types, whatever the user has set."""
 
     @functools.wraps(function)
@@ -81,6 +81,9 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return call
+
+
+lenient = standard_promotion
 
 
 def is_concrete(*trees: object) -> bool:

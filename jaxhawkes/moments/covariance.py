@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_duration, evaluate_now, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import as_duration, evaluate_now, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import varying_like
@@ -51,7 +51,7 @@ def count_covariance(model: Hawkes, horizon: Nested) -> Array:
             f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "
             "or a Mixture of only those. For any other, estimate it from simulate(...).counts()."
         )
-    if model.profile is not None:
+    if not model.immigrants.is_constant:
         raise HawkesError(
             f"The model has a {type(model.profile).__name__} profile, so the covariance depends on where the "
             "window lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
@@ -72,14 +72,14 @@ def _check_variance(model: Hawkes) -> None:
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _impact_squares(model: Hawkes) -> Array:
     """E κ² of each type that has children."""
     return jnp.where(model.branching.any(1), 1 if model.marks is None else model.marks.mean_square_impact(), 1)
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _count_covariance(model: Hawkes, horizon: Array) -> Array:
     rates = stationary_rates(model)
     with jax.default_matmul_precision("highest"):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Numbers, Scalar
 
 _MOST_TYPES_TO_UNROLL = 8
@@ -26,7 +26,7 @@ def geometric_sum_on_host(matrix: Numbers, values: Numbers) -> np.ndarray:
     return np.where((solution[:, 0] > 0).all(), solution[:, 1:].reshape(values.shape), np.inf)
 
 
-@lenient
+@standard_promotion
 def geometric_sum(matrix: ByPair, vector: ByType) -> tuple[ByType, Scalar]:
     """(I - M)⁻¹ v for M ≥ 0, and whether ρ(M) < 1, without which the first means nothing.
 

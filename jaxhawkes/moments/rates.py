@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
-from jaxhawkes.core.shapes import ByType
+from jaxhawkes.core.pytrees import is_concrete, standard_promotion, to_working_precision
+from jaxhawkes.core.shapes import ByType, Numbers
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_linear, is_valid
 from jaxhawkes.moments.progeny import geometric_sum, geometric_sum_on_host
@@ -26,7 +26,12 @@ def spectral_radius(model: Hawkes) -> float:
             "spectral_radius needs concrete values. In traced code, a model is stable "
             "where jnp.isfinite(stationary_rates(model)).all()."
         )
-    return float(np.abs(np.linalg.eigvals(np.asarray(model.branching, np.float64))).max())
+    return radius_of(model.branching)
+
+
+def radius_of(matrix: Numbers) -> float:
+    """The spectral radius of a concrete matrix, with none of the checks that a trial model need not pass."""
+    return float(np.abs(np.linalg.eigvals(np.asarray(matrix, np.float64))).max())
 
 
 def stationary_rates(model: Hawkes) -> ByType:
@@ -41,14 +46,15 @@ def stationary_rates(model: Hawkes) -> ByType:
     """
     check_linear(model, "stationary_rates")
     check_stable(model)
+    if model.profile is not None and not model.profile.has_mean:
+        model.profile.raise_missing("mean()", "stationary_rates", " period() with antiderivative(t) will do too.")
     return _stationary_rates(to_working_precision(model))
 
 
 @kept
-@lenient
+@standard_promotion
 def _stationary_rates(model: Hawkes) -> ByType:
-    baseline = model.baseline if model.profile is None else model.baseline * model.profile.mean_factors()
-    rates, stable = geometric_sum(model.branching.T, baseline)
+    rates, stable = geometric_sum(model.branching.T, model.immigrants.mean())
     return jnp.where(stable & is_valid(model), rates, jnp.nan)
 
 

@@ -1,4 +1,4 @@
-"""The two kinds of profile."""
+"""The built-in profiles: steps or lines, which repeat or do not."""
 
 from types import ModuleType
 from typing import ClassVar, Self
@@ -8,18 +8,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.parameters import Mapper, Parametric, Rule, compiled, finite, not_negative, numpy_of
-from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, lenient
-from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.parameters import Mapper, Rule, finite, not_negative, numpy_of
+from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, standard_promotion
+from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.profiles.stretches import Stretches, area, height, stretches_between, within_period
-from jaxhawkes.profiles.tables import ProfileTables, tabulate
+from jaxhawkes.profiles.base import Profile
+from jaxhawkes.profiles.tables import (
+    ProfileTables,
+    Stretches,
+    area,
+    height,
+    stretches_between,
+    tabulate,
+    within_period,
+)
 
 _COARSEST_EDGE = 1e-4
 """Rounding may move an edge by this share of the profile's length without a warning."""
 
 
-class Profile(Parametric):
+class Tabulated(Profile):
     """K steps or lines between K + 1 `edges`. `Periodic` and `Piecewise` say what lies outside the edges."""
 
     edges: Array
@@ -28,6 +36,7 @@ class Profile(Parametric):
     _vector_fields = ("edges", "factors")
     _support_fields = ("edges",)
     _repeats: ClassVar[bool]
+    has_integral = has_mean = True
 
     def __post_init__(self) -> None:
         given = self.edges
@@ -46,22 +55,13 @@ class Profile(Parametric):
             _check_rounding(np.asarray(given, np.float64), np.asarray(self.edges))
         self.enforce_rules()
 
-    @compiled
-    def value(self, t: ArrayLike) -> Array:
-        """The factor at each time, with a last axis of d types, or of length 1 if they share their factors."""
-        return self.factors_at(*self._against_types(t))
-
-    @compiled
-    def integral(self, t: ArrayLike) -> Array:
-        """∫ value from 0 to t, shaped like `value(t)`. It is negative before 0."""
-        return self.integrals_at(*self._against_types(t))
-
-    def _against_types(self, t: ArrayLike) -> list[Array]:
-        return jnp.broadcast_arrays(jnp.arange(len(self._rows())), jnp.expand_dims(t, -1))
-
     @property
     def has_lines(self) -> bool:
         return self.factors.shape[-1] == self.edges.shape[-1]
+
+    @property
+    def has_steps(self) -> bool:
+        return not self.has_lines
 
     def _rows(self) -> Array:
         return jnp.atleast_2d(as_real("factors", self.factors))
@@ -88,7 +88,7 @@ class Profile(Parametric):
         index = jnp.searchsorted(edges[1:-1], t, side="right")
         return stretches, cycles, index, t - stretches.anchor[index]
 
-    @lenient
+    @standard_promotion
     def factors_at(self, types: Array, t: Array) -> Array:
         (_, level, slope), _, index, offset = self._locate(t)
         row = types if len(level) > 1 else 0
@@ -96,7 +96,7 @@ class Profile(Parametric):
             return jnp.where(jnp.isnan(offset), jnp.nan, level[row, index])
         return height(level[row, index], slope[row, index], jnp.where(jnp.isinf(offset), 0, offset))
 
-    @lenient
+    @standard_promotion
     def integrals_at(self, types: Array, t: Array) -> Array:
         stretches, cycles, index, offset = self._locate(t)
         at_edges, at_anchors = stretches.masses(lambda x: jnp.cumsum(x, -1))
@@ -105,18 +105,38 @@ class Profile(Parametric):
         return within + cycles * (at_edges[:, -1] - at_edges[:, 0])[row] if self._repeats else within
 
     def greatest_factors(self) -> Array:
-        """Each type's greatest factor; shape `(d,)` or `(1,)`."""
         return jnp.maximum(self._rows().max(-1), 0 if self._repeats else 1)
 
     def mean_factors(self) -> Array:
-        """Each type's mean factor over all time; shape `(d,)` or `(1,)`."""
         if not self._repeats:
             return jnp.ones(len(self._rows()), float_dtype())
         edges, left, right = self._ends()
         return ((left + right) / 2 * jnp.diff(edges)[None]).sum(-1) / (edges[-1] - edges[0])
 
+    def find_period(self) -> Numbers | None:
+        edges = np.asarray(self.edges) if is_concrete(self.edges) else self.edges
+        return edges[-1] - edges[0] if self._repeats else None
+
+    def corners(self) -> Numbers:
+        return self.edges
+
+    def is_one_before(self, time: float) -> bool:
+        return not self._repeats and bool(time <= np.asarray(self.edges)[0])
+
+    def scale_shares(self, first: float, last: float) -> np.ndarray | None:
+        edges = np.asarray(self.edges)
+        if not (self._repeats or edges[0] <= first <= last <= edges[-1]):
+            return None
+        return np.convolve(np.diff(edges), [0.5, 0.5]) if self.has_lines else np.diff(edges)
+
+    def describe(self) -> str:
+        edges, factors = np.asarray(self.edges), np.asarray(self.factors)
+        pieces = f"{len(edges) - 1:,} {'line' if self.has_lines else 'step'}{'s' * (len(edges) > 2)}"
+        span = f"from time {edges[0]:g} to {edges[-1]:g}"
+        where = f"that repeat every {edges[-1] - edges[0]:g}" if self._repeats else span
+        return f"{pieces} {where}, with factors from {factors.min():g} to {factors.max():g}"
+
     def shifted_to(self, origin: ArrayLike) -> Self:
-        """The profile on a clock whose 0 is `origin`."""
         known = is_concrete(self.edges, origin)
         numpy: ModuleType = np if known else jnp
         edges, origin = (numpy.asarray(x, np.float64 if known else float_dtype()) for x in (self.edges, origin))
@@ -130,8 +150,10 @@ class Profile(Parametric):
         return self._replace(edges=as_real("edges", edges) if isinstance(self.edges, Array) else edges)
 
     def map_types(self, function: Mapper) -> Self:
-        """Apply `function(factors, shape of their last axis)`. The edges have no type axis."""
         return self._replace(factors=function(self.factors, self.factors.shape[-1:]))
+
+    def map_shared(self, function: Mapper) -> Self:
+        return self._replace(edges=function(self.edges, self.edges.shape))
 
     def _rules(self) -> list[Rule]:
         numpy, edges = numpy_of(self.edges), self.edges
@@ -146,10 +168,10 @@ class Profile(Parametric):
             rules.append(Rule("factors", self.factors, (self.factors > 0).any(-1), demand))
         return rules
 
-    def obeys_rules(self) -> Array:
-        return jnp.stack([rule.holds.all() for rule in self._rules()]).all()
+    def _trial(self) -> list[Rule]:
+        return []
 
-    @lenient
+    @standard_promotion
     def make_tables(self, baseline: Array) -> ProfileTables:
         return tabulate(as_real("baseline", baseline), *self._ends(), repeats=self._repeats, lines=self.has_lines)
 
@@ -168,7 +190,7 @@ def _check_rounding(given: np.ndarray, rounded: np.ndarray) -> None:
         warn_caller(f"Rounding to float32 moves edges[{moved.argmax()}] by {moved.max():.3g}. {way_out}")
 
 
-class Periodic(Profile):
+class Periodic(Tabulated):
     """profile(t + period) = profile(t) for all t, where period = edges[-1] - edges[0].
 
     With K + 1 edges, K `factors` are steps and K + 1 are joined by lines. They are one row for all types or a
@@ -184,7 +206,7 @@ class Periodic(Profile):
         self._set(edges=edges, factors=factors)
 
 
-class Piecewise(Profile):
+class Piecewise(Tabulated):
     """profile(t) = 1 outside the `edges`, which may lie before 0, and follows `factors` between them.
 
     With K + 1 edges, K `factors` are steps and K + 1 are joined by lines. They are one row for all types or a

@@ -1,19 +1,67 @@
-"""What the engine asks of a profile, lane by lane."""
+"""A rate that is a line on each of some stretches, and what the samplers ask of it lane by lane."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.backend.native import stored
-from jaxhawkes.core.pytrees import STATIC, Record, lenient
-from jaxhawkes.profiles.stretches import area, height, stretches_between, within_period
+from jaxhawkes.core.pytrees import STATIC, Record, standard_promotion
 
 Setting = Array | None
 
 _COARSEST_PHASE = 2.0**-10
 """A time whose rounding error is a greater share of the period than this has lost its phase."""
+
+
+class Stretches(NamedTuple):
+    """Lines between `edges`, which enclose 0. Each is given at its point nearest to 0, where time is finest."""
+
+    edges: Array
+    level: Array
+    slope: Array
+
+    @property
+    def anchor(self) -> Array:
+        return jnp.clip(0, self.edges[:-1], self.edges[1:])
+
+    def masses(self, add_up: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The integrals from 0 to each edge and to each anchor."""
+        ahead, behind = self.edges[1:] - self.anchor, self.anchor - self.edges[:-1]
+        forward = add_up(area(self.level, self.slope, ahead))
+        backward = add_up(area(self.level, -self.slope, behind)[..., ::-1])[..., ::-1]
+        zero = jnp.zeros_like(forward[..., :1])
+        forward, backward = jnp.concatenate([zero, forward], -1), jnp.concatenate([backward, zero], -1)
+        return forward - backward, forward[..., :-1] - backward[..., 1:]
+
+
+def height(level: Array, slope: Array, offset: Array) -> Array:
+    height = level + slope * offset
+    # Unlike `maximum`, this keeps the whole derivative at a factor of 0.
+    return jnp.where(height < 0, 0, height)
+
+
+def area(level: Array, slope: Array, offset: Array) -> Array:
+    return offset * height(level, slope, offset / 2)
+
+
+def within_period(value: Array, first: Array, period: Array) -> tuple[Array, Array]:
+    """The whole periods by which `value` is past `first`, and `value` without them."""
+    cycles = jnp.floor((value - first) / period)
+    # The quotient may round up to a whole number, or fall just short of one.
+    rest = value - cycles * period
+    cycles += jnp.where(rest < first, -1, jnp.where(rest >= first + period, 1, 0))
+    return cycles, jnp.clip(value - cycles * period, first, first + period)
+
+
+def stretches_between(edges: Array, left: Array, right: Array) -> Stretches:
+    widths = jnp.diff(edges)
+    slope = (right - left) / jnp.where(widths > 0, widths, 1)
+    level = jnp.where(edges[1:] <= 0, right, height(left, slope, jnp.maximum(-edges[:-1], 0)))
+    return Stretches(edges, level, slope)
 
 
 class ProfileTables(Record):
@@ -44,7 +92,10 @@ class ProfileTables(Record):
     repeats: bool = dataclasses.field(metadata=STATIC)
     lines: bool = dataclasses.field(metadata=STATIC)
 
-    @lenient
+    thins: ClassVar[bool] = False
+    """Whether the rate is only a bound, so that `share_in_window` has to thin the immigrants of the window."""
+
+    @standard_promotion
     def mass_at(self, setting: Setting, time: Array) -> Array:
         """The signed integral of the rate from 0 to `time`."""
         cycles, index, offset = self._locate(setting, time)
@@ -52,7 +103,7 @@ class ProfileTables(Record):
         mass += area(level, lookup(self.slope, setting, index), offset) if self.lines else level * offset
         return mass + cycles * _pair(self.mass_cycle, setting)[1] if self.repeats else mass
 
-    @lenient
+    @standard_promotion
     def time_at(self, setting: Setting, mass: Array) -> Array:
         """The inverse of `mass_at`. It lies strictly inside a stretch whose rate is not 0 throughout."""
         start = jnp.zeros((), mass.dtype)
@@ -77,7 +128,7 @@ class ProfileTables(Record):
 
         return start + jnp.clip(jnp.clip(0, low, high) + offset, low + margin(low), high - margin(high))
 
-    @lenient
+    @standard_promotion
     def type_at(self, setting: Setting, time: Array, uniform: Array) -> Array:
         """A type, in proportion to baseline_j · profile_j(time)."""
         if self.type_sums.shape[1:3] == (1, 1):
@@ -96,21 +147,25 @@ class ProfileTables(Record):
             uniform = jnp.where(mixed & (within > 0), jnp.minimum(within, 1), uniform)
         return pick(self.type_sums, (setting, index, is_right.astype(jnp.int32)), uniform)
 
-    @lenient
+    @standard_promotion
     def with_phase(self, setting: Setting, time: Array, uniform: Array) -> Array:
         """A finite time at which to read the profile. Where rounding has lost the phase, `uniform` gives one."""
         limits = jnp.finfo(time.dtype)
         if self.repeats:
             first, period = _pair(self.time_cycle, setting)
             time = jnp.where(abs(time) * limits.eps < _COARSEST_PHASE * period, time, first + uniform * period)
-        return jnp.maximum(time, limits.min / 4)
+        return jnp.maximum(time, -(limits.max**0.75))
 
-    @lenient
+    @standard_promotion
     def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
         """profile / greatest, at the time that `with_phase` gives."""
         _, index, offset = self._locate(setting, self.with_phase(setting, time, uniform))
         share = jnp.broadcast_to(lookup(self.share, setting, types, index), time.shape)
         return height(share, lookup(self.share_slope, setting, types, index), offset) if self.lines else share
+
+    def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
+        """If it `thins`, the chance that an immigrant is kept; NaN where the factor has left its bounds."""
+        raise NotImplementedError
 
     def _locate(self, setting: Setting, time: Array) -> tuple[Array, Array, Array]:
         """Each time's whole periods, its stretch, and its offset from that stretch's point nearest to 0."""

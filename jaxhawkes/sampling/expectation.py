@@ -14,7 +14,14 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
-from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import (
+    as_count,
+    as_duration,
+    float_dtype,
+    is_concrete,
+    standard_promotion,
+    to_working_precision,
+)
 from jaxhawkes.core.shapes import ByPath, Keys, Numbers, Scalar
 from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
@@ -134,7 +141,7 @@ def _edges_within(edges: ArrayLike, horizon: Array) -> Numbers:
 
 
 @kept(static_argnums=(3, 4, 5, 6), compiler_options=for_the_engine)
-@lenient
+@standard_promotion
 def _draw(
     key: Array,
     plan: Plan | Request,
@@ -178,7 +185,7 @@ def _is_float(x: object) -> bool:
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _summary(values: T, closed_over: list[Array], scores: ByPath, ok: Scalar) -> tuple[T, T]:
     """The means and their standard errors. `scores` are zeros, whose gradients are the paths' scores."""
     n = len(scores)

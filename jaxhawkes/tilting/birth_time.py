@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.moments.progeny import mean_progeny
@@ -85,7 +85,7 @@ def tilt_cluster(model: Hawkes, sources: Array, eta: Array) -> TiltedCluster:
 
 
 @kept
-@lenient
+@standard_promotion
 def _birth_cgf(model: Hawkes, eta: Array) -> Array:
     psi, exists = _solve_by_type(*jax.lax.stop_gradient((model, eta)))
     pairs = pairs_from(model, exists)
@@ -124,7 +124,7 @@ def _solve_by_type(model: Hawkes, eta: Array) -> tuple[Array, Array]:
 
 
 @kept
-@lenient
+@standard_promotion
 def _tilt(model: Hawkes, eta: Array) -> tuple[Hawkes, Array]:
     cluster = tilt_cluster(model, jnp.ones(model.n_types, bool), eta)
     kernel, kernel_valid = tilted_kernel(model, model.branching > 0, eta)
@@ -133,6 +133,6 @@ def _tilt(model: Hawkes, eta: Array) -> tuple[Hawkes, Array]:
 
 
 @kept
-@lenient
+@standard_promotion
 def _common_limit(model: Hawkes) -> Array:
     return bracket_domain(model, model.branching > 0, model.branching).end

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
@@ -75,13 +75,13 @@ def no_moment_error(model: Hawkes, place: str) -> HawkesError:
 
 
 @kept
-@lenient
+@standard_promotion
 def _tilt_limits(kernel: Kernel) -> Array:
     return kernel.find_tilt_limit()
 
 
 @kept
-@lenient
+@standard_promotion
 def _heavy_pairs(model: Hawkes) -> Array:
     occurs = (reachable(model) & (greatest_baseline(model) > 0)[:, None]).any(0)
     return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model).find_tilt_limit() == 0)

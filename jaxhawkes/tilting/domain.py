@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.tilting.checks import check_theory, unlabelled
 from jaxhawkes.tilting.fixed_point import least_root
@@ -31,7 +31,7 @@ def max_tilt(model: Hawkes) -> Array:
 
 
 @kept
-@lenient
+@standard_promotion
 def _max_tilt(model: Hawkes) -> Array:
     model = jax.lax.stop_gradient(model)
     reach = reachable(model)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.moments.progeny import mean_progeny, sum_over_cluster
 
 # At θ0, the worst case, Newton's method still gains a bit in every step. Running out counts as no root.
@@ -84,7 +84,7 @@ def differentiable_root(branching: Array, delay_cgf: Array, psi: Array, progeny:
 
 
 @differentiable_root.defjvp
-@lenient
+@standard_promotion
 def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (branching, delay_cgf, _, progeny), (d_branching, d_delay_cgf, *_) = primals, tangents
     psi = differentiable_root(*primals)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
@@ -57,7 +57,7 @@ class Proposals(NamedTuple):
 
 
 @kept
-@lenient
+@standard_promotion
 def tilted_proposals(model: Hawkes, eta: Array) -> Proposals:
     """The proposals at η, which has shape `(d,)` or is a number. It never raises on values."""
     roots = _tilt_roots(model, eta)
@@ -93,7 +93,7 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
 
 
 @kept
-@lenient
+@standard_promotion
 def _domain(model: Hawkes) -> tuple[Array, Array]:
     return _max_tilt(model), proposing(model)
 
@@ -130,6 +130,6 @@ def _tilt_roots(model: Hawkes, eta: Array) -> _Roots:
 
 
 @kept
-@lenient
+@standard_promotion
 def _complexity(model: Hawkes, eta: Array) -> Array:
     return total_cost(model, _tilt_roots(model, eta).cost)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import kept
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByType, Scalar
 from jaxhawkes.model import Hawkes
 from jaxhawkes.tilting.birth_time import tilt_cluster
@@ -83,7 +83,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-@lenient
+@standard_promotion
 def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, Array]:
     model = jax.lax.stop_gradient(model)
     reach, roots = reachable(model), jnp.arange(model.n_types)

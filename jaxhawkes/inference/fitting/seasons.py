@@ -1,5 +1,6 @@
 """Profiles on the calendar: where their time 0 lies, and those that `fit` knows by name."""
 
+import itertools
 from typing import TypeAlias
 
 import numpy as np
@@ -8,7 +9,9 @@ from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
 from jaxhawkes.io import timeline
 from jaxhawkes.io.text import units
+from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic, Profile
+from jaxhawkes.profiles.shapes import Tabulated
 
 Origin: TypeAlias = np.datetime64 | float | None
 
@@ -16,6 +19,8 @@ _STEPS = {"day": 24, "week": 7}
 _FIRST_MONDAY = 4
 """In days of Unix time."""
 _DAYS_IN_A_YEAR = (365, 366)
+_DAY = 86_400
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 def named_profile(profile: object, events: Events) -> Profile | None:
@@ -92,3 +97,28 @@ def phases_of(events: Events, origin: Origin) -> np.ndarray:
     if starts.dtype.kind == "M":  # A number stands for seconds from the midnight of 1970.
         starts = (starts - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     return np.broadcast_to((starts - origin) / units.length_of(events.unit), len(events))
+
+
+def factor_spans(model: Hawkes) -> list[str]:
+    """When each of the profile's factors applies: by the clock if its period is a day or a week."""
+    profile = model.profile
+    assert isinstance(profile, Tabulated)
+    edges = [f"{edge:.5g}" for edge in profile.edges]
+    if isinstance(profile, Periodic) and isinstance(model.unit, str) and _starts_a_week(model.origin):
+        minutes = np.round(np.asarray(profile.edges) * units.length_of(model.unit) / 60).astype(int)
+        days, hours = minutes // 1440 % 7, [f"{m // 60 % 24:02}:{m % 60:02}" for m in minutes]
+        if (period := (minutes[-1] - minutes[0]) * 60) == _DAY:
+            edges = hours
+        elif period == 7 * _DAY:
+            edges = [f"{_WEEKDAYS[day]} {hour}" for day, hour in zip(days, hours, strict=True)]
+    if profile.has_lines:
+        return [f"at {edge}" for edge in edges]
+    return [f"from {first} to {second}" for first, second in itertools.pairwise(edges)]
+
+
+def _starts_a_week(origin: object) -> bool:
+    """Whether it is midnight before a Monday in some zone."""
+    if not isinstance(origin, np.datetime64):
+        return False
+    hours = (origin - np.datetime64("1970-01-05")) / np.timedelta64(1, "h")
+    return bool(hours % 0.25 == 0 and (hours + 14) % 168 <= 26)

@@ -19,7 +19,7 @@ from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
 from jaxhawkes.backend.native import stored
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.targets import per_platform
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
@@ -144,7 +144,7 @@ def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) ->
 
 
 @kept(static_argnums=(4, 5, 6), compiler_options=for_the_engine)
-@lenient
+@standard_promotion
 def weighted_score(
     model: Hawkes,
     plan: Plan,
@@ -169,7 +169,7 @@ def weighted_score(
     return [jnp.where(lost | ~ok, jnp.nan, x) for x, lost in compress(zip(*leaves, strict=True), moved)]
 
 
-@lenient
+@standard_promotion
 def _replayed(
     kind: type[Start], scored: Scored, max_pending: int | None, law: _Law, plan: Plan, keys: Array, weights: Array
 ) -> tuple[_Law, Array]:

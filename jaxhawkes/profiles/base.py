@@ -1,0 +1,311 @@
+"""What a profile is, and the little that a user's own has to define."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.core.parameters import Mapper, Parametric, Rule, all_hold, compiled, enforce, not_negative
+from jaxhawkes.core.pytrees import (
+    as_real,
+    evaluate_now,
+    float_dtype,
+    is_concrete,
+    standard_promotion,
+    to_working_precision,
+)
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.profiles.tables import ProfileTables, Setting, tabulate
+
+_LINES_IN_A_PERIOD = 128
+"""A sine is then within 2 · 10⁻⁴ of its lines, whose integrals are within 10⁻⁸ of its own."""
+_TRIAL_TIMES = 256
+_SLACK = 1 + 1e-5
+"""Rounding may lift a factor this far above its bound."""
+
+
+class Profile(Parametric):
+    """profile_j(t), a factor on the baseline of type j.
+
+    To write your own, list its parameters as annotated fields, each of which broadcasts to `(d,)`. Every method
+    sees one type's parameters, returns one number and must be traceable.
+
+    | define | to use |
+    |---|---|
+    | `factor` and `bound` | `Ancestral`, `Tilted`, `Empty`, `History`, `intensity`, `expectation` |
+    | `antiderivative` | `compensator`, `log_likelihood`, `residuals`, `fit`, `check` |
+    | `period` or `mean` | `stationary_rates` |
+
+    >>> class Wave(Profile):
+    ...     height: jax.Array
+    ...
+    ...     def factor(self, t):
+    ...         return 1 + self.height * jnp.cos(t)
+    ...
+    ...     def bound(self):
+    ...         return 1 + abs(self.height)
+    >>> Wave(0.5).value(0.0).tolist()
+    [1.5]
+    """
+
+    def factor(self, t: Array) -> Array:
+        """The factor at one time, which may lie before 0."""
+        self.raise_missing("factor(t)", "A model with a profile")
+
+    def bound(self) -> Array:
+        """A number that the factor never exceeds. Sampling is quickest with the least one."""
+        self.raise_missing("bound()", "A model with a profile")
+
+    def antiderivative(self, t: Array) -> Array:
+        """Any function whose derivative is `factor`."""
+        self.raise_missing("antiderivative(t)", "The compensator")
+
+    def period(self) -> ArrayLike | None:
+        """The time after which the factor repeats, which all types share; None if it does not."""
+        return None
+
+    def mean(self) -> ArrayLike:
+        """The factor's mean over all time; NaN if it is unknown."""
+        if (period := self.period()) is None or not self.has_integral:
+            return np.nan
+        period = jnp.asarray(period, float_dtype())
+        return (self.antiderivative(period) - self.antiderivative(0 * period)) / period
+
+    @compiled
+    def value(self, t: ArrayLike) -> Array:
+        """The factor at each time, with a last axis of d types, or of length 1 if they share their factors."""
+        return self.factors_at(*self._against_types(t))
+
+    @compiled
+    def integral(self, t: ArrayLike) -> Array:
+        """∫ value from 0 to t, shaped like `value(t)`. It is negative before 0."""
+        return self.integrals_at(*self._against_types(t))
+
+    # The library's side, which `Baseline` calls. The defaults need only the methods above.
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the factor is constant between the `corners`."""
+        return False
+
+    @property
+    def has_integral(self) -> bool:
+        return type(self).antiderivative is not Profile.antiderivative
+
+    @property
+    def has_mean(self) -> bool:
+        return type(self).mean is not Profile.mean or (self.has_integral and self.find_period() is not None)
+
+    def factors_at(self, types: Array, t: Array) -> Array:
+        """The factor of each type at its time. The two have one shape."""
+        return self._for_types(types)._each("factor", t.shape, t)
+
+    def integrals_at(self, types: Array, t: Array) -> Array:
+        """The same for the integral from 0."""
+        own = self._for_types(types)
+        return own._each("antiderivative", t.shape, t) - own._each("antiderivative", t.shape, jnp.zeros_like(t))
+
+    def greatest_factors(self) -> Array:
+        """Each type's `bound`; shape `(d,)` or `(1,)`."""
+        return self._of_each_type("bound")
+
+    def mean_factors(self) -> Array:
+        """Each type's `mean`; shape `(d,)` or `(1,)`."""
+        return self._of_each_type("mean")
+
+    def find_period(self) -> Numbers | None:
+        """`period` as one number, which is known now if the parameters are."""
+        with jax.ensure_compile_time_eval():
+            period = self.map_types(lambda x, tail: x.reshape(-1, *tail)[0]).period()
+        return None if period is None else as_real("the period", period)
+
+    def corners(self) -> Numbers | None:
+        """Times between which the factor is, or is as good as, a line: those of one period, with both its ends,
+        or else all. None if they are unknown.
+        """
+        if (period := self.find_period()) is None or not is_concrete(period):
+            return None
+        return np.linspace(0, float(period), _LINES_IN_A_PERIOD + 1)
+
+    def is_one_before(self, time: float) -> bool:
+        """Whether the factor is known to be 1 at all earlier times."""
+        return False
+
+    def scale_shares(self, first: float, last: float) -> np.ndarray | None:
+        """If the baseline can make up for the scale of the `factors` between two times, each one's share in it."""
+        return None
+
+    def describe(self) -> str:
+        return type(self).__name__
+
+    def shifted_to(self, origin: ArrayLike) -> "Profile":
+        """The profile on a clock whose 0 is `origin`."""
+        return Shifted(self, 0.0, 0.0).shifted_to(origin)
+
+    def map_types(self, function: Mapper) -> Self:
+        """Apply `function(parameter, shape of its axes after the type axis)` to the parameters of the types."""
+        return self._map_parameters(function)
+
+    def map_shared(self, function: Mapper) -> Self:
+        """Apply `function(leaf, its shape)` to the other leaves, which are times and are not fitted."""
+        return self
+
+    @standard_promotion
+    def make_tables(self, baseline: Array) -> ProfileTables:
+        bounds, period = self.greatest_factors(), self.find_period()
+        edges = jnp.asarray([0, 0 if period is None else period], bounds.dtype)
+        flat = tabulate(baseline, edges, bounds[:, None], bounds[:, None], period is not None, lines=False)
+        return _ThinnedTables(**vars(flat), profile=self._with_type_axis(), bounds=bounds)
+
+    def obeys_rules(self) -> Array:
+        return all_hold([rule._replace(holds=rule.holds.all()) for rule in (*self._rules(), *self._trial())])
+
+    def enforce_rules(self, where: ArrayLike = True) -> None:
+        super().enforce_rules(where)
+        if is_concrete(self):
+            for rule in evaluate_now(self._trial):
+                enforce(rule)
+
+    def _trial(self) -> list[Rule]:
+        """What a user's methods must obey, as far as some fixed times can show it."""
+        bound, factor, time, agrees = _try_out(to_working_precision(self))
+        name, is_within = type(self).__name__, (factor >= 0) & (factor <= bound * _SLACK)
+        return [
+            Rule(f"{name}.factor", factor, is_within, "at t = {:g} it must lie between 0 and bound().", time),
+            not_negative(f"{name}.bound()", bound),
+            Rule(f"{name}.factor", factor, agrees, "antiderivative(t) must have the derivative factor(t)."),
+        ]
+
+    def _with_type_axis(self) -> Self:
+        return to_working_precision(self).map_types(lambda x, tail: x.reshape(-1, *tail))
+
+    def _count_rows(self) -> int:
+        lengths = [1]
+        self.map_types(lambda x, tail: lengths.extend(x.shape[: x.ndim - len(tail)]))
+        return max(lengths)
+
+    def _against_types(self, t: ArrayLike) -> list[Array]:
+        return jnp.broadcast_arrays(jnp.arange(self._count_rows()), jnp.expand_dims(t, -1))
+
+    def _for_types(self, types: Array) -> Self:
+        return self._with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
+
+    def _of_each_type(self, method: str) -> Array:
+        return self._with_type_axis()._each(method, (self._count_rows(),))
+
+    def _each(self, method: str, shape: tuple[int, ...], *t: Array) -> Array:
+        """A user's method, for one set of parameters and one time in each entry of `shape`."""
+
+        def flat(x: Array, tail: tuple[int, ...] = ()) -> Array:
+            return jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
+
+        lanes, n = self.map_types(flat).map_shared(flat), int(np.prod(shape))
+        found = jax.vmap(standard_promotion(getattr(type(self), method)), axis_size=n)(lanes, *map(flat, t))
+        if found.shape != (n,):
+            raise HawkesError(
+                f"{type(self).__name__}.{method} returned shape {found.shape[1:]}; it must return one number."
+            )
+        return found.astype(float_dtype()).reshape(shape)
+
+
+@jax.jit
+@standard_promotion
+def _try_out(profile: Profile) -> tuple[Array, Array, Array, Array]:
+    """By type: the bound, the trial's factor that is farthest from half of it, its time, and whether the integral
+    agrees with the factor.
+    """
+    profile = jax.lax.stop_gradient(profile)
+    bound, period = profile.greatest_factors(), profile.find_period()
+    if period is None:
+        t = jnp.asarray(np.geomspace([-1e-3, 1e-3], [-1e6, 1e6], _TRIAL_TIMES // 2).ravel(), bound.dtype)
+    else:
+        t = period * (jnp.arange(_TRIAL_TIMES, dtype=bound.dtype) + 0.5) / _TRIAL_TIMES
+    factors = profile.value(t)
+    slopes = jax.jvp(profile.integral, (t,), (jnp.ones_like(t),))[1] if profile.has_integral else factors
+    # Far times are coarse, so a right integral may seem wrong at some of them.
+    agrees = (abs(slopes - factors) <= 1e-3 * bound).mean(0) > 2 / 3
+    worst = abs(factors - bound / 2).argmax(0)
+    return bound, factors[worst, jnp.arange(len(bound))], t[worst], agrees
+
+
+class Shifted(Profile):
+    """A user's `profile` on a clock whose 0 lies at its time `origin`, plus some whole periods."""
+
+    profile: Profile
+    origin: Array
+    periods: Array
+
+    def __post_init__(self) -> None:
+        self._set(origin=as_real("origin", self.origin), periods=as_real("periods", self.periods))
+
+    def _own_time(self, t: Array) -> Array:
+        """The whole periods change no value, but they count in a derivative in the period."""
+        period = self.period()
+        drift = 0 if period is None else self.periods * (period - jax.lax.stop_gradient(period))
+        return t + self.origin + drift
+
+    def factor(self, t: Array) -> Array:
+        return self.profile.factor(self._own_time(t))
+
+    def bound(self) -> Array:
+        return self.profile.bound()
+
+    def antiderivative(self, t: Array) -> Array:
+        return self.profile.antiderivative(self._own_time(t))
+
+    def period(self) -> ArrayLike | None:
+        return self.profile.period()
+
+    def mean(self) -> ArrayLike:
+        return self.profile.mean()
+
+    @property
+    def has_integral(self) -> bool:
+        return self.profile.has_integral
+
+    def shifted_to(self, origin: ArrayLike) -> Self:
+        period = self.find_period()
+        values = [self.origin, origin, self.periods, np.inf if period is None else period]
+        if is_concrete(values):
+            earlier, origin, periods, period = (np.asarray(x, np.float64) for x in values)
+        else:
+            earlier, origin, periods, period = *map(jnp.asarray, values[:3]), jax.lax.stop_gradient(values[3])
+        whole, origin = (0, origin) if self.find_period() is None else divmod(origin, period)
+        return type(self)(self.profile, earlier + origin, periods + whole)
+
+    def map_types(self, function: Mapper) -> Self:
+        return self._replace(profile=self.profile.map_types(function))
+
+    def map_shared(self, function: Mapper) -> Self:
+        return self._replace(origin=function(self.origin, ()), periods=function(self.periods, ()))
+
+    def find_scoreless(self) -> Self:
+        return self._replace(profile=self.profile.find_scoreless(), origin=False, periods=False)
+
+    def _rules(self) -> list[Rule]:
+        return self.profile._rules()
+
+
+class _ThinnedTables(ProfileTables):
+    """The tables of a flat profile at the `bounds`, whose immigrants are kept by the factor of a user's own."""
+
+    profile: Profile
+    bounds: Array
+
+    thins: ClassVar[bool] = True
+
+    @standard_promotion
+    def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
+        return self.share_in_window(setting, types, self.with_phase(setting, time, uniform))
+
+    @standard_promotion
+    def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
+        own = self.profile.map_types(lambda x, _: lookup(x, setting, types))
+        own, bound = own.map_shared(lambda x, _: lookup(x, setting)), lookup(self.bounds, setting, types)
+        share = own._each("factor", time.shape, time) / jnp.where(bound > 0, bound, 1)
+        return jnp.where((share >= 0) & (share <= _SLACK), share, jnp.nan)

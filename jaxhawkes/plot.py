@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhawkes import likelihood, tilting
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown
@@ -24,7 +24,7 @@ from jaxhawkes.figures.paths import draw_path
 from jaxhawkes.inference.backtesting import Backtest
 from jaxhawkes.inference.checking import Check
 from jaxhawkes.inference.forecasting import Forecast
-from jaxhawkes.inference.mark_ranges import with_room_for_records
+from jaxhawkes.inference.marks import with_room_for_records
 from jaxhawkes.inference.matching import match
 from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
 from jaxhawkes.model import Hawkes
@@ -70,9 +70,7 @@ def events(
     with jax.enable_x64(True):
         matched = match(model, times[-1:])
         own, model = matched.on_given_clock(), with_room_for_records(matched.model, matched.events)
-        model = model._replace(
-            profile=model.profile and model.profile.shifted_to(np.asarray(matched.events.origin))
-        )
+        model = model.shifted_to(np.asarray(matched.events.origin))
         known = _known_events(model, own.times, own.types, own.marks)
         ax = draw_path(*known, own.horizon if horizon is None else horizon, matched.scale, ax)
     label_time(ax, own, matched.unit)
@@ -204,7 +202,7 @@ def draw_maps(
         forecast.plot_map(ax=panels[2])
 
 
-@kept
+@cached_jit
 def _costs(model: Hawkes, etas: jax.Array) -> jax.Array:
     return jax.lax.map(lambda eta: tilting.complexity(model, eta), etas)
 

@@ -16,7 +16,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.forecasting import Forecast, forecast
 from jaxhawkes.inference.matching import FitOrModel
-from jaxhawkes.interop.csep import write_csep
+from jaxhawkes.io.csep import write_csep
 from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:

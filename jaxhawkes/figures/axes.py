@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxhawkes.clock import units
 from jaxhawkes.core.text import printable
 from jaxhawkes.events import Events
-from jaxhawkes.inference.wording import unit_in_words
-from jaxhawkes.io import timeline
-from jaxhawkes.io.text import units
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -46,10 +44,10 @@ def add_dates(ax: "Axes", events: Events, zero: float, side: str) -> bool:
     """An axis of dates for an x that counts from the time `zero` of one path, if that has dates."""
     from matplotlib import dates
 
-    first = timeline.on_clock(events, zero)
+    first = events.clock.date_of(zero)
     if not isinstance(first, np.datetime64):
         return False
-    start = float(dates.date2num(first + np.timedelta64(events.utc_offset or 0, "s")))
+    start = float(dates.date2num(first + np.timedelta64(int(events.clock.offset_at(zero)), "s")))
     days = units.length_of(events.unit) / 86_400
     other = ax.secondary_xaxis(
         "top" if side == "top" else "bottom",
@@ -62,7 +60,7 @@ def add_dates(ax: "Axes", events: Events, zero: float, side: str) -> bool:
 
 
 def in_brackets(unit: float | str | None) -> str:
-    return "" if unit is None or unit == 1 else f" (unit: {unit_in_words(unit)})"
+    return "" if unit is None or unit == 1 else f" (unit: {units.in_words(unit)})"
 
 
 def end_to_end(events: Events, times: np.ndarray, paths: np.ndarray) -> np.ndarray:

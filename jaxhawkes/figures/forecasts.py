@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxhawkes.events import Events
 from jaxhawkes.figures import axes
-from jaxhawkes.inference import wording
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -33,7 +32,7 @@ def draw_forecast(
         if past.n_types > 1 or past.names:
             ax.set_title(names[j], fontsize=10, parse_math=False, usetex=False)
     axes.add_dates(panels[0], past, past.horizon, "top")
-    now = wording.moment(past, past.horizon).removeprefix("time ")
+    now = past.clock.in_words(past.horizon).removeprefix("time ")
     panels[-1].set_xlabel(f"time since {now}{axes.in_brackets(unit)}", parse_math=False, usetex=False)
 
 

@@ -61,8 +61,8 @@ def draw_path(
         ax.set(ylim=(-(model.n_types + 0.4) * row, top), ylabel="events by type, and intensity")
     ax.set(xlim=(0, horizon or 1.0), xlabel="time")
     labels = curve_names(model.names, model.n_types)
-    if model.profile is not None:
-        baselines = np.asarray(model.baseline) * np.asarray(model.profile.value(at * scale)) * scale
+    if not model.immigrants.is_constant:
+        baselines = np.asarray(model.immigrants.rates(at * scale)) * scale
         for j, curve in enumerate(baselines.sum(1)[None] if pooled else baselines.T):
             ax.plot(at, curve, "--", color=f"C{j}", linewidth=0.8)
         lines += ax.plot([], [], "--", color="0.3", linewidth=0.8)

@@ -1,8 +1,6 @@
 """`backtest`, and its result."""
 
 import dataclasses
-import sys
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,17 +8,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxhawkes.clock.units import length_in_words
 from jaxhawkes.core.numbers import numbers_or_nan
+from jaxhawkes.core.progress import progress_bar
 from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.text import counted, paragraph, table, type_labels
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
 from jaxhawkes.figures import axes
 from jaxhawkes.figures.forecasts import LEVELS, draw_ranks, draw_windows
-from jaxhawkes.inference import futures, wording
-from jaxhawkes.inference.mark_ranges import binned_step
+from jaxhawkes.inference import futures
+from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import FitOrModel, Matched
-from jaxhawkes.io import timeline
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import inside
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 _MOST_WINDOWS = 10_000
 _MODELS_FOR_A_WINDOW = 10
 _MOST_WINDOWS_LISTED = 20
-_SECONDS_BEFORE_PROGRESS = 3
 
 
 def backtest(
@@ -66,15 +64,14 @@ def backtest(
         space = matched.model.space
         watched = exact if space is None else exact.where(inside(space, exact))
         earlier, by_end = (_so_far(watched, paths, (starts + ahead) * scale) for ahead in (0, span))
-        counts = np.zeros((len(starts), n_paths, d), np.int32)
-        for k in _with_progress(len(starts)):
+    counts = np.zeros((len(starts), n_paths, d), np.int32)
+    with jax.enable_x64(True), progress_bar("backtest", len(starts)) as advance:
+        for k, (path, now) in enumerate(zip(paths, starts * scale, strict=True)):
             own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
-            start = futures.history_of(exact, paths[k], starts[k] * scale)
-            drawn = futures.Futures(
-                jax.random.fold_in(as_key(key), k), own, start, span, scale, n_paths, max_events
-            )
-            for piece in drawn.pieces():
+            own_key, start = jax.random.fold_in(as_key(key), k), futures.history_of(exact, path, now)
+            for piece in futures.Futures(own_key, own, start, span, scale, n_paths, max_events).pieces():
                 np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
+            advance()
     result = Backtest(
         model=matched.model,
         events=matched.on_given_clock(),
@@ -145,7 +142,7 @@ class Backtest:
         """Columns for pandas or polars, with a row for each window and type."""
         n, d = self.seen.shape
         starts = [
-            timeline.on_clock(self.events[p : p + 1], t) for p, t in zip(self.paths, self.starts, strict=True)
+            self.events.clock.of_path(path).date_of(t) for path, t in zip(self.paths, self.starts, strict=True)
         ]
         windows = {
             "path": np.repeat(self.paths, d),
@@ -162,7 +159,7 @@ class Backtest:
         left, right = figure.subplots(1, 2, width_ratios=[3.5, 1])
         starts = axes.end_to_end(self.events, self.starts, self.paths)
         draw_windows(left, starts, self.horizon, total.quantiles()[:, :, 0], total.seen[:, 0])
-        left.set_ylabel(f"events in {wording.length(self.horizon, self.unit)}", parse_math=False, usetex=False)
+        left.set_ylabel(f"events in {length_in_words(self.horizon, self.unit)}", parse_math=False, usetex=False)
         axes.label_time(left, self.events, self.unit)
         draw_ranks(right, total.ranks[:, 0])
         return figure
@@ -172,7 +169,7 @@ class Backtest:
         total, d = self.total(), self.seen.shape[1]
         title = (
             f"Events {futures.which_events(self.model, self._mark_step)}in {counted(len(self.starts), 'window')} "
-            f"of {wording.length(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
+            f"of {length_in_words(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
         )
         rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
         rows += total._rows(["all"]) if d > 1 else []
@@ -197,7 +194,7 @@ class Backtest:
         return ((low <= counts) & (counts <= high)).mean((0, 1))
 
     def _start(self, k: int) -> str:
-        return wording.moment(self.events[self.paths[k] : self.paths[k] + 1], self.starts[k])
+        return self.events.clock.in_words(self.starts[k], self.paths[k])
 
     def _rows(self, labels: list[str]) -> list[list[str]]:
         columns = self.seen.mean(0), self.counts.mean((0, 1)), self.coverage(0.5), self.coverage(0.95), self.crps()
@@ -222,8 +219,8 @@ def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, 
         step = matched.steps.width / matched.scale
         if abs(span / step - max(round(span / step), 1)) > 1e-6:
             raise HawkesError(
-                f"The horizon is {wording.length(span, matched.unit)}, and the times are rounded to "
-                f"{wording.length(step, matched.unit)}; a window must hold whole steps, or its count is not known."
+                f"The horizon is {length_in_words(span, matched.unit)}, and the times are rounded to "
+                f"{length_in_words(step, matched.unit)}; a window must hold whole steps, or its count is not known."
             )
     begins = matched.begins(begin)
     left = matched.given.ends - begins
@@ -231,20 +228,12 @@ def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, 
     if not 0 < sizes.sum() <= _MOST_WINDOWS:
         rule = f"at most {_MOST_WINDOWS:,}. Choose a longer horizon, or a later" if sizes.any() else ""
         raise HawkesError(
-            f"There are {wording.length(left.max(), matched.unit)} after begin, which make {sizes.sum():,.0f} "
-            f"windows of {wording.length(span, matched.unit)}; a backtest takes "
-            f"{rule or 'one or more. Choose a shorter horizon, or an earlier'} begin."
+            f"There are {length_in_words(left.max(), matched.unit)} after `begin`, which make {sizes.sum():,.0f} "
+            f"windows of {length_in_words(span, matched.unit)}; a backtest takes "
+            f"{rule or 'one or more. Choose a shorter horizon, or an earlier'} `begin`."
         )
     paths = np.repeat(np.arange(len(sizes)), sizes.astype(int))
     return paths, begins[paths] + span * (np.arange(len(paths)) - np.searchsorted(paths, paths))
-
-
-def _with_progress(n: int) -> Iterable[int]:
-    if "ipykernel" not in sys.modules and not (sys.stderr is not None and sys.stderr.isatty()):
-        return range(n)
-    from tqdm.auto import tqdm
-
-    return tqdm(range(n), "backtest", delay=_SECONDS_BEFORE_PROGRESS, leave=False)
 
 
 def _so_far(events: Events, paths: np.ndarray, times: np.ndarray) -> np.ndarray:

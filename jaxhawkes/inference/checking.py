@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxhawkes.clock import units
 from jaxhawkes.core.text import counted, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.checks import count_rows, draw_check
-from jaxhawkes.inference import verdicts, wording
+from jaxhawkes.inference import verdicts
 from jaxhawkes.inference.fitting import Fit, scoring
 from jaxhawkes.inference.fitting.bins import grid_step
 from jaxhawkes.inference.fitting.data import Data, checked_data
-from jaxhawkes.inference.fitting.marks import marks_test
-from jaxhawkes.inference.mark_ranges import with_room_for_records
+from jaxhawkes.inference.marks import marks_test, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.inference.places.scoring import log_likelihood_in_region, residuals_in_region
 from jaxhawkes.inference.replicas import replicas_of
@@ -125,6 +125,13 @@ class Check:
         """In inches, of the figure that `plot` makes."""
         return 12, 3.8 * count_rows(self.model)
 
+    def __getstate__(self) -> dict:
+        """A pickle names only public classes."""
+        return vars(self) | {"findings": {name: tuple(finding) for name, finding in self.findings.items()}}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, findings={name: Finding(*fields) for name, fields in state["findings"].items()})
+
     def __repr__(self) -> str:
         return "\n".join(map(paragraph, self.message.splitlines()))
 
@@ -183,10 +190,10 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
     if result.log_likelihood == -np.inf:
         yield (
             "An event happened where the model's intensity is 0, so the log-likelihood is -inf. If it is the root "
-            "of a cascade, give begin=1e-9."
+            "of a cascade, give `begin=1e-9`."
         )
         return
-    unit = "" if model.unit in (None, 1) else f" (unit of time: {wording.unit_in_words(model.unit)})"
+    unit = "" if model.unit in (None, 1) else f" (unit of time: {units.in_words(model.unit)})"
     yield (
         f"Log-likelihood {result.log_likelihood:,.1f} for {counted(n, 'event')}{unit}: a gain of "
         f"{result.gain:.3f} for each over a Poisson process."
@@ -195,7 +202,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         return
     lead = 2 * (n * result.gain - fit.n_parameters + np.count_nonzero(counts))
     # These other parts can beat a Poisson process without clustering.
-    plain = model.profile is None and model.inhibition is None and model.space is None
+    plain = model.immigrants.is_constant and model.inhibition is None and model.space is None
     if lead > 2:
         found = "The events cluster" if plain else "The model is worth its parameters"
         yield f"{found}: the AIC is {lead:,.1f} below that of a Poisson process."
@@ -222,28 +229,25 @@ def _verdict_in_words(result: Check, gaps: Gaps, was_running: bool) -> Iterator[
     if was_running:
         yield (
             "That holds for windows on a process that was already running. The likelihood, and so a fit, takes "
-            "each path to start with no past: give begin, so that its first events only excite."
+            "each path to start with no past: give `begin`, so that its first events only excite."
         )
 
 
 def advice(findings: dict[str, Finding], gaps: Gaps, model: Hawkes) -> Iterator[str]:
     misses = verdicts.misses_of(findings)
     if "roots" in misses:
-        yield "Most paths have an event at their very start. If those are the roots of cascades, give begin=1e-9."
+        yield "Most paths have an event at their very start. If those are the roots of cascades, give `begin=1e-9`."
     if "marks" in misses:
-        yield "The marks do not follow their law. If small events are missing from the data, raise min_mark."
+        yield "The marks do not follow their law. If small events are missing from the data, raise `min_mark`."
     if (tied := np.mean(gaps.residuals == 0)) > _MANY_TIES:
-        way_out = "give resolution= their step"
-        if model.space is not None or model.inhibition is not None:  # Their fits refuse a resolution.
-            way_out = "move each to a random time within its step"
         yield (
             f"{tied:.0%} of the events share their time with another of their type, which no model allows. If the "
-            f"times are rounded, {way_out}."
+            f"times are rounded, give their step as `resolution`."
         )
     of_times = {name: findings[name] for name in ("residuals", "correlation")}
     if verdicts.verdict_of(of_times) in ("rough", "poor"):
         other = (
             "power_law" if isinstance(model.kernel, Exponential | ExponentialMixture) else "exponential_mixture"
         )
-        kernels = f"the kernel {other}, or " if "residuals" in misses else ""
+        kernels = f"`initial='{other}'`, or " if "residuals" in misses else ""
         yield f"Try {kernels}a window in which the rate is steadier."

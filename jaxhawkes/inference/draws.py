@@ -10,17 +10,13 @@ from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.moments.rates import radius_of
 
 _AMOUNTS = ("baseline", "branching", "factors", "weights", "impacts", "intercept")
 """Fields that cannot be negative, of which a large model has many within an error of 0."""
 _TRIES_AT_FULL_SIZE = 20
 _STEP = 1e-5
 _MARKS_TO_AVERAGE = 64
-
-
-def radius(model: Hawkes) -> float:
-    """The spectral radius of the branching. With inhibition it is that of the model which dominates."""
-    return float(abs(np.linalg.eigvals(np.asarray(model.branching, np.float64))).max())
 
 
 def draw_models(
@@ -36,7 +32,7 @@ def draw_models(
     errors = np.sqrt(np.diag(covariance.matrix))
     values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    most_radius, yields = 1.0 if radius(model) < 1 else np.inf, _yields(model, events)
+    most_radius, yields = 1.0 if radius_of(model.branching) < 1 else np.inf, _yields(model, events)
 
     def model_at(step: np.ndarray) -> Hawkes:
         flat = centre.copy()
@@ -53,11 +49,11 @@ def draw_models(
                 drawn = _straighten(model, drawn, model_at(_STEP * step), yields, events)
                 if (
                     _is_valid(drawn)
-                    and radius(drawn) < most_radius
+                    and radius_of(drawn.branching) < most_radius
                     and np.asarray(drawn.baseline).any() == has_immigrants
                 ):
                     return drawn
-        raise HawkesError("No valid model lies within the fit's error. Forecast from fit.model, without it.")
+        raise HawkesError("No valid model lies within the fit's error. Give `fit.model` to do without it.")
 
     has_immigrants = np.asarray(model.baseline).any()
     return [draw() for _ in range(n)]

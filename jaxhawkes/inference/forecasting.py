@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxhawkes.clock import units
+from jaxhawkes.core.atomic import FilePath, atomic_write
 from jaxhawkes.core.columns import joined
 from jaxhawkes.core.numbers import are_edges, numbers_or_nan
 from jaxhawkes.core.pytrees import as_count
@@ -20,13 +22,11 @@ from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.forecasts import LEVELS, MOST_FANS, draw_forecast
 from jaxhawkes.figures.maps import forecast_map
-from jaxhawkes.inference import futures, wording
+from jaxhawkes.inference import futures
 from jaxhawkes.inference.futures import Futures, check_size, paths_of, quantiles_of
-from jaxhawkes.inference.mark_ranges import binned_step, round_marks
+from jaxhawkes.inference.marks import binned_step, round_marks
 from jaxhawkes.inference.matching import FitOrModel
-from jaxhawkes.interop.csep import write_csep
-from jaxhawkes.io import timeline
-from jaxhawkes.io.atomic import FilePath, atomic_write
+from jaxhawkes.io.csep import write_csep
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import expected_counts, inside
 from jaxhawkes.sampling.plan.limits import MAX_EVENTS
@@ -122,7 +122,7 @@ class Forecast:
     @property
     def origin(self) -> float | np.datetime64 | np.ndarray:
         """The end of the data, on its clock."""
-        return timeline.on_clock(self.past, self.past.horizon)
+        return self.past.clock.date_of(self.past.horizon)
 
     def pieces(self) -> Iterable[Piece]:
         """The events in parts of bounded size. Those of a very large forecast are drawn again, alike."""
@@ -141,10 +141,8 @@ class Forecast:
             n_types=self.model.n_types,
             horizon=self.horizon,
             names=self.model.names,
-            origin=self.origin,
-            unit=self.past.unit,
-            utc_offset=self.past.utc_offset,
             centre=self.past.centre,
+            **self.past.clock.shifted(self.past.horizon).as_fields(),
         )
 
     def counts(self, edges: ArrayLike | None = None, *, min_mark: float | None = None) -> np.ndarray:
@@ -241,15 +239,27 @@ class Forecast:
         header = ["type", "mean", *(f"{100 * level:g}%" for level in LEVELS), "P(any)"]
         labels = [*type_labels(self.model.names, self.model.n_types), "all"]
         rows = [[label, *row] for label, row in zip(labels, self.cells(), strict=False)]
+        length, clock = units.length_in_words(self.horizon, self.unit), self.past.clock
         which = "" if self.path is None else f"of path {self.path} "
         title = (
             f"Events {futures.which_events(self.model, self._futures.mark_step)}{which}in the next "
-            f"{wording.length(self.horizon, self.unit)} after {wording.moment(self.past, self.past.horizon)}"
+            f"{length} after {clock.in_words(self.past.horizon)}"
         )
         notes = f"From {counted(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
         if unstable := futures.instability(self.model):
             notes += f" {unstable}, so distrust a long horizon."
         return "\n\n".join([paragraph(title), table(header, rows), *self._large_marks(), paragraph(notes)])
+
+    def __getstate__(self) -> dict:
+        """A pickle names only public classes."""
+        return vars(self) | {
+            "_futures": tuple(self._futures),
+            "_kept": self._kept and list(map(tuple, self._kept)),
+        }
+
+    def __setstate__(self, state: dict) -> None:
+        kept = state["_kept"] and [Piece(*piece) for piece in state["_kept"]]
+        vars(self).update(state, _futures=Futures(*state["_futures"]), _kept=kept)
 
     def _large_marks(self) -> Iterator[str]:
         """Beside what the past showed, since a law that suits most marks may still miss the few large ones."""
@@ -267,7 +277,7 @@ class Forecast:
 
     def _events_with_places(self, purpose: str) -> Events:
         if self.model.space is None:
-            raise HawkesError(f"{purpose} needs a model with places. Fit one with spread='power_law'.")
+            raise HawkesError(f"{purpose} needs a model with places. Fit one with `spread='power_law'`.")
         return self.events
 
     def _edges(self, edges: ArrayLike) -> np.ndarray:
@@ -282,9 +292,7 @@ class Forecast:
         if min_mark is None:
             return -np.inf
         if self.model.marks is None:
-            raise HawkesError(
-                "min_mark is given, but the model has no marks. Fit one with marks=, or leave it out."
-            )
+            raise HawkesError("min_mark is given, but the model has no marks. Fit with `marks`, or leave it out.")
         if (least := numbers_or_nan(min_mark)).ndim or np.isnan(least):
             raise HawkesError(f"min_mark is {shown(min_mark)}; it must be one number.")
         return float(least)

@@ -13,11 +13,12 @@ from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.inference.draws import draw_models, radius
+from jaxhawkes.inference.draws import draw_models
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.mark_ranges import least_mark, threshold_warning
+from jaxhawkes.inference.marks import least_mark, threshold_warning
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.model import Hawkes
+from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.plan.planning import as_key
 from jaxhawkes.sampling.run.pieces import Piece
 from jaxhawkes.sampling.simulate import stream
@@ -134,8 +135,8 @@ def check_size(n_paths: int, counts_in_a_path: int) -> None:
 
 def instability(model: Hawkes) -> str | None:
     """The start of a sentence, if the model's events can grow without end."""
-    unstable = model.inhibition is None and radius(model) >= 1
-    return f"The model is unstable (spectral radius {radius(model):.4g})" if unstable else None
+    unstable = model.inhibition is None and radius_of(model.branching) >= 1
+    return f"The model is unstable (spectral radius {radius_of(model.branching):.4g})" if unstable else None
 
 
 def which_events(model: Hawkes, mark_step: float | None) -> str:

@@ -12,7 +12,6 @@ from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.inference.draws import radius
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.data import check_is_events, checked_data
 from jaxhawkes.inference.fitting.labels import flat
@@ -25,6 +24,7 @@ from jaxhawkes.marks import GutenbergRichter, ParetoMarks
 from jaxhawkes.marks.base import SLACK
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum_on_host
+from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.places import on_map_of
 
 _SUSPICIOUS_RATIO = 20
@@ -255,7 +255,7 @@ def _doubt_of_grid(model: Hawkes, events: Events, scale: float) -> str | None:
 
 def _doubt_of_unit(model: Hawkes, events: Events) -> str | None:
     n = len(events.times)
-    if n < _SUSPICIOUS_RATIO or radius(model) >= 1 - 1e-6:
+    if n < _SUSPICIOUS_RATIO or radius_of(model.branching) >= 1 - 1e-6:
         return None
     immigrants = np.asarray(model.baseline, np.float64) * events.ends.sum()
     if model.profile is not None:

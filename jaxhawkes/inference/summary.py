@@ -1,6 +1,5 @@
 """What the command `sample` keeps of a run, in memory that does not grow with it, and its rates' 95% intervals."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import stationary_rates
-from jaxhawkes.profiles import Periodic, Profile
 from jaxhawkes.sampling.run.pieces import Piece
 
 _COUNTS_AT_ONCE = 2**18
@@ -149,20 +147,11 @@ def theory_of(model: Hawkes, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     except HawkesError:
         return unknown, unknown
     branching, theory = np.asarray(model.branching), np.append(rates, rates.sum())
-    if model.profile is not None and not _has_long_run_mean(model.profile, horizon):
+    if not model.immigrants.has_mean_over(horizon):
         # More immigrants only add independent clusters, so the greatest baseline bounds the variance.
-        greatest = np.asarray(model.baseline) * np.asarray(model.profile.greatest_factors())
-        rates, theory = geometric_sum_on_host(branching.T, greatest), unknown
+        rates, theory = geometric_sum_on_host(branching.T, np.asarray(model.immigrants.bound())), unknown
     spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks.mean_square_impact()) - 1, 0)
     return theory, long_run_variances(branching, rates, spread)
-
-
-def _has_long_run_mean(profile: Profile, horizon: float) -> bool:
-    edges = np.asarray(profile.edges)
-    if not isinstance(profile, Periodic):
-        return bool(horizon <= edges[0])
-    periods = horizon / (edges[-1] - edges[0])
-    return math.isclose(periods, round(periods), rel_tol=1e-9)
 
 
 def long_run_variances(branching: np.ndarray, rates: np.ndarray, impact_variances: ArrayLike = 0.0) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.pytrees import (
     STATIC,
@@ -17,7 +17,7 @@ from jaxhawkes.core.pytrees import (
     as_real,
     evaluate_now,
     is_concrete,
-    lenient,
+    standard_promotion,
     to_working_precision,
 )
 from jaxhawkes.core.shapes import Nested, Points, Scalar
@@ -73,12 +73,12 @@ class Space(Record):
         """The space with its types in a model's order, if the spread was given with labels."""
         return self._replace(spread=self.spread.arranged_by(f"{place}.spread", order))
 
-    @lenient
+    @standard_promotion
     def obeys_rules(self) -> Array:
         """For each pair, whether its spread, the region and the background are valid."""
         return self.spread.obeys_rules() & self.has_immigrants()
 
-    @lenient
+    @standard_promotion
     def has_immigrants(self) -> Scalar:
         """Whether the region and the background are valid, which a model needs even if no pair is used."""
         region = as_real("region", self.region)
@@ -111,7 +111,7 @@ class Space(Record):
                     f"{_LEAST_SHARE_INSIDE:g}. Give both in the same coordinates, and leave out what lies far off."
                 )
 
-    @lenient
+    @standard_promotion
     def make_tables(self) -> PlaceTables:
         """What the engine draws from."""
         space = to_working_precision(self)
@@ -133,14 +133,14 @@ def _tiles(region: Points) -> Patches:
     return Patches.of("triangle", areas, *jnp.where(tiled, origin, jnp.nan).T, *first.T, *second.T)
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _share_inside(background: Background, region: Points) -> Scalar:
     return to_working_precision(background).make_patches(as_real("region", region))[1]
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _density(space: Space, places: Array) -> Array:
     flat, region, background = places.reshape(-1, 2), space.region, space.background
     if background is None:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.bits import expm1
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.parameters import Parametric, Rule, disinherit, finite, positive
-from jaxhawkes.core.pytrees import as_real, lenient, to_working_precision
+from jaxhawkes.core.pytrees import as_real, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Lanes, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
@@ -75,7 +75,7 @@ class Spread(Parametric):
         """Apply `function(parameter, shape of its axes after the pair axes)` to every parameter."""
         return self._map_parameters(function)
 
-    @lenient
+    @standard_promotion
     def with_pair_axes(self) -> Self:
         """Ready to compute with: two pair axes of length d or 1, and ones for every pair that is invalid."""
         spread = to_working_precision(self)
@@ -110,7 +110,7 @@ class RoundSpread(Spread):
         """The r / √D beyond which the share exp(-exponential) lies."""
         raise NotImplementedError
 
-    @lenient
+    @standard_promotion
     def sample(self, key: Array, m: ArrayLike | None = None) -> Array:
         """One step, on a last axis, for each pair and mark."""
         marks = None if m is None else as_real("m", m)
@@ -131,7 +131,7 @@ class RoundSpread(Spread):
     def find_width(self, m: Array | None) -> Array:
         return jnp.sqrt(self.squared_width(m))
 
-    @lenient
+    @standard_promotion
     def squared_width(self, m: ArrayLike | None = None) -> Array:
         """D, elementwise in m and the pairs. Without a mark, it is that of the reference."""
         size, growth, reference = self._scaling()
@@ -158,12 +158,12 @@ class GaussianSpread(RoundSpread):
     def __init__(self, sigma: Nested, growth: Nested = 0.0, reference: Nested = 0.0) -> None:
         self._set(sigma=sigma, growth=growth, reference=reference)
 
-    @lenient
+    @standard_promotion
     def density(self, x: ArrayLike, y: ArrayLike, m: ArrayLike | None = None) -> Array:
         inverse = 0.5 / self.squared_width(m)
         return inverse / np.pi * jnp.exp(-_squared_length(x, y) * inverse)
 
-    @lenient
+    @standard_promotion
     def share_within(self, r2: ArrayLike, m: ArrayLike | None = None) -> Array:
         return -jnp.expm1(-as_real("r2", r2) / (2 * self.squared_width(m)))
 
@@ -194,12 +194,12 @@ class PowerLawSpread(RoundSpread):
     def __init__(self, scale: Nested, tail: Nested, growth: Nested = 0.0, reference: Nested = 0.0) -> None:
         self._set(scale=scale, tail=tail, growth=growth, reference=reference)
 
-    @lenient
+    @standard_promotion
     def density(self, x: ArrayLike, y: ArrayLike, m: ArrayLike | None = None) -> Array:
         inverse = 1 / self.squared_width(m)
         return self.tail / np.pi * inverse * jnp.exp(-(1 + self.tail) * jnp.log1p(_squared_length(x, y) * inverse))
 
-    @lenient
+    @standard_promotion
     def share_within(self, r2: ArrayLike, m: ArrayLike | None = None) -> Array:
         return -jnp.expm1(-self.tail * jnp.log1p(as_real("r2", r2) / self.squared_width(m)))
 

@@ -11,7 +11,7 @@ from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.backend.loops import for_range, while_loop
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.inherited import Inherited
-from jaxhawkes.core.pytrees import STATIC, Record, lenient
+from jaxhawkes.core.pytrees import STATIC, Record, standard_promotion
 from jaxhawkes.core.shapes import Lanes, Points, Scalar
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.space.regions import following
@@ -92,7 +92,7 @@ class PlaceTables(Inherited):
     def width(self) -> int:
         return 2
 
-    @lenient
+    @standard_promotion
     def draw_for_immigrants(self, stream: Stream, setting: Lanes | None, wanted: Lanes) -> tuple[Lanes, ...]:
         outline = self.outline
         if outline is None:
@@ -109,7 +109,7 @@ class PlaceTables(Inherited):
         first: tuple[Array, ...] = jnp.uint32(0), pending, nowhere, nowhere
         return while_loop(lambda state: state[1].any(), attempt, first)[2:]
 
-    @lenient
+    @standard_promotion
     def draw_steps(
         self, stream: Stream, setting: Lanes | None, pair: tuple[Lanes, Lanes], parent_mark: Lanes | None
     ) -> tuple[Lanes, ...]:

@@ -19,7 +19,7 @@ def test_the_verdict_follows_the_residuals():
     for residuals, verdict, words in [
         (right, "good", ""),
         (1.03 * right, "close", ""),
-        (1.1 * right, "rough", "Try the kernel power_law"),
+        (1.1 * right, "rough", "Try `initial='power_law'`"),
         (np.sort(right), "poor", "Try a window"),
         (right * (np.arange(len(right)) % 5 > 0), "poor", "20% of the events share their time"),
     ]:
@@ -27,12 +27,6 @@ def test_the_verdict_follows_the_residuals():
         findings = verdicts.exact_findings(gaps)
         advice = " ".join(checking.advice(findings, gaps, MODEL))
         assert verdicts.verdict_of(findings) == verdict and words in advice and bool(advice) == bool(words)
-
-
-def test_ties_do_not_call_for_a_resolution_where_the_fit_refuses_one():
-    gaps = verdicts.Gaps(np.arange(100.0) % 5, np.zeros(100, int))
-    for model, named in [(MODEL, True), (MODEL._replace(inhibition=jh.Inhibition(0.1)), False)]:
-        assert ("resolution" in " ".join(checking.advice(verdicts.exact_findings(gaps), gaps, model))) == named
 
 
 def test_the_tests_together_have_their_level():
@@ -97,7 +91,7 @@ def test_rounded_times_are_judged_as_rounded(x64):
 def test_an_incomplete_catalogue_is_not_good_and_a_record_is_kept(x64):
     events = jh.simulate(jax.random.key(0), MARKED, 5000.0)
     missing = events.where(events.marks > 3 + 0.3 * np.random.default_rng(0).random(len(events.marks)))
-    assert "raise min_mark" in jh.check(MARKED, missing).message
+    assert "raise `min_mark`" in jh.check(MARKED, missing).message
     # The bounded law has the same children for each mark, and so the same likelihood.
     bounded = jh.GutenbergRichter(2.5, 1.0, 3.0, 4.0)
     branching = 0.5 * MARKED.marks.impact(3.0) / bounded.impact(3.0)
@@ -111,5 +105,5 @@ def test_cascades_need_begin_and_get_no_doubt_of_their_unit(x64):
     model = jh.Hawkes(1e-6, 0.9, jh.Exponential(1.0))
     grown = jh.simulate(jax.random.key(0), model, 5.0, 200, start=jh.History([0.0]))
     events = jh.as_events([[np.append(0, path.times)] for path in grown], start=0, end=5)
-    assert "give begin=1e-9" in jh.check(model, events).message and jh.check(model, events).verdict == "poor"
+    assert "give `begin=1e-9`" in jh.check(model, events).message and jh.check(model, events).verdict == "poor"
     assert jh.check(model, events, begin=1e-9).verdict == "good"

@@ -9,7 +9,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.figures import maps
-from jaxhawkes.interop.csep import write_csep
+from jaxhawkes.io.csep import write_csep
 from jaxhawkes.places import expected_counts, on_map_of
 
 CENTRE = (179.9, -20.0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.io import timeline
 from jaxhawkes.places import degrees_of
 
 _HEADER = b"lon,lat,mag,time_string,depth,catalog_id,event_id\n"
@@ -20,9 +19,9 @@ def write_csep(file: BinaryIO, events: Events, first_path: int = 0) -> None:
     """Each path as a catalogue, in UTC. Paths may come in several calls; those from 0 on bring the header."""
     degrees = degrees_of(events, "A catalogue for pyCSEP")
     if events.marks is None:
-        raise HawkesError("A catalogue for pyCSEP needs magnitudes, and the events have none. Fit with marks=.")
+        raise HawkesError("A catalogue for pyCSEP needs magnitudes, and the events have none. Fit with `marks`.")
     try:
-        epoch, second = timeline.time_of(events, "1970-01-01", utc=True), timeline.span_of(events, "1 second")
+        epoch, second = events.clock.time_of("1970-01-01", utc=True), events.clock.span_of("1 second")
     except HawkesError:
         raise HawkesError(
             "A catalogue for pyCSEP needs dates, and the events' times are plain numbers. Forecast from events "

@@ -1,16 +1,25 @@
-"""Where a model's marks begin and end, beside those of the events."""
+"""A model's marks beside those of the events: where they begin and end, and whether their law holds."""
 
 import math
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.bins import grid_step
-from jaxhawkes.marks import GutenbergRichter, ParetoMarks
+from jaxhawkes.inference.fitting.bins import grid_step, middles
+from jaxhawkes.inference.fitting.data import Data
+from jaxhawkes.likelihood.inputs import padded, padded_length
+from jaxhawkes.marks import EmpiricalMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes
 
 _MOST_LISTED = 5
 _IMPOSSIBLE = 1e-9
+_FEWEST_DRAWS = 2**14
 
 
 def least_mark(model: Hawkes) -> float | None:
@@ -73,3 +82,35 @@ def round_marks(model: Hawkes, greatest: np.ndarray) -> np.ndarray:
     steps = np.array([1, 2, 5, 10]) * 10.0 ** math.floor(math.log10((high - low) / _MOST_LISTED))
     step = steps[steps * _MOST_LISTED >= high - low][0]
     return np.round(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1), 12)
+
+
+def marks_test(law: Marks | None, data: Data) -> tuple[float, float] | None:
+    """Kolmogorov and Smirnov's distance of the marks in the windows from their law, and its p-value.
+
+    A mark on a grid is spread over its bin. A law without a continuous `cdf` is compared with its own draws.
+    """
+    from scipy import stats  # It takes a second to import.
+
+    if law is None or data.marks is None or not data.counted.any():
+        return None
+    types, marks, step = data.types[data.counted], data.marks[data.counted], data.mark_step
+    with jax.enable_x64(True):
+        law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law)
+        if law.defines_method("cdf") and not isinstance(law, EmpiricalMarks):
+            own, centres = (padded(x, padded_length(len(x)), x[0]) for x in (types, middles(marks, step)))
+            low, high = (np.asarray(_cdf(law, own, centres + k * step / 2))[: len(marks)] for k in (-1, 1))
+            test = stats.kstest(np.random.default_rng(0).uniform(low, np.maximum(low, high)), "uniform")
+        elif law.defines_method("sample"):
+            types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
+            laws = law.for_events(types).map_types(lambda x, tail: np.broadcast_to(x, types.shape + tail))
+            draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
+            test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
+        else:
+            return None
+    return float(test.statistic), float(test.pvalue)
+
+
+@cached_jit(compiler_options=for_the_engine)
+@standard_promotion
+def _cdf(law: Marks, types: Array, marks: Array) -> Array:
+    return law.for_events(types).cdf(marks)

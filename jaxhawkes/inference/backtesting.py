@@ -220,7 +220,7 @@ def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, 
         if abs(span / step - max(round(span / step), 1)) > 1e-6:
             raise HawkesError(
                 f"The horizon is {length_in_words(span, matched.unit)}, and the times are rounded to "
-                f"{length_in_words(step, matched.unit)}; a window must hold whole steps, or its count is not known."
+                f"{length_in_words(step, matched.unit)}; only a window of whole steps has a known count."
             )
     begins = matched.begins(begin)
     left = matched.given.ends - begins

@@ -125,13 +125,6 @@ class Check:
         """In inches, of the figure that `plot` makes."""
         return 12, 3.8 * count_rows(self.model)
 
-    def __getstate__(self) -> dict:
-        """A pickle names only public classes."""
-        return vars(self) | {"findings": {name: tuple(finding) for name, finding in self.findings.items()}}
-
-    def __setstate__(self, state: dict) -> None:
-        vars(self).update(state, findings={name: Finding(*fields) for name, fields in state["findings"].items()})
-
     def __repr__(self) -> str:
         return "\n".join(map(paragraph, self.message.splitlines()))
 

@@ -229,7 +229,7 @@ def _verdict_in_words(result: Check, gaps: Gaps, was_running: bool) -> Iterator[
 def advice(findings: dict[str, Finding], gaps: Gaps, model: Hawkes) -> Iterator[str]:
     misses = verdicts.misses_of(findings)
     if "roots" in misses:
-        yield "Most paths have an event at their very start. If those are the roots of cascades, give `begin=1e-9`."
+        yield "Most paths have an event at their very start. If those are roots of cascades, give `begin=1e-9`."
     if "marks" in misses:
         yield "The marks do not follow their law. If small events are missing from the data, raise `min_mark`."
     if (tied := np.mean(gaps.residuals == 0)) > _MANY_TIES:

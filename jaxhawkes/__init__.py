@@ -4,27 +4,22 @@ A name is imported when it is first used, so that the command can answer `--help
 """
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from jaxhawkes.core import moved
+from jaxhawkes.former_homes import install as _install
 
 if TYPE_CHECKING:
     from jaxhawkes.api import *  # noqa: F403
 
-_MODULES = (
-    *("backend", "clusters", "core", "diagnostics", "engine", "errors", "events", "fitting", "inference"),
-    *("interop", "io", "kernels", "likelihood", "marks", "model", "moments", "profiles", "sampling", "space"),
-    *("starts", "status", "tilting"),
-)
-
-moved.register(__name__)
+_install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    # `from jaxhawkes import cli` asks here first, and must not import JAX.
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
-    # `from jaxhawkes import cli` asks here first.
-    if name not in ("api", "cli") and (name == "__all__" or not name.startswith("__")):
+    if name == "__all__" or not name.startswith("__"):
         api = importlib.import_module(f"{__name__}.api")
         globals().update({export: getattr(api, export) for export in api.__all__}, __all__=api.__all__)
         if name in globals():

@@ -1,11 +1,13 @@
 """The whole public interface, which `import jaxhawkes` offers."""
 
+from jaxhawkes.core.status import Status
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.events import Events
+from jaxhawkes.events import Events, PathEvents
 from jaxhawkes.inference.backtesting import Backtest, backtest
 from jaxhawkes.inference.checking import Check, check
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.inference.forecasting import Forecast, forecast
+from jaxhawkes.inference.verdicts import Finding
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import (
@@ -24,7 +26,7 @@ from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
 from jaxhawkes.profiles import Periodic, Piecewise, Profile
 from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath
-from jaxhawkes.sampling.clusters import sample_cluster, sample_surviving_clusters
+from jaxhawkes.sampling.clusters import Cluster, SurvivingClusters, sample_cluster, sample_surviving_clusters
 from jaxhawkes.sampling.expectation import Estimate, expectation
 from jaxhawkes.sampling.paths import sample, sample_counts
 from jaxhawkes.sampling.simulate import simulate
@@ -32,11 +34,13 @@ from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Spac
 from jaxhawkes.space.projection import project, unproject
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
 from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
+from jaxhawkes.tilting.tuning import Tuning
 
 __all__ = [
     "Ancestral",
     "Backtest",
     "Check",
+    "Cluster",
     "Counts",
     "EmpiricalMarks",
     "Empty",
@@ -44,6 +48,7 @@ __all__ = [
     "Events",
     "Exponential",
     "ExponentialMixture",
+    "Finding",
     "Fit",
     "Forecast",
     "Gamma",
@@ -62,6 +67,7 @@ __all__ = [
     "Mixture",
     "ParetoMarks",
     "Path",
+    "PathEvents",
     "Periodic",
     "Piecewise",
     "PlacedPath",
@@ -71,7 +77,10 @@ __all__ = [
     "Smoothed",
     "Space",
     "Spread",
+    "Status",
+    "SurvivingClusters",
     "Tilted",
+    "Tuning",
     "as_events",
     "backtest",
     "birth_cgf",

@@ -13,6 +13,7 @@ from jaxhawkes.clock import Clock
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
+from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.space.projection import unproject
 from jaxhawkes.space.regions import contains, region_for
@@ -153,8 +154,7 @@ class Events:
         return self._path(index)
 
     def __repr__(self) -> str:
-        sizes = {"path": len(self), "event": len(self.times), "type": self.n_types}
-        listed = ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in sizes.items())
+        listed = ", ".join(map(counted, (len(self), len(self.times), self.n_types), ("path", "event", "type")))
         marked = f", with {' and '.join(names)}" if (names := carried(self.columns)) else ""
         unit = "" if self.unit in (None, 1) else f", unit {self.unit}"
         origin = "" if self.origin is None or str(self.origin) == "0.0" else f", origin {self.origin}"

@@ -1,6 +1,7 @@
 """Whatever earlier releases pickled opens whole, and draws what new ones draw."""
 
 import dataclasses
+import io
 import pickle
 
 import jax
@@ -8,8 +9,12 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
+from jaxhawkes.io.model_files import read_model_file
 from tests.io.test_model_files import VERSION_1, VERSION_2, assert_same_model
 from tests.kernels.compiling import quick_jit
+
+VERSION_3 = VERSION_2.with_name("version_3")
+KINDS = ["plain", "profile", "marks", "rounded", "inhibited", "places", "auto"]
 
 
 def as_they_were_built():
@@ -147,3 +152,86 @@ def test_a_marked_history_of_the_second_release_draws_the_paths_of_a_new_one(sec
         for objects in (second, as_the_second_release_built_them())
     ]
     np.testing.assert_equal(*drawn)
+
+
+def third(name):
+    return pickle.loads((VERSION_3 / f"{name}.pickle").read_bytes())
+
+
+def private_names_in(stored):
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.update([name] if module.startswith("jaxhawkes") else [])
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(stored))).load()
+    return named - set(jh.__all__)
+
+
+@pytest.mark.parametrize("folder", [VERSION_1, VERSION_2, VERSION_3], ids=lambda folder: folder.name)
+def test_draws_and_tunings_open_whole(folder):
+    stored = pickle.loads((folder / "draws.pickle").read_bytes())
+    assert {"path", "counts", "tuning", "cluster", "surviving", "one path"} <= stored.keys()
+    for result, fields in stored.values():
+        assert len(fields) >= 2 and repr(result)
+        for name in fields.keys() - {"status"}:
+            np.testing.assert_array_equal(getattr(result, name), fields[name])
+    assert stored["path"][0].status.message and private_names_in(stored) == set()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_results_of_the_third_release_open_whole(kind):
+    stored = third(kind)
+    for found in (stored, pickle.loads(pickle.dumps(stored))):
+        fit, values = found["fit"], found["values"]
+        np.testing.assert_equal([row[1:] for row in fit.rows()], [row[1:] for row in values["rows"]])
+        assert f"{values['log_likelihood']:.3f}" in fit.summary()
+        assert [row.aic < 1e3 for row in fit.compared] == [True] * len(fit.compared) * (kind == "auto")
+        errors = np.nan_to_num([error for _, _, error in values["rows"]])
+        np.testing.assert_allclose(np.sqrt(np.diagonal(fit.covariance)), errors, rtol=1e-6)
+        assert found["check"].verdict == values["verdict"] and str(found["check"])
+        np.testing.assert_array_equal(found["forecast"].counts(), values["counts"])
+        for name in ("forecast", "backtest"):
+            table = found[name].to_dict()
+            np.testing.assert_equal({column: table[column] for column in values[name]}, values[name])
+            assert str(found[name])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.xfail(reason="Results still hold private classes.")
+def test_new_pickles_name_only_public_classes(kind):
+    assert private_names_in(third(kind)) == set()
+
+
+@pytest.mark.parametrize("kind", ["plain", *(pytest.param(k, marks=pytest.mark.thorough) for k in KINDS[1:])])
+def test_results_of_the_third_release_work(kind):
+    stored = third(kind)
+    fit, events, counts = stored["fit"], stored["events"], stored["values"]["counts"].sum(1)
+    np.testing.assert_allclose(fit.residuals, stored["values"]["residuals"], rtol=1e-6)
+    ahead = jh.forecast(jax.random.key(3), fit, events, 3.0, 400)
+    assert abs(ahead.counts().sum(1).mean() - counts.mean()) < 5 * counts.std() / len(counts) ** 0.5
+    np.testing.assert_array_equal(stored["forecast"].events.counts().sum(1), counts)
+
+
+@pytest.mark.parametrize("name", ["profile.toml", "inhibited.toml", "places.json"])
+def test_model_files_of_the_third_release_open_whole(name):
+    file, fit = read_model_file(VERSION_3 / name), third(name.partition(".")[0])["fit"]
+    assert jax.tree.structure(file.model) == jax.tree.structure(fit.model)
+    for read, fitted in zip(*map(jax.tree.leaves, (file.model, fit.model)), strict=True):
+        np.testing.assert_allclose(read, fitted, rtol=1e-6)
+    np.testing.assert_allclose(file.covariance.matrix, fit.compact_covariance.matrix)
+
+
+def test_events_models_and_starts_of_the_third_release_open_whole():
+    placed, counted = (jh.load_events(VERSION_3 / name) for name in ("places.npz", "counts.npz"))
+    np.testing.assert_equal(placed.to_dict(), third("places")["events"].to_dict())
+    assert (counted.times.tolist(), counted.ends.tolist(), counted.resolution) == ([0, 1, 1, 1], [3, 2], 1)
+    assert [counted.clock.in_words(0, path)[5:] for path in (0, 1)] == [
+        "03-04T00:00:00+09:00",
+        "03-06T00:00:00+09:00",
+    ]
+    stored = third("objects")
+    assert [jh.spectral_radius(model) for model in stored["models"][3:]] == [0.5, 0.5]
+    assert all(map(repr, [*stored["models"], *stored["starts"]])) and private_names_in(stored) == set()

@@ -5,7 +5,7 @@ import argparse
 import jax
 
 from jaxhawkes.cli import fit, outputs
-from jaxhawkes.cli.given import model_and_events
+from jaxhawkes.cli.reading import model_and_events
 from jaxhawkes.core.text import counted, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
@@ -16,7 +16,7 @@ from jaxhawkes.inference.matching import FitOrModel, times_within
 def run(options: argparse.Namespace) -> None:
     outputs.check_apart(options.file, table=options.table, plot=options.plot)
     with outputs.output(options.table) as table, outputs.picture(options.plot) as figure:
-        source, events, begin, origin = _fitted(options) if options.model is None else _given(options)
+        source, events, begin, origin = _fit_model(options) if options.model is None else _read_model(options)
         key = jax.random.key(options.seed)
         found = backtest(
             key, source, events, options.horizon, begin=begin, n_paths=options.paths, max_events=options.max_events
@@ -31,10 +31,10 @@ def run(options: argparse.Namespace) -> None:
 
             draw_together(figure, [found])
     report = found.table() if options.full else str(found)
-    print(f"\n{report}\n{paragraph(origin)}{outputs.wrote(options.table, options.plot)}")
+    print(f"\n{report}\n{paragraph(origin)}{outputs.closing_line(options.table, options.plot)}")
 
 
-def _given(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
+def _read_model(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
     for flag in fit.FLAGS:
         if getattr(options, flag) is not None:
             raise HawkesError(
@@ -48,7 +48,7 @@ def _given(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str
     return source, events, _begin(options, events), caution
 
 
-def _fitted(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
+def _fit_model(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
     events = fit.events_to_fit(options)
     events.clock.span_of(options.horizon, "--horizon")  # A mistake is best seen before the fit.
     begin = _begin(options, events)

@@ -3,8 +3,8 @@
 import argparse
 
 from jaxhawkes.cli import outputs
-from jaxhawkes.cli.given import model_and_events
-from jaxhawkes.cli.text import in_flags
+from jaxhawkes.cli.flags import in_flags
+from jaxhawkes.cli.reading import model_and_events
 from jaxhawkes.core.text import paragraph
 from jaxhawkes.inference.checking import Check, check
 
@@ -18,7 +18,7 @@ def run(options: argparse.Namespace) -> None:
             from jaxhawkes.plot import draw_together
 
             draw_together(figure, [checked])
-    print(f"{read}\n\n{in_words(checked)}{outputs.wrote(options.plot)}")
+    print(f"{read}\n\n{in_words(checked)}{outputs.closing_line(options.plot)}")
 
 
 def in_words(checked: Check) -> str:

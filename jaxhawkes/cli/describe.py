@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import parts
-from jaxhawkes.cli.text import in_flags
+from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
 from jaxhawkes.errors import HawkesError

@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from jaxhawkes.cli import check, forecast, outputs, reading
-from jaxhawkes.cli.text import in_flags
+from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.core.text import paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
             raise HawkesError(
                 f"--{flag.replace('_', '-')} belongs to a forecast; add one, as in --forecast '7 days'."
             )
-    with forecast.opened(options) as files:
+    with forecast.open_files(options) as files:
         outputs.check_writable(options.out)
         events = events_to_fit(options)
         if options.horizon is not None:
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
             from jaxhawkes.plot import draw_maps
 
             draw_maps(files.map, found.model, events, found.immigrant_chances, ahead)
-    report = ("" if ahead is None else f"\n\n{forecast.in_words(options, ahead)}") + forecast.wrote(options)
+    report = ("" if ahead is None else f"\n\n{forecast.in_words(options, ahead)}") + forecast.closing_line(options)
     if report:
         print(report.removeprefix("\n"))
 
@@ -63,22 +63,22 @@ def events_to_fit(options: argparse.Namespace) -> Events:
             raise HawkesError(
                 f"--{flag} belongs to a model with places; add their spread, as in --spread power_law."
             )
-    rows = reading.read(options, marked=options.marks is not None, placed=options.spread is not None)
-    events = reading.rounded(reading.window(rows, options, options.unit), options)
+    rows = reading.read_rows(options, marked=options.marks is not None, placed=options.spread is not None)
+    events = reading.with_resolution(reading.events_in(rows, options, options.unit), options)
     if options.marks is not None and events.marks is None:
         raise HawkesError(f"--marks needs a mark for each event; name their column in {options.file} with --mark.")
-    print(reading.in_words(options, rows, events), flush=True)
+    print(reading.report(options, rows, events), flush=True)
     return events if options.marks is not None else dataclasses.replace(events, marks=None)
 
 
 def fit_of(options: argparse.Namespace, events: Events, begin: float | str) -> Fit:
     given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
     if "region" in given and events.centre is not None:
-        given["region"] = _projected(np.array(options.region), events.centre)
+        given["region"] = _project(np.array(options.region), events.centre)
     return fit(events, given.pop("kernel", "exponential"), begin=begin, **given)
 
 
-def _projected(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
+def _project(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
     """An edge that is straight in degrees is curved in km, so it is cut into short ones."""
     steps = np.roll(checked_degrees(vertices, "--region"), -1, 0) - vertices
     steps[:, 0] = (steps[:, 0] + 180) % 360 - 180  # An edge may cross the date line.

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import outputs
-from jaxhawkes.cli.given import model_and_events
+from jaxhawkes.cli.reading import model_and_events
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.forecasting import Forecast, forecast
@@ -34,7 +34,7 @@ class Files(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(options: argparse.Namespace) -> Iterator[Files]:
+def open_files(options: argparse.Namespace) -> Iterator[Files]:
     outputs.check_apart(options.file, **{flag: getattr(options, flag) for flag in _OUTPUTS})
     with contextlib.ExitStack() as stack:
         table, csep = (stack.enter_context(outputs.output(name)) for name in (options.table, options.csep))
@@ -42,12 +42,12 @@ def opened(options: argparse.Namespace) -> Iterator[Files]:
         yield Files(table, csep, plot, chart)
 
 
-def wrote(options: argparse.Namespace) -> str:
-    return outputs.wrote(*(getattr(options, flag) for flag in _OUTPUTS))
+def closing_line(options: argparse.Namespace) -> str:
+    return outputs.closing_line(*(getattr(options, flag) for flag in _OUTPUTS))
 
 
 def run(options: argparse.Namespace) -> None:
-    with opened(options) as files, outputs.output(options.out) as file:
+    with open_files(options) as files, outputs.output(options.out) as file:
         source, events, read = model_and_events(options)
         check_places(options, source.model.space is not None)
         ahead = forecast_of(options, source, events, files)
@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
 
             draw_maps(files.map, ahead.model, ahead.past, None, ahead)
     print(
-        f"{read}\n{in_words(options, ahead)}{wrote(options)}",
+        f"{read}\n{in_words(options, ahead)}{closing_line(options)}",
         file=sys.stderr if options.out == "-" else sys.stdout,
     )
 

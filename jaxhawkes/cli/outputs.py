@@ -91,7 +91,7 @@ def as_text_cell(name: str) -> str:
     return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name
 
 
-def wrote(*names: str | None) -> str:
+def closing_line(*names: str | None) -> str:
     """The last line of a report, with the line break before it."""
     written = [printable(name) for name in names if name is not None and name != "-"]
     return f"\nWrote {' and '.join(written)}." if written else ""

@@ -11,7 +11,6 @@ from jaxhawkes.core.pytrees import Record
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
-from jaxhawkes.profiles import Periodic
 from jaxhawkes.space.regions import area_of
 
 _MOST_LISTED = 6
@@ -34,15 +33,9 @@ def in_words(model: Hawkes) -> Iterator[str]:
     if model.unit not in (None, 1):
         yield f"Unit of time: {units.in_words(model.unit)}"
     if model.marks is not None:
-        yield f"Marks: {_listed(model.marks)}"
-    if (profile := model.profile) is not None:
-        edges, factors = np.asarray(profile.edges), np.asarray(profile.factors)
-        pieces = counted(len(edges) - 1, "line" if profile.has_lines else "step")
-        if isinstance(profile, Periodic):
-            where = f"that repeat every {edges[-1] - edges[0]:g}"
-        else:
-            where = f"from time {edges[0]:g} to {edges[-1]:g}"
-        yield f"Profile: {pieces} {where}, with factors from {factors.min():g} to {factors.max():g}"
+        yield f"Marks: {_part_in_words(model.marks)}"
+    if model.profile is not None:
+        yield f"Profile: {model.profile.describe()}"
         if model.origin is not None:
             yield f"The profile's time is 0 at {model.origin}{' UTC' * isinstance(model.origin, np.datetime64)}"
     if (space := model.space) is not None:
@@ -52,15 +45,15 @@ def in_words(model: Hawkes) -> Iterator[str]:
         )
         area = area_of(np.asarray(space.region))
         yield f"Region: {len(space.region)} vertices and an area of {area:,.6g}{where}; {background} background"
-        yield f"Spread: {_listed(space.spread)}"
+        yield f"Spread: {_part_in_words(space.spread)}"
     if (inhibition := model.inhibition) is not None:
         weights = np.asarray(inhibition.weights)
-        kernel = "the model's kernel" if inhibition.kernel is None else _listed(inhibition.kernel)
+        kernel = "the model's kernel" if inhibition.kernel is None else _part_in_words(inhibition.kernel)
         pairs = counted(int(np.count_nonzero(weights)), "pair")
         yield f"Inhibition: {pairs}, weights up to {weights.max():.6g}; {kernel}"
 
 
-def _listed(part: Record) -> str:
+def _part_in_words(part: Record) -> str:
     fields = {name: getattr(part, name, None) for name in inspect.signature(type(part)).parameters}
     listed = [
         f"{name} {_values(value)}" for name, value in fields.items() if isinstance(value, Array | np.ndarray)

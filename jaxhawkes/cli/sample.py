@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
         report = _report(options, model, start, summary)
         if figure is not None:
             _draw(figure, options, model, summary, *timelines)
-    report += outputs.wrote(options.out, options.plot)
+    report += outputs.closing_line(options.out, options.plot)
     print(report, file=sys.stderr if options.out == "-" else sys.stdout)
 
 
@@ -169,9 +169,8 @@ def _draw_rate(ax: "Axes", model: Hawkes, timeline: Timeline, n_paths: int) -> N
     """The first events of one path are too few to show a profile."""
     from jaxhawkes.figures.axes import add_legend
 
-    assert model.profile is not None
     edges = timeline.edges
-    immigrants = np.diff(np.asarray(model.profile.integral(edges)), axis=0) * np.asarray(model.baseline)
+    immigrants = np.asarray(model.immigrants.in_bins(edges))
     steps = [
         ax.stairs(timeline.counts / n_paths / np.diff(edges), edges, baseline=None, color="0.15"),
         ax.stairs(immigrants.sum(1) / np.diff(edges), edges, baseline=None, color="0.4", linestyle="--"),

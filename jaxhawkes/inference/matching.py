@@ -91,14 +91,14 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
     check_is_events(events)
     if not len(events):
         raise HawkesError(
-            "events has no path. For a window in which nothing happened, give as_events start and end."
+            "events has no path. For a window in which nothing happened, give as_events `start` and `end`."
         )
     events = events if model.space is None else on_map_of(model.space, events)
     scale, kept = _scale(model, events), _within_range(model, events, types := _types(events, model))
     origin = origin_for(model.profile, events) if model.origin is None else model.origin
-    phases = np.zeros(1) if model.profile is None else phases_of(events, origin) * scale
+    phases = np.zeros(1) if model.immigrants.is_constant else phases_of(events, origin) * scale
     matched = dataclasses.replace(
-        rescaled(events, scale, None),
+        rescale(events, scale, None),
         types=types,
         n_types=model.n_types,
         names=model.names,
@@ -117,8 +117,8 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
             rows[order],
         )
     elif not isinstance(fit_or_model, Fit):  # A fit has warned already.
-        warn_caller(_doubt_of_grid(model, matched, scale))
-    warn_caller(_doubt_of_unit(model, matched))
+        warn_caller(_grid_warning(model, matched, scale))
+    warn_caller(_unit_warning(model, matched))
     return Matched(model._replace(origin=0.0), covariance, matched, events, rows, scale, steps)
 
 
@@ -135,7 +135,7 @@ def times_within(events: Events, begin: object) -> np.ndarray:
     return np.clip(times, 0, events.ends)
 
 
-def rescaled(events: Events, factor: float, unit: float | str | None) -> Events:
+def rescale(events: Events, factor: float, unit: float | str | None) -> Events:
     """The events in another unit, of which `factor` make one of their own. Their times become float64."""
     ends = events.ends * factor
     # A time that was a float32 may have been rounded past its end.
@@ -217,14 +217,14 @@ def _types(events: Events, model: Hawkes) -> np.ndarray:
     stranger = next(labels[j] for j in seen if labels[j] not in names)
     listed = ", ".join(map(shown, names[:10])) + (", ..." if len(names) > 10 else "")
     way_out = (
-        "To pool the types, read them with type=False." if model.n_types == 1 else "Check the column of types."
+        "To pool the types, read them with `type=False`." if model.n_types == 1 else "Check the column of `type`."
     )
     raise HawkesError(f"There are events of type {shown(stranger)}, and the model's types are {listed}. {way_out}")
 
 
 def _marks(events: Events) -> np.ndarray:
     if events.marks is None and len(events.times):
-        raise HawkesError("The model has marks, and the events have none. Name their column with mark=.")
+        raise HawkesError("The model has marks, and the events have none. Name their column with `mark`.")
     return np.zeros(0) if events.marks is None else events.marks.astype(np.float64)
 
 
@@ -242,24 +242,24 @@ def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarra
     return kept
 
 
-def _doubt_of_grid(model: Hawkes, events: Events, scale: float) -> str | None:
+def _grid_warning(model: Hawkes, events: Events, scale: float) -> str | None:
     """A model file does not say whether its events were rounded."""
     step = grid_step(events.times, events.paths)
     if step is None or not doubts_about_grid(checked_data(events, to_fit=False), model):
         return None
     return (
         f"The times lie on a grid of {step / scale:.12g}, which is coarse for this model, and are taken as exact. "
-        f"If they were rounded, give the events resolution={step / scale:.12g}."
+        f"If they were rounded, give the events `resolution={step / scale:.12g}`."
     )
 
 
-def _doubt_of_unit(model: Hawkes, events: Events) -> str | None:
+def _unit_warning(model: Hawkes, events: Events) -> str | None:
     n = len(events.times)
     if n < _SUSPICIOUS_RATIO or radius_of(model.branching) >= 1 - 1e-6:
         return None
-    immigrants = np.asarray(model.baseline, np.float64) * events.ends.sum()
-    if model.profile is not None:
-        immigrants = immigrants * np.asarray(model.profile.mean_factors())
+    immigrants = (
+        np.fmin(np.asarray(model.immigrants.mean(), np.float64), model.immigrants.bound()) * events.ends.sum()
+    )
     expected = geometric_sum_on_host(np.asarray(model.branching).T, immigrants).sum()
     too_few = n * _SUSPICIOUS_RATIO < expected and model.inhibition is None
     if too_few or (n > _SUSPICIOUS_RATIO * expected and not _are_cascades(model, events, immigrants.sum())):

@@ -1,23 +1,26 @@
-"""Between the bytes of a JSON or TOML file and nested tables, lists, strings and numbers."""
+"""Between the bytes of a JSON or TOML file and tables, arrays and numbers. Each error names a place in it."""
 
 import codecs
-import contextlib
 import json
-import locale
 import math
 import re
 import tomllib
-from typing import Literal, NamedTuple
+import unicodedata
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 
 Syntax = Literal["JSON", "TOML"]
 
 # The TOML parser is written in Python and is far slower.
 MAX_BYTES: dict[Syntax, int] = {"JSON": 64 * 2**20, "TOML": 8 * 2**20}
 MAX_DEPTH = 32
+
+_AS_WINDOWS = "jaxhawkes-cp1252"
+_CP1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 # A closing quote is optional, so that an unclosed string is scanned once and not from each of its quotes.
 _BASIC_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
@@ -31,22 +34,22 @@ _STRINGS_AND_COMMENTS = {
 _DEEP_DOTTED_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _BRACKETS_AT_ONCE = 2**16
+Table: TypeAlias = dict[str, object]
+
+NUMBER = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 
 
 class Pairs(tuple[tuple[str, object], ...]):
     """A JSON object as it was written. A dict would drop a repeated key in silence."""
 
 
-class Document(NamedTuple):
-    content: object
-    guessed_encoding: str | None
-    """The code page that was assumed, if the file is not Unicode."""
+def parse(data: bytes, suffix: str) -> tuple[object, bool]:
+    """The content of a file, and whether all of it was Unicode.
 
-
-def parse(data: bytes, suffix: str) -> Document:
-    """The content of a file. No TOML starts with a brace, so the suffix only matters to a broken file."""
+    No TOML starts with a brace, so the suffix only matters to a broken file.
+    """
     _check_size(data, "JSON")
-    text, guessed_encoding = decode(data)
+    text, is_unicode = decode(data)
     # Ctrl-Z ends files from some Windows tools.
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
@@ -55,19 +58,17 @@ def parse(data: bytes, suffix: str) -> Document:
     _check_size(data, syntax)
     _check_depth(text, syntax)
     try:
-        return Document(_parse_json(text) if syntax == "JSON" else _parse_toml(text), guessed_encoding)
+        return _parse_json(text) if syntax == "JSON" else _parse_toml(text), is_unicode
     except HawkesError as error:
-        if guessed_encoding is None:
+        if is_unicode:
             raise
         # In East Asian code pages, half of a character can look like a backslash.
-        raise HawkesError(
-            f"{error} The file is not UTF-8 and was read as {guessed_encoding}, so first save it as UTF-8."
-        ) from None
+        raise HawkesError(f"{error} The file is not UTF-8, so first save it as UTF-8.") from None
 
 
 def render(table: dict[str, object], syntax: Syntax) -> bytes:
     """A file that `parse` accepts, with one line for each row of a matrix."""
-    text = _json(table, "") + "\n" if syntax == "JSON" else _toml_table(table, "")
+    text = _as_json(table, "") + "\n" if syntax == "JSON" else _toml_table(table, "")
     # Only a lone surrogate has no UTF-8 form, and this handler writes its escape.
     data = text.encode("utf-8", "backslashreplace")
     _check_size(data, syntax)
@@ -75,28 +76,33 @@ def render(table: dict[str, object], syntax: Syntax) -> bytes:
     return data
 
 
-def decode(data: bytes) -> tuple[str, str | None]:
-    """The text, and the code page that was assumed if it is not Unicode."""
-    encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits TOML too.
-    try:
-        text, guess = data.decode(encoding), None
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise HawkesError(
-                f"the file starts as {encoding.removesuffix('-sig').upper()} text, but byte {error.start} "
-                "is not. It must be JSON or TOML; save it as UTF-8."
-            ) from None
-        text, guess = _decode_code_page(data)
+def decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether all of it was Unicode."""
+    encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits any text.
+    text = data.decode(encoding, _AS_WINDOWS)
     if "\0" in text:
         raise HawkesError("the file is not text; a model file is JSON or TOML.")
-    return text, guess
+    return text, not encoding.startswith("utf-8") or data.endswith(text.encode())
 
 
-def _decode_code_page(data: bytes) -> tuple[str, str]:
-    for encoding in (locale.getencoding(), "cp1252"):
-        with contextlib.suppress(UnicodeDecodeError, LookupError):
-            return data.decode(encoding), codecs.lookup(encoding).name
-    return data.decode("latin-1"), "latin-1"
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """A byte that is not UTF-8 stands for its character in Windows' western code page."""
+    assert isinstance(error, UnicodeDecodeError)
+    if (name := error.encoding[:6].upper()) != "UTF-8":
+        raise HawkesError(f"the file starts as {name} text, but byte {error.start} is not. Save it as UTF-8.")
+    return _CP1252[error.object[error.start]], error.start + 1
+
+
+codecs.register_error(_AS_WINDOWS, _as_windows)
+
+
+def warn_of_names(file: object, names: Sequence[str] | None) -> None:
+    """For a file that is not Unicode. Keys and numbers are ASCII, so only names can have been misread."""
+    if odd := [name for name in names or () if not name.isascii()]:
+        warn_caller(
+            f"{file} is not UTF-8. Read as cp1252, it has the name {shown(odd[0])}; if that is wrong, save the "
+            "file as UTF-8."
+        )
 
 
 def _check_size(data: bytes, syntax: Syntax) -> None:
@@ -181,15 +187,15 @@ def _likely_fix(syntax: Syntax, problem: str, before: str, after: str) -> str:
     return "Look for a missing comma, quote or bracket here."
 
 
-def _json(value: object, indent: str) -> str:
+def _as_json(value: object, indent: str) -> str:
     inner = indent + "  "
     if isinstance(value, dict):
-        lines = [f'{inner}"{key}": {_json(item, inner)}' for key, item in value.items()]
+        lines = [f'{inner}"{key}": {_as_json(item, inner)}' for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and isinstance(value[0], list | dict):
-        return "[\n" + ",\n".join(inner + _json(item, inner) for item in value) + f"\n{indent}]"
+        return "[\n" + ",\n".join(inner + _as_json(item, inner) for item in value) + f"\n{indent}]"
     if isinstance(value, list):
-        return "[" + ", ".join(_json(item, inner) for item in value) + "]"
+        return "[" + ", ".join(_as_json(item, inner) for item in value) + "]"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")  # TOML forbids a bare DEL.
     # Standard JSON has no infinity or NaN.
@@ -197,7 +203,7 @@ def _json(value: object, indent: str) -> str:
 
 
 def _toml_table(table: dict[str, object], prefix: str) -> str:
-    """The strings, numbers and arrays that `_json` writes are TOML too."""
+    """The strings, numbers and arrays that `_as_json` writes are TOML too."""
     values, tables = "", ""
     for key, value in table.items():
         name = prefix + key
@@ -206,5 +212,73 @@ def _toml_table(table: dict[str, object], prefix: str) -> str:
         elif isinstance(value, list) and isinstance(value[0], dict):
             tables += "".join(f"\n[[{name}]]\n" + _toml_table(item, name + ".") for item in value)
         else:
-            values += f"{key} = {_json(value, '')}\n"
+            values += f"{key} = {_as_json(value, '')}\n"
     return values + tables
+
+
+def table_at(content: object, place: str, keys: str = "family and its parameters") -> Table:
+    """A table with its keys in lower case."""
+    if not isinstance(content, dict | Pairs):
+        raise HawkesError(f"{place} is {in_words(content)}; it must be a table with the keys {keys}.")
+    table = {}
+    for written, value in content.items() if isinstance(content, dict) else content:
+        key = fold(written)
+        if key in table:
+            raise HawkesError(f"{place} repeats the key {in_words(key)}; keep one.")
+        table[key] = value
+    return table
+
+
+def fold(word: str) -> str:
+    """Without outer spaces, capitals or full-width letters."""
+    return unicodedata.normalize("NFKC", word).strip().lower()
+
+
+def array_at(content: object, place: str) -> np.ndarray:
+    if not isinstance(content, list):
+        return np.array(number_at(content, place))
+    if not content:
+        raise HawkesError(f"{place} is an empty list; it must hold numbers.")
+    if all(type(item) is float for item in content):
+        return np.array(content)
+    rows = [array_at(item, f"{place}[{k}]") for k, item in enumerate(content)]
+    for k, row in enumerate(rows):
+        if row.shape != rows[0].shape:
+            raise HawkesError(
+                f"{place} is ragged: {place}[{k}] is {_extent(row)} but {place}[0] is {_extent(rows[0])}. "
+                "Give every row the same length; look for a missing entry or a decimal comma."
+            )
+    return np.array(rows)
+
+
+def _extent(row: np.ndarray) -> str:
+    return f"a list of {' × '.join(map(str, row.shape))}" if row.ndim else "a number"
+
+
+def number_at(content: object, place: str) -> float:
+    if type(content) is float:
+        return content
+    if type(content) is int and content.bit_length() < 1024:
+        return float(content)
+    fix = ""
+    if isinstance(content, str):
+        text = content.strip().replace("−", "-").replace("∞", "inf")
+        if NUMBER.fullmatch(text):
+            return float(text)
+        if re.search(r"\d,\d", text):
+            raise HawkesError(
+                f"{place} is {in_words(content)}, which is ambiguous: the comma may mark decimals, thousands "
+                "or a list. Write a decimal point and no separators, as in 1234.5."
+            )
+        fix = " Write digits with a decimal point and no separators or units, as in 1234.5 or 1e-3."
+    raise HawkesError(f"{place} is {in_words(content)}; it must be a number.{fix}")
+
+
+def in_words(content: object) -> str:
+    if isinstance(content, dict | Pairs | list):
+        return "a list" if isinstance(content, list) else "a table"
+    if isinstance(content, bool | None):
+        return {None: "null", True: "true", False: "false"}[content]
+    if isinstance(content, int) and content.bit_length() > 64:
+        return "a huge integer"
+    return shown(content) if isinstance(content, str) else str(content)

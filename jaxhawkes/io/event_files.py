@@ -13,7 +13,6 @@ import numpy as np
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.events import Events, table_columns
-from jaxhawkes.io import csv_rows
 
 if TYPE_CHECKING:
     from jaxhawkes.sampling.run.pieces import Piece
@@ -33,10 +32,11 @@ class CsvWriter:
         )
 
     def add(self, piece: "Piece") -> None:
+        from jaxhawkes.io import arrow
+
         paths = np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
-        self._file.writelines(
-            csv_rows.blocks(paths, piece.times, piece.types, *table_columns(piece.columns, self._centre).values())
-        )
+        carried = table_columns(piece.columns, self._centre).values()
+        arrow.write_csv(self._file, [paths, piece.times, piece.types, *carried])
 
 
 @contextlib.contextmanager

@@ -1,20 +1,18 @@
 """Events from a file, a frame, or columns in memory."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
+from jaxhawkes.core.labels import listed_names
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.io import tick_lists
-from jaxhawkes.io.rows import Rows, counting, in_window, rows_from
+from jaxhawkes.io import numbering, numerals
+from jaxhawkes.io.columns import Column, as_column
+from jaxhawkes.io.places import as_columns
+from jaxhawkes.io.rows import Rows, in_window, rows_from, with_counts
 from jaxhawkes.io.tables import read_file
-from jaxhawkes.io.text import numbering
-from jaxhawkes.io.text.columns import as_column
-from jaxhawkes.io.text.places import as_columns
-
-__all__ = ["Rows", "as_events", "in_window", "load_events", "read_file"]
 
 Choice: TypeAlias = str | int | None
 Choices: TypeAlias = Choice | Sequence[str | int]
@@ -98,13 +96,13 @@ def as_events(
     >>> as_events([[[0.5, 2.0]], [[1.0]]], start=0, end=[3, 1.5]).ends.tolist()
     [3.0, 1.5]
     """
-    names = numbering.check_names(names)
-    if tick_lists.is_nested(times):
+    names = listed_names(names)
+    if _is_nested(times):
         if any(column is not None for column in (types, paths, counts, places)):
             raise HawkesError(
                 "times has an array for each type, as in tick, so leave out types, paths, counts and places."
             )
-        return in_window(tick_lists.from_lists(times, marks, names), start, end, unit, min_mark=min_mark)
+        return in_window(_from_tick_lists(times, marks, names), start, end, unit, min_mark=min_mark)
     time = as_column(times, "times")
     if isinstance(types, str | int | np.integer):
         types = np.full(len(time), types)
@@ -115,5 +113,47 @@ def as_events(
         if wrong := [len(part) for part in parts if len(part) != len(time)]:
             raise HawkesError(f"There are {len(time):,} times and {wrong[0]:,} {role}s; give one for each event.")
     rows = rows_from(columns, names=names, numbered=True)
-    rows = counting(rows, columns["count"]) if "count" in columns else rows
+    rows = with_counts(rows, columns["count"]) if "count" in columns else rows
     return in_window(rows, start, end, unit, min_mark=min_mark)
+
+
+def _is_nested(times: object) -> TypeGuard[Sequence[object]]:
+    if not isinstance(times, list | tuple) and not (isinstance(times, np.ndarray) and times.dtype == object):
+        return False
+    first = times[0] if getattr(times, "ndim", 1) and len(times) else None
+    return isinstance(first, list | tuple) or getattr(first, "shape", ()) != ()
+
+
+def _from_tick_lists(times: Sequence[object], marks: object, names: numbering.Names) -> Rows:
+    """`times[type]` or `times[path][type]` is an array."""
+    deep = any(map(_is_nested, times))
+
+    def columns(lists: object, name: str) -> list[list[Column]]:
+        given = lists if deep and _is_nested(lists) else [lists]
+        paths = [path for path in given if _is_nested(path)]
+        if len(paths) < len(given):
+            raise HawkesError(f"{name} must have an array for each type{' in every path' if deep else ''}.")
+        return [
+            [as_column(array, f"{name}{f'[{i}]' if deep else ''}[{j}]") for j, array in enumerate(path)]
+            for i, path in enumerate(paths)
+        ]
+
+    def flat(table: list[list[Column]]) -> np.ndarray:
+        arrays = [numerals.numbers(column) for path in table for column in path if len(column)]
+        return np.concatenate(arrays) if arrays else np.zeros(0)
+
+    table = columns(times, "times")
+    sizes, d = [[len(column) for column in path] for path in table], len(table[0])
+    if any(len(path) != d for path in table) or (names is not None and len(names) != d):
+        raise HawkesError(f"The first path has {d} types; every path, and names if given, must have as many.")
+    if d > numbering.MOST_TYPES:
+        raise HawkesError(
+            f"times has {d:,} arrays, one for each type, and the limit is {numbering.MOST_TYPES:,}. "
+            "If they are rows, give times and types as two columns."
+        )
+    marked = None if marks is None else columns(marks, "marks")
+    if marked is not None and [[len(column) for column in path] for path in marked] != sizes:
+        raise HawkesError("marks must be laid out like times, with one for each event.")
+    paths, types = np.divmod(np.repeat(np.arange(len(table) * d), np.ravel(sizes)), d)
+    carried = {} if marked is None else {"marks": flat(marked).astype(np.float64)}
+    return Rows(flat(table), types.astype(np.int32), d, names, paths, range(len(table)), carried)

@@ -109,17 +109,12 @@ def read_model_file(path: FilePath) -> ModelFile:
     """`load_model`, with the file's description, and the covariance if a fit was saved."""
     file = as_path(path)
     try:
-        document = documents.parse(_read(file, name=os.fspath(path)), file.suffix)
-        read = from_table(document.content)
+        content, is_unicode = documents.parse(_read(file, name=os.fspath(path)), file.suffix)
+        read = from_table(content)
     except HawkesError as error:
         raise HawkesError(f"{file}: {error}") from None
-    # Keys and numbers are ASCII, so of the model only the names can depend on the guess.
-    if document.guessed_encoding and not "".join(read.model.names or ()).isascii():
-        names = [name for name in read.model.names or () if not name.isascii()]
-        warn_caller(
-            f"{file} is not UTF-8. Read as {document.guessed_encoding}, it has the name {shown(names[0])}; "
-            "if that is wrong, save the file as UTF-8."
-        )
+    if not is_unicode:
+        documents.warn_of_names(file, read.model.names)
     return read
 
 

@@ -14,7 +14,7 @@ from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import Record
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import saved_errors
-from jaxhawkes.io.values import NUMBER, Table, array_at, described, folded, number_at, table_at
+from jaxhawkes.io.documents import NUMBER, Table, array_at, fold, in_words, number_at, table_at
 from jaxhawkes.kernels import FAMILIES as KERNELS
 from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
 from jaxhawkes.marks import FAMILIES as MARKS
@@ -75,9 +75,9 @@ def from_table(content: object) -> ModelFile:
     _check_keys(table, "the file", _REQUIRED, _OPTIONAL)
     description, names = table.get("description"), table.get("names")
     if not isinstance(description, str | None):
-        raise HawkesError(f"description is {described(description)}; it must be text in quotes.")
+        raise HawkesError(f"description is {in_words(description)}; it must be text in quotes.")
     if not isinstance(names, list | str | None):
-        raise HawkesError(f"names is {described(names)}; it must be a list of strings, one for each type.")
+        raise HawkesError(f"names is {in_words(names)}; it must be a list of strings, one for each type.")
     baseline, branching = array_at(table["baseline"], "baseline"), array_at(table["branching"], "branching")
     d = baseline.size if baseline.ndim else len(np.atleast_1d(branching))
     if baseline.ndim > 1 or (branching.shape != (d, d) and (d > 1 or branching.shape not in ((), (1,)))):
@@ -111,7 +111,7 @@ def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
         "origin": str(model.origin) if isinstance(model.origin, np.datetime64) else model.origin,
         "names": model.names and list(model.names),
         **{
-            key: _written(getattr(model, key), key)
+            key: _as_content(getattr(model, key), key)
             for key in (*_REQUIRED, "marks", "profile", "inhibition", "space")
         },
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
@@ -147,16 +147,18 @@ def _has_negative_weights(kernel: Kernel) -> bool:
     return isinstance(kernel, ExponentialMixture) and bool((np.asarray(kernel.weights) < 0).any())
 
 
-def _written(value: object, key: str) -> object:
+def _as_content(value: object, key: str) -> object:
     """What a file holds for a model's part or parameter."""
     if key == "kernels" and isinstance(value, tuple):
-        return [_written(kernel, "kernel") for kernel in value]
+        return [_as_content(kernel, "kernel") for kernel in value]
     if not isinstance(value, Record):
-        return None if value is None else _listed(value)
+        return None if value is None else _as_lists(value)
     if key in _WITHOUT_FAMILY and type(value) is not _WITHOUT_FAMILY[key]:
         raise _not_built_in(value, key)
     table: Table = {"family": family_of(value, key)} if key in _PARTS else {}
-    arguments = {name: _written(getattr(value, name), name) for name in inspect.signature(type(value)).parameters}
+    arguments = {
+        name: _as_content(getattr(value, name), name) for name in inspect.signature(type(value)).parameters
+    }
     return table | {name: argument for name, argument in arguments.items() if argument is not None}
 
 
@@ -178,7 +180,7 @@ def _unit(content: object) -> str | float | None:
     return None if content in (None, "") else number_at(content, "unit")
 
 
-def _listed(parameter: object) -> object:
+def _as_lists(parameter: object) -> object:
     """Nested lists of floats. A float32 keeps its short form, 0.1 and not 0.10000000149011612."""
     values = np.asarray(parameter)
     if values.dtype != np.float32:
@@ -222,17 +224,17 @@ def _argument(content: object, owner: str, key: str) -> object:
     if key != "kernels":
         return array_at(content, place)
     if not isinstance(content, list) or not content:
-        raise HawkesError(f"{place} is {described(content)}; it must be a list of one or more kernels.")
+        raise HawkesError(f"{place} is {in_words(content)}; it must be a list of one or more kernels.")
     return [_part(item, f"{place}[{k}]", KERNELS) for k, item in enumerate(content)]
 
 
 def _family(name: object, place: str, families: Mapping[str, type[Part]]) -> type[Part]:
-    letters = re.sub(r"[\s_–-]", "", folded(name)) if isinstance(name, str) else ""
+    letters = re.sub(r"[\s_–-]", "", fold(name)) if isinstance(name, str) else ""
     for family, kind in families.items():
         if letters in (family.replace("_", ""), kind.__name__.lower()):
             return kind
     raise HawkesError(
-        f"{place} is {described(name)}; it must be one of {', '.join(families)}.{suggestion(letters, families)}"
+        f"{place} is {in_words(name)}; it must be one of {', '.join(families)}.{suggestion(letters, families)}"
     )
 
 
@@ -263,7 +265,7 @@ def _check_keys(table: Table, place: str, required: Collection[str], optional: C
         else:
             fix = suggestion(key, known) or " Remove it; notes go under 'description', at the top level."
         raise HawkesError(
-            f"{place} has the unknown key {described(key)}; it takes {', '.join(known) or 'no more'}.{fix}"
+            f"{place} has the unknown key {in_words(key)}; it takes {', '.join(known) or 'no more'}.{fix}"
         )
     for key in required:
         if key not in table:

@@ -12,13 +12,15 @@ from jaxhawkes.clock import instants, units
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.clock.record import Origin
 from jaxhawkes.core.columns import Columns, carried, rows_of
+from jaxhawkes.core.labels import listed_names
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.io.text import bounds, clocks, counts, numbering, numerals, places, windows
-from jaxhawkes.io.text.columns import Column
-from jaxhawkes.io.text.windows import Bound
+from jaxhawkes.io import counts, numbering, numerals, places, windows
+from jaxhawkes.io.columns import Column
+from jaxhawkes.io.times import read_times
+from jaxhawkes.io.windows import Bound
 
-MARK_RULE = "a mark must be a finite number. Mend it, delete that row, or read no marks with mark=False."
+MARK_RULE = "a mark must be a finite number. Mend it, delete that row, or read no marks with `mark=False`."
 
 
 class Rows(NamedTuple):
@@ -79,7 +81,7 @@ def rows_from(
 ) -> Rows:
     """From the columns of each role. With `numbered`, whole numbers are the types and paths themselves."""
     (time,), zeros = columns["time"], np.zeros(len(columns["time"][0]), np.int32)
-    times = clocks.read_times(time, day_first)
+    times = read_times(time, day_first)
     if "type" in columns:
         types, n_types, names = numbering.number_types(columns["type"][0], names, numbered)
     elif names is not None and len(names) > 1:
@@ -90,17 +92,17 @@ def rows_from(
     numbered = numbered and not columns.keys() & {"start", "end"}
     paths, labels = numbering.number_paths(columns["path"][0], numbered) if "path" in columns else (zeros, [0])
     edges = {
-        name: bounds.from_column(columns[name][0], name, paths, day_first)
+        name: windows.bound_from_column(columns[name][0], name, paths, day_first)
         for name in ("start", "end")
         if name in columns and len(paths)
     }
     rows = Rows(times, types, n_types, names, paths, labels, {}, edges=edges, numbered=isinstance(labels, range))
     for role in ("mark", "place"):
-        rows = carrying(rows, role, columns[role]) if role in columns else rows
+        rows = with_column(rows, role, columns[role]) if role in columns else rows
     return rows
 
 
-def carrying(rows: Rows, role: str, columns: list[Column]) -> Rows:
+def with_column(rows: Rows, role: str, columns: list[Column]) -> Rows:
     """With a "mark" or a "place" for each row."""
     if role == "mark":
         return rows._replace(
@@ -110,7 +112,7 @@ def carrying(rows: Rows, role: str, columns: list[Column]) -> Rows:
     return rows._replace(carried=rows.carried | {"places": found}, centre=centre)
 
 
-def counting(rows: Rows, columns: list[Column]) -> Rows:
+def with_counts(rows: Rows, columns: list[Column]) -> Rows:
     """With a count for each row. Several columns are those of as many types."""
     if (d := len(columns)) > 1:
         each = np.arange(len(rows.paths)).repeat(d)
@@ -118,7 +120,7 @@ def counting(rows: Rows, columns: list[Column]) -> Rows:
             times=instants.part(rows.times, each),
             types=np.tile(np.arange(d, dtype=np.int32), len(rows.paths)),
             n_types=d,
-            names=numbering.check_names([column.name or column.label for column in columns]),
+            names=listed_names([column.name or column.label for column in columns]),
             paths=rows.paths[each],
             carried=rows_of(rows.carried, each),
         )
@@ -149,17 +151,18 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
     given = {
         name: rows.edges.get(name, value) if isinstance(value, str) else value for name, value in given.items()
     }
-    paths, labels = bounds.paths_of(rows.paths, rows.labels, given, rows.numbered)
+    paths, labels = windows.paths_of(rows.paths, rows.labels, given, rows.numbered)
     rows = rows._replace(paths=paths, labels=labels)
     edges = {
-        name: bounds.read(value, name, rows.times, rows.paths, labels, day_first) for name, value in given.items()
+        name: windows.read_bound(value, name, rows.times, rows.paths, labels, day_first)
+        for name, value in given.items()
     }
-    found = windows.window(rows.times, rows.paths, edges, unit)
+    found = windows.find_windows(rows.times, rows.paths, edges, unit)
     times, ends = found.times, found.ends
     step = None if rows.resolution is None else rows.resolution / found.length
     if rows.counts is not None and len(times):
         step = counts.step_of(times, rows.paths, rows.counts, found.unit)
-    open_ended = end is None or (isinstance(end, str) and end == bounds.LAST and "end" not in rows.edges)
+    open_ended = end is None or (isinstance(end, str) and end == windows.LAST and "end" not in rows.edges)
     ends = ends + step if step and open_ended else ends
     limits = ends if len(ends) == 1 else ends[rows.paths]
     if step and rows.counts is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.values import Table, array_at, described, folded
+from jaxhawkes.io.documents import Table, array_at, fold, in_words
 from jaxhawkes.model import Hawkes
 
 KEYS = ("parameters", "matrix")
@@ -31,16 +31,16 @@ def covariance_table(covariance: Covariance, model: Hawkes) -> Table:
 def read_covariance(table: Table, model: Hawkes) -> Covariance:
     labels = table["parameters"]
     if not isinstance(labels, list):
-        raise _broken(f'covariance.parameters is {described(labels)}; it must list names such as "baseline[0]".')
+        raise _refusal(f'covariance.parameters is {in_words(labels)}; it must list names such as "baseline[0]".')
     leaves = _leaves(model)
     entries = np.array([_entry(label, leaves) for label in labels], np.int64)
     if len(np.unique(entries)) < len(entries):
-        raise _broken("covariance.parameters names a parameter twice.")
+        raise _refusal("covariance.parameters names a parameter twice.")
     matrix = array_at(table["matrix"], "covariance.matrix")
     if matrix.shape != entries.shape * 2:
-        raise _broken(f"covariance.matrix has shape {matrix.shape}; its parameters need {entries.shape * 2}.")
+        raise _refusal(f"covariance.matrix has shape {matrix.shape}; its parameters need {entries.shape * 2}.")
     if not is_covariance(matrix):
-        raise _broken("covariance.matrix is no covariance; it must be finite, symmetric and positive definite.")
+        raise _refusal("covariance.matrix is no covariance; it must be finite, symmetric and positive definite.")
     return Covariance(entries, matrix)
 
 
@@ -63,14 +63,14 @@ def _leaves(model: Hawkes) -> dict[str, tuple[int, tuple[int, ...]]]:
 
 
 def _entry(label: object, leaves: dict[str, tuple[int, tuple[int, ...]]]) -> int:
-    found = _LABEL.fullmatch("".join(folded(label).split())) if isinstance(label, str) else None
+    found = _LABEL.fullmatch("".join(fold(label).split())) if isinstance(label, str) else None
     if found and found["leaf"] in leaves:
         first, shape = leaves[found["leaf"]]
         index = [int(k) for k in found["index"].split(",")] if found["index"] else []
         if len(index) == len(shape) and all(k < length for k, length in zip(index, shape, strict=True)):
             return first + (int(np.ravel_multi_index(index, shape)) if shape else 0)
-    raise _broken(f"covariance.parameters has {described(label)}, which is no single number of this model.")
+    raise _refusal(f"covariance.parameters has {in_words(label)}, which is no single number of this model.")
 
 
-def _broken(problem: str) -> HawkesError:
+def _refusal(problem: str) -> HawkesError:
     return HawkesError(f"{problem} Save the fit again, or remove 'covariance' to take the parameters as exact.")

@@ -1,7 +1,10 @@
 """What a file or a frame holds, before a window is chosen."""
 
 import dataclasses
+import gzip
+import io
 import os
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, TypeGuard
@@ -12,10 +15,21 @@ from jaxhawkes.clock import instants
 from jaxhawkes.core.atomic import as_path
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.io.rows import Rows, carrying, counting, rows_from
-from jaxhawkes.io.text import date_parts, frames, roles, sources
-from jaxhawkes.io.text.columns import Table, label_of, listed
-from jaxhawkes.io.text.doubts import Doubts
+from jaxhawkes.io import documents, roles
+from jaxhawkes.io.ambiguities import Ambiguities
+from jaxhawkes.io.columns import FrameTable, Table, label_of, listed, named_columns
+from jaxhawkes.io.rows import Rows, rows_from, with_column, with_counts
+from jaxhawkes.io.times import join_parts
+
+MAX_BYTES = 2**29
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a spreadsheet or an archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"ARROW1": "a Feather file",
+    b"\x93NUMPY": "a NumPy array",
+    b"\x89HDF": "an HDF5 file",
+}
+_WAY_OUT = "Save it as CSV, or read it with pandas or polars and give the frame to load_events."
 
 
 def read_file(
@@ -36,30 +50,21 @@ def read_file(
         raise HawkesError(f"day_first is {shown(day_first)}; it must be True, False or None.")
     given = {"time": time, "type": type, "mark": mark, "path": path, "count": count, "place": place}
     source = as_path(file) if isinstance(file, str | os.PathLike) else file
-    if isinstance(source, Path) and sources.is_npz(source):
+    if isinstance(source, Path) and _is_npz(source):
         return _from_npz(source, given)
-    columns = frames.named_columns(source)
+    columns = named_columns(source)
     if columns is None and not _is_file(source):
         raise HawkesError(
             f"file is {shown(file)}; it must be the name of a file, or a frame. For columns, use as_events."
         )
+    name = file if isinstance(source, Path) else getattr(file, "name", "The file")
     try:
-        table, encoding = _table_in(source) if _is_file(source) else (frames.FrameTable(columns or []), None)
+        table, is_unicode = _table_in(source) if _is_file(source) else (FrameTable(columns or []), True)
         rows = _rows_of(table, given | {"start": start, "end": end}, day_first)
     except HawkesError as error:
-        name = (
-            file
-            if isinstance(source, Path)
-            else getattr(file, "name", "The file")
-            if columns is None
-            else "The frame"
-        )
-        raise HawkesError(f"{name}: {error}") from None
-    if encoding and (odd := [name for name in rows.names or () if not name.isascii()]):
-        warn_caller(
-            f"The file is not UTF-8. Read as {encoding}, it has a type {shown(odd[0])}; if that is wrong, "
-            "save the file as UTF-8."
-        )
+        raise HawkesError(f"{name if columns is None else 'The frame'}: {error}") from None
+    if not is_unicode:
+        documents.warn_of_names(name, rows.names)
     return rows
 
 
@@ -67,36 +72,36 @@ def _is_file(source: object) -> TypeGuard[Path | IO[bytes] | IO[str]]:
     return isinstance(source, Path) or callable(getattr(source, "read", None))
 
 
-def _table_in(file: Path | IO[bytes] | IO[str]) -> tuple[Table, str | None]:
-    """The table, and the code page that was assumed if it is text and not Unicode."""
-    from jaxhawkes.io.text import arrow
-    from jaxhawkes.io.text.delimited import TextTable
+def _table_in(file: Path | IO[bytes] | IO[str]) -> tuple[Table, bool]:
+    """The table, and False if it is text that is not Unicode."""
+    from jaxhawkes.io import arrow
+    from jaxhawkes.io.delimited import TextTable
 
-    by_name = isinstance(file, Path) and sources.is_parquet(sources.head_of(file))
-    data = file if by_name and isinstance(file, Path) else sources.read_bytes(file)
-    if isinstance(data, Path) or sources.is_parquet(data):
-        return frames.FrameTable(frames.named_columns(arrow.read_parquet(data)) or []), None
-    data, encoding = sources.as_text(data)
-    return TextTable(data), encoding
+    by_name = isinstance(file, Path) and _is_parquet(_head_of(file))
+    data = file if by_name and isinstance(file, Path) else _read_bytes(file)
+    if isinstance(data, Path) or _is_parquet(data):
+        return FrameTable(named_columns(arrow.read_parquet(data)) or []), True
+    data, is_unicode = _as_text(data)
+    return TextTable(data), is_unicode
 
 
 def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) -> Rows:
     found, ours = roles.find_roles(table, given), roles.is_ours(table)
     unasked = [role for role in ("mark", "place") if role in found and given[role] is None]
     columns = {role: list(map(table.column, found[role])) for role in found if role not in unasked}
-    columns["time"] = [date_parts.joined(columns["time"])]
+    columns["time"] = [join_parts(columns["time"])]
     rows = rows_from(columns, numbered=ours, day_first=day_first)
-    doubts = list(Doubts(table, found, given, rows.times).messages())
+    warnings = list(Ambiguities(table, found, given, rows.times).messages())
     for role in unasked:
         try:
-            rows = carrying(rows, role, list(map(table.column, found[role])))
+            rows = with_column(rows, role, list(map(table.column, found[role])))
         except HawkesError as error:
             # Nobody has asked for them, so they may never be used.
-            doubts.append(f"No {role}s are read, since {error}")
+            warnings.append(f"No {role}s are read, since {error}")
             del found[role]
-    rows = counting(rows, columns["count"]) if "count" in columns else rows
-    for doubt in doubts:
-        warn_caller(doubt)
+    rows = with_counts(rows, columns["count"]) if "count" in columns else rows
+    for warning in warnings:
+        warn_caller(warning)
     times = rows.times if isinstance(rows.times, np.ndarray) and len(rows.times) else None
     taken = {i for positions in found.values() for i in positions}
     return rows._replace(
@@ -122,7 +127,7 @@ def _from_npz(file: Path, given: Mapping[str, object]) -> Events:
             or (isinstance(choice, str) and choice in (role, f"{role}s") and role != "count")
         ):
             raise HawkesError(
-                f"{file}: an NPZ file has no columns to choose, so leave out {role}={shown(choice)}."
+                f"{file}: an NPZ file has no columns to choose, so leave out `{role}={shown(choice)}`."
             )
     events = Events.load(file)
     for role, column in (("mark", events.marks), ("place", events.places)):
@@ -133,3 +138,76 @@ def _from_npz(file: Path, given: Mapping[str, object]) -> Events:
     if given["place"] is False:
         events = dataclasses.replace(events, places=None, centre=None)
     return dataclasses.replace(events, marks=None) if given["mark"] is False else events
+
+
+def _head_of(file: Path) -> bytes:
+    """The first bytes of a regular file. A pipe is left unread."""
+    try:
+        if file.is_file():
+            with open(file, "rb") as source:
+                return source.read(64)
+    except OSError:
+        pass  # Reading it as text reports that.
+    return b""
+
+
+def _is_npz(file: Path) -> bool:
+    """Whether a file is named or made like an NPZ file."""
+    head = _head_of(file)
+    return file.suffix.lower() == ".npz" or (head.startswith(b"PK\x03\x04") and b".npy" in head)
+
+
+def _is_parquet(head: bytes) -> bool:
+    return head.startswith(b"PAR1") and not head[4:5].isalnum() and head[4:5] not in (b",", b";", b"\t", b"\n")
+
+
+def _read_bytes(file: Path | IO[bytes] | IO[str]) -> bytes:
+    try:
+        if isinstance(file, Path):
+            with open(file, "rb") as source:
+                _check_size(os.fstat(source.fileno()).st_size)
+                data = _within_limit(source)
+        else:
+            data = _within_limit(file)
+        return _within_limit(gzip.open(io.BytesIO(data))) if data.startswith(b"\x1f\x8b") else data
+    except (OSError, EOFError, zlib.error, UnicodeError) as error:
+        raise HawkesError(
+            f"cannot read it ({getattr(error, 'strerror', None) or error}). Check the path."
+        ) from None
+
+
+def _as_text(data: bytes) -> tuple[bytes, bool]:
+    """The text as UTF-8 with line feeds, and whether all of it was Unicode."""
+    for magic, what in _OTHER_FORMATS.items():
+        if data.startswith(magic):
+            raise HawkesError(f"it is {what}, and not delimited text. {_WAY_OUT}")
+    is_unicode = True
+    if not data.isascii() or b"\0" in data:
+        try:
+            text, is_unicode = documents.decode(data)
+        except HawkesError:
+            line = data.count(b"\n", 0, max(data.find(b"\0"), 0)) + 1
+            where = f" (line {line} has a zero byte)" if line > 1 else ""
+            raise HawkesError(f"it is not text, or its encoding is damaged{where}. {_WAY_OUT}") from None
+        data = text.lstrip("\ufeff").encode("utf-8", "replace")
+    if data[:64].lstrip().startswith((b"{", b"[{", b"[[", b"[\n")):
+        raise HawkesError(f"it looks like JSON, and not like delimited text. {_WAY_OUT}")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a"), is_unicode  # Ctrl-Z ends files from some Windows tools.
+
+
+def _within_limit(source: IO[bytes] | IO[str] | gzip.GzipFile) -> bytes:
+    blocks, size = [], 0
+    while block := source.read(2**25):
+        blocks.append(block.encode() if isinstance(block, str) else block)
+        _check_size(size := size + len(block))
+    return b"".join(blocks)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise HawkesError(
+            f"it is larger than {MAX_BYTES // 2**20} MiB, the limit for text. "
+            "Read it with pandas or polars, and give the frame to load_events or its columns to as_events."
+        )

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from jaxhawkes.cli import sample
-from jaxhawkes.cli.text import in_flags
+from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.io import event_files
 from jaxhawkes.sampling.simulate import stream
 
@@ -114,5 +114,5 @@ def test_the_traceback_can_be_asked_for(run, monkeypatch):
 
 
 def test_names_of_files_and_keys_are_not_turned_into_flags():
-    message = "runs/max_work.json: the file has the unknown key 'burn_in'; raise max_work."
-    assert in_flags(message) == message.replace("raise max_work", "raise --max-work")
+    message = "runs/max_work.json: the file has the unknown key 'burn_in'; raise `max_work`."
+    assert in_flags(message) == message.replace("raise `max_work`", "raise --max-work")

@@ -11,7 +11,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.cli import fit, values
-from jaxhawkes.cli.text import in_flags
+from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.space.projection import unproject
 
 DAY = 86_400_000
@@ -112,10 +112,9 @@ def test_a_mistake_is_named_before_any_work(run, folder, line, cause):
 
 
 def test_advice_names_flags():
-    advice = 'Give min_mark=4.5, begin=1e-9, resolution=0.1 or count=False, name it with mark=, or fit "gamma".'
+    advice = "Give `min_mark=4.5`, `begin=1e-9`, `count=False`, `mark`, `time='sent time'` or `stationary=False`."
     assert in_flags(advice) == (
-        "Give --min-mark 4.5, --begin 1e-9, --resolution 0.1 or --count none, name it with --mark, or give "
-        "--kernel gamma."
+        "Give --min-mark 4.5, --begin 1e-9, --count none, --mark, --time 'sent time' or --no-stationary."
     )
 
 

@@ -12,8 +12,8 @@ import polars
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.io.events import read_file
-from jaxhawkes.io.text import sources
+from jaxhawkes.io import tables
+from jaxhawkes.io.tables import read_file
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -287,7 +287,7 @@ def test_files_that_are_missing_or_too_large(tmp_path, monkeypatch):
         load_events(tmp_path / "none.csv")
     with pytest.raises(HawkesError, match="use as_events"):
         load_events([1.0, 2.0])
-    monkeypatch.setattr(sources, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(tables, "MAX_BYTES", 2**20)
     (file := tmp_path / "large.csv").write_bytes(b"1\n" * 2**20)
     for source in (file, io.BytesIO(gzip.compress(file.read_bytes()))):
         with pytest.raises(HawkesError, match=r"larger than 1 MiB.*as_events"):

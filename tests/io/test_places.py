@@ -6,7 +6,7 @@ import pytest
 
 from jaxhawkes import HawkesError, as_events, load_events
 from jaxhawkes.events import table_columns
-from jaxhawkes.io.csv_rows import blocks
+from jaxhawkes.io.arrow import write_csv
 
 pytestmark = pytest.mark.filterwarnings("error")
 KM_IN_DEGREE = 111.195
@@ -60,7 +60,8 @@ def test_csv_frames_and_npz_keep_places(names, tmp_path):
     events = as_events(np.arange(50) / 7, marks=np.ones(50), places=places, start=0)
     carried = table_columns(events.columns, events.centre)
     header = ",".join(["path", "time", "type", *carried]).encode() + b"\n"
-    text = header + b"".join(blocks(events.paths, events.times, events.types, *carried.values()))
+    write_csv(rows := io.BytesIO(), [events.paths, events.times, events.types, *carried.values()])
+    text = header + rows.getvalue()
     events.save(file := tmp_path / "events.npz")
     for found in (*map(load_events, (io.BytesIO(text), events.to_dict(), file)), load_events(file, unit=2)):
         np.testing.assert_allclose(found.places, events.places, rtol=0, atol=1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
-from jaxhawkes.io.text import arrow
+from jaxhawkes.io import arrow
 from tests.io.forms import random_form
 
 SEEDS = pytest.mark.parametrize(

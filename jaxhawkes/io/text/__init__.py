@@ -1,1 +1,0 @@
-"""Tables of events: their layout, their columns' roles and their clock."""

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxhawkes as jh
-from jaxhawkes.diagnostics import residuals
+from jaxhawkes import residuals
 from jaxhawkes.inference.rounding.steps import jittered, rounded_down
 
 SIMPLE = jh.Hawkes(0.5, 0.6, jh.Exponential(2.0))

@@ -1,13 +1,25 @@
-"""From the clock of a file to windows that start at 0: one for all paths, or one for each."""
+"""From the clock of a file to windows that start at 0.
 
+A start or an end is given as one value, as one for each path, or as a column.
+"""
+
+from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.clock import instants, units, zones
+from jaxhawkes.clock import dates, instants, units, zones
 from jaxhawkes.clock.instants import Instants, Times
-from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.io.text import clocks
+from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.io import numerals
+from jaxhawkes.io.columns import Column, as_column
+from jaxhawkes.io.layout import kind_of
+from jaxhawkes.io.times import as_dates, read_times
+
+FIRST, LAST = "first", "last"
+"""Each path's own first or last event."""
+
+Labels = Sequence[int | str]
 
 
 class Bound(NamedTuple):
@@ -32,25 +44,27 @@ class PathWindows(NamedTuple):
     zone: str | None = None
 
 
-def window(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> PathWindows:
+def find_windows(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit: object) -> PathWindows:
     """`bounds` may hold a "start" and an "end". Without them, the window runs from the first event to the last."""
     asked = None if unit is None else units.as_unit(unit)
     if not len(paths):
         if len(bounds) < 2:
-            raise HawkesError("there are no events. For a window in which nothing happened, give start and end.")
+            raise HawkesError(
+                "there are no events. For a window in which nothing happened, give `start` and `end`."
+            )
         times = instants.part(bounds["start"].times, slice(0))
         times = times._replace(zone=None) if isinstance(times, Instants) else times
     if isinstance(times, Instants):
         return _on_instants(times, paths, bounds, asked, None)
     plain = {name: bound.times for name, bound in bounds.items() if isinstance(bound.times, np.ndarray)}
-    reasons = [f"{name}={bound.shown}" for name, bound in bounds.items() if name not in plain]
+    reasons = [f"`{name}={bound.shown}`" for name, bound in bounds.items() if name not in plain]
     if not reasons and not isinstance(asked, str):
         return _on_numbers(times, paths, plain, asked or 1.0)
     per_second = instants.unix_scale(times if len(times) else plain["start"])
     if per_second is None:
         raise HawkesError(
-            f"the times are plain numbers and not Unix times, so {(reasons or [f'unit={asked!r}'])[0]} means "
-            "nothing to them. Give it as a number on their scale: if they are seconds, unit=3600 counts hours."
+            f"the times are plain numbers and not Unix times, so {(reasons or [f'`unit={asked!r}`'])[0]} means "
+            "nothing to them. Give it as a number on their scale: if they are seconds, `unit=3600` counts hours."
         )
     return _on_instants(instants.from_unix(times, per_second), paths, bounds, asked, per_second)
 
@@ -67,7 +81,7 @@ def _on_numbers(times: np.ndarray, paths: np.ndarray, bounds: dict[str, np.ndarr
 
     with np.errstate(over="ignore"):
         shifted, ends = since(times, start if len(start) == 1 else start[paths]), since(end, start)
-    return _checked(PathWindows(shifted, ends, instants.as_origins(start), unit, unit), start, end)
+    return _check_order(PathWindows(shifted, ends, instants.as_origins(start), unit, unit), start, end)
 
 
 def _on_instants(
@@ -92,7 +106,7 @@ def _on_instants(
     found = PathWindows(
         shifted, ends, origins, unit, length, instants.usual_offset(times), instants.zone_name(times)
     )
-    return _checked(found, origins, instants.as_origins(end))
+    return _check_order(found, origins, instants.as_origins(end))
 
 
 def _extreme(times: Instants, last: bool) -> Instants:
@@ -106,7 +120,7 @@ def _on_same_clock(times: Instants, bound: Bound, name: str, per_second: int | N
     if isinstance(given, np.ndarray):
         if not times.dated:
             given = instants.from_unix(given, 1)._replace(dated=False)
-        elif per_second is None and (compact := clocks.as_dates(given)):
+        elif per_second is None and (compact := as_dates(given)):
             given = compact
         elif instants.unix_scale(given) == (per_second or 1):
             given = instants.from_unix(given, per_second or 1)._replace(zone=0)
@@ -148,7 +162,7 @@ def _offsets_near(wall: np.ndarray, offsets: np.ndarray, wanted: np.ndarray, nam
     return offsets[np.where(np.abs(wanted - wall[before]) < np.abs(wall[after] - wanted), before, after)]
 
 
-def _checked(found: PathWindows, start: np.ndarray, end: np.ndarray) -> PathWindows:
+def _check_order(found: PathWindows, start: np.ndarray, end: np.ndarray) -> PathWindows:
     bad = ~(np.isfinite(found.ends) & (found.ends >= 0))
     if not bad.any():
         return found
@@ -161,3 +175,104 @@ def _checked(found: PathWindows, start: np.ndarray, end: np.ndarray) -> PathWind
             "from the first event to the last."
         )
     raise HawkesError(f"{window} from {first} to {last} is too long to count in a unit of {found.unit}.")
+
+
+def read_bound(
+    value: object, name: str, times: Times, paths: np.ndarray, labels: Labels, day_first: bool | None
+) -> Bound:
+    if isinstance(value, Bound):
+        return value
+    if isinstance(value, str) and value == (FIRST if name == "start" else LAST):
+        return Bound(_own_events(times, paths, labels, name), shown(value))
+    if isinstance(value, str) and kind_of(value.strip()) == "text":
+        raise HawkesError(
+            f"{name} is {shown(value)}; it must be one finite number, or a date such as '2015-01-31', or one of "
+            f"those for each path, or a column's name, or {FIRST if name == 'start' else LAST!r}."
+        )
+    if (by_label := _by_label(value, labels)) is not None:
+        if missing := [label for label in labels if str(label) not in by_label]:
+            raise HawkesError(f"{name} has no value for the path {shown(missing[0])}; it needs one for each path.")
+        value = [by_label[str(label)] for label in labels]
+    if not _is_several(value):
+        return Bound(_read_one(value, name, day_first), shown(value))
+    column = as_column(value, name)
+    if len(column) in (1, len(labels)):
+        return Bound(read_times(column, day_first, compact=False), shown(value))
+    if len(column) == len(paths) > 0 and np.bincount(paths, minlength=len(labels)).all():
+        return bound_from_column(column, name, paths, day_first)
+    raise HawkesError(
+        f"{name} has {len(column):,} values for {len(labels):,} path{'s' * (len(labels) != 1)}; give one, or "
+        "one for each path in the order of their labels, or a dictionary from each path's label to its value."
+    )
+
+
+def _read_one(value: object, name: str, day_first: bool | None) -> Times:
+    if isinstance(value, str) and kind_of(value.strip()) == "number":  # It may have a comma, as the file's do.
+        return numerals.numbers(as_column([value], name))
+    return dates.read_one(value, name, day_first)
+
+
+def bound_from_column(column: Column, name: str, paths: np.ndarray, day_first: bool | None) -> Bound:
+    """Each row repeats its path's value."""
+    times, firsts = read_times(column, day_first, compact=False), np.unique(paths, return_index=True)[1]
+    same = np.all([key == key[firsts][paths] for key in instants.keys_of(times)], 0)
+    if not same.all():
+        row = int(np.argmin(same))
+        raise column.refusal(
+            row,
+            f"a path has one {name}, and {column.where(firsts[paths[row]])} gives it another. Mend it, or say "
+            "which column tells the paths apart.",
+        )
+    return Bound(instants.part(times, firsts), column.label)
+
+
+def paths_of(
+    paths: np.ndarray, labels: Labels, given: Mapping[str, object], numbered: bool
+) -> tuple[np.ndarray, Labels]:
+    """Each row's path and each path's label, once the windows have shown which empty paths there are.
+
+    Where the labels are `numbered`, the empty ones were only inferred from the numbers that no row has.
+    """
+    mappings = [found for value in given.values() if (found := _by_label(value, labels)) is not None]
+    sizes = {len(value) for value in given.values() if isinstance(value, Sized) and _is_several(value)} - {1}
+    own = any(isinstance(value, str) and value in (FIRST, LAST) for value in given.values())
+    if numbered and len(paths) and (sizes or own) and (mappings or len(labels) not in sizes):
+        seen, among_seen = np.unique(paths, return_inverse=True)
+        if mappings or own or sizes & {len(seen), len(paths)}:
+            paths, labels = among_seen, [labels[k] for k in seen]
+        elif labels[0] == 0:
+            labels = range(max(len(labels), *sizes))
+    for by_label in mappings:
+        known = set(map(str, labels))
+        labels = [*labels, *(label for label in by_label if label not in known)]
+    return paths, labels
+
+
+def _is_several(value: object) -> bool:
+    return (
+        isinstance(value, Sized)
+        and not isinstance(value, str | bytes | Bound)
+        and getattr(value, "shape", 1) != ()
+    )
+
+
+def _by_label(value: object, labels: Labels) -> dict[str, object] | None:
+    """A dictionary, or a Series of pandas whose index holds the paths' labels."""
+    if isinstance(value, Mapping):
+        return {str(label).strip(): one for label, one in value.items()}
+    if not (hasattr(value, "iloc") and hasattr(value, "items") and hasattr(value, "index")):
+        return None
+    index = value.index
+    # Numbers without a name may be those of the rows.
+    labelled = index.name is not None or index.dtype.kind not in "iu" or sorted(index) == list(labels)
+    return _by_label(dict(value.items()), labels) if labelled and index.is_unique else None
+
+
+def _own_events(times: Times, paths: np.ndarray, labels: Labels, name: str) -> Times:
+    sizes = np.bincount(paths, minlength=len(labels))
+    if not sizes.all():
+        raise HawkesError(
+            f"the path {shown(labels[int(np.argmin(sizes))])} has no event to be its {name}. Give times."
+        )
+    order = np.lexsort((*instants.keys_of(times), paths))
+    return instants.part(times, order[np.cumsum(sizes) - (sizes if name == "start" else 1)])

@@ -1,25 +1,39 @@
-"""A column of times: plain numbers, Unix times, dates, or times of day. pyarrow reads ISO 8601."""
+"""Times from one column or several: plain numbers, Unix times, dates, or times of day."""
 
 import contextlib
 import dataclasses
 import re
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxhawkes.clock import dates
-from jaxhawkes.clock.instants import Instants, Times, as_origins, from_numpy, part
+from jaxhawkes.clock.instants import Instants, Times, as_origins, from_numpy
 from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.io.text import numerals
-from jaxhawkes.io.text.columns import Column, as_column
-from jaxhawkes.io.text.text_layout import kind_of, words
+from jaxhawkes.io import numerals
+from jaxhawkes.io.columns import Column, as_column
+from jaxhawkes.io.layout import kind_of, words
+from jaxhawkes.io.numerals import whole_number
 
 if TYPE_CHECKING:
-    from jaxhawkes.io.text.arrow import Text
+    from jaxhawkes.io.arrow import Text
 
 _SURELY_DATES = 10
 """So many different numbers, over more than a month, are not all dates by chance."""
 _RULE = "every event needs a time, as a finite number or a date such as 2015-01-31. Mend it, or delete that row."
+PARTS = {
+    "year": ("year yr yyyy", "yy y"),
+    "month": ("month mon mo mth", "mm m"),
+    "day": ("day dy dd dom dayofmonth", "da d"),
+    "hour": ("hour hours hr hrs hh", "ho h"),
+    "minute": ("minute minutes min mins mi mn", "mm m"),
+    "second": ("second seconds sec secs ss sc", "se s"),
+    "millisecond": ("millisecond milliseconds millis msec", "ms"),
+}
+"""The sure names of each part, and those that count only beside another part: M and Ms are also magnitudes."""
+MIDNIGHT = r"[T ]+(?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?[Aa][Mm])$"
+"""Spreadsheets and databases write it after a date that has no time of day."""
 
 
 def read_times(column: Column, day_first: bool | None = None, *, compact: bool = True) -> Times:
@@ -62,7 +76,7 @@ def _compact_dates(column: Column, values: np.ndarray) -> Instants | None:
     sure = found and len(np.unique(values[:1000])) >= _SURELY_DATES and np.ptp(found.seconds) > 31 * 86_400
     if found and not named and not sure:
         warn_caller(
-            f"The times of {column.label} are read as dates, so {values[0]} is {as_origins(part(found, [0]))[0]}. "
+            f"The times of {column.label} are read as dates, so {values[0]} is {as_origins(found)[0]}. "
             f"If they are plain numbers, write them with a decimal point, as in {values[0]}.0."
         )
     return found
@@ -114,7 +128,75 @@ def _iso_offsets(text: "Text") -> np.ndarray | int:
 
 
 def _from_layouts(column: Column, text: "Text", day_first: bool | None) -> Instants:
-    text = text.replaced("\u202f", " ").replaced("\u00a0", " ")
+    text = text.replace("\u202f", " ").replace("\u00a0", " ")
     column.require(text.lengths() <= dates.LONGEST, dates.RULE)
-    layouts, which = text.translated(dates.TO_LAYOUT).distinct()
+    layouts, which = text.translate(dates.TO_LAYOUT).distinct()
     return dates.read_rows(layouts.tolist(), which, text.as_matrix(), column.require, day_first)
+
+
+def find_day(names: Sequence[str], sample: list[list[str]], free: Collection[int]) -> tuple[int, ...]:
+    """The columns of the year, the month and the day, or none."""
+    found: dict[str, int] = {}
+    for group in (0, 1):
+        for part in [part for part in ("year", "day", "month") if part not in found]:
+            fitting = [i for i in free if names[i] in PARTS[part][group].split()]
+            if group == 1 and part == "month":
+                fitting = [i for i in fitting if {i - 1, i + 1} & set(found.values())]
+            if fitting:
+                found[part] = fitting[0]
+    if len(found) < 3 or any(kind_of(cell) == "date" for cell in sample[found["day"]][:20]):
+        return ()
+    return found["year"], found["month"], found["day"]
+
+
+def find_clock(
+    names: Sequence[str], sample: list[list[str]], free: Collection[int], day: tuple[int, ...]
+) -> tuple[int, ...]:
+    """The columns of the hour, the minute and so on, as far as there are any."""
+    found = list(day)
+    for part in ("hour", "minute", "second", "millisecond"):
+        sure, unsure = (group.split() for group in PARTS[part])
+        fitting = [i for i in free if i not in found and names[i] in sure] or [
+            i
+            for i in free
+            if i == max(found) + 1
+            and names[i] in unsure
+            and (part == "second" or all(_is_whole(cell) for cell in sample[i][:100]))
+        ]
+        if not fitting:
+            break
+        found.append(fitting[0])
+    return tuple(found[len(day) :])
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.isdigit() or whole_number(cell) is not None
+
+
+def is_midnight(cells: list[str]) -> bool:
+    return all(re.search(MIDNIGHT, cell) or kind_of(cell) in ("date", "empty") for cell in cells)
+
+
+def join_parts(parts: list[Column]) -> Column:
+    """One column of text, from a date or its three parts, and then a time of day or its parts."""
+    if len(parts) == 1:
+        return parts[0]
+    texts = [part.as_text() for part in parts]
+    for part, text in zip(parts, texts, strict=True):
+        part.require(text.lengths() > 0, "every event needs one. Fill it in, or delete that row.")
+    if len(texts) >= 3 and all(len(cell.removesuffix(".0")) <= 4 for cell in texts[0].tolist(1)):
+        year, month, day = (text.substitute(r"\.0*$", "") for text in texts[:3])
+        date, clock = year.join("-", month).join("-", day), texts[3:]
+    else:
+        date, clock = texts[0].substitute(MIDNIGHT, ""), texts[1:]
+    if len(clock) == 1:
+        date = date.join(" ", clock[0].substitute(r"^([0-9]{1,2})(?:\.0*)?$", r"\1:00"))
+    elif clock:
+        date = date.join(" ", clock[0].substitute(r"\.0*$", ""))
+        for text, sign, digits in zip(clock[1:], "::.", (2, 2, 3), strict=False):
+            padded = text.substitute(r"[.,]0*$", "").substitute("^", "00")
+            date = date.join(sign, padded.substitute(f"^0*([0-9]{{{digits}}}(?:[.,][0-9]+)?)$", r"\1"))
+        if len(clock) > 3:
+            parts[-1].require(clock[3].matches(r"^[0-9]{1,3}(?:\.0*)?$"), "milliseconds run from 0 to 999.")
+    label = "columns " + " and ".join(part.label.removeprefix("column ") for part in parts)
+    return Column(date, label, lambda row: f"{parts[0].where(row).partition(',')[0]}, {label}")

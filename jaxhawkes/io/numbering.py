@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.io.text.columns import MISSING, SPREADSHEET_ERRORS, Column
-from jaxhawkes.io.text.numerals import whole_number
+from jaxhawkes.io.columns import MISSING, SPREADSHEET_ERRORS, Column
+from jaxhawkes.io.numerals import whole_number
 
 _MOST_SPARSE = 1000
 """Greater numbers with wide gaps between them, such as years, are names."""
@@ -40,7 +40,7 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
     if len(names) > MOST_TYPES:
         raise HawkesError(
             f"{column.label} has {len(names):,} different types, and the limit is {MOST_TYPES:,}. Choose another "
-            "column, merge the rare types, or give type=False for one type."
+            "column, merge the rare types, or give `type=False` for one type."
         )
     places = {_normal(name): i for i, name in enumerate(names)}
     types = np.array([places.get(str(label), -1) for label in labels], np.int32)
@@ -68,15 +68,6 @@ def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, Sequence[i
             "are taken as empty paths. If the numbers are only labels, write them as text, such as p17."
         )
     return (np.array(whole) - first)[codes], range(first, first + n_paths)
-
-
-def check_names(names: Sequence[str] | None) -> Names:
-    if names is None:
-        return None
-    listed = list(names) if hasattr(names, "__len__") and not isinstance(names, str | set) else []
-    if not listed or not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
-        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type.")
-    return tuple(map(str, listed))
 
 
 def _are_numbers(whole: list[int], numbered: bool) -> bool:

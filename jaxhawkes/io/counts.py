@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, warn_caller
-from jaxhawkes.io.text import numerals
-from jaxhawkes.io.text.columns import Column
+from jaxhawkes.io import numerals
+from jaxhawkes.io.columns import Column
 
 MAX_EVENTS = 10**8
 SLACK = 1e-3

@@ -1,7 +1,7 @@
-"""A column of a file or a table, which can say where each of its cells came from."""
+"""The columns of a file, a frame or a dictionary. Each can say where its cells came from."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -10,11 +10,12 @@ from jaxhawkes.clock.zones import Zone, checked_zone
 from jaxhawkes.errors import HawkesError, shown
 
 if TYPE_CHECKING:
-    from jaxhawkes.io.text.arrow import Text
+    from jaxhawkes.io.arrow import Text
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?"])
 """How a missing number or date is written, in lower case."""
 SPREADSHEET_ERRORS = frozenset(["#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!", "#NAME?", "#NULL!"])
+_SAMPLE_ROWS, _LAST_ROWS = 1000, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Column:
             raise self.refusal(np.argmin(good), rule)
 
     def as_text(self) -> "Text":
-        from jaxhawkes.io.text.arrow import Text
+        from jaxhawkes.io.arrow import Text
 
         cells = self.cells
         if isinstance(cells, Text):
@@ -94,7 +95,7 @@ def as_column(given: object, name: str) -> Column:
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         raise HawkesError(f"{name}[{np.argmax(given.mask)}] is masked; fill it in, or leave that event out.")
     if library_of(given) == "pyarrow" and hasattr(given, "null_count"):
-        from jaxhawkes.io.text import arrow
+        from jaxhawkes.io import arrow
 
         cells = arrow.cells_of(given)
     else:
@@ -136,9 +137,9 @@ def _cells_of(given: object, dtype: object) -> "np.ndarray | Text | None":
     kinds = set(map(type, cells))
     if kinds and all(hasattr(kind, "total_seconds") for kind in kinds):
         return np.array([cell.total_seconds() * 1e6 for cell in cells]).round().astype("timedelta64[us]")
-    from jaxhawkes.io.text.arrow import Text
+    from jaxhawkes.io.arrow import Text
 
-    return Text.of(cells if kinds <= {str} else list(map(_as_text, cells))).stripped()
+    return Text.of(cells if kinds <= {str} else list(map(_as_text, cells))).strip()
 
 
 def _zone_of(given: object, dtype: object, cells: "np.ndarray | Text") -> Zone | np.ndarray | None:
@@ -156,3 +157,62 @@ def _as_text(cell: object) -> str:
     if isinstance(cell, bytes):
         return cell.decode("utf-8", "backslashreplace")
     return "" if str(cell).lower() in MISSING else str(cell)
+
+
+def named_columns(frame: object) -> list[tuple[object, object]] | None:
+    """Each column with its name; None if this is no frame. No library is imported to find out."""
+    library = library_of(frame)
+    if isinstance(frame, Mapping):
+        return list(frame.items())
+    if library == "pyarrow" and hasattr(frame, "column_names") and hasattr(frame, "columns"):
+        return list(zip(frame.column_names, frame.columns, strict=True))
+    if library == "polars" and hasattr(frame, "collect"):
+        return named_columns(frame.collect())
+    if hasattr(frame, "get_columns"):
+        return [(column.name, column) for column in frame.get_columns()]
+    if (
+        hasattr(frame, "iloc")
+        and hasattr(frame, "columns")
+        and hasattr(frame, "items")
+        and hasattr(frame, "index")
+    ):
+        levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+        # An index that has a name, or holds dates, is a column in all but its place.
+        kept = [level for level in levels if level.name is not None or level.dtype.kind in "Mm"]
+        return [
+            *frame.items(),
+            *((level.name or "index", level) for level in kept if level.name not in frame.columns),
+        ]
+    return None
+
+
+class FrameTable:
+    def __init__(self, columns: list[tuple[object, object]]) -> None:
+        if not columns:
+            raise HawkesError("it has no columns; it must have one with each event's time.")
+        names, self._columns = zip(*columns, strict=True)
+        self.width = len(names)
+        self.header = None if names == tuple(range(self.width)) else [str(name).strip() for name in names]
+        lengths = [len(column) if hasattr(column, "__len__") else None for column in self._columns]
+        for i, length in enumerate(lengths):
+            if length is None or length != lengths[0]:
+                raise HawkesError(
+                    f"column {label_of(self, i)} must have an entry for each row, as the others have."
+                )
+        self.sample = [self._cells(i, slice(_SAMPLE_ROWS)) for i in range(self.width)]
+        self.last = [self._cells(i, slice(-_LAST_ROWS, None)) for i in range(self.width)]
+
+    def column(self, i: int) -> Column:
+        label = f"column {label_of(self, i)}"
+        return dataclasses.replace(
+            as_column(self._columns[i], label),
+            where=lambda row: f"row {row}, {label}",
+            name=self.header[i] if self.header else "",
+        )
+
+    def _cells(self, i: int, rows: slice) -> list[str]:
+        column = self._columns[i]
+        try:
+            return as_column(getattr(column, "iloc", column)[rows], "").as_text().tolist()
+        except (HawkesError, TypeError):
+            return []  # A column of lists, say, is no obstacle until it is asked for.

@@ -1,12 +1,12 @@
-"""All that pyarrow does for the reader: it splits rows into cells, and parses numbers and ISO dates.
+"""All that pyarrow does: it splits and writes rows, reads Parquet, and parses numbers and ISO dates.
 
-This module is imported only to read. Arrays cross between NumPy and Arrow as buffers, and no Python value is given
-to a kernel, because pyarrow's own conversions import pandas, which takes longer than most files do.
+This module is imported only when used. Arrays cross between NumPy and Arrow as buffers, and no Python value is
+given to a kernel, because pyarrow's own conversions import pandas, which takes longer than most files do.
 """
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import BinaryIO, Self
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +85,7 @@ class Text:
         contents = (_bytes(chunk).tobytes() for chunk in self._cells.chunks)
         return any(sign.encode() in content for content in contents for sign in signs)
 
-    def stripped(self) -> "Text":
+    def strip(self) -> "Text":
         # As signed bytes, those beyond ASCII are below a space too.
         lowest = min((_bytes(chunk).view(np.int8).min(initial=127) for chunk in self._cells.chunks), default=127)
         if lowest > ord(" "):
@@ -95,13 +95,13 @@ class Text:
     def last(self, n: int) -> "Text":
         return Text(pc.utf8_slice_codeunits(self._cells, -n))
 
-    def replaced(self, old: str, new: str) -> "Text":
+    def replace(self, old: str, new: str) -> "Text":
         return Text(pc.replace_substring(self._cells, old, new)) if self.may_hold(old[0]) else self
 
-    def substituted(self, pattern: str, new: str) -> "Text":
+    def substitute(self, pattern: str, new: str) -> "Text":
         return Text(pc.replace_substring_regex(self._cells, pattern, new))
 
-    def translated(self, table: bytes) -> "Text":
+    def translate(self, table: bytes) -> "Text":
         """With one ASCII character for another, as in `bytes.translate`."""
         chunks = []
         for chunk in filter(len, self._cells.chunks):
@@ -111,7 +111,7 @@ class Text:
             )
         return Text(pa.chunked_array(chunks, pa.string()))
 
-    def joined(self, sign: str, other: "Text") -> "Text":
+    def join(self, sign: str, other: "Text") -> "Text":
         return Text(pc.binary_join_element_wise(self._cells, other._cells, _scalar(sign)))
 
     def as_matrix(self) -> np.ndarray:
@@ -144,7 +144,7 @@ def split(data: bytes, delimiter: str, width: int, is_skipped: Callable[[str], b
     names = list(map(str, range(width)))
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(_owned(data)),
+            pa.BufferReader(_own_copy(data)),
             pyarrow.csv.ReadOptions(use_threads=False, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
@@ -159,11 +159,18 @@ def split(data: bytes, delimiter: str, width: int, is_skipped: Callable[[str], b
     return list(map(Text, table.columns))
 
 
+def write_csv(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
+    """Rows of numbers, each with the fewest digits that read back as the same float64."""
+    arrays = [_to_arrow(x.astype(np.float64, copy=False) if x.dtype.kind == "f" else x) for x in columns]
+    table = pa.Table.from_arrays(arrays, [""] * len(arrays))
+    pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False, batch_size=8192))
+
+
 def read_parquet(source: os.PathLike[str] | bytes) -> pa.Table:
     from pyarrow import parquet
 
     try:
-        opened = pa.BufferReader(_owned(source)) if isinstance(source, bytes) else pa.OSFile(os.fspath(source))
+        opened = pa.BufferReader(_own_copy(source)) if isinstance(source, bytes) else pa.OSFile(os.fspath(source))
         with opened:
             return parquet.ParquetFile(opened).read()
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -184,12 +191,12 @@ def cells_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray | Text | None:
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
             return _to_numpy(cells)
     try:
-        return Text(pc.coalesce(cells.cast(pa.string()), _scalar(""))).stripped()
+        return Text(pc.coalesce(cells.cast(pa.string()), _scalar(""))).strip()
     except pa.ArrowException:
         return None
 
 
-def _owned(data: bytes) -> pa.Buffer:
+def _own_copy(data: bytes) -> pa.Buffer:
     """A copy. One of Arrow's threads may be the last to hold it, and could not free Python's memory at exit."""
     buffer = pa.allocate_buffer(len(data), pa.system_memory_pool())
     np.frombuffer(buffer, np.uint8)[:] = np.frombuffer(data, np.uint8)

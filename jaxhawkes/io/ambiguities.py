@@ -7,11 +7,12 @@ import numpy as np
 from jaxhawkes.clock import instants
 from jaxhawkes.clock.instants import Instants, Times
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import date_parts, roles
-from jaxhawkes.io.text.choices import example, plain_names
-from jaxhawkes.io.text.columns import Table, label_of, listed
-from jaxhawkes.io.text.numerals import whole_number
-from jaxhawkes.io.text.text_layout import TIME_WORDS, words
+from jaxhawkes.io import roles
+from jaxhawkes.io.columns import Table, label_of, listed
+from jaxhawkes.io.layout import TIME_WORDS, words
+from jaxhawkes.io.numerals import whole_number
+from jaxhawkes.io.roles import example, plain_names
+from jaxhawkes.io.times import PARTS
 
 _PATH_WORDS = {"sequence", "seq", "run", "trial", "cascade", "episode", "replicate", "replication"}
 _LIKE_COUNTS = {
@@ -26,14 +27,14 @@ _LIKE_COUNTS = {
     "incidents",
     "deaths",
 }
-_DAY_WORDS = {*date_parts.NAMES["day"][0].split(), "date", "doy", "dayofyear", "week", "month", "year"}
-_CLOCK_WORDS = {name for part in ("hour", "minute", "second") for name in date_parts.NAMES[part][0].split()}
-_FRACTIONS = {*date_parts.NAMES["millisecond"][0].split(), "microsecond", "microseconds", "micros", "usec"}
+_DAY_WORDS = {*PARTS["day"][0].split(), "date", "doy", "dayofyear", "week", "month", "year"}
+_CLOCK_WORDS = {name for part in ("hour", "minute", "second") for name in PARTS[part][0].split()}
+_FRACTIONS = {*PARTS["millisecond"][0].split(), "microsecond", "microseconds", "micros", "usec"}
 _FRACTIONS |= {"nanosecond", "nanoseconds", "nanos", "nsec"}
 _MOST_LABELS = 50
 
 
-class Doubts:
+class Ambiguities:
     def __init__(self, table: Table, found: roles.Roles, given: Mapping[str, object], times: Times) -> None:
         self._table, self._found, self._given, self._times = table, found, given, times
         self._names = plain_names(table)
@@ -49,7 +50,8 @@ class Doubts:
             yield (
                 f"The time is read from {listed(self._table, self._found['time'])} alone, but "
                 f"{listed(self._table, lost)} may hold a part of it, or all. Choose the columns, as in "
-                f"time='date+clock', or join them to ISO dates, or give time={self._as_chosen('time')} to keep it."
+                f"`time='date+clock'`, or join them to ISO dates, or keep it with "
+                f"`time={self._as_chosen('time')}`."
             )
         counts = self._counts() if self._given["count"] is None else None
         if counts is not None:
@@ -58,7 +60,7 @@ class Doubts:
         if paths:
             yield (
                 f"All events are read as one path, but column {label_of(self._table, paths[0])} may tell paths "
-                f"apart. Give path={example(self._table, paths[0])}, or path=False."
+                f"apart. Give `path={example(self._table, paths[0])}`, or `path=False`."
             )
         if self._given["type"] is None and counts is None and not paths:
             yield from self._about_types()
@@ -93,7 +95,7 @@ class Doubts:
         elif not (times.seconds % 86_400).any():
             suspects |= _CLOCK_WORDS | TIME_WORDS | {"clock", "timeofday", "hhmm", "hhmmss"}
         elif not (times.seconds % 60).any():
-            suspects |= set(date_parts.NAMES["second"][0].split())
+            suspects |= set(PARTS["second"][0].split())
         return [i for i in varying if names[i] in suspects]
 
     def _paths(self) -> list[int]:
@@ -132,7 +134,7 @@ class Doubts:
     def _about_counts(self, i: int) -> str:
         return (
             f"column {label_of(self._table, i)} looks like a count of events. Give "
-            f"count={example(self._table, i)} if it is one, or count=False if each row is one event."
+            f"`count={example(self._table, i)}` if it is one, or `count=False` if each row is one event."
         )
 
     def _about_types(self) -> Iterator[str]:
@@ -141,7 +143,7 @@ class Doubts:
         if table.header and self._guessed_type and others and len(self._labels(self._guessed_type[0])) > 1:
             yield (
                 f"Column {label_of(table, self._guessed_type[0])} is read as the type, since no other holds text. "
-                f"Give type={self._as_chosen('type')} to keep it so, or type=False for one type."
+                f"Give `type={self._as_chosen('type')}` to keep it so, or `type=False` for one type."
             )
         if "type" in self._found or len(self._found.get("count", ())) > 1:
             return
@@ -158,5 +160,5 @@ class Doubts:
         if candidates:
             yield (
                 f"All events are read as one type, but {listed(table, candidates)} may hold types. "
-                f"Give type={example(table, candidates[0])}, or type=False for one type."
+                f"Give `type={example(table, candidates[0])}`, or `type=False` for one type."
             )

@@ -14,10 +14,10 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import arrow, numerals, text_layout
-from jaxhawkes.io.text.arrow import Text
-from jaxhawkes.io.text.columns import SPREADSHEET_ERRORS, Column, label_of
-from jaxhawkes.io.text.text_layout import SPACE, Row, kind_of
+from jaxhawkes.io import arrow, layout, numerals
+from jaxhawkes.io.arrow import Text
+from jaxhawkes.io.columns import SPREADSHEET_ERRORS, Column, label_of
+from jaxhawkes.io.layout import SPACE, Row, kind_of
 
 MAX_COLUMNS = 1000
 _LAST_BYTES = 2**13
@@ -31,7 +31,7 @@ class TextTable:
     """A table in UTF-8 text whose lines end in a line feed."""
 
     def __init__(self, data: bytes) -> None:
-        self._delimiter, self.header, self.width, sample = text_layout.find_layout(data)
+        self._delimiter, self.header, self.width, sample = layout.find_layout(data)
         if self.width > MAX_COLUMNS:
             raise HawkesError(
                 f"it has {self.width:,} columns, and the limit is {MAX_COLUMNS:,}. Give each event a row."
@@ -49,7 +49,7 @@ class TextTable:
         self.sample = self._by_column(events)
         try:
             tail = self._data[-_LAST_BYTES:].partition(b"\n")[2]
-            rows = list(text_layout.rows(tail, self._delimiter))
+            rows = list(layout.rows(tail, self._delimiter))
         except HawkesError:
             rows = []
         self.last = self._by_column([row for row in rows if not self._is_remark(row.cells)])
@@ -60,7 +60,7 @@ class TextTable:
         columns, skipped = self._cells
         label = f"column {label_of(self, i)}"
         return Column(
-            columns[i].without(skipped).stripped(),
+            columns[i].without(skipped).strip(),
             label,
             lambda row: f"line {next(islice(self._rows(), row, None)).line}, {label}",
             self.header[i] if self.header else "",
@@ -83,7 +83,7 @@ class TextTable:
         n = len(columns[0])
         columns += [Text.of([""] * n) for _ in range(len(columns), self.width)]
         odd = np.flatnonzero(self._may_be_odd(columns))
-        rows = [text_layout.trimmed(cells) for cells in zip(*(column.at(odd) for column in columns), strict=True)]
+        rows = [layout.trim(cells) for cells in zip(*(column.at(odd) for column in columns), strict=True)]
         if any(map(self._fault, filter(None, rows))):
             self._name_the_fault()
         return columns, odd[[not row or self._is_remark(row) for row in rows]]
@@ -108,13 +108,13 @@ class TextTable:
 
     def _is_skipped(self, line: str) -> bool:
         try:
-            rows = [row.cells for row in text_layout.rows(line.encode(), self._delimiter)]
+            rows = [row.cells for row in layout.rows(line.encode(), self._delimiter)]
         except HawkesError:
             return False
         return all(self._is_remark(row) and not self._fault(row) for row in rows)
 
     def _split_by_python(self) -> list[Text]:
-        reader = text_layout.reader_of(self._data, self._delimiter)
+        reader = layout.reader_of(self._data, self._delimiter)
         pending: list[list[str]] = [[] for _ in range(self.width)]
         done: list[list[Text]] = [[] for _ in range(self.width)]
         while True:
@@ -137,14 +137,14 @@ class TextTable:
     def _within_width(self, cells: list[str]) -> list[str]:
         if not "".join(cells[self.width :]).strip():
             return cells[: self.width]
-        if self._fault(text_layout.trimmed(cells)):
+        if self._fault(layout.trim(cells)):
             self._name_the_fault()
         return []  # So long a row is either a fault or a remark.
 
     def _may_be_odd(self, columns: list[Text]) -> np.ndarray:
         """The rows that may be blank, remarks or faults. Few others are among them."""
-        first, key = columns[0].stripped(), next(iter(self._valued), 0)
-        values = first if key == 0 else columns[key].stripped()
+        first, key = columns[0].strip(), next(iter(self._valued), 0)
+        values = first if key == 0 else columns[key].strip()
         odd = values.lengths() == 0
         if first.may_hold("#`"):
             marked = first.starts_with("#") | first.starts_with("```")
@@ -156,7 +156,7 @@ class TextTable:
         if self._delimiter == SPACE:
             odd |= columns[self.width - 1].lengths() == 0
         for spare in columns[self.width :]:
-            odd |= spare.stripped().lengths() > 0
+            odd |= spare.strip().lengths() > 0
         if b'"' in self._data:
             sign = f"\\x{ord(self._delimiter):02x}"
             looks_like_a_row = rf"\n(?:[^{sign}\n]*{sign}){{{key}}}[^{sign}\n]*[0-9]"
@@ -203,7 +203,7 @@ class TextTable:
         return len(cells) > 1 and bool(kinds) and kinds[0] not in _NO_VALUE and "text" not in kinds
 
     def _rows(self) -> Iterator[Row]:
-        for row in text_layout.rows(self._data, self._delimiter, self._first_line):
+        for row in layout.rows(self._data, self._delimiter, self._first_line):
             if fault := self._fault(row.cells):
                 raise HawkesError(f"line {row.line} {fault}")
             if not self._is_remark(row.cells):

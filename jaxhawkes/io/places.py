@@ -1,40 +1,26 @@
 """Two columns as places. Those that are named as a longitude and a latitude are projected to km."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.io.text import choices, frames, numerals
-from jaxhawkes.io.text.columns import Column, Table, as_column, listed
-from jaxhawkes.io.text.text_layout import words
+from jaxhawkes.io import numerals
+from jaxhawkes.io.columns import Column, FrameTable, as_column, named_columns
+from jaxhawkes.io.layout import words
 from jaxhawkes.space.projection import Centre, centre_of, project, stretch_warning
 
-_LONGITUDE = frozenset(["longitude", "longitudes", "lon", "lons", "long", "lng", "evlo"])
-_LATITUDE = frozenset(["latitude", "latitudes", "lat", "lats", "evla"])
+LONGITUDE = frozenset(["longitude", "longitudes", "lon", "lons", "long", "lng", "evlo"])
+LATITUDE = frozenset(["latitude", "latitudes", "lat", "lats", "evla"])
 _RULE = "every event needs a place, as two finite numbers. Mend it, or delete that row."
-
-
-def find(table: Table, free: Collection[int], required: bool) -> tuple[int, ...]:
-    names = choices.plain_names(table)
-    for pair in ((_LONGITUDE, _LATITUDE), (frozenset("x"), frozenset("y"))):
-        first, second = ([i for i in free if names[i] in known] for known in pair)
-        if len(first) == len(second) == 1:
-            return first[0], second[0]
-    if required:
-        raise HawkesError(
-            f"no two columns are named longitude and latitude, or x and y; it has "
-            f"{listed(table, range(table.width))}. Choose two, as in place=('east', 'north')."
-        )
-    return ()
 
 
 def as_columns(places: object) -> list[Column]:
     """Rows of two numbers, a pair of columns, or a frame of two."""
-    if (named := frames.named_columns(places)) is not None:
+    if (named := named_columns(places)) is not None:
         if len(named) < 2 or len(named) > 2 + hasattr(places, "iloc") or getattr(places, "shape", (0, 2))[1] != 2:
             raise HawkesError(f"places has {len(named)} columns; it must have two, as in frame[['lon', 'lat']].")
-        table = frames.FrameTable(named[:2])
+        table = FrameTable(named[:2])
         return [table.column(0), table.column(1)]
     # Two lists of two are rows, as they are in a longer list.
     if isinstance(places, list | tuple) and len(places) == 2:
@@ -56,24 +42,24 @@ def as_columns(places: object) -> list[Column]:
 def read(columns: Sequence[Column]) -> tuple[np.ndarray, Centre | None]:
     """The places, and the centre if they were projected."""
     east, north = (
-        [column for column in columns if known & set(words(column.name))] for known in (_LONGITUDE, _LATITUDE)
+        [column for column in columns if known & set(words(column.name))] for known in (LONGITUDE, LATITUDE)
     )
     if len(east) == len(north) == 1 and east[0] is not north[0]:
-        return _projected(east[0], north[0])
+        return _project(east[0], north[0])
     if east or north:
         warn_caller(
             f"The places are taken as they are, though {(east or north)[0].label} is named as if it held degrees. "
             "To have them projected to km, name one column longitude and the other latitude."
         )
-    return _stacked(columns), None
+    return _stack(columns), None
 
 
-def _stacked(columns: Sequence[Column]) -> np.ndarray:
+def _stack(columns: Sequence[Column]) -> np.ndarray:
     return np.stack([numerals.numbers(column, _RULE) for column in columns], 1, dtype=np.float64)
 
 
-def _projected(longitude: Column, latitude: Column) -> tuple[np.ndarray, Centre | None]:
-    degrees = _stacked([longitude, latitude])
+def _project(longitude: Column, latitude: Column) -> tuple[np.ndarray, Centre | None]:
+    degrees = _stack([longitude, latitude])
     swapped = (np.abs(degrees) <= (90, 360)).all()
     way_out = (
         "The two columns seem to be swapped: exchange their names." if swapped else "Mend it, or delete that row."

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text.columns import Column
+from jaxhawkes.io.columns import Column
 
 if TYPE_CHECKING:
-    from jaxhawkes.io.text.arrow import Text
+    from jaxhawkes.io.arrow import Text
 
 _SPACES = " \u00a0\u202f\u2009'’"
 
@@ -55,7 +55,7 @@ def decimal_sign(cells: Iterable[str]) -> str | None:
 
 def numbers(column: Column, rule: str = _RULE) -> np.ndarray:
     """The column as finite float64, or as int64 if it is whole, which keeps the digits of Unix nanoseconds."""
-    values = column.cells if isinstance(column.cells, np.ndarray) else _parsed(column, column.cells, rule)
+    values = column.cells if isinstance(column.cells, np.ndarray) else _parse(column, column.cells, rule)
     if values.dtype.kind not in "biuf":
         raise column.refusal(0, rule)
     if values.dtype.kind != "f" and values.max(initial=0) < 2**63:
@@ -64,18 +64,18 @@ def numbers(column: Column, rule: str = _RULE) -> np.ndarray:
     return values.astype(np.float64, copy=False)
 
 
-def _parsed(column: Column, text: "Text", rule: str) -> np.ndarray:
+def _parse(column: Column, text: "Text", rule: str) -> np.ndarray:
     if column.decimal != "," or not text.may_hold("."):
-        values = _plain(text.translated(_COMMA_TO_POINT) if column.decimal == "," else text)
+        values = _plain(text.translate(_COMMA_TO_POINT) if column.decimal == "," else text)
         if values is not None and np.isfinite(values).all():
             return values
     if text.may_hold("".join(_WIDE)):
         for wide, narrow in _WIDE.items():
-            text = text.replaced(wide, narrow)
+            text = text.replace(wide, narrow)
     sign = _decimal_sign_of(column, text, rule)
     for group in _SPACES + "+" + ",."[sign == ","]:
-        text = text.replaced(group, "")
-    values = _plain(text.replaced("−", "-").translated(_COMMA_TO_POINT))
+        text = text.replace(group, "")
+    values = _plain(text.replace("−", "-").translate(_COMMA_TO_POINT))
     if values is None:
         raise HawkesError(f"{column.label} has a number that cannot be read; {rule}")
     return values

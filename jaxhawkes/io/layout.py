@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from jaxhawkes.clock import dates
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import numerals
-from jaxhawkes.io.text.columns import MISSING
+from jaxhawkes.io import numerals
+from jaxhawkes.io.columns import MISSING
 
 TIME_WORDS = frozenset(["t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "date", "epoch"])
 SPACE = " "
@@ -59,7 +59,7 @@ def reader_of(data: bytes, delimiter: str) -> "_csv.Reader":
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True)
 
 
-def trimmed(raw: Iterable[str]) -> list[str]:
+def trim(raw: Iterable[str]) -> list[str]:
     cells = list(map(str.strip, raw))
     while cells and not cells[-1]:
         cells.pop()
@@ -71,7 +71,7 @@ def rows(data: bytes, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     reader, line = reader_of(data, delimiter), first_line
     try:
         for raw in reader:
-            if cells := trimmed(raw):
+            if cells := trim(raw):
                 yield Row(line, cells, len(raw))
             line = first_line + reader.line_num
     except csv.Error:

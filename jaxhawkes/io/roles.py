@@ -1,14 +1,17 @@
-"""Which column of a table is the time, the type, the mark and so on."""
+"""Which column of a table is the time, the type, the mark and so on: as the caller chooses, or as is found."""
 
+import operator
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import SupportsIndex
 
-from jaxhawkes.errors import HawkesError
-from jaxhawkes.io.text import choices, date_parts, places
-from jaxhawkes.io.text.choices import only, plain_names
-from jaxhawkes.io.text.columns import Table, label_of, listed
-from jaxhawkes.io.text.numerals import is_number, whole_number
-from jaxhawkes.io.text.text_layout import TIME_WORDS, kind_of, words
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.io.columns import Table, label_of, listed
+from jaxhawkes.io.layout import TIME_WORDS, kind_of, words
+from jaxhawkes.io.numerals import is_number, whole_number
+from jaxhawkes.io.places import LATITUDE, LONGITUDE
+from jaxhawkes.io.times import find_clock, find_day, is_midnight
 
 Roles = dict[str, tuple[int, ...]]
 """The positions of each role's columns. A role that has none is left out."""
@@ -24,7 +27,7 @@ OF_THE_CLOCK = frozenset(["ampm", "meridiem", "tz", "timezone", "utcoffset"])
 DATES = ("date", "date and time")
 _SEVERAL = {
     "time": (range(1, 8), "one column, or the parts of a date in order"),
-    "place": (range(2, 3), "two columns, as in place=('longitude', 'latitude')"),
+    "place": (range(2, 3), "two columns, as in `place='longitude,latitude'`"),
     "count": (range(1, 4097), "one column, or one for each type"),
 }
 
@@ -36,7 +39,7 @@ def is_ours(table: Table) -> bool:
 
 def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
     """Each role is given as names or positions, None to look for it, True to require it, or False for none."""
-    chosen = _chosen(table, given)
+    chosen = _choices(table, given)
     taken = [i for columns in chosen.values() for i in columns]
     if len(set(taken)) < len(taken):
         twice = label_of(table, max(taken, key=taken.count))
@@ -49,13 +52,13 @@ def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
             del free[found]
         elif given[role] is True:
             spare = [i for i, kind in free.items() if kind == "number" and names[i] not in TIME_WORDS]
-            example = f", as in {role}={choices.example(table, spare[-1])}" if spare else ""
+            how = f", as in `{role}={example(table, spare[-1])}`" if spare else ""
             raise HawkesError(
                 f"no column is named as the {role}; it has {listed(table, range(table.width))}. If there are "
-                f"{role}s, name their column{example}."
+                f"{role}s, name their column{how}."
             )
     if given["place"] is True or ("place" not in chosen and is_ours(table)):
-        chosen["place"] = places.find(table, free, required=given["place"] is True)
+        chosen["place"] = _find_places(table, free, required=given["place"] is True)
     # What is named as a mark is never the time, even where no marks are asked for.
     marks = " ".join(NAMES["mark"]).split()
     free = {i: kind for i, kind in free.items() if i not in chosen.get("place", ())}
@@ -72,20 +75,20 @@ def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
     return {role: chosen[role] for role in order if chosen.get(role)}
 
 
-def _chosen(table: Table, given: Mapping[str, object]) -> Roles:
+def _choices(table: Table, given: Mapping[str, object]) -> Roles:
     chosen: Roles = {}
     for role, choice in given.items():
         if role in ("start", "end"):
-            if (found := choices.of_bound(table, role, choice)) is not None:
+            if (found := _column_of_bound(table, role, choice)) is not None:
                 chosen[role] = (found,)
         elif choice is False and role != "time":
             chosen[role] = ()
         elif choice is None or (choice is True and role in ("mark", "place")):
             continue
         elif role in _SEVERAL:
-            chosen[role] = choices.positions(table, role, choice, *_SEVERAL[role])
+            chosen[role] = _positions(table, role, choice, *_SEVERAL[role])
         else:
-            chosen[role] = (choices.position(table, role, choice),)
+            chosen[role] = (_position(table, role, choice),)
     if len(chosen.get("count", ())) > 1:
         if chosen.get("type"):
             raise HawkesError("count names a column for each type, so leave out type.")
@@ -98,7 +101,7 @@ def kind_of_column(cells: list[str]) -> str:
     del kinds["empty"]
     kind = kinds.most_common(1)[0][0] if kinds else "empty"
     if kind in DATES:
-        return "date" if date_parts.is_midnight(cells) else "date and time"
+        return "date" if is_midnight(cells) else "date and time"
     return kind
 
 
@@ -111,7 +114,9 @@ def _by_name(table: Table, role: str, kinds: dict[int, str]) -> int | None:
         return kinds[i] != "text" or role == "type" or (role == "path" and not slashed)
 
     for group in NAMES[role]:
-        if (found := only(table, role, [i for i in kinds if names[i] in group.split() and fits(i)])) is not None:
+        if (
+            found := _only_one(table, role, [i for i in kinds if names[i] in group.split() and fits(i)])
+        ) is not None:
             return found
     return None
 
@@ -126,9 +131,9 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
     hours = [i for i in named if names[i] == "time" and _have_digits(table.sample[i], 6)]
     if len(named) == 2 and days and hours:
         return days[0], hours[0]
-    if (found := only(table, "time", named or likely)) is not None:
+    if (found := _only_one(table, "time", named or likely)) is not None:
         return (found,)
-    if day := date_parts.find_day(names, table.sample, kinds):
+    if day := find_day(names, table.sample, kinds):
         return day
     clocks = [i for i, kind in kinds.items() if kind == "time of day"]
     # A column that is named as the time and cannot be read is reported, and not passed over.
@@ -136,12 +141,12 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
     readable = [i for i in readable if not COUNT_WORDS.intersection(words(header[i]))]
     numeric = [i for i in readable if not are_codes(table.sample[i])]
     numeric = numeric or [i for i in readable if ascends(table.sample[i])]
-    if (found := only(table, "time", clocks or unreadable or numeric)) is not None:
+    if (found := _only_one(table, "time", clocks or unreadable or numeric)) is not None:
         return (found,)
     if readable:
         raise HawkesError(
             f"column {label_of(table, readable[0])} looks like types, and no other could be the time. "
-            f"If it is the time, give time={readable[0]}."
+            f"If it is the time, give `time={readable[0]}`."
         )
     raise HawkesError(
         f"no column holds numbers or dates that could be the time; it has {listed(table, range(table.width))}. "
@@ -158,16 +163,16 @@ def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], fou
         if len(days) > 1:
             raise HawkesError(
                 f"the columns {listed(table, days)} could each be the date. "
-                f"Join one to the time of day, as in time='{days[0]}+{times[0]}'."
+                f"Join one to the time of day, as in `time='{days[0]}+{times[0]}'`."
             )
-        return (*(days or date_parts.find_day(names, table.sample, kinds)), *times)
+        return (*(days or find_day(names, table.sample, kinds)), *times)
     compact = _have_digits(table.sample[times[0]], 8)
     if found and (len(times) == 3 or kind == "date" or (compact and "date" in names[times[0]])):
-        clock = only(table, "time", [i for i in kinds if kinds[i] == "time of day"])
+        clock = _only_one(table, "time", [i for i in kinds if kinds[i] == "time of day"])
         if clock is not None:
             return (*times, clock)
         numeric = [i for i in kinds if kinds[i] == "number"]
-        return (*times, *date_parts.find_clock(names, table.sample, numeric, times))
+        return (*times, *find_clock(names, table.sample, numeric, times))
     return times
 
 
@@ -211,4 +216,83 @@ def _type_by_content(table: Table, kinds: dict[int, str]) -> int | None:
     ]
     labels = [i for i in labels if not are_row_numbers(table.sample[i])]
     whole = [i for i in kinds if table.width == 2 and all(cell.isdigit() for cell in table.sample[i])]
-    return only(table, "type", labels or [i for i in whole if len(set(table.sample[i])) < len(table.sample[i])])
+    return _only_one(
+        table, "type", labels or [i for i in whole if len(set(table.sample[i])) < len(table.sample[i])]
+    )
+
+
+def _find_places(table: Table, free: Collection[int], required: bool) -> tuple[int, ...]:
+    names = plain_names(table)
+    for pair in ((LONGITUDE, LATITUDE), (frozenset("x"), frozenset("y"))):
+        first, second = ([i for i in free if names[i] in known] for known in pair)
+        if len(first) == len(second) == 1:
+            return first[0], second[0]
+    if required:
+        raise HawkesError(
+            f"no two columns are named longitude and latitude, or x and y; it has "
+            f"{listed(table, range(table.width))}. Choose two, as in `place='east,north'`."
+        )
+    return ()
+
+
+def plain_names(table: Table) -> list[str]:
+    """Names without case, spaces, punctuation or a unit in brackets."""
+    return ["".join(words(re.sub(r"[(\[].*", "", name))) for name in table.header or [""] * table.width]
+
+
+def example(table: Table, i: int) -> str:
+    """How to choose this column."""
+    return shown(table.header[i]) if table.header and table.header.count(table.header[i]) == 1 else str(i)
+
+
+def _only_one(table: Table, role: str, candidates: Sequence[int]) -> int | None:
+    if len(candidates) > 1:
+        none = "" if role in ("time", "start", "end") else f", or `{role}=False` for none"
+        raise HawkesError(
+            f"the columns {listed(table, candidates)} could each be the {role}. "
+            f"Choose one by its name or its position from 0, as in `{role}={example(table, candidates[0])}`{none}."
+        )
+    return candidates[0] if candidates else None
+
+
+def _column_named(table: Table, role: str, given: str) -> int | None:
+    header = table.header or []
+    exact = [i for i, name in enumerate(header) if name == given.strip()]
+    return _only_one(
+        table, role, exact or [i for i, name in enumerate(header) if words(name) == words(given) != []]
+    )
+
+
+def _column_of_bound(table: Table, role: str, given: object) -> int | None:
+    """The column that a start or an end names. A number is a time there, and never a position."""
+    return (
+        _column_named(table, role, given) if isinstance(given, str) and kind_of(given.strip()) == "text" else None
+    )
+
+
+def _position(table: Table, role: str, given: object) -> int:
+    if isinstance(given, str):
+        if (found := _column_named(table, role, given)) is not None:
+            return found
+        i = int(given) if re.fullmatch("-?[0-9]{1,9}", given) else None
+    else:
+        is_one = isinstance(given, SupportsIndex) and not isinstance(given, bool) and not getattr(given, "ndim", 0)
+        i = operator.index(given) if is_one and isinstance(given, SupportsIndex) else None
+    if i is None or not -table.width <= i < table.width:
+        header = table.header
+        names = f"The columns are {listed(table, range(table.width))}" if header else "The file has no header"
+        raise HawkesError(
+            f"there is no column for `{role}={shown(given)}`. {names}; give "
+            f"{'a name, or ' if header else ''}a position from 0 to {table.width - 1}."
+        )
+    return i % table.width
+
+
+def _positions(table: Table, role: str, given: object, sizes: range, meaning: str) -> tuple[int, ...]:
+    """Several columns, as a list or as text such as "Day+Clock" or "lon,lat"."""
+    parts: Sequence[object] = given if isinstance(given, list | tuple) else [given]
+    if isinstance(given, str) and _column_named(table, role, given) is None:
+        parts = re.split("[+,]", given)
+    if len(parts) not in sizes or any(part is False for part in parts):
+        raise HawkesError(f"{role} is {shown(given)}; it must name {meaning}.")
+    return tuple(_position(table, role, part) for part in parts)

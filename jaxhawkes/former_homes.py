@@ -17,7 +17,7 @@ _DATA = "Data(times types marks paths n_paths begin end counts sources gaps by_p
 FORMER_HOMES = {
     "clusters": ["Cluster", "SurvivingClusters"],
     "fitting": [],
-    "fitting.data": [_DATA],
+    "fitting.data": ["inference.fitting.data.Data"],
     "fitting.result": ["Fit"],
     "inference.fitting.blocks": ["Blocks(rows blocks border corner definite)"],
     "inference.fitting.data": [_DATA],
@@ -30,8 +30,8 @@ FORMER_HOMES = {
     "sampling.run.pieces": ["Piece(first_path sizes work columns complete)"],
     "status": ["Status"],
 }
-"""A bare name is a public class. A private named tuple is listed with its fields, and loads as a `SimpleNamespace`
-of those that it had, which the `__setstate__` of its holder reads."""
+"""Each class by its present name within the package. A named tuple that has gone is listed with its fields, and
+loads as a `SimpleNamespace`, which the `__setstate__` of its holder reads."""
 
 
 def install() -> None:
@@ -70,8 +70,9 @@ class _Loader:
 def _find_class(home: str, name: str) -> type:
     for entry in FORMER_HOMES[home]:
         listed, _, fields = entry.removesuffix(")").partition("(")
-        if listed == name:
-            return _stand_in(fields.split()) if fields else getattr(importlib.import_module("jaxhawkes"), name)
+        new_home, _, own_name = f"jaxhawkes.{listed}".rpartition(".")
+        if own_name == name:
+            return _stand_in(fields.split()) if fields else getattr(importlib.import_module(new_home), name)
     raise AttributeError(f"module 'jaxhawkes.{home}' has no attribute {name!r}")
 
 

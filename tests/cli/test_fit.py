@@ -55,7 +55,7 @@ def test_from_a_catalogue_of_dates_to_a_forecast(run, x64):
         ("time\n1\nNaN\n", "", "line 3, column 'time' is 'NaN'"),
         ("time\n1\n2\n", "--start 5 --end 9", "2 before start"),
         ("time\n1\n2\n", "--begin 7", "begin"),
-        ("a,b\n1.5,2.5\n", "", "as in --time 'a'"),
+        ("a,b\n1.5,2.5\n", "", "as in --time a"),
         ("date\n01/02/2015\n", "", "--day-first or --month-first"),
         ("time\n1\n2\n", "--unit day", "--unit 3600"),
         ("time\n1\n2\n", "--marks pareto", "name their column"),

@@ -138,7 +138,7 @@ def test_the_picture_has_a_fan_for_each_type_under_its_plain_name(run, call):
         ("number.toml sampled.csv", "looks sampled", "--unit 24"),
         ("session.toml dates.csv", "'session', which has no known length", "as a duration"),
         ("day.toml sessions.npz", "'session', which has no known length", "no other unit"),
-        ("model.toml strange.csv", "type 'hold'", "Check --type"),
+        ("model.toml strange.csv", "type 'hold'", "column of --type"),
         ("model.toml untyped.csv", "2 types", "--type"),
         ("model.toml gap.csv", "line 3", "delete that row"),
         ("model.toml empty.csv", "no events", "--start and --end"),

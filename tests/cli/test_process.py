@@ -68,7 +68,7 @@ def test_a_closed_pipe_on_windows(run, monkeypatch):
 
     monkeypatch.setattr(tune, "run", write)
     assert "Invalid argument" in run("tune", status=1).err
-    monkeypatch.setattr(commands, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(commands, "sys", types.SimpleNamespace(**vars(sys) | {"platform": "win32"}))
     assert run("tune", status=141).err == ""
 
 

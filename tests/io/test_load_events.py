@@ -13,6 +13,7 @@ import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
 from jaxhawkes.io import tables
+from jaxhawkes.io.arrow import write_csv
 from jaxhawkes.io.tables import read_file
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -194,7 +195,7 @@ def test_types_that_count_from_1_are_names():
     ("text", "options", "message"),
     [
         ("", {}, "file is empty"),
-        ("time,type\n", {}, "no events.*give start and end"),
+        ("time,type\n", {}, "no events.*give `start` and `end`"),
         ("Title\n\ntime,type\n1,a\n\n,b\n", {}, "line 6, column 'time' is empty.*delete that row"),
         ('time\n1.5\n""\n2.5\n', {}, "line 3 is empty"),
         ("NaN\n1.5\n2.5\n", {}, "line 1, column 0 is 'NaN'"),
@@ -225,7 +226,7 @@ def test_types_that_count_from_1_are_names():
         ("time\n2015-01-01 10:00Z\n2015-01-01 11:00\n", {}, "line 3.*lacks a time zone"),
         ('time,type\n"1,234",a\n"2,345",a\n', {}, "could be 1234 or 1.234"),
         ("time;type\n1,5;a\n2.5;a\n", {}, "line 3.*decimal sign"),
-        ("time\n1\n", {"type": "side"}, "no column for type='side'. The columns are 'time'"),
+        ("time\n1\n", {"type": "side"}, "no column for `type='side'`. The columns are 'time'"),
         ("time\n1\n", {"time": 0, "mark": 0}, "given twice"),
         ("time\n1\n2\n", {"unit": "day"}, "plain numbers"),
         ("time\n1\n2\n", {"unit": "month"}, "unit is 'month'"),
@@ -306,3 +307,13 @@ def test_an_npz_file_is_cut_on_the_clock_that_it_remembers(tmp_path):
     dataclasses.replace(Events.load(file), origin=None).save(file)
     cut = load_events(file, start=0.5, end=10, unit="hour")
     assert (cut.times.tolist(), cut.horizon, cut.unit) == ([12, 84], 228, "hour")
+
+
+def test_written_numbers_read_back_exactly():
+    random = np.random.default_rng(0)
+    times = np.r_[random.random(9000), 10 ** random.uniform(-8, 17, 9000), 0, 5e-324, 1.7976931348623157e308]
+    short = random.random(len(times)).astype(np.float32)
+    write_csv(file := io.BytesIO(), [np.arange(len(times)) * 10**14, times, -short])
+    rows = [line.split(b",") for line in file.getvalue().splitlines()]
+    assert [int(row[0]) for row in rows] == [k * 10**14 for k in range(len(times))]
+    assert [(float(row[1]), -float(row[2])) for row in rows] == list(zip(times, short.tolist(), strict=True))

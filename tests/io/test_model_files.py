@@ -306,7 +306,7 @@ def test_other_files_are_refused(load, content, name, message):
 
 
 def test_a_stray_byte_is_not_guessed_in_silence(load):
-    with pytest.warns(UserWarning, match="not UTF-8.*cafÃ©"):
+    with pytest.warns(UserWarning, match="not UTF-8.*café"):
         load(TOML.encode() + "# Zoë".encode("cp1252"))
 
 

@@ -26,7 +26,7 @@ def file(request, tmp_path):
 
 
 def version_of(file):
-    return dict(documents.parse(file.read_bytes(), file.suffix).content)["version"]
+    return dict(documents.parse(file.read_bytes(), file.suffix)[0])["version"]
 
 
 def fitted():

@@ -85,7 +85,7 @@ def usual_offset(times: Instants) -> int | None:
     if times.zone is None or not len(times.seconds):
         return None
     seconds, _, _, zone = part(times, slice(None, None, 1 + len(times.seconds) // 500))
-    offsets = zone if isinstance(zone, np.ndarray) else zones.offsets_at(zone, seconds)
+    offsets = zone if isinstance(zone, np.ndarray) else zones.offsets_at(zone or 0, seconds)
     return Counter(offsets.tolist()).most_common(1)[0][0]
 
 

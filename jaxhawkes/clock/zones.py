@@ -36,7 +36,7 @@ def checked_zone(zone: object) -> Zone | None:
         zone = getattr(zone, "key", getattr(zone, "zone", zone)) if fixed is None else int(fixed.total_seconds())
     if zone is None:
         return None
-    if isinstance(zone, int | np.integer) and not isinstance(zone, bool) and abs(zone) < 86_400:
+    if isinstance(zone, int | np.integer) and not isinstance(zone, bool) and abs(int(zone)) < 86_400:
         return int(zone)
     if not isinstance(zone, str):
         raise HawkesError(f'zone is {shown(zone)}; it must be a name such as "Europe/Berlin", or "+01:00".')

@@ -56,7 +56,7 @@ def header(fields: Mapping[str, Any], columns: Columns) -> dict[str, np.ndarray]
     # A release that passes over the zone still has every instant right.
     content = {*arrays, *columns} - {"utc_offset", "time_zone"}
     old = [
-        version for version, names in _HELD_BY.items() if content <= names and not np.ndim(fields.get("origin"))
+        version for version, names in _HELD_BY.items() if content <= names and not np.ndim(arrays.get("origin", 0))
     ]
     return {"version": np.array(min(old, default=VERSION), np.int64)} | arrays
 

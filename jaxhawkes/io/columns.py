@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -142,12 +142,12 @@ def _cells_of(given: object, dtype: object) -> "np.ndarray | Text | None":
     return Text.of(cells if kinds <= {str} else list(map(_as_text, cells))).strip()
 
 
-def _zone_of(given: object, dtype: object, cells: "np.ndarray | Text") -> Zone | np.ndarray | None:
+def _zone_of(given: Any, dtype: object, cells: "np.ndarray | Text") -> Zone | np.ndarray | None:
     zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
     if library_of(zone) != "dateutil" or not isinstance(cells, np.ndarray):
         return checked_zone(zone)
     # Such a zone has no name, so pandas is asked for each time's offset.
-    local = np.asarray(getattr(given, "dt", given).tz_localize(None))  # type: ignore[union-attr]
+    local = np.asarray(getattr(given, "dt", given).tz_localize(None))
     return (local - cells).astype("m8[s]").astype(np.int64)
 
 

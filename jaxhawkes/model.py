@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.clock import Clock, checked_origin, checked_unit
+from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
-from jaxhawkes.core.metadata import checked_origin, checked_unit, listed_names
+from jaxhawkes.core.labels import listed_names
 from jaxhawkes.core.parameters import Mapper, Parametric, Rule, enforce, not_negative, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Nested, Numbers, Scalar
@@ -69,7 +71,7 @@ class Hawkes(Record):
         space: Space | None = None,
     ) -> None:
         order = TypeOrder(listed_names(names))
-        baseline, branching = _arranged(order, baseline=baseline, branching=branching)
+        baseline, branching = _arrange(order, baseline=baseline, branching=branching)
         with jax.ensure_compile_time_eval():
             if branching.size == 1 and branching.ndim < 2:
                 branching = branching.reshape(1, 1)
@@ -106,7 +108,7 @@ class Hawkes(Record):
         0.25
         """
         order = TypeOrder(listed_names(names))
-        baseline, alpha, beta = _arranged(order, baseline=baseline, alpha=alpha, beta=beta)
+        baseline, alpha, beta = _arrange(order, baseline=baseline, alpha=alpha, beta=beta)
         try:
             np.broadcast_shapes(alpha.shape, beta.shape)
         except ValueError:
@@ -178,6 +180,21 @@ class Hawkes(Record):
         """The baseline times its profile."""
         return Baseline(self.baseline, self.profile)
 
+    @property
+    def features(self) -> list[str]:
+        """Its optional parts, as the table of conflicts names them."""
+        names = {"marks": "marks", "profile": "a profile", "inhibition": "inhibition", "space": "places"}
+        return [name for field, name in names.items() if getattr(self, field) is not None]
+
+    @property
+    def clock(self) -> Clock:
+        """What the profile's time means."""
+        return Clock(self.origin, self.unit)
+
+    def without_labels(self) -> Self:
+        """Without the names and the clock, which change no number but would each compile a program."""
+        return self._replace(names=None, unit=None, origin=None)
+
     def shifted_to(self, origin: ArrayLike) -> Self:
         """The same process on a clock whose 0 is the profile's time `origin`. It is traceable."""
         return self if self.profile is None else self._replace(profile=self.profile.shifted_to(origin))
@@ -191,12 +208,17 @@ _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
 """Models that have passed the checks, and whose arrays cannot change."""
 
 
-def check_model(model: Hawkes) -> None:
-    """Raise if the shapes disagree, or if a parameter whose value is known now is invalid."""
+def check_model(model: Hawkes, *uses: str) -> None:
+    """Raise if the shapes disagree, if a known parameter is invalid, or if the model does not go with a use."""
     if not isinstance(model, Hawkes):
         raise HawkesError(f"model is {shown(model)}; it must be a Hawkes. To read a file, use load_model.")
-    if model in _SOUND:
-        return
+    if model not in _SOUND:
+        _check_parameters(model)
+    if uses:
+        refuse_conflicts(*model.features, *uses)
+
+
+def _check_parameters(model: Hawkes) -> None:
     _check_shapes(model)
     for name in ("baseline", "branching"):
         if is_concrete(value := getattr(model, name)):
@@ -224,13 +246,7 @@ def inhibits(model: object) -> bool:
 
 
 def check_linear(model: Hawkes, purpose: str) -> None:
-    """`check_model`, for what holds only without inhibition."""
-    check_model(model)
-    if model.inhibition is not None:
-        raise HawkesError(
-            f"{purpose} holds only for a linear model, and this one has inhibition. Estimate it from the paths of "
-            "simulate, or use dataclasses.replace(model, inhibition=None) for the model that dominates this one."
-        )
+    check_model(model, "places" if "place" in purpose else "sample_cluster")
 
 
 @standard_promotion
@@ -331,5 +347,5 @@ def _check_axes(
     map_parameters(check)
 
 
-def _arranged(order: TypeOrder, **values: Nested) -> list[Array]:
+def _arrange(order: TypeOrder, **values: Nested) -> list[Array]:
     return [order.arrange(name, as_real(name, value), labels_of(value)) for name, value in values.items()]

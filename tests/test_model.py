@@ -195,5 +195,5 @@ def test_padding_adds_types_that_neither_inhibit_nor_are_inhibited():
 )
 def test_what_holds_only_for_a_linear_model_refuses_inhibition_by_its_name(name, arguments):
     model = Hawkes(1.0, 0.5, Exponential(1.0), inhibition=Inhibition(0.1))
-    with pytest.raises(HawkesError, match=f"^{name} holds only for a linear model"):
+    with pytest.raises(HawkesError, match=f"^Cannot combine inhibition with {name}: "):
         getattr(jaxhawkes, name)(model, *arguments)

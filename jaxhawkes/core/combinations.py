@@ -6,18 +6,54 @@ from jaxhawkes.errors import HawkesError
 
 
 class Conflict(NamedTuple):
-    first: str
-    second: str
+    feature: str
+    others: tuple[str, ...]
     reason: str
     way_out: str
 
 
+_TILTING = ("Tilted", "tune", "complexity", "max_tilt", "tilt", "birth_cgf")
+_DOMINATING = "dataclasses.replace(model, inhibition=None) is a linear model that dominates this one"
+
 CONFLICTS = (
     Conflict(
         "inhibition",
-        "places",
+        ("places",),
         "an intensity that is cut off at 0 has no closed integral over the plane",
         "Leave one of them out",
+    ),
+    Conflict(
+        "inhibition",
+        ("genealogy", "sample_cluster", "expectation", *_TILTING),
+        "an event has no single parent, so there are no clusters",
+        f"Use simulate with another start and no genealogy; {_DOMINATING}",
+    ),
+    Conflict(
+        "inhibition",
+        ("stationary_rates", "spectral_radius", "count_covariance"),
+        "the formula holds only for a linear model",
+        f"Estimate it from the paths of simulate; {_DOMINATING}",
+    ),
+    Conflict(
+        "marks",
+        _TILTING,
+        "the tilted law of a marked cluster is not worked out",
+        "Use `start=Ancestral()`, which is also exact, takes marks and needs no tuning",
+    ),
+    Conflict(
+        "a profile",
+        ("count_covariance",),
+        "the covariance depends on where the window lies",
+        "Estimate it from simulate(...).counts()",
+    ),
+    Conflict(
+        "places",
+        ("expectation",),
+        "they have no score",
+        "Use dataclasses.replace(model, space=None), whose times, types and marks have the same law",
+    ),
+    Conflict(
+        "Tilted", ("expectation",), "its clusters have no score", "Use Ancestral(), whose paths have the same law"
     ),
 )
 
@@ -27,6 +63,7 @@ def refuse_conflicts(*features: str) -> None:
 
     >>> refuse_conflicts("inhibition", "marks")
     """
-    for first, second, reason, way_out in CONFLICTS:
-        if first in features and second in features:
-            raise HawkesError(f"{first.capitalize()} does not combine with {second}: {reason}. {way_out}.")
+    for feature, others, reason, way_out in CONFLICTS:
+        for other in others if feature in features else ():
+            if other in features:
+                raise HawkesError(f"Cannot combine {feature} with {other}: {reason}. {way_out}.")

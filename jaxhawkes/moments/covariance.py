@@ -23,7 +23,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import varying_like
 from jaxhawkes.likelihood.inputs import nan_unless
 from jaxhawkes.likelihood.terms import Part, Terms, exponential_terms, is_exponential
-from jaxhawkes.model import Hawkes, check_linear, pair_kernel
+from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments.rates import check_stable, stationary_rates
 
 _SHORT = 1 / 32
@@ -45,16 +45,11 @@ def count_covariance(model: Hawkes, horizon: Nested) -> Array:
     >>> round(float(count_covariance(Hawkes(1.0, 0.5, Exponential(1.0)), 100.0)[0, 0]))
     788
     """
-    check_linear(model, "count_covariance")
+    check_model(model, "count_covariance")
     if not is_exponential(model.kernel):
         raise HawkesError(
             f"kernel is a {type(model.kernel).__name__}; count_covariance needs Exponential, ExponentialMixture "
             "or a Mixture of only those. For any other, estimate it from simulate(...).counts()."
-        )
-    if not model.immigrants.is_constant:
-        raise HawkesError(
-            f"The model has a {type(model.profile).__name__} profile, so the covariance depends on where the "
-            "window lies; count_covariance needs a constant baseline. Estimate it from simulate(...).counts()."
         )
     if model.marks is not None and is_concrete(model):
         _check_variance(model)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import ByType, Numbers
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes, check_linear, is_valid
+from jaxhawkes.model import Hawkes, check_model, is_valid
 from jaxhawkes.moments.progeny import geometric_sum, geometric_sum_on_host
 
 
@@ -20,7 +20,7 @@ def spectral_radius(model: Hawkes) -> float:
     >>> spectral_radius(Hawkes(1.0, 0.5, Exponential(1.0)))
     0.5
     """
-    check_linear(model, "spectral_radius")
+    check_model(model, "spectral_radius")
     if not is_concrete(model.branching):
         raise HawkesError(
             "spectral_radius needs concrete values. In traced code, a model is stable "
@@ -44,14 +44,14 @@ def stationary_rates(model: Hawkes) -> ByType:
     >>> stationary_rates(Hawkes(1.0, 0.5, Exponential(1.0))).tolist()
     [2.0]
     """
-    check_linear(model, "stationary_rates")
+    check_model(model, "stationary_rates")
     check_stable(model)
     if model.profile is not None and not model.profile.has_mean:
         model.profile.raise_missing("mean()", "stationary_rates", " period() with antiderivative(t) will do too.")
     return _stationary_rates(to_working_precision(model))
 
 
-@kept
+@cached_jit
 @standard_promotion
 def _stationary_rates(model: Hawkes) -> ByType:
     rates, stable = geometric_sum(model.branching.T, model.immigrants.mean())

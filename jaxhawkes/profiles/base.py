@@ -103,11 +103,11 @@ class Profile(Parametric):
 
     def factors_at(self, types: Array, t: Array) -> Array:
         """The factor of each type at its time. The two have one shape."""
-        return self._for_types(types)._each("factor", t.shape, t)
+        return self.for_types(types)._each("factor", t.shape, t)
 
     def integrals_at(self, types: Array, t: Array) -> Array:
         """The same for the integral from 0."""
-        own = self._for_types(types)
+        own = self.for_types(types)
         return own._each("antiderivative", t.shape, t) - own._each("antiderivative", t.shape, jnp.zeros_like(t))
 
     def greatest_factors(self) -> Array:
@@ -147,6 +147,10 @@ class Profile(Parametric):
         """The profile on a clock whose 0 is `origin`."""
         return Shifted(self, 0.0, 0.0).shifted_to(origin)
 
+    def with_parameters_of(self, given: "Profile") -> "Profile":
+        """This profile, which `shifted_to` made from one like `given`, with the leaves of that."""
+        return given
+
     def map_types(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after the type axis)` to the parameters of the types."""
         return self._map_parameters(function)
@@ -184,28 +188,32 @@ class Profile(Parametric):
     def _with_type_axis(self) -> Self:
         return to_working_precision(self).map_types(lambda x, tail: x.reshape(-1, *tail))
 
-    def _count_rows(self) -> int:
+    def count_rows(self) -> int:
         lengths = [1]
         self.map_types(lambda x, tail: lengths.extend(x.shape[: x.ndim - len(tail)]))
         return max(lengths)
 
     def _against_types(self, t: ArrayLike) -> list[Array]:
-        return jnp.broadcast_arrays(jnp.arange(self._count_rows()), jnp.expand_dims(t, -1))
+        return jnp.broadcast_arrays(jnp.arange(self.count_rows()), jnp.expand_dims(t, -1))
 
-    def _for_types(self, types: Array) -> Self:
+    def for_types(self, types: Array) -> Self:
         return self._with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
 
     def _of_each_type(self, method: str) -> Array:
-        return self._with_type_axis()._each(method, (self._count_rows(),))
+        return self._with_type_axis()._each(method, (self.count_rows(),))
+
+    def in_lanes(self, shape: tuple[int, ...]) -> Self:
+        """With a flat first axis on every leaf, whose axes of types are broadcast to `shape`."""
+
+        def flat(x: Array, tail: tuple[int, ...]) -> Array:
+            return jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
+
+        return self.map_types(flat).map_shared(flat)
 
     def _each(self, method: str, shape: tuple[int, ...], *t: Array) -> Array:
         """A user's method, for one set of parameters and one time in each entry of `shape`."""
-
-        def flat(x: Array, tail: tuple[int, ...] = ()) -> Array:
-            return jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
-
-        lanes, n = self.map_types(flat).map_shared(flat), int(np.prod(shape))
-        found = jax.vmap(standard_promotion(getattr(type(self), method)), axis_size=n)(lanes, *map(flat, t))
+        n, function = int(np.prod(shape)), standard_promotion(getattr(type(self), method))
+        found = jax.vmap(function, axis_size=n)(self.in_lanes(shape), *map(jnp.ravel, t))
         if found.shape != (n,):
             raise HawkesError(
                 f"{type(self).__name__}.{method} returned shape {found.shape[1:]}; it must return one number."
@@ -277,6 +285,9 @@ class Shifted(Profile):
             earlier, origin, periods, period = *map(jnp.asarray, values[:3]), jax.lax.stop_gradient(values[3])
         whole, origin = (0, origin) if self.find_period() is None else divmod(origin, period)
         return type(self)(self.profile, earlier + origin, periods + whole)
+
+    def with_parameters_of(self, given: Profile) -> Profile:
+        return given if isinstance(given, Shifted) else self._replace(profile=given)
 
     def map_types(self, function: Mapper) -> Self:
         return self._replace(profile=self.profile.map_types(function))

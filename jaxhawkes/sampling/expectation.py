@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
+from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.pytrees import (
     as_count,
     as_duration,
@@ -27,7 +28,7 @@ from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
 from jaxhawkes.sampling.gradients.supports import require_densities
 from jaxhawkes.sampling.paths import as_capacity, as_edges
@@ -36,7 +37,7 @@ from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, m
 from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, plans_of
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.run import traced
-from jaxhawkes.starts import Start, Tilted
+from jaxhawkes.starts import Start
 
 T = TypeVar("T")
 Replayed = tuple[Hawkes, Plan, Keys]
@@ -100,7 +101,7 @@ def expectation(
     pullback_for = partial(_pullback_for, request.model, type(start), max_pending)
     constants = request.model, plan, words
     scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, parameters, constants)
-    value, stderr = _summary(*_applied(f, drawn), scores, status.code == 0)
+    value, stderr = _summary(*_apply_to_paths(f, drawn), scores, status.code == 0)
     return Estimate(value, stderr, status.code == 0, status)
 
 
@@ -116,19 +117,13 @@ def _check(
     if n_paths > MOST_ENTRIES:
         raise HawkesError(f"n_paths is {n_paths}; it can be at most 2³⁰. Average the estimates of several keys.")
     check_foldable(key)
-    check_linear(model, "expectation")
-    if columns := model.inherited_columns():
-        raise HawkesError(
-            f"expectation does not take a model with {' and '.join(columns)}, for which it has no score. Use "
-            "dataclasses.replace(model, space=None), whose times, types and marks have the same law."
-        )
+    check_model(model, "expectation")
+    refuse_conflicts(type(start).__name__, "expectation")
     if (capacity is None) == (edges is None):
         raise HawkesError(
             f"expectation has {'neither' if edges is None else 'both'} of capacity and edges; it needs one. "
             "With capacity= f takes a Path, and with edges= it takes counts [bin, type]."
         )
-    if isinstance(start, Tilted):
-        raise HawkesError("expectation does not take Tilted. Use Ancestral(), whose paths have the same law.")
 
 
 def _edges_within(edges: ArrayLike, horizon: Array) -> Numbers:
@@ -140,7 +135,7 @@ def _edges_within(edges: ArrayLike, horizon: Array) -> Numbers:
     return edges
 
 
-@kept(static_argnums=(3, 4, 5, 6), compiler_options=for_the_engine)
+@cached_jit(static_argnums=(3, 4, 5, 6), compiler_options=for_the_engine)
 @standard_promotion
 def _draw(
     key: Array,
@@ -164,7 +159,7 @@ def _draw(
     return drawn.values if isinstance(drawn, Counts) else drawn, status, plan, key_words(keys)
 
 
-def _applied(f: Callable[..., T], drawn: object) -> tuple[T, list[Array]]:
+def _apply_to_paths(f: Callable[..., T], drawn: object) -> tuple[T, list[Array]]:
     """`f` of each path, and the traced floats that it closes over."""
     program, shapes = jax.make_jaxpr(jax.vmap(partial(_floats_of, f)), return_shape=True)(drawn)
     values = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(drawn))
@@ -209,7 +204,10 @@ def _summary(values: T, closed_over: list[Array], scores: ByPath, ok: Scalar) ->
 def _pullback_for(
     model: Hawkes, kind: type[Start], max_pending: int | None, moved: tuple[Hawkes, Array, Start, Array | None]
 ) -> Pullback[Replayed]:
-    scored, in_model = Scored.of(moved[0]), tuple(jax.tree.leaves(moved[0]))
+    # A history may have put the profile on its own clock, whose leaves do not move.
+    still = jax.tree.map(lambda _: False, model.profile)
+    moves = moved[0]._replace(profile=still and still.with_parameters_of(moved[0].profile))
+    scored, in_model = Scored.of(moves), tuple(jax.tree.leaves(moves))
     require_densities(model, scored.kernel, scored.marks)
 
     def score(constants: Replayed, weights: Array) -> list[Array]:

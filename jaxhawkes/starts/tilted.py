@@ -18,8 +18,8 @@ from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
 from jaxhawkes.tilting import tune
-from jaxhawkes.tilting.checks import as_eta
-from jaxhawkes.tilting.proposals import check_eta, check_tiltable, tilted_proposals
+from jaxhawkes.tilting.checks import as_eta, check_tiltable
+from jaxhawkes.tilting.proposals import check_eta, tilted_proposals
 
 
 class _TiltedTables(NamedTuple):

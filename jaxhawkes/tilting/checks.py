@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
-from jaxhawkes.model import Hawkes, check_linear, pair_kernel
+from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments.rates import check_stable
-from jaxhawkes.tilting.pairs import greatest_baseline, own_kernels, pairs_from, reachable
+from jaxhawkes.tilting.pairs import own_kernels, pairs_from, reachable
 
 MOST_TYPES = 128
 """Each of the d types has its own η and so its own d-by-d system: memory grows like d³, and time like d⁴."""
@@ -22,7 +22,7 @@ def check_tiltable(model: Hawkes, caller: str = "Tilted") -> None:
     check_theory(model, caller, methods=("cgf", "tilt"))
     if not is_concrete(model):
         return
-    model = unlabelled(model)
+    model = for_tilting(model)
     # Most models end here, and are spared compiling the search for the pairs that occur.
     if np.asarray(evaluate_now(_tilt_limits, model.kernel)).all():
         return
@@ -33,12 +33,7 @@ def check_tiltable(model: Hawkes, caller: str = "Tilted") -> None:
 
 def check_theory(model: Hawkes, caller: str, methods: tuple[str, ...] = ("cgf",), each_type: bool = True) -> None:
     """Raise for inhibition, marks, instability, a lack of `methods`, or too many types for `each_type`."""
-    check_linear(model, caller)
-    if model.marks is not None:
-        raise HawkesError(
-            f"The model has marks ({type(model.marks).__name__}), and tilting takes none. Use Ancestral(), which "
-            "is also exact, takes marks and needs no tuning."
-        )
+    check_model(model, caller)
     for kernel in own_kernels(model.kernel):
         for method in methods:
             if getattr(type(kernel), method) is getattr(Kernel, method):
@@ -51,9 +46,9 @@ def check_theory(model: Hawkes, caller: str, methods: tuple[str, ...] = ("cgf",)
     check_stable(model)
 
 
-def unlabelled(model: Hawkes) -> Hawkes:
+def for_tilting(model: Hawkes) -> Hawkes:
     """The model in the working precision, without what has no bearing on tilting and would compile a program."""
-    return to_working_precision(model._replace(names=None, unit=None, origin=None, space=None))
+    return to_working_precision(model.without_labels()._replace(space=None))
 
 
 def as_eta(eta: Nested, n_types: int | None = None) -> Array:
@@ -74,14 +69,14 @@ def no_moment_error(model: Hawkes, place: str) -> HawkesError:
     )
 
 
-@kept
+@cached_jit
 @standard_promotion
 def _tilt_limits(kernel: Kernel) -> Array:
     return kernel.find_tilt_limit()
 
 
-@kept
+@cached_jit
 @standard_promotion
 def _heavy_pairs(model: Hawkes) -> Array:
-    occurs = (reachable(model) & (greatest_baseline(model) > 0)[:, None]).any(0)
+    occurs = (reachable(model) & (model.immigrants.bound() > 0)[:, None]).any(0)
     return jnp.logical_and(pairs_from(model, occurs), pair_kernel(model).find_tilt_limit() == 0)

@@ -26,14 +26,9 @@ def pairs_from(model: Hawkes, sources: Array) -> Array:
     return sources[:, None] & (model.branching > 0)
 
 
-def greatest_baseline(model: Hawkes) -> Array:
-    """λ0 under the profile's greatest value. Clusters are proposed at this rate, and thinned afterwards."""
-    return model.baseline if model.profile is None else model.baseline * model.profile.greatest_factors()
-
-
 def proposing(model: Hawkes) -> Array:
     """The types whose clusters can start before 0 and last beyond it."""
-    return (greatest_baseline(model) > 0) & (model.branching > 0).any(1)
+    return (model.immigrants.bound() > 0) & (model.branching > 0).any(1)
 
 
 def kernel_limit(model: Hawkes, pairs: Array) -> Array:

@@ -8,18 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.moments.progeny import mean_progeny, sum_over_cluster
-from jaxhawkes.tilting.birth_time import TiltedCluster, tilt_cluster
-from jaxhawkes.tilting.checks import MOST_TYPES, as_eta, check_theory, check_tiltable, no_moment_error, unlabelled
-from jaxhawkes.tilting.domain import _max_tilt
-from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable, tilted_kernel
-
-__all__ = ["MOST_TYPES", "Proposals", "check_eta", "check_tiltable", "complexity", "tilted_proposals"]
+from jaxhawkes.tilting.birth_time import TiltedCluster, _max_tilt, tilt_cluster
+from jaxhawkes.tilting.checks import as_eta, check_theory, for_tilting, no_moment_error
+from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable, tilted_kernel
 
 
 def complexity(model: Hawkes, eta: ArrayLike) -> Array:
@@ -35,7 +32,7 @@ def complexity(model: Hawkes, eta: ArrayLike) -> Array:
     43.11
     """
     check_theory(model, "complexity")
-    return _complexity(unlabelled(model), as_eta(eta, model.n_types))
+    return _complexity(for_tilting(model), as_eta(eta, model.n_types))
 
 
 class Proposals(NamedTuple):
@@ -56,7 +53,7 @@ class Proposals(NamedTuple):
     """Whether the model is valid and stable, and η lies in the domain for every type that proposes."""
 
 
-@kept
+@cached_jit
 @standard_promotion
 def tilted_proposals(model: Hawkes, eta: Array) -> Proposals:
     """The proposals at η, which has shape `(d,)` or is a number. It never raises on values."""
@@ -74,7 +71,7 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     eta = as_eta(eta, model.n_types)
     if not is_concrete(model, eta):
         return
-    model = unlabelled(model)
+    model = for_tilting(model)
     if bool(evaluate_now(tilted_proposals, model, eta).ok):
         return
     limits, proposes = map(np.asarray, evaluate_now(_domain, model))
@@ -92,7 +89,7 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     raise HawkesError(f"{name} is {etas[worst]:.7g}; {rule}. Tilted() finds the cheapest eta by itself.")
 
 
-@kept
+@cached_jit
 @standard_promotion
 def _domain(model: Hawkes) -> tuple[Array, Array]:
     return _max_tilt(model), proposing(model)
@@ -124,12 +121,12 @@ def _tilt_roots(model: Hawkes, eta: Array) -> _Roots:
     active = proposing(model) & (eta > 0) & (eta < jnp.inf)
     eta, sources = jnp.where(active, eta, 1), reachable(model) & active[:, None]
     clusters = jax.vmap(tilt_cluster, (None, 0, 0))(model, sources, eta)
-    mean = jnp.where(active, greatest_baseline(model), 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
+    mean = jnp.where(active, model.immigrants.bound(), 0) * jnp.exp(jnp.diagonal(clusters.psi)) / eta
     cost = mean * jax.vmap(draws_for_each_proposal)(clusters, jnp.arange(model.n_types))
     return _Roots(eta, sources, clusters, mean, jnp.where(active & clusters.exists, cost, jnp.inf))
 
 
-@kept
+@cached_jit
 @standard_promotion
 def _complexity(model: Hawkes, eta: Array) -> Array:
     return total_cost(model, _tilt_roots(model, eta).cost)

@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByType, Scalar
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
-from jaxhawkes.tilting.birth_time import tilt_cluster
-from jaxhawkes.tilting.checks import check_tiltable, no_moment_error, unlabelled
-from jaxhawkes.tilting.domain import bracket_domain
-from jaxhawkes.tilting.optimizers import Optimizer
-from jaxhawkes.tilting.pairs import greatest_baseline, pairs_from, proposing, reachable
+from jaxhawkes.tilting.birth_time import bracket_domain, tilt_cluster
+from jaxhawkes.tilting.checks import check_tiltable, for_tilting, no_moment_error
+from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable
 from jaxhawkes.tilting.proposals import draws_for_each_proposal, total_cost
 
 if TYPE_CHECKING:
@@ -31,6 +30,9 @@ _FIRST_LOGIT = 0.7
 """Two thirds of the ceiling, where the minimum lies as ρ approaches 1."""
 _LOGIT_RANGE = 36.0
 _MOST_TYPES_UNOPTIMISED = 8
+# Some refuse a keyword that they do not know. The first set serves line searches, and all that ignore the rest.
+_KEYWORDS = (("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",), ("value",), ())
+_FIRST_STEP, _SHRINKING, _LEAST_STEP = 0.3, 0.3, 1e-9
 
 
 class Tuning(NamedTuple):
@@ -57,15 +59,74 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     (0.12, 41.3, True)
     """
     check_tiltable(model, "tune")
-    model = unlabelled(model)
+    model = for_tilting(model)
     if optimizer is None and is_concrete(model) and model.n_types <= _MOST_TYPES_UNOPTIMISED:
-        tuning, untiltable = evaluate_now(_tune_unoptimised, model)
+        tuning, untiltable = evaluate_now(_tune_without_optimising, model)
     else:
         tuning, untiltable = _tune(model, None if optimizer is None else Optimizer.of(optimizer))
     # Only the search can tell that a kernel of the user's own has no moment.
     if is_concrete(untiltable) and untiltable:
         raise no_moment_error(model, "a pair that has branching")
     return tuning
+
+
+class Optimizer(NamedTuple):
+    """The two functions of an optax optimiser, which make a static argument whatever held them.
+
+    Optimisers share an interface, but each family wants other keywords.
+    """
+
+    init: Callable[[Array], object]
+    update: Callable[..., tuple[Array, object]]
+
+    @classmethod
+    def of(cls, optimizer: object) -> "Optimizer":
+        init, update = (getattr(optimizer, name, None) for name in cls._fields)
+        if isinstance(optimizer, type) or not (callable(init) and callable(update)):
+            raise HawkesError(f"optimizer is {shown(optimizer)}; it must be None or one such as optax.adam(0.1).")
+        return cls(init, update)
+
+    @classmethod
+    def default(cls) -> "Optimizer":
+        """Rprop reads only the gradient's signs and finds each coordinate's own step, so it suits every scale."""
+        # Only a search that has to be traced pays for the import, which must not become part of the trace.
+        with jax.core.eval_context():
+            import optax
+        return cls.of(optax.rprop(_FIRST_STEP, eta_minus=_SHRINKING, min_step_size=_LEAST_STEP))
+
+    def first_state(self, position: Array) -> object:
+        try:
+            return jax.tree.map(jnp.asarray, self.init(position))
+        except Exception as error:
+            raise _unusable(error) from error
+
+    def step(
+        self, gradient: Array, state: object, position: Array, value: Array, objective: Callable[[Array], Array]
+    ) -> tuple[Array, object]:
+        """The move and the next state, in the types of `position` and `state`."""
+        offered = {"value": value, "grad": gradient, "value_fn": objective, "obj_fn": objective}
+        offered["grad_fn"] = lambda position, _: jax.grad(objective)(position)
+        errors = []
+        for names in _KEYWORDS:
+            try:
+                moved = self.update(gradient, state, position, **{name: offered[name] for name in names})
+                return jax.tree.map(_shaped_like, (position, state), tuple(moved))
+            except Exception as error:
+                errors.append(error)
+        reason = next((error for error in errors if "unexpected keyword" not in str(error)), errors[-1])
+        raise _unusable(reason) from reason
+
+
+def _shaped_like(old: Array, new: Array) -> Array:
+    return jnp.broadcast_to(new, old.shape).astype(old.dtype)
+
+
+def _unusable(error: Exception) -> HawkesError:
+    reason = str(error).strip().partition("\n")[0].rstrip(".")
+    return HawkesError(
+        f"optimizer cannot search a plain array of parameters under jit; it raised {type(error).__name__}: "
+        f"{reason}. Leave it out, as the default needs no learning rate, or use one such as optax.adam(0.1)."
+    )
 
 
 class _Best(NamedTuple):
@@ -98,14 +159,14 @@ def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, 
 
     # Every η serves a type that proposes nothing. One on the scale of the others keeps `eta.min()` useful.
     spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
-    cost = total_cost(model, jnp.where(tunable, greatest_baseline(model) * jnp.exp(best.log_cost), jnp.inf))
+    cost = total_cost(model, jnp.where(tunable, model.immigrants.bound() * jnp.exp(best.log_cost), jnp.inf))
     converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()
     return Tuning(jnp.where(tunable, best.eta, spare), cost, converged), (proposing(model) & ~tunable).any()
 
 
-_tune = kept(_search, static_argnums=1)
+_tune = cached_jit(_search, static_argnums=1)
 # A small model takes milliseconds to tune, and optimising the machine code would take a second more.
-_tune_unoptimised = kept(_search, compiler_options={"xla_backend_optimization_level": 0})
+_tune_without_optimising = cached_jit(_search, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def _ceiling(model: Hawkes, sources: Array, root: Array) -> Array:

@@ -8,7 +8,8 @@ import optax
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.tilting.proposals import MOST_TYPES, check_eta, check_tiltable
+from jaxhawkes.tilting.checks import MOST_TYPES, check_tiltable
+from jaxhawkes.tilting.proposals import check_eta
 from tests.tilting.reference import padded, paper_2d, reducible
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -64,7 +65,7 @@ def test_too_many_types_are_refused():
 def test_marks_are_refused_by_name(function):
     model = jh.Hawkes(1.0, 0.5, jh.Exponential(1.0), marks=jh.GutenbergRichter(2.3, 1.0))
     for call in (function, jax.jit(function)):
-        with pytest.raises(jh.HawkesError, match=r"marks \(GutenbergRichter\).*Ancestral"):
+        with pytest.raises(jh.HawkesError, match=r"Cannot combine marks with .*Ancestral"):
             call(model, *[0.1] * (function in OF_ETA))
 
 

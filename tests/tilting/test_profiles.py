@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.tilting.proposals import check_eta, check_tiltable, tilted_proposals
+from jaxhawkes.tilting.checks import check_tiltable
+from jaxhawkes.tilting.proposals import check_eta, tilted_proposals
 from tests.tilting.reference import OneType
 
 pytestmark = pytest.mark.usefixtures("x64")

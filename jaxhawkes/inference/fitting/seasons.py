@@ -5,10 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from jaxhawkes.clock import units
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.io import timeline
-from jaxhawkes.io.text import units
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic, Profile
 from jaxhawkes.profiles.shapes import Tabulated
@@ -31,7 +30,7 @@ def named_profile(profile: object, events: Events) -> Profile | None:
         raise HawkesError(
             f'profile is {shown(profile)}; it must be "day", "week", or a Periodic or Piecewise to start from.'
         )
-    if not (day := day_in(events)):
+    if not (day := events.clock.day):
         raise HawkesError(
             f'profile is "{profile}", but the times of the events are plain numbers. Read them as dates, or give '
             "the period in their unit, as in Periodic(np.linspace(0, 24, 25), np.ones(24))."
@@ -49,14 +48,6 @@ def named_profile(profile: object, events: Events) -> Profile | None:
     return Periodic(np.linspace(0, period, n_steps + 1), np.ones(n_steps))
 
 
-def day_in(events: Events) -> float | None:
-    """The length of a day in the events' unit, if that is a duration."""
-    try:
-        return float(timeline.span_of(events, "1 day"))
-    except HawkesError:
-        return None
-
-
 def origin_for(profile: Profile | None, events: Events) -> Origin:
     """Where a profile without an origin has its time 0.
 
@@ -66,7 +57,7 @@ def origin_for(profile: Profile | None, events: Events) -> Origin:
     if profile is None or events.origin is None:
         return None
     start = np.min(events.origin)
-    zero, day = timeline.calendar_zero(events), day_in(events)
+    zero, day = events.clock.monday(), events.clock.day
     if isinstance(profile, Periodic) and day is None and (np.ndim(events.origin) or (events.times == 0).any()):
         return 0.0
     if not isinstance(profile, Periodic) or day is None:
@@ -87,12 +78,12 @@ def phases_of(events: Events, origin: Origin) -> np.ndarray:
     if origin is None or events.origin is None:
         return np.zeros(len(events))
     if isinstance(origin, np.datetime64):
-        if day_in(events) is None:
+        if events.clock.day is None:
             raise HawkesError(
                 f"The model's profile counts from {origin}, but the events have no dates. Read them as dates, or "
                 "give the model an origin on their clock."
             )
-        return np.broadcast_to(-timeline.time_of(events, origin, "The model's origin", utc=True), len(events))
+        return np.broadcast_to(-events.clock.time_of(origin, "The model's origin", utc=True), len(events))
     starts = np.asarray(events.origin)
     if starts.dtype.kind == "M":  # A number stands for seconds from the midnight of 1970.
         starts = (starts - np.datetime64(0, "s")) / np.timedelta64(1, "s")

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers, read_block, spread_lookup, take
 from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
 from jaxhawkes.backend.native import stored
@@ -143,7 +143,7 @@ def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) ->
     return jnp.where(present.reshape(-1, *(1,) * (lanes.ndim - 1)), lanes, jax.lax.stop_gradient(lanes))
 
 
-@kept(static_argnums=(4, 5, 6), compiler_options=for_the_engine)
+@cached_jit(static_argnums=(4, 5, 6), compiler_options=for_the_engine)
 @standard_promotion
 def weighted_score(
     model: Hawkes,
@@ -165,7 +165,7 @@ def weighted_score(
     shapes = jax.eval_shape(lambda: (law, plan.code == 0))
     replay = partial(_replayed, kind, scored, max_pending)
     total, ok = per_platform(replay, shapes, law, plan, keys, weights)
-    leaves = map(jax.tree.leaves, (pull_back(total)[0], scoreless(model, scored.kernel, scored.marks)))
+    leaves = map(jax.tree.leaves, (pull_back(total)[0], scoreless(model, plan.window.closes, *scored)))
     return [jnp.where(lost | ~ok, jnp.nan, x) for x, lost in compress(zip(*leaves, strict=True), moved)]
 
 

@@ -19,8 +19,10 @@ from jaxhawkes.kernels import Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.profiles import Profile
+from jaxhawkes.profiles.shapes import Tabulated
 
-Law = TypeVar("Law", bound=Kernel | Marks)
+Law = TypeVar("Law", bound=Kernel | Marks | Profile)
 
 _DRAWS_FOR_A_LEAF = 2**11
 _NEAREST, _FARTHEST, _HALVINGS = 1e-3, 8.0, 22
@@ -30,7 +32,7 @@ _LEAST_JUMP = 0.02
 _STANDARD_ERRORS, _LEAST_MEAN = 6, 0.01
 
 
-def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
+def scoreless(model: Hawkes, horizon: Array, try_kernel: bool, try_marks: bool, try_profile: bool) -> Hawkes:
     """A truth value for each leaf of the model."""
     kernel, marks = model.kernel.find_scoreless(), model.marks and model.marks.find_scoreless()
     if try_kernel:
@@ -49,6 +51,8 @@ def scoreless(model: Hawkes, try_kernel: bool, try_marks: bool) -> Hawkes:
     ):
         marks = _either(marks, _of_own_marks(model.marks))
     profile = model.profile and model.profile.find_scoreless()
+    if try_profile and profile and model.profile and not isinstance(model.profile, Tabulated):
+        profile = _either(profile, _of_own_profile(model.profile, horizon))
     return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
 
 
@@ -98,6 +102,14 @@ def _of_own_marks(law: Marks) -> Marks:
         return log_density(law) + jnp.log1p(in_lanes(law, "impact", marks))
 
     return _either(_jumps(lanes, with_impact), _drifts(lanes, log_density))
+
+
+def _of_own_profile(profile: Profile, horizon: Array) -> Profile:
+    """A rate needs no normaliser, so only jumps are looked for: at times in the window, and as far before it."""
+    keys = _keys(profile)
+    lanes = profile.for_types(jnp.arange(len(keys)) % profile.count_rows()).in_lanes(keys.shape)
+    times = horizon * jax.random.uniform(keys[0], keys.shape, horizon.dtype, minval=-1)
+    return _jumps(lanes, lambda lanes: jnp.log(jax.vmap(type(lanes).factor)(lanes, times)))
 
 
 def _keys(law: Law) -> Array:

@@ -13,7 +13,9 @@ from jaxhawkes.sampling.gradients.supports import scoreless
 from tests.drawing import quick_jit
 from tests.sampling.gradients.estimates import Coin, Weibull, estimate, total, two_types
 
-_scoreless = quick_jit(partial(scoreless, try_kernel=True, try_marks=True))
+_scoreless = quick_jit(
+    partial(scoreless, horizon=np.float32(1), try_kernel=True, try_marks=True, try_profile=True)
+)
 
 
 def lost_fields(**parts):

@@ -177,7 +177,7 @@ def test_what_holds_only_for_a_linear_model_is_refused():
         jh.tune,
         lambda model: jh.expectation(lambda path: path.size, KEY, model, 1.0, 8, capacity=8),
     ):
-        with pytest.raises(jh.HawkesError, match="holds only for a linear model"):
+        with pytest.raises(jh.HawkesError, match="Cannot combine inhibition"):
             call(MIXED)
     space = jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(1.0))
     with pytest.raises(jh.HawkesError, match=r"inhibition.*space|space.*inhibition"):

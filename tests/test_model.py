@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import jaxhawkes
 from jaxhawkes import Exponential, Hawkes, HawkesError
+from jaxhawkes.core.combinations import CONFLICTS
 from jaxhawkes.kernels import Inhibition
 from jaxhawkes.model import check_model, is_valid
 from jaxhawkes.sampling.plan.padding import padded_to
@@ -197,3 +199,10 @@ def test_what_holds_only_for_a_linear_model_refuses_inhibition_by_its_name(name,
     model = Hawkes(1.0, 0.5, Exponential(1.0), inhibition=Inhibition(0.1))
     with pytest.raises(HawkesError, match=f"^Cannot combine inhibition with {name}: "):
         getattr(jaxhawkes, name)(model, *arguments)
+
+
+def test_the_manual_shows_the_table_of_what_does_not_combine():
+    page = (Path(__file__).parents[1] / "docs" / "model.md").read_text(encoding="utf-8")
+    table = page.partition("## What does not combine")[2].partition("\n## ")[0].replace("`", "")
+    rows = [f"| {row.feature} | {', '.join(row.others)} | {row.reason} |" for row in CONFLICTS]
+    assert table.strip().splitlines()[2:] == rows

@@ -69,5 +69,6 @@ def check_stable(model: Hawkes) -> None:
 def unstable_error(model: Hawkes) -> HawkesError:
     return HawkesError(
         f"branching has spectral radius {spectral_radius(model):.7g}; a stationary process needs less than 1. "
-        "If these are jump sizes alpha, use Hawkes.from_exponential. Empty() and History take unstable models."
+        "If these are jump sizes alpha, divide each by its decay, as Hawkes.from_exponential does. "
+        "`start=Empty()` and a History take unstable models."
     )

@@ -41,7 +41,7 @@ def check_theory(model: Hawkes, caller: str, methods: tuple[str, ...] = ("cgf",)
     if each_type and model.n_types > MOST_TYPES:
         raise HawkesError(
             f"The model has {model.n_types} types; tilting takes at most {MOST_TYPES}, as its memory grows "
-            "like d³. Ancestral() is also exact and takes more."
+            "like d³. `start=Ancestral()` is also exact and takes more."
         )
     check_stable(model)
 
@@ -65,7 +65,7 @@ def as_eta(eta: Nested, n_types: int | None = None) -> Array:
 def no_moment_error(model: Hawkes, place: str) -> HawkesError:
     return HawkesError(
         f"The {type(model.kernel).__name__} kernel has no exponential moment on {place}, so no eta > 0 can "
-        "tilt it. Use Ancestral(), which is also exact and needs none."
+        "tilt it. Use `start=Ancestral()`, which is also exact and needs none."
     )
 
 

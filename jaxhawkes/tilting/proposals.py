@@ -86,7 +86,7 @@ def check_eta(model: Hawkes, eta: ArrayLike) -> None:
     rule = f"it must lie strictly between 0 and θ0 = {limits[worst]:.7g} for type {worst}"
     if excess[worst] < 1:
         rule += f", and far enough from both for its cost to be finite in {eta.dtype}"
-    raise HawkesError(f"{name} is {etas[worst]:.7g}; {rule}. Tilted() finds the cheapest eta by itself.")
+    raise HawkesError(f"{name} is {etas[worst]:.7g}; {rule}. `start=Tilted()` finds the cheapest eta by itself.")
 
 
 @cached_jit

@@ -120,7 +120,7 @@ def test_marks_agree_with_a_type_for_each_mark(x64):
         (lambda: {"marks": jh.GutenbergRichter(2.0, 1.0)}, "GutenbergRichter marks has an infinite.*finite upper"),
         (
             lambda: {"profile": jh.Periodic([0.0, 1.0, 2.0], [1.0, 2.0])},
-            "a profile with count_covariance.*simulate",
+            "with count_covariance.*simulate",
         ),
     ],
 )

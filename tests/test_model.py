@@ -14,7 +14,7 @@ from jaxhawkes import Exponential, Hawkes, HawkesError
 from jaxhawkes.core.combinations import CONFLICTS
 from jaxhawkes.kernels import Inhibition
 from jaxhawkes.model import check_model, is_valid
-from jaxhawkes.sampling.plan.padding import padded_to
+from jaxhawkes.sampling.branching.plans import pad_types
 from jaxhawkes.space import GaussianSpread, Space
 
 inf, nan = np.inf, np.nan
@@ -181,7 +181,7 @@ def test_a_spread_must_be_valid_where_it_is_used():
 
 
 def test_padding_adds_types_that_neither_inhibit_nor_are_inhibited():
-    padded = padded_to(placed([[1, 2], [3, 4]]), 4)
+    padded = pad_types(placed([[1, 2], [3, 4]]), 4)
     check_model(padded)
     assert padded.inhibition.weights.tolist() == np.diag([1, 1, 0, 0]).tolist()
     assert padded.inhibition.kernel.decay.tolist() == [[1, 2, 1, 1]]

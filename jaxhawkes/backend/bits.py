@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.probe import KNOWN_RELEASE
+from jaxhawkes.backend.options import KNOWN_RELEASE
 from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.core.pytrees import evaluate_now
 
@@ -25,17 +25,17 @@ _LOG_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 """In two parts, the first of which has exact multiples."""
 
 
-def hashed(key0: Array, key1: Array, count0: ArrayLike, count1: ArrayLike) -> Array:
+def threefry(key0: Array, key1: Array, count0: ArrayLike, count1: ArrayLike) -> Array:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), with its two words on a last axis.
 
     XLA hashes anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
     """
     counts = (jnp.asarray(count).astype(jnp.uint32) for count in (count0, count1))
-    return _threefry(*jnp.broadcast_arrays(key0, key1, *counts))
+    return _twenty_rounds(*jnp.broadcast_arrays(key0, key1, *counts))
 
 
 @jax.jit
-def _threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
+def _twenty_rounds(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
     # `lax` traces several times as quickly as the operators do.
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
     x0, x1 = count0 + key0, count1 + key1

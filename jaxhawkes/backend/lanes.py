@@ -39,14 +39,14 @@ def lane_numbers(width: int) -> Array:
 
 def any_bits(words: Array) -> Array:
     """The bits that are set in any lane. On a CPU, a maximum would branch on every lane."""
-    return lax.reduce_or(_folded(lax.bitwise_or, words), (0,))
+    return lax.reduce_or(_fold(lax.bitwise_or, words), (0,))
 
 
 def lane_sum(numbers: Array) -> Array:
-    return _folded(lax.add, numbers).sum(dtype=numbers.dtype)
+    return _fold(lax.add, numbers).sum(dtype=numbers.dtype)
 
 
-def _folded(combine: Callable[[Array, Array], Array], words: Array) -> Array:
+def _fold(combine: Callable[[Array, Array], Array], words: Array) -> Array:
     """A CPU reduces lane by lane, so most of the way is gone by whole rows. Shorter rows would not vectorise."""
     if not on_cpu() or len(words) % 64:
         return words
@@ -155,13 +155,13 @@ def leading_rows(blocks: Array, count: int) -> Array:
     return stored(blocks.reshape(-1, *blocks.shape[2:]))[: count * blocks.shape[1]]
 
 
-def joined(first: T, second: T) -> T:
+def join_blocks(first: T, second: T) -> T:
     """Two blocks as one."""
-    return stored(jax.tree.map(jnp.ravel, _stacked(first, second)))
+    return stored(jax.tree.map(jnp.ravel, _stack(first, second)))
 
 
 @unfused
-def _stacked(first: T, second: T) -> T:
+def _stack(first: T, second: T) -> T:
     # XLA vectorises this selection, and not `concatenate`.
     return jax.tree.map(lambda x, y: jnp.where(np.arange(2)[:, None] == 0, x[None], y[None]), first, second)
 

@@ -4,9 +4,11 @@ An accelerator scatters. A CPU takes loops over single lanes, which are quicker 
 unlike it, can be part of one machine function.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jaxhawkes.backend.lanes import IN_BOUNDS, lane_sum, read_block, take, visib
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.backend.targets import Target, on_cpu, target
+from jaxhawkes.core.pytrees import STATIC, Record
 
 T = TypeVar("T")
 
@@ -169,3 +172,41 @@ def _get(array: Array, index: Array) -> Array:
 
 def _put(array: Array, value: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, visibly_below(index, len(array)), 0)
+
+
+class Packed(Generic[T], Record):
+    """Columns side by side, as an accelerator holds them. There each array costs a kernel whenever it is used."""
+
+    floats: Array | None
+    words: Array | None
+    layout: tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...]] = dataclasses.field(
+        metadata=STATIC
+    )
+
+
+def pack(columns: T) -> T | Packed[T]:
+    """A tree of floats and of 32-bit integers as it is held. Its leaves keep their first axis."""
+    if on_cpu():
+        return columns
+    leaves, structure = jax.tree.flatten(columns)
+    floats = [x.reshape(len(x), -1) for x in leaves if x.dtype.kind == "f"]
+    words = [x.reshape(len(x), -1).view(np.int32) for x in leaves if x.dtype.kind != "f"]
+    of_floats, of_words = (jnp.concatenate(group, 1) if group else None for group in (floats, words))
+    return Packed(of_floats, of_words, (structure, tuple((x.shape[1:], x.dtype) for x in leaves)))
+
+
+def unpack(held: T | Packed[T]) -> T:
+    if not isinstance(held, Packed):
+        return held
+    (structure, types), leaves, used = held.layout, [], [0, 0]
+    for shape, dtype in types:
+        group = int(dtype.kind != "f")
+        first, used[group] = used[group], used[group] + math.prod(shape)
+        table = (held.floats, held.words)[group]
+        assert table is not None
+        leaves.append(table[:, first : used[group]].view(dtype).reshape(-1, *shape))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def shapes_when_packed(columns: T) -> T | Packed[T]:
+    return columns if on_cpu() else jax.eval_shape(lambda columns: pack(columns), columns)

@@ -48,7 +48,7 @@ def _may_have_mesh() -> bool:
         return True
 
 
-def carried(function: Callable[[], object]) -> Callable[[], None]:
+def under_these_settings(function: Callable[[], object]) -> Callable[[], None]:
     """`function`, for another thread to run under this one's settings. It is skipped if they cannot be had."""
     values, expected = jax.config.values, current()
 

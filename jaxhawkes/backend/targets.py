@@ -18,7 +18,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from jaxhawkes.backend.loops import anchor_of
-from jaxhawkes.backend.probe import hints_work
+from jaxhawkes.backend.options import hints_work
 from jaxhawkes.backend.settings import config
 
 T = TypeVar("T")

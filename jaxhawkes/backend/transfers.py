@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend import backend
 from jaxlib import xla_client
 
-from jaxhawkes.backend.probe import hints_work
+from jaxhawkes.backend.options import hints_work
 from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import evaluate_now
 

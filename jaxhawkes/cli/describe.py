@@ -17,10 +17,9 @@ from jaxhawkes.io.model_schema import family_of
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import check_stable, spectral_radius, stationary_rates
-from jaxhawkes.sampling.plan.limits import MAX_WORK
-from jaxhawkes.sampling.plan.planning import make_plan
+from jaxhawkes.sampling.limits import MAX_WORK
+from jaxhawkes.sampling.planning import make_plan, stationary_refusal
 from jaxhawkes.sampling.simulate import simulate
-from jaxhawkes.sampling.thinning import stationary_refusal
 from jaxhawkes.starts import Ancestral
 from jaxhawkes.tilting import tune
 
@@ -123,7 +122,8 @@ def _coupling_cost(model: Hawkes, horizon: float) -> str:
 
 
 def _ancestral_cost(model: Hawkes, horizon: float) -> str:
-    plan = make_plan(model, as_duration("horizon", horizon), Ancestral(), math.inf, math.inf)
+    arguments = model, as_duration("horizon", horizon), Ancestral(), math.inf, math.inf
+    plan = make_plan(*arguments, key=jax.random.key(0)).expected
     n_paths = min(int(_PILOT_DRAWS / (1 + float(plan.events) + float(plan.work))), _MOST_PILOT_PATHS)
     if n_paths < _FEWEST_PILOT_PATHS:
         return f"roughly {float(plan.work):.2g} (an estimate, as a pilot run would take too long)"

@@ -27,6 +27,7 @@ class Code(IntEnum):
     INVALID_MARK = 13
     NO_STATIONARY_START = 14
     INVALID_PLACE = 15
+    INVALID_PROFILE = 16
 
 
 _MESSAGES = {
@@ -37,23 +38,25 @@ _MESSAGES = {
     Code.INVALID_MODEL: "the model is invalid: a parameter is negative, NaN, infinite or outside its "
     "domain. Build the model outside jit and vmap to see which.",
     Code.UNSTABLE: "the model is unstable: the spectral radius of branching must be below 1 in the working "
-    "precision. Lower branching, or start from Empty() or History.",
+    "precision. Lower branching, or use `start=Empty()` or a History.",
     Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
     "must increase, up to the horizon at most.",
     Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "
     "of the model's, no event of a history may be NaN or later than now, and its places and the "
     "impacts of its marks must be finite.",
     Code.INVALID_ETA: "eta is outside (0, max_tilt(model)), or the kernel has no exponential moment. "
-    "Use tune(model).eta, or Ancestral().",
+    "Use tune(model).eta, or `start=Ancestral()`.",
     Code.INVALID_DELAY: "the kernel's sample(key) returned a negative or NaN delay; it must return one ≥ 0.",
-    Code.MAX_EVENTS: "more events are expected than max_events allows; shorten the horizon or raise max_events.",
-    Code.MAX_WORK: "the draw needs more work than max_work allows; raise max_work.",
+    Code.MAX_EVENTS: "more events are expected than `max_events` allows; shorten the horizon or raise it.",
+    Code.MAX_WORK: "the draw needs more work than `max_work` allows; raise `max_work`.",
     Code.TOO_LONG: "one call can start about 6·10⁹ clusters, and a pure sampler can count 10⁹ events of a path; "
     "shorten the horizon or split the batch.",
     Code.INVALID_MARK: "a mark was NaN, or its impact negative or NaN; mend sample, sample_weighted or impact.",
     Code.INVALID_PLACE: "a place was NaN; the spread's sample(key, m) must return two numbers.",
+    Code.INVALID_PROFILE: "the profile's factor(t) was negative, NaN or above its bound(); correct bound(). If it "
+    "holds, your own kernel or marks gave a NaN.",
     Code.NO_STATIONARY_START: "with inhibition, a stationary start needs kernels that fade exponentially or end. "
-    "Start from Empty(burn_in).",
+    "Use `start=Empty()` with a `burn_in`.",
 }
 
 
@@ -88,8 +91,8 @@ class Failed(HawkesError):
     code: int
 
 
-def failure(code: int) -> Failed:
-    error = Failed(explain(code))
+def failure(code: int, message: str | None = None) -> Failed:
+    error = Failed(message or explain(code))
     error.code = code
     return error
 

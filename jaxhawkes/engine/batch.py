@@ -10,7 +10,7 @@ from jax import Array, ShapeDtypeStruct
 from jax.typing import DTypeLike
 
 from jaxhawkes.backend.lanes import take
-from jaxhawkes.backend.packing import Packed, packed_shapes
+from jaxhawkes.backend.moves import Packed, shapes_when_packed
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import ByPath, Keys, Lanes, Scalar
 from jaxhawkes.core.status import Code, unless
@@ -22,7 +22,7 @@ from jaxhawkes.engine.tables import Carried, Window
 
 T = TypeVar("T")
 
-BACKLOG = 16
+WAITING_BLOCKS = 16
 """Roots are added until this many blocks wait, since changing between the two loops costs as much as a step."""
 
 
@@ -123,12 +123,12 @@ class Run(NamedTuple):
     """A fault ends the loop and fails the whole batch."""
     steps_left: Scalar
 
-    def failing(self, code: Array) -> "Run":
+    def with_fault(self, code: Array) -> "Run":
         """With this fault too, if it is one."""
         return self._replace(fault=jnp.where(self.fault != 0, self.fault, code))
 
     def require(self, condition: Array, code: Code) -> "Run":
-        return self.failing(unless(condition, code))
+        return self.with_fault(unless(condition, code))
 
 
 def _passes_marks(window: Window, recorder: Recorder) -> bool:
@@ -142,14 +142,14 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
 
     def column(length: int, dtype: DTypeLike) -> Array:
-        return shaped(dtype, length)
+        return array_type(dtype, length)
 
     def inherited(length: int) -> Carried | None:
         return {name: (column(length, real),) * own.width for name, own in window.inherited.items()} or None
 
     tilted, marked = window.tilted is not None, window.marks is not None
     stack = Item(
-        shaped(np.uint32, height, 2),
+        array_type(np.uint32, height, 2),
         rest=column(height, real),
         time=column(height, real),
         code=column(height, index),
@@ -164,26 +164,26 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
         type=column(slots, index),
         parent_type=column(slots, index),
         parent_time=column(slots, real),
-        parent_key=shaped(np.uint32, slots, 2),
+        parent_key=array_type(np.uint32, slots, 2),
         left_share=column(slots, real),
         allowance=column(slots, real) if tilted else None,
         parent_mark=column(slots, real) if recorder.replays and marked else None,
     )
     ledger = column(first_slot(shape, recorder) + 2 * slots, int)
-    notes = Notes(shaped(np.uint32, slots, 2), column(slots, index))
-    held = packed_shapes(stack), packed_shapes(notes), packed_shapes(seeds)
+    notes = Notes(array_type(np.uint32, slots, 2), column(slots, index))
+    held = shapes_when_packed(stack), shapes_when_packed(notes), shapes_when_packed(seeds)
     return Workspace(
         *held, ledger, column(slots, real) if tilted else None, inherited(slots), recorder.space(shape.width)
     )
 
 
-def shaped(dtype: DTypeLike, *shape: int) -> Any:
+def array_type(dtype: DTypeLike, *shape: int) -> Any:
     """Stands in for an array, in a record that only gives shapes."""
     return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def stack_height(shape: Shape) -> int:
-    return shape.pending + (2 * BACKLOG + 8) * shape.width
+    return shape.pending + (2 * WAITING_BLOCKS + 8) * shape.width
 
 
 def first_slot(shape: Shape, recorder: Recorder) -> int:

@@ -1,16 +1,24 @@
-"""Sending `vmap` to the pooled engine, so that a batch shares one loop instead of padding each path's own."""
+"""Sending `vmap` to the pooled engine, so that a batch shares one loop instead of padding each path's own.
+
+A large batch is drawn in chunks, so that the engine's memory is bounded and in cache.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxhawkes.backend.lanes import lane_numbers
+from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
+from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.targets import per_platform
+from jaxhawkes.core.pytrees import standard_promotion
+from jaxhawkes.engine.batch import zeros_of
+from jaxhawkes.engine.sizing import FILL, Sizes, sizes
 
 T = TypeVar("T")
 Tables = TypeVar("Tables")
@@ -20,15 +28,18 @@ Draw = Callable[[Array, Array | None, Tables], T]
 
 Each table has a first axis of settings, or of length 1. The settings are None if all tables are of length 1.
 """
+Given = TypeVar("Given")
+Raw = TypeVar("Raw")
+Result = TypeVar("Result")
 
 
 def draw_one(draw: Draw[Tables, T], key: Array, tables: Tables) -> T:
     """`draw` for a single path, in a form that any number of `vmap`s turn into one call of `draw`."""
     keys, tables = jax.tree.map(lambda x: x[None], (key, tables))
-    return jax.tree.map(lambda x: x[0], _pooled(draw)(keys, None, tables))
+    return jax.tree.map(lambda x: x[0], _pool(draw)(keys, None, tables))
 
 
-def _pooled(draw: Draw[Tables, T]) -> Draw[Tables, T]:
+def _pool(draw: Draw[Tables, T]) -> Draw[Tables, T]:
     pooled = jax.custom_batching.custom_vmap(draw)
 
     @pooled.def_vmap
@@ -56,12 +67,12 @@ def _merge_axis(
             if not is_batched and len(x) == 1:
                 return x
             x = widen(x, is_batched)
-            return _merged(jnp.broadcast_to(x, (n, settings, *x.shape[2:])))
+            return _merge_first_axes(jnp.broadcast_to(x, (n, settings, *x.shape[2:])))
 
         tables = jax.tree.map(merge, tables, batched[2])
         within = jnp.zeros((n, paths), jnp.int32) if setting is None else setting
         setting = within + settings * lane_numbers(n)[:, None]
-    result = draw(jax.tree.map(_merged, keys), jax.tree.map(_merged, setting), tables)
+    result = draw(jax.tree.map(_merge_first_axes, keys), jax.tree.map(_merge_first_axes, setting), tables)
     return jax.tree.map(lambda x: x.reshape(n, paths, *x.shape[1:]), result)
 
 
@@ -83,7 +94,7 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
     return looped
 
 
-def _merged(x: Array) -> Array:
+def _merge_first_axes(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
 
@@ -130,3 +141,99 @@ def map_settings(function: Callable[[Tables], T], tables: Tables) -> T:
 
     results = jax.vmap(lambda setting: watched(function(setting)), (axes,))(tables)
     return jax.tree.map(lambda x, own: x if own else x[:1], results, varies[0])
+
+
+class Chunk(NamedTuple, Generic[Raw]):
+    drawn: Raw
+    fits: Array
+    load: Array
+    """The share of the room that its paths need."""
+
+
+class ChunkSteps(NamedTuple, Generic[Given, Tables, Raw, Result]):
+    """One kind of result, in the steps that a chunk takes."""
+
+    prepare: Callable[[Given], Tables]
+    """Makes the tables of settings."""
+    draw: Callable[[Array, Array | None, Tables, Array], Chunk[Raw]]
+    """Like a `Draw`, for only as many of the paths as its last argument says."""
+    rows: Callable[[Raw, Array, int], Result]
+    """The results of some of the paths that were drawn, given the first and their number."""
+    sure_paths: int
+    """So many paths always fit."""
+    most_paths: int
+
+
+class _Progress(NamedTuple, Generic[Result]):
+    done: Array
+    next_paths: Array
+    results: Result
+
+
+def in_chunks(
+    steps_for: Callable[[Sizes], ChunkSteps[Given, Tables, Raw, Result]], row: Result
+) -> Draw[Given, Result]:
+    """The draw of a sampler that gives each path arrays like those of `row`.
+
+    Each chunk takes as many paths as the one before suggests will fit. If they do not, it is drawn again with
+    fewer, from the same keys. So time goes by the events, and not by the room that each path may need.
+    """
+
+    def draw(keys: Array, setting: Array | None, tables: Given) -> Result:
+        shapes = jax.tree.map(lambda x: ShapeDtypeStruct((len(keys), *x.shape), x.dtype), row)
+        if not len(keys):
+            return zeros_of(shapes)
+        return per_platform(
+            lambda *batch: _draw_chunks(steps_for(sizes()), shapes, *batch), shapes, keys, setting, tables
+        )
+
+    return draw
+
+
+@standard_promotion
+def _draw_chunks(
+    steps: ChunkSteps[Given, Tables, Raw, Result],
+    shapes: Result,
+    keys: Array,
+    setting: Array | None,
+    tables: Given,
+) -> Result:
+    paths, zero = len(keys), jnp.int32(0)
+    # If each path has a setting of its own, they are in the same order and are prepared chunk by chunk.
+    own = paths != 1 and any(len(x) == paths for x in jax.tree.leaves(tables))
+    sure = min(steps.sure_paths, sizes().chunk_settings) if own else steps.sure_paths
+    if paths <= sure:
+        return steps.rows(steps.draw(keys, setting, steps.prepare(tables), jnp.int32(paths)).drawn, zero, paths)
+    sure = -(-paths // -(-paths // sure))
+    fixed = own or steps.most_paths == steps.sure_paths
+    most, block = (sure, sure) if fixed else (min(steps.most_paths, paths), -(-sure // 8))
+    shared = None if own else steps.prepare(tables)
+
+    def chunk_at(start: Array, count: Array) -> Chunk:
+        def cut(x: Array) -> Array:
+            return read_block(x, start, most) if fixed else take(x, start + lane_numbers(most))
+
+        if shared is not None:
+            return steps.draw(cut(keys), jax.tree.map(cut, setting), shared, count)
+        settings = jax.tree.map(lambda x: x if len(x) == 1 else cut(x), tables)
+        return steps.draw(cut(keys), lane_numbers(most), steps.prepare(settings), count)
+
+    def next_chunk(progress: _Progress) -> _Progress:
+        # Blocks of rows have a fixed size, so the last of a chunk, and the last chunk, may overlap another.
+        start = jnp.minimum(progress.done, paths - block)
+        count = jnp.minimum(progress.next_paths, paths - start)
+        chunk = chunk_at(start, count)
+
+        def write(k: Array, results: Result) -> Result:
+            first = jnp.minimum(k.astype(jnp.int32), count - block)
+            return write_block(results, steps.rows(chunk.drawn, first, block), start + first)
+
+        if fixed:
+            return _Progress(start + count, progress.next_paths, write(zero, progress.results))
+        results = for_range(chunk.fits * count, block, write, progress.results)
+        fitting = jnp.clip(count * FILL / chunk.load, sure, most).astype(jnp.int32)
+        return _Progress(start + chunk.fits * count, fitting, results)
+
+    return lax.while_loop(
+        lambda p: p.done < paths, next_chunk, _Progress(zero, zero + sure, zeros_of(shapes))
+    ).results

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.bits import hashed, minus_log
+from jaxhawkes.backend.bits import minus_log, threefry
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.pytrees import STATIC
 from jaxhawkes.core.streams import Stream, uniform_of
@@ -38,7 +38,7 @@ def key_words(key: Array) -> Array:
     """The two words that stand for a JAX key of any kind, on a last axis."""
     data = jax.random.key_data(key)
     if data.shape[-1] > 2:
-        return hashed(data[..., 0], data[..., 1], data[..., 2], data[..., -1])
+        return threefry(data[..., 0], data[..., 1], data[..., 2], data[..., -1])
     return jnp.stack([data[..., 0], data[..., -1]], -1)
 
 
@@ -54,7 +54,7 @@ def folded_keys(key: Array, numbers: Array) -> Array:
 
 
 def child_keys(keys: Array, purpose: ArrayLike, number: ArrayLike) -> Array:
-    return hashed(keys[..., 0], keys[..., 1], purpose, number)
+    return threefry(keys[..., 0], keys[..., 1], purpose, number)
 
 
 def own_uniform(keys: Array) -> Array:
@@ -74,7 +74,7 @@ class PurposeStream(Stream):
     def words(self, number: ArrayLike) -> Array:
         if self.ahead is not None and (row := self._row(number)) is not None:
             return self.ahead[0][row]
-        return unfused(hashed)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number))
+        return unfused(threefry)(self.high, self.low, np.uint32(self.purpose), jnp.asarray(number))
 
     def child(self, number: ArrayLike) -> Self:
         words = self.words(number)

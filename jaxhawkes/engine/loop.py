@@ -5,6 +5,7 @@ nothing but its outcome. What an accepted proposal contributes is drawn afterwar
 not depend on the size of a cluster.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -12,26 +13,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lanes import lane_numbers, read_block, write_block
+from jaxhawkes.backend.lanes import any_bits, lane_numbers, lookup, read_block, take, write_block
 from jaxhawkes.backend.loops import for_range
-from jaxhawkes.backend.moves import add_at, append, when
-from jaxhawkes.backend.native import as_one_kernel, unfused
-from jaxhawkes.backend.packing import Packed, packed, unpacked
+from jaxhawkes.backend.moves import Packed, add_at, append, count_at, pack, unpack, when
+from jaxhawkes.backend.native import as_one_kernel, stored, unfused
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
-from jaxhawkes.engine.batch import BACKLOG, Batch, Notes, Phase, Run, Workspace, first_slot, stack_height
+from jaxhawkes.engine.batch import WAITING_BLOCKS, Batch, Notes, Phase, Run, Workspace, first_slot, stack_height
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.step import (
+    ANCESTOR,
+    GIVEN,
     PROPOSAL,
+    Event,
     Item,
     draw_event,
     draws_for,
+    parent_share,
+    row_length,
     splits,
     successors,
 )
-from jaxhawkes.engine.tally import BORN, FERTILE, INSIDE, count_events, outcome_of
+from jaxhawkes.engine.tables import Carried
 
 _LEAST_STEPS = 2**20
+BORN, FERTILE, INSIDE = 1, 2, 4
+"""An event exists; may have children that matter; lies where events are recorded."""
+_FAULTS = {
+    Code.INVALID_MARK: 8,
+    Code.INVALID_DELAY: 16,
+    Code.MAX_WORK: 32,
+    Code.INVALID_PLACE: 64,
+    Code.INVALID_PROFILE: 128,
+}
 
 
 class _Round(NamedTuple):
@@ -84,7 +98,7 @@ def run_batch(batch: Batch, space: Workspace) -> Run:
     def turn(state: tuple[Run, Array]) -> tuple[Run, Array]:
         run, cursor = as_one_kernel(lambda: feed(state[0], _Round(*state[1])))
         run, now = as_one_kernel(lambda: advance(run, _Round(*state[1])._replace(cursor=cursor)))
-        records, recorded = batch.recorder.relieved(run.space.records, run.recorded, now[0] == Phase.DONE)
+        records, recorded = batch.recorder.flush(run.space.records, run.recorded, now[0] == Phase.DONE)
         return run._replace(space=run.space._replace(records=records), recorded=recorded), now
 
     zero = jnp.int32(0)
@@ -104,7 +118,7 @@ def _slots_are_full(batch: Batch, run: Run, phase: Array) -> Array:
 
 
 def _push(batch: Batch, run: Run, items: Item, keep: Array) -> Run:
-    stack, size = append(run.space.stack, run.size, packed(items), keep)
+    stack, size = append(run.space.stack, run.size, pack(items), keep)
     run = run.require(run.size + len(keep) <= stack_height(batch.shape), Code.MAX_PENDING)
     return run._replace(space=run.space._replace(stack=stack), size=size)
 
@@ -115,10 +129,10 @@ def _prepare_tests(batch: Batch, run: Run, due: Array) -> Run:
 
     def prepare(first: Array, space: Workspace) -> Workspace:
         first = first.astype(jnp.int32)
-        seeds, inherited = roots.draw_seeds(batch, unpacked(read_block(space.notes, first, width)))
+        seeds, inherited = roots.draw_seeds(batch, unpack(read_block(space.notes, first, width)))
         counts = jnp.zeros(2 * width, space.ledger.dtype)
         return space._replace(
-            seeds=write_block(space.seeds, packed(seeds), first),
+            seeds=write_block(space.seeds, pack(seeds), first),
             ledger=write_block(space.ledger, counts, first_slot(batch.shape, batch.recorder) + 2 * first),
             inherited=write_block(space.inherited, inherited, first),
             birth_times=jax.tree.map(
@@ -134,7 +148,7 @@ def _add_roots(batch: Batch, locate: roots.Locate, run: Run, now: _Round, count:
 
     def wanted(state: tuple[Run, Array]) -> Array:
         run, cursor = state
-        return (cursor < count) & (run.size - now.floor < BACKLOG * width)
+        return (cursor < count) & (run.size - now.floor < WAITING_BLOCKS * width)
 
     def add(state: tuple[Run, Array]) -> tuple[Run, Array]:
         run, first = state
@@ -167,7 +181,7 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
         return _may_go_on(run) & (run.size - now.floor >= least) & has_room
 
     def step(state: tuple[Run, Item | Packed[Item]]) -> tuple[Run, Item | Packed[Item]]:
-        run, item = state[0], unpacked(state[1])
+        run, item = state[0], unpack(state[1])
         live = lane_numbers(width) < run.size - now.floor
         run = _step(batch, run._replace(size=bottom(run), steps_left=run.steps_left - 1), now.phase, item, live)
         # Popping here, after the push, lets XLA update the stack in place.
@@ -180,9 +194,9 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
 def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
     draws = draws_for(batch.window, item)
     event = draw_event(batch.window, item, draws)
-    outcome = outcome_of(batch, phase, item, event, live)
-    run = _note_proposals(run.failing(outcome.fault()), phase, item, draws, live)
-    run, counted = count_events(batch, run, phase, item, draws, event, outcome)
+    outcome = _outcome_of(batch, phase, item, event, live)
+    run = _note_proposals(run.with_fault(outcome.fault()), phase, item, draws, live)
+    run, counted = _count_events(batch, run, phase, item, draws, event, outcome)
     if batch.window.with_parent is not None:
         # A hit rejects the proposal, and ends the growth of its other branches.
         live &= (phase != Phase.TEST) | (counted == 0)
@@ -199,7 +213,101 @@ def _note_proposals(run: Run, phase: Array, item: Item, draws: Draws, live: Arra
     def note(state: tuple[Notes | Packed[Notes], Array]) -> tuple[Notes | Packed[Notes], Array]:
         # A proposal has no child, so that key is free.
         notes = Notes(draws(Purpose.CHILDREN).words(0), item.owner)
-        return append(*state, packed(notes), live & item.has(PROPOSAL) & ~splits(item))
+        return append(*state, pack(notes), live & item.has(PROPOSAL) & ~splits(item))
 
     notes, filled = when(phase == Phase.PROPOSE, note, (run.space.notes, run.filled))
     return run._replace(space=run.space._replace(notes=notes), filled=filled)
+
+
+class Outcome(NamedTuple):
+    """A word for each lane: the flags above."""
+
+    words: Array
+    faults: tuple[Code, ...]
+    """Those that the model can have."""
+
+    def has(self, flag: int) -> Array:
+        return self.words & flag != 0
+
+    def fault(self) -> Array:
+        found = any_bits(self.words)
+        return first_failure(*(unless(found & _FAULTS[code] == 0, code) for code in self.faults))
+
+
+def _outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Array) -> Outcome:
+    window, testing = batch.window, phase == Phase.TEST
+    # A tilted cluster's length and birth time belong to the whole of it, so its test drops nothing.
+    fertile = (event.time <= lookup(window.closes, item.setting)) | (testing & (window.tilted is not None))
+    inside = (
+        fertile & (event.time >= jnp.where(testing, 0, lookup(window.opens, item.setting))) & ~item.has(ANCESTOR)
+    )
+    flags = {FERTILE: fertile, INSIDE: inside, _FAULTS[Code.INVALID_DELAY]: jnp.isnan(event.time)}
+    if event.impact is not None:
+        flags[_FAULTS[Code.INVALID_MARK]] = ~(event.impact >= 0)
+        # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
+        too_many = row_length(window, item, event) > 4 * batch.budget
+        flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
+    if window.profile is not None and window.profile.thins:
+        share = window.profile.share_at(item.setting, event.type, event.time, jnp.zeros_like(event.time))
+        flags[_FAULTS[Code.INVALID_PROFILE]] = fertile & jnp.isfinite(event.time) & jnp.isnan(share)
+    if event.inherited is not None:
+        flags[_FAULTS[Code.INVALID_PLACE]] = reduce(
+            jnp.logical_or, map(jnp.isnan, jax.tree.leaves(event.inherited))
+        )
+    words = sum(holds * np.int32(flag) for flag, holds in flags.items()) + BORN
+    return Outcome(
+        stored(jnp.where(live & event.born, words, 0)),
+        tuple(code for code, flag in _FAULTS.items() if flag in flags),
+    )
+
+
+def _count_events(
+    batch: Batch, run: Run, phase: Array, item: Item, draws: Draws, event: Event, outcome: Outcome
+) -> tuple[Run, Array]:
+    """Count each event for its owner. Also return the owner's hits during a test, and otherwise, if the
+    recorder reads it, its count.
+    """
+    window, recorder, space, testing = batch.window, batch.recorder, run.space, phase == Phase.TEST
+    born, hit = outcome.has(BORN), (inside := outcome.has(INSIDE))
+    if window.profile is not None and window.with_parent is not None:
+        hit |= _is_thinned(batch, testing, item, draws, event)
+    which, binned = recorder.count_of(item, event)
+    # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
+    counts = jnp.where(testing, born, outcome.has(FERTILE) & jnp.where(inside, binned, window.tilted is None))
+    first = jnp.where(testing, first_slot(batch.shape, recorder), 0)
+    first += item.owner * jnp.where(testing, np.int32(2), 1 + recorder.n_counts)
+    index = first + jnp.where(testing, hit, jnp.where(inside, 1 + which, 0))
+    space = space._replace(ledger=count_at(space.ledger, *stored(index, counts.astype(jnp.int32))))
+    if space.birth_times is not None:
+        delays = jnp.where(born & testing & ~item.has(GIVEN), event.delay, 0)
+        space = space._replace(
+            birth_times=when(testing, lambda x: add_at(x, item.owner, delays), space.birth_times)
+        )
+    if space.inherited is not None and window.with_parent is not None:
+        climbs = born & testing & item.has(ANCESTOR)
+
+        def add_steps(sums: Carried) -> Carried:
+            return jax.tree.map(
+                lambda x, step: add_at(x, item.owner, jnp.where(climbs, step, 0)), sums, event.steps
+            )
+
+        space = space._replace(inherited=when(climbs.any(), add_steps, space.inherited))
+    if recorder.reads_counts:
+        return run._replace(space=space), unfused(take)(space.ledger, first + 1)
+    hits = when(testing, lambda _: take(space.ledger, first + 1), jnp.zeros(len(first), space.ledger.dtype))
+    return run._replace(space=space), hits
+
+
+def _is_thinned(batch: Batch, testing: Array, item: Item, draws: Draws, event: Event) -> Array:
+    """Lines are proposed under the profile's greatest value, and kept by its value at their immigrant's time."""
+
+    def thin(_: Array) -> Array:
+        window, uniform = batch.window, draws(Purpose.NEXT).uniform(0)
+        assert window.with_parent is not None and window.profile is not None
+        share = window.profile.share_at(item.setting, event.type, event.time, draws(Purpose.THINNING).uniform(0))
+        # An ancestor is an immigrant if its uniform is not below this chance, and is then uniform above it.
+        chance = lookup(window.with_parent, item.setting, event.type)
+        is_immigrant = item.has(ANCESTOR) & (parent_share(window, item, draws, event) >= 1)
+        return testing & is_immigrant & (uniform - chance >= share * (1 - chance))
+
+    return when(testing, thin, jnp.zeros_like(event.born))

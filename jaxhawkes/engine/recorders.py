@@ -69,10 +69,10 @@ class Recorder(Generic[Records]):
         return jnp.where(parent_type < 0, IMMIGRANT, BEFORE_WINDOW).astype(jnp.int32)
 
     def has_room(self, size: Scalar) -> Scalar | bool:
-        """Whether the loop may go on without `relieved`."""
+        """Whether the loop may go on without `flush`."""
         return True
 
-    def relieved(self, records: Records, size: Scalar, finished: Array) -> tuple[Records, Array]:
+    def flush(self, records: Records, size: Scalar, finished: Array) -> tuple[Records, Array]:
         return records, size
 
 

@@ -119,7 +119,7 @@ class Scorer(Recorder[tuple[Factors, Total]]):
     def has_room(self, size: Array) -> Array:
         return size <= self.room
 
-    def relieved(
+    def flush(
         self, records: tuple[Factors, Total], size: Array, finished: Array
     ) -> tuple[tuple[Factors, Total], Array]:
         factors, total = records

@@ -9,15 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lane_numbers, lookup, pick, read_block, take
-from jaxhawkes.backend.moves import exclusive_sums
+from jaxhawkes.backend.moves import exclusive_sums, unpack
 from jaxhawkes.backend.native import stored, unfused
-from jaxhawkes.backend.packing import unpacked
 from jaxhawkes.core.columns import IMMIGRANT
-from jaxhawkes.engine import inheritance, rows
+from jaxhawkes.engine import inheritance
 from jaxhawkes.engine.batch import Batch, Notes, Phase, Seeds, Workspace, first_slot
 from jaxhawkes.engine.draws import Purpose, child_keys, draw_ahead, own_uniform
 from jaxhawkes.engine.past import Seed, Trial
-from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, PROPOSAL, Item, code_of, typed_code_of
+from jaxhawkes.engine.step import (
+    ANCESTOR,
+    ARRIVAL,
+    GIVEN,
+    LEFT,
+    PROPOSAL,
+    Item,
+    beyond_next_point,
+    code_of,
+    typed_code_of,
+    whole_row,
+)
 from jaxhawkes.engine.tables import Carried
 
 Locate = Callable[[Array], tuple[Array, Array]]
@@ -61,7 +71,7 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
         key = jnp.where(paths.folded, folded, key)
     key = unfused(child_keys)(key, jnp.where(proposing, Purpose.PROPOSALS, Purpose.IMMIGRANTS), cell)
     mean = jnp.where(proposing, lookup(batch.proposals, setting), lookup(window.immigration.mean, setting))
-    rest = stored(rows.beyond_next_point(rows.whole_row(mean), unfused(own_uniform)(key)))
+    rest = stored(beyond_next_point(whole_row(mean), unfused(own_uniform)(key)))
     exists = rest > 0
     if batch.starts[0].proposes_once:
         rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)
@@ -69,7 +79,7 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     time = cell.astype(rest.dtype) * lookup(window.immigration.width, setting)
     item = Item(key, rest, time, jnp.full_like(path, code), path, setting)
     unused = {name: (jnp.zeros_like(time),) * column.width for name, column in window.inherited.items()}
-    return _completed(batch, item, jnp.full_like(path, IMMIGRANT), None, unused or None), exists
+    return _complete(batch, item, jnp.full_like(path, IMMIGRANT), None, unused or None), exists
 
 
 def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
@@ -95,7 +105,7 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
         thinning = draws(Purpose.THINNING)
         share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(0))
         # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
-        exists &= (seed.parent_type >= 0) | (thinning.uniform(1) < share)
+        exists &= (seed.parent_type >= 0) | ~(thinning.uniform(1) >= share)
     parent_mark = seed.observed["marks"][0] if seed.observed and batch.passes_marks else None
     inherited = None
     if window.inherited and seed.observed:
@@ -130,7 +140,7 @@ def tests_of(batch: Batch, space: Workspace, first: Array) -> tuple[Array, Array
     )
     birth_time, seeds = (
         read_block(space.birth_times, first, width),
-        unpacked(read_block(space.seeds, first, width)),
+        unpack(read_block(space.seeds, first, width)),
     )
     return (seeds.type >= 0) & batch.starts[0].accepts(
         Trial(hits, birth_time, seeds.allowance)
@@ -140,7 +150,7 @@ def tests_of(batch: Batch, space: Workspace, first: Array) -> tuple[Array, Array
 def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tuple[Item, Array]:
     """The seeds or their parents, and which of them this phase grows."""
     window, width = batch.window, batch.shape.width
-    notes, seeds = unpacked(read_block(space.notes, first, width)), unpacked(read_block(space.seeds, first, width))
+    notes, seeds = unpack(read_block(space.notes, first, width)), unpack(read_block(space.seeds, first, width))
     testing = phase == Phase.TEST
     wanted = testing | tests_of(batch, space, first)[0]
     owner = jnp.where(testing, first + lane_numbers(width), notes.path)
@@ -171,7 +181,7 @@ def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tu
         exists |= seeds.left_share >= 0
     origin = batch.recorder.parent_of_seed(seeds.parent_type)
     inherited = read_block(space.inherited, first, width)
-    return _completed(batch, item, origin, seeds.parent_mark, inherited), wanted & exists
+    return _complete(batch, item, origin, seeds.parent_mark, inherited), wanted & exists
 
 
 def _unseen(batch: Batch) -> float:
@@ -179,7 +189,7 @@ def _unseen(batch: Batch) -> float:
     return np.nan if batch.recorder.replays else 0
 
 
-def _completed(batch: Batch, item: Item, parent: Array, mark: Array | None, inherited: Carried | None) -> Item:
+def _complete(batch: Batch, item: Item, parent: Array, mark: Array | None, inherited: Carried | None) -> Item:
     if mark is None and batch.passes_marks:
         mark = jnp.full_like(item.time, _unseen(batch))
     return item._replace(

@@ -4,6 +4,9 @@ An event's children are the points of a Poisson process of rate 1 along its *row
 number. An item is one such point, and its successors are the next point and the first of its own row. An
 ancestor is an item too, whose next item is its parent. Each has a key hashed from its predecessor's, so a
 cluster depends on its root's key and on nothing else.
+
+What is left of a row, of length x, is held as the odds eˣ - 1 that it has another point. The next point then
+needs a uniform and no logarithm, and a very short row keeps its small chance.
 """
 
 from typing import NamedTuple
@@ -11,17 +14,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxhawkes.backend.lanes import joined, leading_rows, lookup, pick
+from jaxhawkes.backend.bits import expm1
+from jaxhawkes.backend.lanes import join_blocks, leading_rows, lookup, pick
 from jaxhawkes.backend.moves import never_skips, when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Keys, Lanes
-from jaxhawkes.engine import inheritance, rows
+from jaxhawkes.engine import inheritance
 from jaxhawkes.engine.draws import Draws, Purpose, draw_ahead
 from jaxhawkes.engine.tables import Carried, Window, in_lanes
-from jaxhawkes.errors import HawkesError
 
+_LONG = 32
+"""A longer row is halved before it is walked, so that one event's children can fill many lanes."""
+_BEYOND_ALL_ODDS = 2.0**48
+"""A long row is held as its length times this."""
+_ENDLESS = 2.0**64
+"""No run gets to the end of such a row: a hit or the limit on work stops it. Infinity could not be halved."""
 GIVEN = 1
 """Its time is known, and its row names its type."""
 ANCESTOR = 2
@@ -39,12 +48,25 @@ MOST_TYPES = 4096
 """A `TYPED` ancestor's row is below 2 d², and has to fit into an int32 beside the flags."""
 
 
+def whole_row(length: Array) -> Array:
+    return jnp.where(length > _LONG, jnp.minimum(length, _ENDLESS) * _BEYOND_ALL_ODDS, expm1(length))
+
+
+def is_long(rest: Array) -> Array:
+    return rest > _BEYOND_ALL_ODDS
+
+
+def beyond_next_point(rest: Array, uniform: Array) -> Array:
+    """What is left after a gap of -log(1 - uniform): positive if the point exists. A long row stays whole."""
+    return jnp.where(is_long(rest), rest, rest - uniform * (1 + rest))
+
+
 class Item(NamedTuple):
     """Something that is known to exist and is yet to be drawn. A field that a run does not need is None."""
 
     key: Keys
     rest: Lanes
-    """What is left of the row beyond it, as in `rows`. Seeds and ancestors have no row, and keep their `delay` and
+    """What is left of the row beyond it, as odds. Seeds and ancestors have no row, and keep their `delay` and
     `left_share` here."""
     time: Lanes
     """That of its parent; for an ancestor, that of its child on the line."""
@@ -78,8 +100,6 @@ def code_of(row: Lanes, flags: Lanes | int = 0) -> Lanes:
 
 
 def typed_code_of(window: Window, row: Lanes, types: Lanes, flags: Lanes) -> Lanes:
-    if window.n_types > MOST_TYPES:
-        raise HawkesError(f"The model has {window.n_types} types; sampling takes at most {MOST_TYPES}.")
     return code_of(row * window.n_types + types, flags | TYPED)
 
 
@@ -119,7 +139,7 @@ def draws_for(window: Window, item: Item) -> Draws:
 
 
 def splits(item: Item) -> Lanes:
-    return rows.is_long(item.rest)
+    return is_long(item.rest)
 
 
 def draw_event(window: Window, item: Item, draws: Draws) -> Event:
@@ -149,16 +169,20 @@ def draw_event(window: Window, item: Item, draws: Draws) -> Event:
     if accepted is not None:
         retry = born & ~accepted & ~item.has(GIVEN | ARRIVAL)
         born &= ~retry
+    if window.profile is not None and window.profile.thins:
+        # A user's profile arrives at its bound. Its share of that is NaN if the bound does not hold.
+        share = window.profile.share_in_window(setting, types, time)
+        born &= ~(item.has(ARRIVAL) & (draws(Purpose.THINNING).uniform(0) >= share))
     mark = impact = None
     if window.marks is not None:
         # An ancestor is known to have a child, so its mark is size-biased.
         weighted = None if window.with_parent is None else item.has(ANCESTOR)
         mark, impact = stored(*window.marks.draw(draws(Purpose.MARK), (setting, types), weighted))
     event = Event(born, time, types, own_row, delay, pair, retry, mark, impact)
-    return _inheriting(window, item, draws, event) if window.inherited else event
+    return _add_inherited(window, item, draws, event) if window.inherited else event
 
 
-def _inheriting(window: Window, item: Item, draws: Draws, event: Event) -> Event:
+def _add_inherited(window: Window, item: Item, draws: Draws, event: Event) -> Event:
     upwards, parent_mark = item.has(ANCESTOR), None
     if event.mark is not None and item.parent_mark is not None:
         parent_mark = jnp.where(upwards, event.mark, item.parent_mark)
@@ -168,10 +192,10 @@ def _inheriting(window: Window, item: Item, draws: Draws, event: Event) -> Event
         source = lax.rem(event.pair[0], np.int32(window.n_types))
     steps = inheritance.draw_steps(window, draws, item.setting, (source, target), parent_mark)
 
-    def stepped(value: Lanes, step: Lanes) -> Lanes:
+    def add_step(value: Lanes, step: Lanes) -> Lanes:
         return jnp.where(upwards, value - step, jnp.where(item.has(GIVEN), value, value + step))
 
-    values = jax.tree.map(stepped, item.inherited, steps)
+    values = jax.tree.map(add_step, item.inherited, steps)
     values = inheritance.with_immigrants(window, draws, item.setting, item.has(ARRIVAL), values)
     return event._replace(inherited=values, steps=steps)
 
@@ -240,7 +264,7 @@ def successors(
     if window.with_parent is not None:
         length *= jnp.where(item.has(ANCESTOR), jnp.where(item.has(LEFT), item.left_share, 1 - item.left_share), 1)
     # The two halves of a long row take the places of the sibling and the child.
-    row = stored(rows.whole_row(stored(jnp.where(split, rows.half_length(item.rest), length))))
+    row = stored(whole_row(stored(jnp.where(split, item.rest * (0.5 / _BEYOND_ALL_ODDS), length))))
     as_parent = item._replace(
         time=event.time,
         code=code_of(event.row),
@@ -249,9 +273,9 @@ def successors(
         inherited=event.inherited,
     )
     child = _either(split, item, as_parent)
-    child = child._replace(rest=rows.beyond_next_point(row, draws(Purpose.CHILDREN).uniform(0)))
+    child = child._replace(rest=beyond_next_point(row, draws(Purpose.CHILDREN).uniform(0)))
 
-    rest = rows.beyond_next_point(jnp.where(split, row, item.rest), draws(Purpose.NEXT).uniform(0))
+    rest = beyond_next_point(jnp.where(split, row, item.rest), draws(Purpose.NEXT).uniform(0))
     sibling = item._replace(rest=jnp.where(item.has(GIVEN), 0, rest), code=code_of(_row_of(window, item), flags))
     if window.with_parent is not None:
         share, parent_code = parent_share(window, item, draws, event), flags & (ANCESTOR | LEFT)
@@ -266,7 +290,7 @@ def successors(
         again = typed_code_of(window, _row_of(window, item), event.type, flags)
         sibling = _either(event.retry, item._replace(code=again), sibling)
 
-    both = joined(*(x._replace(rest=jnp.where(live, x.rest, 0))[1:] for x in (sibling, child)))
+    both = join_blocks(*(x._replace(rest=jnp.where(live, x.rest, 0))[1:] for x in (sibling, child)))
     items = Item(leading_rows(draws.hashes, 2), *both)
     return items, items.rest > 0
 

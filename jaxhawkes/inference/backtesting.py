@@ -22,8 +22,8 @@ from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import FitOrModel, Matched
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import inside
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS
-from jaxhawkes.sampling.plan.planning import as_key
+from jaxhawkes.sampling.limits import MAX_EVENTS
+from jaxhawkes.sampling.request import as_key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

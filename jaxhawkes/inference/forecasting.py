@@ -29,8 +29,8 @@ from jaxhawkes.inference.matching import FitOrModel
 from jaxhawkes.io.csep import write_csep
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import expected_counts, inside
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.limits import MAX_EVENTS
+from jaxhawkes.sampling.pieces import Piece
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

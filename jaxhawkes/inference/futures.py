@@ -19,8 +19,8 @@ from jaxhawkes.inference.marks import least_mark, threshold_warning
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
-from jaxhawkes.sampling.plan.planning import as_key
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.pieces import Piece
+from jaxhawkes.sampling.request import as_key
 from jaxhawkes.sampling.simulate import stream
 from jaxhawkes.space.regions import contains
 from jaxhawkes.starts import History

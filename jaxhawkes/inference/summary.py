@@ -10,7 +10,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import stationary_rates
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.pieces import Piece
 
 _COUNTS_AT_ONCE = 2**18
 _COUNTS_TO_KEEP = 2**21

@@ -15,7 +15,7 @@ from jaxhawkes.core.columns import Columns
 from jaxhawkes.events import Events, table_columns
 
 if TYPE_CHECKING:
-    from jaxhawkes.sampling.run.pieces import Piece
+    from jaxhawkes.sampling.pieces import Piece
 
 
 class Writer(Protocol):

@@ -8,17 +8,57 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.lanes import lane_numbers
+from jaxhawkes.backend.lanes import lane_numbers, lookup
 from jaxhawkes.core.labels import as_types
-from jaxhawkes.core.pytrees import as_real, lenient
-from jaxhawkes.core.status import Status
+from jaxhawkes.core.pytrees import as_real, is_concrete, standard_promotion
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.status import Code, Status, first_failure, unless
+from jaxhawkes.engine.draws import Draws
+from jaxhawkes.engine.past import Seed
+from jaxhawkes.engine.tables import Window
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.moments.rates import check_stable
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.paths import draw_path
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, make_request, plan_if_known
+from jaxhawkes.sampling.request import as_key, make_request
 from jaxhawkes.sampling.results import AnyPath
 from jaxhawkes.starts import Start, Tilted
-from jaxhawkes.starts.one_event import OneEvent
+from jaxhawkes.starts.base import PlanOptions, StartPlan
+
+
+class OneEvent(Start):
+    """The start of `sample_cluster`: one event at time 0."""
+
+    type: Array
+
+    proposes_once = True
+
+    def _is_known(self, model: Hawkes) -> Numbers:
+        root = np.asarray(self.type) if is_concrete(self.type) else self.type
+        return (root >= 0) & (root < model.n_types) & (root % 1 == 0)
+
+    def check_against(self, model: Hawkes) -> None:
+        if self.type.ndim or (is_concrete(self.type) and not self._is_known(model)):
+            raise HawkesError(f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}.")
+
+    def diagnose(self, model: Hawkes) -> None:
+        check_stable(model)
+
+    def prepare_for(self, model: Hawkes) -> tuple["OneEvent", Hawkes]:
+        # A profile says when immigrants come, and nothing of their clusters.
+        return self, model._replace(profile=None)
+
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
+        sizes, stable = geometric_sum(model.branching, jnp.ones_like(model.baseline))
+        code = first_failure(unless(stable, Code.UNSTABLE), unless(self._is_known(model), Code.INVALID_START))
+        root = jnp.clip(self.type.astype(jnp.int32), 0, model.n_types - 1)
+        return StartPlan(root, jnp.ones_like(horizon), code, sizes[root], jnp.zeros_like(horizon))
+
+    @staticmethod
+    def draw_seed(tables: Array, window: Window, setting: Array | None, draws: Draws) -> Seed:
+        return Seed.immigrant(jnp.zeros(()), lookup(tables, setting))
 
 
 class Cluster(NamedTuple):
@@ -87,7 +127,7 @@ def sample_cluster(
     if isinstance(root_type, str):
         root_type = as_types(root_type, 1, model.names)[0]
     start = OneEvent(as_real("root_type", root_type))
-    return _measured(_whole_clusters(key, model, start, capacity, max_events, MAX_WORK, max_pending))
+    return _as_cluster(_whole_clusters(key, model, start, capacity, max_events, MAX_WORK, max_pending))
 
 
 def sample_surviving_clusters(
@@ -108,7 +148,7 @@ def sample_surviving_clusters(
     >>> bool(sample_surviving_clusters(jax.random.key(0), jh.load_model("paper_2d"), 0.066).ok)
     True
     """
-    return _numbered(_whole_clusters(key, model, Tilted(eta), capacity, MAX_EVENTS, max_work, max_pending))
+    return _number_clusters(_whole_clusters(key, model, Tilted(eta), capacity, MAX_EVENTS, max_work, max_pending))
 
 
 def _whole_clusters(
@@ -123,12 +163,12 @@ def _whole_clusters(
     """What `start` gives on a window that has no immigrants and no ends."""
     request = make_request(model, as_real("horizon", 0), start, max_events, max_work)
     request = request._replace(opens=as_real("opens", -np.inf), closes=as_real("closes", np.inf))
-    return draw_path(as_key(key), type(start), plan_if_known(request), capacity, True, max_pending)
+    return draw_path(as_key(key), request, capacity, True, max_pending)
 
 
 @jax.jit
-@lenient
-def _measured(path: AnyPath) -> Cluster | MarkedCluster:
+@standard_promotion
+def _as_cluster(path: AnyPath) -> Cluster | MarkedCluster:
     assert path.parents is not None
     born = path.parents >= 0
     length = jnp.where(born, path.times, 0).max(initial=0)
@@ -140,8 +180,8 @@ def _measured(path: AnyPath) -> Cluster | MarkedCluster:
 
 
 @jax.jit
-@lenient
-def _numbered(path: AnyPath) -> SurvivingClusters:
+@standard_promotion
+def _number_clusters(path: AnyPath) -> SurvivingClusters:
     assert path.parents is not None
     is_event = path.types >= 0
     root = jnp.where(path.parents < 0, lane_numbers(len(path.parents)), path.parents)

@@ -29,14 +29,23 @@ from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.sampling.branching import traced
+from jaxhawkes.sampling.branching.plans import Plan, plans_of
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
 from jaxhawkes.sampling.gradients.supports import require_densities
-from jaxhawkes.sampling.paths import as_capacity, as_edges
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_request, plan_if_known, spend
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, plans_of
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, MOST_ENTRIES
+from jaxhawkes.sampling.planning import tables_or_request
+from jaxhawkes.sampling.request import (
+    Request,
+    as_capacity,
+    as_edges,
+    as_key,
+    as_start,
+    check_foldable,
+    make_request,
+    spend,
+)
 from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
-from jaxhawkes.sampling.run import traced
 from jaxhawkes.starts import Start
 
 T = TypeVar("T")
@@ -94,7 +103,7 @@ def expectation(
 
     model, horizon, start, edges = jax.tree.map(_constant, parameters)
     request = make_request(model, horizon, start, max_events, max_work)
-    plan = plan_if_known(request, edges if isinstance(edges, np.ndarray | None) else np.zeros(0))
+    plan = tables_or_request(request, edges if isinstance(edges, np.ndarray | None) else np.zeros(0))
     drawn, status, plan, words = _draw(key, plan, edges, type(start), n_paths, capacity, max_pending)
     spend(key)
 

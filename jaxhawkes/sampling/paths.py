@@ -1,6 +1,6 @@
 """The pure samplers: one key in, one path or its counts out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,21 +8,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.core.pytrees import as_count, as_duration, as_real, evaluate_now, is_concrete, value_of
-from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.core.status import Code
+from jaxhawkes.core.pytrees import as_count, as_duration, evaluate_now, is_concrete, value_of
+from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes, inhibits
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, make_plan, plan_or_request, spend
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request
+from jaxhawkes.model import Hawkes
+from jaxhawkes.sampling.branching.jobs import MOST_PENDING
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, MOST_ENTRIES
+from jaxhawkes.sampling.pieces import LEAST_CAPACITY, Piece, binned_counts, padded_path
+from jaxhawkes.sampling.planning import make_plan, sampler_for, tables_or_request
+from jaxhawkes.sampling.request import Request, as_capacity, as_edges, as_key, as_start, make_request, spend
 from jaxhawkes.sampling.results import AnyPath, Counts
-from jaxhawkes.sampling.run import traced, untraced
-from jaxhawkes.sampling.run.jobs import MOST_PENDING, look_ahead
+from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
 
 Result = TypeVar("Result", AnyPath, Counts)
+
+_MOST_EVENTS_TO_COUNT = 2**24
+"""For more, a program that counts them without storing any repays its compiling, and holds less."""
 
 
 def sample(
@@ -54,17 +57,12 @@ def sample(
     (True, (128,))
     """
     key, start, horizon = as_key(key), as_start(start), as_duration("horizon", horizon)
-    if inhibits(model):
-        import jaxhawkes.sampling.thinning as thinning
-
-        limits = max_events, max_work, max_pending
-        return thinning.sample(key, model, horizon, start, as_capacity(capacity), bool(genealogy), *limits)
+    capacity, genealogy = as_capacity(capacity), bool(genealogy)
     if max_pending is None and is_concrete(key, model, horizon, start):
-        ahead = partial(look_ahead, key, start, bool(genealogy))
-        checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead).admit(1)
-        return untraced.path(key, checked, as_capacity(capacity), bool(genealogy))
-    plan = plan_or_request(model, horizon, start, max_events, max_work)
-    return draw_path(key, type(start), plan, capacity, bool(genealogy), max_pending)
+        plan = make_plan(model, horizon, start, max_events, max_work, 1, key, genealogy).admit(1)
+        return padded_path(key, _pieces(key, plan, genealogy), plan.blanks(genealogy), capacity, plan.known_events)
+    request = make_request(model, horizon, start, max_events, max_work, genealogy)
+    return draw_path(key, request, capacity, genealogy, max_pending)
 
 
 def sample_counts(
@@ -87,40 +85,34 @@ def sample_counts(
     """
     key, start, edges = as_key(key), as_start(start), as_edges(edges)
     horizon = as_duration("horizon", edges[-1])
-    if inhibits(model):
-        import jaxhawkes.sampling.thinning as thinning
-
-        return thinning.sample_counts(key, model, edges, horizon, start, max_events, max_work, max_pending)
     known = edges if isinstance(edges, np.ndarray) else np.zeros(0)
     if max_pending is None and is_concrete(key, model, edges, start):
-        ahead = partial(look_ahead, key, start, False)
-        checked = make_plan(model, horizon, start, max_events, max_work, meanwhile=ahead)
-        if checked.events <= untraced.MOST_EVENTS_TO_COUNT:
-            return untraced.counts(key, checked.admit(1, known), known, model.n_types)
-    plan = plan_or_request(model, horizon, start, max_events, max_work, known)
-    counts = _with_enough_pending(
-        partial(traced.counts, key, plan, edges, type(start), model.n_types), max_pending
-    )
+        plan = make_plan(model, horizon, start, max_events, max_work, 1, key)
+        if plan.known_events <= _MOST_EVENTS_TO_COUNT:
+            return binned_counts(key, _pieces(key, plan.admit(1, known), False), known, model.n_types)
+    given = tables_or_request(make_request(model, horizon, start, max_events, max_work), known)
+    draw = partial(sampler_for(model).counts, key, given, edges, type(start), model.n_types)
+    counts = _with_enough_pending(draw, max_pending)
     spend(key)
     return counts
 
 
+def _pieces(key: Array, plan: Sampler, genealogy: bool) -> Iterator[Piece]:
+    if plan.known_events > MOST_ENTRIES:
+        raise failure(Code.TOO_LONG)
+    yield from plan.run(key, range(1), False, genealogy, progress=False)
+
+
 def draw_path(
-    key: Array,
-    kind: type[Start],
-    plan: Plan | Request,
-    capacity: int | None,
-    genealogy: bool,
-    max_pending: int | None,
+    key: Array, request: Request, capacity: int | None, genealogy: bool, max_pending: int | None
 ) -> AnyPath:
-    """The path of a plan, in the given capacity or else in one that it fits, by a program for that capacity."""
+    """The path in the given capacity or else in one that it fits, by a program for that capacity."""
+    path_in = partial(sampler_for(request.model).path, key, tables_or_request(request), type(request.start))
 
-    def draw(capacity: int | None) -> AnyPath:
-        return _with_enough_pending(
-            partial(traced.path, key, plan, kind, as_capacity(capacity), genealogy), max_pending
-        )
+    def draw(capacity: int) -> AnyPath:
+        return _with_enough_pending(partial(path_in, as_capacity(capacity), genealogy), max_pending)
 
-    if capacity is None and (isinstance(plan, Request) or not is_concrete(key)):
+    if capacity is None and not is_concrete(key, request):
         raise HawkesError(
             "Under jit, vmap or scan the shape of a path must be known: pass capacity=, the most events that it "
             "may have. sample_counts and simulate need none."
@@ -128,7 +120,7 @@ def draw_path(
     if capacity is not None:
         path = draw(capacity)
     else:
-        path = evaluate_now(draw, untraced.LEAST_CAPACITY)
+        path = evaluate_now(draw, LEAST_CAPACITY)
         while value_of(path.status.code) == Code.CAPACITY:
             path = evaluate_now(draw, power_of_two(int(path.size)))
         if not value_of(path.ok):
@@ -144,28 +136,3 @@ def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int 
     while is_concrete(result) and value_of(result.status.code) == Code.MAX_PENDING and room <= MOST_PENDING:
         result, room = draw(room), 8 * room
     return result
-
-
-def as_capacity(value: object) -> int | None:
-    capacity = None if value is None else as_count("capacity", value, least=0)
-    if capacity is not None and capacity > MOST_ENTRIES:
-        raise HawkesError(f"capacity is {capacity}; it can be at most 2³⁰. simulate takes longer paths.")
-    return capacity
-
-
-def as_edges(value: ArrayLike) -> Numbers:
-    """Known edges in NumPy, and traced ones as they are; both in the working precision."""
-    edges: Numbers = as_real("edges", value)
-    if edges.ndim != 1 or len(edges) < 2:
-        raise HawkesError(f"edges has shape {edges.shape}; it must list two or more times, such as [0, horizon].")
-    if not is_concrete(edges):
-        return edges
-    if not traced.are_edges(edges := np.asarray(edges)):
-        if traced.are_edges(given := np.asarray(value, np.float64)) and edges[-1] < np.inf:
-            k = np.flatnonzero(np.diff(edges) <= 0)[0]
-            raise HawkesError(
-                f"edges[{k}] is {given[k]} and the next is {given[k + 1]}, which float32 cannot tell apart. "
-                'Call jax.config.update("jax_enable_x64", True).'
-            )
-        raise HawkesError(f"edges is {edges}; they must be finite, not negative, and increase.")
-    return edges

@@ -5,11 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.core.columns import IMMIGRANT, carried
-from jaxhawkes.core.status import Status
+from jaxhawkes.core.status import Code, Status
 
 
 class Path(NamedTuple):
@@ -69,6 +71,19 @@ def path_of(columns: dict[str, Array], status: Status, ok: Array, work: Array) -
     return kind._make(fields.get(name) for name in kind._fields)
 
 
+def pad_rows(rows: dict[str, Array], status: Status, work: Array) -> AnyPath:
+    """The paths whose events begin these rows `[path, capacity]`."""
+    ok = status.code == Code.OK
+    filled = ok[:, None] & (lane_numbers(rows["times"].shape[1]) < status.needed[:, None])
+
+    def pad(name: str, column: Array) -> Array:
+        (spare, failed), tail = padding_of(name), (1,) * (column.ndim - 2)
+        padding = spare if spare == failed else jnp.where(ok, spare, failed).reshape(-1, 1, *tail)
+        return jnp.where(filled.reshape(*filled.shape, *tail), column, padding)
+
+    return path_of({name: pad(name, column) for name, column in rows.items()}, status, ok, work)
+
+
 def padding_of(name: str) -> tuple[float, float]:
     """What fills a column beyond the events, and what fills all of it after a failure."""
     own = {"times": (np.inf, np.nan), "types": (-1, -1), "parents": (IMMIGRANT, IMMIGRANT)}
@@ -91,3 +106,9 @@ class Counts(NamedTuple):
     ok: Array
     status: Status
     work: Array
+
+
+def counts_of(values: Array, code: Array, work: Array) -> Counts:
+    """Of a batch, whose paths may have failed."""
+    ok = code == Code.OK
+    return Counts(jnp.where(ok[:, None, None], values, -1), ok, Status(code, jnp.zeros_like(code)), work)

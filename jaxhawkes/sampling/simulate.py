@@ -1,8 +1,6 @@
 """The host side: any number of paths of any length, in NumPy arrays without padding."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,23 +12,13 @@ from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concre
 from jaxhawkes.engine.tables import carried_widths
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.model import Hawkes, inhibits
-from jaxhawkes.sampling.plan.limits import MAX_EVENTS, MAX_WORK
-from jaxhawkes.sampling.plan.planning import as_key, as_start, check_foldable, make_plan, spend
-from jaxhawkes.sampling.run.jobs import Simulation, look_ahead
-from jaxhawkes.sampling.run.pieces import Piece, pieces_of
+from jaxhawkes.model import Hawkes
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.pieces import Piece
+from jaxhawkes.sampling.planning import make_plan
+from jaxhawkes.sampling.request import as_key, as_start, check_foldable, spend
+from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
-
-
-class _Started(NamedTuple):
-    """A run whose arguments have passed their checks."""
-
-    pieces: Iterator[Piece]
-    paths: range
-    horizon: float
-    blanks: Columns
-    events: float
-    """Of a path, as far as they are foreseen."""
 
 
 def simulate(
@@ -57,10 +45,11 @@ def simulate(
     >>> simulate(jax.random.key(0), jh.load_model("paper_5d"), 1.0, 1000).counts().shape
     (1000, 5)
     """
-    run = _prepare(
-        key, model, horizon, n_paths, start, bool(genealogy), first_path, max_events, max_work, progress
-    )
-    return _events_of(model, run.horizon, *_collected(run, model.n_types))
+    genealogy = bool(genealogy)
+    key, plan, paths = _prepare(key, model, horizon, n_paths, start, genealogy, first_path, max_events, max_work)
+    pieces = plan.run(key, paths, True, genealogy, progress)
+    collected = _collect(pieces, paths, plan.blanks(genealogy), len(paths) * plan.known_events, model.n_types)
+    return _events_of(model, plan.horizon, *collected)
 
 
 def no_events(model: Hawkes, horizon: float) -> Events:
@@ -83,15 +72,16 @@ def _events_of(model: Hawkes, horizon: float, columns: Columns, offsets: np.ndar
     )
 
 
-def _collected(run: _Started, n_types: int) -> tuple[Columns, np.ndarray, np.ndarray]:
+def _collect(
+    pieces: Iterator[Piece], paths: range, blanks: Columns, expected: float, n_types: int
+) -> tuple[Columns, np.ndarray, np.ndarray]:
     """The columns, the offsets and the work."""
-    paths = run.paths
     offsets, work = np.zeros(len(paths) + 1, np.int64), np.zeros(len(paths), np.int64)
-    room, filled = int(min(1.05 * len(paths) * run.events + 64, MAX_EVENTS)), 0
+    room, filled = int(min(1.05 * expected + 64, MAX_EVENTS)), 0
     # With one type the types are zeros, which cost nothing until they are read.
-    written = {name: x for name, x in run.blanks.items() if n_types > 1 or name != "types"}
+    written = {name: x for name, x in blanks.items() if n_types > 1 or name != "types"}
     columns = {name: np.empty((room, *x.shape[1:]), x.dtype) for name, x in written.items()}
-    for piece in run.pieces:
+    for piece in pieces:
         first, end = piece.first_path - paths.start, filled + len(piece.times)
         offsets[first + 1 : first + 1 + len(piece.sizes)] += piece.sizes
         work[first : first + len(piece.work)] += piece.work
@@ -120,7 +110,8 @@ def stream(
     progress: bool | None = None,
 ) -> Iterator[Piece]:
     """The events of `simulate` in pieces of bounded size. The arguments are checked at the call."""
-    return _prepare(key, model, horizon, n_paths, start, False, first_path, max_events, max_work, progress).pieces
+    key, plan, paths = _prepare(key, model, horizon, n_paths, start, False, first_path, max_events, max_work)
+    return plan.run(key, paths, True, False, progress)
 
 
 def _prepare(
@@ -133,8 +124,7 @@ def _prepare(
     first_path: int,
     max_events: float,
     max_work: float,
-    progress: bool | None,
-) -> _Started:
+) -> tuple[Array, Sampler, range]:
     if not is_concrete(key, model, horizon, start):
         raise HawkesError("simulate runs on the host and cannot be traced; under jit or vmap, use sample.")
     refuse_after_fork()
@@ -143,20 +133,11 @@ def _prepare(
     check_foldable(key)
     if first_path + n_paths > 2**32:
         raise HawkesError(
-            f"first_path + n_paths is {first_path + n_paths}; one key has 2³² paths. Use another key for more."
+            f"`first_path` + `n_paths` is {first_path + n_paths}; one key has 2³² paths. "
+            "Use another `key` for more."
         )
-    horizon, paths = as_duration("horizon", horizon), range(first_path, first_path + n_paths)
-    if inhibits(model):
-        import jaxhawkes.sampling.thinning as thinning
-
-        thinned = thinning.prepare(key, model, horizon, start, genealogy, max_events, max_work)
-        run = _Started(thinned.pieces(first_path, n_paths, progress), paths, thinned.horizon, thinned.blanks(), 0)
-    else:
-        ahead = partial(look_ahead, key, start, genealogy)
-        checked = make_plan(model, horizon, start, max_events, max_work, n_paths, meanwhile=ahead).admit(n_paths)
-        pieces = pieces_of(Simulation(key, checked, genealogy), first_path, n_paths, progress)
-        blanks = blank_columns(checked.plan.window.widths, genealogy, float_dtype())
-        run = _Started(pieces, paths, checked.horizon, blanks, checked.events)
+    plan = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work, n_paths, key, genealogy)
+    plan.admit(n_paths)
     if not first_path:  # Continuing a run is no second use of its key.
         spend(key)
-    return run
+    return key, plan, range(first_path, first_path + n_paths)

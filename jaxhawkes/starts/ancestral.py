@@ -23,7 +23,7 @@ from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.moments.rates import check_stable
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, greatest_baseline, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
 
 
 class _AncestralTables(NamedTuple):
@@ -54,7 +54,7 @@ class Ancestral(Start):
         check_stable(model)
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        rates, stable = geometric_sum(model.branching.T, greatest_baseline(model))
+        rates, stable = geometric_sum(model.branching.T, model.immigrants.bound())
         rates = jnp.maximum(rates, 0)
         births = rates[:, None] * model.branching
         mean_delay = jnp.broadcast_to(pair_kernel(model).find_mean_delay(), births.shape)
@@ -65,7 +65,7 @@ class Ancestral(Start):
         ancestors = geometric_sum(model.branching.T, rates)[0] / jnp.where(rates > 0, rates, 1)
         work = (proposals.sum(1) * (1 + 2 * ancestors)).sum()
         events = rates * horizon
-        if model.profile is not None:
+        if not model.immigrants.is_constant:
             events = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))[0]
         sources, by_target = shares_and_totals(proposals.T)
         targets, total = shares_and_totals(by_target)

@@ -51,11 +51,11 @@ class Start(Record, Past):
     def diagnose(self, model: Hawkes) -> None:
         """Raise for any other fault that concrete values show."""
 
-    def prepared_for(self, model: Hawkes) -> tuple["Start", Hawkes]:
+    def prepare_for(self, model: Hawkes) -> tuple["Start", Hawkes]:
         """The start with whatever it leaves to the model filled in, and the model on the window's clock."""
         return self, model
 
-    def padded_to(self, n_types: int) -> "Start":
+    def pad_types(self, n_types: int) -> "Start":
         """The prepared start for the model with more types that never occur."""
         return self
 
@@ -72,21 +72,7 @@ class Start(Record, Past):
         raise NotImplementedError
 
 
-def greatest_baseline(model: Hawkes) -> Array:
-    """The rates at which a start proposes immigrants. The engine thins them by the profile."""
-    return model.baseline if model.profile is None else model.baseline * model.profile.greatest_factors()
-
-
-def immigrants_between(model: Hawkes, begin: Array, end: Array) -> Array:
-    """Their expected number, by type."""
-    if model.profile is None:
-        return model.baseline * (end - begin)
-    return model.baseline * jnp.diff(model.profile.integral(jnp.stack([begin, end])), axis=0)[0]
-
-
 def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:
     """As many as have the window's events in their clusters; under a profile, an estimate on the high side."""
-    within = immigrants_between(model, jnp.zeros_like(horizon), horizon)
-    if model.profile is None:
-        return within
-    return jnp.maximum(within, model.baseline * model.profile.mean_factors() * horizon)
+    within = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
+    return jnp.fmax(within, model.immigrants.mean() * horizon)

@@ -14,7 +14,7 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, greatest_baseline, immigrants_between
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 from jaxhawkes.starts.transient import expected_events
 
 
@@ -43,8 +43,8 @@ class Empty(Start):
         as_duration("burn_in", self.burn_in)
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        baseline, length = greatest_baseline(model), self.burn_in + horizon
-        immigrants = immigrants_between(model, -self.burn_in, horizon)
+        baseline, length = model.immigrants.bound(), self.burn_in + horizon
+        immigrants = model.immigrants.in_bins(jnp.stack([-self.burn_in, horizon]))[0]
         events, loose = expected_events(
             model, length, immigrants, jnp.zeros_like(immigrants), options, begin=-self.burn_in
         )

@@ -13,7 +13,7 @@ from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.parameters import numpy_of
-from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, lenient
+from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.draws import Draws, Purpose
@@ -24,7 +24,7 @@ from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import can_excite
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.starts import observed as given
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, immigrants_between
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 from jaxhawkes.starts.transient import Earlier, expected_events
 
 _PAIRS_AT_ONCE = 2**12
@@ -79,16 +79,10 @@ class History(Start):
         marks: Nested | None = None,
         places: Nested | None = None,
     ) -> None:
-        times, now, labels = (
-            given.as_numbers("times", times),
-            given.as_numbers("now", now),
-            given.names_among(types),
-        )
+        times, now = given.as_numbers("times", times), given.as_numbers("now", now)
+        labels = given.names_among(types)
         names = None if types is None or labels is None else [x for x in labels if x is not None]
-        types = given.as_numbers(
-            "types",
-            as_types(types, times.size, names),
-        )
+        types = given.as_numbers("types", as_types(types, times.size, names))
         marks = None if marks is None else given.as_numbers("marks", marks)
         places = None if places is None else given.as_numbers("places", places)
         places = places.reshape(0, 2) if places is not None and not (places.size or times.size) else places
@@ -181,12 +175,12 @@ class History(Start):
         types = np.asarray(self.types) if is_concrete(self.types) else self.types
         return numpy_of(types).asarray([*numbers, -1], np.int32)[types]
 
-    def prepared_for(self, model: Hawkes) -> tuple["History", Hawkes]:
+    def prepare_for(self, model: Hawkes) -> tuple["History", Hawkes]:
         types = self._numbered_types(model)
         if model.profile is not None and self.origin is not None:
             known = is_concrete(self.origin, model.profile)
             for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
-                model = model._replace(profile=model.profile.shifted_to(part))
+                model = model.shifted_to(part)
         if is_concrete(types) and np.asarray(types).max() >= model.n_types:
             self._replace(types=types).diagnose(model)
         return self._replace(types=types, origin=None, labels=None), model
@@ -199,21 +193,26 @@ class History(Start):
             for name, width in carried_widths(model).items()
         }
 
-    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        # Oldest first, their small masses are not lost in the running sums.
-        leaves, structure = jax.tree.flatten((self.times, self.types.astype(jnp.int32), self._carried(model)))
-        times, types, carried = jax.tree.unflatten(structure, lax.sort(leaves, num_keys=len(leaves)))
+    def events_for(self, model: Hawkes) -> tuple[Earlier, Carried, Array]:
+        """The one traceable check of a prepared history: its events, their carried columns, and a code."""
+        times, types, carried = self.times, self.types.astype(jnp.int32), self._carried(model)
         padding = (times == np.inf) & (types == -1)
         observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
-        ages, types = jnp.where(observed, -times, 0), jnp.where(observed, types, 0)
+        ages, types, impacts = jnp.where(observed, -times, 0), jnp.where(observed, types, 0), jnp.ones_like(times)
         for values in jax.tree.leaves(carried):
             observed &= jnp.isfinite(values)
-        weights = observed.astype(ages.dtype)
         if model.marks is not None:
             impacts = model.marks.impacts_of(types, carried["marks"][0])
             observed &= can_excite(carried["marks"][0], impacts)
-            weights = jnp.where(observed, impacts, 0)
+        code = unless((observed | padding).all(), Code.INVALID_START)
+        return Earlier(ages, types, jnp.where(observed, impacts, 0)), carried, code
 
+    def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
+        (ages, types, weights), carried, code = self.events_for(model)
+        # Oldest first, their small masses are not lost in the running sums.
+        leaves, structure = jax.tree.flatten((-ages, types, weights, carried))
+        times, types, weights, carried = jax.tree.unflatten(structure, lax.sort(leaves, num_keys=len(leaves)))
+        ages = -times
         children, level = _late_children(model, ages, types, horizon)
         children *= weights[:, None]
         by_event = children.sum(1)
@@ -224,11 +223,10 @@ class History(Start):
                 lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
                 tables if carried.keys() - {"marks"} else tables._replace(carried=None),
             )
-        immigrants = immigrants_between(model, jnp.zeros_like(horizon), horizon)
+        immigrants = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
         events, loose = expected_events(
             model, horizon, immigrants, children.sum(0), options, Earlier(ages, types, weights)
         )
-        code = unless((observed | padding).all(), Code.INVALID_START)
         return StartPlan(tables, by_event.sum(), code, events, by_event.sum(), loose)
 
     @staticmethod
@@ -256,7 +254,7 @@ class History(Start):
 
 
 @cached_jit(compiler_options=quick_to_compile)
-@lenient
+@standard_promotion
 def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
     return law.are_in_range(types, marks)
 
@@ -297,6 +295,6 @@ def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> 
     return children.reshape(-1, d), level.ravel()
 
 
-@lenient
+@standard_promotion
 def _since(times: Numbers, now: Numbers) -> Array:
     return jnp.asarray(times, float_dtype()) - now

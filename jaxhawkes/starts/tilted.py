@@ -55,10 +55,10 @@ class Tilted(Start):
         if self.eta is not None:
             check_eta(model, self.eta)
 
-    def prepared_for(self, model: Hawkes) -> tuple["Tilted", Hawkes]:
+    def prepare_for(self, model: Hawkes) -> tuple["Tilted", Hawkes]:
         return self._replace(eta=tune(model).eta) if self.eta is None else self, model
 
-    def padded_to(self, n_types: int) -> "Tilted":
+    def pad_types(self, n_types: int) -> "Tilted":
         eta = np.asarray(self.eta).ravel()
         return self._replace(eta=np.append(eta, np.repeat(eta[0], n_types - len(eta))))
 

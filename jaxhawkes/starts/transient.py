@@ -79,9 +79,8 @@ def expected_events(
     def tighten(state: tuple[Array, Array]) -> tuple[Array, Array]:
         edges = length * _EDGES.astype(length.dtype)
         roots = _Arrivals(immigrants, seeds, jnp.zeros((len(edges) - 1, model.n_types), length.dtype))
-        if model.profile is not None:
-            binned = model.baseline * jnp.diff(model.profile.integral(begin + edges), axis=0)
-            roots = roots._replace(steady=0 * immigrants, binned=binned)
+        if not model.immigrants.is_constant:
+            roots = roots._replace(steady=0 * immigrants, binned=model.immigrants.in_bins(begin + edges))
         if earlier is not None:
             binned = roots.binned + _children_by_bin(model, earlier, edges, seeds)
             roots = roots._replace(at_once=0 * seeds, binned=binned)

@@ -6,7 +6,7 @@ import warnings
 import jax
 import pytest
 
-from jaxhawkes.backend import probe
+from jaxhawkes.backend import options
 from jaxhawkes.backend.cache.programs import forget
 
 
@@ -22,8 +22,8 @@ def outcomes(folder):
 
     # The suite's own patcher would turn the store off.
     with pytest.MonkeyPatch.context() as patch:
-        patch.delenv(probe.SWITCH, raising=False)
-        patch.setattr(probe, "_KNOWN_MACHINE", False)
+        patch.delenv(options.SWITCH, raising=False)
+        patch.setattr(options, "_KNOWN_MACHINE", False)
         patch.setattr(subprocess, "run", run)
         yield outcomes
     forget()
@@ -35,7 +35,7 @@ def test_an_untested_machine_has_one_trial_for_all_processes_and_settings(outcom
     for x64 in (False, True):
         forget()
         with jax.enable_x64(x64):
-            assert probe.hints_work() == (status == 0)
+            assert options.hints_work() == (status == 0)
     assert not outcomes
 
 
@@ -43,7 +43,7 @@ def test_an_untested_machine_has_one_trial_for_all_processes_and_settings(outcom
 def test_a_trial_that_did_not_end_is_repeated_by_the_next_process_only(outcomes, mishap):
     outcomes += [mishap, 0]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        assert not probe.hints_work() and not probe.hints_work()
-    assert sum(probe.SWITCH in str(w.message) for w in caught) == isinstance(mishap, subprocess.TimeoutExpired)
+        assert not options.hints_work() and not options.hints_work()
+    assert sum(options.SWITCH in str(w.message) for w in caught) == isinstance(mishap, subprocess.TimeoutExpired)
     forget()
-    assert probe.hints_work()
+    assert options.hints_work()

@@ -12,7 +12,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxhawkes as jh
 from jaxhawkes.backend.cache import executables, identity, programs
-from jaxhawkes.backend.cache.programs import cached_jit, forget, remembered
+from jaxhawkes.backend.cache.programs import cached_jit, cached_value, forget
 from jaxhawkes.core.pytrees import Record
 from tests.backend.tiny import ours, scaled, traces
 
@@ -155,11 +155,11 @@ def test_only_the_packages_own_values_are_described():
 
     for value in (Faster, jax.tree.structure([Faster(1.0)]), (1, print), {"a": object()}, X, lambda: 0):
         with pytest.raises(identity.ForeignError):
-            identity.described(value)
+            identity.describe(value)
     one, other = ours(lambda: 1), ours(lambda: 2)
     closures = [ours((lambda k: lambda: k)(k)) for k in (1, 2)]  # noqa: B023
     values = [one, other, *closures, 1, 1.0, True, "1", (1,), [1], np.float32, np.dtype("f4"), jh.Gamma]
-    assert len({identity.described(value) for value in values}) == len(values)
+    assert len({identity.describe(value) for value in values}) == len(values)
 
 
 @pytest.mark.parametrize("pure", [True, False])
@@ -257,7 +257,7 @@ def test_memory_is_bounded_and_cleared(monkeypatch):
 def test_the_switches_turn_the_disk_off(folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("JAXHAWKES_CACHE", "0")
-        cached_jit(scaled)(X), remembered("probe", lambda: 1)
+        cached_jit(scaled)(X), cached_value("probe", lambda: 1)
     jax.config.update("jax_enable_compilation_cache", False)
     try:
         cached_jit(scaled)(X)
@@ -301,6 +301,6 @@ def test_remembered_values():
     for _ in range(2):
         forget()
         for _ in range(2):
-            assert remembered("one", lambda: next(answers)) == {"works": [True]}
-            assert remembered("other", lambda: next(answers)) is False
+            assert cached_value("one", lambda: next(answers)) == {"works": [True]}
+            assert cached_value("other", lambda: next(answers)) is False
     assert next(answers) is None

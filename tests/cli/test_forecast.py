@@ -9,7 +9,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.inference import futures
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.pieces import Piece
 
 FILES = {
     "dates.csv": "time,type\n2015-01-01,0\n2015-01-03,1\n",

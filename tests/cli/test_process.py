@@ -15,7 +15,7 @@ import jaxhawkes
 from jaxhawkes import cli
 from jaxhawkes.backend.cache import store
 from jaxhawkes.cli import commands, options, tune
-from jaxhawkes.sampling.plan import limits
+from jaxhawkes.sampling import limits
 
 
 def command(line, *flags):

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.cli import sample
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.pieces import Piece
 
 
 def interval(cell):

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.run import shared_program
+from jaxhawkes.sampling.branching import shared_program
 from tests.drawing import asymmetric, keys, quick_jit
 
 N, SPLIT = 64, PartitionSpec("paths")

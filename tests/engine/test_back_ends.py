@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.backend import probe, targets
+from jaxhawkes.backend import options, targets
 from jaxhawkes.backend.targets import Target
-from jaxhawkes.sampling.run import jobs, shared_program
+from jaxhawkes.sampling.branching import jobs, shared_program
 from tests.drawing import assert_same_paths, asymmetric, keys, paths_of
 
 
@@ -63,28 +63,28 @@ def test_the_cpu_gets_one_machine_function_for_each_built_in_law():
     models = [asymmetric(jh.Mixture([1, 1, 1, 1], kernels)), *map(jh.load_model, ("comcat_etas", "trading_day"))]
     for model in models:
         text = _draw.lower(keys(8), model, jh.Ancestral()).as_text()
-        assert text.count("xla_cpu_small_call") >= 3 if probe.hints_work() else "xla_cpu" not in text
+        assert text.count("xla_cpu_small_call") >= 3 if options.hints_work() else "xla_cpu" not in text
 
 
 def test_the_switch_leaves_no_hint(monkeypatch):
-    monkeypatch.setenv(probe.SWITCH, "1")
+    monkeypatch.setenv(options.SWITCH, "1")
     lowered = jax.jit(lambda key: jh.sample_counts(key, asymmetric(), [0, 1])).lower(keys(1)[0])
     assert not re.search("xla_cpu|inlineable|frontend_attributes", lowered.as_text())
 
 
 @pytest.mark.parametrize("status", [0, 1, -6])
 def test_a_newer_jax_gets_the_hints_only_after_a_trial(status, monkeypatch):
-    monkeypatch.delenv(probe.SWITCH, raising=False)
-    monkeypatch.setattr(probe, "KNOWN_RELEASE", False)
-    monkeypatch.setattr(probe, "remembered", lambda _, trial: trial())
+    monkeypatch.delenv(options.SWITCH, raising=False)
+    monkeypatch.setattr(options, "KNOWN_RELEASE", False)
+    monkeypatch.setattr(options, "cached_value", lambda _, trial: trial())
     monkeypatch.setattr(subprocess, "run", lambda command, **_: subprocess.CompletedProcess(command, status))
-    assert probe.hints_work() == (status == 0)
+    assert options.hints_work() == (status == 0)
 
 
 @pytest.mark.thorough
-@pytest.mark.skipif(not probe.KNOWN_RELEASE, reason="the hints are not known to work")
+@pytest.mark.skipif(not options.KNOWN_RELEASE, reason="the hints are not known to work")
 def test_a_known_jax_passes_the_trial():
-    assert probe._passes_the_trial()
+    assert options._passes_the_trial()
 
 
 @pytest.mark.thorough

@@ -9,9 +9,8 @@ import pytest
 
 from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.targets import Target, target_of, trace_for
-from jaxhawkes.engine.ordering import order
+from jaxhawkes.engine.ordering import order, order_on_host
 from jaxhawkes.engine.recorders import Log
-from jaxhawkes.sampling.run.sorting import in_order
 from tests.drawing import quick_jit
 
 ROOM, PATHS = 4096, 5
@@ -67,7 +66,7 @@ def test_the_host_orders_a_log(name, dtype):
         mark = rng.random(n) if marked else np.zeros(n)
         log = Log(time, path << bits | types, {"marks": (mark,)} if marked else {}, None, None)
         found, expected = (
-            in_order(log, bits, np.bincount(path, minlength=n_paths), 0.0, time.max(initial=0)),
+            order_on_host(log, bits, np.bincount(path, minlength=n_paths), 0.0, time.max(initial=0)),
             np.lexsort((mark, types, time, path)),
         )
         np.testing.assert_array_equal(found["times"], time[expected], strict=True)

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.backend import probe
+from jaxhawkes.backend import options
 from tests.drawing import asymmetric, keys
 
 
@@ -25,7 +25,7 @@ def operations(model, platform):
 
 @pytest.mark.parametrize(("platform", "most", "most_loops"), [("cpu", 1650, 30), ("cuda", 1260, 4)])
 def test_the_plain_model(platform, most, most_loops):
-    if platform == "cpu" and not probe.hints_work():
+    if platform == "cpu" and not options.hints_work():
         most = 1.1 * most
     size, loops = operations(asymmetric(), platform)
     assert most / 2 < size <= most and loops <= most_loops

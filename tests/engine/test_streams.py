@@ -9,7 +9,7 @@ from scipy import stats
 from jaxhawkes.backend import bits
 from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.streams import uniform_of
-from jaxhawkes.engine import rows
+from jaxhawkes.engine import step
 from jaxhawkes.engine.draws import Purpose, child_keys, draw_ahead, key_words
 from tests.drawing import LEVEL, keys, quick_jit
 
@@ -50,9 +50,9 @@ def test_draws_are_uniform_and_independent(precision):
 @pytest.mark.parametrize("length", [0.3, 12.0, 32.0])
 def test_a_row_has_a_poisson_number_of_points(length, precision):
     rng, n = np.random.default_rng(0), 200_000
-    rest, points = np.full(n, rows.whole_row(jnp.asarray(length))), np.zeros(n, int)
+    rest, points = np.full(n, step.whole_row(jnp.asarray(length))), np.zeros(n, int)
     while (rest > 0).any():
-        rest = np.asarray(rows.beyond_next_point(np.maximum(rest, 0), rng.random(n, rest.dtype) + 1e-30))
+        rest = np.asarray(step.beyond_next_point(np.maximum(rest, 0), rng.random(n, rest.dtype) + 1e-30))
         points += rest > 0
     low, high = stats.poisson(length).ppf([1e-3, 1 - 1e-3]).astype(int)
     expected = np.diff([0, *stats.poisson(length).cdf(np.arange(low, high)), 1])
@@ -60,5 +60,5 @@ def test_a_row_has_a_poisson_number_of_points(length, precision):
 
 
 def test_a_very_short_row_keeps_its_chance(precision):
-    row = rows.whole_row(jnp.asarray(1e-15))
-    assert rows.beyond_next_point(row, 0.999e-15) > 0 > rows.beyond_next_point(row, 1.001e-15)
+    row = step.whole_row(jnp.asarray(1e-15))
+    assert step.beyond_next_point(row, 0.999e-15) > 0 > step.beyond_next_point(row, 1.001e-15)

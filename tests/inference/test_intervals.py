@@ -5,7 +5,7 @@ from scipy import stats
 import jaxhawkes as jh
 from jaxhawkes.inference import summary as summary_module
 from jaxhawkes.inference.summary import Summary, long_run_variances, rate_intervals
-from jaxhawkes.sampling.run.pieces import Piece
+from jaxhawkes.sampling.pieces import Piece
 
 RUNS = 2000
 

@@ -9,13 +9,15 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.sampling.plan.planning import make_plan
+from jaxhawkes.sampling.planning import make_plan
 from tests.drawing import asymmetric
+
+KEY = jax.random.key(0)
 
 
 def plan(model=None, horizon=1.0, start=None, max_events=1e9, n_paths=1):
     model, start = model or asymmetric(), start or jh.Ancestral()
-    return make_plan(model, as_duration("horizon", horizon), start, max_events, 1e9, n_paths).admit(n_paths)
+    return make_plan(model, as_duration("horizon", horizon), start, max_events, 1e9, n_paths, KEY).admit(n_paths)
 
 
 def test_equal_values_share_a_plan():
@@ -33,21 +35,21 @@ def test_equal_values_share_a_plan():
     ids=["horizon", "branching", "kernel", "start"],
 )
 def test_other_values_have_another(change):
-    assert plan().work != plan(**change()).work
+    assert plan().expected.work != plan(**change()).expected.work
 
 
 def test_another_precision_has_another():
     model = jax.tree.map(np.asarray, asymmetric())
-    assert plan(model).plan.proposals.dtype == np.float32
+    assert plan(model).tables.proposals.dtype == np.float32
     with jax.enable_x64(True):
-        assert plan(model).plan.proposals.dtype == np.float64
+        assert plan(model).tables.proposals.dtype == np.float64
 
 
 def test_a_numpy_parameter_that_is_changed_in_place_is_noticed():
     model = jax.tree.map(np.array, asymmetric())
-    events = float(plan(model).events)
+    events = float(plan(model).expected.events)
     model.baseline[:] *= 2
-    assert plan(model).events == pytest.approx(2 * events)
+    assert plan(model).expected.events == pytest.approx(2 * events)
     model.baseline[0] = -1
     with pytest.raises(jh.HawkesError, match=r"baseline\[0\] is -1"):
         plan(model)
@@ -75,14 +77,14 @@ def test_a_plan_outlives_the_arrays_of_its_model():
     for leaf in jax.tree.leaves(model):
         leaf.delete()  # As donating them would.
     assert plan(horizon=3.0) is kept
-    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(kept.plan))
+    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(kept.tables))
 
 
 @pytest.mark.thorough
 def test_a_plan_that_was_tuned_during_a_trace_holds_no_tracer():
     model = jh.Hawkes(1.0, np.full((9, 9), 0.05), jh.Exponential(1.0))
-    traced = jax.jit(lambda x: x + plan(model, start=jh.Tilted()).work)(jnp.zeros(()))
-    assert traced == plan(model, start=jh.Tilted()).work > 0
+    traced = jax.jit(lambda x: x + plan(model, start=jh.Tilted()).expected.work)(jnp.zeros(()))
+    assert traced == plan(model, start=jh.Tilted()).expected.work > 0
 
 
 @pytest.mark.thorough

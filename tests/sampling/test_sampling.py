@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.run import shared_program
+from jaxhawkes.sampling.branching import shared_program
 from tests.drawing import assert_same_paths, asymmetric, counts_of, keys, paths_of, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")

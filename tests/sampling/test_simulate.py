@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.sampling.run import jobs, threads
+from jaxhawkes.sampling import pieces
+from jaxhawkes.sampling.branching import jobs
 from jaxhawkes.sampling.simulate import stream
 from tests.drawing import LEVEL, asymmetric, keys, mean_p_value, paths_of
 
@@ -59,15 +60,10 @@ def test_many_jobs_on_any_number_of_threads(monkeypatch):
 
 
 def test_the_threads_are_bounded_however_many_cores_there_are(monkeypatch):
-    sizes, pool = [], threads.ThreadPoolExecutor
+    sizes, pool = [], pieces.ThreadPoolExecutor
     monkeypatch.setattr(jobs, "usable_cores", lambda: 128)
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n, **options: sizes.append(n) or pool(2, **options))
+    monkeypatch.setattr(pieces, "ThreadPoolExecutor", lambda n, **options: sizes.append(n) or pool(2, **options))
     assert len(simulate(2.0, 50_000)) == 50_000 and sizes == [16]
-
-
-def test_first_path_continues_a_run():
-    whole, rest = simulate(2.0, 3000), simulate(2.0, 1000, first_path=2000)
-    np.testing.assert_array_equal(rest.times, whole.times[whole.offsets[2000] :])
 
 
 @pytest.mark.thorough
@@ -84,7 +80,7 @@ def test_a_job_that_overflows_is_drawn_again_from_the_same_keys(horizon, n_paths
 
     def one_job(run, first_path, n_paths, buffers, workers):
         for first in range(0, n_paths, buffers.paths):
-            yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.checked.cells)
+            yield jobs.Job(first, min(buffers.paths, n_paths - first), 0, run.cells)
 
     monkeypatch.setattr(jobs.Simulation, "_jobs", one_job)
     monkeypatch.setattr(jobs._Worker, "_draw_again", lambda *arguments: again.append(1) or draw_again(*arguments))
@@ -109,14 +105,3 @@ def test_one_event_may_have_very_many_children(x64_is_on):
     means = np.array([7e4, 3e4]) * -np.expm1(-1)
     assert mean_p_value(counts, means) > LEVEL
     assert LEVEL < stats.chi2(counts.size).cdf(((counts - means) ** 2 / means).sum()) < 1 - LEVEL
-
-
-def test_no_paths():
-    assert simulate(1.0, 0).counts().shape == (0, 3)
-
-
-def test_the_progress_bar_shows_only_when_asked_or_watched(capsys):
-    simulate(2.0, 3000)
-    assert not capsys.readouterr().err
-    simulate(2.0, 3000, progress=True)
-    assert "sampling" in capsys.readouterr().err

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import jaxhawkes as jh
-from jaxhawkes.engine import tally
+from jaxhawkes.engine import loop
 from tests.drawing import LEVEL, REJECTED, keys, mean_p_value, paths_of
 
 pytestmark = pytest.mark.thorough
@@ -77,7 +77,9 @@ def test_the_stationary_transform(spread, kernel):
 
 
 def test_a_seed_that_forgets_its_ancestors_steps_is_rejected(monkeypatch):
-    monkeypatch.setattr(tally, "add_at", lambda sums, *_: sums)
+    monkeypatch.setattr(
+        loop, "add_at", lambda sums, *lanes, add=loop.add_at: sums if sums.dtype.kind == "f" else add(sums, *lanes)
+    )
     jax.clear_caches()
     try:
         assert stationary_p_value("gaussian", jh.Exponential(1.0)) < REJECTED

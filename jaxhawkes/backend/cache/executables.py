@@ -47,7 +47,7 @@ def obtain(
         return identity.key_of(device, program, context, repr(types), repr(sorted(options.items())))
 
     try:
-        key, foreign = key_for(identity.described(source)), False
+        key, foreign = key_for(identity.describe(source)), False
     except (identity.ForeignError, RecursionError):
         key, foreign = None, True
     if key and (loaded := _load(key, device)):

@@ -62,7 +62,7 @@ def beside_the_text(lowered: Lowered) -> str | None:
     return repr((used, [hashlib.sha256(array.tobytes()).hexdigest() for array in arrays]))
 
 
-def described(value: object) -> str:
+def describe(value: object) -> str:
     """A function, a static argument or a tree's structure, in full. Raises `ForeignError` where it cannot."""
     kind = type(value)
     if kind in _PLAIN or isinstance(value, np.dtype | np.number | np.bool_ | np.datetime64):
@@ -70,22 +70,22 @@ def described(value: object) -> str:
     if isinstance(value, type):
         return _class_name(value)
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return described((value.node_data(), value.children()))
+        return describe((value.node_data(), value.children()))
     if isinstance(value, types.FunctionType) and _is_ours(value.__globals__.get("__name__", "")):
         code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
         # Two lambdas may share a line, and differ only in their columns.
         place = value.__globals__["__name__"], code.co_qualname, code.co_firstlineno, list(code.co_positions())
-        return repr(place) + described((cells, value.__defaults__, value.__kwdefaults__))
+        return repr(place) + describe((cells, value.__defaults__, value.__kwdefaults__))
     if isinstance(value, functools.partial):
-        return "partial" + described((value.func, value.args, value.keywords))
+        return "partial" + describe((value.func, value.args, value.keywords))
     name = _class_name(kind)
     if isinstance(value, enum.Enum):
         return f"{name} {value.value!r}"
     if isinstance(value, _CONTAINERS):
-        items = [described(item) for item in (value.items() if isinstance(value, dict) else value)]
+        items = [describe(item) for item in (value.items() if isinstance(value, dict) else value)]
         return f"{name}({', '.join(sorted(items) if isinstance(value, frozenset) else items)})"
     if dataclasses.is_dataclass(value):
-        return name + described([getattr(value, field.name) for field in dataclasses.fields(value)])
+        return name + describe([getattr(value, field.name) for field in dataclasses.fields(value)])
     raise ForeignError
 
 

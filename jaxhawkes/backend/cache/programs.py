@@ -109,7 +109,7 @@ class CachedJit(Generic[T]):
             if (slot := _memory.shortcuts.get(shortcut)) is None:
                 if (inputs := _inputs(leaves)) is None:
                     return self._jitted(*args, **kwargs)
-                slot = _memory.shortcuts[shortcut] = self._filled(tree, static, inputs, meanwhile)
+                slot = _memory.shortcuts[shortcut] = self._fill(tree, static, inputs, meanwhile)
             if slot.program is not None:
                 slot.used = next(_clock)
                 return slot.program(*leaves)
@@ -131,7 +131,7 @@ class CachedJit(Generic[T]):
             slot = _memory.slot(self._signature(tree, static, inputs))
             if slot.program is not None or slot.lock.locked():
                 return
-            as_the_caller = settings.carried(lambda: self._filled(tree, static, inputs))
+            as_the_caller = settings.under_these_settings(lambda: self._fill(tree, static, inputs))
 
         def work() -> None:
             with contextlib.suppress(Exception):
@@ -165,7 +165,7 @@ class CachedJit(Generic[T]):
         types = tuple((x.shape, x.dtype, x.weak_type, x.sharding) for x in inputs)
         return self, tree, static, types, settings.current()
 
-    def _filled(self, tree: PyTreeDef, static: Static, inputs: Inputs, meanwhile: Meanwhile = None) -> _Slot:
+    def _fill(self, tree: PyTreeDef, static: Static, inputs: Inputs, meanwhile: Meanwhile = None) -> _Slot:
         slot = _memory.slot(self._signature(tree, static, inputs))
         with slot.lock:
             if slot.program is None:
@@ -233,7 +233,7 @@ def cached_jit(
     return wrap if function is None else wrap(function)
 
 
-def remembered(name: str, function: Callable[[], T]) -> T:
+def cached_value(name: str, function: Callable[[], T]) -> T:
     """The JSON value of `function()`, which is run once for each machine and installation.
 
     None stands for no answer. It holds for this process only, and the next one asks again.

@@ -28,9 +28,9 @@ from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.profiles import Profile
+from jaxhawkes.sampling.branching.plans import Plan, run_plans
 from jaxhawkes.sampling.gradients.mark_terms import MarkTerms, terms_of
 from jaxhawkes.sampling.gradients.supports import scoreless
-from jaxhawkes.sampling.plan.plans import Plan, run_plans
 from jaxhawkes.starts import Start
 
 _BLOCKS_AT_ONCE = 31

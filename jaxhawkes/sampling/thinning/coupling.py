@@ -5,23 +5,183 @@ the dominating one. A sweep from a floor in the past knows nothing of the events
 clusters that ended before it only by a bound. It finds the events that are real whatever those were, and those
 that are not. If none in the window is left open, they are the stationary path's. Otherwise the floor moves twice
 as far back, and all that was drawn is kept: drawing anything anew would favour the paths that settle quickly.
+
+The dominating process is drawn backwards from a time `top`, cluster by cluster.
+A cluster either covers `top`, or has ended before it. Moving each cluster by its own length keeps their times a
+Poisson process, so those that have ended are ordinary clusters, with Poisson ends. One that covers `top` has n ≥ 1
+*links*: delays from a parent before `top` to a child after it. Proposing every link with its whole cluster draws
+that cluster n times (the Mecke formula), so a proposal is kept with the chance 1 / n.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
-from jaxhawkes.sampling.thinning.clusters import Backlog, extended
-from jaxhawkes.sampling.thinning.decaying import by_target, in_row, work_of
-from jaxhawkes.sampling.thinning.effects import effects_on, summed_over
-from jaxhawkes.sampling.thinning.scalars import entry, read, write
-from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict
+from jaxhawkes.engine.step import strictly_after
+from jaxhawkes.engine.tables import in_lanes
+from jaxhawkes.sampling.thinning.memory import by_target, in_row, work_of
+from jaxhawkes.sampling.thinning.scalars import (
+    Draws,
+    RandomBuffer,
+    Use,
+    choose,
+    entry,
+    insert,
+    only_if,
+    read,
+    write,
+)
+from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict, effects_on, sum_over
+
+_MOVES_FOR_A_UNIT_OF_WORK = 8
+
+
+class DominatingEvents(NamedTuple):
+    """The clusters that have been drawn, which are all that end after `frontier`."""
+
+    rows: Array
+    """`[event, Field]`, from the latest event to the earliest."""
+    size: Array
+    randoms: RandomBuffer
+    links: Scalar
+    """While it is positive, there is one more link to propose."""
+    frontier: Scalar
+    work: Scalar
+
+    @staticmethod
+    def empty(tables: Tables, key: Array, rows: Array) -> "DominatingEvents":
+        assert tables.coupling is not None
+        randoms, draws = RandomBuffer.of(key, 2 if tables.profile is None else 3).take()
+        links = tables.coupling.links - draws.exponentials[0]
+        frontier = tables.coupling.top - draws.exponentials[1] / tables.immigrants
+        return DominatingEvents(rows, jnp.int32(0), randoms, links, frontier, jnp.zeros_like(links))
+
+    @property
+    def has_room(self) -> Array:
+        return self.size < len(self.rows) - 1
+
+
+def extend_back(past: DominatingEvents, tables: Tables, floor: Scalar) -> DominatingEvents:
+    """With every cluster that ends after `floor`, as far as the room and `max_work` allow."""
+
+    def is_needed(past: DominatingEvents) -> Array:
+        allowed = past.has_room & (past.work <= tables.limits[1])
+        return ((past.links > 0) | (past.frontier > floor)) & allowed
+
+    return while_loop(is_needed, lambda past: _with_next_cluster(past, tables), past)
+
+
+def _with_next_cluster(past: DominatingEvents, tables: Tables) -> DominatingEvents:
+    assert tables.coupling is not None
+    coupling, d = tables.coupling, np.int32(len(tables.baseline))
+    first, covers = past.size, past.links > 0
+    randoms, draws = past.randoms.take()
+
+    def parent_of_link(_: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        pair = choose(coupling.link_shares, draws.uniforms[0])
+        kernel = in_lanes(tables.offspring.kernel, lax.div(pair, d)[None], lax.rem(pair, d)[None])
+        return coupling.top - kernel.draw_straddling_delays(draws.stream(Use.DELAY))[0][0], lax.div(pair, d)
+
+    root = jnp.zeros_like(coupling.top), choose(tables.immigrant_shares, draws.uniforms[0])
+    past = _with_line(past._replace(randoms=randoms), tables, *only_if(covers, parent_of_link, root), covers)
+    top, most_links = jnp.where(covers, coupling.top, np.inf), 1 / draws.uniforms[1]
+    past, latest, links = _with_descendants(past, tables, first, top, most_links)
+
+    # A list that is full stays so, and fails the path.
+    size = jnp.where((links > most_links) & past.has_room, first, past.size)
+    past = _in_order(past._replace(size=size), first, jnp.where(covers, 0, past.frontier - latest))
+    return past._replace(
+        links=past.links - jnp.where(covers, draws.exponentials[0], 0),
+        frontier=past.frontier - jnp.where(covers, 0, draws.exponentials[0] / tables.immigrants),
+    )
+
+
+def _with_event(
+    past: DominatingEvents, tables: Tables, time: Scalar, own_type: Array, draws: Draws, weighted: Array | None
+) -> DominatingEvents:
+    """It uses the draws' first exponential, and all uniforms but the first."""
+    mark, impact = tables.mark(own_type, draws, weighted)
+    row = impact * entry(tables.offspring.means, own_type) - draws.exponentials[0]
+    fields = time, own_type.astype(time.dtype), impact, mark, draws.uniforms[1], draws.uniforms[-1], row, 0 * mark
+    rows = write(past.rows, past.size, jnp.stack(fields))
+    return past._replace(rows=rows, size=past.size + 1, work=past.work + 1)
+
+
+def _with_line(
+    past: DominatingEvents, tables: Tables, time: Scalar, own_type: Array, climbs: Array
+) -> DominatingEvents:
+    """An immigrant or, if it `climbs`, an event that is known to have a child, with all its ancestors."""
+    assert tables.coupling is not None
+    parents, d = tables.coupling.parents, len(tables.baseline)
+
+    def climb(state: tuple[DominatingEvents, Scalar, Array]) -> tuple[DominatingEvents, Scalar, Array]:
+        past, time, own_type = state
+        randoms, draws = past.randoms.take()
+        past = _with_event(past._replace(randoms=randoms), tables, time, own_type, draws, climbs)
+        parent = jnp.where(climbs, choose(parents, draws.uniforms[0], own_type), d)
+        time = only_if(
+            parent < d, lambda time: -strictly_after(-time, tables.offspring.delay(parent, own_type, draws)), time
+        )
+        return past, time, parent
+
+    return while_loop(lambda s: (s[2] < d) & s[0].has_room, climb, (past, time, own_type))[0]
+
+
+class _Growth(NamedTuple):
+    past: DominatingEvents
+    latest: Scalar
+    links: Scalar
+
+
+def _with_descendants(
+    past: DominatingEvents, tables: Tables, first: Array, top: Scalar, most_links: Scalar
+) -> _Growth:
+    """All that the events from row `first` on bear up to `top`. It stops early if there are too many links."""
+
+    def goes_on(growth: _Growth) -> Array:
+        return growth.past.has_room & (growth.links <= most_links)
+
+    def of_parent(state: tuple[_Growth, Array]) -> tuple[_Growth, Array]:
+        growth, place = state
+        parent = read(growth.past.rows, place)
+        source = parent[Field.TYPE].astype(jnp.int32)
+
+        def draw_child(state: tuple[_Growth, Scalar]) -> tuple[_Growth, Scalar]:
+            (past, latest, links), row = state
+            randoms, draws = past.randoms.take()
+            target = choose(tables.offspring.shares, draws.uniforms[0], source)
+            time = strictly_after(parent[Field.TIME], tables.offspring.delay(source, target, draws))
+            past = _with_event(past._replace(randoms=randoms), tables, time, target, draws, None)
+            past = past._replace(size=past.size - (time > top))
+            return _Growth(past, jnp.maximum(latest, time), links + (time > top)), row - draws.exponentials[1]
+
+        return while_loop(lambda s: (s[1] > 0) & goes_on(s[0]), draw_child, (growth, parent[Field.ROW]))[
+            0
+        ], place + 1
+
+    growth = _Growth(past, jnp.zeros_like(top), jnp.ones_like(top))
+    return while_loop(lambda s: (s[1] < s[0].past.size) & goes_on(s[0]), of_parent, (growth, first))[0]
+
+
+def _in_order(past: DominatingEvents, first: Array, shift: Scalar) -> DominatingEvents:
+    """The rows from `first` on, moved in time and sorted in. Clusters come nearly in order, so few rows move."""
+
+    def sort_in(state: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
+        rows, place, work = state
+        row = read(rows, place) + jnp.where(np.arange(len(Field)) == Field.TIME, shift, 0)
+        # If rounding ties a child with its parent, the child still counts as the later.
+        rows, moves = insert(rows, place, row, lambda other: row[Field.TIME] >= other[Field.TIME])
+        return rows, place + 1, work + moves.astype(work.dtype) / _MOVES_FOR_A_UNIT_OF_WORK
+
+    needed = jnp.where(past.has_room, past.size, 0)
+    rows, _, work = while_loop(lambda s: s[1] < needed, sort_in, (past.rows, first, past.work))
+    return past._replace(rows=rows, work=work)
 
 
 class _Sweep(NamedTuple):
@@ -36,23 +196,25 @@ class _Sweep(NamedTuple):
     valid: Array
 
 
-def settled_past(tables: Tables, key: Array, rows: Array) -> tuple[Backlog, Array]:
+def settle_past(tables: Tables, key: Array, rows: Array) -> tuple[DominatingEvents, Array]:
     """The dominating events up to `top`, with a sure verdict on all from time 0 on; and a code."""
     assert tables.coupling is not None
 
-    def look_back(state: tuple[Backlog, Scalar, Array, Array]) -> tuple[Backlog, Scalar, Array, Array]:
-        backlog, floor, _, _ = state
-        backlog = extended(backlog, tables, floor)
+    def look_back(
+        state: tuple[DominatingEvents, Scalar, Array, Array],
+    ) -> tuple[DominatingEvents, Scalar, Array, Array]:
+        past, floor, _, _ = state
+        past = extend_back(past, tables, floor)
         code = first_failure(
-            unless(backlog.work <= tables.limits[1], Code.MAX_WORK), unless(backlog.has_room, Code.MAX_PENDING)
+            unless(past.work <= tables.limits[1], Code.MAX_WORK), unless(past.has_room, Code.MAX_PENDING)
         )
-        sweep = _swept(backlog._replace(size=jnp.where(code == 0, backlog.size, 0)), tables, floor)
-        code = first_failure(code, unless(sweep.valid, Code.INVALID_MARK))
-        return backlog._replace(rows=sweep.rows, work=sweep.work), 2 * floor, sweep.settled, code
+        sweep = _sweep(past._replace(size=jnp.where(code == 0, past.size, 0)), tables, floor)
+        code = first_failure(code, unless(sweep.valid, tables.cause_of_nan))
+        return past._replace(rows=sweep.rows, work=sweep.work), 2 * floor, sweep.settled, code
 
-    first = Backlog.empty(tables, key, rows), tables.coupling.first_floor, jnp.asarray(False), tables.code
-    backlog, _, _, code = while_loop(lambda s: ~s[2] & (s[3] == 0), look_back, first)
-    return backlog, code
+    first = DominatingEvents.empty(tables, key, rows), tables.coupling.first_floor, jnp.asarray(False), tables.code
+    past, _, _, code = while_loop(lambda s: ~s[2] & (s[3] == 0), look_back, first)
+    return past, code
 
 
 def _bounds(up: Array, down: Array, verdict: Array) -> Array:
@@ -62,12 +224,12 @@ def _bounds(up: Array, down: Array, verdict: Array) -> Array:
     return jnp.stack([up, most, jnp.where(surely, up, 0) - jnp.where(maybe, down, 0)])
 
 
-def _swept(backlog: Backlog, tables: Tables, floor: Scalar) -> _Sweep:
-    def judge(sweep: _Sweep) -> _Sweep:
+def _sweep(past: DominatingEvents, tables: Tables, floor: Scalar) -> _Sweep:
+    def decide(sweep: _Sweep) -> _Sweep:
         row = read(sweep.rows, sweep.place)
         time, own_type, impact = row[Field.TIME], row[Field.TYPE].astype(jnp.int32), row[Field.IMPACT]
         if tables.terms is None or sweep.sums is None:
-            sums, (met, work) = None, _met_among_rows(sweep, backlog.size, tables, time, own_type)
+            sums, (met, work) = None, _met_among_rows(sweep, past.size, tables, time, own_type)
         else:
             sums = stored(sweep.sums * stored(jnp.exp(tables.terms.decays * (sweep.time - time))))
             met, work = entry(by_target(sums).T, own_type), jnp.int32(work_of(sums))
@@ -77,16 +239,17 @@ def _swept(backlog: Backlog, tables: Tables, floor: Scalar) -> _Sweep:
             sums = in_row(sums, own_type, _bounds(up, down, verdict))
         rows = write(sweep.rows, sweep.place, jnp.where(np.arange(len(Field)) == Field.VERDICT, verdict, row))
         settled = (time < 0) | (verdict != Verdict.OPEN)
-        return _Sweep(rows, sweep.place - 1, sums, time, sweep.work + work, settled, impact >= 0)
+        valid = (impact >= 0) & tables.is_within_bound(time) if tables.checks_profile else impact >= 0
+        return _Sweep(rows, sweep.place - 1, sums, time, sweep.work + work, settled, valid)
 
     sums = (
         None
         if tables.terms is None or tables.history is None
         else jnp.zeros((3, *tables.history.shape), floor.dtype)
     )
-    place, yes = backlog.size - 1, jnp.asarray(True)
-    first = _Sweep(backlog.rows, place, sums, read(backlog.rows, place)[Field.TIME], backlog.work, yes, yes)
-    return while_loop(lambda s: (s.place >= 0) & s.settled & s.valid, judge, first)
+    place, yes = past.size - 1, jnp.asarray(True)
+    first = _Sweep(past.rows, place, sums, read(past.rows, place)[Field.TIME], past.work, yes, yes)
+    return while_loop(lambda s: (s.place >= 0) & s.settled & s.valid, decide, first)
 
 
 def _verdict(tables: Tables, floor: Scalar, row: Array, met: Array) -> Array:
@@ -119,5 +282,5 @@ def _met_among_rows(
     def more(block: Array, number: Array) -> Array:
         return (number < size) & (time - block[Field.TIME, -1] <= tables.reach)
 
-    met, pairs = summed_over(sweep.rows, sweep.place + 1, more, terms)
+    met, pairs = sum_over(sweep.rows, sweep.place + 1, more, terms)
     return met, 1 + pairs // 4

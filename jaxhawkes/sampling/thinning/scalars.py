@@ -1,19 +1,28 @@
 """What a loop over single events needs, in forms that XLA compiles into one machine function."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from enum import IntEnum
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxhawkes.backend.bits import minus_log, threefry
 from jaxhawkes.backend.lanes import pick
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.native import unfused
+from jaxhawkes.core.pytrees import STATIC, float_dtype
+from jaxhawkes.core.streams import Stream
+from jaxhawkes.engine.draws import Purpose, PurposeStream, own_uniform
 
 T = TypeVar("T")
 
 _MOST_UNROLLED = 8
+MOST_DRAWS = 2**31 - 2**24
+_AT_ONCE = 16
 
 
 class Clock(NamedTuple):
@@ -57,7 +66,7 @@ def write(rows: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), index, 0, allow_negative_indices=False)
 
 
-def inserted(rows: Array, size: Array, row: Array, precedes: Callable[[Array], Array]) -> tuple[Array, Array]:
+def insert(rows: Array, size: Array, row: Array, precedes: Callable[[Array], Array]) -> tuple[Array, Array]:
     """`row` among the first `size` rows, ahead of all that it `precedes`; and how many had to move."""
 
     def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -70,12 +79,12 @@ def inserted(rows: Array, size: Array, row: Array, precedes: Callable[[Array], A
     return write(rows, place, row), size - place
 
 
-def chosen(shares: Array, uniform: Array, row: Array | None = None) -> Array:
+def choose(shares: Array, uniform: Array, row: Array | None = None) -> Array:
     """An index, by the running shares of a vector or of one row of a matrix."""
     return pick(shares, () if row is None else (row[None],), uniform[None])[0]
 
 
-def covering(masses: Array, level: Array) -> Array:
+def index_at_level(masses: Array, level: Array) -> Array:
     """The first index at which the running sum of `masses` passes `level`, or their number if it never does."""
     if len(masses) <= _MOST_UNROLLED:
         total, index = jnp.zeros_like(level), jnp.int32(0)
@@ -88,3 +97,75 @@ def covering(masses: Array, level: Array) -> Array:
         lambda s: (s[0] + 1, s[1] + entry(masses, s[0] + 1)),
         (jnp.int32(0), masses[0]),
     )[0]
+
+
+class Use(IntEnum):
+    """The remainder of the hash's second counter, which keeps the uses of one step apart."""
+
+    BUFFER = 0
+    MARK = 1
+    DELAY = 2
+    PAST = 3
+
+
+class DrawStream(Stream):
+    """The further numbers that one step needs for one use, in a single lane."""
+
+    step: Array
+    use: int = dataclasses.field(metadata=STATIC)
+
+    def _words(self, number: ArrayLike) -> Array:
+        return unfused(threefry)(self.high, self.low, self.step, len(Use) * jnp.asarray(number) + int(self.use))
+
+    def child(self, number: ArrayLike) -> PurposeStream:  # type: ignore[override]
+        words = self._words(number)
+        return PurposeStream(words[..., 0], words[..., 1], None, Purpose.KERNEL, range(0))
+
+    def uniform(self, number: ArrayLike) -> Array:
+        return unfused(own_uniform)(self._words(number))
+
+    def exponential(self, number: ArrayLike) -> Array:
+        return unfused(minus_log)(self.uniform(number))
+
+
+class Draws(NamedTuple):
+    uniforms: Array
+    exponentials: Array
+    """As many of each as the buffer is wide, all independent."""
+    key: Array
+    number: Array
+
+    def stream(self, use: Use) -> DrawStream:
+        return DrawStream(self.key[:1], self.key[1:], self.number, use)
+
+
+class RandomBuffer(NamedTuple):
+    """The random numbers of one path. Step n's depend on the key and n alone; hashing many at once saves time."""
+
+    key: Array
+    taken: Array
+    uniforms: Array
+    exponentials: Array
+    """`[step, width]`, for the present block of steps."""
+
+    @classmethod
+    def of(cls, key: Array, width: int) -> Self:
+        block = jnp.zeros((_AT_ONCE, width), float_dtype())
+        return cls(key, jnp.int32(0), block, block)
+
+    def take(self) -> tuple[Self, Draws]:
+        place = self.taken & (_AT_ONCE - 1)
+        uniforms, exponentials = only_if(place == 0, lambda _: self._block(), (self.uniforms, self.exponentials))
+        draws = Draws(entry(uniforms, place), entry(exponentials, place), self.key, self.taken)
+        return self._replace(taken=self.taken + 1, uniforms=uniforms, exponentials=exponentials), draws
+
+    def _block(self) -> tuple[Array, Array]:
+        size, shape = self.uniforms.size, self.uniforms.shape
+        counters = len(Use) * np.arange(2 * size, dtype=np.uint32) + np.uint32(Use.BUFFER)
+        uniforms = unfused(own_uniform)(unfused(threefry)(self.key[0], self.key[1], self.taken, counters))
+        return uniforms[:size].reshape(shape), unfused(minus_log)(uniforms[size:]).reshape(shape)
+
+
+def key_of_the_past(key: Array) -> Array:
+    """The past has its own numbers, so what follows it does not depend on how far back it had to look."""
+    return unfused(threefry)(key[0], key[1], np.uint32(0), np.uint32(Use.PAST))

@@ -1,21 +1,24 @@
-"""From a model, a window and a start to the tables that a walk reads. All is traceable."""
+"""From a model, a window and a start to the tables that thinning reads. All is traceable."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.backend.native import stored
-from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.core.shapes import ByType, Scalar
+from jaxhawkes.backend.native import stored, unfused
+from jaxhawkes.core.pytrees import standard_promotion
+from jaxhawkes.core.shapes import ByPair, ByType, Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.tables import in_lanes, shares_and_totals, shares_of
-from jaxhawkes.kernels import Kernel
+from jaxhawkes.kernels import Gamma, Histogram, Kernel, PowerLaw
 from jaxhawkes.kernels.base import Envelope
+from jaxhawkes.kernels.weights import added_up, normalised
 from jaxhawkes.likelihood.inhibited.fading import Fading, fading_of
 from jaxhawkes.likelihood.inhibited.signed import (
     SignedTerms,
@@ -24,20 +27,100 @@ from jaxhawkes.likelihood.inhibited.signed import (
     signed_parts,
     signed_terms,
 )
-from jaxhawkes.marks.base import MarkTables, can_excite
+from jaxhawkes.likelihood.terms import Part, exponential_terms, is_exponential
+from jaxhawkes.marks.base import MarkTables
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles.tables import ProfileTables
-from jaxhawkes.sampling.thinning.dice import Roll, Use
-from jaxhawkes.sampling.thinning.effects import Effect
+from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.thinning.remote import log_remote_bound
-from jaxhawkes.starts import Ancestral, Empty, History, Start
-from jaxhawkes.starts.base import greatest_baseline
+from jaxhawkes.sampling.thinning.scalars import Draws, Use
+from jaxhawkes.starts import Ancestral, Empty, History
 
+BLOCK = 8
+"""Earlier events are taken so many at a time."""
 _FORGOTTEN = 2.0**-96
 """An event is forgotten when its chance of ever changing anything is below this. A path has under 2³¹ events."""
 _SPARE_DECAY_TIMES = 4
 """The first floor lies so far before the one from which the far past could just change one event."""
+
+
+class _Terms(NamedTuple):
+    heights: Array
+    decays: Array
+
+    def density(self, age: Lanes) -> Lanes:
+        return jnp.maximum(added_up(self.heights * jnp.exp(-self.decays * age[:, None])), 0)
+
+
+class _Steps(NamedTuple):
+    heights: Array
+    edges: Array
+
+    def density(self, age: Lanes) -> Lanes:
+        inside = (age[:, None] >= self.edges[..., :-1]) & (age[:, None] < self.edges[..., 1:])
+        return added_up(jnp.where(inside, self.heights, 0))
+
+
+class _Shape(NamedTuple):
+    kernel: Kernel
+    log_area: Array
+
+    def density(self, age: Lanes) -> Lanes:
+        return jnp.exp(self.kernel.log_shape_at(age) - self.log_area)
+
+
+class Effect(NamedTuple):
+    weights: ByPair
+    """Of either sign."""
+    law: _Terms | _Steps | _Shape | Kernel
+    """The built-in kernels come in forms that find no normaliser again, and reduce no floats."""
+
+    @staticmethod
+    def of(part: Part) -> "Effect":
+        weights, kernel = part
+        if is_exponential(kernel):
+            masses, decays = exponential_terms(Part(jnp.ones((1, 1), weights.dtype), kernel))
+            return Effect(weights, _Terms(masses * decays, decays))
+        if type(kernel) is Histogram:
+            return Effect(weights, _Steps(normalised(kernel.weights) / jnp.diff(kernel.edges), kernel.edges))
+        if type(kernel) in (Gamma, PowerLaw):
+            return Effect(weights, _Shape(kernel, kernel.find_log_area()))
+        return Effect(weights, kernel)
+
+
+def effects_on(effects: list[Effect], target: Array, sources: Lanes, ages: Lanes) -> tuple[Lanes, Lanes]:
+    """What events of unit impact add, and what they take away. Both are finite, even where a density is not."""
+    limits = np.finfo(ages.dtype)
+    ages, up, down = jnp.maximum(ages, 2 * limits.tiny), jnp.zeros_like(ages), jnp.zeros_like(ages)
+    for weights, law in in_lanes(effects, sources.astype(jnp.int32), jnp.broadcast_to(target, sources.shape)):
+        height = stored(weights * jnp.minimum(law.density(ages), limits.max**0.75))
+        # A NaN stays one, unless the pair is unused.
+        up, down = up + jnp.where(weights > 0, height, 0), down - jnp.where(weights < 0, height, 0)
+    return up, down
+
+
+def sum_over(
+    rows: Array, first: Array, more: Callable[[Array, Array], Array], terms: Callable[[Array, Lanes], Array]
+) -> tuple[Array, Array]:
+    """Σ `terms(block, numbers)[sum, lane]` over the blocks of a ring of rows; and how many rows were visited.
+
+    It begins with the block that holds row `first`, and goes on while `more(last block, next number)`.
+    """
+    begin = first & -BLOCK
+
+    @unfused
+    def block_at(rows: Array, number: Array) -> Array:
+        return lax.dynamic_slice_in_dim(rows, number & (len(rows) - 1), BLOCK, allow_negative_indices=False).T
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, number, sums = state
+        block = block_at(rows, number)
+        sums += terms(block, number + np.arange(BLOCK, dtype=np.int32))
+        return more(block, number + BLOCK), number + BLOCK, sums
+
+    _, end, sums = while_loop(lambda s: s[0], add, (jnp.asarray(True), begin, jnp.zeros((3, BLOCK), rows.dtype)))
+    return added_up(sums), end - begin
 
 
 class Field(IntEnum):
@@ -62,14 +145,6 @@ class Verdict(IntEnum):
     REAL = 2
 
 
-class ThinningRequest(NamedTuple):
-    model: Hawkes
-    horizon: Scalar
-    start: Start
-    limits: Array
-    """`max_events` and `max_work`."""
-
-
 class Offspring(NamedTuple):
     """How the events of the dominating process bear children."""
 
@@ -79,8 +154,8 @@ class Offspring(NamedTuple):
     kernel: Kernel
     envelope: Envelope | None
 
-    def delay(self, source: Array, target: Array, roll: Roll) -> Scalar:
-        stream, pair = roll.stream(Use.DELAY), (source[None], target[None])
+    def delay(self, source: Array, target: Array, draws: Draws) -> Scalar:
+        stream, pair = draws.stream(Use.DELAY), (source[None], target[None])
         if self.envelope is None:
             return stored(in_lanes(self.kernel, *pair).draw_delays(stream))[0]
         envelope = in_lanes(self.envelope, *pair)
@@ -112,6 +187,7 @@ class Tables(NamedTuple):
     code: Array
     horizon: Scalar
     limits: Array
+    """`max_events` and `max_work`."""
     baseline: ByType
     """The greatest that the profile allows, which is the dominating process's."""
     immigrants: Scalar
@@ -128,37 +204,49 @@ class Tables(NamedTuple):
     """With `terms`, the sums that a history leaves at `begin`. Otherwise its events, as a list of `Field`s."""
     coupling: Coupling | None
 
+    @property
+    def checks_profile(self) -> bool:
+        """Whether the profile is a user's, which may pass its bound."""
+        return self.profile is not None and self.profile.thins
+
+    @property
+    def cause_of_nan(self) -> Code:
+        if self.checks_profile:
+            return Code.INVALID_PROFILE
+        return Code.INVALID_MODEL if self.marks is None else Code.INVALID_MARK
+
+    def is_within_bound(self, time: Scalar) -> Array:
+        baseline = self.baseline_at(lane_numbers(len(self.baseline)), time, 0 * time)
+        return ~jnp.isnan(added_up(baseline)) | (time > self.horizon)
+
     def baseline_at(self, types: Array, time: Scalar, phase: Scalar) -> Array:
         if self.profile is None:
             return self.baseline if len(types) > 1 else in_lanes(self.baseline, types)
         profile = jax.tree.map(lambda x: x[None], self.profile)
         return in_lanes(self.baseline, types) * profile.share_at(None, types, jnp.full(len(types), time), phase)
 
-    def mark(self, own_type: Array, roll: Roll, weighted: Array | None = None) -> tuple[Scalar, Scalar]:
+    def mark(self, own_type: Array, draws: Draws, weighted: Array | None = None) -> tuple[Scalar, Scalar]:
         """A mark and its impact, size-biased if `weighted`."""
         if self.marks is None:
             return jnp.zeros_like(self.horizon), jnp.ones_like(self.horizon)
         law, at = jax.tree.map(lambda x: x[None], self.marks), (None, own_type[None])
-        mark, impact = stored(*law.draw(roll.stream(Use.MARK), at, None if weighted is None else weighted[None]))
+        mark, impact = stored(*law.draw(draws.stream(Use.MARK), at, None if weighted is None else weighted[None]))
         return mark[0], impact[0]
 
 
-@lenient
+@standard_promotion
 def dominating(model: Hawkes) -> Hawkes:
     """The linear model that is left without the inhibition. This one's events are some of its events."""
     return (net := signed_models(model)[0])._replace(branching=net.branching * (net.branching > 0))
 
 
-@lenient
-def tables_of(request: ThinningRequest) -> Tables:
-    model, horizon, start, limits = request
-    linear, baseline = dominating(model), greatest_baseline(model)
+@standard_promotion
+def tables_of(request: Request) -> Tables:
+    model, horizon, start, _, _, *limits = request
+    linear, baseline = dominating(model), model.immigrants.bound()
     parts = signed_parts(model)
-    terms, fading, kernel = (
-        signed_terms(parts) if has_exponentials_only(model) else None,
-        fading_of(parts),
-        pair_kernel(model),
-    )
+    terms = signed_terms(parts) if has_exponentials_only(model) else None
+    fading, kernel = fading_of(parts), pair_kernel(model)
     shares, means = shares_and_totals(linear.branching)
     begin, history, coupling = jnp.zeros_like(horizon), None, None
     if isinstance(start, Empty):
@@ -175,11 +263,11 @@ def tables_of(request: ThinningRequest) -> Tables:
     return Tables(
         code=first_failure(unless(is_valid(model), Code.INVALID_MODEL), window, code),
         horizon=horizon,
-        limits=limits,
+        limits=jnp.stack(limits).astype(horizon.dtype),
         baseline=baseline,
         immigrants=baseline.sum(),
         immigrant_shares=shares_of(baseline),
-        profile=None if model.profile is None else model.profile.make_tables(model.baseline),
+        profile=model.immigrants.make_tables(),
         marks=None if model.marks is None else model.marks.make_tables(),
         offspring=Offspring(means, shares, kernel, kernel.make_envelope()),
         reach=fading.reach(_FORGOTTEN),
@@ -192,21 +280,14 @@ def tables_of(request: ThinningRequest) -> Tables:
 
 
 def _history(model: Hawkes, start: History, terms: SignedTerms | None) -> tuple[Array, Array]:
-    times, types = start.times, start.types.astype(jnp.int32)
-    padding = (times == np.inf) & (types == -1)
-    observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
-    types, impacts = jnp.where(observed, types, 0), jnp.ones_like(times)
-    if model.marks is not None and start.marks is not None:
-        impacts = model.marks.impacts_of(types, start.marks)
-        observed &= can_excite(start.marks, impacts)
-    code, impacts = unless((observed | padding).all(), Code.INVALID_START), jnp.where(observed, impacts, 0)
+    (ages, types, impacts), _, code = start.events_for(model)
     if terms is None:
-        columns = {Field.TIME: jnp.where(observed, times, -np.inf), Field.TYPE: types, Field.IMPACT: impacts}
-        columns[Field.VERDICT] = int(Verdict.REAL) * observed
-        rows = jnp.stack([columns.get(field, 0 * impacts).astype(times.dtype) for field in Field], 1)
-        return rows[jnp.argsort(-rows[:, Field.TIME])], code
+        columns = {Field.TIME: -ages, Field.TYPE: types, Field.IMPACT: impacts}
+        columns[Field.VERDICT] = int(Verdict.REAL) * (impacts > 0)
+        rows = jnp.stack([columns.get(field, 0 * impacts).astype(ages.dtype) for field in Field], 1)
+        return rows[jnp.argsort(ages)], code
     decays = terms.decays[types] if len(terms.decays) > 1 else terms.decays
-    faded = impacts[:, None, None] * jnp.exp(decays * jnp.where(observed, times, 0)[:, None, None])
+    faded = impacts[:, None, None] * jnp.exp(-decays * ages[:, None, None])
     sums = (terms.up - terms.down) * jax.ops.segment_sum(faded, types, model.n_types)
     return (sums if len(terms.decays) > 1 else sums.sum(0, keepdims=True)), code
 

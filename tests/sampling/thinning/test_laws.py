@@ -1,5 +1,7 @@
 """The paths have the model's law, and the tests of that reject planted errors."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import jaxhawkes as jh
 from jaxhawkes.backend.cache.programs import forget
 from jaxhawkes.likelihood.inhibited.fading import fading_of
 from jaxhawkes.likelihood.terms import Part
-from jaxhawkes.sampling import thinning
+from jaxhawkes.sampling.planning import make_plan
 from jaxhawkes.sampling.thinning import coupling
 from jaxhawkes.sampling.thinning.remote import log_remote_bound
 from jaxhawkes.sampling.thinning.tables import Field
@@ -63,13 +65,15 @@ def test_clipping_inside_the_sum_is_rejected():
 
 def counts_from_a_near_floor(model, horizon, n, floor, bounded=True):
     """The usual first floor is so far back that few paths need another, which would hide a planted error."""
-    run = thinning.prepare(KEY, model, np.float32(horizon), jh.Ancestral(), False, 1e9, 1e10)
+    run = make_plan(model, np.float32(horizon), jh.Ancestral(), 1e9, 1e10)
     own = run.tables.coupling._replace(first_floor=jnp.full_like(run.tables.coupling.top, floor))
     if not bounded:
         nothing = own.fading.log_up - np.inf
         own = own._replace(fading=own.fading._replace(log_up=nothing, log_down=nothing))
     counts = np.zeros((n, model.n_types), int)
-    for piece in run._replace(tables=run.tables._replace(coupling=own)).pieces(0, n, False):
+    for piece in dataclasses.replace(run, tables=run.tables._replace(coupling=own)).pieces(
+        KEY, range(n), True, False
+    ):
         np.add.at(counts, (piece.first_path + np.repeat(np.arange(len(piece.sizes)), piece.sizes), piece.types), 1)
     return counts
 
@@ -88,22 +92,24 @@ def test_no_bound_for_the_far_past_is_rejected():
 
 @pytest.mark.thorough
 def test_heights_drawn_anew_are_rejected(monkeypatch):
-    model, extended = signed(1.0, [[-1.5]], 1.0), coupling.extended
+    model, extend_back = signed(1.0, [[-1.5]], 1.0), coupling.extend_back
     reference = jh.simulate(KEY, model, 1.0, 400_000, start=jh.Empty(30.0), first_path=10**6).counts()
     assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 100_000, -0.4), reference) > THRESHOLD
 
-    def with_new_heights(backlog, tables, floor):
-        backlog = extended(backlog, tables, floor)
+    def with_new_heights(past, tables, floor):
+        past = extend_back(past, tables, floor)
 
         def redraw(k, state):
-            rows, dice = state
-            dice, roll = dice.rolled()
-            return jax.lax.dynamic_update_slice(rows, roll.uniforms[None, :1], (k, jnp.int32(Field.HEIGHT))), dice
+            rows, randoms = state
+            randoms, draws = randoms.take()
+            return jax.lax.dynamic_update_slice(
+                rows, draws.uniforms[None, :1], (k, jnp.int32(Field.HEIGHT))
+            ), randoms
 
-        rows, dice = jax.lax.fori_loop(0, backlog.size, redraw, (backlog.rows, backlog.dice))
-        return backlog._replace(rows=rows, dice=dice)
+        rows, randoms = jax.lax.fori_loop(0, past.size, redraw, (past.rows, past.randoms))
+        return past._replace(rows=rows, randoms=randoms)
 
-    monkeypatch.setattr(coupling, "extended", with_new_heights)
+    monkeypatch.setattr(coupling, "extend_back", with_new_heights)
     forget()
     try:
         assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 100_000, -0.4), reference) < THRESHOLD
@@ -142,9 +148,7 @@ def test_random_models_continue_a_history(name):
 @pytest.mark.parametrize("name", ["one decay a target", pytest.param("histogram", marks=pytest.mark.thorough)])
 def test_the_path_has_no_seam_where_the_start_hands_over(name):
     model = random_case(name).model
-    top = float(
-        thinning.prepare(KEY, model, np.float32(1e3), jh.Ancestral(), False, 1e9, 1e9).tables.coupling.top[0]
-    )
+    top = float(make_plan(model, np.float32(1e3), jh.Ancestral(), 1e9, 1e9).tables.coupling.top[0])
     events, period = jh.simulate(KEY, model, top + 1, 20_000), 2.0
     after = events.where(events.times > top - 0.1).counts()
     phase = (top - 0.1) % period

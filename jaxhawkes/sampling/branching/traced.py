@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
+from jaxhawkes.backend.lanes import lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.columns import blank_columns
-from jaxhawkes.core.pytrees import float_dtype, lenient
-from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, Status, first_failure, unless
-from jaxhawkes.engine.batch import shaped
-from jaxhawkes.engine.batching import draw_one
-from jaxhawkes.engine.chunks import Chunk, Sampler, in_chunks
+from jaxhawkes.engine.batch import array_type
+from jaxhawkes.engine.batching import Chunk, ChunkSteps, draw_one, in_chunks
 from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
 from jaxhawkes.engine.tables import carried_widths
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan, Request, failing, plans_of, run_plans
-from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
+from jaxhawkes.sampling.branching.plans import Plan, plans_of, run_plans, with_fault
+from jaxhawkes.sampling.limits import MOST_ENTRIES
+from jaxhawkes.sampling.request import Request, are_edges
+from jaxhawkes.sampling.results import AnyPath, Counts, counts_of, pad_rows, path_of
 from jaxhawkes.starts import Start
 
 _LOOSEST = 16
@@ -31,14 +31,14 @@ _LOOSEST = 16
 
 
 @cached_jit(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
-@lenient
+@standard_promotion
 def path(
     key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
 ) -> AnyPath:
     n_types = (plan.model if isinstance(plan, Request) else plan.window).n_types
     widths = carried_widths(plan.model) if isinstance(plan, Request) else plan.window.widths
 
-    def sampler_for(sizes: Sizes) -> Sampler:
+    def steps_for(sizes: Sizes) -> ChunkSteps:
         sure_paths = most_paths(n_types, max(sizes.chunk_events // max(capacity, 16), 1))
 
         def draw(keys: Array, setting: Array | None, plans: Plan, n_paths: Array) -> Chunk:
@@ -56,57 +56,47 @@ def path(
             return Chunk((events, status, work), fits, needed / max(room, 1))
 
         most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
-        return Sampler(plans_of, draw, partial(_padded, capacity), sure_paths, max(most, sure_paths))
+        return ChunkSteps(plans_of, draw, partial(_paths_of, capacity), sure_paths, max(most, sure_paths))
 
-    number, columns = shaped(np.int32), blank_columns(widths, genealogy, float_dtype())
-    shapes = {name: shaped(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
-    row = path_of(shapes, Status(number, number), shaped(bool), shaped(int))
-    return draw_one(in_chunks(sampler_for, row), key_words(key), plan)
+    number, columns = array_type(np.int32), blank_columns(widths, genealogy, float_dtype())
+    shapes = {name: array_type(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
+    row = path_of(shapes, Status(number, number), array_type(bool), array_type(int))
+    return draw_one(in_chunks(steps_for, row), key_words(key), plan)
 
 
-def _padded(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> AnyPath:
+def _paths_of(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> AnyPath:
     starts, status, work = read_block((drawn[0].starts, *drawn[1:]), first, count)
-    ok = status.code == Code.OK
-    filled = ok[:, None] & (lane_numbers(capacity) < status.needed[:, None])
 
-    def rows(name: str, column: Array) -> Array:
-        (spare, failed), tail = padding_of(name), (1,) * (column.ndim - 1)
-        padding = spare if spare == failed else jnp.where(ok, spare, failed).reshape(-1, 1, *tail)
-        own = jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(starts)
-        return jnp.where(filled.reshape(*filled.shape, *tail), own, padding)
+    def rows(column: Array) -> Array:
+        return jax.vmap(lambda start: lax.dynamic_slice_in_dim(column, start, capacity))(starts)
 
-    return path_of({name: rows(name, column) for name, column in drawn[0].columns.items()}, status, ok, work)
-
-
-def are_edges(edges: Numbers) -> Numbers:
-    return (edges[..., 0] >= 0) & (edges[..., 1:] > edges[..., :-1]).all(-1) & (edges[..., -1] < np.inf)
+    return pad_rows(jax.tree.map(rows, drawn[0].columns), status, work)
 
 
 @cached_jit(static_argnums=(3, 4, 5), compiler_options=for_the_engine)
-@lenient
+@standard_promotion
 def counts(
     key: Array, plan: Plan | Request, edges: Array, kind: type[Start], n_types: int, max_pending: int | None
 ) -> Counts:
     def prepare(tables: tuple[Plan | Request, Array]) -> tuple[Plan, Array]:
         plans, edges = plans_of(tables[0]), tables[1]
         within = are_edges(edges) & (edges[:, -1] <= plans.window.closes)
-        return failing(plans, unless(within, Code.INVALID_WINDOW)), edges
+        return with_fault(plans, unless(within, Code.INVALID_WINDOW)), edges
 
-    def sampler_for(sizes: Sizes) -> Sampler:
+    def steps_for(sizes: Sizes) -> ChunkSteps:
         def draw(keys: Array, setting: Array | None, tables: tuple[Plan, Array], n_paths: Array) -> Chunk:
             shape = shape_for(sizes, len(keys), GUESSED_EVENTS + 16 * len(keys), max_pending)
             _, work, values, code = run_plans(
                 kind, tables[0], keys, setting, n_paths, shape, Counter(tables[1], n_types)
             )
-            ok = code == Code.OK
-            values = jnp.where(ok[:, None], values, -1).reshape(len(keys), -1, n_types)
-            return Chunk(
-                Counts(values, ok, Status(code, jnp.zeros_like(code)), work), jnp.asarray(True), jnp.zeros(())
-            )
+            counts = counts_of(values.reshape(len(keys), -1, n_types), code, work)
+            return Chunk(counts, jnp.asarray(True), jnp.zeros(()))
 
         most = min(sizes.chunk_paths, max(min(MOST_ENTRIES, 16 * sizes.chunk_events) // (len(edges) * n_types), 1))
-        return Sampler(prepare, draw, read_block, most, most)
+        return ChunkSteps(prepare, draw, read_block, most, most)
 
-    number = shaped(np.int32)
-    row = Counts(shaped(np.int32, len(edges) - 1, n_types), shaped(bool), Status(number, number), shaped(int))
-    return draw_one(in_chunks(sampler_for, row), key_words(key), (plan, lax.stop_gradient(edges)))
+    number = array_type(np.int32)
+    row = Counts(
+        array_type(np.int32, len(edges) - 1, n_types), array_type(bool), Status(number, number), array_type(int)
+    )
+    return draw_one(in_chunks(steps_for, row), key_words(key), (plan, lax.stop_gradient(edges)))

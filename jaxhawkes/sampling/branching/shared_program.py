@@ -18,14 +18,15 @@ from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
-from jaxhawkes.core.pytrees import evaluate_now, lenient
+from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
 from jaxhawkes.engine.batch import Batch, Paths, Workspace, space_for
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Logger, type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, Shape, most_paths, power_of_two, shape_for
 from jaxhawkes.engine.tables import Window
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
+from jaxhawkes.sampling.branching.plans import Plan
+from jaxhawkes.sampling.limits import MOST_ENTRIES
 from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _SHARING: tuple[type[Start], ...] = (Ancestral, Empty, History)
@@ -85,7 +86,7 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def drawn(
+def draw_job(
     variant: Variant, kind: type[Start], plan: Plan, keys: np.ndarray, job: tuple[int, ...], device: Device | None
 ) -> Iterator[Output]:
     """The output for a job: its first path, paths, first and end cell, and whether the key is folded.
@@ -141,11 +142,11 @@ def _new_space(variant: Variant, window: Window, device: Device | None) -> Works
 
 @cached_jit(static_argnums=3, donate_argnums=0, compiler_options=for_the_engine)
 def _draw(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
-    return trace_for(variant.target, lambda: _draw_job(space, plan, numbers, variant))
+    return trace_for(variant.target, lambda: _run_job(space, plan, numbers, variant))
 
 
-@lenient
-def _draw_job(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
+@standard_promotion
+def _run_job(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> Output:
     count, first_cell, end_cell, folded, which = numbers[1:6].astype(jnp.int32)
     paths = Paths(numbers[6:].reshape(-1, 2), count, first_cell, end_cell, numbers[0], folded != 0)
     shape, logger = variant.shape, variant.logger(plan.window)

@@ -14,18 +14,19 @@ from jaxhawkes.backend.bits import words_on_host
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import target_of
-from jaxhawkes.core.columns import Columns
+from jaxhawkes.core.columns import Columns, joined, rows_of, sorting_keys
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.draws import folded_keys, is_threefry, key_words
+from jaxhawkes.engine.ordering import order_on_host
 from jaxhawkes.engine.recorders import type_bits
 from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.sampling.plan.planning import Checked
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES, Plan
-from jaxhawkes.sampling.run.shared_program import Output, Variant, drawn, prepare, variant_for
-from jaxhawkes.sampling.run.sorting import in_order
-from jaxhawkes.sampling.run.threads import MOST_THREADS, in_parallel
+from jaxhawkes.sampling.branching.plans import Plan
+from jaxhawkes.sampling.branching.shared_program import Output, Variant, draw_job, prepare, variant_for
+from jaxhawkes.sampling.limits import MOST_ENTRIES
+from jaxhawkes.sampling.pieces import MOST_THREADS, Piece, in_parallel
+from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
 
 MOST_PENDING = 2**27
@@ -55,21 +56,34 @@ class Done(NamedTuple):
 
 class Simulation(NamedTuple):
     key: Array
-    checked: Checked
+    sampler: Sampler
+    cells: int
     genealogy: bool
-    folded: bool = True
+    folded: bool
     """Whether path i has the key `fold_in(key, i)`. Otherwise there is one path, with the key itself."""
 
-    def results(self, first_path: int, n_paths: int) -> Iterable[Done]:
+    def pieces(self, first_path: int, n_paths: int) -> Iterator[Piece]:
+        later: list[Columns] = []
+        for done in self._results(first_path, n_paths):
+            first, complete = done.job.first_path, done.frontier == np.inf
+            if complete and not done.job.first_cell:
+                yield Piece(first, done.sizes, done.work, done.events, True)
+                continue
+            head, tail, later = _merge_stretch(done.events, later, done.frontier)
+            if len(head["times"]):
+                yield Piece(first, np.array([len(head["times"])]), np.zeros_like(done.work), head, False)
+            yield Piece(first, np.array([len(tail["times"])]), done.work, tail, complete)
+
+    def _results(self, first_path: int, n_paths: int) -> Iterable[Done]:
         """All jobs' results in order, with a bounded number drawn ahead."""
         if not n_paths:
             return ()
-        devices, checked = _devices(), self.checked
+        devices, plan, (events, work, *_) = _devices(), self.sampler.tables, self.sampler.expected
         target = target_of(devices[0].platform)
-        variant = variant_for(checked.kind, checked.n_types, target, n_paths, checked.events, self.genealogy)
-        worker = _Worker(self, checked.plan, variant)
-        if n_paths * (checked.events + checked.work) <= variant.events / 4 and n_paths <= variant.paths:
-            return worker.draw(Job(first_path, n_paths, 0, checked.cells))
+        variant = variant_for(self.sampler.kind, plan.window.n_types, target, n_paths, events, self.genealogy)
+        worker = _Worker(self, plan, variant)
+        if n_paths * (events + work) <= variant.events / 4 and n_paths <= variant.paths:
+            return worker.draw(Job(first_path, n_paths, 0, self.cells))
         threads = max(len(devices), min(usable_cores(), MOST_THREADS) if devices[0].platform == "cpu" else 1)
         jobs = self._jobs(first_path, n_paths, variant, threads)
         if threads == 1:
@@ -78,22 +92,22 @@ class Simulation(NamedTuple):
         return in_parallel((partial(each.draw, job) for each, job in zip(cycle(workers), jobs)), threads)
 
     def _jobs(self, first_path: int, n_paths: int, variant: Variant, threads: int) -> Iterator[Job]:
-        cells, load = self.checked.cells, self.checked.events / (FILL * variant.events)
+        cells, load = self.cells, self.sampler.expected.events / (FILL * variant.events)
         if load > 1 and not self.genealogy:
             stretches = min(_multiple_above(load, threads), cells)
             for path in range(first_path, first_path + n_paths):
                 for first, end in _even_cuts(cells, stretches):
                     yield Job(path, 1, first, end)
             return
-        load = max(load, self.checked.work / (_WORK_FOR_ROOM * variant.events))
+        load = max(load, self.sampler.expected.work / (_WORK_FOR_ROOM * variant.events))
         count = _multiple_above(n_paths / max(int(1 / max(load, 1 / variant.paths)), 1), threads)
         for first, end in _even_cuts(n_paths, min(count, n_paths)):
             yield Job(first_path + first, end - first, 0, cells)
 
 
-def look_ahead(key: Array, start: Start, genealogy: bool, plan: Plan) -> None:
+def look_ahead(key: Array, kind: type[Start], genealogy: bool, shapes: tuple[Plan, Array, Array]) -> None:
     """Compile the engine while the plan, of these shapes, is compiled; unless its values may decide how."""
-    (device, *others), kind = _devices(), type(start)
+    (device, *others), plan = _devices(), shapes[0]
     if device.platform == "cpu" and not others and is_threefry(key):
         prepare(variant_for(kind, plan.window.n_types, target_of("cpu"), 1, 0, genealogy), kind, plan)
 
@@ -110,7 +124,7 @@ class _Worker(NamedTuple):
     def draw(self, job: Job) -> list[Done]:
         """What does not fit is drawn again from the same keys, in parts or with more room."""
         variant, (keys, folded) = self.variant, self._keys(job)
-        with drawn(variant, self.run.checked.kind, self.plan, keys, (*job, folded), self.device) as output:
+        with draw_job(variant, self.run.sampler.kind, self.plan, keys, (*job, folded), self.device) as output:
             ledger = np.asarray(output.space.ledger)
             code, counts = int(ledger[-1]), ledger[: 2 * job.n_paths].astype(np.int64)
             work, sizes = counts[::2], counts[1::2]
@@ -121,7 +135,7 @@ class _Worker(NamedTuple):
             if code == Code.OK and least < 0:
                 code = Code.TOO_LONG
             if code == Code.OK and total <= variant.events:
-                return [self._collected(job, output, sizes, work, total)]
+                return [self._collect(job, output, sizes, work, total)]
         if code == Code.MAX_PENDING and (variant.pending or 0) < MOST_PENDING:
             return self._replace(variant=variant._replace(pending=8 * (variant.pending or 2**18))).draw(job)
         if code != Code.OK:
@@ -138,16 +152,18 @@ class _Worker(NamedTuple):
         numbers = (job.first_path + np.arange(power_of_two(max(job.n_paths, 256)))).astype(np.uint32)
         return np.resize(np.asarray(evaluate_now(_folded_words, key, numbers)), (self.variant.paths, 2)), False
 
-    def _collected(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray, total: int) -> Done:
-        checked, begin, end = self.run.checked, 0.0, np.inf
-        if job.end_cell - job.first_cell < checked.cells:
+    def _collect(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray, total: int) -> Done:
+        cells, begin, end = self.run.cells, 0.0, np.inf
+        if job.end_cell - job.first_cell < cells:
             begin, end = np.asarray(output.span).tolist()
         if output.ordered is None:
             log = jax.tree.map(lambda x: np.asarray(x)[:total], output.space.records)
-            events = in_order(log, type_bits(checked.n_types), sizes, begin, checked.horizon)
+            events = order_on_host(
+                log, type_bits(self.plan.window.n_types), sizes, begin, self.run.sampler.horizon
+            )
         else:
             events = {name: np.asarray(x)[:total] for name, x in output.ordered.columns.items()}
-        return Done(job, events, sizes, work, end if job.end_cell < checked.cells else np.inf)
+        return Done(job, events, sizes, work, end if job.end_cell < cells else np.inf)
 
     def _draw_again(self, job: Job, total: int) -> list[Done]:
         cells = job.end_cell - job.first_cell
@@ -163,6 +179,33 @@ class _Worker(NamedTuple):
         else:
             return self._replace(variant=self.variant._replace(events=power_of_two(total))).draw(job)
         return [done for part in smaller for done in self.draw(part)]
+
+
+def _merge_stretch(
+    stretch: Columns, later: list[Columns], frontier: float
+) -> tuple[Columns, Columns, list[Columns]]:
+    """Merge a stretch with what earlier ones left beyond their ends, and leave what lies beyond `frontier`.
+
+    Only its head is out of order, so its tail is returned apart and is not copied.
+    """
+    due, left, real = [], [], stretch["times"].dtype.type
+    for events in [*later, stretch]:
+        cut = np.searchsorted(events["times"], real(frontier))
+        due.append(rows_of(events, slice(cut)))
+        if cut < len(events["times"]):
+            left.append(rows_of(events, np.arange(cut, len(events["times"]))))
+    *earlier, own = due
+    last_earlier = max((run["times"][-1] for run in earlier if len(run["times"])), default=real(-1))
+    cut = np.searchsorted(own["times"], last_earlier, side="right")
+    head = joined([*earlier, rows_of(own, slice(cut))])
+    # A stable sort merges ascending runs in linear time.
+    head = rows_of(head, np.argsort(head["times"], kind="stable"))
+    if len(tied := np.flatnonzero(head["times"][1:] == head["times"][:-1])):
+        places = np.union1d(tied, tied + 1)
+        ties = rows_of(head, places)
+        for name, values in rows_of(ties, np.lexsort(sorting_keys(ties))).items():
+            head[name][places] = values
+    return head, rows_of(own, slice(cut, None)), left
 
 
 def _devices() -> list[Device]:

@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.targets import Target, tracing_for
-from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.core.shapes import Scalar
+from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
 from jaxhawkes.engine.batching import map_settings
@@ -19,25 +18,12 @@ from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_and_totals
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
+from jaxhawkes.sampling.limits import MOST_ENTRIES
+from jaxhawkes.sampling.request import Request, without_labels
 from jaxhawkes.starts import Start
-from jaxhawkes.starts.base import PlanOptions, StartPlan, greatest_baseline
+from jaxhawkes.starts.base import PlanOptions, StartPlan
 
-MOST_ENTRIES = 2**30
-"""Events are indexed in 32 bits."""
 _MOST_PROPOSALS = 6e9
-
-
-class Request(NamedTuple):
-    """What a plan is made from."""
-
-    model: Hawkes
-    horizon: Scalar
-    start: Start
-    opens: Scalar
-    closes: Scalar
-    """Events between these two times are recorded."""
-    max_events: Scalar | float
-    max_work: Scalar | float
 
 
 class Plan(NamedTuple):
@@ -51,7 +37,7 @@ class Plan(NamedTuple):
     """The limits on one path, added up."""
 
 
-@lenient
+@standard_promotion
 def plan_of(request: Request, tight: bool, shared: bool, n_paths: Array | int = 1) -> tuple[Plan, StartPlan]:
     """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
@@ -70,10 +56,10 @@ def plan_of(request: Request, tight: bool, shared: bool, n_paths: Array | int = 
     )
     budget = jnp.asarray(max_events + max_work, horizon.dtype)
     plan = Plan(window, start_plan.proposals, start_plan.tables, jnp.int32(0), budget)
-    return failing(plan, code), start_plan._replace(events=events, work=work)
+    return with_fault(plan, code), start_plan._replace(events=events, work=work)
 
 
-def failing(plan: Plan, code: Array) -> Plan:
+def with_fault(plan: Plan, code: Array) -> Plan:
     """The plan with this fault too, if it is one."""
     code, immigration = first_failure(plan.code, code), plan.window.immigration
     immigration = immigration._replace(cells=jnp.where(code == 0, immigration.cells, 0))
@@ -93,10 +79,9 @@ def _window(request: Request, start_plan: StartPlan, shared: bool) -> Window:
     (shares, totals), with_parent = shares_and_totals(jnp.concatenate(rows)), None
     if parents is not None:
         born = totals[len(children) : -1]
-        with_parent = born / jnp.where(born > 0, born + greatest_baseline(model), 1)
-    profile, immigrants = None, totals[-1] * horizon
-    if model.profile is not None:
-        profile = model.profile.make_tables(model.baseline)
+        with_parent = born / jnp.where(born > 0, born + model.immigrants.bound(), 1)
+    profile, immigrants = model.immigrants.make_tables(), totals[-1] * horizon
+    if profile is not None:
         immigrants = jax.tree.map(lambda x: x[None], profile).mass_at(None, horizon[None])[0]
     return Window(
         shares=shares,
@@ -121,7 +106,7 @@ def plans_of(settings: Plan | Request) -> Plan:
 
     def countable(request: Request) -> Plan:
         plan, start_plan = plan_of(request, tight=True, shared=False)
-        return failing(plan, unless(start_plan.events <= MOST_ENTRIES, Code.TOO_LONG))
+        return with_fault(plan, unless(start_plan.events <= MOST_ENTRIES, Code.TOO_LONG))
 
     # Planning is plain array code, which gains nothing from the forms for a CPU.
     with tracing_for(Target.ACCELERATOR):
@@ -137,7 +122,7 @@ class Drawn(NamedTuple):
     """For each path."""
 
 
-@lenient
+@standard_promotion
 def run_plans(
     kind: type[Start],
     plans: Plan,
@@ -161,3 +146,44 @@ def run_plans(
     unwrapped = countable & (ledger.min() >= 0) & (ledger[:, 1:].max() <= np.iinfo(np.int32).max)
     code = first_failure(lookup(plans.code, setting), run.fault, unless(unwrapped, Code.TOO_LONG))
     return Drawn(run, ledger[:, 0], ledger[:, 1:].astype(jnp.int32), jnp.broadcast_to(code, (shape.paths,)))
+
+
+def pad_types(model: Hawkes, n_types: int) -> Hawkes:
+    """A concrete model with more types, which never have an event, in NumPy arrays and with no names or unit.
+
+    The new types take the kernels, marks, profile and spread of type 0. Axes of length 1 stay so.
+    """
+    dtype, d = float_dtype(), model.n_types
+    source = np.arange(n_types)
+    source[d:] = 0
+
+    def pad(parameter: Array, tail: tuple[int, ...], n_axes: int = 1) -> np.ndarray:
+        values = np.asarray(parameter, dtype)
+        values = values.reshape((1,) * (n_axes + len(tail) - values.ndim) + values.shape)
+        for axis in range(n_axes):
+            if 1 < values.shape[axis] < n_types:
+                values = values.take(source, axis)
+        return values
+
+    def with_zeros(rates: Array) -> np.ndarray:
+        padded = np.zeros((n_types,) * rates.ndim, dtype)
+        padded[(slice(d),) * rates.ndim] = np.asarray(rates)
+        return padded
+
+    def pad_pairs(parameter: Array, tail: tuple[int, ...]) -> np.ndarray:
+        return pad(parameter, tail, 2)
+
+    inhibition = model.inhibition and model.inhibition._replace(
+        weights=with_zeros(model.inhibition.weights),
+        kernel=model.inhibition.kernel and model.inhibition.kernel.map_pairs(pad_pairs),
+    )
+    profile = model.profile and model.profile.map_types(pad).map_shared(lambda x, _: np.asarray(x, dtype))
+    return without_labels(model)._replace(
+        baseline=with_zeros(model.baseline),
+        branching=with_zeros(model.branching),
+        kernel=model.kernel.map_pairs(pad_pairs),
+        marks=None if model.marks is None else model.marks.map_types(pad),
+        profile=profile,
+        inhibition=inhibition,
+        space=model.space and jax.tree.map(lambda x: np.asarray(x, dtype), model.space).map_pairs(pad_pairs),
+    )

@@ -1,43 +1,77 @@
-"""`sample` and `sample_counts` of concrete arguments, from the pieces of a run on the host."""
+"""A run's events in order, in pieces of bounded size; and the results that the host makes of them."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.transfers import mover_for
-from jaxhawkes.core.columns import Columns, blank_columns
+from jaxhawkes.core.columns import Columns
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.core.status import Code, Failed, Status, failure
+from jaxhawkes.core.status import Code, Failed, Status
 from jaxhawkes.engine.sizing import power_of_two
-from jaxhawkes.sampling.plan.planning import Checked, spend
-from jaxhawkes.sampling.plan.plans import MOST_ENTRIES
+from jaxhawkes.sampling.limits import MOST_ENTRIES
+from jaxhawkes.sampling.request import spend
 from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
-from jaxhawkes.sampling.run.jobs import Simulation
-from jaxhawkes.sampling.run.pieces import Piece, pieces_of
 
+T = TypeVar("T")
+
+MOST_THREADS = 16
+"""Each holds some 20 MB, and one thread cannot collect the results of more."""
 LEAST_CAPACITY = 256
-MOST_EVENTS_TO_COUNT = 2**24
-"""For more, a program that counts them without storing any repays its compiling, and holds less."""
 
 
-def path(key: Array, checked: Checked, capacity: int | None, genealogy: bool) -> AnyPath:
-    blanks = blank_columns(checked.plan.window.widths, genealogy, float_dtype())
-    return padded_path(key, _pieces(key, checked, genealogy), blanks, capacity, checked.events)
+class Piece(NamedTuple):
+    """The next events of a run, for the consecutive paths from `first_path`."""
+
+    first_path: int
+    sizes: np.ndarray
+    work: np.ndarray
+    columns: Columns
+    complete: bool
+    """False for a stretch of one long path, which the next piece continues."""
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.columns["times"]
+
+    @property
+    def types(self) -> np.ndarray:
+        return self.columns["types"]
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        return self.columns.get("marks")
 
 
-def counts(key: Array, checked: Checked, edges: np.ndarray, n_types: int) -> Counts:
-    return binned_counts(key, _pieces(key, checked, False), edges, n_types)
+def in_parallel(tasks: Iterable[Callable[[], list[T]]], n_threads: int) -> Iterator[T]:
+    """The results of one task after another. A bounded number are made ahead."""
+    x64, device = config.jax_enable_x64, config.jax_default_device
 
+    def work(task: Callable[[], list[T]]) -> list[T]:
+        with jax.enable_x64(x64), jax.default_device(device):  # The caller's settings may be local to its thread.
+            return task()
 
-def _pieces(key: Array, checked: Checked, genealogy: bool) -> Iterator[Piece]:
-    if checked.events > MOST_ENTRIES:
-        raise failure(Code.TOO_LONG)
-    yield from pieces_of(Simulation(key, checked, genealogy, folded=False), 0, 1, progress=False)
+    ahead: deque[Future[list[T]]] = deque()
+    threads = ThreadPoolExecutor(n_threads, thread_name_prefix="jaxhawkes")
+    try:
+        for task in tasks:
+            ahead.append(threads.submit(work, task))
+            if len(ahead) > 2 * n_threads:
+                yield from ahead.popleft().result()
+        while ahead:
+            yield from ahead.popleft().result()
+    finally:
+        threads.shutdown(cancel_futures=True)
 
 
 def padded_path(
-    key: Array, pieces: Iterable[Piece], blanks: Columns, capacity: int | None, expected: float = 0
+    key: Array, pieces: Iterable[Piece], blanks: Columns, capacity: int | None, expected: float
 ) -> AnyPath:
     """One path's pieces on the device of its key, which is spent. With a capacity, a failure is a status."""
     code, size, work, parts = Code.OK, 0, 0, []

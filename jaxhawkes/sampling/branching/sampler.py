@@ -1,0 +1,115 @@
+"""The sampler of a linear model, which draws clusters."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.options import for_the_engine, quick_to_compile
+from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
+from jaxhawkes.core.status import Code, explain
+from jaxhawkes.engine.sizing import size_class
+from jaxhawkes.engine.step import MOST_TYPES
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.model import Hawkes
+from jaxhawkes.moments.rates import check_stable, radius_of
+from jaxhawkes.sampling.branching import traced
+from jaxhawkes.sampling.branching.jobs import Simulation, look_ahead
+from jaxhawkes.sampling.branching.plans import Plan, pad_types, plan_of, with_fault
+from jaxhawkes.sampling.limits import MOST_ENTRIES, check_limits, share_of_unresolved_delays
+from jaxhawkes.sampling.pieces import Piece
+from jaxhawkes.sampling.request import Request
+from jaxhawkes.sampling.sampler import Expected, Sampler
+from jaxhawkes.starts import Ancestral, Empty, History
+
+_MOST_UNOPTIMISED = 2**10
+"""With larger tables than this, optimising the machine code that plans is worth its time."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ClusterSampler(Sampler):
+    cells: int
+    """Of a path's immigrants."""
+
+    knows_size = True
+    path, counts = traced.path, traced.counts
+
+    @staticmethod
+    def stationary_refusal(model: Hawkes) -> str | None:
+        try:
+            Ancestral().check_against(model)
+            check_stable(model)
+        except HawkesError as error:
+            return str(error)
+        return None
+
+    @staticmethod
+    def stability_radius(model: Hawkes) -> float:
+        return radius_of(model.branching)
+
+    @staticmethod
+    def check(request: Request) -> None:
+        _check_types(request.model)
+        request.start.diagnose(request.model)
+
+    @classmethod
+    def plan(cls, request: Request, n_paths: int, key: Array | None, genealogy: bool) -> Self:
+        _check_types(request.model)
+        given, kind, d, ahead = request, type(request.start), request.model.n_types, None
+        if key is not None:  # Untraced calls share a program, which is compiled while the plan's is.
+            d, ahead = size_class(d), partial(look_ahead, key, kind, genealogy)
+            start = jax.tree.map(np.asarray, request.start.pad_types(d))
+            request = request._replace(model=pad_types(request.model, d), start=start)
+        largest = max(d * d, d * max(map(np.size, jax.tree.leaves(request.start)), default=0))
+        planner = partial(_plan_small if largest <= _MOST_UNOPTIMISED else _plan_large, meanwhile=ahead)
+        for tight in (False, True):
+            # A close estimate is as costly to compile as all the rest, and is seldom needed.
+            tables, codes, figures = evaluate_now(
+                planner, request, np.float32(max(n_paths, 1)), tight, bool(ahead)
+            )
+            code, cells, loose = np.asarray(codes).tolist()
+            if not loose:
+                break
+
+        events, work, unresolved = np.asarray(figures).tolist()
+        limits, is_transient = (
+            (float(request.max_events), float(request.max_work)),
+            issubclass(kind, Empty | History),
+        )
+        if code in (Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
+            check_limits(events * n_paths, work * n_paths, *limits, is_transient)
+        elif code != Code.OK:
+            cls.check(given)  # It takes longer than planning, and names the value.
+        if code != Code.OK:
+            raise HawkesError(explain(code))
+        if key is None and events > MOST_ENTRIES:
+            tables = evaluate_now(with_fault, tables, np.int32(Code.TOO_LONG))
+        children = float(np.asarray(given.model.branching).sum(1).min()) if is_transient else 0.0
+        expected = Expected(events, work, unresolved, children, is_transient, is_transient and not tight)
+        return cls(tables, kind, float(request.horizon), limits, tables.window.widths, expected, cells)
+
+    def pieces(self, key: Array, paths: range, folded: bool, genealogy: bool) -> Iterator[Piece]:
+        return Simulation(key, self, self.cells, genealogy, folded).pieces(paths.start, len(paths))
+
+
+def _check_types(model: Hawkes) -> None:
+    if model.n_types > MOST_TYPES:
+        raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
+
+
+@standard_promotion
+def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[Plan, Array, Array]:
+    plan, start_plan = plan_of(request, tight, shared, n_paths)
+    codes = jnp.stack([plan.code, plan.window.immigration.cells, jnp.asarray(start_plan.loose, jnp.int32)])
+    unresolved = share_of_unresolved_delays(request.model, request.horizon)
+    return plan, codes, jnp.stack([start_plan.events, start_plan.work, unresolved])
+
+
+_plan_small = cached_jit(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)
+_plan_large = cached_jit(_plan, static_argnums=(2, 3), compiler_options=for_the_engine)

@@ -1,1 +1,0 @@
-"""From a sampler's arguments to the engine's tables."""

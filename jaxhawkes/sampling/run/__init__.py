@@ -1,1 +1,0 @@
-"""Running a plan: its jobs, the order of their events, and the results."""

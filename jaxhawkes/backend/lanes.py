@@ -172,7 +172,5 @@ def read_block(tree: T, start: Array, width: int) -> T:
 
 def write_block(tree: T, block: T, start: Array) -> T:
     return jax.tree.map(
-        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0, allow_negative_indices=False),
-        tree,
-        block,
+        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0, allow_negative_indices=False), tree, block
     )

@@ -21,6 +21,7 @@ from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
 from jaxhawkes.engine.batch import WAITING_BLOCKS, Batch, Notes, Phase, Run, Workspace, first_slot, stack_height
 from jaxhawkes.engine.draws import Draws, Purpose
+from jaxhawkes.engine.recorders import Step
 from jaxhawkes.engine.step import (
     ANCESTOR,
     GIVEN,
@@ -202,9 +203,8 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
         live &= (phase != Phase.TEST) | (counted == 0)
 
     born = outcome.has(BORN) & (phase > Phase.TEST)
-    records, recorded, place = batch.recorder.record(
-        run.space.records, run.recorded, item, draws, event, born, outcome.has(INSIDE), counted
-    )
+    step = Step(item, draws, event, born, outcome.has(INSIDE), counted)
+    records, recorded, place = batch.recorder.record(run.space.records, run.recorded, step)
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
     return _push(batch, run, *successors(batch.window, item, draws, event, live, outcome.has(FERTILE), place))
 

@@ -22,6 +22,18 @@ _LEAST_SPARE = 256
 """Entries beyond the room, so that the last events can be read as a whole block."""
 
 
+class Step(NamedTuple):
+    """What a step has drawn for a block of lanes."""
+
+    item: Item
+    draws: Draws
+    event: Event
+    born: Lanes
+    inside: Lanes
+    count: Lanes
+    """Of each lane's path so far, if the recorder `reads_counts`."""
+
+
 class Recorder(Generic[Records]):
     """By itself it keeps nothing but each path's number of events, which the loop counts in its ledger."""
 
@@ -50,17 +62,7 @@ class Recorder(Generic[Records]):
         """The shapes of its records."""
         raise NotImplementedError
 
-    def record(
-        self,
-        records: Records,
-        size: Scalar,
-        item: Item,
-        draws: Draws,
-        event: Event,
-        born: Lanes,
-        inside: Lanes,
-        count: Lanes,
-    ) -> tuple[Records, Array, Array | None]:
+    def record(self, records: Records, size: Scalar, step: Step) -> tuple[Records, Array, Array | None]:
         """The records and their number after a block of events; and with genealogy, each event as a parent."""
         return records, size, None
 
@@ -126,17 +128,8 @@ class Logger(Recorder[Log]):
         carried = {name: (real,) * width for name, width in self.widths.items()}
         return Log._make((real, index, carried, family, family))
 
-    def record(
-        self,
-        records: Log,
-        size: Scalar,
-        item: Item,
-        draws: Draws,
-        event: Event,
-        born: Lanes,
-        inside: Lanes,
-        count: Lanes,
-    ) -> tuple[Log, Array, Array | None]:
+    def record(self, records: Log, size: Scalar, step: Step) -> tuple[Log, Array, Array | None]:
+        item, _, event, born, inside, count = step
         keep = born & inside
         if self.capacity is not None:
             keep &= count <= self.capacity

@@ -12,9 +12,9 @@ from jax import Array, ShapeDtypeStruct
 from jaxhawkes.backend.lanes import lane_numbers, write_block
 from jaxhawkes.backend.moves import when
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.engine.draws import Draws, Purpose
-from jaxhawkes.engine.recorders import Recorder
-from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, Event, Item, parent_share
+from jaxhawkes.engine.draws import Purpose
+from jaxhawkes.engine.recorders import Recorder, Step
+from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, parent_share
 from jaxhawkes.engine.tables import Window
 
 Total = TypeVar("Total")
@@ -72,16 +72,9 @@ class Scorer(Recorder[tuple[Factors, Total]]):
         return Factors._make(columns), self.total
 
     def record(
-        self,
-        records: tuple[Factors, Total],
-        size: Array,
-        item: Item,
-        draws: Draws,
-        event: Event,
-        born: Array,
-        inside: Array,
-        count: Array,
+        self, records: tuple[Factors, Total], size: Array, step: Step
     ) -> tuple[tuple[Factors, Total], Array, Array | None]:
+        item, draws, event, born, _, _ = step
         window, given, upwards = self.window, item.has(GIVEN), item.has(ANCESTOR)
         assert item.parent is not None
         is_root = item.parent < 0

@@ -171,12 +171,7 @@ def from_slots(batch: Batch, space: Workspace, phase: Array, first: Array) -> tu
         code = code_of(seeds.parent_type, flags)
         if window.inherited:  # The step to the seed depends on both types.
             code = typed_code_of(window, window.n_types + row, seeds.parent_type, flags)
-        parent = item._replace(
-            key=seeds.parent_key,
-            rest=seeds.left_share,
-            time=seeds.parent_time,
-            code=code,
-        )
+        parent = item._replace(key=seeds.parent_key, rest=seeds.left_share, time=seeds.parent_time, code=code)
         item = jax.tree.map(partial(jnp.where, phase == Phase.SEEDS), item, parent)
         exists |= seeds.left_share >= 0
     origin = batch.recorder.parent_of_seed(seeds.parent_type)

@@ -189,13 +189,5 @@ def _number_clusters(path: AnyPath) -> SurvivingClusters:
     is_root = is_event & (path.parents < 0)
     clusters = jnp.where(is_event, jnp.cumsum(is_root, dtype=jnp.int32)[root] - 1, -1)
     return SurvivingClusters(
-        path.times,
-        path.types,
-        path.parents,
-        clusters,
-        path.size,
-        is_root.sum(),
-        path.work,
-        path.ok,
-        path.status,
+        path.times, path.types, path.parents, clusters, path.size, is_root.sum(), path.work, path.ok, path.status
     )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxhawkes.core.columns import Columns, blank_columns
 from jaxhawkes.core.progress import progress_bar
 from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.errors import warn_caller
 from jaxhawkes.model import Hawkes
@@ -88,7 +89,9 @@ class Sampler(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def counts(key: Array, given: Any, edges: Array, kind: type[Start], n_types: int, room: int | None) -> Counts:
+    def counts(
+        key: Array, given: Any, edges: Numbers, kind: type[Start], n_types: int, room: int | None
+    ) -> Counts:
         """The histogram of `path`."""
 
     def advice(self, code: Code) -> str:

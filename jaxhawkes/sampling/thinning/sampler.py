@@ -15,7 +15,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
+from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.status import Code, explain, failure
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError
@@ -96,13 +96,13 @@ class ThinningSampler(Sampler):
                     f"{ROOMS[-1]:,}. {_BURN_IN}"
                 )
         (unresolved, earlier), branching = np.asarray(figures).tolist(), _dominating_branching(model)
+        limits = float(request.max_events), float(request.max_work)
         # The whole clusters of the dominating process bound the events.
         sizes, events = geometric_sum_on_host(branching, np.ones(model.n_types)), np.inf
         if np.isfinite(sizes).all():
             events = float(horizon * np.asarray(tables.baseline)[0] @ sizes + earlier * (sizes.max() - 1))
-        if not (is_loose := events * n_paths <= request.max_events):
+        if not (is_loose := events * n_paths <= limits[0]):
             events = _events_in_pilot(tables, n_paths, isinstance(request.start, History))
-        limits = float(request.max_events), float(request.max_work)
         widths, expected = {} if model.marks is None else {"marks": 1}, Expected(events, 0.0, unresolved)
         return cls(
             tables, type(request.start), horizon, limits, widths, expected._replace(is_loose=is_loose), branching
@@ -178,7 +178,7 @@ def _events_in_pilot(tables: Tables, n_paths: int, has_history: bool) -> float:
     """
     count = np.clip(n_paths // 16, PATHS_THAT_SHOW_THE_PACE, _PATHS)
     keys = np.stack([np.full(_PATHS, 2**32 - 1), np.arange(_PATHS)], 1).astype(np.uint32)
-    tables = tables._replace(limits=np.full(tables.limits.shape, np.inf, tables.limits.dtype))
+    tables = tables._replace(limits=as_real("limits", [[np.inf, np.inf]]))
     first = evaluate_now(_blank, tables, ROOMS[0])
     batch = evaluate_now(_go_on, tables, keys, np.array([0, count], np.int32), first, ROOMS[0])
     done, sizes = int(np.asarray(batch.path)) - bool(np.asarray(batch.current.code)), np.asarray(batch.sizes)

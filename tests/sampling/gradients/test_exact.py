@@ -128,8 +128,8 @@ def test_a_score_with_the_rejected_proposals_is_rejected(monkeypatch):
 def test_a_score_without_the_parts_before_zero_is_rejected(monkeypatch):
     record = Scorer.record
 
-    def from_zero_on(self, records, size, item, hand, event, born, *rest):
-        return record(self, records, size, item, hand, event, born & (event.time >= 0), *rest)
+    def from_zero_on(self, records, size, step):
+        return record(self, records, size, step._replace(born=step.born & (step.event.time >= 0)))
 
     monkeypatch.setattr(Scorer, "record", from_zero_on)
     monkeypatch.setattr(MODULE, "weighted_score", compiled_anew())

@@ -27,7 +27,7 @@ FORMER_HOMES = {
     "inference.verdicts": ["Finding"],
     "sampling": ["Counts", "Path"],
     "sampling.run": [],
-    "sampling.run.pieces": ["Piece(first_path sizes work columns complete)"],
+    "sampling.run.pieces": ["sampling.pieces.Piece"],
     "status": ["Status"],
 }
 """Each class by its present name within the package. A named tuple that has gone is listed with its fields, and

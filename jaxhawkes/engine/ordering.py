@@ -277,7 +277,7 @@ def _gather_columns(log: Log, origin: Index, total: Index | int, starts: Index, 
 def _take(column: Numbers, index: Index) -> Index:
     """An index that is out of bounds gives any entry."""
     return (
-        np.asarray(column)._take(index, mode="wrap")
+        np.asarray(column).take(index, mode="wrap")
         if isinstance(index, np.ndarray)
         else take(jnp.asarray(column), index)
     )

@@ -17,7 +17,7 @@ from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
@@ -123,7 +123,7 @@ def sample_cluster(
     >>> int(cluster.types[0]), bool(cluster.length <= cluster.total_birth_time)
     (1, True)
     """
-    check_linear(model, "A cluster")
+    check_model(model, "sample_cluster")
     if isinstance(root_type, str):
         root_type = as_types(root_type, 1, model.names)[0]
     start = OneEvent(as_real("root_type", root_type))

@@ -1,6 +1,5 @@
 """The arguments of a draw, checked as far as they are known."""
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.settings import config
-from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.pytrees import (
-    STATIC,
     as_count,
     as_real,
     evaluate_now,
@@ -46,8 +43,7 @@ def make_request(
     model: Hawkes, horizon: Array, start: Start, max_events: float, max_work: float, genealogy: bool = False
 ) -> Request:
     """With the model and the start in the working precision, and constant to JAX."""
-    check_model(model)
-    refuse_conflicts(*model.features, type(start).__name__, *["genealogy"] * genealogy)
+    check_model(model, type(start).__name__, *["genealogy"] * genealogy)
     limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
     model, start = to_working_precision(model), jax.tree.map(_in_working_precision, start)
     if not is_concrete(model, horizon, start):
@@ -57,11 +53,6 @@ def make_request(
         warn_caller(spread_warning(model))
     start, model = start.prepare_for(model)
     return Request._make((model, horizon, start, np.zeros((), horizon.dtype), horizon, *limits))
-
-
-def without_labels(model: Hawkes) -> Hawkes:
-    """Names and the clock are part of a model's structure, so each would need a program of its own."""
-    return model._replace(**{field.name: None for field in dataclasses.fields(model) if field.metadata == STATIC})
 
 
 def as_key(key: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_and_totals
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.sampling.limits import MOST_ENTRIES
-from jaxhawkes.sampling.request import Request, without_labels
+from jaxhawkes.sampling.request import Request
 from jaxhawkes.starts import Start
 from jaxhawkes.starts.base import PlanOptions, StartPlan
 
@@ -178,7 +178,7 @@ def pad_types(model: Hawkes, n_types: int) -> Hawkes:
         kernel=model.inhibition.kernel and model.inhibition.kernel.map_pairs(pad_pairs),
     )
     profile = model.profile and model.profile.map_types(pad).map_shared(lambda x, _: np.asarray(x, dtype))
-    return without_labels(model)._replace(
+    return model.without_labels()._replace(
         baseline=with_zeros(model.baseline),
         branching=with_zeros(model.branching),
         kernel=model.kernel.map_pairs(pad_pairs),

@@ -28,7 +28,7 @@ from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.limits import limit_passed, share_of_unresolved_delays
 from jaxhawkes.sampling.pieces import MOST_THREADS, Piece, in_parallel
-from jaxhawkes.sampling.request import Request, without_labels
+from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.sampler import PATHS_THAT_SHOW_THE_PACE, Expected, Sampler
 from jaxhawkes.sampling.thinning import traced
 from jaxhawkes.sampling.thinning.loop import ROOMS, WORK_PER_CHUNK, BatchState, EventLog, PathState, run_paths
@@ -84,7 +84,7 @@ class ThinningSampler(Sampler):
     def plan(cls, request: Request, n_paths: int, key: Array | None, genealogy: bool) -> Self:
         cls.check(request)
         model, horizon = request.model, float(request.horizon)
-        tables, figures = evaluate_now(_plan, request._replace(model=without_labels(model)))
+        tables, figures = evaluate_now(_plan, request._replace(model=model.without_labels()))
         if code := int(np.asarray(tables.code)[0]):
             raise HawkesError(explain(code))
         if tables.coupling is not None:

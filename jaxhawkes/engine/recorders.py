@@ -30,8 +30,8 @@ class Step(NamedTuple):
     event: Event
     born: Lanes
     inside: Lanes
-    count: Lanes
-    """Of each lane's path so far, if the recorder `reads_counts`."""
+    so_far: Lanes
+    """The events of each lane's path, if the recorder `reads_counts`."""
 
 
 class Recorder(Generic[Records]):

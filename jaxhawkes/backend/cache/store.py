@@ -18,7 +18,7 @@ from jaxhawkes.errors import warn_caller
 MOST_BYTES = 256 * 2**20
 
 # The folder may be one that the user chose, so nothing else in it is ever removed.
-_OURS = re.compile(r"[0-9a-f]{64}\.cached_jit(?P<draft>\.\w+)?")
+_OURS = re.compile(r"[0-9a-f]{64}\.kept(?P<draft>\.\w+)?")
 _ABANDONED_AFTER = 3600
 _READING = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 _CHECKSUM_SIZE = hashlib.sha256().digest_size

@@ -13,8 +13,8 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
-from jaxhawkes.cli import arguments
 from jaxhawkes.cli.flags import in_flags
+from jaxhawkes.cli.options import parse
 from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError
 
@@ -46,7 +46,7 @@ def run(argv: Sequence[str] | None) -> int:
 
 def _dispatch(argv: Sequence[str] | None) -> int:
     try:
-        options = arguments.parse(argv)
+        options = parse(argv)
     except SystemExit as finished:  # argparse has printed the help, the version or an error.
         return _BAD_INPUT if finished.code else 0
     with _jax_settings(cache=options.cache):

@@ -1,22 +1,102 @@
-"""The options of each command. Nothing here imports JAX or NumPy."""
+"""The commands' options. Nothing here imports JAX or NumPy, so help and mistakes are answered at once."""
 
+import argparse
+import re
+import sys
 from argparse import ArgumentParser
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from jaxhawkes.cli import values
 from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
+from jaxhawkes.core.text import paragraph, printable
 
+_EXAMPLES = """examples:
+  jaxhawkes sample intel_quotes --horizon 19800 --paths 1000 --out days.npz
+  jaxhawkes fit quakes.csv --unit day --kernel auto --out model.toml --forecast "7 days" --plot fit.png
+  jaxhawkes forecast model.toml quakes.csv --horizon "7 days" --plot week.png
+  jaxhawkes backtest quakes.csv --horizon "7 days" --begin 2018-01-01 --plot weeks.png
+  jaxhawkes describe model.toml
+  jaxhawkes tune paper_2d --plot cost.png"""
 # The library's own limits come with JAX. A test keeps these equal to them.
 MAX_EVENTS, MAX_WORK = 5e8, 2e9
 _SAVED_MODEL = "a JSON or TOML file, such as `fit --out` writes, or a built-in model"
 _PICTURE = values.file_name(".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxhawkes: error: {printable(message).rstrip('.')}. See `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from importlib import metadata  # It takes as long to import as all the rest.
+
+        try:
+            print(f"jaxhawkes {metadata.version('jaxhawkes')}")
+        except metadata.PackageNotFoundError:
+            print("jaxhawkes (not installed)")
+        parser.exit()
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="jaxhawkes",
+        description="Multivariate Hawkes processes: exactly stationary paths, fits and forecasts.",
+        epilog=_EXAMPLES + "\n\n" + paragraph("built-in models: " + ", ".join(built_in_models()), "  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, add_options, purpose in [
+        ("sample", _sample, "draw paths, and compare their rates with the theory"),
+        ("fit", _fit, "fit a model to a file of events, say how good it is, and forecast from it"),
+        ("check", _check, "say how well a model describes a file of events"),
+        ("forecast", _forecast, "forecast each type's count from a model and a file of events"),
+        ("backtest", _backtest, "set past forecasts beside what happened"),
+        ("describe", _describe, "show a model's stability, rates, links and the cost of each start"),
+        ("tune", _tune, "find the cheapest eta for the paper's tilted start"),
+    ]:
+        sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
+        add_options(sub)
+        sub.add_argument("--no-cache", dest="cache", action="store_false", help="keep no compiled code on disk")
+
+    options = parser.parse_args(_attach_negatives(sys.argv[1:] if argv is None else argv))
+    if options.command is None:
+        parser.print_help(sys.stdout)
+        parser.exit()
+    if options.command == "sample":
+        _imply_start(commands.choices["sample"], options)
+    return options
+
+
+def _attach_negatives(argv: Sequence[str]) -> list[str]:
+    """argparse takes -1e3 for an option, and would report a missing value instead of a negative one."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-(\.?\d|inf)", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _imply_start(parser: ArgumentParser, options: argparse.Namespace) -> None:
+    for flag, value, implied in [("--eta", options.eta, "tilted"), ("--burn-in", options.burn_in, "empty")]:
+        if value is not None:
+            if options.start not in (None, implied):
+                parser.error(f"{flag} belongs to --start {implied}, but the start is {options.start}; drop one")
+            options.start = implied
+
+
 def built_in_models() -> list[str]:
     return sorted(file.stem for file in (Path(__file__).parents[1] / "io" / "models").glob("*.json"))
 
 
-def sample(parser: ArgumentParser) -> None:
+def _sample(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _add_model(parser)
     _add_horizon(parser, "the window is [0, T]")
@@ -35,7 +115,7 @@ def sample(parser: ArgumentParser) -> None:
     _add_plot(parser, "the first path and the counts")
 
 
-def fit(parser: ArgumentParser) -> None:
+def _fit(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _add_file(parser, "the end of the window", "the model's unit of time (default: 1, or for dates second)")
     _add_families(parser)
@@ -47,14 +127,14 @@ def fit(parser: ArgumentParser) -> None:
     _add_forecast(parser)
 
 
-def check(parser: ArgumentParser) -> None:
+def _check(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_SAVED_MODEL)
     _add_file(parser, "the end of the window", "the unit of --begin (default: the model's)")
     _add_begin(parser)
     _add_plot(parser, "the counts and the residuals")
 
 
-def forecast(parser: ArgumentParser) -> None:
+def _forecast(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_SAVED_MODEL)
     _add_file(parser, "forecast from this time", "the unit of the horizon (default: the model's)")
     _add_ahead(parser, "how far ahead to forecast")
@@ -63,7 +143,7 @@ def forecast(parser: ArgumentParser) -> None:
     _add_plot(parser, "the recent past and a fan")
 
 
-def backtest(parser: ArgumentParser) -> None:
+def _backtest(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", nargs="?", metavar="MODEL", help=f"{_SAVED_MODEL} (default: a fit to the events before --begin)")
     _add_file(parser, "the end of the last window", "the unit of the horizon (default: the model's)")
@@ -86,12 +166,12 @@ def backtest(parser: ArgumentParser) -> None:
     _add_families(parser)
 
 
-def describe(parser: ArgumentParser) -> None:
+def _describe(parser: ArgumentParser) -> None:
     _add_model(parser)
     _add_horizon(parser, "the window [0, T] for which costs are given")
 
 
-def tune(parser: ArgumentParser) -> None:
+def _tune(parser: ArgumentParser) -> None:
     _add_model(parser)
     _add_plot(parser, "the cost against eta")
 

@@ -30,11 +30,8 @@ def model_and_events(options: argparse.Namespace) -> tuple[ModelFile, Events, st
     if isinstance(rows, Rows) and not rows.typed and model.n_types > 1 and len(events.times):
         raise HawkesError(f"The model has {model.n_types} types; name their column in {options.file} with --type.")
     covariance = None if getattr(options, "exact", False) else file.covariance
-    return (
-        dataclasses.replace(file, model=model, covariance=covariance),
-        events,
-        report(options, rows, events),
-    )
+    file = dataclasses.replace(file, model=model, covariance=covariance)
+    return file, events, report(options, rows, events)
 
 
 def read_rows(options: argparse.Namespace, marked: bool, placed: bool) -> Rows | Events:
@@ -42,18 +39,9 @@ def read_rows(options: argparse.Namespace, marked: bool, placed: bool) -> Rows |
     if options.place is not None and not placed:
         raise HawkesError("--place names columns of places, but the model has none. To fit one, give --spread.")
     needs_marks = marked or options.min_mark is not None
-    return read_file(
-        sys.stdin.buffer if options.file == "-" else options.file,
-        time=options.time,
-        type=options.type,
-        mark=needs_marks if options.mark is None else options.mark,
-        path=options.path,
-        count=options.count,
-        place=options.place or placed,
-        start=options.start,
-        end=options.end,
-        day_first=options.day_first,
-    )
+    needed = {"mark": needs_marks if options.mark is None else options.mark, "place": options.place or placed}
+    file = sys.stdin.buffer if options.file == "-" else options.file
+    return read_file(file, vars(options) | needed, options.day_first)
 
 
 def events_in(rows: Rows | Events, options: argparse.Namespace, unit: float | str | None) -> Events:
@@ -64,9 +52,8 @@ def events_in(rows: Rows | Events, options: argparse.Namespace, unit: float | st
         parts = [] if text is None else [part.strip() for part in text.split(",")]
         return parts if len(parts) == n_paths > 1 or len(parts) > 2 else text
 
-    return in_window(
-        rows, bound(options.start), bound(options.end), unit, options.day_first, min_mark=options.min_mark
-    )
+    start, end = bound(options.start), bound(options.end)
+    return in_window(rows, start, end, unit, options.day_first, options.min_mark)
 
 
 def with_resolution(events: Events, options: argparse.Namespace) -> Events:

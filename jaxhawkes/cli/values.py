@@ -7,6 +7,7 @@ from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from pathlib import PurePath
 
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import shown
 
 
@@ -82,7 +83,7 @@ def file_name(*suffixes: str, or_stdout: bool = False) -> Callable[[str], str]:
     def convert(text: str) -> str:
         if PurePath(text).suffix.lower() in suffixes or (or_stdout and text == "-"):
             return text
-        listed = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
+        listed = listing(suffixes, last=" or ")
         raise _refusal(text, f"a name that ends in {listed}{', or - for standard output' if or_stdout else ''}")
 
     return convert

@@ -85,7 +85,7 @@ def _prepare(named: Path, cleanup: contextlib.ExitStack) -> tuple[BinaryIO, Call
         target = Path(os.path.realpath(named))
         _sweep(folder := target.parent)
         draft, file = _new_draft(folder, cleanup)
-        if not target.exists() or _made_like(draft, target):
+        if not target.exists() or _copy_owner_and_mode(draft, target):
             return file, lambda: _rename(file, draft, target)
     # A new file would not be the one behind the descriptor, or would have another owner.
     content = cleanup.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
@@ -145,7 +145,7 @@ def _is_descriptor(path: Path) -> bool:
     return True
 
 
-def _made_like(draft: Path, target: Path) -> bool:
+def _copy_owner_and_mode(draft: Path, target: Path) -> bool:
     """Give the draft the owner, group and permissions of the target. False if it cannot have the first two."""
     wanted, own = target.stat(), draft.stat()
     if (wanted.st_uid, wanted.st_gid) != (own.st_uid, own.st_gid):

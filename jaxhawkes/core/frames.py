@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError
 
 Labels = tuple[Hashable, ...] | None
 
-_MOST_LISTED = 6
 _BY_POSITION = "To read it by position, pass its .to_numpy()."
 
 
@@ -28,9 +28,8 @@ def _unless_default(labels: list[Hashable], default: Sequence[Hashable]) -> Labe
     return None if len(labels) == 1 or labels == list(default) else tuple(labels)
 
 
-def _listed(labels: Sequence[Hashable]) -> str:
-    more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
-    return ", ".join(map(repr, labels[:_MOST_LISTED])) + more
+def _in_words(labels: Sequence[Hashable]) -> str:
+    return listing(list(map(repr, labels)), 6, ", ")
 
 
 def check_same_order(labelled: dict[str, Labels]) -> None:
@@ -41,7 +40,7 @@ def check_same_order(labelled: dict[str, Labels]) -> None:
             other, order = seen.setdefault(frozenset(labels), (name, labels))
             if order != labels:
                 raise HawkesError(
-                    f"{name} is labelled {_listed(labels)}, and {other} has those labels in another order. "
+                    f"{name} is labelled {_in_words(labels)}, and {other} has those labels in another order. "
                     f"Give them one order. {_BY_POSITION}"
                 )
 
@@ -75,19 +74,21 @@ class TypeOrder:
             # Such labels may number the types, or be left over from sorting a table.
             if set(labels) == set(range(len(labels))):
                 raise HawkesError(
-                    f"{name} is labelled {_listed(labels)}, which is ambiguous. If these number the types, use "
+                    f"{name} is labelled {_in_words(labels)}, which is ambiguous. If these number the types, use "
                     f".sort_index(). {_BY_POSITION}"
                 )
             self._numbered[f"the other axis of {name}" if name in self._numbered else name] = labels
             check_same_order(self._numbered)
             return None
         if len(set(texts)) < len(texts) or "" in texts:
-            raise HawkesError(f"{name} is labelled {_listed(texts)}; each type needs its own name. {_BY_POSITION}")
+            raise HawkesError(
+                f"{name} is labelled {_in_words(texts)}; each type needs its own name. {_BY_POSITION}"
+            )
         if self.names is None:
             self.names, self._source = texts, name
         if set(texts) != set(self.names):
             raise HawkesError(
-                f"{name} is labelled {_listed(texts)}, but by {self._source} the types are {_listed(self.names)}; "
-                f"they must be the same. {_BY_POSITION}"
+                f"{name} is labelled {_in_words(texts)}, but by {self._source} the types are "
+                f"{_in_words(self.names)}; they must be the same. {_BY_POSITION}"
             )
         return None if texts == self.names else [texts.index(text) for text in self.names]

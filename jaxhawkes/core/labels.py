@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, shown
-
-_MOST_NAMES_LISTED = 8
 
 
 def as_types(types: object, n_events: int, names: Sequence[str] | None, n_types: int | None = None) -> Numbers:
@@ -37,13 +36,13 @@ def as_types(types: object, n_events: int, names: Sequence[str] | None, n_types:
     except (TypeError, ValueError):
         values = np.asarray(None)
     if values.dtype.kind in "OSUT":
-        values = _numbered(values, names, types)
+        values = _numbers_of(values, names, types)
     elif values.ndim and isinstance(types, jax.Array):
         return types
     return np.full(n_events, values) if values.ndim == 0 else values
 
 
-def _numbered(values: np.ndarray, names: Sequence[str] | None, given: object) -> np.ndarray:
+def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) -> np.ndarray:
     labels = values.ravel().tolist()
     numbers: dict[object, float] = {}
     try:
@@ -70,8 +69,7 @@ def _numbered(values: np.ndarray, names: Sequence[str] | None, given: object) ->
 def _demand(names: Sequence[str] | None) -> str:
     if names is None:
         return "the model has no names, so types must be numbers from 0. To use names, give Hawkes(..., names=)."
-    more = f" and {len(names) - _MOST_NAMES_LISTED} more" if len(names) > _MOST_NAMES_LISTED else ""
-    return f"it must be one of the model's names: {', '.join(map(shown, names[:_MOST_NAMES_LISTED]))}{more}."
+    return f"it must be one of the model's names: {listing(list(map(shown, names)), 8, ', ')}."
 
 
 def listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:

@@ -127,12 +127,8 @@ def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
             _require(name not in _REQUIRED, f"it has no array {name!r}")
         elif arrays[name].dtype.kind not in kinds or arrays[name].ndim not in ndims:
             _require(False, f"{name} has type {arrays[name].dtype} and shape {arrays[name].shape}")
-    times, types, parents, names = (
-        arrays["times"],
-        arrays["types"],
-        arrays.get("parents"),
-        arrays.get("names"),
-    )
+    times, types = arrays["times"], arrays["types"]
+    parents, names = arrays.get("parents"), arrays.get("names")
     offsets, work = (arrays[name].astype(np.int64, copy=False) for name in ("offsets", "work"))
     n_types, horizon = int(arrays["n_types"]), float(arrays["horizon"])
 
@@ -147,12 +143,11 @@ def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
     )
     _require(types.min(initial=0) >= 0 and types.max(initial=0) < n_types, f"a type is outside 0 to {n_types - 1}")
     _require(np.isfinite(times).all(), "a time is not finite")
+    columns = {"times": _floats(times), "types": types.astype(np.int32, copy=False)}
     if parents is not None:
         _require(len(parents) == len(times), f"it has {len(times)} times and {len(parents)} parents")
         sizes = np.diff(offsets)
         _require(((parents >= -2) & (parents < np.repeat(sizes, sizes))).all(), "a parent is outside its path")
-    columns = {"times": _floats(times), "types": types.astype(np.int32, copy=False)}
-    if parents is not None:
         columns["parents"] = parents.astype(np.int32, copy=False)
     for name in [name for name in ("marks", "places") if name in arrays] + list(arrays.get("carried", ())):
         _require(name in arrays and arrays[name].ndim, f"it has no column {str(name)!r}")

@@ -21,6 +21,17 @@ def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def listing(items: Sequence[str], most: int = 12, last: str = " and ") -> str:
+    """The first of many, for a message.
+
+    >>> listing("abc"), listing("abcde", 2), listing("ab", last=" or ")
+    ('a, b and c', 'a, b and 3 more', 'a or b')
+    """
+    if len(items) > most:
+        return f"{', '.join(items[:most])} and {len(items) - most:,} more"
+    return last.join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def amount(draws: float) -> str:
     return f"{draws:,.1f}" if draws < 1e9 else f"{draws:.3g}"
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxhawkes.clock import instants, units
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting import Fit
@@ -215,7 +216,7 @@ def _types(events: Events, model: Hawkes) -> np.ndarray:
     if model.names is None and events.n_types == model.n_types == 1:
         return np.zeros(len(events.types), np.int32)
     stranger = next(labels[j] for j in seen if labels[j] not in names)
-    listed = ", ".join(map(shown, names[:10])) + (", ..." if len(names) > 10 else "")
+    listed = listing(list(map(shown, names)))
     way_out = (
         "To pool the types, read them with `type=False`." if model.n_types == 1 else "Check the column of `type`."
     )

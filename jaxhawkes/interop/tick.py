@@ -13,7 +13,7 @@ import numpy as np
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.interop.tick_baselines import read_baselines
-from jaxhawkes.interop.tick_pairs import Pair, Place, assemble, binned, exponentials, steps
+from jaxhawkes.interop.tick_pairs import Pair, Place, assemble, exponentials, histogram, steps
 from jaxhawkes.kernels import Inhibition, Kernel, PowerLaw
 from jaxhawkes.profiles import Profile
 
@@ -62,7 +62,7 @@ def read_tick(obj: Any) -> tuple[np.ndarray, np.ndarray, Kernel, Inhibition | No
         try:
             pair = reader(target, source)
         except HawkesError as error:
-            raise HawkesError(f"{_named((source, target))} {error}") from None
+            raise HawkesError(f"{_name_of((source, target))} {error}") from None
         if pair is not None:
             pairs[source, target] = pair
     negative = {place: pair.negative for place, pair in pairs.items() if pair.negative is not None}
@@ -82,7 +82,7 @@ def _is(obj: object, *names: str) -> bool:
     return any(kind.__name__ in names and kind.__module__.startswith("tick.") for kind in type(obj).__mro__)
 
 
-def _named(place: Place) -> str:
+def _name_of(place: Place) -> str:
     source, target = place
     return f"tick's kernel [{target}, {source}] (type {source} → type {target})"
 
@@ -135,7 +135,7 @@ def _kernel_object(kernel: Any) -> Pair | None:
     if _is(kernel, "HawkesKernelPowerLaw"):
         return _power_law(kernel.multiplier, kernel.cutoff, kernel.exponent, kernel.get_support())
     if _is(kernel, "HawkesKernelTimeFunc"):
-        return _tabulated(kernel.time_function)
+        return _time_function(kernel.time_function)
     if _is(kernel, "HawkesKernel") and kernel.is_zero():
         return None
     raise HawkesError(
@@ -176,14 +176,14 @@ def _power_law(multiplier: float, cutoff: float, exponent: float, support: float
     beyond = math.exp(min(growth, 0) * reach)
     if beyond > _MOST_BEYOND_SUPPORT:
         edges = cutoff * np.expm1(np.linspace(0, reach, _N_BINS + 1))
-        return binned(edges, cumulative, f"a power law that tick cuts off as early as t = {support:.4g}")
+        return histogram(edges, cumulative, f"a power law that tick cuts off as early as t = {support:.4g}")
     # Keeping tick's mass, not its multiplier, keeps the spectral radius and the stationary rates.
     mass = float(cumulative(np.array(support)))
     reason = f"tick cuts this power law off at t = {support:.4g} and PowerLaw has no cut-off"
     return Pair(mass, PowerLaw, (np.array(exponent), np.array(cutoff)), mass * beyond, reason)
 
 
-def _tabulated(function: Any) -> Pair | None:
+def _time_function(function: Any) -> Pair | None:
     """A time function, which tick has resampled to a uniform grid and interpolates on that."""
     if function.get_border_value() != 0:
         raise HawkesError("is constant for ever, so its mass is infinite. Give it t_values and y_values.")
@@ -213,7 +213,7 @@ def _tabulated(function: Any) -> Pair | None:
     if not level.all():
         need = np.r_[0, np.cumsum(np.sqrt(np.abs(slopes)) * widths)]
         edges = np.r_[edges, np.interp(np.linspace(0, need[-1], _N_BINS + 1)[1:-1], need, knots)]
-    return binned(np.unique(edges), cumulative, "a table with linear interpolation")
+    return histogram(np.unique(edges), cumulative, "a table with linear interpolation")
 
 
 def _end_of_table(function: Any, low: float, high: float) -> float:
@@ -235,7 +235,7 @@ def _gaussians(amplitudes: np.ndarray, means: np.ndarray, spread: float) -> Pair
     def cumulative(t: np.ndarray) -> np.ndarray:
         return erf((t[..., None] - means) / (spread * math.sqrt(2))) @ amplitudes / 2
 
-    return binned(np.linspace(0, means[-1] + 7 * spread, _N_BINS + 1), cumulative, "a sum of Gaussians")
+    return histogram(np.linspace(0, means[-1] + 7 * spread, _N_BINS + 1), cumulative, "a sum of Gaussians")
 
 
 def _moved_mass(pairs: dict[Place, Pair], part: str = "") -> str | None:
@@ -245,7 +245,7 @@ def _moved_mass(pairs: dict[Place, Pair], part: str = "") -> str | None:
     place, worst = max(inexact.items(), key=lambda item: item[1].moved)
     others = f" Of the {len(inexact)} kernels that differ, it differs most." if len(inexact) > 1 else ""
     return (
-        f"{part}{_named(place)} is not kept exactly: {worst.reason}. Its mass is {worst.mass:.6g}, of which "
+        f"{part}{_name_of(place)} is not kept exactly: {worst.reason}. Its mass is {worst.mass:.6g}, of which "
         f"{worst.moved:.3g} ({100 * worst.moved / worst.mass:.2g}%) lies at other delays.{others}"
     )
 
@@ -269,4 +269,4 @@ def _clipped_mass(negative: dict[Place, Pair]) -> str | None:
         return None
     place = max(clipped, key=clipped.__getitem__)
     others = f", and {sum(clipped.values()):.3g} in all from {len(clipped)} kernels" if len(clipped) > 1 else ""
-    return f"{_named(place)} dips below 0. A negative mass of {clipped[place]:.3g} is clipped from it{others}."
+    return f"{_name_of(place)} dips below 0. A negative mass of {clipped[place]:.3g} is clipped from it{others}."

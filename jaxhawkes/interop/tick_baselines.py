@@ -48,7 +48,7 @@ def read_baselines(rates: Iterable[object], period: float | None) -> tuple[np.nd
         outside = np.where(dying, 0.0, 1.0)[:, None]
         edges = np.r_[-_FOR_EVER, edges, _FOR_EVER]
         left, right = (np.hstack([outside, x, outside]) for x in (left, right))
-    edges, factors = _joined(edges, left, right)
+    edges, factors = _join(edges, left, right)
     return baseline, (Periodic if repeats else Piecewise)(
         edges, factors[0] if (factors == factors[0]).all() else factors
     )
@@ -96,7 +96,7 @@ def _ends(index: int, rate: _Rate, edges: np.ndarray) -> np.ndarray:
     return ends
 
 
-def _joined(edges: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _join(edges: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Edges and factors: steps if every stretch is level, and otherwise lines, with a sliver for each jump."""
     jumps = ~np.isclose(left[:, 1:], right[:, :-1], rtol=1e-9, atol=0).all(0)
     if (left == right).all():

@@ -46,7 +46,7 @@ def steps(edges: np.ndarray, masses: np.ndarray) -> Pair:
     return Pair(masses.sum(), Histogram, (np.r_[edges[starts], edges[-1]], np.add.reduceat(masses, starts)))
 
 
-def binned(edges: np.ndarray, cumulative: Callable[[np.ndarray], np.ndarray], what: str) -> Pair:
+def histogram(edges: np.ndarray, cumulative: Callable[[np.ndarray], np.ndarray], what: str) -> Pair:
     """Histograms with the same masses in each bin as the function whose integral from 0 is `cumulative`."""
     signed = np.diff(cumulative(np.linspace(edges[:-1], edges[1:], _SLICES_PER_BIN + 1)), axis=0)
     reason = f"{what} becomes a Histogram of {len(edges) - 1} bins"
@@ -91,20 +91,20 @@ def _one_family(family: type[Kernel], members: dict[Place, Pair], n_types: int) 
     rows = [pair.parameters for pair in members.values()]
     if family is Histogram:
         size = max(len(weights) for _, weights in rows)
-        rows = [(_continued(edges, size + 1), _padded(weights, size)) for edges, weights in rows]
+        rows = [(_extend(edges, size + 1), _pad(weights, size)) for edges, weights in rows]
     elif family is ExponentialMixture:
         size = max(len(weights) for weights, _ in rows)
-        rows = [(_padded(weights, size), _continued(decays, size)) for weights, decays in rows]
+        rows = [(_pad(weights, size), _extend(decays, size)) for weights, decays in rows]
         if size == 1:
             family, rows = Exponential, [(decays[0],) for _, decays in rows]
     return family(*(_over_pairs(list(members), column, n_types) for column in zip(*rows, strict=True)))
 
 
-def _padded(weights: np.ndarray, size: int) -> np.ndarray:
+def _pad(weights: np.ndarray, size: int) -> np.ndarray:
     return np.r_[weights, np.zeros(size - len(weights))]
 
 
-def _continued(row: np.ndarray, size: int) -> np.ndarray:
+def _extend(row: np.ndarray, size: int) -> np.ndarray:
     """Edges or decays for entries of weight zero, which only have to be valid."""
     return np.r_[row, np.linspace(row[-1], 2 * row[-1], size - len(row) + 1)[1:]]
 

@@ -8,25 +8,15 @@ from jaxhawkes.clock import instants
 from jaxhawkes.clock.instants import Instants, Times
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import roles
-from jaxhawkes.io.columns import Table, label_of, listed
+from jaxhawkes.io.columns import Table, label_of, labels_of
 from jaxhawkes.io.layout import TIME_WORDS, words
 from jaxhawkes.io.numerals import whole_number
 from jaxhawkes.io.roles import example, plain_names
 from jaxhawkes.io.times import PARTS
 
 _PATH_WORDS = {"sequence", "seq", "run", "trial", "cascade", "episode", "replicate", "replication"}
-_LIKE_COUNTS = {
-    "n",
-    "events",
-    "nevents",
-    "numevents",
-    "number",
-    "freq",
-    "frequency",
-    "total",
-    "incidents",
-    "deaths",
-}
+_LIKE_COUNTS = {"n", "events", "nevents", "numevents", "number", "freq", "frequency", "total"}
+_LIKE_COUNTS |= {"incidents", "deaths"}
 _DAY_WORDS = {*PARTS["day"][0].split(), "date", "doy", "dayofyear", "week", "month", "year"}
 _CLOCK_WORDS = {name for part in ("hour", "minute", "second") for name in PARTS[part][0].split()}
 _FRACTIONS = {*PARTS["millisecond"][0].split(), "microsecond", "microseconds", "micros", "usec"}
@@ -48,8 +38,8 @@ class Ambiguities:
     def messages(self) -> Iterator[str]:
         if self._given["time"] is None and (lost := self._parts_of_the_time()):
             yield (
-                f"The time is read from {listed(self._table, self._found['time'])} alone, but "
-                f"{listed(self._table, lost)} may hold a part of it, or all. Choose the columns, as in "
+                f"The time is read from {labels_of(self._table, self._found['time'])} alone, but "
+                f"{labels_of(self._table, lost)} may hold a part of it, or all. Choose the columns, as in "
                 f"`time='date+clock'`, or join them to ISO dates, or keep it with "
                 f"`time={self._as_chosen('time')}`."
             )
@@ -159,6 +149,6 @@ class Ambiguities:
         ]
         if candidates:
             yield (
-                f"All events are read as one type, but {listed(table, candidates)} may hold types. "
+                f"All events are read as one type, but {labels_of(table, candidates)} may hold types. "
                 f"Give `type={example(table, candidates[0])}`, or `type=False` for one type."
             )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from jaxhawkes.clock.zones import Zone, checked_zone
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, shown
 
 if TYPE_CHECKING:
@@ -78,11 +79,8 @@ def label_of(table: Table, i: int) -> str:
     return shown(table.header[i]) if table.header and table.header[i] else str(i)
 
 
-def listed(table: Table, columns: Sequence[int], most: int = 12) -> str:
-    names = [label_of(table, i) for i in columns[:most]]
-    if len(columns) > most:
-        names.append(f"{len(columns) - most} more")
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def labels_of(table: Table, columns: Sequence[int]) -> str:
+    return listing([label_of(table, i) for i in columns])
 
 
 def library_of(value: object) -> str:

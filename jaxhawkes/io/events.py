@@ -50,19 +50,10 @@ def load_events(
     >>> events.times.tolist(), events.names, events.marks.tolist()
     ([0.25, 1.5], ('buy', 'sell'), [1.0, 2.5])
     """
-    rows = read_file(
-        file,
-        time=time,
-        type=type,
-        mark=True if mark is None and min_mark is not None else mark,
-        path=path,
-        count=count,
-        place=place,
-        start=start,
-        end=end,
-        day_first=day_first,
-    )
-    return in_window(rows, start, end, unit, day_first, min_mark=min_mark)
+    mark = True if mark is None and min_mark is not None else mark
+    choices = {"time": time, "type": type, "mark": mark, "path": path, "count": count, "place": place}
+    rows = read_file(file, choices | {"start": start, "end": end}, day_first)
+    return in_window(rows, start, end, unit, day_first, min_mark)
 
 
 def as_events(
@@ -102,7 +93,7 @@ def as_events(
             raise HawkesError(
                 "times has an array for each type, as in tick, so leave out types, paths, counts and places."
             )
-        return in_window(_from_tick_lists(times, marks, names), start, end, unit, min_mark=min_mark)
+        return in_window(_from_tick_lists(times, marks, names), start, end, unit, None, min_mark)
     time = as_column(times, "times")
     if isinstance(types, str | int | np.integer):
         types = np.full(len(time), types)
@@ -112,9 +103,9 @@ def as_events(
     for role, parts in columns.items():
         if wrong := [len(part) for part in parts if len(part) != len(time)]:
             raise HawkesError(f"There are {len(time):,} times and {wrong[0]:,} {role}s; give one for each event.")
-    rows = rows_from(columns, names=names, numbered=True)
+    rows = rows_from(columns, numbered=True, names=names, day_first=None)
     rows = with_counts(rows, columns["count"]) if "count" in columns else rows
-    return in_window(rows, start, end, unit, min_mark=min_mark)
+    return in_window(rows, start, end, unit, None, min_mark)
 
 
 def _is_nested(times: object) -> TypeGuard[Sequence[object]]:

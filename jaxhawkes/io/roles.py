@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import SupportsIndex
 
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.io.columns import Table, label_of, listed
+from jaxhawkes.io.columns import Table, label_of, labels_of
 from jaxhawkes.io.layout import TIME_WORDS, kind_of, words
 from jaxhawkes.io.numerals import is_number, whole_number
 from jaxhawkes.io.places import LATITUDE, LONGITUDE
@@ -16,6 +16,7 @@ from jaxhawkes.io.times import find_clock, find_day, is_midnight
 Roles = dict[str, tuple[int, ...]]
 """The positions of each role's columns. A role that has none is left out."""
 
+ROLES = ("time", "type", "mark", "path", "count", "place", "start", "end")
 # A name in an earlier group wins over one in a later group.
 NAMES = {
     "type": ["type types", "eventtype typeid kind category label dim dimension node component side"],
@@ -54,7 +55,7 @@ def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
             spare = [i for i, kind in free.items() if kind == "number" and names[i] not in TIME_WORDS]
             how = f", as in `{role}={example(table, spare[-1])}`" if spare else ""
             raise HawkesError(
-                f"no column is named as the {role}; it has {listed(table, range(table.width))}. If there are "
+                f"no column is named as the {role}; it has {labels_of(table, range(table.width))}. If there are "
                 f"{role}s, name their column{how}."
             )
     if given["place"] is True or ("place" not in chosen and is_ours(table)):
@@ -71,8 +72,7 @@ def find_roles(table: Table, given: Mapping[str, object]) -> Roles:
         rest = {i: kind for i, kind in (kinds if table.header else free).items() if i not in aside}
         found = _type_by_content(table, rest)
         chosen["type"] = () if found is None or found not in free else (found,)
-    order = ("time", "type", "mark", "path", "count", "place", "start", "end")
-    return {role: chosen[role] for role in order if chosen.get(role)}
+    return {role: chosen[role] for role in ROLES if chosen.get(role)}
 
 
 def _choices(table: Table, given: Mapping[str, object]) -> Roles:
@@ -149,7 +149,7 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
             f"If it is the time, give `time={readable[0]}`."
         )
     raise HawkesError(
-        f"no column holds numbers or dates that could be the time; it has {listed(table, range(table.width))}. "
+        f"no column holds numbers or dates that could be the time; it has {labels_of(table, range(table.width))}. "
         "Dates can be written as 2015-01-31 13:45:00."
     )
 
@@ -162,7 +162,7 @@ def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], fou
         days = [i for i in kinds if kinds[i] == "date" or names[i] == "date"]
         if len(days) > 1:
             raise HawkesError(
-                f"the columns {listed(table, days)} could each be the date. "
+                f"the columns {labels_of(table, days)} could each be the date. "
                 f"Join one to the time of day, as in `time='{days[0]}+{times[0]}'`."
             )
         return (*(days or find_day(names, table.sample, kinds)), *times)
@@ -230,7 +230,7 @@ def _find_places(table: Table, free: Collection[int], required: bool) -> tuple[i
     if required:
         raise HawkesError(
             f"no two columns are named longitude and latitude, or x and y; it has "
-            f"{listed(table, range(table.width))}. Choose two, as in `place='east,north'`."
+            f"{labels_of(table, range(table.width))}. Choose two, as in `place='east,north'`."
         )
     return ()
 
@@ -249,7 +249,7 @@ def _only_one(table: Table, role: str, candidates: Sequence[int]) -> int | None:
     if len(candidates) > 1:
         none = "" if role in ("time", "start", "end") else f", or `{role}=False` for none"
         raise HawkesError(
-            f"the columns {listed(table, candidates)} could each be the {role}. "
+            f"the columns {labels_of(table, candidates)} could each be the {role}. "
             f"Choose one by its name or its position from 0, as in `{role}={example(table, candidates[0])}`{none}."
         )
     return candidates[0] if candidates else None
@@ -280,7 +280,7 @@ def _position(table: Table, role: str, given: object) -> int:
         i = operator.index(given) if is_one and isinstance(given, SupportsIndex) else None
     if i is None or not -table.width <= i < table.width:
         header = table.header
-        names = f"The columns are {listed(table, range(table.width))}" if header else "The file has no header"
+        names = f"The columns are {labels_of(table, range(table.width))}" if header else "The file has no header"
         raise HawkesError(
             f"there is no column for `{role}={shown(given)}`. {names}; give "
             f"{'a name, or ' if header else ''}a position from 0 to {table.width - 1}."

@@ -13,6 +13,7 @@ from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.clock.record import Origin
 from jaxhawkes.core.columns import Columns, carried, rows_of
 from jaxhawkes.core.labels import listed_names
+from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.io import counts, numbering, numerals, places, windows
@@ -68,16 +69,11 @@ class Rows(NamedTuple):
         used = (
             role if label == f"column {role!r}" else f"{role} from {label}" for role, label in self.used.items()
         )
-        more = f" and {len(self.unused) - 12} more" if len(self.unused) > 12 else ""
-        return ", ".join(used) + (f"; unused: {', '.join(self.unused[:12])}{more}" if self.unused else "")
+        return ", ".join(used) + (f"; unused: {listing(self.unused)}" if self.unused else "")
 
 
 def rows_from(
-    columns: Mapping[str, list[Column]],
-    *,
-    numbered: bool,
-    names: numbering.Names = None,
-    day_first: bool | None = None,
+    columns: Mapping[str, list[Column]], numbered: bool, names: numbering.Names, day_first: bool | None
 ) -> Rows:
     """From the columns of each role. With `numbered`, whole numbers are the types and paths themselves."""
     (time,), zeros = columns["time"], np.zeros(len(columns["time"][0]), np.int32)
@@ -128,13 +124,7 @@ def with_counts(rows: Rows, columns: list[Column]) -> Rows:
 
 
 def in_window(
-    rows: Rows | Events,
-    start: object,
-    end: object,
-    unit: object,
-    day_first: bool | None = None,
-    *,
-    min_mark: float | None = None,
+    rows: Rows | Events, start: object, end: object, unit: object, day_first: bool | None, min_mark: float | None
 ) -> Events:
     """The events from `start` to `end`, in order. Ties keep the order of their rows."""
     if isinstance(rows, Rows):

@@ -17,7 +17,7 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.io import documents, roles
 from jaxhawkes.io.ambiguities import Ambiguities
-from jaxhawkes.io.columns import FrameTable, Table, label_of, listed, named_columns
+from jaxhawkes.io.columns import FrameTable, Table, label_of, labels_of, named_columns
 from jaxhawkes.io.rows import Rows, rows_from, with_column, with_counts
 from jaxhawkes.io.times import join_parts
 
@@ -32,23 +32,11 @@ _OTHER_FORMATS = {
 _WAY_OUT = "Save it as CSV, or read it with pandas or polars and give the frame to load_events."
 
 
-def read_file(
-    file: object,
-    *,
-    time: object = None,
-    type: object = None,
-    mark: object = None,
-    path: object = None,
-    count: object = None,
-    place: object = None,
-    start: object = None,
-    end: object = None,
-    day_first: bool | None = None,
-) -> Rows | Events:
-    """The arguments are those of `load_events`. `start` and `end` matter here only if they name columns."""
+def read_file(file: object, choices: Mapping[str, object], day_first: bool | None = None) -> Rows | Events:
+    """`choices` are the arguments of `load_events` that may name columns, `start` and `end` among them."""
     if day_first not in (None, True, False):
         raise HawkesError(f"day_first is {shown(day_first)}; it must be True, False or None.")
-    given = {"time": time, "type": type, "mark": mark, "path": path, "count": count, "place": place}
+    given = {role: choices.get(role) for role in roles.ROLES}
     source = as_path(file) if isinstance(file, str | os.PathLike) else file
     if isinstance(source, Path) and _is_npz(source):
         return _from_npz(source, given)
@@ -60,7 +48,7 @@ def read_file(
     name = file if isinstance(source, Path) else getattr(file, "name", "The file")
     try:
         table, is_unicode = _table_in(source) if _is_file(source) else (FrameTable(columns or []), True)
-        rows = _rows_of(table, given | {"start": start, "end": end}, day_first)
+        rows = _rows_of(table, given, day_first)
     except HawkesError as error:
         raise HawkesError(f"{name if columns is None else 'The frame'}: {error}") from None
     if not is_unicode:
@@ -90,7 +78,7 @@ def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) 
     unasked = [role for role in ("mark", "place") if role in found and given[role] is None]
     columns = {role: list(map(table.column, found[role])) for role in found if role not in unasked}
     columns["time"] = [join_parts(columns["time"])]
-    rows = rows_from(columns, numbered=ours, day_first=day_first)
+    rows = rows_from(columns, numbered=ours, names=None, day_first=day_first)
     warnings = list(Ambiguities(table, found, given, rows.times).messages())
     for role in unasked:
         try:
@@ -107,7 +95,7 @@ def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) 
     return rows._replace(
         # A table of someone else's may have our header, with dates or Unix times under it.
         sampled=bool(ours and times is not None and times.min() >= 0 and instants.unix_scale(times) is None),
-        used={role: f"column{'s' * (len(own) > 1)} {listed(table, own)}" for role, own in found.items()},
+        used={role: f"column{'s' * (len(own) > 1)} {labels_of(table, own)}" for role, own in found.items()},
         unused=tuple(
             label_of(table, i)
             for i in range(table.width)
@@ -118,14 +106,11 @@ def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) 
 
 def _from_npz(file: Path, given: Mapping[str, object]) -> Events:
     for role, choice in given.items():
-        optional = isinstance(choice, bool) and (
-            role in ("mark", "place") or (role in ("type", "count") and not choice)
+        optional = (
+            role in ("mark", "place") if choice is True else choice is False and role not in ("time", "path")
         )
-        if not (
-            choice is None
-            or optional
-            or (isinstance(choice, str) and choice in (role, f"{role}s") and role != "count")
-        ):
+        own_name = isinstance(choice, str) and choice in (role, f"{role}s") and role != "count"
+        if not (choice is None or optional or own_name or role in ("start", "end")):
             raise HawkesError(
                 f"{file}: an NPZ file has no columns to choose, so leave out `{role}={shown(choice)}`."
             )

@@ -156,7 +156,7 @@ def test_asking_for_marks_never_changes_the_types(header):
 
 def test_the_columns_that_were_read_and_left_are_on_record():
     text = "Date,Clock,Depth,Mag,Lat,Lon\n2015-01-01,09:30,7.5,3.5,1.5,2.5\n"
-    rows = read_file(io.StringIO(text), place=True)
+    rows = read_file(io.StringIO(text), {"place": True})
     assert rows.columns == (
         "time from columns 'Date' and 'Clock', mark from column 'Mag', place from columns 'Lon' and 'Lat'; "
         "unused: 'Depth'"

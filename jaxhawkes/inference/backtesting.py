@@ -141,11 +141,9 @@ class Backtest:
     def to_dict(self) -> dict[str, np.ndarray]:
         """Columns for pandas or polars, with a row for each window and type."""
         n, d = self.seen.shape
-        starts = [
-            self.events.clock.of_path(path).date_of(t) for path, t in zip(self.paths, self.starts, strict=True)
-        ]
+        starts = [self.events.clock.of_path(p).date_of(t) for p, t in zip(self.paths, self.starts, strict=True)]
         windows = {
-            "path": np.repeat(self.paths, d),
+            "path": self.paths.repeat(d),
             "start": np.array(starts).repeat(d),
             "type": np.tile(np.arange(d), n),
         }
@@ -238,10 +236,8 @@ def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, 
 
 def _so_far(events: Events, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
     """`[window, type]`: the events of each path up to and including each time."""
-    own = (events[int(path)] for path in paths)
-    return np.array(
-        [
-            np.bincount(path.types[: np.searchsorted(path.times, time, side="right")], minlength=events.n_types)
-            for path, time in zip(own, times, strict=True)
-        ]
-    )
+    counts = []
+    for number, time in zip(paths.tolist(), times, strict=True):
+        path = events[number]
+        counts.append(np.bincount(path.types[: np.searchsorted(path.times, time, "right")], None, events.n_types))
+    return np.array(counts)

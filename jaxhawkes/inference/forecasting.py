@@ -68,13 +68,9 @@ def forecast(
         matched = futures.match_to_forecast(fit_or_model, events)
         path, span, model = _path_number(path, len(events)), matched.span(horizon), matched.model
         check_size(n_paths, model.n_types)
-        models, start = (
-            futures.models_of(random, matched, n_paths),
-            futures.history_of(matched.events, path, matched.events.ends[path]),
-        )
-    drawn = Futures(
-        key, models, start, span, matched.scale, n_paths, max_events, binned_step(model, matched.events)
-    )
+        models, step = futures.models_of(random, matched, n_paths), binned_step(model, matched.events)
+        start = futures.history_of(matched.events, path, matched.events.ends[path])
+    drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step)
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
     for piece in drawn.pieces():
@@ -254,7 +250,7 @@ class Forecast:
         """A pickle names only public classes."""
         return vars(self) | {
             "_futures": tuple(self._futures),
-            "_kept": self._kept and list(map(tuple, self._kept)),
+            "_kept": self._kept and [(*piece,) for piece in self._kept],
         }
 
     def __setstate__(self, state: dict) -> None:

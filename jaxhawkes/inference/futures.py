@@ -57,10 +57,8 @@ class Futures(NamedTuple):
 
     def _draw(self) -> Iterator[Piece]:
         firsts = np.linspace(0, self.n_paths, len(self.models) + 1).astype(int).tolist()
-        span, run = (
-            self.horizon * self.scale,
-            partial(stream, self.key, start=self.start, max_events=self.max_events),
-        )
+        span = self.horizon * self.scale
+        run = partial(stream, self.key, start=self.start, max_events=self.max_events)
         try:
             if len(self.models) > 1:  # This refuses a run that is too large as a whole, and draws nothing.
                 run(self.models[0], span, self.n_paths, first_path=1)
@@ -116,14 +114,10 @@ def models_of(random: np.random.Generator, matched: Matched, n_paths: int) -> li
 
 def history_of(events: Events, path: int, now: float) -> History:
     """Of matched events, up to and including `now`."""
-    first, end = events.offsets[path : path + 2]
-    past = rows_of(
-        events.columns, slice(first, first + np.searchsorted(events.times[first:end], now, side="right"))
-    )
+    past = rows_of(events.columns, slice(*events.offsets[path : path + 2]))
+    past = rows_of(past, slice(np.searchsorted(past["times"], now, side="right")))
     zero = float(np.broadcast_to(np.asarray(events.origin), len(events))[path])
-    return History(
-        past["times"] + zero, past["types"], now + zero, marks=past.get("marks"), places=past.get("places")
-    )
+    return History(past.pop("times") + zero, past.pop("types"), now + zero, **past)
 
 
 def check_size(n_paths: int, counts_in_a_path: int) -> None:

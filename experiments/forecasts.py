@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxhawkes as jh
 from experiments.benchmark.tables import heading, line
-from jaxhawkes.inference.rounding.steps import rounded_down
+from jaxhawkes.inference.correction.steps import rounded_down
 from jaxhawkes.inference.summary import Summary, rate_intervals, theory_of
 
 DOCS = Path(__file__).parents[1] / "docs"

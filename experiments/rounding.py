@@ -15,7 +15,7 @@ import numpy as np
 import jaxhawkes as jh
 from experiments.benchmark.processes import ROOT, Calls, Worker, race, started
 from experiments.benchmark.tables import heading, line, shown
-from jaxhawkes.inference.rounding.steps import rounded_down
+from jaxhawkes.inference.correction.steps import rounded_down
 
 DECAY = 2.0
 MODELS = {

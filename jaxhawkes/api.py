@@ -1,5 +1,6 @@
 """The whole public interface, which `import jaxhawkes` offers."""
 
+from jaxhawkes.core.codings import Coding
 from jaxhawkes.core.status import Status
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events, PathEvents
@@ -41,6 +42,7 @@ __all__ = [
     "Backtest",
     "Check",
     "Cluster",
+    "Coding",
     "Counts",
     "EmpiricalMarks",
     "Empty",

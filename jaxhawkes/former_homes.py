@@ -17,7 +17,7 @@ _DATA = "Data(times types marks paths n_paths begin end counts sources gaps by_p
 FORMER_HOMES = {
     "clusters": ["Cluster", "SurvivingClusters"],
     "fitting": [],
-    "fitting.data": ["inference.fitting.data.Data"],
+    "fitting.data": [_DATA],
     "fitting.result": ["Fit"],
     "inference.fitting.blocks": ["Blocks(rows blocks border corner definite)"],
     "inference.fitting.data": [_DATA],

@@ -200,7 +200,6 @@ def test_results_of_the_third_release_open_whole(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.xfail(reason="Results still hold private classes.")
 def test_new_pickles_name_only_public_classes(kind):
     assert private_names_in(third(kind)) == set()
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
-from jaxhawkes.core.pytrees import Record, as_real, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import Record, as_real, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, shown
 
@@ -87,9 +88,21 @@ def enforce(rule: Rule, where: ArrayLike = True) -> None:
     )
 
 
+def flat(tree: object) -> np.ndarray:
+    """The leaves laid end to end."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def shaped_like(tree: T, values: np.ndarray) -> T:
+    """The inverse of `flat`."""
+    leaves, structure = jax.tree.flatten(tree)
+    pieces = np.split(values, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    return jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
+
+
 def compiled(method: Callable[P, T]) -> Callable[P, T]:
     """Runs a method of numbers under one `jit`, with both them and its owner in the working precision."""
-    jitted, name = jax.jit(lenient(method)), method.__code__.co_varnames[1]
+    jitted, name = jax.jit(standard_promotion(method)), method.__code__.co_varnames[1]
 
     @functools.wraps(method)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -170,11 +183,18 @@ class Parametric(Record):
         """A bool for each leaf: whether it moves the edge of a support, where a score misses the derivative."""
         return self._replace(**{name: name in self._support_fields for name in self._parameters()})
 
+    def fit_spec(self, scales: Scales) -> Spec:
+        """How `fit` holds each parameter. By default it may be any real number, unless it moves a support."""
+        return {
+            name: None if name in self._support_fields else Coding(np.where(value, abs(value), 1))
+            for name, value in self._parameters().items()
+        }
+
     def _rules(self) -> list[Rule]:
         """What makes the parameters valid. It runs on NumPy arrays and on traced ones."""
         return [finite(name, value) for name, value in self._parameters().items()]
 
-    @lenient
+    @standard_promotion
     def obeys_rules(self) -> Array:
         """Whether the parameters of each pair or type obey the rules."""
         return all_hold(self._rules())

@@ -15,17 +15,17 @@ from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.checks import count_rows, draw_check
 from jaxhawkes.inference import verdicts
-from jaxhawkes.inference.fitting import Fit, scoring
-from jaxhawkes.inference.fitting.bins import grid_step
-from jaxhawkes.inference.fitting.data import Data, checked_data
+from jaxhawkes.inference.correction.copies import replicas_of
+from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.marks import marks_test, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.places.scoring import log_likelihood_in_region, residuals_in_region
-from jaxhawkes.inference.replicas import replicas_of
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Finding, Gaps, Verdict
 from jaxhawkes.kernels import Exponential, ExponentialMixture
+from jaxhawkes.likelihood.data import Data, checked_data
+from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.mark_bins import grid_step
+from jaxhawkes.likelihood.scoring import likelihood_for
 from jaxhawkes.model import Hawkes
-from jaxhawkes.places import places_of
 from jaxhawkes.space.regions import area_of
 
 if TYPE_CHECKING:
@@ -51,8 +51,10 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         matched = match(fit_or_model, events)
         begins, model = matched.begins(begin) * matched.scale, with_room_for_records(matched.model, matched.events)
-        data = checked_data(matched.events, begins, 0.0, to_fit=False)
-        residuals, log_likelihood = _scores(model, matched.events, data)
+        likelihood = likelihood_for(
+            model, checked_data(matched.events, begins, np.asarray(matched.events.origin), to_fit=False)
+        )
+        data, residuals, log_likelihood = likelihood.data, likelihood.residuals(model), likelihood.value(model)
         tested = ~np.isnan(residuals)
         gaps, was_running = Gaps(residuals[tested], data.types[tested]), False
         findings: dict[str, Finding] = {}
@@ -129,13 +131,6 @@ class Check:
         return "\n".join(map(paragraph, self.message.splitlines()))
 
 
-def _scores(model: Hawkes, events: Events, data: Data) -> tuple[np.ndarray, float]:
-    if model.space is None:
-        return scoring.residuals_of(model, data), scoring.log_likelihood_of(model, data)
-    places = places_of(events)
-    return residuals_in_region(model, data, places), log_likelihood_in_region(model, data, places)
-
-
 def _findings(
     matched: Matched, model: Hawkes, data: Data, gaps: Gaps
 ) -> tuple[dict[str, Finding], np.ndarray, bool]:
@@ -151,8 +146,11 @@ def _findings(
         # A model that cannot be sampled at the events' size is judged by the exact tests alone.
         with contextlib.suppress(HawkesError):
             replicas = [
-                Gaps(scoring.residuals_of(model, replica)[replica.counted], replica.types[replica.counted])
-                for replica in replicas_of(scoring.in_float64(model), data, matched.steps, running=running)
+                Gaps(
+                    likelihood_for(model, replica).residuals(model)[replica.targets],
+                    replica.types[replica.targets],
+                )
+                for replica in replicas_of(in_float64(model), data, matched.steps, running=running)
             ]
             if min(len(replica.types) for replica in replicas) > 2:
                 return verdicts.simulated_findings(gaps, replicas)

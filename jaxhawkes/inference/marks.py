@@ -10,9 +10,9 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.bins import grid_step, middles
-from jaxhawkes.inference.fitting.data import Data
+from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded, padded_length
+from jaxhawkes.likelihood.mark_bins import grid_step, middles
 from jaxhawkes.marks import EmpiricalMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes

@@ -9,18 +9,17 @@ import numpy as np
 
 from jaxhawkes.clock import instants, units
 from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
+from jaxhawkes.inference.correction.steps import Steps, grid_matters, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.fitting.data import check_is_events, checked_data
-from jaxhawkes.inference.fitting.labels import flat
 from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
-from jaxhawkes.inference.rounding.steps import Steps, grid_step, jittered_in, steps_of
-from jaxhawkes.inference.rounding.warning import doubts_about_grid
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import ModelFile
+from jaxhawkes.likelihood.data import check_is_events, checked_data
 from jaxhawkes.marks import GutenbergRichter, ParetoMarks
 from jaxhawkes.marks.base import SLACK
 from jaxhawkes.model import Hawkes, check_model
@@ -246,7 +245,7 @@ def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarra
 def _grid_warning(model: Hawkes, events: Events, scale: float) -> str | None:
     """A model file does not say whether its events were rounded."""
     step = grid_step(events.times, events.paths)
-    if step is None or not doubts_about_grid(checked_data(events, to_fit=False), model):
+    if step is None or not grid_matters(checked_data(events, to_fit=False), model):
         return None
     return (
         f"The times lie on a grid of {step / scale:.12g}, which is coarse for this model, and are taken as exact. "

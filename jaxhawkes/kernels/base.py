@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
-from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
+from jaxhawkes.core.pytrees import Record, as_real, float_dtype, standard_promotion, to_working_precision
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
 
@@ -175,7 +175,7 @@ class BuiltInKernel(Kernel):
         return to_working_precision(self)._sample(key)
 
     @jax.jit
-    @lenient
+    @standard_promotion
     def _sample(self, key: Array) -> Array:
         # A subclass's `sample` may call this one, and its own `draw_delays` would lead back there.
         draws = (vars(base).get("draw_delays", Kernel.draw_delays) for base in type(self).__mro__)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Scales, Spec
 from jaxhawkes.core.parameters import Rule, compiled, positive
 from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
@@ -65,6 +66,9 @@ class Exponential(BuiltInKernel):
 
     def find_tilt_limit(self) -> Array:
         return self.decay
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        return {"decay": scales.rate}
 
     def _rules(self) -> list[Rule]:
         return [positive("decay", self.decay)]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Scales, Spec, weights_coding
 from jaxhawkes.core.parameters import Rule, all_hold, compiled, positive, positive_or_one
 from jaxhawkes.core.shapes import ByPairAndPart, Nested
 from jaxhawkes.core.streams import Stream
@@ -110,6 +111,9 @@ class ExponentialMixture(BuiltInKernel):
         # A chain of minima, unlike a reduction, can be part of the engine's step.
         used = jnp.where(self.weights != 0, self.decays, jnp.inf)
         return reduce(jnp.minimum, (used[..., k] for k in range(used.shape[-1])))
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        return {"weights": weights_coding(self.weights), "decays": scales.rate}
 
     def _plain_rules(self) -> list[Rule]:
         fine = positive("decays", self.decays).holds | (self.weights == 0)

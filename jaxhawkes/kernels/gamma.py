@@ -7,8 +7,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import BuiltInKernel, Envelope
@@ -59,7 +60,7 @@ class Gamma(BuiltInKernel):
     def draw_delays(self, stream: Stream) -> Array:
         return _draw_gamma(stream, self.shape, self.rate)
 
-    @lenient
+    @standard_promotion
     def make_envelope(self) -> Envelope:
         return GammaEnvelope.of(self.shape, self.rate)
 
@@ -92,6 +93,9 @@ class Gamma(BuiltInKernel):
 
     def find_tilt_limit(self) -> Array:
         return self.rate
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        return {"shape": Coding(low=0.01, high=1000, logarithmic=True), "rate": scales.rate}
 
     def _rules(self) -> list[Rule]:
         return [positive("shape", self.shape), positive("rate", self.rate)]
@@ -126,7 +130,7 @@ class GammaEnvelope(Envelope):
         root = jnp.exp(proposal.v / 2)
         return jnp.maximum(self.mean * root * root, jnp.finfo(self.mean.dtype).tiny), proposal
 
-    @lenient
+    @standard_promotion
     def attempt(self, stream: Stream) -> tuple[Array, Array]:
         delay, proposal = self._propose(stream, 0)
         return delay, proposal.accepted() | jnp.isnan(delay)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Scales, Spec, weights_coding
 from jaxhawkes.core.parameters import Rule, compiled, finite
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.streams import Stream
@@ -96,6 +97,9 @@ class _Binned(BuiltInKernel):
         chosen = self._choose(stream, masses)
         rest = chosen._replace(low=jnp.maximum(chosen.low - age, 0), high=chosen.high - age)
         return jnp.where((masses > 0).any(-1), rest.draw(stream), 0)
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        return {"edges": None, "weights": weights_coding(self.weights)}
 
     def _rules(self) -> list[Rule]:
         edges = self.edges

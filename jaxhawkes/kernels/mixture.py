@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Scales, Spec, weights_coding
 from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.parameters import Mapper, Rule, compiled
 from jaxhawkes.core.shapes import ByPairAndPart, Nested
@@ -121,6 +122,9 @@ class Mixture(BuiltInKernel):
 
     def _parameters(self) -> dict[str, Array]:
         return {name: value for name, value in super()._parameters().items() if name != "kernels"}
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        return {"weights": weights_coding(self.weights)}
 
     def _rules(self) -> list[Rule]:
         rules = [mix.weights_rule(self.weights)]

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.bits import expm1
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Rule, compiled, positive, positive_or_one
-from jaxhawkes.core.pytrees import as_real, is_concrete, lenient
+from jaxhawkes.core.pytrees import as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByPair, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels import tapered
@@ -18,6 +19,12 @@ from jaxhawkes.kernels.base import BuiltInKernel, Envelope
 from jaxhawkes.kernels.draws import split
 from jaxhawkes.kernels.numerics import short_of_infinity
 from jaxhawkes.kernels.tapered import Hump
+
+_FLATTEST = 1.001
+"""The least exponent that `fit` tries without a taper."""
+_LONGEST_TAPER = 10
+"""In windows. With places, Omori's exponent is often below 1. A longer taper then changes nothing in the window,
+and only adds to the branching without end."""
 
 
 class _Taper:
@@ -129,7 +136,7 @@ class PowerLaw(BuiltInKernel):
             return scale * expm1(stream.exponential(0) / (self.exponent - 1))
         return scale * jnp.expm1(tapered.draw(stream, 1 - self.exponent, scale / self.taper))
 
-    @lenient
+    @standard_promotion
     def make_envelope(self) -> Envelope | None:
         if self.is_untapered:
             return None
@@ -191,6 +198,17 @@ class PowerLaw(BuiltInKernel):
         if self.is_untapered:
             del parameters["taper"]
         return parameters
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        # Pairs share one sum of exponentials, which cannot serve a steep law beside a flat one.
+        steepest, falls = 100 if self.exponent.size == 1 else 10, self.exponent > 0
+        exponent = Coding(low=np.where(falls, 0.01, -steepest), high=steepest, logarithmic=falls)
+        if np.isinf(self.taper).any():
+            exponent = Coding(low=_FLATTEST, high=steepest, logarithmic=True, offset=1)
+        taper = (
+            scales.duration._replace(high=_LONGEST_TAPER * scales.window) if scales.lengths else scales.duration
+        )
+        return {"exponent": exponent, "scale": scales.duration, "taper": taper}
 
     def _rules(self) -> list[Rule]:
         taper = np.array(np.inf, np.float32) if self.is_untapered else self.taper

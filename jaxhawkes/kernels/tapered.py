@@ -14,7 +14,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxhawkes.backend.bits import expm1
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.base import Envelope
 from jaxhawkes.kernels.draws import first_accepted
@@ -155,7 +155,7 @@ class TaperedEnvelope(Envelope):
         valid = _has_mass(growth, cutoff) & (scale > 0)
         return cls(_tangents(growth, cutoff), jnp.where(valid, scale, jnp.nan))
 
-    @lenient
+    @standard_promotion
     def attempt(self, stream: Stream) -> tuple[Array, Array]:
         proposal = self.tangents.propose(stream, 0)
         delay = self.scale * expm1(jnp.maximum(self.tangents.room + proposal.v, 0))

@@ -5,6 +5,7 @@ later times. A model with marks needs the keyword `marks`, with the mark of each
 """
 
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -12,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import as_duration, is_concrete
-from jaxhawkes.core.shapes import Nested, Numbers
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion
+from jaxhawkes.core.shapes import Nested
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
-from jaxhawkes.likelihood.compiling import by_size
+from jaxhawkes.likelihood.inhibited import functions as inhibited
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -28,9 +31,14 @@ from jaxhawkes.likelihood.inputs import (
     warn_if_outside,
 )
 from jaxhawkes.likelihood.places import functions as placed
+from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes, inhibits
 
+T = TypeVar("T")
 Listed = TypeVar("Listed", Given, Observed)
+
+_MANY_FOR_EXPONENTIALS = 2**18
+_MANY_FOR_OTHER_KERNELS = 2**15
 
 
 def intensity(
@@ -58,8 +66,6 @@ def intensity(
         return placed.intensity(model, times, types, at, marks, places)
     with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
         if inhibits(model):
-            from jaxhawkes.likelihood.inhibited import functions as inhibited
-
             return _shaped_like(at, inhibited.intensity(model, times, types, at, marks))
         return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
 
@@ -76,8 +82,6 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks
     """
     with jax.debug_nans(False):
         if inhibits(model):
-            from jaxhawkes.likelihood.inhibited import functions as inhibited
-
             return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
         return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
 
@@ -105,8 +109,6 @@ def log_likelihood(
         return placed.log_likelihood(model, times, types, horizon, marks, places)
     horizon = as_duration("horizon", horizon)
     if inhibits(model):
-        from jaxhawkes.likelihood.inhibited import functions as inhibited
-
         return inhibited.log_likelihood(model, times, types, horizon, marks)
     model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
     warn_if_outside(times, horizon)
@@ -124,8 +126,6 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     [1.0, 0.816, nan]
     """
     if inhibits(model):
-        from jaxhawkes.likelihood.inhibited import functions as inhibited
-
         with jax.debug_nans(False):
             return _shaped_like(times, inhibited.residuals(model, times, types, marks))
     model, given, _, covered = checked_inputs(model, times, types, marks)
@@ -142,6 +142,28 @@ def _shaped_like(given: Nested, rows: Array) -> Array:
     return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])
 
 
+def by_size(*static_argnums: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`cached_jit`, for a `function(model, given, ...)`.
+
+    With the engine's options these functions compile in half the time and run half as long again, so only a call
+    on many events does without them.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        for_few = cached_jit(
+            standard_promotion(function), static_argnums=static_argnums, compiler_options=for_the_engine
+        )
+        for_many = cached_jit(standard_promotion(function), static_argnums=static_argnums)
+
+        def call(model: Hawkes, given: Given, *others: object) -> T:
+            many = _MANY_FOR_EXPONENTIALS if is_exponential(model.kernel) else _MANY_FOR_OTHER_KERNELS
+            return (for_few if len(given.times) < many else for_many)(model, given, *others)
+
+        return call
+
+    return decorate
+
+
 @by_size(3)
 def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
     events, valid = observe(model, given)
@@ -149,7 +171,7 @@ def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
         return jnp.zeros((0, model.n_types), at.dtype)
     queries, targets = _for_every_target(model, at)
     excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
-    return _rows(at, valid, background(model, targets, queries) + excitation, model.n_types)
+    return _rows(at, valid, model.immigrants.rate(targets, queries) + excitation, model.n_types)
 
 
 @by_size(3)
@@ -159,9 +181,7 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
         return jnp.zeros((0, model.n_types), at.dtype)
     ends, targets = _for_every_target(model, at)
     excited = sums.integral_from_zero(model, _sorted(events), ends, targets, covered)
-    return _rows(
-        at, valid, immigrants_between(model, targets, jnp.zeros_like(ends), ends) + excited, model.n_types
-    )
+    return _rows(at, valid, model.immigrants.integral(targets, 0 * ends, ends) + excited, model.n_types)
 
 
 @by_size(3)
@@ -177,21 +197,11 @@ def window_likelihood(model: Hawkes, given: Given, windows: Windows, covered: bo
     def total(events: Observed, excitation: Array, children: Array) -> Array:
         begin, end, phase = windows.of(events.paths)
         counted = (events.times >= begin) & (events.times <= end)
-        rates = background(model, events.types, jnp.where(counted, events.times, begin) + phase) + excitation
+        rates = model.immigrants.rate(events.types, jnp.where(counted, events.times, begin) + phase) + excitation
         return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
 
     value, valid = sums.over_window(total, model, given, windows, covered)
-    return value - expected_immigrants(model, windows).sum(), valid
-
-
-def expected_immigrants(model: Hawkes, windows: Windows) -> Array:
-    """Of each type, in all the windows together."""
-    if model.profile is None:
-        return model.baseline * (windows.ends - windows.begins).sum()
-    types, starts, ends = jnp.broadcast_arrays(
-        jnp.arange(model.n_types)[:, None], windows.begins + windows.phases, windows.ends + windows.phases
-    )
-    return immigrants_between(model, types, starts, ends).sum(1)
+    return value - model.immigrants.total(*windows).sum(), valid
 
 
 def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
@@ -204,25 +214,11 @@ def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
     previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
     starts = jnp.where(previous >= 0, ends[previous], 0)
     excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
-    values = jnp.where(counted, immigrants_between(model, events.types, starts, ends) + excited, jnp.nan)
+    values = jnp.where(counted, model.immigrants.integral(events.types, starts, ends) + excited, jnp.nan)
     return nan_unless(valid, jnp.zeros_like(values).at[order].set(values, unique_indices=True))
 
 
 _residuals = by_size(2)(path_residuals)
-
-
-def background(model: Hawkes, types: Numbers, times: Numbers) -> Array:
-    """The rate of immigrants."""
-    return model.baseline[types] * (
-        1 if model.profile is None else model.profile.factors_at(jnp.asarray(types), jnp.asarray(times))
-    )
-
-
-def immigrants_between(model: Hawkes, types: Numbers, starts: Numbers, ends: Numbers) -> Array:
-    """The integral of `background`."""
-    if model.profile is not None:
-        starts, ends = (model.profile.integrals_at(jnp.asarray(types), jnp.asarray(t)) for t in (starts, ends))
-    return model.baseline[types] * (ends - starts)
 
 
 def _sorted(events: Listed) -> Listed:

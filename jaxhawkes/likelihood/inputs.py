@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.labels import as_types
-from jaxhawkes.core.pytrees import as_real, evaluate_now, float_dtype, is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import (
+    as_real,
+    evaluate_now,
+    float_dtype,
+    is_concrete,
+    standard_promotion,
+    to_working_precision,
+)
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.likelihood.places.pairs import Located
 from jaxhawkes.likelihood.power_terms import is_known_covered
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
@@ -64,6 +72,11 @@ class Windows(NamedTuple):
         """The window of each event, or the only one."""
         return Windows(*(jnp.asarray(x).at[0 if paths is None else paths].get(mode="clip") for x in self))
 
+    def rates_at(self, model: Hawkes, events: "Given | Observed | Located") -> Array:
+        """The rate of immigrants of each event's type, at its time."""
+        times = jnp.where(events.times < jnp.inf, events.times, 0) + self.of(events.paths).phases
+        return model.immigrants.rate(events.types, times)
+
 
 def checked_inputs(
     model: Hawkes,
@@ -82,7 +95,7 @@ def checked_inputs(
     says whether power laws are known to have their sums of exponentials.
     """
     times, kinds = check_events(model, times, types)
-    marks, at = checked_marks(model, times, kinds, marks), _numbers("at", at)
+    marks, at = checked_marks(model, times, kinds, marks), as_numbers("at", at)
     covered = False
     if is_concrete(times, kinds, at):
         times, at = np.asarray(times, np.float64), np.asarray(at, np.float64)
@@ -92,7 +105,7 @@ def checked_inputs(
         if float_dtype() == np.float32:
             if any_origin and (origin := _near_origin(times, at)):
                 times, at = np.subtract(times, origin), np.subtract(at, origin)
-                model = model._replace(profile=model.profile and model.profile.shifted_to(origin))
+                model = model.shifted_to(origin)
             _warn_if_unresolved(times, at)
         covered = is_concrete(model.kernel, horizon) and _is_covered(
             model, times, np.append(at, np.asarray(horizon))
@@ -117,8 +130,8 @@ def checked_inputs(
 def check_events(model: Hawkes, times: Nested, types: Types) -> tuple[Numbers, Numbers]:
     """The times, and the types as numbers."""
     check_model(model)
-    times = _numbers("times", times)
-    types = _numbers("types", as_types(types, times.size, model.names, model.n_types))
+    times = as_numbers("times", times)
+    types = as_numbers("types", as_types(types, times.size, model.names, model.n_types))
     if times.ndim != 1 or times.shape != types.shape:
         raise HawkesError(
             f"times has shape {times.shape} and types has shape {types.shape}; both must be (n,), one entry for "
@@ -140,7 +153,7 @@ def checked_marks(model: Hawkes, times: Numbers, types: Numbers, marks: Nested |
         return None
     if marks is None:
         raise HawkesError(f"The model has {type(law).__name__} marks; give the mark of each event as marks=.")
-    marks = _numbers("marks", marks)
+    marks = as_numbers("marks", marks)
     if marks.shape != times.shape:
         raise HawkesError(f"marks has shape {marks.shape}; it must be {times.shape}, one entry for each event.")
     if is_concrete(times, types, marks, law):
@@ -158,7 +171,7 @@ def has_impact(law: Marks, types: Array, marks: Array) -> Array:
     return can_excite(marks, law.impacts_of(types, marks))
 
 
-_have_impact = kept(lenient(has_impact), compiler_options=for_the_engine)
+_have_impact = cached_jit(standard_promotion(has_impact), compiler_options=for_the_engine)
 
 
 def warn_if_outside(times: Nested, end: Nested) -> None:
@@ -224,7 +237,7 @@ def _is_type(types: Numbers, n_types: int) -> Numbers:
     return in_range & (types == types.round()) if types.dtype.kind == "f" else in_range
 
 
-def _numbers(name: str, values: Nested) -> Numbers:
+def as_numbers(name: str, values: Nested) -> Numbers:
     """An array of real numbers. Known ones keep their precision and, if they are large, are not copied."""
     if isinstance(values, Array | np.ndarray) and values.dtype.kind in "iuf":
         return values

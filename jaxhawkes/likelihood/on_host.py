@@ -60,6 +60,7 @@ class HostSweep:
         self._first, self._gaps = first[new], np.where(first, 0, gaps)[new]
         self._inside = (~first & (times > begins[paths]) & (times <= ends[paths]))[new]
 
+    @np.errstate(all="ignore")
     def log_likelihood(self, factors: Ingredients, in_decays: bool, in_impacts: bool) -> tuple[float, Ingredients]:
         """Less the immigrants' compensator, and its derivatives. Those that are not asked for are incomplete."""
         masses, decays, _, backgrounds = factors

@@ -72,6 +72,10 @@ def over_window(
         if not recursive.is_wide(terms) or given.paths is not None:
             return _block_by_block(total, model, terms, given, windows)
     events, valid = observe(model, given)
+    return total(events, *met_and_children(model, events, windows, covered)), valid
+
+
+def met_and_children(model: Hawkes, events: Observed, windows: Windows, covered: bool) -> tuple[Array, Array]:
     at, age, length = _against_window(events, windows)
 
     def by_terms(terms: Terms) -> tuple[Array, Array]:
@@ -81,7 +85,7 @@ def over_window(
         met = way.excitation(part, events, at, events.types, events.paths)
         return met, pairwise.children(part, events.types, age, length)
 
-    return total(events, *_over_parts(by_terms, directly, model, events, windows.ends, covered)), valid
+    return _over_parts(by_terms, directly, model, events, windows.ends, covered)
 
 
 def _block_by_block(

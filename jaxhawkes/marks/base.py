@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.parameters import Mapper, Parametric, disinherit, numpy_of
-from jaxhawkes.core.pytrees import Record, as_real, float_dtype, lenient, to_working_precision
+from jaxhawkes.core.pytrees import Record, as_real, float_dtype, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
@@ -111,7 +111,7 @@ class Marks(Parametric):
     def _each(self, method: str, types: Numbers, m: Numbers) -> Array:
         # A user's method need only handle one mark.
         laws = self.for_events(types).map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
-        return jax.vmap(lenient(getattr(type(self), method)))(laws, m).astype(float_dtype())
+        return jax.vmap(standard_promotion(getattr(type(self), method)))(laws, m).astype(float_dtype())
 
     def impacts_of(self, types: Numbers, m: Numbers) -> Array:
         return self._each("impact", types, m)
@@ -141,7 +141,7 @@ class _OwnLaw(MarkTables):
 
     law: Marks
 
-    @lenient
+    @standard_promotion
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
         laws = jax.tree.map(lambda x: jnp.broadcast_to(lookup(x, *at), stream.shape + x.shape[2:]), self.law)
         keys = stream.child(0).keys()
@@ -203,7 +203,7 @@ class BuiltInMarks(Marks):
         """One mark from the size-biased law κ(m) G(dm) for each type that the parameters describe."""
         return _sample(to_working_precision(self), key, True)
 
-    @lenient
+    @standard_promotion
     def make_tables(self) -> MarkTables:
         return self.with_type_axis()._tabulate()
 
@@ -213,7 +213,7 @@ class BuiltInMarks(Marks):
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _sample(law: BuiltInMarks, key: Array, weighted: Array) -> Array:
     shape = law._type_shape()
     types = jnp.arange(int(np.prod(shape)), dtype=jnp.int32)

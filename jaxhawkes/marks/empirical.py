@@ -7,8 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
+from jaxhawkes.core.codings import Coding, Scales, Spec, weights_coding
 from jaxhawkes.core.parameters import Parametric, Rule, compiled, finite, joint, not_negative, numpy_of
-from jaxhawkes.core.pytrees import as_real, lenient
+from jaxhawkes.core.pytrees import as_real, standard_promotion
 from jaxhawkes.core.shapes import ByTypeAndPart, Nested, Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.errors import HawkesError
@@ -22,7 +23,7 @@ class _ValueTables(MarkTables):
     values: Array
     impacts: Array
 
-    @lenient
+    @standard_promotion
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
         law = jnp.int32(0) if weighted is None else weighted.astype(jnp.int32)
         index = pick(self.sums, (*at, law), stream.uniform(0))
@@ -86,7 +87,7 @@ class EmpiricalMarks(BuiltInMarks):
         impacts = law.impacts / (chances * law.impacts).sum(-1, keepdims=True)
         return jnp.broadcast_arrays(law.values, impacts, chances)
 
-    @lenient
+    @standard_promotion
     def _find(self, types: Numbers, m: Numbers) -> tuple[Array, Array, Array]:
         """Whether each mark is a value, and that value's impact and chance."""
         values, impacts, chances = self._rows()
@@ -127,6 +128,14 @@ class EmpiricalMarks(BuiltInMarks):
         sums = running_sums(jnp.stack([chances, chances * impacts], 1))
         # Dividing by the total need not give exactly 1, which would leave a chance to a last value of weight 0.
         return _ValueTables(jnp.where(sums == sums[..., -1:], 1, sums / sums[..., -1:]), values, impacts)
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        impacts = Coding(self.impacts.max(), low=0, is_amount=True, shares=1.0)
+        return {
+            "values": None,
+            "impacts": impacts,
+            "weights": weights_coding(self.weights)._replace(only_in_marks=True),
+        }
 
     def _rules(self) -> list[Rule]:
         numpy = numpy_of(self.values, self.impacts, self.weights)

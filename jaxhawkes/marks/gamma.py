@@ -6,8 +6,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Rule, compiled, not_negative, positive
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByType, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.gamma import Gamma, GammaEnvelope
@@ -22,7 +23,7 @@ class _GammaTables(MarkTables):
     mean: Array
     """Of the impact before scaling."""
 
-    @lenient
+    @standard_promotion
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
         lanes = jax.tree.map(lambda leaf: lookup(leaf, *at), self)
         envelope = lanes.plain
@@ -71,7 +72,7 @@ class GammaMarks(BuiltInMarks):
     def are_in_range(self, types: Array, m: Array) -> Array:
         return (m >= 0) & (m < jnp.inf)
 
-    @lenient
+    @standard_promotion
     def mean_square_impact(self) -> Array:
         law = self.with_type_axis()
         return 1 + law.shape / (law.rate * law._mean_mark()) ** 2
@@ -79,6 +80,10 @@ class GammaMarks(BuiltInMarks):
     def _tabulate(self) -> MarkTables:
         plain, raised = (GammaEnvelope.of(self.shape + k, self.rate) for k in (0, 1))
         return _GammaTables(plain, raised, self.intercept, self._mean_mark())
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        coding, spread = Coding(low=0, logarithmic=True, only_in_marks=True), scales.marks_spread
+        return {"shape": coding, "rate": coding, "intercept": Coding(spread, low=0, high=1e4 * spread)}
 
     def _rules(self) -> list[Rule]:
         return [

@@ -5,7 +5,7 @@ Size-biasing only lowers the rate by alpha, after which it may have either sign.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,9 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.bits import expm1
 from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.backend.native import stored
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Rule, compiled, finite, joint, positive
-from jaxhawkes.core.pytrees import STATIC, lenient
+from jaxhawkes.core.pytrees import STATIC, standard_promotion
 from jaxhawkes.core.shapes import ByType, Nested
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.kernels.numerics import by_precision, exp_excess
@@ -88,7 +89,7 @@ class _MagnitudeTables(MarkTables):
     shift: Array | None
     logarithmic: bool = dataclasses.field(metadata=STATIC)
 
-    @lenient
+    @standard_promotion
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
         slope = _Slope(*(lookup(leaf, *at) for leaf in self.plain))
         if weighted is not None:
@@ -105,10 +106,16 @@ class _MagnitudeTables(MarkTables):
         return mark, jnp.exp(lookup(self.alpha, *at) * x - lookup(self.log_mean, *at))
 
 
-class _OfMagnitude(BuiltInMarks):
-    """The subclasses have the fields `lower` and `upper`."""
+class MagnitudeMarks(BuiltInMarks):
+    """The subclasses have the fields `lower` and `upper`, and those that they name for the rate and for alpha."""
 
+    rate_name: ClassVar[str]
+    growth_name: ClassVar[str]
     _support_fields = ("lower", "upper", "shift")
+
+    def on_host(self, m: ArrayLike) -> np.ndarray:
+        """The magnitudes of known marks, up to a constant."""
+        return np.asarray(m)
 
     def as_magnitudes(self) -> _Magnitude:
         raise NotImplementedError
@@ -145,7 +152,7 @@ class _OfMagnitude(BuiltInMarks):
     def are_in_range(self, types: Array, m: Array) -> Array:
         return self.for_events(types)._covers(m)
 
-    @lenient
+    @standard_promotion
     def mean_square_impact(self) -> Array:
         magnitude = self.with_type_axis().as_magnitudes()
         return jnp.exp(magnitude.log_moment(2) - 2 * magnitude.log_moment(1))
@@ -160,7 +167,15 @@ class _OfMagnitude(BuiltInMarks):
             *laws, finite_span, alpha, magnitude.log_moment(1), *self._bounds(), shift, logarithmic
         )
 
-    def _tail_rules(self, rate_name: str, alpha_name: str) -> list[Rule]:
+    def fit_spec(self, scales: Scales) -> Spec:
+        assert scales.marks is not None
+        coding = Coding(1 / (np.std(self.on_host(scales.marks)) or 1))
+        return {self.rate_name: coding._replace(only_in_marks=True), self.growth_name: coding} | dict.fromkeys(
+            self._support_fields
+        )
+
+    def _tail_rules(self) -> list[Rule]:
+        rate_name, alpha_name = self.rate_name, self.growth_name
         (lower, upper), rate, alpha = self._bounds(), vars(self)[rate_name], vars(self)[alpha_name]
         bounded = upper < np.inf
         infinite_mean = (
@@ -175,7 +190,7 @@ class _OfMagnitude(BuiltInMarks):
         ]
 
 
-class GutenbergRichter(_OfMagnitude):
+class GutenbergRichter(MagnitudeMarks):
     """g(m) ∝ exp(-beta · m) on [lower, upper], with the impact κ(m) ∝ exp(alpha · m), scaled to mean 1.
 
     All four broadcast to `(d,)`. `beta` is the b-value times log 10. Unless `upper` is finite, `alpha` must be
@@ -190,6 +205,8 @@ class GutenbergRichter(_OfMagnitude):
     lower: ByType
     upper: ByType
 
+    rate_name, growth_name = "beta", "alpha"
+
     def __init__(self, beta: Nested, alpha: Nested, lower: Nested = 0.0, upper: Nested = math.inf) -> None:
         self._set(beta=beta, alpha=alpha, lower=lower, upper=upper)
 
@@ -200,10 +217,10 @@ class GutenbergRichter(_OfMagnitude):
         return jnp.subtract(m, self.lower)
 
     def _rules(self) -> list[Rule]:
-        return [finite("lower", self.lower), *self._tail_rules("beta", "alpha")]
+        return [finite("lower", self.lower), *self._tail_rules()]
 
 
-class ParetoMarks(_OfMagnitude):
+class ParetoMarks(MagnitudeMarks):
     """g(m) ∝ m^(-tail - 1) on [lower, upper], with the impact κ(m) ∝ m^power, scaled to mean 1.
 
     All parameters broadcast to `(d,)`. Unless `upper` is finite, `power` must be below `tail`. With `shift`, both
@@ -219,6 +236,8 @@ class ParetoMarks(_OfMagnitude):
     upper: ByType
     shift: ByType | None = None
 
+    rate_name, growth_name = "tail", "power"
+
     def __init__(
         self,
         tail: Nested,
@@ -228,6 +247,9 @@ class ParetoMarks(_OfMagnitude):
         shift: Nested | None = None,
     ) -> None:
         self._set(tail=tail, power=power, lower=lower, upper=upper, shift=shift)
+
+    def on_host(self, m: ArrayLike) -> np.ndarray:
+        return np.log(np.asarray(m) + (0 if self.shift is None else np.max(self.shift)))
 
     def shifted(self, m: ArrayLike) -> ArrayLike:
         return m if self.shift is None else self.shift + m
@@ -247,4 +269,4 @@ class ParetoMarks(_OfMagnitude):
             )
         else:
             least = positive("lower + shift", self.lower + self.shift)
-        return [least, *self._tail_rules("tail", "power")]
+        return [least, *self._tail_rules()]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.marks.base import Marks, in_lanes
 
@@ -35,7 +35,7 @@ def check_scaling(law: Marks) -> None:
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _draw_impacts(law: Marks) -> Array:
     """Impacts `[type, method, draw]`."""
     shape = law._type_shape() or (1,)

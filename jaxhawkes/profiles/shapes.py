@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Mapper, Rule, finite, not_negative, numpy_of
 from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
@@ -154,6 +155,10 @@ class Tabulated(Profile):
 
     def map_shared(self, function: Mapper) -> Self:
         return self._replace(edges=function(self.edges, self.edges.shape))
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        factors = Coding(self.factors.max(), low=0, is_amount=True, shares=self.scale_shares(*scales.span))
+        return {"edges": None, "factors": factors}
 
     def _rules(self) -> list[Rule]:
         numpy, edges = numpy_of(self.edges), self.edges

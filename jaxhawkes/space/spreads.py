@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.bits import expm1
 from jaxhawkes.backend.native import unfused
+from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Parametric, Rule, disinherit, finite, positive
 from jaxhawkes.core.pytrees import as_real, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Lanes, Nested
@@ -127,6 +128,12 @@ class RoundSpread(Spread):
             width, self._standard_distance(stream.exponential(0))
         )
         return in_any_direction(distance, stream.uniform(1))
+
+    def fit_spec(self, scales: Scales) -> Spec:
+        steepest = 5 / scales.marks_spread
+        growth = None if scales.marks is None else Coding(1 / scales.marks_spread, -steepest, steepest)
+        tail = Coding(low=0.01, high=100, logarithmic=True)
+        return {"sigma": scales.width, "scale": scales.width, "tail": tail, "growth": growth, "reference": None}
 
     def find_width(self, m: Array | None) -> Array:
         return jnp.sqrt(self.squared_width(m))

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.inference import checking, verdicts
-from jaxhawkes.inference.rounding.steps import rounded_down
+from jaxhawkes.inference.correction.steps import rounded_down
 
 MODEL = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day")
 MARKED = dataclasses.replace(MODEL, marks=jh.GutenbergRichter(2.5, 1.0, 3.0))

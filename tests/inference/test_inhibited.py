@@ -89,14 +89,6 @@ def test_a_grasshoppers_receptor_has_a_refractory_period():
     assert gain > 50
 
 
-def test_what_a_fit_with_inhibition_cannot_do_is_refused():
-    times = np.cumsum(np.random.default_rng(0).exponential(size=100))
-    with pytest.raises(jh.HawkesError, match=r"auto.*only linear"):
-        jh.fit(jh.as_events(times), "auto", inhibition=True)
-    with pytest.raises(jh.HawkesError, match=r"rounded to 1.*inhibition"):
-        jh.fit(jh.as_events(np.floor(times)), inhibition=True, resolution=1.0)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("initial", ["gamma", jh.Hawkes(1.0, 0.5, jh.Gamma(2.0, 1.0))])
 def test_a_slow_gamma_fit_says_so_before_it_searches(initial):

@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting.data import checked_data
-from jaxhawkes.inference.fitting.scoring import log_likelihood_of, residuals_of
+from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.likelihood.inhibited.crossings import area_of_terms
+from jaxhawkes.likelihood.scoring import likelihood_for
 from tests.inhibited import reference
 from tests.inhibited.cases import THRESHOLD, impacts_of, random_case, scenario, signed
 
@@ -139,9 +139,11 @@ def test_many_paths_score_as_each_does(x64):
         for one in (events[k : k + 1] for k in range(400))
     ]
     data = checked_data(events)
-    np.testing.assert_allclose(log_likelihood_of(model, data), np.sum(each), rtol=1e-10)
+    np.testing.assert_allclose(likelihood_for(model, data).value(model), np.sum(each), rtol=1e-10)
     weaker = signed(model.baseline, model.branching, model.kernel, marks=model.marks, profile=model.profile)
-    right, wrong = (stats.kstest(residuals_of(own, data), "expon").pvalue for own in (model, weaker))
+    right, wrong = (
+        stats.kstest(likelihood_for(own, data).residuals(own), "expon").pvalue for own in (model, weaker)
+    )
     assert wrong < THRESHOLD < right
 
 

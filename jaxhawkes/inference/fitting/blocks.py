@@ -55,7 +55,7 @@ class Blocks(NamedTuple):
         blocks = tuple(block * np.outer(factors[rows], factors[rows]) for rows, block in pairs)
         return self._replace(blocks=blocks, border=self.border * factors[:, None])
 
-    def less(self, vector: np.ndarray) -> Self:
+    def minus(self, vector: np.ndarray) -> Self:
         """Less vector · vectorᵀ."""
         corner = np.pad(self.corner, (0, 1))
         corner[-1, -1] = -1

@@ -1,71 +1,104 @@
-"""The names of a model's parameters."""
+"""The leaves of a model: their names, their axes, and the labels of their entries."""
 
 import functools
 import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.text import printable
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
 
 
-def leaf_names(model: Hawkes) -> list[str]:
+class Leaf(NamedTuple):
+    name: str
     """Such as `kernel.decay`."""
-    return [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(model)]
+    value: np.ndarray
+    owner: object
+    """The part whose field it is."""
+    n_axes: int
+    """2 if it has a value for each pair, 1 for each type, and otherwise 0."""
+    tail: tuple[int, ...]
+    """The shape of its axes after those of the types."""
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether it holds parameters. A region and a background are maps."""
+        return not self.name.startswith("space.") or self.name.startswith("space.spread.")
+
+    @property
+    def type_shape(self) -> tuple[int, ...]:
+        """Its `n_axes`, each of length d or 1."""
+        own = self.value.shape[: self.value.ndim - len(self.tail)]
+        return (1,) * (self.n_axes - len(own)) + own
+
+    def answers_to(self, word: str) -> bool:
+        """A word of `fixed` is a leaf's whole name, or one of its parts."""
+        return word in (self.name, self.name.removeprefix("space."), *self.name.split("."))
 
 
-def is_listed(name: str) -> bool:
-    """Whether a leaf holds parameters. A region and a background are maps."""
-    return not name.startswith("space.") or name.startswith("space.spread.")
+def leaves_of(model: Hawkes) -> list[Leaf]:
+    model, axes = (
+        jax.tree.map(lambda x: np.asarray(x).view(), model),
+        {},
+    )  # Each leaf is then an object of its own.
+
+    def note(n_axes: int, leaf: object, tail: tuple[int, ...] = ()) -> None:
+        axes[id(leaf)] = n_axes, tail
+
+    note(1, model.baseline)
+    for weights in (model.branching, model.inhibition and model.inhibition.weights):
+        note(2, weights)
+    for of_pairs in filter(None, (model.kernel, model.inhibition and model.inhibition.kernel, model.space)):
+        of_pairs.map_pairs(functools.partial(note, 2))
+    for of_types in filter(None, (model.marks, model.profile)):
+        of_types.map_types(functools.partial(note, 1))
+    return [
+        Leaf(jax.tree_util.keystr(path)[1:], leaf, _owner(model, path), *axes.get(id(leaf), (0, leaf.shape)))
+        for path, leaf in jax.tree.leaves_with_path(model)
+    ]
+
+
+def check_fixed(leaves: list[Leaf], fixed: Sequence[str]) -> None:
+    for word in fixed:
+        if not any(leaf.answers_to(word) for leaf in leaves):
+            names = ", ".join(leaf.name for leaf in leaves if leaf.is_listed)
+            raise HawkesError(f"fixed holds {shown(word)}; this model's parameters are {names}.")
 
 
 def entry_names(model: Hawkes) -> np.ndarray:
     """The name of each entry's leaf, with the leaves laid end to end."""
-    return np.repeat(np.array(leaf_names(model), object), [np.size(leaf) for leaf in jax.tree.leaves(model)])
+    leaves = leaves_of(model)
+    return np.repeat(np.array([leaf.name for leaf in leaves], object), [leaf.value.size for leaf in leaves])
 
 
 def listed_entries(model: Hawkes) -> np.ndarray:
     """The positions of the parameters, with the leaves laid end to end."""
-    sizes = [np.size(leaf) for leaf in jax.tree.leaves(model)]
-    return np.flatnonzero(np.repeat(list(map(is_listed, leaf_names(model))), sizes))
-
-
-def flat(tree: object) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    leaves = leaves_of(model)
+    return np.flatnonzero(np.repeat([leaf.is_listed for leaf in leaves], [leaf.value.size for leaf in leaves]))
 
 
 def labels_of(model: Hawkes) -> list[str]:
     """A label such as `branching[buy, sell]` for each of the `listed_entries`. A `:` stands for all types."""
-    names = type_names(model)
-
-    def indices(leaf: Numbers, tail: tuple[int, ...], n_axes: int) -> np.ndarray:
-        shape = (1,) * (n_axes + len(tail) - leaf.ndim) + leaf.shape
-        by_type = max(shape[:n_axes], default=1) > 1
-        axes = [names if length > 1 else [":"] for length in shape[:n_axes]] if by_type else []
-        axes += [[str(k) for k in range(length)] for length in tail]
-        return np.array([f"[{', '.join(index)}]" if index else "" for index in itertools.product(*axes)], object)
-
-    of_types, of_pairs = (functools.partial(indices, n_axes=n) for n in (1, 2))
-    tree = model._replace(
-        baseline=of_types(model.baseline, ()),
-        kernel=model.kernel.map_pairs(of_pairs),
-        marks=model.marks and model.marks.map_types(of_types),
-    )
-    if (profile := model.profile) is not None:
-        edges = indices(profile.edges, profile.edges.shape, 0)
-        tree = tree._replace(profile=profile.map_types(of_types)._replace(edges=edges))
-    if (inhibition := model.inhibition) is not None and inhibition.kernel is not None:
-        tree = tree._replace(inhibition=inhibition._replace(kernel=inhibition.kernel.map_pairs(of_pairs)))
-    # Every other parameter has a value for each pair.
-    return [
-        name.removeprefix("kernel.").removeprefix("space.") + index
-        for name, leaf in zip(leaf_names(model), jax.tree.leaves(tree), strict=True)
-        if is_listed(name)
-        for index in (leaf if leaf.dtype == object else of_pairs(leaf, ()))
-    ]
+    names, labels = type_names(model), []
+    for leaf in (leaf for leaf in leaves_of(model) if leaf.is_listed):
+        by_type = max(leaf.type_shape, default=1) > 1
+        axes = [names if length > 1 else [":"] for length in leaf.type_shape] if by_type else []
+        axes += [[str(k) for k in range(length)] for length in leaf.tail]
+        name = leaf.name.removeprefix("kernel.").removeprefix("space.")
+        labels += [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*axes)]
+    return labels
 
 
 def type_names(model: Hawkes) -> list[str]:
     return [printable(name) for name in model.names or map(str, range(model.n_types))]
+
+
+def _owner(model: Hawkes, path: jax.tree_util.KeyPath) -> object:
+    owner: object = model
+    for key in path[:-1]:
+        owner = owner[key.idx] if isinstance(owner, Sequence) else getattr(owner, key.name)
+    return owner

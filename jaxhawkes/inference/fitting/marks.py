@@ -1,22 +1,17 @@
-"""The law of the marks: where its fit starts, whether it holds, and from which mark on."""
+"""The law of the marks: where its fit starts, whether it needs a bound, and from which mark on it holds."""
 
 import math
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.core.pytrees import lenient
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.inference.fitting.bins import bounds_of, middles, splits_a_bin
-from jaxhawkes.inference.fitting.codings import magnitudes_of
-from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.inference.fitting.scoring import in_float64
-from jaxhawkes.likelihood.inputs import padded, padded_length
-from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
-from jaxhawkes.marks.base import SLACK, in_lanes
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.mark_bins import bounds_of, middles, splits_a_bin
+from jaxhawkes.marks import GammaMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.marks.base import SLACK
+from jaxhawkes.marks.magnitudes import MagnitudeMarks
 from jaxhawkes.model import Hawkes
 
 _FEWEST_ABOVE = 50
@@ -25,13 +20,12 @@ _ACCEPTED, _REJECTED = 0.99, 1.63
 """√n times the distance of an exponential sample from its own fit passes these with chances of 10% and 0.1%."""
 _LEAST_DISTANCE = 0.03
 """With enough marks a test rejects any law, and a smaller miss does not bias the fit much."""
-_FEWEST_DRAWS = 2**14
 
 
 def first_marks(family: str, data: Data) -> Marks:
     """A law that fits the marks, with little or no effect on the number of children.
 
-    Until `without_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
+    Until `with_upper` removes it, the largest mark is a bound, under which every impact has a finite mean.
     """
     if data.marks is None:
         raise HawkesError(
@@ -42,7 +36,7 @@ def first_marks(family: str, data: Data) -> Marks:
         demand = "finite" if signed else "finite and not negative"
         raise HawkesError(f"events.marks[{k}] is {data.marks[k]:g}; {family} marks must be {demand}.")
     step, marks = data.mark_step, middles(data.marks, data.mark_step)
-    lower, upper = round(marks.min() - step / 2, 12) if step else marks.min(), marks.max() + step / 2
+    lower, upper = round(marks.min() - step / 2, 12) if step else marks.min(), largest_mark(data)
     if marks.min() == marks.max():
         raise HawkesError(f"Every mark is {marks[0]:g}, so the marks have no law to fit; leave marks out.")
     if family == "gamma":
@@ -71,56 +65,65 @@ def check_in_range(law: Marks, data: Data) -> None:
         )
 
 
-def without_upper(model: Hawkes, data: Data) -> Hawkes | None:
-    """The same intensity under a law of marks without a bound, or None if its impact has no finite mean."""
+def largest_mark(data: Data) -> float:
+    assert data.marks is not None
+    return float(middles(data.marks, data.mark_step).max() + data.mark_step / 2)
+
+
+def with_upper(model: Hawkes, data: Data, upper: float) -> Hawkes | None:
+    """The same intensity under a law of marks with another bound, or None if its impact has no finite mean."""
     law = model.marks
     assert isinstance(law, GutenbergRichter | ParetoMarks) and data.marks is not None
-    rate = 1 / (magnitudes_of(law, middles(data.marks, data.mark_step)) - magnitudes_of(law, law.lower)).mean()
-    name, growth = ("tail", law.power) if isinstance(law, ParetoMarks) else ("beta", law.alpha)
-    if data.mark_step:  # The middles of wide bins misjudge the rate. A bound lowers it, but by little.
-        rate = max(rate, getattr(law, name))
-    if growth >= rate:
-        return None
-    span, own = float(magnitudes_of(law, law.upper) - magnitudes_of(law, law.lower)), getattr(law, name)
-    least_impact = _mass(own, span) / _mass(own - growth, span)
-    unbounded = law._replace(upper=np.inf, **{name: rate})
+    own, growth = (float(getattr(law, name)) for name in (law.rate_name, law.growth_name))
+    rate, least = own, law.on_host(law.lower)
+    if upper == np.inf > law.upper:
+        rate = 1 / (law.on_host(middles(data.marks[data.counted], data.mark_step)) - least).mean()
+        # The middles of wide bins misjudge the rate. A bound lowers it, but by little.
+        rate = max(rate, own) if data.mark_step else rate
+        if growth >= rate:
+            return None
+
+    def mean_impact(rate: float, upper: object) -> float:
+        span = float(law.on_host(np.asarray(upper)) - least)
+        return _mass(rate - growth, span) / _mass(rate, span)
+
+    factor, inhibition = mean_impact(rate, upper) / mean_impact(own, law.upper), model.inhibition
     return in_float64(
-        model._replace(branching=model.branching * least_impact * rate / (rate - growth), marks=unbounded)
+        model._replace(
+            branching=model.branching * factor,
+            inhibition=inhibition and inhibition._replace(weights=inhibition.weights * factor),
+            marks=law._replace(upper=upper, **{law.rate_name: rate}),
+        )
     )
 
 
-def favours_large(law: Marks | None) -> bool:
-    assert isinstance(law, GutenbergRichter | ParetoMarks)
-    return bool((law.power if isinstance(law, ParetoMarks) else law.alpha) > 0)
-
-
-def doubts_about(law: Marks | None, data: Data) -> list[str]:
+def warnings_of_marks(law: Marks | None, data: Data) -> list[str]:
     """Whether the law's range cuts a bin, and whether small marks are missing."""
     if not isinstance(law, GutenbergRichter | ParetoMarks) or data.marks is None:
         return []
-    doubts, step = [], data.mark_step
+    warnings, step = [], data.mark_step
     if step and splits_a_bin(law, data.types, data.marks, step) and np.mean(data.marks == data.marks.min()) > 0.02:
-        doubts.append(
+        warnings.append(
             f"The marks lie on a grid of {step:g}, and lower cuts their first bin, so they were taken as exact, "
             f"which biases their law. Give initial a lower of {middles(data.marks, step).min() - step / 2:g}."
         )
     if np.size(law.lower) == 1 and (threshold := complete_from(law, data.marks, step)) is not None:
-        doubts.append(
+        warnings.append(
             f"Small marks are missing: the marks follow their law only from {threshold:g} on, as in a catalogue "
             "that is incomplete below that. The fit and its forecasts are biased. Read the events with "
-            f"min_mark={threshold:g}, which keeps {(data.marks >= threshold).sum():,} of {len(data.marks):,}."
+            f"`min_mark={threshold:g}`, which keeps {(data.marks >= threshold).sum():,} of {len(data.marks):,}."
         )
-    return doubts
+    return warnings
 
 
-def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
+def complete_from(law: MagnitudeMarks, marks: np.ndarray, step: float) -> float | None:
     """The least threshold above which a test accepts the law's family, if too few marks lie below it.
 
     If the test accepts none, it is the one that comes closest, if that is close.
     """
     values, counts = np.unique(middles(marks, step), return_counts=True)
     sizes = np.cumsum(counts[::-1])[::-1]
-    low, middle, high = (magnitudes_of(law, values + k * step / 2) for k in (-1, 0, 1))
+    low, middle, high = (law.on_host(values + k * step / 2) for k in (-1, 0, 1))
 
     def miss(first: int) -> tuple[float, float]:
         """The distance from the best exponential law of the magnitudes from `first` on, and that law's rate."""
@@ -153,38 +156,6 @@ def complete_from(law: Marks, marks: np.ndarray, step: float) -> float | None:
     if rates[best] <= rate or expected < len(marks) or sizes[first] < min(2 * _FEWEST_ABOVE, 0.2 * len(marks)):
         return None
     return float(values[first] if step else f"{values[first]:.3g}")
-
-
-def marks_test(law: Marks | None, data: Data) -> tuple[float, float] | None:
-    """Kolmogorov and Smirnov's distance of the marks in the windows from their law, and its p-value.
-
-    A mark on a grid is spread over its bin. A law without a continuous `cdf` is compared with its own draws.
-    """
-    from scipy import stats  # It takes a second to import.
-
-    if law is None or data.marks is None or not data.counted.any():
-        return None
-    types, marks, step = data.types[data.counted], data.marks[data.counted], data.mark_step
-    with jax.enable_x64(True):
-        law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law)
-        if law.defines_method("cdf") and not isinstance(law, EmpiricalMarks):
-            own, centres = (padded(x, padded_length(len(x)), x[0]) for x in (types, middles(marks, step)))
-            low, high = (np.asarray(_cdf(law, own, centres + k * step / 2))[: len(marks)] for k in (-1, 1))
-            test = stats.kstest(np.random.default_rng(0).uniform(low, np.maximum(low, high)), "uniform")
-        elif law.defines_method("sample"):
-            types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
-            laws = law.for_events(types).map_types(lambda x, tail: np.broadcast_to(x, types.shape + tail))
-            draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
-            test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
-        else:
-            return None
-    return float(test.statistic), float(test.pvalue)
-
-
-@kept(compiler_options=for_the_engine)
-@lenient
-def _cdf(law: Marks, types: Array, marks: Array) -> Array:
-    return law.for_events(types).cdf(marks)
 
 
 def _mass(rate: float, span: float) -> float:

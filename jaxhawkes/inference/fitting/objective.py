@@ -2,88 +2,110 @@
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.core.pytrees import lenient
-from jaxhawkes.inference.fitting.bins import Bins, bins_of
-from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.inference.fitting.likelihoods import Likelihood, TemporalLikelihood, only_moving
-from jaxhawkes.inference.fitting.parameters import Parameters
+from jaxhawkes.core.pytrees import standard_promotion
+from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.interface import Likelihood, only_moving
+from jaxhawkes.likelihood.mark_bins import Bins, bins_of
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
 
 
-class Objective:
-    """-log-likelihood of times, types and marks + l1 · Σ |branching|, as a function of the vector x.
+class Point(NamedTuple):
+    x: np.ndarray
+    value: float
+    """`inf` for a model that is invalid, or that cannot have the events."""
+    gradient: np.ndarray
 
-    A spring holds each gauge. It is slack at the minimum, which it therefore does not move.
+
+class Objective:
+    """-log-likelihood of times, types and marks + l1 · Σ |links|, as a function of the vector x.
+
+    A quadratic penalty fixes each scale that the likelihood leaves free. It is 0 at the optimum.
     """
 
     def __init__(
         self,
         parameters: Parameters,
-        data: Data,
-        l1: float,
-        on_call: Callable[[], object],
-        likelihood: Likelihood | None = None,
-        length: int = 0,
+        likelihood: Likelihood,
+        l1: float = 0.0,
+        on_call: Callable[[], object] = tuple,
     ) -> None:
-        self.parameters, self.data, self._l1, self._on_call = parameters, data, l1, on_call
-        self.stiffness = float(data.counts.sum())
-        model, self._bins = parameters.model(parameters.start), None
-        self.likelihood, law = likelihood or TemporalLikelihood(data, model, length), model.marks
-        if law is not None and data.marks is not None and law.defines_method("log_density"):
-            self._bins = jax.device_put(bins_of(law, data.types, data.marks, data.mark_step, length))
+        self.parameters, self._on_call = parameters, on_call
+        self.stiffness, self.low, self.high = float(likelihood.data.counts.sum()), parameters.low, parameters.high
+        self._prices = l1 * np.isin(parameters.names, LINKS) * parameters.slopes(parameters.start)
+        self._sides, self.is_penalised = np.ones(len(parameters.start)), l1 > 0
+        self._use(likelihood)
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and its gradient. An invalid or impossible model has the value `inf`."""
+    def _use(self, likelihood: Likelihood, length: int = 0) -> None:
+        self.likelihood, self.data, self._bins = likelihood, likelihood.data, None
+        data, law = self.data, self.parameters.model(self.parameters.start).marks
+        if law is not None and data.marks is not None and law.defines_method("log_density"):
+            rows = data.counted
+            self._bins = jax.device_put(bins_of(law, data.types[rows], data.marks[rows], data.mark_step, length))
+
+    def __call__(self, x: np.ndarray) -> Point:
         parameters = self.parameters
-        model = parameters.model(x)
-        joint, _, slopes = self.evaluate(model)
-        slopes = slopes._replace(branching=slopes.branching - np.where(model.branching < 0, -self._l1, self._l1))
+        joint, slopes = self.evaluate(parameters.model(x))
         with np.errstate(all="ignore"):
-            value = self._l1 * float(abs(model.branching).sum()) - joint
-            gradient = -parameters.gather(slopes) * parameters.slopes(x)
+            value = float(self._prices @ abs(x)) - joint
+            sides = np.where(x == 0, self._sides, np.sign(x))
+            gradient = self._prices * sides - parameters.gather(slopes) * parameters.slopes(x)
         for members, shares, _ in parameters.gauges:
             stretch = shares @ x[members] - 1
             value += self.stiffness * stretch**2 / 2
             gradient[members] += self.stiffness * stretch * shares
-        return (
-            (value, gradient) if np.isfinite(value) and np.isfinite(gradient).all() else (np.inf, np.zeros_like(x))
-        )
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return Point(x, value, gradient)
+        return Point(x, np.inf, np.zeros_like(x))
+
+    def choose_sides(self, point: Point) -> Point:
+        """|x| has a kink at 0, so the bounds keep each signed link that has a price on one side of it.
+
+        A link that lies at 0 changes sides if the other one leads downhill.
+        """
+        kinked = (self._prices > 0) & (self.parameters.low < 0)
+        if not kinked.any():
+            return point
+        turns = point.gradient * self._sides > 2 * self._prices
+        self._sides = np.where(point.x != 0, np.sign(point.x), np.where(kinked & turns, -1, 1) * self._sides)
+        self.low = np.where(kinked & (self._sides > 0), 0, self.parameters.low)
+        self.high = np.where(kinked & (self._sides < 0), 0, self.parameters.high)
+        return self(point.x)
+
+    def using(self, likelihood: Likelihood) -> "Objective":
+        """With another likelihood of the same events."""
+        other = copy.copy(self)
+        other.likelihood = likelihood
+        return other
 
     def on(self, data: Data, length: int = 0) -> "Objective":
-        """The temporal objective of other events, in the same x. Up to `length` events share one program."""
-        other = Objective(self.parameters, data, self._l1, self._on_call, length=length)
-        other.stiffness = self.stiffness
-        return other
-
-    def rough(self) -> "Objective":
-        """A cheaper one with nearly the same minimum, if there is any."""
+        """For other events, in the same x. Up to `length` events share one program."""
         other = copy.copy(self)
-        if isinstance(self.likelihood, TemporalLikelihood):
-            other.likelihood = self.likelihood.rough()
+        other._use(self.likelihood.on(data, length), length)
         return other
 
-    def evaluate(self, model: Hawkes) -> tuple[float, float, Hawkes]:
-        """The log-likelihood with the marks' own, the same given the marks, and the first one's gradient."""
-        given_marks, slopes = self.likelihood(model, self.parameters.moving)
-        own, slopes = 0.0, jax.tree.map(np.asarray, slopes)
+    def evaluate(self, model: Hawkes) -> tuple[float, Hawkes]:
+        """The log-likelihood with the marks' own, and its gradient."""
+        value, slopes = self.likelihood.value_and_grad(model, self.parameters.moving)
+        slopes = jax.tree.map(np.asarray, slopes)
         if self._bins is not None:
-            value, own_slopes = _of_the_marks(model.marks, self._bins)
-            own = float(value)
-            slopes = slopes._replace(marks=jax.tree.map(np.add, slopes.marks, jax.device_get(own_slopes)))
+            own, own_slopes = jax.device_get(_of_the_marks(model.marks, self._bins))
+            value, slopes = value + own, slopes._replace(marks=jax.tree.map(np.add, slopes.marks, own_slopes))
         self._on_call()
-        return float(given_marks) + own, float(given_marks), slopes
+        return float(value), slopes
 
 
-@kept(compiler_options=for_the_engine)
-@lenient
+@cached_jit(compiler_options=for_the_engine)
+@standard_promotion
 def _of_the_marks(law: Marks, bins: Bins) -> tuple[Array, Marks]:
     held = jax.tree.leaves(law.find_scoreless())
     return jax.value_and_grad(lambda law: bins.log_likelihood(only_moving(law, tuple(not h for h in held))))(law)

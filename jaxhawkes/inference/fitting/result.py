@@ -2,29 +2,21 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.parameters import flat
 from jaxhawkes.inference.fitting import tables
 from jaxhawkes.inference.fitting.blocks import Blocks
-from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.inference.fitting.errors import errors_anew
-from jaxhawkes.inference.fitting.labels import flat, labels_of, listed_entries
-from jaxhawkes.inference.fitting.scoring import residuals_of
+from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
+from jaxhawkes.inference.fitting.search import Compared
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.interface import Likelihood, float64
+from jaxhawkes.likelihood.scoring import likelihood_for
 from jaxhawkes.model import Hawkes
-
-
-class Compared(NamedTuple):
-    """One of the families that `fit(events, "auto")` tried."""
-
-    family: str
-    log_likelihood: float
-    n_parameters: int
-    aic: float
-    converged: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,16 +41,11 @@ class Fit:
     # Older pickles lack the fields below, and get these defaults.
     compared: tuple[Compared, ...] = ()
     """With `initial="auto"`, a row for each family, from the lowest AIC up."""
-    immigrant_chances: np.ndarray | None = None
-    """For a fit with places, each event's chance of having no parent."""
     resolution: float | None = None
     """If the times were rounded. `log_likelihood` and `residuals` are then those of jittered times."""
     _entries: np.ndarray | None = None
     """The positions of the rows of `_covariance` among the model's leaves."""
     _covariance: Blocks | None = None
-    _residuals: np.ndarray | None = None
-    _order: np.ndarray | None = None
-    """The row of `_data` for each event, if jittering has changed their order."""
 
     @property
     def aic(self) -> float:
@@ -81,15 +68,23 @@ class Fit:
 
         The window starts at `begin`, so earlier events get NaN.
         """
-        residuals = residuals_of(self.model, self._data) if self._residuals is None else self._residuals
-        return residuals if self._order is None else residuals[self._order]
+        return self._data.by_event(self._likelihood.residuals(self.model))
+
+    @functools.cached_property
+    def immigrant_chances(self) -> np.ndarray:
+        """Each event's chance of having no parent: NaN before `begin`, and 0 outside the region."""
+        return self._data.by_event(self._likelihood.immigrant_chances(self.model))
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return likelihood_for(self.model, self._data)
 
     @property
     def compact_covariance(self) -> Covariance:
         """The covariance of just those parameters that have a standard error, as a model file keeps it."""
         entries, blocks = self._entries, self._covariance
         if entries is None or blocks is None:
-            with jax.enable_x64(True):
+            with float64():
                 errors = errors_anew(self.model, self.stderr, self._data)
             entries, blocks = errors.entries, errors.covariance
         chosen = np.flatnonzero(flat(self.stderr)[entries] > 0)
@@ -119,3 +114,26 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without a private class, so that those are free to move."""
+        records = {"_data": self._data._asdict(), "_covariance": self._covariance and self._covariance._asdict()}
+        return vars(self) | records | {"compared": [row._asdict() for row in self.compared]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases stored those classes, and the residuals and chances of a fit with places."""
+        order, residuals = state.pop("_order", None), state.pop("_residuals", None)
+        data = _restore(Data, state["_data"])
+        covariance = state.get("_covariance") and _restore(Blocks, state["_covariance"])
+        compared = tuple(_restore(Compared, row) for row in state.get("compared", ()))
+        if residuals is not None:
+            state["residuals"] = residuals
+        if state.get("immigrant_chances") is None:
+            state.pop("immigrant_chances", None)
+        data = data if order is None else data._replace(rows=order)
+        vars(self).update(state, _data=data, _covariance=covariance, compared=compared)
+
+
+def _restore(kind: type, stored: Any) -> Any:
+    """From a dictionary, from what stands in for a class that has gone, or from the class itself."""
+    return stored if isinstance(stored, kind) else kind(**(stored if isinstance(stored, dict) else vars(stored)))

@@ -1,116 +1,191 @@
-"""Minimising within bounds: L-BFGS-B from afar, and Newton's method near the minimum."""
+"""The search for the best model of a family, or of all families."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.fitting.blocks import Blocks
-from jaxhawkes.inference.fitting.curvature import Curvature
+from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.inference.fitting import marks
+from jaxhawkes.inference.fitting.guesses import KERNELS, guess, typical_delay
+from jaxhawkes.inference.fitting.minimise import Minimum, approach, minimise
 from jaxhawkes.inference.fitting.objective import Objective
+from jaxhawkes.inference.fitting.parameters import LINKS
+from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.kernels import Gamma
+from jaxhawkes.likelihood.inhibited.signed import kernels_of
+from jaxhawkes.likelihood.interface import Likelihood, Moving
+from jaxhawkes.model import Hawkes
+from jaxhawkes.moments.rates import radius_of
 
-_TOLERANCE = 1e-7
-"""The search has converged when Newton's step promises to gain less log-likelihood than this."""
-_ROUNDING = 1e-14
-"""Of the objective, for each event."""
-_NEAR = 1e-4
-"""Within this gain of the minimum, the curvature is that of the minimum."""
-_MOST_ROUNDS = 30
-_MOST_STEPS_IN_A_ROUND = 40
-_LONGEST_STEP = 2.0
-"""Of a logarithm."""
-
-
-class Point(NamedTuple):
-    x: np.ndarray
-    value: float
-    gradient: np.ndarray
+_GAMMA_REACH = 750
+"""The delays, in mean delays, after which its density underflows."""
+_MOST_PAIRS = 2e6
+_QUICK_WITH_GAMMA = 2000
+"""Events times types. Up to here, a search with inhibition takes about as long as compiling it."""
 
 
-class Minimum(NamedTuple):
-    x: np.ndarray
-    covariance: Blocks
-    """Of x."""
-    free: np.ndarray
-    """False for an entry at a bound."""
+class Compared(NamedTuple):
+    """One of the families that `fit(events, "auto")` tried."""
+
+    family: str
+    log_likelihood: float
+    n_parameters: int
+    aic: float
     converged: bool
-    gain: float
-    """What Newton's step still promises."""
 
 
-def approach(objective: Objective, x: np.ndarray, curvature: Curvature | None = None) -> Point:
-    """One round of L-BFGS-B, on entries that are scaled by their curvature."""
-    from scipy import optimize  # It takes half a second to import.
+class Found(NamedTuple):
+    """The end of a search. `notes` go into the fit's message, and `warnings` are warned of too."""
 
-    parameters, start = objective.parameters, Point(x, *objective(x))
-    if not len(x) or start.value == np.inf:
-        return start
-    curvature = curvature or Curvature(objective, x, start.gradient)
-    # A power of two keeps a bound exact.
-    scale = 2 ** np.round(np.log2(np.maximum(curvature.diagonal, 1)) / 2)
-    best = start
+    objective: Objective
+    minimum: Minimum
+    log_likelihood: float
+    """At the maximum, given the marks. A correction by simulation leaves it as it is."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    compared: tuple[Compared, ...] = ()
 
-    def scaled(y: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        point = Point(y / scale, *objective(y / scale))
-        best = min(best, point, key=lambda point: point.value)
-        # The line search cannot step back from infinity.
-        return (point.value - start.value if point.value < np.inf else objective.stiffness), point.gradient / scale
+    @property
+    def model(self) -> Hawkes:
+        return self.objective.parameters.model(self.minimum.x)
 
-    bounds = optimize.Bounds(parameters.low * scale, parameters.high * scale)
-    options = {"maxiter": _MOST_STEPS_IN_A_ROUND, "maxcor": 30, "ftol": 0, "gtol": 0.01}
-    optimize.minimize(scaled, x * scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return best
+    @property
+    def has_links(self) -> bool:
+        return bool(self.model.branching.any() or (self.model.inhibition and self.model.inhibition.weights.any()))
 
+    @property
+    def n_parameters(self) -> int:
+        """Links that a penalty has removed do not count, as for the lasso."""
+        parameters = self.objective.parameters
+        removed = np.isin(parameters.names, LINKS) & (self.minimum.x == 0) & self.objective.is_penalised
+        return parameters.n_effective - int(removed.sum())
 
-def minimise(objective: Objective, point: Point) -> Minimum:
-    if not len(point.x):
-        return Minimum(point.x, Blocks.of(np.zeros((0, 0))), np.zeros(0, bool), True, 0.0)
-    tolerance = max(_TOLERANCE, _ROUNDING * (objective.stiffness + abs(point.value)))
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        curvature, before = Curvature(objective, point.x, point.gradient), point
-        gain = first_gain = _newton(objective, curvature, point)[2]
-        if rounds_left:
-            # From afar another round follows, whose Hessian finishes the descent in a step.
-            enough = tolerance * 1e-3 if first_gain < _NEAR else _NEAR / 10
-            point, gain = _descend(objective, curvature, point, tolerance, enough)
-        if gain < tolerance and first_gain < _NEAR:
-            break
-        if gain >= (tolerance if first_gain < _NEAR else _NEAR) and rounds_left:
-            point = approach(objective, point.x, curvature)
-        if not point.value < before.value:
-            break
-    free, inverse, gain = _newton(objective, curvature, point)
-    return Minimum(point.x, inverse, free, gain < _NEAR and inverse.definite, gain)
+    def adding(self, *, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = ()) -> "Found":
+        return self._replace(notes=self.notes + notes, warnings=self.warnings + warnings)
 
 
-def _newton(objective: Objective, curvature: Curvature, point: Point) -> tuple[np.ndarray, Blocks, float]:
-    """The entries that no bound holds, the inverse Hessian among them, and the gain that its step promises."""
-    x, _, gradient = point
-    low, high = objective.parameters.low, objective.parameters.high
-    free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))
-    inverse = curvature.inverse(free)
-    return free, inverse, float(gradient @ inverse.apply(gradient)) / 2
+def search(task: Task) -> Found:
+    if task.initial == "auto":
+        return _compare(task)
+    _warn_if_slow(task)
+    objective, x = guess(task)
+    shape, model = objective.parameters.model(objective.parameters.start), objective.parameters.model(x)
+    if task.marks not in ("gutenberg_richter", "pareto") or {"upper", "marks.upper", "marks"} & set(task.fixed):
+        return _refine(objective, x)
+    # The guess had a bound on the marks. Whether it can go is asked again at the exact maximum.
+    found = None
+    for _ in range(2):
+        wanted = _with_best_bound(task, model, found is None or found.minimum.converged)
+        if found is None or _upper(wanted) != _upper(model):
+            objective = task.objective(shape._replace(marks=wanted.marks), objective.likelihood)
+            model = (found := _refine(objective, objective.parameters.vector(wanted))).model
+    assert found is not None
+    if _upper(model) == np.inf:
+        return found
+    cause = "The marks do not thin out as their family does without a bound"
+    if getattr(model.marks, getattr(model.marks, "growth_name", "")) > 0:
+        cause = "Large marks have so many children that the model is unstable unless marks are bounded"
+    way_out = "To choose that bound, give a Hawkes with such marks as initial."
+    return found.adding(warnings=(f"{cause}, so upper is the largest mark seen. {way_out}",))
 
 
-def _descend(
-    objective: Objective, curvature: Curvature, point: Point, tolerance: float, enough: float
-) -> tuple[Point, float]:
-    """Newton's steps with one Hessian, for as long as each at least halves the gain that is left."""
-    parameters, last_gain = objective.parameters, np.inf
-    while True:
-        free, inverse, gain = _newton(objective, curvature, point)
-        if not enough < gain < last_gain / 2:
-            return point, gain
-        step, last_gain = -inverse.apply(point.gradient), gain
-        blocked = ((point.x <= parameters.low) & (step < 0)) | ((point.x >= parameters.high) & (step > 0))
-        if blocked.any():
-            step = -curvature.inverse(free & ~blocked).apply(point.gradient)
-        step /= max(1, abs(step[~parameters.is_linear]).max(initial=0) / _LONGEST_STEP)
-        for length in (1, 1 / 4, 1 / 16):
-            x = np.clip(point.x + length * step, parameters.low, parameters.high)
-            trial = Point(x, *objective(x))
-            if trial.value < point.value + (tolerance if gain < tolerance else 0):
-                point = trial
-                break
-        else:
-            return point, gain
+def _upper(model: Hawkes) -> float:
+    return float(getattr(model.marks, "upper", np.inf))
+
+
+def _with_best_bound(task: Task, model: Hawkes, may_free: bool) -> Hawkes:
+    """Without a bound on the marks, unless the largest mark as a bound is all that keeps the model stable."""
+    bounded, freed = (
+        marks.with_upper(model, task.data, upper) for upper in (marks.largest_mark(task.data), np.inf)
+    )
+    assert bounded is not None
+    if freed is None or not may_free or _radius(bounded) < 1 <= _radius(freed):
+        freed = bounded
+    return freed._replace(branching=model.branching) if "branching" in task.fixed else freed
+
+
+def _radius(model: Hawkes) -> float:
+    return radius_of(np.maximum(model.branching, 0))
+
+
+class _Search:
+    """The `Search` that a likelihood leads."""
+
+    minimum: Minimum
+
+    def __init__(self, objective: Objective, x: np.ndarray) -> None:
+        self.objective, self.x, self._parameters = objective, x, objective.parameters
+
+    @property
+    def model(self) -> Hawkes:
+        return self._parameters.model(self.x)
+
+    @property
+    def moving(self) -> Moving:
+        return self._parameters.moving
+
+    def units(self) -> Hawkes:
+        return self._parameters.spread(self._parameters.slopes(self.x), 0)
+
+    def move_to(self, model: Hawkes) -> None:
+        self.x = self._parameters.vector(model)
+
+    def loss(self, likelihood: Likelihood, model: Hawkes) -> float:
+        return self.objective.using(likelihood)(self._parameters.vector(model)).value
+
+    def approach(self, likelihood: Likelihood) -> None:
+        self.x = approach(self.objective.using(likelihood), self.x).x
+
+    def finish(self, likelihood: Likelihood) -> None:
+        self.objective = self.objective.using(likelihood)
+        if (point := self.objective(self.x)).value == np.inf:
+            raise HawkesError(
+                "Some event has an intensity of 0, and fit keeps zeros and fixed values. Give its type a positive "
+                "baseline, or choose a `begin` after the events that only start a cascade. A fixed inhibition, or "
+                "a background with no mass at the event's place, can do the same."
+            )
+        self.minimum = minimise(self.objective, point)
+        self.x = self.minimum.x
+
+
+def _refine(objective: Objective, x: np.ndarray) -> Found:
+    state, likelihood = _Search(objective, x), objective.likelihood
+    settled = likelihood.refine(state)
+    minimum = state.minimum._replace(x=state.x, converged=bool(state.minimum.converged and settled))
+    return Found(state.objective, minimum, likelihood.value(state.model))
+
+
+def _compare(task: Task) -> Found:
+    """The family with the lowest AIC. A search that has converged goes before any that has not."""
+    found: dict[str, Found] = {}
+    rows, notes = [], ["The families were compared on jittered times."] * (task.steps is not None)
+    for family in KERNELS:
+        if family == "gamma" and _is_slow_with_gamma(task, found["exponential"].model):
+            notes.append('The family "gamma" was not tried, as it is slow for so many events.')
+            continue
+        found[family] = own = search(task._replace(initial=family))
+        value, n = own.log_likelihood, own.n_parameters
+        rows.append(Compared(family, value, n, 2 * n - 2 * value, own.minimum.converged))
+    best = found[min(rows, key=lambda row: (not row.converged, row.aic)).family]
+    return best._replace(compared=tuple(sorted(rows, key=lambda row: row.aic))).adding(notes=tuple(notes))
+
+
+def _is_slow_with_gamma(task: Task, exponential: Hawkes) -> bool:
+    data, reach = task.data, _GAMMA_REACH * (typical_delay(exponential) or 0)
+    if task.inhibits:
+        return len(data.times) * len(data.counts) > _QUICK_WITH_GAMMA
+    return float((np.bincount(data.paths).astype(float) ** 2).sum()) * min(reach / data.end, 0.5) > _MOST_PAIRS
+
+
+def _warn_if_slow(task: Task) -> None:
+    initial, n = task.initial, len(task.data.times)
+    has_gamma = (
+        any(isinstance(k, Gamma) for k in kernels_of(initial))
+        if isinstance(initial, Hawkes)
+        else initial == "gamma"
+    )
+    if task.inhibits and has_gamma and n * task.events.n_types > _QUICK_WITH_GAMMA:
+        warn_caller(
+            f"With inhibition a gamma kernel is integrated numerically, so this fit of {n:,} events will take "
+            'minutes or more. The kernels "exponential" and "histogram" are far quicker.'
+        )

@@ -1,6 +1,5 @@
 """A fit as text."""
 
-import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -8,17 +7,15 @@ import numpy as np
 
 from jaxhawkes.core.text import printable, table
 from jaxhawkes.inference.fitting.labels import entry_names, listed_entries
-from jaxhawkes.io.text import units
+from jaxhawkes.inference.fitting.seasons import factor_spans
 from jaxhawkes.model import Hawkes
-from jaxhawkes.profiles import Periodic
+from jaxhawkes.profiles.shapes import Tabulated
 
 if TYPE_CHECKING:
     from jaxhawkes.inference.fitting.result import Fit
 
 _MOST_ROWS = 60
 _MOST_OF_AN_ARRAY = 8
-_DAY = 86_400
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 def as_text(fit: "Fit", whole: bool) -> str:
@@ -41,8 +38,8 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
     cells, cut, signs = [], [], _other_signs(rows, leaves, fit.model)
     for name in dict.fromkeys(leaves[leaves != "profile.edges"]):
         own = [rows[k] for k in np.flatnonzero(leaves == name)]
-        if name == "profile.factors":
-            spans = _spans(fit.model)
+        if name == "profile.factors" and isinstance(fit.model.profile, Tabulated):
+            spans = factor_spans(fit.model)
             own = [(f"{row[0]} {spans[k % len(spans)]}", *row[1:]) for k, row in enumerate(own)]
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
@@ -68,31 +65,6 @@ def _other_signs(rows: list[tuple[str, float, float]], leaves: np.ndarray, model
         for (label, value, error), (_, other, other_error) in zip(own, others, strict=True)
         if value == error == 0 and other > 0 and other_error != 0
     }
-
-
-def _spans(model: Hawkes) -> list[str]:
-    """When each of the profile's factors applies: by the clock if its period is a day or a week."""
-    profile = model.profile
-    assert profile is not None
-    edges = [f"{edge:.5g}" for edge in profile.edges]
-    if isinstance(profile, Periodic) and isinstance(model.unit, str) and _starts_a_week(model.origin):
-        minutes = np.round(np.asarray(profile.edges) * units.length_of(model.unit) / 60).astype(int)
-        days, hours = minutes // 1440 % 7, [f"{m // 60 % 24:02}:{m % 60:02}" for m in minutes]
-        if (period := (minutes[-1] - minutes[0]) * 60) == _DAY:
-            edges = hours
-        elif period == 7 * _DAY:
-            edges = [f"{_WEEKDAYS[day]} {hour}" for day, hour in zip(days, hours, strict=True)]
-    if profile.has_lines:
-        return [f"at {edge}" for edge in edges]
-    return [f"from {first} to {second}" for first, second in itertools.pairwise(edges)]
-
-
-def _starts_a_week(origin: object) -> bool:
-    """Whether it is midnight before a Monday in some zone."""
-    if not isinstance(origin, np.datetime64):
-        return False
-    hours = (origin - np.datetime64("1970-01-05")) / np.timedelta64(1, "h")
-    return bool(hours % 0.25 == 0 and (hours + 14) % 168 <= 26)
 
 
 def _unit(model: Hawkes) -> str:

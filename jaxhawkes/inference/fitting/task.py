@@ -1,47 +1,85 @@
-"""What every kind of fit is given, and what its search hands back."""
+"""The arguments of `fit`, checked and in the form that its steps share."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+import datetime
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxhawkes.core.combinations import refuse_conflicts
+from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
+from jaxhawkes.core.pytrees import as_duration
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.codings import Coding
-from jaxhawkes.inference.fitting.data import Data
-from jaxhawkes.inference.fitting.likelihoods import Likelihood
+from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
 from jaxhawkes.inference.fitting.objective import Objective
-from jaxhawkes.inference.fitting.parameters import Parameters
-from jaxhawkes.inference.fitting.search import Minimum
-from jaxhawkes.inference.fitting.seasons import Origin
-from jaxhawkes.model import Hawkes
+from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
+from jaxhawkes.inference.fitting.places import Placing, plan_places
+from jaxhawkes.inference.fitting.seasons import Origin, named_profile, origin_for, phases_of
+from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data
+from jaxhawkes.likelihood.interface import Likelihood
+from jaxhawkes.likelihood.places.spatial import without_background
+from jaxhawkes.likelihood.scoring import choose_likelihood
+from jaxhawkes.marks import GutenbergRichter
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.profiles import Profile
 
 
-class Task(NamedTuple):
-    """The checked arguments of `fit`."""
+class Arguments(NamedTuple):
+    """Those of `fit` after the events, as they were given."""
 
+    initial: str | Hawkes = "exponential"
+    marks: str | None = None
+    fixed: object = ()
+    begin: When = 0.0
+    l1: float = 0.0
+    profile: object = None
+    resolution: object = None
+    spread: object = None
+    region: object = None
+    background: object = None
+    inhibition: object = False
+
+
+class Task(NamedTuple):
     events: Events
     data: Data
-    """It has marks only if the model will."""
+    """It has marks and places only if the model will. Rounded times are jittered."""
     initial: str | Hawkes
-    marks: str | None = None
-    fixed: tuple[str, ...] = ()
-    l1: float = 0.0
-    profile: Profile | None = None
+    marks: str | None
+    fixed: tuple[str, ...]
+    l1: float
+    profile: Profile | None
     """To start from, if `initial` has none."""
-    origin: Origin = None
+    origin: Origin
     """Of the profile. The phases of `data` count from it."""
-    on_call: Callable[[], object] = tuple
+    steps: Steps | None
+    placing: Placing | None
+    signed: bool
+    """Whether the search holds each pair's branching and inhibition as one number of either sign."""
+    on_call: Callable[[], object]
 
-    def objective(
-        self,
-        model: Hawkes,
-        likelihood: Likelihood | None = None,
-        codings: Mapping[str, Coding | None] | None = None,
-    ) -> Objective:
-        """Over models that are shaped like this one, whose leaves are float64 arrays."""
-        parameters = Parameters(model, self.data, self.fixed, codings)
-        return Objective(parameters, self.data, self.l1, self.on_call, likelihood)
+    @property
+    def inhibits(self) -> bool:
+        return self.signed or getattr(self.initial, "inhibition", None) is not None
 
-    def labelled(self, model: Hawkes) -> Hawkes:
+    def objective(self, model: Hawkes, likelihood: Likelihood | None = None) -> Objective:
+        """Over models that are shaped like this one, whose leaves are float64 arrays, and keep its zeros."""
+        placing, fixed = self.placing, self.fixed
+        if likelihood is None:
+            smooth = placing is not None and placing.smoothed
+            likelihood = choose_likelihood(model, self.data, signed=self.signed, smooth=smooth)
+        growth = getattr(model.space and model.space.spread, "growth", None)
+        # A spread's width is exponential in the mark, which suits a magnitude and not a size.
+        if growth is not None and not (isinstance(model.marks, GutenbergRichter) or np.any(growth)):
+            fixed += ("space.spread.growth",)
+        parameters = Parameters(
+            without_background(model), self.data, fixed, placing and placing.lengths, self.signed
+        )
+        return Objective(parameters, likelihood, self.l1, self.on_call)
+
+    def label(self, model: Hawkes) -> Hawkes:
         """With the names, unit and origin that the result has."""
         return model._replace(
             names=self.events.names or getattr(self.initial, "names", None),
@@ -50,14 +88,90 @@ class Task(NamedTuple):
         )
 
 
-class Found(NamedTuple):
-    """The end of a search. `notes` go into the fit's message, and `doubts` are warned of too."""
+def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], object]) -> Task:
+    check_is_events(events)
+    initial, marks, fixed = arguments.initial, arguments.marks, _words(arguments.fixed)
+    _check_choices(events, arguments)
+    if isinstance(resolution := arguments.resolution, str | datetime.timedelta | np.timedelta64):
+        resolution = events.clock.span_of(resolution, "resolution")
+    if resolution is not None:
+        events = dataclasses.replace(events, resolution=resolution)  # type: ignore[arg-type]
 
-    objective: Objective
-    minimum: Minimum
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    own_profile, origin = getattr(initial, "profile", None), getattr(initial, "origin", None)
+    if arguments.profile is not None and own_profile is not None:
+        raise HawkesError("initial has a profile already, which is fitted; leave `profile` out.")
+    profile = named_profile(arguments.profile, events)
+    origin = origin_for(own_profile or profile, events) if origin is None else origin
+    data = checked_data(events, arguments.begin, phases_of(events, origin if own_profile or profile else None))
+    if marks is None and getattr(initial, "marks", None) is None:
+        data = data._replace(marks=None, mark_step=0.0)
 
-    @property
-    def model(self) -> Hawkes:
-        return self.objective.parameters.model(self.minimum.x)
+    inhibition, choices = (
+        getattr(initial, "inhibition", None),
+        (arguments.spread, arguments.region, arguments.background),
+    )
+    has_places = any(part is not None for part in (*choices, getattr(initial, "space", None)))
+    refuse_conflicts("places" * has_places, "inhibition" * bool(arguments.inhibition or inhibition))
+    placing, data = (
+        plan_places(events, data, initial, *choices) if has_places else (None, data._replace(places=None))
+    )
+    if (steps := None if events.resolution is None else steps_of(events)) is not None:
+        data = jitter(data, steps)
+
+    # Under one kernel only the difference of a pair's two weights shows, unless one of them is fixed.
+    holds_a_link = any(word in (name, *name.split(".")) for word in fixed for name in LINKS)
+    signed = bool(arguments.inhibition) if inhibition is None else inhibition.kernel is None and not holds_a_link
+    l1 = float(as_duration("l1", arguments.l1))
+    return Task(events, data, initial, marks, fixed, l1, profile, origin, steps, placing, signed, on_call)
+
+
+def _words(fixed: object) -> tuple[str, ...]:
+    words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
+    if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
+        raise HawkesError(
+            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are '
+            "those of a Hawkes given as initial."
+        )
+    return words
+
+
+def _check_choices(events: Events, arguments: Arguments) -> None:
+    initial, marks = arguments.initial, arguments.marks
+    if not isinstance(arguments.inhibition, bool | np.bool_):
+        raise HawkesError(
+            f"inhibition is {shown(arguments.inhibition)}; it must be True or False. To start from an Inhibition, "
+            "give a Hawkes that has it as initial."
+        )
+    if marks is not None and not (isinstance(marks, str) and marks in FITTED_MARKS):
+        raise HawkesError(
+            f"marks is {shown(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "
+            "themselves belong to the events, and any other law to a Hawkes given as initial."
+        )
+    if not isinstance(initial, Hawkes):
+        if not (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto")):
+            raise HawkesError(
+                f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, or a "
+                "Hawkes with any other kernel."
+            )
+        return
+    check_model(initial)
+    if initial.n_types != events.n_types:
+        raise HawkesError(
+            f"initial has {initial.n_types} types and the events have {events.n_types}; they must agree."
+        )
+    for name in ("names", "unit"):
+        ours, theirs = getattr(initial, name), getattr(events, name)
+        # Events whose unit is 1 were read as plain numbers, which may be in any unit.
+        if ours is not None and theirs not in (None, 1, ours):
+            raise HawkesError(
+                f"initial.{name} is {shown(ours)} and events.{name} is {shown(theirs)}; they must be the same. "
+                f"Build one of them again with the other's {name}."
+            )
+    if initial.marks is not None and marks is not None:
+        raise HawkesError(
+            f"initial has {type(initial.marks).__name__} marks already, which are fitted; leave `marks` out."
+        )
+    if initial.marks is not None and events.marks is None:
+        raise HawkesError(
+            f"initial has {type(initial.marks).__name__} marks, but the events have none. Load them with `mark`."
+        )

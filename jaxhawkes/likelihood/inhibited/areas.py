@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import quick_to_compile
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, lenient
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import warn_caller
 from jaxhawkes.kernels import Histogram, PowerLaw
@@ -64,7 +64,7 @@ def method_for(model: Hawkes, events: Stops, span: float | None) -> Method:
         if all(covered):
             return Method()
     # Between its edges, a sum of histograms is constant.
-    flat = all(type(kernel) is Histogram for kernel in kernels) and not (model.profile and model.profile.has_lines)
+    flat = all(type(kernel) is Histogram for kernel in kernels) and model.immigrants.has_steps
     cells = 2 if flat else _CELLS[0]
     if span is None or not is_concrete(model, events):
         return Method(cells, n)
@@ -75,8 +75,8 @@ def method_for(model: Hawkes, events: Stops, span: float | None) -> Method:
     return Method(cells, min(max(1 << int(most - 1).bit_length(), 8), n))
 
 
-@kept(compiler_options=quick_to_compile)
-@lenient
+@cached_jit(compiler_options=quick_to_compile)
+@standard_promotion
 def _reach(model: Hawkes) -> Array:
     return reach_of(signed_parts(model))
 
@@ -98,7 +98,7 @@ def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows,
     """Of a model whose branching may have either sign. The windows' ends must be rows of the schedule."""
     begin, end, phase = windows.of(schedule.paths)
     inside = (schedule.times >= begin) & (schedule.times < end)
-    at_row, level, slope = _baselines(model, schedule, phase)
+    at_row, level, slope = model.immigrants.lines(schedule.times + phase, schedule.lengths)
     if method.cells:
         lengths = jnp.where(inside, schedule.lengths, 0)
         met, areas, errors = by_cells(
@@ -121,26 +121,12 @@ def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows,
         before((sums * fading).sum((1, 3)))[schedule.leads],
         jnp.where(inside, schedule.lengths, 0)[:, None],
     )
-    if len(decays) == decays.shape[2] == 1 and not (model.profile and model.profile.has_lines):
+    if len(decays) == decays.shape[2] == 1 and model.immigrants.has_steps:
         areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
     else:
         terms, decays = sums.swapaxes(1, 2).reshape(n, d, -1), decays.swapaxes(0, 1).reshape(decays.shape[1], -1)
         areas = area_of_terms(level, slope, terms, decays, lengths)
     return Along(at_row + met, areas, jnp.zeros((), areas.dtype))
-
-
-def _baselines(model: Hawkes, schedule: Schedule, phase: Numbers) -> tuple[Array, Array, Array]:
-    """`[row, type]`: the baseline at each row, and its level and slope in the stretch that follows."""
-    baseline = jnp.broadcast_to(model.baseline, (len(schedule.times), model.n_types))
-    if model.profile is None:
-        return baseline, baseline, jnp.zeros_like(baseline)
-    # Rounding may put a row on the wrong side of its edge, so a stretch is read well inside.
-    shares = np.array([0, 1 / 4, 3 / 4], schedule.times.dtype)[:, None]
-    at_row, early, late = baseline * model.profile.value(schedule.times + phase + shares * schedule.lengths)
-    if not model.profile.has_lines:
-        return at_row, early, jnp.zeros_like(baseline)
-    slope = 2 * (late - early) / jnp.where(schedule.lengths > 0, schedule.lengths, 1)[:, None]
-    return at_row, (3 * early - late) / 2, slope
 
 
 def gaps_of(areas: Array, events: Observed, schedule: Schedule) -> Array:

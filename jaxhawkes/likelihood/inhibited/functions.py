@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.core.pytrees import is_concrete, lenient, to_working_precision
+from jaxhawkes.core.pytrees import is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested, Numbers
-from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.errors import warn_caller
 from jaxhawkes.likelihood.inhibited.areas import (
     Along,
     Method,
@@ -21,7 +21,7 @@ from jaxhawkes.likelihood.inhibited.areas import (
     own_rates,
     refined,
 )
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, before, profile_edges, schedule_of
+from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, baseline_stops, before, schedule_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -80,11 +80,6 @@ def residuals(model: Hawkes, times: Nested, types: Types, marks: Nested | None) 
     return refined(lambda method: _residuals(question, method), method)[0]
 
 
-def check_without_space(model: Hawkes) -> None:
-    if model.space is not None:
-        raise HawkesError("A model with both inhibition and a space has no intensity here. Leave one of them out.")
-
-
 def _question(
     model: Hawkes,
     times: Nested,
@@ -95,12 +90,11 @@ def _question(
     needs_areas: bool = True,
 ) -> tuple[_Question, Method]:
     """The window holds time 0 and the horizon, or else all of `at`, or else all events."""
-    check_model(model)
-    check_without_space(model)
+    check_model(model, "intensity")
     linear, given, queries, _ = checked_inputs(
         model._replace(inhibition=None), times, types, marks, () if at is None else at, any_origin=not needs_areas
     )
-    model = linear._replace(inhibition=to_working_precision(model.inhibition), names=None, unit=None, origin=None)
+    model = linear._replace(inhibition=to_working_precision(model.inhibition)).without_labels()
     reached = horizon if horizon is not None else given.times if at is None else queries
     numpy = np if is_concrete(reached) else jnp
     reached = numpy.asarray(reached, queries.dtype).ravel()
@@ -113,7 +107,7 @@ def _question(
     if is_concrete(given.times, window):
         points = np.concatenate([given.times, window.begins, window.ends])
         span = float(np.ptp(points[np.isfinite(points)]))
-    edges = profile_edges(model.profile, window) if needs_areas else []
+    edges = baseline_stops(model, window) if needs_areas else []
     method = method_for(model, Stops(given.times, np.zeros(len(given.times), np.int32)), span)
     return _Question(model, given, queries, window, edges), method
 
@@ -137,18 +131,18 @@ def _at_finite_times(values: Array, at: Numbers, valid: Array) -> Array:
     return nan_unless(valid, jnp.where(jnp.isfinite(at)[:, None], values, jnp.nan))
 
 
-_compiled = kept(static_argnums=1, compiler_options=for_the_engine)
+_compiled = cached_jit(static_argnums=1, compiler_options=for_the_engine)
 
 
 @_compiled
-@lenient
+@standard_promotion
 def _intensity(question: _Question, method: Method) -> Array:
     answer = _answer(question, method)
     return _at_finite_times(jnp.maximum(answer.swept.unclipped[answer.asked[:-1]], 0), question.at, answer.valid)
 
 
 @_compiled
-@lenient
+@standard_promotion
 def _compensator(question: _Question, method: Method) -> tuple[Array, Array]:
     swept, _, _, asked, valid = _answer(question, method)
     totals = before(jnp.cumsum(swept.areas, 0))[asked]
@@ -156,7 +150,7 @@ def _compensator(question: _Question, method: Method) -> tuple[Array, Array]:
 
 
 @_compiled
-@lenient
+@standard_promotion
 def _log_likelihood(question: _Question, method: Method) -> tuple[tuple[Array, Array], Array]:
     """The value, and an event that met no intensity or -1."""
     (swept, events, schedule, _, valid), horizon = _answer(question, method), question.window.ends[0]
@@ -169,7 +163,7 @@ def _log_likelihood(question: _Question, method: Method) -> tuple[tuple[Array, A
 
 
 @_compiled
-@lenient
+@standard_promotion
 def _residuals(question: _Question, method: Method) -> tuple[Array, Array]:
     swept, events, schedule, _, valid = _answer(question, method)
     gaps = gaps_of(swept.areas, events, schedule)[schedule.places[: len(events.times)], events.types]

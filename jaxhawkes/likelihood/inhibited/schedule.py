@@ -9,15 +9,11 @@ from jax import Array, lax
 
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Histogram
 from jaxhawkes.kernels.histogram import TiltedHistogram
 from jaxhawkes.likelihood.inhibited.signed import signed_parts
 from jaxhawkes.likelihood.inputs import Windows, padded, padded_length
 from jaxhawkes.model import Hawkes
-from jaxhawkes.profiles import Periodic, Profile
-
-_MOST_EDGES = 2**24
 
 
 class Stops(NamedTuple):
@@ -61,38 +57,13 @@ def schedule_of(model: Hawkes, events: Stops, types: Array, others: list[Stops])
     return Schedule(times, paths, lengths, ends_path, leads, jnp.zeros_like(rows).at[order].set(rows))
 
 
-def profile_edges(profile: Profile | None, windows: Windows) -> list[Stops]:
-    """The instants within the windows at which a profile steps or bends."""
-    if profile is None:
-        return []
-    if not is_concrete(profile.edges, windows):
-        if isinstance(profile, Periodic):
-            raise HawkesError(
-                "With inhibition and a Periodic profile, the compensator has a term for each edge in the window, "
-                "so the edges and the window cannot be traced. Close over them, or use a Piecewise profile."
-            )
-        return [Stops(profile.edges, np.zeros(len(profile.edges), np.int32))]
-    edges, (begins, ends, phases) = (
-        np.asarray(profile.edges, np.float64),
-        (np.asarray(x, np.float64) for x in windows),
-    )
-    period, each = edges[-1] - edges[0], len(edges) - isinstance(profile, Periodic)
-
-    def edges_before(times: np.ndarray) -> np.ndarray:
-        cycles = np.floor((times - edges[0]) / period) * isinstance(profile, Periodic)
-        return cycles * each + np.searchsorted(edges[:each], times - cycles * period)
-
-    first = edges_before(begins + phases)
-    counts = edges_before(ends + phases) - first
-    if not counts.sum() <= _MOST_EDGES:
-        raise HawkesError(
-            f"The profile has {counts.sum():.3g} edges in the window, and with inhibition the compensator takes "
-            f"at most {_MOST_EDGES:,}. Check that the profile and the times have one unit."
-        )
-    paths = np.repeat(np.arange(len(counts), dtype=np.int32), counts := counts.astype(np.int64))
-    cycles, within = np.divmod(first[paths] + np.arange(len(paths)) - (np.cumsum(counts) - counts)[paths], each)
-    times, length = cycles * period + edges[within.astype(int)] - phases[paths], padded_length(len(paths))
-    return [Stops(padded(times, length, np.inf), padded(paths, length, 0))]
+def baseline_stops(model: Hawkes, windows: Windows) -> list[Stops]:
+    """The instants within the windows at which the rate of immigrants steps or bends."""
+    times, paths = model.immigrants.breakpoints(*windows)
+    if not is_concrete(times):
+        return [Stops(times, paths)]
+    length = padded_length(len(times))
+    return [Stops(padded(times, length, np.inf), padded(paths, length, 0))] if len(times) else []
 
 
 def accumulated(kept: Array, added: Array) -> Array:

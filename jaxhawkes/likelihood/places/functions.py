@@ -5,22 +5,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.core.pytrees import as_duration, as_real, float_dtype, is_concrete, lenient
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.core.pytrees import as_duration, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByEvent, Nested, Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
-from jaxhawkes.likelihood.inputs import Given, Types, Windows, checked_inputs, nan_unless, observe, warn_if_outside
+from jaxhawkes.likelihood.inputs import (
+    Given,
+    Types,
+    Windows,
+    as_numbers,
+    checked_inputs,
+    nan_unless,
+    observe,
+    warn_if_outside,
+)
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
-from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, expected_count, immigrant_rates
-from jaxhawkes.model import Hawkes, check_linear
+from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, expected_count
+from jaxhawkes.model import Hawkes, check_model
 
 
 def intensity(
     model: Hawkes, times: Nested, types: Types, at: Nested, marks: Nested | None, places: Nested
 ) -> Array:
     """λ_j(t, x, y) for each row (t, x, y) of `at`, with j on a last axis."""
-    queries = _numbers("at", at)
+    queries = as_numbers("at", at)
     if queries.shape[-1:] != (3,):
         raise HawkesError(f"at has shape {queries.shape}; with places, its last axis must hold a time, x and y.")
     flat = queries.reshape(-1, 3)
@@ -44,14 +53,8 @@ def log_likelihood(
     return _log_likelihood(model, given, _padded(points, len(given.times)), end)
 
 
-def _numbers(name: str, values: Nested) -> Numbers:
-    """Known numbers stay on the host, in their own precision."""
-    checked = as_real(name, values)
-    return np.asarray(values, np.float64) if is_concrete(checked) else checked
-
-
 def _checked_places(model: Hawkes, times: Nested, places: Nested) -> Numbers:
-    points, moments = _numbers("places", places), _numbers("times", times)
+    points, moments = as_numbers("places", places), as_numbers("times", times)
     points = points.reshape(0, 2) if points.shape == (0,) else points
     if points.shape != (*moments.shape, 2):
         raise HawkesError(
@@ -62,7 +65,7 @@ def _checked_places(model: Hawkes, times: Nested, places: Nested) -> Numbers:
 
 
 def _check_places(model: Hawkes, name: str, places: Numbers, times: Numbers) -> None:
-    check_linear(model, "The intensity at a place")
+    check_model(model, "intensity")
     if model.space is None:
         raise HawkesError("places is given, but the model has none; leave it out, or give Hawkes(..., space=).")
     if is_concrete(places, times) and len(
@@ -83,8 +86,8 @@ def _padded(places: Numbers, length: int) -> Numbers:
     )
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _intensity(model: Hawkes, given: Given, places: Points, at: Array, at_places: Points) -> Array:
     events, impacts, valid = _located(model, given, places)
     known, d = jnp.isfinite(at) & jnp.isfinite(at_places).all(1), model.n_types
@@ -94,8 +97,8 @@ def _intensity(model: Hawkes, given: Given, places: Points, at: Array, at_places
     return nan_unless(valid, jnp.where(known[:, None], rates.reshape(-1, d), jnp.nan))
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar) -> Scalar:
     events, impacts, valid = _located(model, given, places)
     counted = (events.times >= 0) & (events.times <= horizon)
@@ -151,4 +154,6 @@ def _rates(model: Hawkes, events: Located, impacts: ByEvent, queries: Located) -
 
     met = jax.lax.map(row_of_tiles, rows).ravel()[: len(queries.times)]
     density = model.space.density(jnp.stack([queries.x, queries.y], 1))
-    return immigrant_rates(model, queries, jnp.zeros(1, met.dtype)) * density + met
+    return (
+        model.immigrants.rate(queries.types, jnp.where(queries.times < jnp.inf, queries.times, 0)) * density + met
+    )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.shapes import ByEvent, Numbers, Scalar
+from jaxhawkes.core.shapes import ByEvent, Scalar
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.likelihood.inputs import Windows
 from jaxhawkes.likelihood.places.pairs import Located, share_within
@@ -24,23 +24,6 @@ T = TypeVar("T")
 
 EVENTS_AT_ONCE = 128
 _PANELS = 512
-
-
-def impacts_of(model: Hawkes, events: Located) -> ByEvent:
-    present = jnp.asarray(events.times) < jnp.inf
-    if model.marks is None:
-        return present.astype(events.times.dtype)
-    return jnp.where(present, model.marks.impacts_of(jnp.asarray(events.types), jnp.asarray(events.marks)), 0)
-
-
-def immigrant_rates(model: Hawkes, events: Located, phases: Numbers) -> ByEvent:
-    """baseline · profile, at each event's time and type."""
-    if model.profile is None:
-        return model.baseline[events.types]
-    times = (
-        jnp.where(events.times < jnp.inf, events.times, 0) + phases[0 if events.paths is None else events.paths]
-    )
-    return model.baseline[events.types] * model.profile.factors_at(jnp.asarray(events.types), times)
 
 
 def shares_in_region(model: Hawkes, events: Located) -> Array:
@@ -83,11 +66,7 @@ def expected_count(
             lambda j: _by_blocks(lambda block: in_time(j, *block), (jnp.asarray(events.types), ages)), targets
         )
     children = model.branching[events.types].T * in_window * shares
-
-    first, last = ((edge + windows.phases)[:, None] for edge in (windows.begins, windows.ends))
-    if model.profile is not None:
-        first, last = (model.profile.integrals_at(*jnp.broadcast_arrays(types, edge)) for edge in (first, last))
-    return (model.baseline * (last - first)).sum() + (impacts * children.sum(0)).sum()
+    return model.immigrants.total(*windows).sum() + (impacts * children.sum(0)).sum()
 
 
 def _tapered_cdf(kernel: PowerLaw, ages: Array) -> Array:

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
+from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.likelihood.interface import float64
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
 
 T = TypeVar("T")
@@ -62,7 +63,7 @@ class Tiles:
         """The excitation that each target met."""
         return np.concatenate([[], *self.map_rows(lambda _, __, terms: terms.sum(1), excitation, impacts)])
 
-    def slopes(
+    def gradient(
         self, excitation: Excitation, impacts: np.ndarray, weights: np.ndarray
     ) -> tuple[Excitation, np.ndarray]:
         """The gradient of `weights @ sums(excitation, impacts)`."""
@@ -72,7 +73,7 @@ class Tiles:
         def of_row(row: int) -> tuple[Excitation, np.ndarray]:
             columns, queries = self._columns[row], self._queries[row]
             parts = [
-                jax.tree.map(np.asarray, _slopes(excitation, blocks[k], self._sources[k], queries, weights[row]))
+                jax.tree.map(np.asarray, _gradient(excitation, blocks[k], self._sources[k], queries, weights[row]))
                 for k in columns
             ]
             by_block = np.zeros_like(blocks)
@@ -89,7 +90,7 @@ def on_all_cores(function: Callable[[int], T], n: int) -> Iterator[T]:
     """`map(function, range(n))`, in float64. The order is kept, so a sum does not depend on the cores."""
 
     def in_float64(k: int) -> T:
-        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        with float64():
             return function(k)
 
     threads = ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxhawkes")
@@ -113,12 +114,12 @@ def _tile(excitation: Excitation, impacts: Numbers, sources: Located, queries: L
     return excitation.between(sources, impacts, queries.rows(np.s_[:, None]))
 
 
-_terms = kept(lenient(_tile))
+_terms = cached_jit(standard_promotion(_tile))
 
 
-@kept
-@lenient
-def _slopes(
+@cached_jit
+@standard_promotion
+def _gradient(
     excitation: Excitation, impacts: Array, sources: Located, queries: Located, weights: Array
 ) -> tuple[Excitation, Array]:
     def total(excitation: Excitation, impacts: Array) -> Array:

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting import bins, marks
-from jaxhawkes.inference.fitting.data import checked_data
+from jaxhawkes.inference.fitting import marks
+from jaxhawkes.inference.marks import marks_test
+from jaxhawkes.likelihood import mark_bins as bins
+from jaxhawkes.likelihood.data import checked_data
 from tests.inference.fitting import cases
 from tests.inference.fitting.cases import assert_finds, drawn, events_of, exponential, flat, quietly
 
@@ -105,9 +107,7 @@ def test_begin_may_be_a_date():
         (PATHS[0], {"profile": "month"}, 'it must be "day", "week"'),
         (PATHS[0], {"begin": "2024-03-01"}, "the events have no dates"),
         (PATHS[0], {"inhibition": "yes"}, "it must be True or False"),
-        (PATHS[0], {"inhibition": True, "spread": "gaussian"}, "cannot have inhibition too"),
-        (PATHS[0], {"resolution": 1.0, "inhibition": True}, "inhibition cannot correct"),
-        (PATHS[0], {"resolution": 1.0, "spread": "gaussian"}, "cannot have resolution too"),
+        (PATHS[0], {"inhibition": True, "spread": "gaussian"}, "Cannot combine inhibition with places"),
         (jh.as_events(calls("2024-03-01")[:30], unit="day"), {"profile": "week"}, "span only"),
     ],
 )
@@ -178,7 +178,7 @@ def test_whole_numbers_are_fitted_as_bins(family, draw, parameters):
     events = drawn(0.5, 0.5, exponential(2.0), 20_000.0, marks=draw)
     result = jh.fit(events, marks=family)
     assert_finds(result, [0.5, 0.5, 2.0, *parameters])
-    assert marks.marks_test(result.model.marks, checked_data(events))[1] > 1e-3
+    assert marks_test(result.model.marks, checked_data(events))[1] > 1e-3
 
 
 @pytest.mark.parametrize("events", [CATALOGUE, BINNED], ids=["exact", "binned"])
@@ -186,9 +186,9 @@ def test_an_incomplete_catalogue_is_told_its_threshold(events):
     """All events from magnitude 3.25 are seen, and below it ever fewer."""
     law, rng = jh.GutenbergRichter(2.303, 1.2, 2.45), np.random.default_rng(1)
     seen = events.where(rng.uniform(size=len(events.marks)) < np.exp(5 * (CATALOGUE.marks - 3.25)))
-    assert marks.doubts_about(law, checked_data(events)) == []
-    (doubt,) = marks.doubts_about(law, checked_data(seen))
-    threshold = float(doubt.partition("min_mark=")[2].partition(",")[0])
+    assert marks.warnings_of_marks(law, checked_data(events)) == []
+    (doubt,) = marks.warnings_of_marks(law, checked_data(seen))
+    threshold = float(doubt.partition("min_mark=")[2].partition("`")[0])
     assert 3.15 <= threshold <= 3.35
     assert marks.complete_from(law, seen.marks[seen.marks >= threshold], checked_data(seen).mark_step) is None
 
@@ -202,14 +202,14 @@ def test_marks_of_another_law_get_no_threshold():
 def test_the_law_of_marks_is_tested():
     """A right law falls below the threshold once in 1,000."""
     for data in map(checked_data, (CATALOGUE, BINNED)):
-        right, wrong = (marks.marks_test(jh.GutenbergRichter(beta, 1.2, 2.45), data)[1] for beta in (2.303, 2.5))
+        right, wrong = (marks_test(jh.GutenbergRichter(beta, 1.2, 2.45), data)[1] for beta in (2.303, 2.5))
         assert right > 1e-3 > wrong
 
 
 @pytest.mark.thorough
 def test_a_law_without_a_continuous_cdf_is_tested_by_its_draws():
     data = checked_data(events_of(np.arange(400) / 40, marks=np.tile([1.0, 1.0, 1.0, 5.0], 100)))
-    right, wrong = (marks.marks_test(jh.EmpiricalMarks([1, 5], [1, 1], [w, 1]), data)[1] for w in (3, 1))
+    right, wrong = (marks_test(jh.EmpiricalMarks([1, 5], [1, 1], [w, 1]), data)[1] for w in (3, 1))
     assert right > 1e-3 > wrong
 
 

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting import estimate, search, starts
+from jaxhawkes.core import progress
+from jaxhawkes.inference.fitting import guesses, minimise
 from tests.inference.fitting import cases
 from tests.inference.fitting.cases import drawn, exponential, flat, quietly
 
@@ -83,8 +84,8 @@ def test_the_higher_of_two_peaks_is_found():
 @pytest.mark.parametrize("events", [ONE, MANY], ids=["one path", "many"])
 def test_a_start_from_the_first_events_leads_to_the_same_fit(monkeypatch, events):
     expected = jh.fit(events)
-    monkeypatch.setattr(starts, "_MANY_EVENTS", 100)
-    monkeypatch.setattr(starts, "_FIRST_EVENTS", 80)
+    monkeypatch.setattr(guesses, "_MANY_EVENTS", 100)
+    monkeypatch.setattr(guesses, "_FIRST_EVENTS", 80)
     assert_allclose(flat(jh.fit(events).model), flat(expected.model), rtol=1e-5)
 
 
@@ -147,8 +148,8 @@ def test_warns_of_a_bound():
 
 
 def test_warns_when_it_has_not_converged(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr(search, "_MOST_STEPS_IN_A_ROUND", 1)
+    monkeypatch.setattr(minimise, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(minimise, "_MOST_STEPS_IN_A_ROUND", 1)
     result = quietly(ONE, jh.Hawkes(5.0, 0.01, jh.Exponential(100.0)))
     assert not result.converged and "has not converged" in result.warnings[0]
 
@@ -160,7 +161,7 @@ def test_plain_numbers_take_the_unit_of_the_initial_model():
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_on_a_terminal(monkeypatch, capsys, terminal):
-    monkeypatch.setattr(estimate, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     jh.fit(ONE)
     assert ("evaluations of the likelihood" in capsys.readouterr().err) == terminal

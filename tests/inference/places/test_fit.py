@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxhawkes as jh
-from jaxhawkes.inference.places import sampled
+from jaxhawkes.likelihood.places import sampled
 from jaxhawkes.space.regions import contains
 
 SIDE = 10.0
@@ -90,7 +90,7 @@ def test_the_fit_is_the_maximum_over_all_pairs(monkeypatch):
     assert (abs(estimates(fit.model) - estimates(TRUTH)) < 3.5 * errors).all()
 
     # A search that trusts its sample of the pairs stops elsewhere.
-    pytest.MonkeyPatch.setattr(monkeypatch, sampled.SampledLikelihood, "correct", lambda *_: None)
+    pytest.MonkeyPatch.setattr(monkeypatch, sampled.SampledLikelihood, "_correct", lambda *_: None)
     assert (
         abs(steps_to_the_maximum(jh.fit(simulated(), spread="gaussian", region=SQUARE, begin=BEGIN))[0]).max()
         > 0.003

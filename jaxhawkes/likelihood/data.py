@@ -5,23 +5,25 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxhawkes.core.columns import Columns, rows_of
 from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.bins import grid_step
-from jaxhawkes.inference.fitting.seasons import Origin, phases_of
-from jaxhawkes.io import timeline
 from jaxhawkes.likelihood.inputs import Given, Windows, padded, padded_length
+from jaxhawkes.likelihood.mark_bins import Bins, bins_of, grid_step
+from jaxhawkes.marks import Marks
+from jaxhawkes.space.regions import contains
 
 When: TypeAlias = float | str | datetime.date | np.datetime64 | np.ndarray
 """A time of the events, one for each path, or a date."""
 
 _ROUNDING = 1e-6
 """A time that was a float32 may pass the horizon by this share."""
+_DTYPES = {"times": np.float64, "types": np.int32, "paths": np.int32, "marks": np.float64, "places": np.float64}
 
 
 class Data(NamedTuple):
-    """Events in order of path, and then of time. Fits are pickled with it, so a new field needs a default."""
+    """Events in order of path, and then of time. A field that older pickles lack needs a default."""
 
     times: np.ndarray
     types: np.ndarray
@@ -33,15 +35,20 @@ class Data(NamedTuple):
     end: float
     """The latest of the paths'."""
     counts: np.ndarray
-    """Of each type, within the windows."""
+    """Of each type's `targets`."""
     sources: np.ndarray
-    """Of each type, those before `begin` included."""
+    """Of each type, those that only excite included."""
     gaps: np.ndarray
     """The least, the first percentile and the median of the positive gaps within paths."""
     by_path: np.ndarray | None = None
     """The rows of `windows`, or None if all paths share `begin` and `end`, with a phase of 0."""
     mark_step: float = 0.0
     """Of the grid on which the marks lie, or 0."""
+    places: np.ndarray | None = None
+    region: np.ndarray | None = None
+    """Events outside it only excite."""
+    rows: np.ndarray | None = None
+    """The row of each event that was given, if they are not in its order."""
 
     @property
     def windows(self) -> Windows:
@@ -64,39 +71,69 @@ class Data(NamedTuple):
         begins, ends, _ = self.windows
         return (self.times >= begins[self.paths]) & (self.times <= ends[self.paths])
 
-    def with_events(
-        self, times: np.ndarray, types: np.ndarray, marks: np.ndarray | None, paths: np.ndarray
-    ) -> "Data":
-        """Other ordered events in the same windows. `gaps` and `mark_step` stay."""
-        types, paths, d = np.asarray(types, np.int32), np.asarray(paths, np.int32), len(self.counts)
-        marks = None if marks is None else np.asarray(marks, np.float64)
-        data = self._replace(times=np.asarray(times, np.float64), types=types, marks=marks, paths=paths)
+    @property
+    def targets(self) -> np.ndarray:
+        """Whether each event lies in its window and in the region, and so has a term in the likelihood."""
+        if self.region is None or self.places is None:
+            return self.counted
+        return self.counted & contains(self.region, self.places)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """The row of each path's first event, for the paths that have any."""
+        return np.flatnonzero(np.diff(self.paths, prepend=-1))
+
+    @property
+    def columns(self) -> Columns:
+        return {name: column for name in _DTYPES if (column := getattr(self, name)) is not None}
+
+    def with_columns(self, columns: Columns) -> "Data":
+        """Other ordered events in the same windows, with the columns that these have. `gaps` stay."""
+        own: dict = {name: np.asarray(columns[name], _DTYPES[name]) for name in self.columns}
+        data, d = self._replace(**own), len(self.counts)
         return data._replace(
-            counts=np.bincount(types[data.counted], minlength=d), sources=np.bincount(types, minlength=d)
+            counts=np.bincount(data.types[data.targets], minlength=d), sources=np.bincount(data.types, minlength=d)
         )
+
+    def with_windows(self, begins: np.ndarray, ends: np.ndarray) -> "Data":
+        by_path = np.stack(np.broadcast_arrays(begins, np.maximum(ends, begins), self.windows.phases))
+        data = self._replace(begin=float(by_path[0].min()), end=float(by_path[1].max()), by_path=by_path)
+        return data.with_columns(data.columns)
+
+    def within(self, region: object) -> "Data":
+        return self._replace(region=np.asarray(region, np.float64)).with_columns(self.columns)
+
+    def by_event(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row, one for each event that was given."""
+        return values if self.rows is None else values[self.rows]
 
     def first(self, n: int) -> "Data":
         """At most n events, and fewer than all. The windows of the others shrink to nothing."""
-        begins, ends, phases = self.windows
-        cut = self.paths[n]
+        (begins, ends, _), cut = map(np.asarray, self.windows), self.paths[n]
         ends = np.where(np.arange(self.n_paths) < cut, ends, begins)
-        ends[cut] = max(self.times[n], begins[cut])
-        part = self._replace(end=float(ends.max()), by_path=np.stack([begins, ends, phases]))
-        marks = None if self.marks is None else self.marks[:n]
-        return part.with_events(self.times[:n], self.types[:n], marks, self.paths[:n])
+        ends[cut] = self.times[n]
+        return self.with_columns(rows_of(self.columns, slice(n))).with_windows(begins, ends)
 
-    def padded(self, length: int = 0) -> tuple[Given, Windows]:
-        """In one of a few standard sizes, of at least `length` events, so that programs can be shared."""
+    def padded(self, law: Marks | None, length: int = 0) -> tuple[Given, Windows, Bins | None]:
+        """In one of a few standard sizes, of at least `length` events, so that programs can be shared.
+
+        The marks' bins come too, if under this law an event's impact is the mean over its bin.
+        """
         length, n_windows = padded_length(max(len(self.times), length)), padded_length(self.n_paths, 1)
         marks = None if self.marks is None else padded(self.marks, length, self.marks[:1].sum())
         paths = padded(self.paths, length, self.n_paths) if self.n_paths > 1 else None
         given = Given(padded(self.times, length, np.inf), padded(self.types, length, 0), marks, paths)
-        n_windows = max(n_windows, 64) if self.n_paths > 1 else 1
-        return given, Windows(*(padded(x, n_windows, 0) for x in self.windows))
+        windows = Windows(*(padded(x, max(n_windows, 64) if self.n_paths > 1 else 1, 0) for x in self.windows))
+        if law is None or self.marks is None or not self.mark_step:
+            return given, windows, None
+        bins = bins_of(law, self.types, self.marks, self.mark_step, length)
+        return given, windows, None if bins.rows is None else bins
 
 
-def checked_data(events: Events, begin: When = 0.0, origin: Origin = None, *, to_fit: bool = True) -> Data:
-    """`origin` is that of the model's profile. Events that are only to be scored may be few, or none."""
+def checked_data(
+    events: Events, begin: When = 0.0, phases: float | np.ndarray = 0.0, *, to_fit: bool = True
+) -> Data:
+    """`phases` are the profile's times at the paths' starts. Events that are only scored may be few, or none."""
     check_is_events(events)
     times, types, paths = np.asarray(events.times, np.float64), np.asarray(events.types), events.paths
     ends, d = np.asarray(events.ends, np.float64), events.n_types
@@ -117,17 +154,18 @@ def checked_data(events: Events, begin: When = 0.0, origin: Origin = None, *, to
     first, last = float(begins.min(initial=np.inf)), float(ends.max(initial=0))
     if not ((begins < ends).any() and last < np.inf):
         raise HawkesError(
-            f"The window runs from begin = {first:g} to {last:g}; it must have a finite, positive length."
+            f"The window runs from `begin` = {first:g} to {last:g}; it must have a finite, positive length."
         )
-    marks = None if events.marks is None else np.asarray(events.marks, np.float64)
     data = Data(
-        *(times, types, marks, paths, len(events), first, last),
+        *(np.minimum(times, ends[paths]), types, events.marks, paths, len(events), first, last),
         counts=np.zeros(d, int),
         sources=np.zeros(d, int),
         gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]) if (gaps > 0).any() else np.full(3, last),
-        by_path=np.stack([begins, np.maximum(ends, begins), phases_of(events, origin)]),
-        mark_step=0.0 if marks is None else grid_step(marks),
-    ).with_events(np.minimum(times, ends[paths]), types, marks, paths)
+        by_path=np.stack(np.broadcast_arrays(begins, np.maximum(ends, begins), phases)),
+        mark_step=0.0 if events.marks is None else grid_step(np.asarray(events.marks, np.float64)),
+        places=events.places,
+    )
+    data = data.with_columns(data.columns)
     if to_fit and not data.counts.any():
         raise HawkesError(f"begin is {first:g} and the last event is at {times.max():g}; choose an earlier begin.")
     return data
@@ -144,7 +182,7 @@ def check_is_events(events: object) -> None:
 def _begins(events: Events, begin: When) -> np.ndarray:
     """A date may precede the start of some paths, which then count whole."""
     if isinstance(begin, str | datetime.date | datetime.time | np.datetime64):
-        times = np.asarray(timeline.time_of(events, begin), np.float64)
+        times = np.asarray(events.clock.time_of(begin, "begin"), np.float64)
         return np.broadcast_to(np.maximum(times, 0), len(events))
     if np.shape(begin) == (len(events),):
         times = np.asarray(begin, np.float64)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.likelihood.inputs import padded, padded_length
+from jaxhawkes.likelihood.inputs import Given, padded, padded_length
 from jaxhawkes.marks import GammaMarks, GutenbergRichter, Marks, ParetoMarks
 
 _MOST_DECIMALS = 4
@@ -45,6 +45,14 @@ class Bins(NamedTuple):
     def _log_masses(self, law: Marks) -> Array:
         densities = law.log_densities_of(jnp.repeat(self.types, self.points.shape[1]), self.points.ravel())
         return densities.reshape(self.points.shape) + self.log_weights
+
+
+def with_impacts(law: Marks | None, given: Given, bins: Bins | None) -> Given:
+    """Impacts in place of marks. Outside the loops over blocks, the law is compiled and differentiated once."""
+    if law is None or given.marks is None:
+        return given
+    impacts = law.impacts_of(given.types, given.marks) if bins is None else bins.mean_impacts(law)
+    return given._replace(marks=None, impacts=impacts)
 
 
 def grid_step(marks: np.ndarray) -> float:

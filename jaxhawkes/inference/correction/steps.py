@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.core.columns import rows_of
+from jaxhawkes.core.columns import Columns, rows_of
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.inhibited.signed import signed_models
+from jaxhawkes.model import Hawkes, pair_kernel
 
 _SLACK = 0.125
 """The share of a step by which a time may miss its grid: float32, printed digits, summer time and months do."""
@@ -17,6 +20,11 @@ _FEWEST_GAPS = 20
 """So many gaps between exact times all lie near multiples of the least with a chance below 1e-5."""
 _FEWEST_STEPS = 2
 _MOST_STEPS = 2.0**50
+_LEAST_SHARE = 0.01
+"""Tied events do not excite each other. Losing this share of the children biases a decay by about 4%."""
+_LEAST_IN_ERRORS = 0.3
+"""That share times the root of the children's number, which is about the bias in standard errors."""
+_SIGNIFICANT = 4.0
 
 
 class Steps(NamedTuple):
@@ -44,7 +52,8 @@ class Steps(NamedTuple):
     def first_from(self, begins: np.ndarray) -> np.ndarray:
         """For each path, the opening of the first step whose events are recorded from `begins` on."""
         place = (begins - self.starts) / self.width
-        numbers = np.ceil(place - self.noise - 1e-12 * abs(place))
+        # The first step's events are recorded at its very opening, however the later ones miss their grid.
+        numbers = np.maximum(np.ceil(place - self.noise - 1e-12 * abs(place)), place > 0)
         return np.minimum(self.starts + np.maximum(numbers, 0) * self.width, self.ends)
 
 
@@ -114,6 +123,34 @@ def grid_step(times: np.ndarray, paths: np.ndarray) -> float | None:
     return next(near for digits in range(17) if abs((near := float(f"{step:.{digits}e}")) / step - 1) <= doubt)
 
 
+def grid_matters(data: Data, model: Hawkes) -> float | None:
+    """The step of a grid on which the times lie, if taking them as exact would bias this model."""
+    step = grid_step(data.times, data.paths)
+    if step is None:
+        return None
+    gaps = np.round(np.diff(data.times) / step)
+    if ((gaps <= 1) & (np.diff(data.paths) == 0)).mean() < _LEAST_SHARE / 10:
+        return None
+    hides = _hides_children(data, model, step) or _hides_clusters(np.cumsum(np.append(0, gaps)), data.paths)
+    return step if hides else None
+
+
+def _hides_children(data: Data, model: Hawkes, step: float) -> bool:
+    """Whether enough of the model's children would share a step with their parents."""
+    children = data.sources[:, None] * abs(np.asarray(signed_models(model)[0].branching))
+    hidden = np.where(children > 0, children * np.asarray(pair_kernel(model).cdf(step / 2)), 0).sum()
+    return bool(hidden > max(_LEAST_SHARE * children.sum(), _LEAST_IN_ERRORS * np.sqrt(children.sum())))
+
+
+def _hides_clusters(numbers: np.ndarray, paths: np.ndarray) -> bool:
+    """Whether far more pairs share a step than lie one apart. A fit to so coarse a grid may see no children."""
+    runs = Runs(numbers, paths)
+    neighbours = (np.diff(numbers[runs.firsts]) == 1) & (np.diff(paths[runs.firsts]) == 0)
+    within, between = runs.sizes @ (runs.sizes - 1), (runs.sizes[1:] * runs.sizes[:-1]) @ neighbours
+    noise = np.sqrt(2 * within + between)
+    return bool(within - between > max(2 * _LEAST_SHARE * len(numbers), _SIGNIFICANT * noise))
+
+
 def jittered(events: Events, resolution: float | None = None) -> Events:
     """The events at uniform times within their steps, which is how to read rounded events as a past.
 
@@ -134,14 +171,34 @@ def jittered(events: Events, resolution: float | None = None) -> Events:
 
 def jittered_in(steps: Steps, events: Events) -> tuple[Events, np.ndarray]:
     """`jittered`, and the row of `events` that each of its events came from."""
-    paths = events.paths
-    numbers = steps.recorded_in(np.asarray(events.times, np.float64), paths)
+    columns = {name: column for name, column in events.columns.items() if name != "parents"}
+    columns, rows = _jitter_columns(columns, events.paths, steps)
+    blank = dataclasses.replace(events, resolution=None, horizon=float(steps.ends.max(initial=0)), ends=steps.ends)
+    named = {name: columns.pop(name, None) for name in ("times", "types", "parents", "marks", "places")}
+    return dataclasses.replace(blank, **named, extra=columns or None), rows  # type: ignore[arg-type]
+
+
+def jitter(data: Data, steps: Steps) -> Data:
+    """The same for data, in windows that begin with a whole step."""
+    columns, rows = _jitter_columns(data.columns, data.paths, steps)
+    data = data.with_columns(columns).with_windows(steps.first_from(np.asarray(data.windows.begins)), steps.ends)
+    gaps = np.diff(data.times)[np.diff(data.paths) == 0]
+    return data._replace(gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]), rows=np.argsort(rows))
+
+
+def _jitter_columns(columns: Columns, paths: np.ndarray, steps: Steps) -> tuple[Columns, np.ndarray]:
+    """The order in which a step's events were listed makes no difference."""
+    numbers = steps.recorded_in(np.asarray(columns["times"], np.float64), paths)
+    keys = [key for name, key in columns.items() if name in ("types", "marks")] + [
+        *columns.get("places", np.zeros((0, 0))).T
+    ]
+    order = (
+        np.lexsort([*keys, numbers, paths])
+        if any(np.ptp(key) for key in keys if len(key))
+        else np.arange(len(paths))
+    )
     rows, shares = Runs(numbers, paths).shuffled(np.random.default_rng(0))
-    columns = rows_of({name: column for name, column in events.columns.items() if name != "parents"}, rows)
-    columns["times"] = steps.time_at(numbers, shares, paths)
-    fields = {name: getattr(events, name) for name in ("offsets", "work", "n_types", "names", "origin", "unit")}
-    horizon = float(steps.ends.max(initial=0))
-    return Events.from_columns(columns, **fields, centre=events.centre, horizon=horizon, ends=steps.ends), rows
+    return rows_of(columns, order[rows]) | {"times": steps.time_at(numbers, shares, paths)}, order[rows]
 
 
 def rounded_down(events: Events, resolution: float) -> Events:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxhawkes import Events, HawkesError
-from jaxhawkes.inference.rounding.steps import Runs, grid_step, jittered, rounded_down, steps_of
+from jaxhawkes.inference.correction.steps import Runs, grid_step, jittered, rounded_down, steps_of
 
 NUMBERS = np.sort(np.random.default_rng(0).integers(0, 3000, 2000)).astype(float)
 

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting import likelihoods, scoring
-from jaxhawkes.inference.fitting.data import checked_data
-from jaxhawkes.likelihood import on_host
+from jaxhawkes.likelihood import linear, on_host
+from jaxhawkes.likelihood.data import checked_data
+from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.scoring import likelihood_for
 from tests.inference.fitting.cases import drawn, events_of, exponential, flat
 
 BEGIN, BRANCHING = 1.25, np.array([[0.3, 0.4], [0.2, 0.1]])
@@ -36,7 +37,7 @@ KERNELS = {
 
 def model_of(kernel):
     marks, profile = jh.GutenbergRichter(2.5, 1.0), jh.Periodic([0.0, 1.0, 3.0], [2.0, 0.5])
-    return scoring.in_float64(jh.Hawkes([0.5, 0.2], BRANCHING, KERNELS[kernel](), marks=marks, profile=profile))
+    return in_float64(jh.Hawkes([0.5, 0.2], BRANCHING, KERNELS[kernel](), marks=marks, profile=profile))
 
 
 def by_pairs(model):
@@ -69,12 +70,12 @@ def by_pairs(model):
 def test_value_gradient_and_residuals_are_those_of_all_pairs(x64, monkeypatch, levels):
     monkeypatch.setattr(on_host, "_LEVELS_IN_A_BLOCK", levels)
     monkeypatch.setattr(on_host, "_FEWEST_INSTANTS", 7)
-    model, data = model_of("exponential"), checked_data(EVENTS, BEGIN, 0.0)
+    model, data = model_of("exponential"), checked_data(EVENTS, BEGIN, EVENTS.origin)
     expected, residuals = by_pairs(model)
-    assert_allclose(scoring.log_likelihood_of(model, data), expected, rtol=1e-12)
-    assert_allclose(scoring.residuals_of(model, data), residuals, atol=1e-12)
+    assert_allclose(likelihood_for(model, data).value(model), expected, rtol=1e-12)
+    assert_allclose(likelihood_for(model, data).residuals(model), residuals, atol=1e-12)
 
-    slopes = likelihoods.TemporalLikelihood(data, model)(model, (True,) * 9)[1]
+    slopes = likelihood_for(model, data).value_and_grad(model, (True,) * 9)[1]
     rng = np.random.default_rng(1)
     for number in (0, 1, 2, 3, 4, 8):  # The others are bounds and edges.
         step = [1e-6 * rng.uniform(size=x.shape) * (k == number) for k, x in enumerate(jax.tree.leaves(model))]
@@ -86,16 +87,17 @@ def test_value_gradient_and_residuals_are_those_of_all_pairs(x64, monkeypatch, l
 @pytest.mark.thorough
 @pytest.mark.parametrize("kernel", ["mixture", "power law", "tapered"])
 def test_the_compiled_sweep_agrees(x64, monkeypatch, kernel):
-    model, data = model_of(kernel), checked_data(EVENTS, BEGIN, 0.0)
+    model, data = model_of(kernel), checked_data(EVENTS, BEGIN, EVENTS.origin)
     moving = (True,) * len(jax.tree.leaves(model))
 
     def results():
-        value, slopes = likelihoods.TemporalLikelihood(data, model)(model, moving)
-        return value, flat(slopes), scoring.residuals_of(model, data)
+        value, slopes = likelihood_for(model, data).value_and_grad(model, moving)
+        own = likelihood_for(model, data)
+        return value, flat(slopes), own.residuals(model), own.immigrant_chances(model)
 
-    rough = likelihoods.TemporalLikelihood(data, model).rough()(model, moving)[0]
+    rough = likelihood_for(model, data).rough().value_and_grad(model, moving)[0]
     ours = results()
-    monkeypatch.setattr(likelihoods, "_MOST_TYPES_ON_THE_HOST", 0)
+    monkeypatch.setattr(linear, "_MOST_TYPES_ON_THE_HOST", 0)
     for one, other in zip(ours, results(), strict=True):
         assert_allclose(one, other, rtol=1e-7, atol=1e-7)
     assert_allclose(rough, ours[0], rtol=1e-3)
@@ -105,11 +107,11 @@ def test_residuals_of_many_short_paths_are_exponential():
     """The threshold is passed by chance once in 1,000."""
     data = checked_data(drawn(0.5, 0.5, exponential(2.0), 3.0, n_paths=5000))
 
-    def chance(branching=0.5, joined=True):
-        residuals = scoring.residuals_of(jh.Hawkes(0.5, branching, jh.Exponential(2.0)), data, joined=joined)
-        return stats.kstest(residuals, "expon").pvalue
+    def chance(branching):
+        model = jh.Hawkes(0.5, branching, jh.Exponential(2.0))
+        return stats.kstest(likelihood_for(model, data).residuals(model), "expon").pvalue
 
-    assert chance() > 1e-3 > max(chance(joined=False), chance(branching=0.4))
+    assert chance(0.5) > 1e-3 > chance(0.4)
 
 
 def test_a_mark_beyond_the_range_is_scored_by_its_impact(x64):
@@ -118,10 +120,10 @@ def test_a_mark_beyond_the_range_is_scored_by_its_impact(x64):
     impacts = np.exp(marks - 3) * -np.expm1(-4) / (-2 * np.expm1(-2))
     expected = np.log(0.5 * (0.5 + impacts[0] * np.exp(-2))) - 5 + 0.5 * impacts @ np.expm1([-18, -16])
     data = checked_data(events_of([1.0, 2.0], marks=marks), to_fit=False)
-    assert_allclose(scoring.log_likelihood_of(model, data), expected, rtol=1e-12)
+    assert_allclose(likelihood_for(model, data).value(model), expected, rtol=1e-12)
 
 
 def test_no_events_can_be_scored():
     data = checked_data(dataclasses.replace(events_of([]), marks=np.zeros(0)), 4.0, to_fit=False)
     model = jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), marks=jh.GammaMarks(1.0, 1.0))
-    assert scoring.log_likelihood_of(model, data) == -3 and not scoring.residuals_of(model, data).size
+    assert likelihood_for(model, data).value(model) == -3 and not likelihood_for(model, data).residuals(model).size

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.rounding.jacobian import MOST_HALVINGS, Jacobian, Limits, ModelPair, Scores, Simulator
+from jaxhawkes.inference.correction.jacobian import MOST_HALVINGS, Jacobian, Limits, ModelPair, Scores, Simulator
 
 _MOST_APPROACHES, _MOST_STAGES = 12, 8
 _FEW_COPIES, _COPIES_IN_A_STAGE, _MOST_COPIES = 3, 12, 36

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.cache.programs import kept
-from jaxhawkes.core.pytrees import lenient
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Points
 from jaxhawkes.likelihood.inputs import padded_length
 from jaxhawkes.likelihood.places.tiles import on_all_cores
@@ -59,7 +59,7 @@ class Smoother:
 def density_from_others(space: Space, places: np.ndarray) -> np.ndarray:
     """The background's density at places in the region.
 
-    Places that run alongside a mixture's points are those that it was fitted to, and each is scored without its
+    Places at a mixture's own points are those that it was fitted to, and each is scored without its
     own normal. Otherwise a background would seem the better the narrower it is.
     """
     mixture = space.background
@@ -70,25 +70,25 @@ def density_from_others(space: Space, places: np.ndarray) -> np.ndarray:
         return np.asarray(space.density(padded))[: len(places)]
     masses = np.asarray(mixture.weights) * _shares_in(mixture, np.asarray(space.region))
     heights, total = _heights(mixture, places), np.full(len(places), masses.sum())
-    points, rows = _alongside(np.asarray(mixture.points)[:-1], places)
+    rows, points = _at_points(np.asarray(mixture.points)[:-1], places)
     heights[rows] -= _peaks(mixture)[points]
     total[rows] -= masses[points]
     return np.maximum(heights, 0) / total
 
 
-def _alongside(first: np.ndarray, second: np.ndarray) -> tuple[slice, slice]:
-    """The rows in which two lists of places overlap, if one begins within the other. One may have been rounded."""
+def _at_points(points: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places that lie at a point, up to float32's rounding, and those points. Repeats are paired in order."""
+    from scipy.spatial import KDTree
 
-    def same(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (abs(x - y) <= 1e-6 * abs(first).max()).all(1)
-
-    if len(first) and len(second):
-        starts = [(i, 0) for i in np.flatnonzero(same(first, second[0]))]
-        for i, j in starts + [(0, j) for j in np.flatnonzero(same(second, first[0]))]:
-            n = min(len(first) - i, len(second) - j)
-            if n > NEIGHBOUR and same(first[i : i + n], second[j : j + n]).all():
-                return slice(i, i + n), slice(j, j + n)
-    return slice(0), slice(0)
+    if len(points) <= NEIGHBOUR:
+        return np.zeros(0, int), np.zeros(0, int)
+    distinct, group, sizes = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    distances, nearest = KDTree(distinct).query(places)
+    rows = np.flatnonzero(distances <= 1e-6 * abs(points).max())
+    rows = rows[np.argsort(nearest[rows], kind="stable")]
+    ranks = np.arange(len(rows)) - np.searchsorted(nearest[rows], nearest[rows])
+    rows, ranks = (x[ranks < sizes[nearest[rows]]] for x in (rows, ranks))
+    return rows, np.argsort(group.ravel(), kind="stable")[(np.cumsum(sizes) - sizes)[nearest[rows]] + ranks]
 
 
 def _peaks(mixture: Smoothed) -> np.ndarray:
@@ -114,13 +114,13 @@ def _heights(mixture: Smoothed, places: np.ndarray) -> np.ndarray:
     return np.concatenate([[], *heights])[: len(places)]
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _shares(mixture: Smoothed, region: Points) -> Array:
     return mixture.shares_in(region)
 
 
-@kept
-@lenient
+@cached_jit
+@standard_promotion
 def _height_at(mixture: Smoothed, places: Points) -> Array:
     return mixture.height_at(places)

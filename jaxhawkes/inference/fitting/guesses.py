@@ -1,0 +1,214 @@
+"""Where a search starts. The guesses come from the events, so that they suit any unit of time."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.inference.fitting import marks
+from jaxhawkes.inference.fitting.labels import check_fixed, leaves_of
+from jaxhawkes.inference.fitting.minimise import approach, quasi_newton
+from jaxhawkes.inference.fitting.objective import Objective, Point
+from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, PowerLaw
+from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.places.spatial import without_background
+from jaxhawkes.model import Hawkes
+
+_EDGES = np.array([0, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 16])
+
+KERNELS: dict[str, Callable[[float, float], Kernel]] = {
+    "exponential": lambda delay, window: Exponential(1 / delay),
+    "exponential_mixture": lambda delay, window: ExponentialMixture([0.5, 0.5], [1 / delay, 0.05 / delay]),
+    "power_law": lambda delay, window: PowerLaw(1.5, delay),
+    "tapered_power_law": lambda delay, window: PowerLaw(1.2, delay, min(1000 * delay, window)),
+    "gamma": lambda delay, window: Gamma(1.0, 1 / delay),
+    "histogram": lambda delay, window: Histogram(delay * _EDGES, -np.diff(np.exp(-_EDGES / 2))),
+}
+"""Each family's kernel for a typical delay and a length of window."""
+
+_AFTER_AN_EXPONENTIAL = ("gamma", "histogram")
+"""These take their delay from an exponential fit: long delays are dear for the one, and the other's edges stay."""
+_MANY_EVENTS = 2**18
+"""With so many, the likelihood tells delays apart on a coarser grid and after fewer steps."""
+_FIRST_EVENTS = 2**14
+_HAVE_VALUES = ("upper", "profile", "growth")
+"""What `fixed` may hold beside a family."""
+
+
+class _Effort(NamedTuple):
+    """Of the search over a grid of delays."""
+
+    spacing: float
+    most_delays: int
+    n_steps: int
+    """In the baselines and the links, at each delay."""
+    most_peaks: int
+
+
+_USUAL, _FOR_MANY = _Effort(4, 20, 3, 3), _Effort(10, 20, 1, 3)
+_WITH_INHIBITION, _WITH_PLACES = _Effort(4, 14, 8, 2), _Effort(2, 6, 1, 1)
+
+
+def guess(task: Task) -> tuple[Objective, np.ndarray]:
+    """The objective, and a vector near its minimum."""
+    initial, data = task.initial, task.data
+    if isinstance(initial, Hawkes):
+        shape, model = _from_a_model(task, initial)
+        objective = task.objective(shape)
+        return objective, _best_start(task, objective, model).x
+    shape = _first_model(task, initial, data.gaps[2])
+    if initial not in _AFTER_AN_EXPONENTIAL and not (task.inhibits and initial != "exponential"):
+        objective = task.objective(shape)
+        return objective, _best_start(task, objective, shape).x
+    simpler, x = guess(task._replace(initial="exponential"))
+    model = simpler.parameters.model(x)
+    shape = _first_model(task, initial, typical_delay(model) or data.gaps[2])
+    objective = task.objective(shape)
+    x = objective.parameters.vector(
+        model._replace(kernel=shape.kernel) if model.branching.any() else without_background(shape)
+    )
+    return objective, approach(objective.using(objective.likelihood.rough()), x).x
+
+
+def typical_delay(model: Hawkes) -> float | None:
+    """The longest among the pairs that interact, or None if it is unknown."""
+    kernel = model.kernel
+    if isinstance(
+        kernel, PowerLaw
+    ):  # Its mean may be infinite. Without a taper, 63% of the delays are below this.
+        delays = kernel.scale * np.expm1(1 / np.maximum(kernel.exponent - 1, 0.05))
+        delays = delays if kernel.is_untapered else np.minimum(delays, kernel.taper / 10)
+    else:
+        delays = np.asarray(kernel.find_mean_delay())
+    longest = float(np.where(model.branching != 0, delays, 0).max())
+    return longest if 0 < longest < np.inf else None
+
+
+def _complete(task: Task, model: Hawkes) -> Hawkes:
+    """With the parts that `fit` was given beside `initial`."""
+    law = model.marks if task.marks is None else marks.first_marks(task.marks, task.data)
+    space = task.placing and task.placing.guesses(law)[0]
+    model = in_float64(model._replace(marks=law, profile=model.profile or task.profile, space=space))
+    leaves = leaves_of(model)
+    check_fixed(leaves, task.fixed)
+    for word in (word for word in task.fixed if word.rpartition(".")[2] not in _HAVE_VALUES):
+        in_space = all(leaf.name.startswith("space") for leaf in leaves if leaf.answers_to(word))
+        if in_space and task.placing and task.placing.family:
+            raise HawkesError(
+                f"fixed holds {shown(word)}, but a family gives it no value. "
+                "Give a Spread with that value as `spread`."
+            )
+        if not in_space and isinstance(task.initial, str):
+            raise HawkesError(
+                f"fixed holds {shown(word)}, but initial is a family, which gives it no value. "
+                "Give a Hawkes with that value as initial."
+            )
+    return model
+
+
+def _first_model(task: Task, family: str, delay: float) -> Hawkes:
+    """Every event has the same children: half of all events, or with inhibition hardly any."""
+    data, share = task.data, 0.005 if task.inhibits else 0.5
+    branching = share * np.outer(data.sources > 0, data.counts / data.sources.sum())
+    return _complete(task, Hawkes((1 - share) * data.rates, branching, KERNELS[family](delay, data.end)))
+
+
+def _from_a_model(task: Task, initial: Hawkes) -> tuple[Hawkes, Hawkes]:
+    """A model whose zeros are to stay, and the start.
+
+    A type without events has no immigrants and no parents, and its children cannot be known.
+    """
+    data, model = task.data, _complete(task, initial)
+    if initial.marks is not None:
+        marks.check_in_range(initial.marks, data)
+    held = {leaf.name for leaf in leaves_of(model) if any(map(leaf.answers_to, task.fixed))}
+    known, inhibition = np.outer(data.sources > 0, data.counts > 0), model.inhibition
+    if "baseline" not in held:
+        model = model._replace(baseline=model.baseline * (data.counts > 0))
+    if "branching" not in held:
+        model = model._replace(branching=model.branching * known)
+    if inhibition is None or "inhibition.weights" in held:
+        return model, model
+    weights = inhibition.weights * known
+    if not task.signed:
+        return (model := model._replace(inhibition=inhibition._replace(weights=weights))), model
+    shape, start = (model._replace(branching=model.branching + s * weights, inhibition=None) for s in (1, -1))
+    return shape, start
+
+
+def _best_start(task: Task, objective: Objective, model: Hawkes) -> Point:
+    """The best of the rough fits that start from the peaks of the likelihood over a grid of delays and widths.
+
+    Of many events, the first few stand in for all at the delays that are short beside their window.
+    """
+    data, objective = objective.data, objective.using(objective.likelihood.rough())
+    if isinstance(task.initial, Hawkes) and not (task.placing and task.placing.family):
+        return approach(objective, objective.parameters.vector(without_background(model)))
+    shortest, is_long = min(data.gaps[1], data.end / 100), len(data.times) >= _MANY_EVENTS
+    effort = (
+        _WITH_PLACES if task.placing else _WITH_INHIBITION if task.inhibits else _FOR_MANY if is_long else _USUAL
+    )
+    part = data.first(_FIRST_EVENTS) if is_long and not task.placing else None
+    if part is not None and part.end > part.begin and (part.counts[data.counts > 0] > 0).all():
+        point = objective(_best_start(task, objective.on(part, len(data.times)), model).x)
+        if point.value < min(
+            loss for loss, _ in _on_a_grid(task, objective, max(shortest, part.end / 20), effort)
+        ):
+            return point
+    losses, candidates = zip(*_on_a_grid(task, objective, shortest, effort), strict=True)
+    points = (approach(objective, candidates[k]) for k in _troughs(losses)[: effort.most_peaks])
+    return min(points, key=lambda point: point.value)
+
+
+def _on_a_grid(
+    task: Task, objective: Objective, shortest: float, effort: _Effort
+) -> list[tuple[float, np.ndarray]]:
+    """The loss and x for typical delays from `shortest` up, each at its best width."""
+    parameters, end = objective.parameters, objective.data.end
+    model = parameters.model(parameters.start)
+    kernels, spaces = [model.kernel], [model.space]
+    if isinstance(task.initial, str):
+        n_delays = min(effort.most_delays, 2 + int(np.log(end / 4 / shortest) / np.log(effort.spacing)))
+        delays = np.geomspace(shortest, end / (10 if task.placing else 4), n_delays)
+        kernels = [jax.tree.map(np.asarray, KERNELS[task.initial](delay, end)) for delay in delays]
+    if task.placing and model.space:
+        spaces = [model.space._replace(spread=space.spread) for space in task.placing.guesses(model.marks)]
+    improve = _gradient_steps if task.inhibits else _em_steps
+
+    def at(kernel: Kernel) -> tuple[float, np.ndarray]:
+        trials = (parameters.vector(model._replace(kernel=kernel, space=space)) for space in spaces)
+        return min((improve(objective, x, effort.n_steps) for x in trials), key=lambda pair: pair[0])
+
+    return list(map(at, kernels))
+
+
+def _em_steps(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
+    """The loss after steps of EM, which share the events out among their causes, and x after one more."""
+    data, parameters = objective.data, objective.parameters
+    for _ in range(n_steps + 1):
+        value, slopes = objective.evaluate(model := parameters.model(x))
+        if not np.isfinite(value):
+            return np.inf, x
+        baseline = model.baseline * (1 + slopes.baseline / data.exposure)
+        branching = model.branching * np.maximum(1 + slopes.branching / np.maximum(data.sources, 1)[:, None], 0.01)
+        x = parameters.vector(model._replace(baseline=baseline, branching=branching))
+    return -value, x
+
+
+def _gradient_steps(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
+    """The same with inhibition, where EM does not hold. The likelihood is still concave in these parameters."""
+    moves = np.isin(objective.parameters.names, ["baseline", "branching"])
+    start, diagonal = objective.choose_sides(objective(x)), np.full(moves.sum(), objective.stiffness)
+    x, value, _ = quasi_newton(objective, start, diagonal, moves, n_steps, 0.1)
+    return value, x
+
+
+def _troughs(values: Sequence[float]) -> list[int]:
+    """The places of the local minima, from the lowest up."""
+    walled = [np.inf, *values, np.inf]
+    return sorted(
+        (k for k, value in enumerate(values) if walled[k] >= value <= walled[k + 2]), key=values.__getitem__
+    )

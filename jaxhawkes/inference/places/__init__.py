@@ -1,1 +1,0 @@
-"""Fits, checks and forecasts of events with places."""

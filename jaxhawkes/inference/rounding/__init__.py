@@ -1,1 +1,0 @@
-"""Fits to rounded times and to tables of counts, corrected by simulation."""

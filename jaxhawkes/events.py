@@ -13,6 +13,7 @@ from jaxhawkes.clock import Clock
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
+from jaxhawkes.core.status import Status
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.space.projection import unproject
@@ -106,6 +107,8 @@ class Events:
     places: np.ndarray | None = None
     centre: tuple[float, float] | None = None
     extra: Columns | None = None
+    codes: np.ndarray | None = None
+    """For a batch of models: why each path failed and so is empty, or 0. None if no path did."""
     utc_offset: int | None = None
     zone: str | None = None
 
@@ -133,6 +136,24 @@ class Events:
     def paths(self) -> np.ndarray:
         """The number of each event's path."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Whether each path was drawn. Only one of a batch of models can fail alone."""
+        return np.ones(len(self), bool) if self.codes is None else self.codes == 0
+
+    @property
+    def status(self) -> Status:
+        """Why paths failed."""
+        zeros: Any = np.zeros(len(self), np.int32)
+        return Status(zeros if self.codes is None else self.codes, zeros)
+
+    def require_ok(self) -> None:
+        """Raise if a path failed, so that it is never taken for a window without events."""
+        if self.codes is not None and self.codes.any():
+            raise HawkesError(
+                f"Some paths have failed. {self.status.message} For the others, take events[events.ok]."
+            )
 
     def __len__(self) -> int:
         """The number of paths."""
@@ -218,6 +239,7 @@ class Events:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an NPZ file under exactly this name. If that fails, an existing file stays as it was."""
+        self.require_ok()
         npz.write(path, vars(self), self.columns)
 
     @classmethod
@@ -269,6 +291,7 @@ class Events:
             self,
             offsets=offsets,
             work=self.work[paths],
+            codes=self.codes[paths] if self.codes is not None and self.codes[paths].any() else None,
             ends=None if lengths is None else lengths[paths],
             horizon=self.horizon if lengths is None or not len(starts) else float(lengths[paths].max()),
             origin=shared_origin(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,

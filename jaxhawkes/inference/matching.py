@@ -89,6 +89,7 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
     model = _model_of(fit_or_model)
     covariance = covariance_of(fit_or_model) if with_error else None
     check_is_events(events)
+    events.require_ok()
     if not len(events):
         raise HawkesError(
             "events has no path. For a window in which nothing happened, give as_events `start` and `end`."

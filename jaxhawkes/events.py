@@ -111,6 +111,10 @@ class Events:
     """For a batch of models: why each path failed and so is empty, or 0. None if no path did."""
     utc_offset: int | None = None
     zone: str | None = None
+    types_given: bool = True
+    """False if they were read without types, so that all are 0."""
+    start_given: bool | None = None
+    """Whether they were read with one `start` for all paths. Earlier releases did not record it."""
 
     @classmethod
     def from_columns(cls, columns: Columns, **fields: Any) -> Self:
@@ -127,6 +131,13 @@ class Events:
     def clock(self) -> Clock:
         """What the times mean: their `origin`, `unit` and zone."""
         return Clock(self.origin, self.unit, self.zone or self.utc_offset)
+
+    @property
+    def has_chosen_start(self) -> bool:
+        """Whether the `origin` was chosen for all paths, and is not merely that of an event or a path."""
+        if self.start_given is None:
+            return not np.ndim(np.asarray(self.origin)) and not (self.times == 0).any()
+        return self.start_given
 
     def with_clock(self, clock: Clock) -> Self:
         """The same times, with another meaning."""
@@ -231,7 +242,10 @@ class Events:
         if step := self.resolution:
             anchors = np.zeros(len(self))
             anchors[self.paths] = self.times
-            ends = anchors + step * np.floor((ends - anchors) / step + 1e-6)
+            places = (self.times - anchors[self.paths]) / step
+            miss = np.abs(places - np.round(places)).max(initial=0)  # Months, and summer time, miss the grid.
+            steps = np.floor((ends - anchors) / step + min(2 * miss, 0.15) + 1e-6)
+            ends = np.minimum(anchors + step * steps, self.ends)
         if not (ends > 0).any():
             raise HawkesError(f"time is {shown(time)}; it must lie in the events' window, 0 to {self.horizon:g}.")
         kept = self.where(self.times <= ends[self.paths] - (step or 0) / 2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxhawkes.cli import check, forecast, outputs, reading
 from jaxhawkes.cli.flags import in_flags
+from jaxhawkes.cli.values import Box
 from jaxhawkes.core.text import paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
@@ -14,6 +15,7 @@ from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import save_model
 from jaxhawkes.space.projection import checked_degrees, project
+from jaxhawkes.space.regions import contains
 
 FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
 """Those that choose the model."""
@@ -73,9 +75,32 @@ def events_to_fit(options: argparse.Namespace) -> Events:
 
 def fit_of(options: argparse.Namespace, events: Events, begin: float | str) -> Fit:
     given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
-    if "region" in given and events.centre is not None:
-        given["region"] = _project(np.array(options.region), events.centre)
+    if "region" in given:
+        given["region"] = _outline(options.region, events.centre)
     return fit(events, given.pop("kernel", "exponential"), begin=begin, **given)
+
+
+def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float] | None) -> np.ndarray:
+    """In the places' coordinates. A box in degrees runs east from WEST to EAST, however far that is."""
+    if not isinstance(region, Box):
+        return np.array(region) if centre is None else _project(np.array(region), centre)
+    west, east, south, north = region
+    if centre is None:
+        return np.array([(west, south), (east, south), (east, north), (west, north)])
+    width = (east - west) % 360
+    longitudes = (np.linspace(west, west + width, 2 + int(width // 45)) + 180) % 360 - 180
+    corners = [(x, south) for x in longitudes] + [(x, north) for x in longitudes[::-1]]
+    outline, middle = (
+        _project(np.array(corners), centre),
+        ((west + width / 2 + 180) % 360 - 180, (south + north) / 2),
+    )
+    if not (width and contains(outline, project([middle], centre)).all()):
+        raise HawkesError(
+            f"--region runs {width or abs(east - west):g} degrees east from {west:g} to {east:g}. A map cannot "
+            "hold a box that is empty, closes round the globe, or reaches the point 180 degrees from the events' "
+            "centre. Give it as WEST,EAST,SOUTH,NORTH, or leave it out."
+        )
+    return outline
 
 
 def _project(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:

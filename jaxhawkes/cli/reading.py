@@ -27,8 +27,6 @@ def model_and_events(options: argparse.Namespace) -> tuple[ModelFile, Events, st
         raise HawkesError("--mark names a column of marks, but the model has none; leave it out.")
     rows = read_rows(options, marked=model.marks is not None, placed=model.space is not None)
     model, events = _on_model_clock(rows, model, options)
-    if isinstance(rows, Rows) and not rows.typed and model.n_types > 1 and len(events.times):
-        raise HawkesError(f"The model has {model.n_types} types; name their column in {options.file} with --type.")
     covariance = None if getattr(options, "exact", False) else file.covariance
     file = dataclasses.replace(file, model=model, covariance=covariance)
     return file, events, report(options, rows, events)

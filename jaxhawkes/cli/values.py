@@ -6,9 +6,17 @@ import re
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from pathlib import PurePath
+from typing import NamedTuple
 
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import shown
+
+
+class Box(NamedTuple):
+    west: float
+    east: float
+    south: float
+    north: float
 
 
 def _refusal(text: str, rule: str) -> argparse.ArgumentTypeError:
@@ -50,13 +58,12 @@ def moment(text: str) -> float | str:
     return not_negative(text)
 
 
-def region(text: str) -> list[tuple[float, float]]:
-    """The vertices of a box or of a polygon."""
+def region(text: str) -> Box | list[tuple[float, float]]:
+    """A box, or the vertices of a polygon."""
     rule = "a box WEST,EAST,SOUTH,NORTH, or three or more vertices 'X,Y X,Y X,Y'"
     parts = [_real(rule, math.isfinite)(part) for part in re.split(r"[,;\s]+", text.strip())]
     if len(parts) == 4 and text.count(",") == 3:
-        west, east, south, north = parts
-        return [(west, south), (east, south), (east, north), (west, north)]
+        return Box(*parts)
     if len(parts) < 6 or len(parts) % 2:
         raise _refusal(text, rule)
     return list(zip(parts[::2], parts[1::2], strict=True))

@@ -21,7 +21,7 @@ _MONTHS = "january february march april may june july august september october n
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _NAME = r"(?P<name>[a-z]{3,9})\.?"
 _DAYS = [
-    r"(?P<year>0000)[-/. ](?P<month>00?)[-/. ](?P<day>00?)",
+    r"(?P<year>0000)[-/. ] ?(?P<month>00?)[-/. ] ?(?P<day>00?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
     r"(?P<first>00?)[-/.] ?(?P<second>00?)[-/.] ?(?P<year>0000|00)",
     rf"(?P<day>00?)(?:st|nd|rd|th|\.)?[-/ ]?{_NAME},?[-/ ]?(?P<year>0000|00)",
@@ -29,13 +29,15 @@ _DAYS = [
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
 ]
 _REST = r"(?:[.,](?P<fraction>0+))?)? ?(?P<half>[ap]m)?"
-_CLOCK = rf"(?P<hour>00?):(?P<minute>00)(?::(?P<seconds>00){_REST}"
+_CLOCK = rf"(?P<hour>00?):(?P<minute>[ 0]0|0(?=:))(?::(?P<seconds>[ 0]?0){_REST}"
 _COMPACT_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?:(?P<seconds>00){_REST}"
 _ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?(?: utc)?)"
 _LAYOUTS = [
-    *(re.compile(rf"{_WEEKDAY}{day}(?:(?:t|,? +|_|:){_CLOCK}{_ZONE}|z)?") for day in _DAYS),
+    *(re.compile(rf"{_WEEKDAY}{day}(?:(?:t ?|,? +|_|:){_CLOCK}{_ZONE}|z)?") for day in _DAYS),
     *(re.compile(rf"{day}[t _]?{_COMPACT_CLOCK}{_ZONE}") for day in _DAYS[:2]),
     re.compile(rf"{_DAYS[0]}t(?P<hour>00){_ZONE}"),
+    re.compile(r"(?P<year>0000)[-/m](?P<month>00)"),
+    re.compile(rf"{_NAME}[- ](?P<year>0000)"),
     re.compile(rf"(?!00?:00 ?-){_CLOCK}{_ZONE}"),  # 10:30-11:30 is a span, and has no zone.
 ]
 TO_LAYOUT = bytes.maketrans(b"123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ", b"000000000abcdefghijklmnopqrstuvwxyz")
@@ -48,11 +50,13 @@ def layout_of(cell: str) -> re.Match[str] | None:
 
 
 def kind_of(cell: str) -> str | None:
-    """Whether the cell is laid out as a "date", a "date and time" or a "time of day"."""
+    """Whether the cell is laid out as a "month", a "date", a "date and time" or a "time of day"."""
     if (layout := layout_of(cell)) is None:
         return None
     fields = layout.groupdict()
-    return "time of day" if "year" not in fields else "date and time" if fields["hour"] else "date"
+    if "year" in fields and not fields.keys() & {"day", "first"}:
+        return "month"
+    return "time of day" if "year" not in fields else "date and time" if fields.get("hour") else "date"
 
 
 def read_one(value: object, name: str, day_first: bool | None = None) -> Times:
@@ -83,7 +87,8 @@ def read_rows(
     examples: Sequence[str], which: np.ndarray, text: np.ndarray, require: Require, day_first: bool | None
 ) -> Instants:
     """`text` has the bytes of a date in each row, and row i is laid out like `examples[which[i]]`."""
-    fields = _fields(examples, which, text - ord("0"), require)
+    # A space that pads a number is read as 0.
+    fields = _fields(examples, which, np.maximum(text, ord("0")) - ord("0"), require)
     for flag, what in [("dated", "a date"), ("zoned", "a time zone")]:
         has, lacks = ("has", "lacks") if fields[flag][0] else ("lacks", "has")
         require(
@@ -159,7 +164,7 @@ def _read(layout: re.Match[str], digits: np.ndarray) -> dict[str, np.ndarray | i
     if "half" in parts:
         read["hour"] = np.where(read["hour"] > 12, 99, read["hour"] % 12 + 12 * (parts["half"] == "pm"))
     flags = {"dated": "year" in parts, "zoned": "zone" in parts, "open": "first" in parts}
-    return {"month": _month(layout) or 0, **flags, **read}
+    return {"month": _month(layout) or 0, "day": int("year" in parts and "first" not in parts), **flags, **read}
 
 
 def _days(require: Require, fields: dict[str, np.ndarray], day_first: bool | None) -> np.ndarray:

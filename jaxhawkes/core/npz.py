@@ -32,8 +32,12 @@ _LAYOUT = {
     "centre": ("f", (1,)),
     "utc_offset": ("fi", (0,)),
     "time_zone": ("U", (0,)),
+    "types_given": ("b", (0,)),
+    "start_given": ("b", (0,)),
     "carried": ("U", (1,)),
 }
+_NOTES = {"time_zone": "zone", "types_given": "types_given", "start_given": "start_given"}
+"""The field of `Events` that each of these arrays holds."""
 _REQUIRED = ("n_types", "horizon", "times", "types", "offsets", "work")
 _HELD_BY = {1: {*_REQUIRED, "names", "parents"}, 2: {*_REQUIRED, "names", "parents", "marks", "origin", "unit"}}
 
@@ -47,14 +51,13 @@ def header(fields: Mapping[str, Any], columns: Columns) -> dict[str, np.ndarray]
     for name in ("horizon", "ends", "names", "origin", "unit", "resolution", "centre", "utc_offset"):
         if (value := fields.get(name)) is not None:
             arrays[name] = np.array(value, None if np.asarray(value).dtype.kind in "UM" else np.float64)
-    if fields.get("zone") is not None:
-        arrays["time_zone"] = np.array(fields["zone"])
+    arrays |= {name: np.array(fields[field]) for name, field in _NOTES.items() if fields.get(field) is not None}
     if extra := fields.get("extra"):
         if taken := extra.keys() & _LAYOUT.keys():
             raise HawkesError(f"A column is named {min(taken)!r}, as one of the file's own arrays is; rename it.")
         arrays["carried"] = np.array(list(extra), np.str_)
-    # A release that passes over the zone still has every instant right.
-    content = {*arrays, *columns} - {"utc_offset", "time_zone"}
+    # A release that passes over these still has every event right.
+    content = {*arrays, *columns} - {"utc_offset", *_NOTES}
     old = [
         version for version, names in _HELD_BY.items() if content <= names and not np.ndim(arrays.get("origin", 0))
     ]
@@ -172,7 +175,7 @@ def _fields(arrays: dict[str, np.ndarray]) -> tuple[Columns, dict[str, Any]]:
     _require(offset is None or abs(offset) < 86_400, f"utc_offset is {offset}")
     return columns, {
         "utc_offset": None if offset is None else int(offset),
-        "zone": _scalar(arrays.get("time_zone")),
+        **{field: arrays[name].item() for name, field in _NOTES.items() if name in arrays},
         "offsets": offsets,
         "work": work,
         "n_types": n_types,

@@ -204,6 +204,10 @@ def _scale(model: Hawkes, events: Events) -> float:
 
 def _types(events: Events, model: Hawkes) -> np.ndarray:
     """The model's number for each event's type: by name, or else by number."""
+    if model.n_types > 1 and len(events.times) and not (events.types_given or events.names):
+        raise HawkesError(
+            f"The model has {model.n_types} types, and the events have none. Name their column with `type`."
+        )
     labels = events.names or tuple(map(str, range(events.n_types)))
     seen = np.unique(events.types)
     numbers = tuple(map(str, range(model.n_types)))

@@ -1,5 +1,6 @@
 """Readings that may be wrong. They stand, and the caller is told how to settle them."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -90,9 +91,8 @@ class Ambiguities:
 
     def _paths(self) -> list[int]:
         columns = [*self._guessed_type, *self._unused]
-        return [
-            i for i in columns if self._names[i].removesuffix("id") in _PATH_WORDS and len(self._labels(i)) > 1
-        ]
+        stems = [re.sub("(id|idx|index|no|num|number)$", "", name) for name in self._names]
+        return [i for i in columns if stems[i] in _PATH_WORDS and len(self._labels(i)) > 1]
 
     def _counts(self) -> int | None:
         """A column that may say how many events each row stands for."""

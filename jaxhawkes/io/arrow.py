@@ -1,10 +1,9 @@
-"""All that pyarrow does: it splits and writes rows, reads Parquet, and parses numbers and ISO dates.
+"""What pyarrow does for text: it splits and writes rows, and parses numbers and ISO dates.
 
 This module is imported only when used. Arrays cross between NumPy and Arrow as buffers, and no Python value is
 given to a kernel, because pyarrow's own conversions import pandas, which takes longer than most files do.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, Self
 
@@ -12,8 +11,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-
-from jaxhawkes.errors import HawkesError
 
 _FEW = 100
 
@@ -144,7 +141,7 @@ def split(data: bytes, delimiter: str, width: int, is_skipped: Callable[[str], b
     names = list(map(str, range(width)))
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(_own_copy(data)),
+            pa.BufferReader(own_copy(data)),
             pyarrow.csv.ReadOptions(use_threads=False, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
@@ -166,23 +163,14 @@ def write_csv(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
     pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False, batch_size=8192))
 
 
-def read_parquet(source: os.PathLike[str] | bytes) -> pa.Table:
-    from pyarrow import parquet
-
-    try:
-        opened = pa.BufferReader(_own_copy(source)) if isinstance(source, bytes) else pa.OSFile(os.fspath(source))
-        with opened:
-            return parquet.ParquetFile(opened).read()
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        reason = " ".join(ascii(str(error))[1:-1].split())[:200]
-        raise HawkesError(f"it is a damaged Parquet file ({reason}). Write it again.") from None
-
-
 def cells_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray | Text | None:
     """Numbers, dates and durations for NumPy, and all else as text, with nulls empty. None if it is nested."""
     cells = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.cast(cells.type.value_type)
+    if pa.types.is_dictionary(kind := cells.type):
+        plain = pa.string() if pa.types.is_string_view(kind.value_type) else kind.value_type  # Views have no take.
+        cells = pa.chunked_array(
+            [chunk.dictionary.cast(plain).take(chunk.indices) for chunk in cells.chunks], plain
+        )
     kind = cells.type
     if not cells.null_count:
         if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
@@ -196,7 +184,15 @@ def cells_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray | Text | None:
         return None
 
 
-def _own_copy(data: bytes) -> pa.Buffer:
+def categories_of(array: pa.Array | pa.ChunkedArray) -> list[object] | None:
+    """In their order. Those of polars, whose codes are unsigned, have one only if they are an Enum's."""
+    kind = array.type
+    if not pa.types.is_dictionary(kind) or (pa.types.is_unsigned_integer(kind.index_type) and not kind.ordered):
+        return None
+    return [value for chunk in getattr(array, "chunks", [array]) for value in chunk.dictionary.to_pylist()] or None
+
+
+def own_copy(data: bytes) -> pa.Buffer:
     """A copy. One of Arrow's threads may be the last to hold it, and could not free Python's memory at exit."""
     buffer = pa.allocate_buffer(len(data), pa.system_memory_pool())
     np.frombuffer(buffer, np.uint8)[:] = np.frombuffer(data, np.uint8)

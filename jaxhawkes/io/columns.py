@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?"])
 """How a missing number or date is written, in lower case."""
 SPREADSHEET_ERRORS = frozenset(["#N/A", "#VALUE!", "#REF!", "#NUM!", "#DIV/0!", "#NAME?", "#NULL!"])
-_SAMPLE_ROWS, _LAST_ROWS = 1000, 100
+SAMPLE_ROWS, _LAST_ROWS = 1000, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,15 +87,23 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def as_column(given: object, name: str) -> Column:
+def as_column(given: Any, name: str) -> Column:
     """A list, or an array or column of NumPy, JAX, pandas, polars or pyarrow."""
     dtype = getattr(given, "dtype", getattr(given, "type", None))
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         raise HawkesError(f"{name}[{np.argmax(given.mask)}] is masked; fill it in, or leave that event out.")
+    own_name, values = getattr(given, "name", ""), getattr(given, "array", None)
+    # The categories of polars are shared by all of its columns, unless they are those of an Enum.
+    categories = None if type(dtype).__name__ == "Categorical" else getattr(dtype, "categories", None)
+    if values is not None and type(dtype).__name__ == "PeriodDtype":
+        given = values.start_time
+    elif values is not None and type(dtype).__name__ == "ArrowDtype":
+        given = values.__arrow_array__()
     if library_of(given) == "pyarrow" and hasattr(given, "null_count"):
         from jaxhawkes.io import arrow
 
-        cells = arrow.cells_of(given)
+        cells, categories = arrow.cells_of(given), arrow.categories_of(given)
+        dtype = getattr(given.type, "value_type", given.type)
     else:
         cells = _cells_of(given, dtype)
     if cells is None:
@@ -103,9 +111,6 @@ def as_column(given: object, name: str) -> Column:
             f"{name} is {shown(given)}; it must be one column with an entry for each event, such as "
             "frame['name'] or array[:, 0]."
         )
-    # The categories of polars are shared by all of its columns, unless they are those of an Enum.
-    categories = None if type(dtype).__name__ == "Categorical" else getattr(dtype, "categories", None)
-    own_name = getattr(given, "name", "")
     return Column(
         cells,
         name,
@@ -185,10 +190,10 @@ def named_columns(frame: object) -> list[tuple[object, object]] | None:
 
 
 class FrameTable:
-    def __init__(self, columns: list[tuple[object, object]]) -> None:
+    def __init__(self, columns: Sequence[tuple[object, object]]) -> None:
         if not columns:
             raise HawkesError("it has no columns; it must have one with each event's time.")
-        names, self._columns = zip(*columns, strict=True)
+        names, self._columns = tuple(name for name, _ in columns), [column for _, column in columns]
         self.width = len(names)
         self.header = None if names == tuple(range(self.width)) else [str(name).strip() for name in names]
         lengths = [len(column) if hasattr(column, "__len__") else None for column in self._columns]
@@ -197,7 +202,7 @@ class FrameTable:
                 raise HawkesError(
                     f"column {label_of(self, i)} must have an entry for each row, as the others have."
                 )
-        self.sample = [self._cells(i, slice(_SAMPLE_ROWS)) for i in range(self.width)]
+        self.sample = [self._cells(i, slice(SAMPLE_ROWS)) for i in range(self.width)]
         self.last = [self._cells(i, slice(-_LAST_ROWS, None)) for i in range(self.width)]
 
     def column(self, i: int) -> Column:

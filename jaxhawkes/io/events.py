@@ -1,11 +1,13 @@
 """Events from a file, a frame, or columns in memory."""
 
+import numbers
 from collections.abc import Sequence
-from typing import TypeAlias, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
 from jaxhawkes.core.labels import listed_names
+from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.io import numbering, numerals
@@ -35,7 +37,8 @@ def load_events(
 ) -> Events:
     """The events of a file or a frame, at times (t - start) / unit on `[0, (end - start) / unit]`.
 
-    `file` is delimited text, Parquet or NPZ, by name or open, or a frame of pandas, polars or pyarrow.
+    `file` is delimited text, Parquet or NPZ, by name or open; a folder of Parquet parts; or a frame of pandas,
+    polars or pyarrow.
 
     `time`, `type`, `mark` and `path` are columns, by name or by position from 0. One that is None is found where
     that is unambiguous, and False reads no such column. `count` is the column that says how many events a row
@@ -75,7 +78,8 @@ def as_events(
     `times` are numbers or dates. `start` and `end` are on their clock, and default to the first and last event.
     Each may hold a value for each path: a list, a dictionary by label, or "first" and "last" for its own events.
     `unit` is a number, or for dates and Unix times a word such as "day". `types` and `paths` are numbers from 0 or
-    names. `times` may also be tick's list with an array for each type, or a list of those with one for each path.
+    names. `times` may also be tick's list with an array for each type, or a list of those with one for each path;
+    or a path from `sample`, or a batch of them, whose horizon is given as `end`.
 
     `counts` says how many events each row stands for; the rows' spacing becomes the `resolution`. `min_mark`
     leaves out the events with a smaller mark. `places` has the shape `(n, 2)`, or is a pair of columns or a frame
@@ -88,6 +92,10 @@ def as_events(
     [3.0, 1.5]
     """
     names = listed_names(names)
+    if hasattr(times, "status") and hasattr(times, "times"):
+        if any(column is not None for column in (types, marks, paths, counts, places)):
+            raise HawkesError("times is a path from sample, so leave out types, marks, paths, counts and places.")
+        return _from_paths(times, start, end, unit, names, min_mark)
     if _is_nested(times):
         if any(column is not None for column in (types, paths, counts, places)):
             raise HawkesError(
@@ -106,6 +114,33 @@ def as_events(
     rows = rows_from(columns, numbered=True, names=names, day_first=None)
     rows = with_counts(rows, columns["count"]) if "count" in columns else rows
     return in_window(rows, start, end, unit, None, min_mark)
+
+
+def _from_paths(
+    drawn: Any, start: object, end: object, unit: object, names: numbering.Names, min_mark: float | None
+) -> Events:
+    """A path from `sample`, or a batch of any shape. Its window starts at 0."""
+    if not is_concrete(drawn):
+        raise HawkesError("The path is traced; Events are on the host, so call as_events outside jit and vmap.")
+    if not np.all(drawn.ok):
+        raise HawkesError(f"A path has failed, and the others alone would be biased. {drawn.status.message}")
+    sizes, held = np.ravel(drawn.size).astype(np.int64), np.asarray(drawn.types) >= 0
+    fields = {name: getattr(drawn, name, None) for name in ("times", "types", "parents", "marks", "places")}
+    columns = {name: np.asarray(column)[held] for name, column in fields.items() if column is not None}
+    n_types, last = int(columns["types"].max(initial=0)) + 1, columns["times"].max(initial=0)
+    if names is not None and len(names) < n_types:
+        raise HawkesError(f"names lists {len(names)} types, and the paths have {n_types}; give one for each.")
+    # A time that is a float32 may have been rounded past the end.
+    whole = isinstance(end, numbers.Real) and np.isfinite(limit := np.asarray(end, last.dtype)) and limit >= last
+    events = Events.from_columns(
+        columns,
+        offsets=np.append(0, np.cumsum(sizes)),
+        work=np.ravel(getattr(drawn, "work", 0 * sizes)).astype(np.int64),
+        n_types=n_types if names is None else len(names),
+        names=names,
+        horizon=float(np.asarray(end if whole else last)),
+    )
+    return in_window(events, start, None if whole and start is None else end, unit, None, min_mark)
 
 
 def _is_nested(times: object) -> TypeGuard[Sequence[object]]:

@@ -8,6 +8,7 @@ from typing import SupportsIndex
 
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.io.columns import Table, label_of, labels_of
+from jaxhawkes.io.documents import NUMBER
 from jaxhawkes.io.layout import TIME_WORDS, kind_of, words
 from jaxhawkes.io.numerals import is_number, whole_number
 from jaxhawkes.io.places import LATITUDE, LONGITUDE
@@ -19,9 +20,9 @@ Roles = dict[str, tuple[int, ...]]
 ROLES = ("time", "type", "mark", "path", "count", "place", "start", "end")
 # A name in an earlier group wins over one in a later group.
 NAMES = {
-    "type": ["type types", "eventtype typeid kind category label dim dimension node component side"],
+    "type": ["type types", "eventtype typeevent typeid kind category label dim dimension node component side"],
     "mark": ["mark marks", "magnitude mag"],
-    "path": ["path pathid realization realisation sequenceid seqid"],
+    "path": ["path pathid realization realisation sequenceid seqid seqidx sequenceidx pathidx"],
 }
 COUNT_WORDS = frozenset(["count", "counts", "cases"])
 OF_THE_CLOCK = frozenset(["ampm", "meridiem", "tz", "timezone", "utcoffset"])
@@ -102,7 +103,7 @@ def kind_of_column(cells: list[str]) -> str:
     kind = kinds.most_common(1)[0][0] if kinds else "empty"
     if kind in DATES:
         return "date" if is_midnight(cells) else "date and time"
-    return kind
+    return "text" if kind == "month" else kind  # 2010-11 may be a season, or any other label.
 
 
 def _by_name(table: Table, role: str, kinds: dict[int, str]) -> int | None:
@@ -140,6 +141,17 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
     unreadable = [i for i in hinted if names[i] in TIME_WORDS] or hinted
     readable = [i for i in readable if not COUNT_WORDS.intersection(words(header[i]))]
     numeric = [i for i in readable if not are_codes(table.sample[i])]
+    if _is_index(table) and 0 in numeric:
+        # The row numbers of a filtered frame have gaps, like times.
+        numeric = [i for i in readable if i and ascends(table.sample[i])] or readable
+    if not any(ascends(table.sample[i]) for i in numeric):
+        numeric = [i for i in kinds if set(map(kind_of, table.sample[i][:100])) == {"month"}] or numeric
+    if len(numeric) > 1 and not (clocks or unreadable) and _has_a_path_on_each_line(table):
+        raise HawkesError(
+            "each line seems to hold the times of one path or type. Give each event a row, with the columns path "
+            "and time; or read the lines, and give as_events([[times] for times in lines]) for paths, or "
+            "as_events(lines) for types. If a line is one event, give its column as `time`."
+        )
     numeric = numeric or [i for i in readable if ascends(table.sample[i])]
     if (found := _only_one(table, "time", clocks or unreadable or numeric)) is not None:
         return (found,)
@@ -152,6 +164,18 @@ def _find_time(table: Table, kinds: dict[int, str]) -> tuple[int, ...]:
         f"no column holds numbers or dates that could be the time; it has {labels_of(table, range(table.width))}. "
         "Dates can be written as 2015-01-31 13:45:00."
     )
+
+
+def _is_index(table: Table) -> bool:
+    """Whether the first column is as pandas and R write the numbers of rows."""
+    if not (table.header and table.header[0] in ("", "Unnamed: 0", "index")):
+        return False
+    return all(cell.isdigit() and len(cell) < 9 for cell in table.sample[0])
+
+
+def _has_a_path_on_each_line(table: Table) -> bool:
+    lines = [list(filter(None, cells)) for cells in zip(*table.sample, strict=True)]
+    return table.header is None and table.width > 2 and all(all(map(is_number, x)) and ascends(x) for x in lines)
 
 
 def _whole_time(table: Table, times: tuple[int, ...], kinds: dict[int, str], found: bool) -> tuple[int, ...]:
@@ -192,8 +216,8 @@ def are_codes(cells: list[str]) -> bool:
     return dense or len(distinct) == 1 or (2 * len(distinct) <= len(values) and values != sorted(values))
 
 
-def ascends(codes: list[str]) -> bool:
-    values = [whole_number(cell) or 0 for cell in codes]
+def ascends(cells: list[str]) -> bool:
+    values = [float(cell) for cell in (cell.replace(",", ".") for cell in cells) if NUMBER.fullmatch(cell)]
     return values == sorted(values)
 
 

@@ -49,6 +49,7 @@ class Rows(NamedTuple):
     used: Mapping[str, str] = MappingProxyType({})
     """The columns that were taken for each role, in words."""
     unused: tuple[str, ...] = ()
+    types_given: bool = True
 
     @property
     def n_paths(self) -> int:
@@ -57,11 +58,6 @@ class Rows(NamedTuple):
     @property
     def marks(self) -> np.ndarray | None:
         return self.carried.get("marks")
-
-    @property
-    def typed(self) -> bool:
-        """Whether the file gives types."""
-        return "type" in self.used or self.n_types > 1
 
     @property
     def columns(self) -> str:
@@ -93,6 +89,7 @@ def rows_from(
         if name in columns and len(paths)
     }
     rows = Rows(times, types, n_types, names, paths, labels, {}, edges=edges, numbered=isinstance(labels, range))
+    rows = rows._replace(types_given="type" in columns)
     for role in ("mark", "place"):
         rows = with_column(rows, role, columns[role]) if role in columns else rows
     return rows
@@ -150,19 +147,21 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
     found = windows.find_windows(rows.times, rows.paths, edges, unit)
     times, ends = found.times, found.ends
     step = None if rows.resolution is None else rows.resolution / found.length
+    slack = counts.SLACK
     if rows.counts is not None and len(times):
-        step = counts.step_of(times, rows.paths, rows.counts, found.unit)
+        step, slack = counts.step_of(times, rows.paths, rows.counts, found.unit)
     open_ended = end is None or (isinstance(end, str) and end == windows.LAST and "end" not in rows.edges)
     ends = ends + step if step and open_ended else ends
     limits = ends if len(ends) == 1 else ends[rows.paths]
     if step and rows.counts is not None:
-        counts.check_whole_steps(times, limits, step)
+        counts.check_whole_steps(times, limits, step, slack)
         times = np.where(np.abs(times) <= counts.SLACK * step, 0, times)
     order = _inside(times, limits - counts.SLACK * step if step else limits, rows.counts)
     kept, paths = times[order], rows.paths[order]
     steps = np.diff(paths)
     if ((steps < 0) | ((steps == 0) & (kept[1:] < kept[:-1]))).any():
         order = np.arange(len(times))[order][_sorting(kept, paths, len(labels))]
+    origin, own_first = shared_origin(found.origins), isinstance(start, str) and start == windows.FIRST
     return Events.from_columns(
         rows_of({"times": times, "types": rows.types, **rows.carried}, order),
         offsets=np.append(0, np.cumsum(np.bincount(paths, minlength=len(labels)))),
@@ -171,11 +170,13 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
         horizon=float(ends.max()),
         ends=ends,
         names=rows.names,
-        origin=shared_origin(found.origins),
+        origin=origin,
         unit=found.unit,
         utc_offset=found.utc_offset,
         zone=found.zone,
         resolution=step,
+        start_given=start is not None and not own_first and not np.ndim(origin),
+        types_given=rows.types_given,
         centre=rows.centre,
     )
 
@@ -245,11 +246,14 @@ def _cut_again(events: Events, start: object, end: object, unit: object, day_fir
         carried(events.columns),
         events.centre,
         resolution=events.resolution and events.resolution * length,
+        types_given=events.types_given,
     )
+    start_given = start is not None or events.has_chosen_start
     start = Bound(on_clock(np.zeros(1), origin), "its own") if start is None else start
     end = Bound(on_clock(ends, origin), "its own") if end is None else end
     if origin is not None:
-        return _cut(rows, start, end, events.unit if unit is None else unit, day_first)
+        found = _cut(rows, start, end, events.unit if unit is None else unit, day_first)
+        return dataclasses.replace(found, start_given=found.start_given and start_given)
     new, length = events.unit if unit is None else units.convert(events.unit, unit), units.length_of(events.unit)
     found = _cut(rows, start, end, units.length_of(new) / length, day_first)
     origins = length * np.atleast_1d(np.asarray(found.origin))

@@ -4,6 +4,7 @@ import dataclasses
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -62,13 +63,14 @@ def _is_file(source: object) -> TypeGuard[Path | IO[bytes] | IO[str]]:
 
 def _table_in(file: Path | IO[bytes] | IO[str]) -> tuple[Table, bool]:
     """The table, and False if it is text that is not Unicode."""
-    from jaxhawkes.io import arrow
-    from jaxhawkes.io.delimited import TextTable
-
-    by_name = isinstance(file, Path) and _is_parquet(_head_of(file))
+    by_name = isinstance(file, Path) and (os.path.isdir(file) or _is_parquet(_head_of(file)))
     data = file if by_name and isinstance(file, Path) else _read_bytes(file)
     if isinstance(data, Path) or _is_parquet(data):
-        return FrameTable(named_columns(arrow.read_parquet(data)) or []), True
+        from jaxhawkes.io.parquet import ParquetTable
+
+        return ParquetTable(data), True
+    from jaxhawkes.io.delimited import TextTable
+
     data, is_unicode = _as_text(data)
     return TextTable(data), is_unicode
 
@@ -119,7 +121,9 @@ def _from_npz(file: Path, given: Mapping[str, object]) -> Events:
         if given[role] is True and column is None:
             raise HawkesError(f"{file}: its events have no {role}s.")
     if given["type"] is False:
-        events = dataclasses.replace(events, types=np.zeros_like(events.types), n_types=1, names=None)
+        events = dataclasses.replace(
+            events, types=np.zeros_like(events.types), n_types=1, names=None, types_given=False
+        )
     if given["place"] is False:
         events = dataclasses.replace(events, places=None, centre=None)
     return dataclasses.replace(events, marks=None) if given["mark"] is False else events
@@ -177,6 +181,13 @@ def _as_text(data: bytes) -> tuple[bytes, bool]:
         data = text.lstrip("\ufeff").encode("utf-8", "replace")
     if data[:64].lstrip().startswith((b"{", b"[{", b"[[", b"[\n")):
         raise HawkesError(f"it looks like JSON, and not like delimited text. {_WAY_OUT}")
+    if markup := re.match(rb"(?i)\s*<(\?xml|!doctype html|html|\w+:\w+ xmlns)", data[:256]):
+        if b"html" in markup[1].lower():
+            raise HawkesError("it is a web page, and not delimited text. Download the raw file.")
+        raise HawkesError(
+            "it is XML, and not delimited text. Convert it with pandas.read_xml or, if it is QuakeML, with "
+            "obspy.read_events, or download the catalogue as CSV."
+        )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x1a"), is_unicode  # Ctrl-Z ends files from some Windows tools.

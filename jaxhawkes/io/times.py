@@ -32,6 +32,13 @@ PARTS = {
     "millisecond": ("millisecond milliseconds millis msec", "ms"),
 }
 """The sure names of each part, and those that count only beside another part: M and Ms are also magnitudes."""
+_WITHIN_A_YEAR = {
+    **dict.fromkeys(["doy", "dayofyear", "yday", "julianday", "jday"], "day"),
+    **dict.fromkeys(["week", "wk", "weekofyear", "weeknumber", "isoweek", "epiweek", "mmwrweek"], "week"),
+    **dict.fromkeys(PARTS["month"][0].split(), "month"),
+    **dict.fromkeys(["quarter", "qtr"], "quarter"),
+}
+"""From the finest."""
 MIDNIGHT = r"[T ]+(?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?[Aa][Mm])$"
 """Spreadsheets and databases write it after a date that has no time of day."""
 
@@ -135,7 +142,7 @@ def _from_layouts(column: Column, text: "Text", day_first: bool | None) -> Insta
 
 
 def find_day(names: Sequence[str], sample: list[list[str]], free: Collection[int]) -> tuple[int, ...]:
-    """The columns of the year, the month and the day, or none."""
+    """The columns of the year, the month and the day; or of the year and a part of it; or none."""
     found: dict[str, int] = {}
     for group in (0, 1):
         for part in [part for part in ("year", "day", "month") if part not in found]:
@@ -144,6 +151,9 @@ def find_day(names: Sequence[str], sample: list[list[str]], free: Collection[int
                 fitting = [i for i in fitting if {i - 1, i + 1} & set(found.values())]
             if fitting:
                 found[part] = fitting[0]
+    if "year" in found and "day" not in found:
+        within = [i for i in free if names[i] in _WITHIN_A_YEAR and all(map(_is_whole, sample[i][:100]))]
+        return (found["year"], min(within, key=lambda i: list(_WITHIN_A_YEAR).index(names[i]))) if within else ()
     if len(found) < 3 or any(kind_of(cell) == "date" for cell in sample[found["day"]][:20]):
         return ()
     return found["year"], found["month"], found["day"]
@@ -184,15 +194,18 @@ def join_parts(parts: list[Column]) -> Column:
     texts = [part.as_text() for part in parts]
     for part, text in zip(parts, texts, strict=True):
         part.require(text.lengths() > 0, "every event needs one. Fill it in, or delete that row.")
-    if len(texts) >= 3 and all(len(cell.removesuffix(".0")) <= 4 for cell in texts[0].tolist(1)):
-        year, month, day = (text.substitute(r"\.0*$", "") for text in texts[:3])
+    has_year = all(re.fullmatch(r"[0-9]{1,4}([.,]0*)?", cell) for cell in texts[0].tolist(1))
+    if has_year and len(texts) == 2:
+        return dataclasses.replace(parts[1], cells=_within_years(*parts))
+    if has_year:
+        year, month, day = (text.substitute(r"[.,]0*$", "") for text in texts[:3])
         date, clock = year.join("-", month).join("-", day), texts[3:]
     else:
         date, clock = texts[0].substitute(MIDNIGHT, ""), texts[1:]
     if len(clock) == 1:
         date = date.join(" ", clock[0].substitute(r"^([0-9]{1,2})(?:\.0*)?$", r"\1:00"))
     elif clock:
-        date = date.join(" ", clock[0].substitute(r"\.0*$", ""))
+        date = date.join(" ", clock[0].substitute(r"[.,]0*$", ""))
         for text, sign, digits in zip(clock[1:], "::.", (2, 2, 3), strict=False):
             padded = text.substitute(r"[.,]0*$", "").substitute("^", "00")
             date = date.join(sign, padded.substitute(f"^0*([0-9]{{{digits}}}(?:[.,][0-9]+)?)$", r"\1"))
@@ -200,3 +213,24 @@ def join_parts(parts: list[Column]) -> Column:
             parts[-1].require(clock[3].matches(r"^[0-9]{1,3}(?:\.0*)?$"), "milliseconds run from 0 to 999.")
     label = "columns " + " and ".join(part.label.removeprefix("column ") for part in parts)
     return Column(date, label, lambda row: f"{parts[0].where(row).partition(',')[0]}, {label}")
+
+
+def _within_years(year: Column, part: Column) -> np.ndarray:
+    """The first date of each day, week, month or quarter of a year. Weeks are ISO's unless named as MMWR's."""
+    name = "".join(words(part.name))
+    if (kind := _WITHIN_A_YEAR.get(name)) is None:
+        raise HawkesError(f"{part.label} follows a year, so it must be named week, month, quarter or day of year.")
+    years, numbers = (numerals.numbers(column) for column in (year, part))
+    year.require((years >= 1000) & (years <= 9999) & (years % 1 == 0), "write years with four digits.")
+    part.require((numbers >= 1) & (numbers <= 366) & (numbers % 1 == 0), f"a {kind} is a whole number from 1.")
+    starts, passed = (years - 1970).astype(np.int64).view("M8[Y]"), numbers.astype(np.int64) - 1
+    if kind == "week":
+        # Week 1 holds 4 January, and a week lies in the year of its middle.
+        opening = "Sun" if name in ("epiweek", "mmwrweek") else "Mon"
+        found = np.busday_offset(starts.astype("M8[D]") + 3, passed, "backward", opening)
+        middles = found + 3
+    else:
+        found = middles = starts + passed.view({"day": "m8[D]", "month": "m8[M]", "quarter": "m8[3M]"}[kind])
+    hint = " Weeks are ISO's; name the column epiweek for the CDC's." * (kind == "week")
+    part.require(middles.astype("M8[Y]") == starts, f"its year has no such {kind}.{hint} Mend it, or give dates.")
+    return found.astype("M8[D]")

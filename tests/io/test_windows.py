@@ -85,7 +85,6 @@ def test_counts_with_a_column_for_each_type_or_without_their_empty_rows():
         (
             "date,n\n2020-01-01,3\n2020-02-01,1\n2020-03-01,2\n",
             {"count": "n", "unit": "day"},
-            "from 29 to 31 long",
         ),
         ("time,n\n1,3\n2,0\n5,2\n", {"count": "n"}, "2 steps have no row"),
         ("time,n\n0,3\n1,1\n3.14159,2\n", {"count": "n"}, "not evenly spaced"),

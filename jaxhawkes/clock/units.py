@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import unicodedata
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def as_unit(unit: object, name: str = "unit") -> float | str:
         unit = duration(unit.total_seconds())
     count, word = math.nan, ""
     if isinstance(unit, str):
-        if found := re.fullmatch(r"([0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?)? *([a-z]*)", unit.strip().lower()):
+        text = unicodedata.normalize("NFKC", unit).strip().lower().removesuffix(".")
+        if found := re.fullmatch(r"([0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?)? *([a-z]*)", text):
             count = float(found[1] or 1) if found[0] else math.nan
             word = _SHORT.get(found[2]) or found[2].removesuffix("s")
     elif isinstance(unit, numbers.Real) and not isinstance(unit, bool | np.timedelta64):

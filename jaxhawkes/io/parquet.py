@@ -29,7 +29,8 @@ _PERIODS = {
     "T": "m",
 }
 """NumPy's unit for each of pandas' periods that count from 1970."""
-_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
+"""Of the weeks that end on a Sunday, pandas' number 0 starts ten days before 1970."""
 
 
 class ParquetTable(FrameTable):
@@ -136,5 +137,5 @@ def _decode(field: pa.Field, column: pa.Array | pa.ChunkedArray) -> object:
         if length in _PERIODS:
             return numbers.view(f"M8[{_PERIODS[length]}]").astype("M8[s]")
         if (last_day := length.removeprefix("W-")) in _WEEKDAYS:
-            return (7 * numbers + _WEEKDAYS.index(last_day) - 16).view("M8[D]")
+            return (7 * numbers + _WEEKDAYS.index(last_day) - 10).view("M8[D]")
     return [f"a period of {length}; save it with .dt.start_time"] * len(column)

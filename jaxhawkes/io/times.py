@@ -54,7 +54,8 @@ def read_times(column: Column, day_first: bool | None = None, *, compact: bool =
         dated = cells.dtype.kind in "Mm"
     else:
         kinds = list(map(kind_of, cells.tolist(50)))
-        dated = sum(kind not in ("empty", "text", "number") for kind in kinds) > kinds.count("number")
+        are_dates = [kind not in ("empty", "text", "number") for kind in kinds]
+        dated = are_dates[0] or sum(are_dates) > kinds.count("number")
     if dated:
         return _instants(column, day_first)
     values = numerals.numbers(column, _RULE)

@@ -64,7 +64,8 @@ def find_windows(times: Times, paths: np.ndarray, bounds: dict[str, Bound], unit
     if per_second is None:
         raise HawkesError(
             f"the times are plain numbers and not Unix times, so {(reasons or [f'`unit={asked!r}`'])[0]} means "
-            "nothing to them. Give it as a number on their scale: if they are seconds, `unit=3600` counts hours."
+            "nothing to them. Give it as a number on their scale: if they are seconds, `unit=3600` counts hours. "
+            "A spreadsheet's serial dates count days already."
         )
     return _on_instants(instants.from_unix(times, per_second), paths, bounds, asked, per_second)
 

@@ -89,6 +89,15 @@ def test_a_region_is_given_in_the_degrees_of_the_file(run, fitted):
     assert values.region("0,0 1,0 0,1") == [(0, 0), (1, 0), (0, 1)]
 
 
+@pytest.mark.parametrize(("box", "inside"), [("-100,100", [0, 1, 2]), ("100,-100", [3]), ("-5,200", [1, 2, 3])])
+def test_a_box_runs_east_however_wide_it_is(run, fitted, box, inside):
+    Path("e.csv").write_text("time,longitude,latitude\n0,-95,80\n1,0,85\n2,95,82\n3,179,84\n")
+    run(f"fit e.csv --spread gaussian --region={box},79,87", status=2)
+    assert fitted["events"].within(fitted["region"]).times.tolist() == inside
+    for far in ("-180,180,79,87", "90,-90,-89,89"):
+        assert "A map cannot hold" in run(f"fit e.csv --spread gaussian --region={far}", status=2).err
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [

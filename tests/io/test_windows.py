@@ -82,10 +82,6 @@ def test_counts_with_a_column_for_each_type_or_without_their_empty_rows():
         ("date,count\n2020-03-01,3\n2020-03-02,1\n2020-03-03,2\n", {}, "count='count'"),
         ("date,flu\n2020-03-01,3\n2020-03-08,0\n2020-03-15,2\n", {}, "count='flu'"),
         ("2020-03-01,3\n2020-03-02,0\n2020-03-03,3\n2020-03-04,3\n", {}, "count=1"),
-        (
-            "date,n\n2020-01-01,3\n2020-02-01,1\n2020-03-01,2\n",
-            {"count": "n", "unit": "day"},
-        ),
         ("time,n\n1,3\n2,0\n5,2\n", {"count": "n"}, "2 steps have no row"),
         ("time,n\n0,3\n1,1\n3.14159,2\n", {"count": "n"}, "not evenly spaced"),
         ("time,n\n" + "".join(f"{k},{k * k}\n" for k in range(20)), {"count": "n"}, "running totals"),

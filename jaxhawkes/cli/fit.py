@@ -15,7 +15,6 @@ from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import save_model
 from jaxhawkes.space.projection import checked_degrees, project
-from jaxhawkes.space.regions import contains
 
 FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
 """Those that choose the model."""
@@ -84,23 +83,18 @@ def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float
     """In the places' coordinates. A box in degrees runs east from WEST to EAST, however far that is."""
     if not isinstance(region, Box):
         return np.array(region) if centre is None else _project(np.array(region), centre)
-    west, east, south, north = region
+    west, east, (south, north) = *region[:2], sorted(region[2:])
     if centre is None:
         return np.array([(west, south), (east, south), (east, north), (west, north)])
     width = (east - west) % 360
-    longitudes = (np.linspace(west, west + width, 2 + int(width // 45)) + 180) % 360 - 180
-    corners = [(x, south) for x in longitudes] + [(x, north) for x in longitudes[::-1]]
-    outline, middle = (
-        _project(np.array(corners), centre),
-        ((west + width / 2 + 180) % 360 - 180, (south + north) / 2),
-    )
-    if not (width and contains(outline, project([middle], centre)).all()):
+    if not width or ((centre[0] + 180 - west) % 360 <= width and south <= -centre[1] <= north):
         raise HawkesError(
             f"--region runs {width or abs(east - west):g} degrees east from {west:g} to {east:g}. A map cannot "
             "hold a box that is empty, closes round the globe, or reaches the point 180 degrees from the events' "
             "centre. Give it as WEST,EAST,SOUTH,NORTH, or leave it out."
         )
-    return outline
+    longitudes = (np.linspace(west, west + width, 2 + int(width // 45)) + 180) % 360 - 180
+    return _project(np.array([(x, south) for x in longitudes] + [(x, north) for x in longitudes[::-1]]), centre)
 
 
 def _project(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:

@@ -26,6 +26,8 @@ NAMES = {
 }
 COUNT_WORDS = frozenset(["count", "counts", "cases"])
 OF_THE_CLOCK = frozenset(["ampm", "meridiem", "tz", "timezone", "utcoffset"])
+_LONGEST_LABEL = 200
+"""Longer text is a note, and is not taken for a type unasked."""
 DATES = ("date", "date and time")
 _SEVERAL = {
     "time": (range(1, 8), "one column, or the parts of a date in order"),
@@ -234,7 +236,8 @@ def _type_by_content(table: Table, kinds: dict[int, str]) -> int | None:
         if i is None or sorted(kinds.values()) not in (["text"], ["number", "text"]):
             return None
         cells, of_the_time = table.sample[i], plain_names(table)[i] in TIME_WORDS | OF_THE_CLOCK
-        return i if len(set(cells)) <= max(10, len(cells) // 2) and not of_the_time else None
+        are_labels = len(set(cells)) <= max(10, len(cells) // 2) and max(map(len, cells)) <= _LONGEST_LABEL
+        return i if are_labels and not of_the_time else None
     labels = [
         i for i, kind in kinds.items() if kind == "text" or (kind == "number" and are_codes(table.sample[i]))
     ]

@@ -76,7 +76,7 @@ def test_a_folder_of_parts_is_one_table(file):
 
 def test_only_used_columns_are_read_and_too_many_rows_are_not(file, monkeypatch):
     pq.write_table(
-        pa.table({"time": np.arange(3000.0), "note": ["x"] * 3000, "run": np.arange(3000) // 2000}), file
+        pa.table({"time": np.arange(3000.0), "note": ["x" * 999] * 3000, "run": np.arange(3000) // 2000}), file
     )
     read, asked = pq.ParquetFile.read, []
     monkeypatch.setattr(pq.ParquetFile, "read", lambda *args, **more: asked.extend(args[1]) or read(*args, **more))

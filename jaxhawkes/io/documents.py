@@ -49,9 +49,9 @@ def parse(data: bytes, suffix: str) -> tuple[object, bool]:
     No TOML starts with a brace, so the suffix only matters to a broken file.
     """
     _check_size(data, "JSON")
-    text, is_unicode = decode(data)
+    utf8, is_unicode = as_utf8(data)
     # Ctrl-Z ends files from some Windows tools.
-    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    text = utf8.decode().replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise HawkesError("the file is empty; a model needs baseline, branching and kernel.")
     syntax: Syntax = "JSON" if suffix.lower() == ".json" or text.lstrip().startswith("{") else "TOML"
@@ -76,13 +76,13 @@ def render(table: dict[str, object], syntax: Syntax) -> bytes:
     return data
 
 
-def decode(data: bytes) -> tuple[str, bool]:
+def as_utf8(data: bytes) -> tuple[bytes, bool]:
     """The text, and whether all of it was Unicode."""
     encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits any text.
-    text = data.decode(encoding, _AS_WINDOWS)
-    if "\0" in text:
+    text = data.decode(encoding, _AS_WINDOWS).lstrip("\ufeff").encode()
+    if b"\0" in text:
         raise HawkesError("the file is not text; a model file is JSON or TOML.")
-    return text, not encoding.startswith("utf-8") or data.endswith(text.encode())
+    return text, not encoding.startswith("utf-8") or data.endswith(text)
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:

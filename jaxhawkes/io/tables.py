@@ -173,12 +173,11 @@ def _as_text(data: bytes) -> tuple[bytes, bool]:
     is_unicode = True
     if not data.isascii() or b"\0" in data:
         try:
-            text, is_unicode = documents.decode(data)
+            data, is_unicode = documents.as_utf8(data)
         except HawkesError:
             line = data.count(b"\n", 0, max(data.find(b"\0"), 0)) + 1
             where = f" (line {line} has a zero byte)" if line > 1 else ""
             raise HawkesError(f"it is not text, or its encoding is damaged{where}. {_WAY_OUT}") from None
-        data = text.lstrip("\ufeff").encode("utf-8", "replace")
     if data[:64].lstrip().startswith((b"{", b"[{", b"[[", b"[\n")):
         raise HawkesError(f"it looks like JSON, and not like delimited text. {_WAY_OUT}")
     if markup := re.match(rb"(?i)\s*<(\?xml|!doctype html|html|\w+:\w+ xmlns)", data[:256]):

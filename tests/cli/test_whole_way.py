@@ -94,7 +94,7 @@ def test_a_box_runs_east_however_wide_it_is(run, fitted, box, inside):
     Path("e.csv").write_text("time,longitude,latitude\n0,-95,80\n1,0,85\n2,95,82\n3,179,84\n")
     run(f"fit e.csv --spread gaussian --region={box},79,87", status=2)
     assert fitted["events"].within(fitted["region"]).times.tolist() == inside
-    for far in ("-180,180,79,87", "-179,179,-89,89"):
+    for far in ("-180,180,79,87", "-179.9,179.9,-90,90"):
         assert "A map cannot hold" in run(f"fit e.csv --spread gaussian --region={far}", status=2).err
 
 

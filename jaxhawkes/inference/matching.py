@@ -111,14 +111,14 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
         origin=phases if np.ptp(phases) else float(phases[0]),
     )
     matched, rows = matched if kept.all() else matched.where(kept), np.flatnonzero(kept)
-    if (steps := _steps(fit_or_model, matched)) is not None:
+    if (steps := _steps(fit_or_model, model, matched)) is not None:
         matched, order = jittered_in(steps, matched)
         events, rows = (
             dataclasses.replace(events, horizon=matched.horizon / scale, ends=matched.ends / scale),
             rows[order],
         )
-    elif not isinstance(fit_or_model, Fit):  # A fit has warned already.
-        warn_caller(_grid_warning(model, matched, scale))
+    elif events.resolution == 0:
+        events, matched = (dataclasses.replace(exact, resolution=None) for exact in (events, matched))
     warn_caller(_unit_warning(model, matched))
     return Matched(model._replace(origin=0.0), covariance, matched, events, rows, scale, steps)
 
@@ -147,12 +147,18 @@ def rescale(events: Events, factor: float, unit: float | str | None) -> Events:
     )
 
 
-def _steps(fit_or_model: FitOrModel, events: Events) -> Steps | None:
+def _steps(source: FitOrModel, model: Hawkes, events: Events) -> Steps | None:
+    """Those of the events, or of the fit, or else of a grid that is coarse enough to matter to a given model."""
     if events.resolution is not None:
-        return steps_of(events)
-    if isinstance(fit_or_model, Fit) and fit_or_model.resolution is not None:
-        with contextlib.suppress(HawkesError):  # These events may be finer than those of the fit.
-            return steps_of(events, fit_or_model.resolution)
+        return steps_of(events) if events.resolution else None
+    with contextlib.suppress(HawkesError):  # These events may be finer than those of the fit.
+        if step := getattr(source, "resolution", None):
+            return steps_of(events, step)
+    if isinstance(source, Fit) or grid_step(events.times, events.paths) is None:
+        return None
+    with contextlib.suppress(HawkesError):  # The window may hold too few steps.
+        if step := grid_matters(checked_data(events, to_fit=False), model):
+            return steps_of(events, step)
     return None
 
 
@@ -245,17 +251,6 @@ def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarra
             f"{lower[~kept].min():.6g}."
         )
     return kept
-
-
-def _grid_warning(model: Hawkes, events: Events, scale: float) -> str | None:
-    """A model file does not say whether its events were rounded."""
-    step = grid_step(events.times, events.paths)
-    if step is None or not grid_matters(checked_data(events, to_fit=False), model):
-        return None
-    return (
-        f"The times lie on a grid of {step / scale:.12g}, which is coarse for this model, and are taken as exact. "
-        f"If they were rounded, give the events `resolution={step / scale:.12g}`."
-    )
 
 
 def _unit_warning(model: Hawkes, events: Events) -> str | None:

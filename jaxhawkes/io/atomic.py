@@ -1,1 +1,0 @@
-from jaxhawkes.core.atomic import FilePath, atomic_write  # noqa: F401

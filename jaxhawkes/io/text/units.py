@@ -1,1 +1,0 @@
-from jaxhawkes.clock.units import *  # noqa: F403

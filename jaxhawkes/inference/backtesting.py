@@ -18,7 +18,6 @@ from jaxhawkes.events import Events
 from jaxhawkes.figures import axes
 from jaxhawkes.figures.forecasts import LEVELS, draw_ranks, draw_windows
 from jaxhawkes.inference import futures
-from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import FitOrModel, Matched
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import inside
@@ -60,15 +59,15 @@ def backtest(
         span, scale, d = matched.span(horizon), matched.scale, matched.model.n_types
         paths, starts = _windows(matched, begin, span)
         futures.check_size(n_paths, len(starts) * d)
-        exact, models = matched.events, futures.models_of(random, matched, n_paths)
-        space = matched.model.space
+        exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
+        space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
         earlier, by_end = (_so_far(watched, paths, (starts + ahead) * scale) for ahead in (0, span))
     counts = np.zeros((len(starts), n_paths, d), np.int32)
     with jax.enable_x64(True), progress_bar("backtest", len(starts)) as advance:
         for k, (path, now) in enumerate(zip(paths, starts * scale, strict=True)):
             own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
-            own_key, start = jax.random.fold_in(as_key(key), k), futures.history_of(exact, path, now)
+            own_key, start = jax.random.fold_in(as_key(key), k), futures.history_of(exact, path, now, memory)
             for piece in futures.Futures(own_key, own, start, span, scale, n_paths, max_events).pieces():
                 np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
             advance()
@@ -83,7 +82,7 @@ def backtest(
         counts=counts,
         has_error=matched.covariance is not None,
         poisson=None,
-        _mark_step=binned_step(matched.model, matched.events),
+        _mark_step=futures.mark_step_of(fit_or_model, matched),
     )
     means = earlier * span / np.where(starts > 0, starts, np.inf)[:, None]
     plain = random.poisson(means[:, None], counts.shape).astype(np.int32)

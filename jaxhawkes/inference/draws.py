@@ -9,6 +9,7 @@ import numpy as np
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
+from jaxhawkes.inference.fitting.data import Data
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import radius_of
 
@@ -16,7 +17,8 @@ _AMOUNTS = ("baseline", "branching", "factors", "weights", "impacts", "intercept
 """Fields that cannot be negative, of which a large model has many within an error of 0."""
 _TRIES_AT_FULL_SIZE = 20
 _STEP = 1e-5
-_MARKS_TO_AVERAGE = 64
+_MARKS_TO_AVERAGE, _AGES_TO_AVERAGE = 64, 256
+_MOST_CUTS_TO_FOLLOW = 100
 
 
 def draw_models(
@@ -44,7 +46,7 @@ def draw_models(
     def draw() -> Hawkes:
         # Where nearly all of the normal law is invalid, ever shorter steps lead back to the fit.
         for size in [1.0] * _TRIES_AT_FULL_SIZE + [0.9**k for k in range(1, 400)]:
-            step = np.clip(size * root @ random.standard_normal(len(entries)), -reach, reach)
+            step = _cut(size * root @ random.standard_normal(len(entries)), reach, covariance.matrix)
             if _is_valid(drawn := model_at(step)):
                 drawn = _straighten(model, drawn, model_at(_STEP * step), yields, events)
                 if (
@@ -57,6 +59,33 @@ def draw_models(
 
     has_immigrants = np.asarray(model.baseline).any()
     return [draw() for _ in range(n)]
+
+
+def _cut(step: np.ndarray, reach: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The step within its reach. The other entries follow those that are cut, or they would leave a ridge."""
+    cut = np.flatnonzero(abs(step) > reach)
+    if 0 < len(cut) <= _MOST_CUTS_TO_FOLLOW:
+        errors, back = np.sqrt(covariance[cut, cut]), np.clip(step[cut], -reach[cut], reach[cut]) - step[cut]
+        correlations = covariance[np.ix_(cut, cut)] / np.outer(errors, errors)
+        step = step + covariance[:, cut] @ (np.linalg.lstsq(correlations, back / errors, 1e-8)[0] / errors)
+    return np.clip(step, -reach, reach)
+
+
+def pin_counts(random: np.random.Generator, model: Hawkes, drawn: Hawkes, data: Data) -> Hawkes:
+    """The draw with the baselines at which it expects the fit's counts, give or take their square root.
+
+    The events determine that much, however little they say of baseline and branching apart. The curvature of a
+    likelihood knows it, but the errors of a fit to rounded times come from simulations, which blur it.
+    """
+    ages = (data.windows.ends[data.paths] - data.times)[:: -(-len(data.times) // _AGES_TO_AVERAGE)]
+
+    def expected(one: Hawkes) -> tuple[np.ndarray, np.ndarray]:
+        born = np.asarray(one.kernel.cdf(np.resize(ages, _AGES_TO_AVERAGE)[:, None, None]))[: len(ages)].mean(0)
+        return np.asarray(one.immigrants.total(*data.windows)), data.sources @ (np.asarray(one.branching) * born)
+
+    (immigrants, children), noise = expected(drawn), random.standard_normal(model.n_types) * np.sqrt(data.counts)
+    wanted = np.maximum(sum(expected(model)) + noise - children, immigrants / 10)
+    return drawn._replace(baseline=drawn.baseline * wanted / np.where(immigrants > 0, immigrants, 1))
 
 
 def _is_valid(model: Hawkes) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from jaxhawkes.figures.forecasts import LEVELS, MOST_FANS, draw_forecast
 from jaxhawkes.figures.maps import forecast_map
 from jaxhawkes.inference import futures
 from jaxhawkes.inference.futures import Futures, check_size, paths_of, quantiles_of
-from jaxhawkes.inference.marks import binned_step, round_marks
+from jaxhawkes.inference.marks import round_marks
 from jaxhawkes.inference.matching import FitOrModel
 from jaxhawkes.io.csep import write_csep
 from jaxhawkes.model import Hawkes
@@ -68,8 +68,9 @@ def forecast(
         matched = futures.match_to_forecast(fit_or_model, events)
         path, span, model = _path_number(path, len(events)), matched.span(horizon), matched.model
         check_size(n_paths, model.n_types)
-        models, step = futures.models_of(random, matched, n_paths), binned_step(model, matched.events)
-        start = futures.history_of(matched.events, path, matched.events.ends[path])
+        models = futures.models_of(random, fit_or_model, matched, n_paths, span * matched.scale)
+        exact, step = matched.events, futures.mark_step_of(fit_or_model, matched)
+        start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
     drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step)
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
@@ -179,9 +180,14 @@ class Forecast:
 
     def save_csep(self, file: FilePath) -> None:
         """Write the paths as the catalogues that pyCSEP's `load_catalog_forecast` reads."""
-        events = self._events_with_places("A file for pyCSEP")
         with atomic_write(file) as output:
-            write_csep(output, events)
+            self.write_csep(output)
+
+    def write_csep(self, output: BinaryIO) -> None:
+        """`save_csep`, to a file that is open."""
+        events = self._events_with_places("A file for pyCSEP")
+        assert self.model.space is not None
+        write_csep(output, events, region=np.asarray(self.model.space.region))
 
     def plot_map(self, *, min_mark: float | None = None, ax: "Axes | None" = None) -> "Axes":
         """Where the events are expected."""

@@ -13,9 +13,9 @@ from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
-from jaxhawkes.inference.draws import draw_models
+from jaxhawkes.inference.draws import draw_models, pin_counts
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.marks import least_mark, threshold_warning
+from jaxhawkes.inference.marks import binned_step, least_mark, threshold_warning
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
@@ -27,6 +27,7 @@ from jaxhawkes.starts import History
 
 _MOST_COUNTS = 10**8
 _FEWEST_MODELS, _MOST_MODELS, _PATHS_FOR_A_MODEL = 20, 100, 10
+_LONG_PAST, _PAST_EVENTS_TO_PASS = 2**12, 2**19
 
 
 class Futures(NamedTuple):
@@ -104,20 +105,51 @@ def match_to_forecast(fit_or_model: FitOrModel, events: Events) -> Matched:
     return matched
 
 
-def models_of(random: np.random.Generator, matched: Matched, n_paths: int) -> list[Hawkes]:
-    """The model or, if it has an error, draws from that."""
+def models_of(
+    random: np.random.Generator, source: FitOrModel, matched: Matched, n_paths: int, span: float
+) -> list[Hawkes]:
+    """The model or, if it has an error, draws from that. `span` is the horizon, in the model's unit.
+
+    Each draw costs a pass over the past. A long past leaves little error, whose share of
+    a count's variance is about the horizon over the time observed. So fewer draws then serve a short horizon.
+    """
+    model, events = matched.model, matched.events
     if matched.covariance is None:
-        return [matched.model]
-    n = min(max(n_paths // _PATHS_FOR_A_MODEL, _FEWEST_MODELS), n_paths, _MOST_MODELS)
-    return draw_models(random, matched.model, matched.covariance, n, matched.events)
+        return [model]
+    affordable = _PAST_EVENTS_TO_PASS / max(len(events.times), 1) + n_paths * span / events.ends.sum()
+    n = min(max(n_paths // _PATHS_FOR_A_MODEL, _FEWEST_MODELS), n_paths, _MOST_MODELS, int(max(affordable, 8)))
+    models = draw_models(random, model, matched.covariance, n, events)
+    is_plain = model.marks is None and model.inhibition is None and model.space is None
+    if isinstance(source, Fit) and source.resolution is not None and is_plain and np.any(source.stderr.baseline):
+        return [pin_counts(random, model, drawn, source._data) for drawn in models]
+    return models
 
 
-def history_of(events: Events, path: int, now: float) -> History:
+def memory_of(model: Hawkes, events: Events) -> float:
+    """An age beyond which events have no effect that float64 can hold, if leaving those out saves time."""
+    kernels = [model.kernel, *([model.inhibition.kernel] if model.inhibition and model.inhibition.kernel else [])]
+    if len(events.times) < _LONG_PAST:
+        return np.inf
+    ages = np.geomspace(1e-6, 1, 64) * events.horizon
+    try:
+        over = np.all([(np.asarray(kernel.cdf(ages[:, None, None])) >= 1).all((1, 2)) for kernel in kernels], 0)
+    except HawkesError:  # A user's kernel may only draw.
+        return np.inf
+    # Less than 1e-16 is left at that age. The factor allows for many events, great marks and the fit's error.
+    return 4 * float(ages[over].min(initial=np.inf))
+
+
+def history_of(events: Events, path: int, now: float, memory: float) -> History:
     """Of matched events, up to and including `now`."""
     past = rows_of(events.columns, slice(*events.offsets[path : path + 2]))
-    past = rows_of(past, slice(np.searchsorted(past["times"], now, side="right")))
+    past = rows_of(past, slice(*np.searchsorted(past["times"], [now - memory, now], side="right")))
     zero = float(np.broadcast_to(np.asarray(events.origin), len(events))[path])
     return History(past.pop("times") + zero, past.pop("types"), now + zero, **past)
+
+
+def mark_step_of(source: FitOrModel, matched: Matched) -> float | None:
+    """If the model's marks stand for bins, their width."""
+    return binned_step(matched.model, matched.events, source._data.mark_step if isinstance(source, Fit) else 0.0)
 
 
 def check_size(n_paths: int, counts_in_a_path: int) -> None:

@@ -30,13 +30,25 @@ def least_mark(model: Hawkes) -> float | None:
     return None if np.ptp(lower) else float(lower.min())
 
 
-def binned_step(model: Hawkes, events: Events) -> float | None:
-    """The step of the events' marks, if the law begins half a step off their grid, so that they stand for bins."""
-    lower = least_mark(model)
-    if lower is None or events.marks is None or not len(events.marks) or not (step := grid_step(events.marks)):
+def binned_step(model: Hawkes, events: Events, fitted_step: float = 0.0) -> float | None:
+    """The width of the bins that the model's marks stand for, if its law begins half of one off their grid.
+
+    A `lower` such as 1.95 says so by itself, unless the events' marks lie off that grid. Coarser bins, whose
+    `lower` may as well be an exact threshold, must be the `fitted_step` or show in the events.
+    """
+    if (lower := least_mark(model)) is None:
         return None
-    halves = np.array([lower / step + 0.5, events.marks[0] / step])
-    return float(step) if np.allclose(halves, halves.round(), rtol=0, atol=1e-3) else None
+    if fitted_step and _are_whole(lower / fitted_step + 0.5):
+        return fitted_step
+    marks = np.zeros(0) if events.marks is None else events.marks
+    for step in (0.1, 0.01, 0.001, grid_step(marks)):
+        if step and _are_whole(lower / step + 0.5) and _are_whole(marks / step).sum() >= 0.9 * len(marks):
+            return float(step)
+    return None
+
+
+def _are_whole(values: float | np.ndarray) -> np.ndarray:
+    return abs(values - np.round(values)) < 1e-3
 
 
 def threshold_warning(model: Hawkes, events: Events) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.places import degrees_of
+from jaxhawkes.space.projection import unproject
 
 _HEADER = b"lon,lat,mag,time_string,depth,catalog_id,event_id\n"
 _ROWS_AT_ONCE = 2**14
@@ -15,9 +16,18 @@ _LAST_SECOND = 253_402_300_799
 """Of the year 9999, the last that pyCSEP reads."""
 
 
-def write_csep(file: BinaryIO, events: Events, first_path: int = 0) -> None:
-    """Each path as a catalogue, in UTC. Paths may come in several calls; those from 0 on bring the header."""
+def write_csep(file: BinaryIO, events: Events, first_path: int = 0, *, region: np.ndarray | None = None) -> None:
+    """Each path as a catalogue, in UTC. Paths may come in several calls; those from 0 on bring the header.
+
+    If the `region`, or else the events, lie across the date line, longitudes rise past 180, as pyCSEP's grids do.
+    """
     degrees = degrees_of(events, "A catalogue for pyCSEP")
+    assert events.centre is not None
+    outline = degrees if region is None else unproject(region, events.centre)
+    if (abs(outline[:, 0] - (events.centre[0] + 180) % 360 + 180) > 180).any():
+        degrees[:, 0], outline[:, 0] = degrees[:, 0] % 360, outline[:, 0] % 360
+    if region is not None:
+        degrees = _into_box(degrees, outline)
     if events.marks is None:
         raise HawkesError("A catalogue for pyCSEP needs magnitudes, and the events have none. Fit with `marks`.")
     try:
@@ -36,16 +46,24 @@ def write_csep(file: BinaryIO, events: Events, first_path: int = 0) -> None:
     file.writelines(catalogue_rows(events.offsets, degrees, events.marks, dates, first_path))
 
 
+def _into_box(degrees: np.ndarray, outline: np.ndarray) -> np.ndarray:
+    """A box in degrees has a slightly wider outline in km, and pyCSEP would drop the events in between."""
+    low, high, margin = outline.min(0).round(2), outline.max(0).round(2), 2e-4 * np.hypot(*np.ptp(outline, axis=0))
+    moved = np.clip(degrees, low, high - 1e-6)
+    return np.where(abs(moved - degrees) < margin, moved, degrees)
+
+
 def catalogue_rows(
     offsets: np.ndarray, degrees: np.ndarray, magnitudes: np.ndarray, dates: np.ndarray, first: int = 0
 ) -> Iterator[bytes]:
     """The text of the catalogues from number `first` on. Catalogue k has the events from `offsets[k]` on.
 
-    An empty one has a row with only its number, as pyCSEP would otherwise not count the last ones.
+    An empty one has a row with only its number, as pyCSEP would otherwise not count the last ones. The model has
+    no depths, and pyCSEP's filters drop an event without one, so each gets the customary 10 km.
 
     >>> dates = np.array(["2020-01-01"], "M8[us]")
     >>> print(*catalogue_rows(np.array([0, 1, 1]), np.array([[-116.5, 33.5]]), np.array([2.5]), dates))
-    b'-116.500000,33.500000,2.5,2020-01-01T00:00:00.000000,,0,\\n,,,,,1,\\n'
+    b'-116.500000,33.500000,2.5,2020-01-01T00:00:00.000000,10,0,\\n,,,,,1,\\n'
     """
     sizes = np.diff(offsets)
     catalogues = np.repeat(np.arange(len(sizes)), np.maximum(sizes, 1))
@@ -55,6 +73,6 @@ def catalogue_rows(
         rows = slice(start, min(start + _ROWS_AT_ONCE, len(catalogues)))
         own = slice(before[rows.start], before[rows.stop])
         columns = *degrees[own].T, magnitudes[own], np.datetime_as_string(dates[own], "us")
-        events = map("%.6f,%.6f,%.7g,%s,,".__mod__, zip(*(column.tolist() for column in columns), strict=True))
+        events = map("%.6f,%.6f,%.7g,%s,10,".__mod__, zip(*(column.tolist() for column in columns), strict=True))
         numbered = zip(is_event[rows].tolist(), (first + catalogues[rows]).tolist(), strict=True)
         yield "".join(f"{next(events) if real else ',,,,,'}{number},\n" for real, number in numbered).encode()

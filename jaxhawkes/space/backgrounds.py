@@ -13,6 +13,7 @@ from jaxhawkes.space.polygons import cell_areas, shares_inside
 from jaxhawkes.space.tables import Patches
 
 _PAIRS_AT_ONCE = 2**18
+_FEWEST_CELLS, _MOST_CELLS = 16, 128
 
 
 class Background(Parametric):
@@ -138,6 +139,24 @@ class Smoothed(Background):
             return (peaks * jnp.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) * inverse)).sum()
 
         return jax.lax.map(jax.checkpoint(height), places, batch_size=max(_PAIRS_AT_ONCE // len(x), 1))
+
+    def to_grid(self, region: Points) -> Grid:
+        """The mixture's mass in square cells over the region. Unlike `points`, they hold no event's place.
+
+        A cell is as wide as the narrowest tenth of the normals, and the region's longer side has 16 to 128.
+        """
+        from scipy.special import ndtr
+
+        points, widths, weights = (np.asarray(x, np.float64) for x in (self.points, self.bandwidths, self.weights))
+        low, high = np.min(np.asarray(region, np.float64), 0), np.max(np.asarray(region, np.float64), 0)
+        narrow, side = np.quantile(widths, 0.1, weights=weights, method="inverted_cdf"), (high - low).max()
+        counts = np.ceil((high - low) / side * np.clip(side // narrow, _FEWEST_CELLS, _MOST_CELLS)).astype(int)
+        edges = [np.linspace(a, b, n + 1) for a, b, n in zip(low, high, counts, strict=True)]
+        masses = np.zeros(counts)
+        for rows in np.array_split(np.arange(len(points)), 1 + len(points) * _MOST_CELLS // _PAIRS_AT_ONCE):
+            x, y = (np.diff(ndtr((edges[k] - points[rows, k, None]) / widths[rows, None])) for k in (0, 1))
+            masses += (weights[rows, None] * x).T @ y
+        return Grid(*edges, masses / masses.sum())
 
     def shares_in(self, region: Points) -> Array:
         """The share of each normal that lies in the region."""

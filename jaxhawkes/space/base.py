@@ -24,7 +24,7 @@ from jaxhawkes.core.shapes import Nested, Points, Scalar
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.space.backgrounds import Background, Grid, Smoothed
 from jaxhawkes.space.polygons import encloses, is_simple, triangles_of
-from jaxhawkes.space.projection import Centre, checked_centre
+from jaxhawkes.space.projection import Centre, checked_centre, follow_degrees
 from jaxhawkes.space.regions import checked_region, cross, signed_area
 from jaxhawkes.space.spreads import Spread
 from jaxhawkes.space.tables import Outline, Patches, PlaceTables
@@ -38,7 +38,7 @@ class Space(Record):
 
     `region` holds the vertices of a simple polygon, with the shape `(k, 2)`. Without a background, u is uniform.
     Children may fall outside, and trigger from there. With `centre`, a longitude and latitude, places are km east
-    and north of it; `project` gives a region in those.
+    and north of it; `project` gives a region in those, whose edges then stay straight in degrees.
 
     >>> from jaxhawkes import GaussianSpread
     >>> Space([(0, 0), (4, 0), (4, 2), (0, 2)], GaussianSpread(0.1)).density([[1, 1], [5, 1]]).tolist()
@@ -53,8 +53,9 @@ class Space(Record):
     def __init__(
         self, region: Nested, spread: Spread, background: Background | None = None, centre: Centre | None = None
     ) -> None:
-        vertices = as_real("region", checked_region(region) if is_concrete(region) else region)
-        self._set(region=vertices, spread=spread, background=background, centre=checked_centre(centre))
+        centre = checked_centre(centre)
+        vertices = follow_degrees(checked_region(region), centre) if is_concrete(region) else region
+        self._set(region=as_real("region", vertices), spread=spread, background=background, centre=centre)
         # Only a model knows which pairs of the spread are used.
         self.enforce_rules(where=False)
 

@@ -3,6 +3,8 @@
 It goes through unit vectors, so the date line and the poles are places like any other.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +16,10 @@ Centre = tuple[float, float]
 EARTH_RADIUS = 6371.0
 """In km."""
 _MOST_STRETCH = 0.05
+_MOST_CORNERS = 256
+"""A region with more has edges that are too short to bend."""
+_MOST_SAG = 1e-4
+"""As a share of a region's size: how far the straight pieces of its outline may lie from a curved edge."""
 
 
 def project(degrees: ArrayLike, centre: Centre) -> np.ndarray:
@@ -38,6 +44,51 @@ def unproject(places: ArrayLike, centre: Centre) -> np.ndarray:
     radians = _pairs("places", places, "km east and north") / EARTH_RADIUS
     angle = np.hypot(radians[..., :1], radians[..., 1:])
     return _degrees(np.concatenate([radians * np.sinc(angle / np.pi), np.cos(angle)], -1) @ _axes(centre))
+
+
+def project_outline(degrees: ArrayLike, centre: Centre) -> np.ndarray:
+    """A polygon whose edges are straight in degrees, as one in km that holds all of it.
+
+    Such an edge is curved in km, so it is cut into pieces, which are tangents where it bulges outwards. It may
+    cross the date line.
+    """
+    corners = checked_degrees(degrees, "region")
+    steps = np.roll(corners, -1, 0) - corners
+    steps[:, 0] = (steps[:, 0] + 180) % 360 - 180
+    flat = project(corners, centre)
+    turn = np.sign(np.sum(flat[:, 0] * np.roll(flat[:, 1], -1) - flat[:, 1] * np.roll(flat[:, 0], -1)))
+
+    def cut(edge: int, n_pieces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each piece's start, the point where its two tangents meet, and how far it bulges outwards."""
+        along = corners[edge] + np.linspace(0, 1, 2 * n_pieces + 1)[:, None] * steps[edge]
+        points = project(np.column_stack([along[:, 0] % 360, along[:, 1]]), centre)
+        chords = np.diff(points[::2], axis=0)
+        normals = turn * chords[:, ::-1] * (1, -1) / np.maximum(np.hypot(*chords.T), 1e-300)[:, None]
+        sags = ((points[1::2] - points[:-1:2]) * normals).sum(1)
+        return points[:-1:2], points[1::2] + 1.1 * sags[:, None] * normals, sags
+
+    outline, most = [], _MOST_SAG * np.hypot(*np.ptp(flat, axis=0))
+    for edge in range(len(corners)):
+        sag = 4 * abs(cut(edge, 2)[2]).max()
+        starts, tangents, sags = cut(edge, max(math.ceil(math.sqrt(sag / (most or 1))), 1))
+        bulges = sags > 1e-6 * most
+        # Between two tangents, the start of a piece lies on their line.
+        needed = np.column_stack([~(bulges & np.append(False, bulges[:-1])), bulges])
+        outline.append(np.stack([starts, tangents], 1)[needed])
+    return np.concatenate(outline)
+
+
+def follow_degrees(region: np.ndarray, centre: Centre | None) -> np.ndarray:
+    """`project_outline` of a region in km that is the projected corners of one in degrees; any other as it is.
+
+    Such corners are round in degrees, or all their edges follow meridians and parallels.
+    """
+    if centre is None or len(region) > _MOST_CORNERS or np.hypot(*region.T).max() > np.pi * EARTH_RADIUS:
+        return region
+    degrees = unproject(region, centre)
+    steps = abs((np.roll(degrees, -1, 0) - degrees + 180) % 360 - 180)
+    in_degrees = (steps.min(1) < 1e-10).all() or (abs(degrees - degrees.round(5)) < 1e-10).all()
+    return project_outline(degrees, centre) if in_degrees else region
 
 
 def centre_of(degrees: ArrayLike) -> Centre:

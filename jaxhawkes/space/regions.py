@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.space.projection import Centre, project
+from jaxhawkes.space.projection import Centre, follow_degrees, project
 
 if TYPE_CHECKING:
     from jax import Array
@@ -45,7 +45,7 @@ def region_for(region: object, places: np.ndarray, centre: Centre | None) -> np.
     """`checked_region`, for places that may be projected: a region in degrees would pass for a small one in km."""
     vertices = checked_region(region)
     if centre is None or not len(places):
-        return vertices
+        return follow_degrees(vertices, centre)
     for order, columns in ((1, "region"), (-1, "np.flip(region, 1)")):
         degrees = vertices[:, ::order]
         if (abs(degrees) > (360, 90)).any():
@@ -59,7 +59,7 @@ def region_for(region: object, places: np.ndarray, centre: Centre | None) -> np.
             raise HawkesError(f"No event lies in the region. {advice[0].upper()}{advice[1:]}")
         if _likeness(outline, places) > max(100 * _likeness(vertices, places), 0.01):
             warn_caller(advice)
-    return vertices
+    return follow_degrees(vertices, centre)
 
 
 def are_on_one_line(points: np.ndarray) -> bool:
@@ -91,8 +91,12 @@ def contains(region: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def bounding_box(places: np.ndarray) -> np.ndarray:
-    """The least rectangle around the places that float32 can hold, so that rounding it leaves none out."""
-    low, high = places.min(0), places.max(0)
+    """A rectangle just around the places, whose sides are round numbers and so give away no place.
+
+    Rounding it to float32 leaves none out.
+    """
+    step = 10.0 ** np.floor(np.log10(np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1) / 100))
+    low, high = step * np.floor(places.min(0) / step - 0.25), step * np.ceil(places.max(0) / step + 0.25)
     near_low, near_high = low.astype(np.float32), high.astype(np.float32)
     left, bottom = np.where(near_low > low, np.nextafter(near_low, np.float32(-np.inf)), near_low)
     right, top = np.where(near_high < high, np.nextafter(near_high, np.float32(np.inf)), near_high)

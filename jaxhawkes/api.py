@@ -6,9 +6,9 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events, PathEvents
 from jaxhawkes.inference.backtesting import Backtest, backtest
 from jaxhawkes.inference.checking import Check, check
+from jaxhawkes.inference.findings import Finding
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.inference.forecasting import Forecast, forecast
-from jaxhawkes.inference.verdicts import Finding
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import (

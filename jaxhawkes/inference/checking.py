@@ -5,24 +5,26 @@ import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from jaxhawkes.clock import units
+from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.text import counted, paragraph
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.checks import count_rows, draw_check
 from jaxhawkes.inference import verdicts
+from jaxhawkes.inference.advice import advice
 from jaxhawkes.inference.correction.copies import replicas_of
+from jaxhawkes.inference.correction.steps import Steps
+from jaxhawkes.inference.findings import Finding, Gaps
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.marks import marks_test, with_room_for_records
+from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Finding, Gaps, Verdict
-from jaxhawkes.kernels import Exponential, ExponentialMixture
+from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Verdict
 from jaxhawkes.likelihood.data import Data, checked_data
-from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.interface import float64, in_float64
 from jaxhawkes.likelihood.mark_bins import grid_step
 from jaxhawkes.likelihood.scoring import likelihood_for
 from jaxhawkes.model import Hawkes
@@ -31,36 +33,34 @@ from jaxhawkes.space.regions import area_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MANY_TIES = 0.01
 _MANY_PATHS = 10
+_EVENTS_IN_A_REPLICA, _PATHS_IN_A_REPLICA, _MOST_STRIDE = 10_000, 500, 10
+"""The least of each. All replicas together then hold twice the events, which costs little power."""
 _HOW_FAR = {"close": "a little", "rough": "clearly", "poor": "widely"}
 
 
-def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "Check":
+def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None) -> "Check":
     """Whether the events from `begin` on, a time or a date, could have come from the model.
 
-    Earlier events only excite. It tests the law of the residuals, their correlation with the next, and the law of
-    the marks. Together these reject the true model once in a hundred times. The events are first brought onto the
-    model's types, unit, clock, projection and least mark. The work is done in float64.
+    Earlier events only excite, and so does an event at the very start of most paths. The tests look at the gaps,
+    and for a rhythm, a change, a silence, a delayed link, a refractory period, noise in counts and wrong marks.
+    Together they reject the true model once in a hundred times. The events are first brought onto the model's
+    types, unit, clock, projection and least mark. The work is done in float64.
 
-    >>> import jaxhawkes as jh
+    >>> import jax, jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
     >>> [check(jh.Hawkes(1.0, branching, jh.Exponential(2.0)), events).verdict for branching in (0.5, 0.1)]
     ['good', 'poor']
     """
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+    fit = fit_or_model if isinstance(fit_or_model, Fit) else None
+    with float64():
         matched = match(fit_or_model, events)
-        begins, model = matched.begins(begin) * matched.scale, with_room_for_records(matched.model, matched.events)
-        likelihood = likelihood_for(
-            model, checked_data(matched.events, begins, np.asarray(matched.events.origin), to_fit=False)
-        )
+        model = with_room_for_records(matched.model, matched.events)
+        likelihood = likelihood_for(model, _data_of(matched, begin))
         data, residuals, log_likelihood = likelihood.data, likelihood.residuals(model), likelihood.value(model)
-        tested = ~np.isnan(residuals)
-        gaps, was_running = Gaps(residuals[tested], data.types[tested]), False
-        findings: dict[str, Finding] = {}
-        if len(gaps.types) >= FEWEST_RESIDUALS:
-            findings, residuals[tested], was_running = _findings(matched, model, data, gaps)
-    counts = np.bincount(gaps.types, minlength=model.n_types)
+        gaps = verdicts.gaps_of(data, residuals)
+        findings, was_running = _examine(matched, model, data, residuals, fit is not None)
+    counts, residuals = np.bincount(gaps.types, minlength=model.n_types), data.by_event(residuals)
     poisson = verdicts.poisson_log_likelihood(counts, data.exposure)
     if model.space is not None:
         poisson -= counts.sum() * np.log(area_of(np.asarray(model.space.region)))
@@ -68,7 +68,7 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
     by_row[matched.rows] = residuals
     result = Check(
         verdict=verdicts.verdict_of(findings) if findings else None,
-        findings=findings,
+        findings={name: finding.in_unit(matched.scale) for name, finding in findings.items()},
         residuals=by_row,
         log_likelihood=float(log_likelihood),
         gain=float((log_likelihood - poisson) / counts.sum()) if counts.any() else np.nan,
@@ -77,7 +77,6 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = 0.0) -> "
         message="",
         _by_event=residuals,
     )
-    fit = fit_or_model if isinstance(fit_or_model, Fit) else None
     lines = [*_beside_poisson(result, fit, counts), *_verdict_in_words(result, gaps, was_running)]
     if matched.steps is not None:
         lines.append("The times are rounded, so these figures are for events at uniform times within their steps.")
@@ -94,7 +93,7 @@ class Check:
     """Unless it is "good", a test has rejected, and the word follows the size of the miss. None for few events."""
     message: str
     findings: dict[str, Finding]
-    """The `size` and `p_value` of each test: "residuals", "correlation" and perhaps "marks" and "roots"."""
+    """The `size` and `p_value` of each test by name, and what its remedy needs, in the events' unit of time."""
     residuals: np.ndarray
     """Entry n belongs to the given `events.times[n]`, and is NaN if that does not count. They should be Exp(1)."""
     log_likelihood: float
@@ -131,47 +130,68 @@ class Check:
         return "\n".join(map(paragraph, self.message.splitlines()))
 
 
-def _findings(
-    matched: Matched, model: Hawkes, data: Data, gaps: Gaps
-) -> tuple[dict[str, Finding], np.ndarray, bool]:
-    """Also the residuals as they were tested, and whether they passed only as windows on a running process."""
-    events, others = matched.events, {}
-    if matched.model.marks is not None and (of_marks := marks_test(matched.model.marks, data)) is not None:
-        others["marks"] = Finding(*of_marks)
-    roots = np.unique(data.paths[(data.times == 0) & data.counted])
-    if len(roots) >= max(_MANY_PATHS, len(events) / 2):
-        others["roots"] = Finding(len(roots) / len(gaps.types), 0.0)  # No model puts an event at a given instant.
+def _data_of(matched: Matched, begin: object) -> Data:
+    def from_time(time: object) -> Data:
+        return checked_data(
+            matched.events, matched.begins(time) * matched.scale, matched.events.origin, to_fit=False
+        )
 
-    def simulated(running: bool) -> tuple[dict[str, Finding], np.ndarray] | None:
-        # A model that cannot be sampled at the events' size is judged by the exact tests alone.
-        with contextlib.suppress(HawkesError):
-            replicas = [
-                Gaps(
-                    likelihood_for(model, replica).residuals(model)[replica.targets],
-                    replica.types[replica.targets],
-                )
-                for replica in replicas_of(in_float64(model), data, matched.steps, running=running)
-            ]
-            if min(len(replica.types) for replica in replicas) > 2:
-                return verdicts.simulated_findings(gaps, replicas)
-        return None
+    data = from_time(0.0 if begin is None else begin)
+    return from_time(1e-9 * min(data.gaps[0] / matched.scale, 1)) if begin is None and _count_roots(data) else data
 
-    rounded = simulated(False) if matched.steps is not None and model.space is None else None
-    found, residuals = rounded or (verdicts.exact_findings(gaps), gaps.residuals)
-    # Short paths from a process that ran before them are excited by a past that nobody saw.
-    could_run = (
-        len(events) >= _MANY_PATHS
-        and "roots" not in others
-        and model.space is None
-        and not np.ptp(data.windows[2])
-    )
+
+def _count_roots(data: Data) -> int:
+    """The paths with an event at their very start, if those are most. No model puts one at a given instant."""
+    roots = len(np.unique(data.paths[(data.times == 0) & data.counted]))
+    return roots if roots >= max(_MANY_PATHS, data.n_paths / 2) else 0
+
+
+def _examine(
+    matched: Matched, model: Hawkes, data: Data, residuals: np.ndarray, fitted: bool
+) -> tuple[dict[str, Finding], bool]:
+    """Also whether the events passed only as windows on a running process. `residuals` become those tested."""
+    step, day = matched.steps and matched.steps.width, matched.given.clock.day
+    found = verdicts.examine(model, data, residuals, step=step, day=day and day * matched.scale, fitted=fitted)
+    if not found:
+        return {}, False
+    gaps = verdicts.gaps_of(data, residuals)
+    found |= examine_marks(matched.model.marks, data)
+    if roots := _count_roots(data):
+        found["roots"] = Finding(roots / len(gaps.types), 0.0)
 
     def rejects(own: dict[str, Finding]) -> bool:
-        return bool(verdicts.misses_of(own | others).keys() & own.keys())
+        return bool(verdicts.misses_of(found | own).keys() & own.keys())
 
-    if could_run and rejects(found) and (running := simulated(True)) and not rejects(running[0]):
-        return running[0] | others, running[1], True
-    return found | others, residuals, False
+    rounded = _beside_replicas(model, data, matched.steps, gaps, running=False) if step else None
+    of_gaps, tested = rounded or (verdicts.exact_findings(gaps), gaps.residuals)
+    # Short paths from a process that ran before them are excited by a past that nobody saw.
+    could_run = len(matched.events) >= _MANY_PATHS and not roots and rejects(of_gaps)
+    running = _beside_replicas(model, data, matched.steps, gaps, running=True) if could_run else None
+    if was_running := running is not None and not rejects(running[0]):
+        of_gaps, tested = running or (of_gaps, tested)
+    residuals[verdicts.tested_rows(data, residuals)] = tested
+    return found | of_gaps, was_running
+
+
+def _beside_replicas(
+    model: Hawkes, data: Data, steps: Steps | None, gaps: Gaps, running: bool
+) -> tuple[dict[str, Finding], np.ndarray] | None:
+    """None if the model cannot be sampled at the events' size. Of many paths, a replica copies an even part."""
+    if (
+        stride := min(len(gaps.types) // _EVENTS_IN_A_REPLICA, data.n_paths // _PATHS_IN_A_REPLICA, _MOST_STRIDE)
+    ) > 1:
+        windows, columns = np.stack(data.windows)[:, ::stride], rows_of(data.columns, data.paths % stride == 0)
+        data = data._replace(n_paths=windows.shape[1], by_path=windows, rows=None)
+        data = data.with_columns(columns | {"paths": columns["paths"] // stride})
+        steps = steps and steps._replace(starts=steps.starts[::stride], ends=steps.ends[::stride])
+    with contextlib.suppress(HawkesError):
+        replicas = [
+            verdicts.gaps_of(replica, likelihood_for(model, replica).residuals(model))
+            for replica in replicas_of(in_float64(model), data, steps, running=running)
+        ]
+        if min(len(replica.types) for replica in replicas) > 2:
+            return verdicts.simulated_findings(gaps, replicas)
+    return None
 
 
 def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Iterator[str]:
@@ -216,29 +236,6 @@ def _verdict_in_words(result: Check, gaps: Gaps, was_running: bool) -> Iterator[
         yield "The fit is good: these tests cannot tell the events from the model's."
     else:
         yield f"The fit is {result.verdict}: the events differ {_HOW_FAR[result.verdict]} from the model's."
-        yield from advice(result.findings, gaps, result.model)
+        yield from advice(result.findings, gaps, result.model, result.events)
     if was_running:
-        yield (
-            "That holds for windows on a process that was already running. The likelihood, and so a fit, takes "
-            "each path to start with no past: give `begin`, so that its first events only excite."
-        )
-
-
-def advice(findings: dict[str, Finding], gaps: Gaps, model: Hawkes) -> Iterator[str]:
-    misses = verdicts.misses_of(findings)
-    if "roots" in misses:
-        yield "Most paths have an event at their very start. If those are roots of cascades, give `begin=1e-9`."
-    if "marks" in misses:
-        yield "The marks do not follow their law. If small events are missing from the data, raise `min_mark`."
-    if (tied := np.mean(gaps.residuals == 0)) > _MANY_TIES:
-        yield (
-            f"{tied:.0%} of the events share their time with another of their type, which no model allows. If the "
-            f"times are rounded, give their step as `resolution`."
-        )
-    of_times = {name: findings[name] for name in ("residuals", "correlation")}
-    if verdicts.verdict_of(of_times) in ("rough", "poor"):
-        other = (
-            "power_law" if isinstance(model.kernel, Exponential | ExponentialMixture) else "exponential_mixture"
-        )
-        kernels = f"`initial='{other}'`, or " if "residuals" in misses else ""
-        yield f"Try {kernels}a window in which the rate is steadier."
+        yield "That holds for windows on a process that was already running."

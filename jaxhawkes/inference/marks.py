@@ -10,6 +10,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.events import Events
+from jaxhawkes.inference.findings import Finding, find_distance, find_heavy_tail
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.mark_bins import grid_step, middles
@@ -96,30 +97,31 @@ def round_marks(model: Hawkes, greatest: np.ndarray) -> np.ndarray:
     return np.round(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1), 12)
 
 
-def marks_test(law: Marks | None, data: Data) -> tuple[float, float] | None:
-    """Kolmogorov and Smirnov's distance of the marks in the windows from their law, and its p-value.
+def examine_marks(law: Marks | None, data: Data) -> dict[str, Finding]:
+    """Kolmogorov and Smirnov's distance of the marks in the windows from their law, and a test of its tail.
 
     A mark on a grid is spread over its bin. A law without a continuous `cdf` is compared with its own draws.
     """
+    if law is None or data.marks is None or not data.counted.any():
+        return {}
+    types, marks, step = data.types[data.counted], data.marks[data.counted], data.mark_step
+    law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law)
+    if law.defines_method("cdf") and not isinstance(law, EmpiricalMarks):
+        own, centres = (padded(x, padded_length(len(x)), x[0]) for x in (types, middles(marks, step)))
+        low, high = (np.asarray(_cdf(law, own, centres + k * step / 2))[: len(marks)] for k in (-1, 1))
+        beyond = 1 - np.random.default_rng(0).uniform(low, np.maximum(low, high))
+        # Under the law, these are Exp(1). A mark at the law's very end says nothing of the tail's weight.
+        values = -np.log(np.maximum(beyond, 1e-300))
+        return {"marks": find_distance(values), "tail": find_heavy_tail(values[beyond > 0])}
+    if not law.defines_method("sample"):
+        return {}
     from scipy import stats  # It takes a second to import.
 
-    if law is None or data.marks is None or not data.counted.any():
-        return None
-    types, marks, step = data.types[data.counted], data.marks[data.counted], data.mark_step
-    with jax.enable_x64(True):
-        law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law)
-        if law.defines_method("cdf") and not isinstance(law, EmpiricalMarks):
-            own, centres = (padded(x, padded_length(len(x)), x[0]) for x in (types, middles(marks, step)))
-            low, high = (np.asarray(_cdf(law, own, centres + k * step / 2))[: len(marks)] for k in (-1, 1))
-            test = stats.kstest(np.random.default_rng(0).uniform(low, np.maximum(low, high)), "uniform")
-        elif law.defines_method("sample"):
-            types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
-            laws = law.for_events(types).map_types(lambda x, tail: np.broadcast_to(x, types.shape + tail))
-            draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
-            test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
-        else:
-            return None
-    return float(test.statistic), float(test.pvalue)
+    types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
+    laws = law.for_events(types).map_types(lambda x, tail: np.broadcast_to(x, types.shape + tail))
+    draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
+    test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
+    return {"marks": Finding(float(test.statistic), float(test.pvalue))}
 
 
 @cached_jit(compiler_options=for_the_engine)

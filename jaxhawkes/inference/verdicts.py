@@ -1,10 +1,17 @@
-"""The tests of a model against events, and the word that sums them up."""
+"""Which tests a model is put to, and the word that sums them up."""
 
 import math
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
+
+from jaxhawkes.inference import findings as tests
+from jaxhawkes.inference.findings import Finding, Gaps
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.model import Hawkes
+from jaxhawkes.moments.rates import radius_of
 
 Verdict: TypeAlias = Literal["good", "close", "rough", "poor"]
 
@@ -13,24 +20,115 @@ LEVEL = 0.01
 FEWEST_RESIDUALS = 30
 _GRADES: dict[float, Verdict] = {0.02: "close", 0.05: "rough", math.inf: "poor"}
 """By the distance that the miss stays below."""
-_CORRELATION_SCALE = 2.5
+_SCALES = {"correlation": 2.5, "change": 2.5, "rhythm": 2.5, "delay": 2.5, "memory": 2.5, "tail": 5, "noise": 40}
+"""The size that counts as a distance of 1. A rate that is off by a small share x gives a distance of x / 2.7."""
+_CAUSES = ("roots", "silence", "delay", "rhythm", "change", "refractory", "tail", "marks", "noise", "memory")
+"""From the test that only one cause fails to those that many do."""
+_MOST_TYPES_APART = 8
 
 
-class Finding(NamedTuple):
-    """One test: a distance between two laws or a correlation, and the chance of one as large under the model."""
+def examine(
+    model: Hawkes,
+    data: Data,
+    residuals: np.ndarray,
+    *,
+    step: float | None = None,
+    day: float | None = None,
+    fitted: bool = True,
+) -> dict[str, Finding]:
+    """Every test of the times, by name; none for few events. `residuals` are NaN for rows that do not count.
 
-    size: float
-    p_value: float
+    `step` is the width of the steps within which the times are random, and `day` is a day's length. Under a `step`
+    the law of the residuals is not known, so "residuals" and "correlation" are left out. `fitted` says that the
+    model was fitted to these events.
+    """
+    gaps, step = gaps_of(data, residuals), step or 0.0
+    if len(gaps.types) < FEWEST_RESIDUALS:
+        return {}
+    is_plain = model.immigrants.is_constant and model.inhibition is None
+    sizes = np.unique(gaps.closes // step, return_counts=True)[1] if step else np.ones(1)
+    # A row of the test of change holds as many events as share a step with a usual one.
+    find_change = partial(_in_any_type, partial(tests.find_change, size=int(sizes @ sizes / sizes.sum())))
+    find_rhythm = partial(tests.find_rhythm, steady=is_plain and data.n_paths == 1, step=step, day=day)
+    in_time: dict[str, Callable[[Gaps], Finding]] = {
+        "change": find_change,
+        "rhythm": partial(_in_any_type, find_rhythm),
+        "delay": partial(tests.find_delay, step=step),
+    }
+    if step:
+        in_time["noise"] = partial(tests.find_noise, step=step)
+    found = {name: test(gaps) for name, test in in_time.items()}
+    for name in [name for name in found if found[name].p_value < LEVEL]:
+        # The test of change takes an unseen past into its regression, so it can keep more of the events.
+        later = _after_run_in(model, data, gaps, 3 if name == "change" else 0.5)
+        chance = in_time[name](later).p_value if len(later.types) >= FEWEST_RESIDUALS else 1.0
+        found[name] = found[name]._replace(p_value=chance)
+    if fitted and is_plain and (plain := _without_trend(gaps)) is not None:
+        found["change"] = min(found["change"], find_change(plain), key=lambda finding: finding.p_value)
+    if found["delay"].lag is None and found["delay"].p_value < LEVEL:
+        found["memory"] = found.pop("delay")
+    found["silence"] = tests.find_silence(gaps, data.windows.phases)
+    found["refractory"] = tests.find_refractory(gaps)
+    return found if step else found | exact_findings(gaps)
 
-    def __str__(self) -> str:
-        return "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
+
+def tested_rows(data: Data, residuals: np.ndarray) -> np.ndarray:
+    """The row of each of `gaps_of`."""
+    rows = np.flatnonzero(~np.isnan(residuals))
+    return rows[np.argsort(data.types[rows], kind="stable")]
 
 
-class Gaps(NamedTuple):
-    """The residuals of the events that count, with their types."""
+def gaps_of(data: Data, residuals: np.ndarray) -> Gaps:
+    (begins, ends, phases), rows = map(np.asarray, data.windows), tested_rows(data, residuals)
+    types, paths, times = data.types[rows], data.paths[rows], data.times[rows]
+    on_clock, laid = times + phases[paths], np.maximum(times + (np.cumsum(ends - begins) - ends)[paths], 0)
+    first = np.diff(types, prepend=-1) != 0
+    starts = np.where(first, begins[0] + phases[0], np.roll(on_clock, 1))
+    opens = np.where(first, 0, np.roll(laid, 1))
+    return Gaps(residuals[rows], types, paths, starts, on_clock, opens, laid, unseen=np.zeros(len(rows)))
 
-    residuals: np.ndarray
-    types: np.ndarray
+
+def _in_any_type(test: Callable[[Gaps], Finding], gaps: Gaps) -> Finding:
+    """Of all types together and, if they are few, of each. Together they have half the level."""
+    types = np.flatnonzero(np.bincount(gaps.types) >= FEWEST_RESIDUALS)
+    if not 1 < len(types) <= _MOST_TYPES_APART:
+        return test(gaps)
+    tried = [(test(gaps), 2), *((test(gaps.where(gaps.types == j)), 2 * len(types)) for j in types)]
+    finding, trials = min(tried, key=lambda one: one[0].p_value * one[1])
+    return finding._replace(p_value=min(finding.p_value * trials, 1.0))
+
+
+def _after_run_in(model: Hawkes, data: Data, gaps: Gaps, errors: float) -> Gaps:
+    """The paths may be windows on a running process, whose unseen past is no fault of the model.
+
+    This leaves out their first gaps, as long as the children of a stationary past stand out by so many `errors`.
+    """
+    branching = np.asarray(model.branching)
+    if radius_of(branching) >= 1:
+        return gaps
+    if model.inhibition is not None:
+        branching = branching + np.asarray(model.inhibition.weights)
+    times, rates = np.geomspace(1e-6, 1, 64) * data.end, data.rates
+    waiting = 1 - np.asarray(model.kernel.cdf(times[:, None, None]))
+    shares = ((waiting - waiting[-1]) * rates[:, None] * branching).sum((1, 2)) / rates.sum()
+    ages = np.roll(gaps.ends - data.windows.phases[gaps.paths], 1) * (gaps.opens > 0)
+    stands_out = shares * np.sqrt(np.searchsorted(np.sort(ages), times)) > errors
+    unseen = 2 * np.interp(ages, times, shares / np.maximum(1 - shares, 0.3))
+    return gaps._replace(unseen=unseen).where(ages >= times[1:][stands_out[:-1]].max(initial=0))
+
+
+def _without_trend(gaps: Gaps) -> Gaps | None:
+    """The gaps of a Poisson process, if the fitted intensity is a smooth curve that only imitates a trend.
+
+    An event then moves it so little that its memory must be a tenth of all events or more.
+    """
+    lengths, n = gaps.closes - gaps.opens, len(gaps.types)
+    sure = (lengths > 0) & (gaps.residuals > 0)
+    moves = np.diff(np.log(gaps.residuals[sure] / lengths[sure]))
+    if not len(moves) or np.quantile(abs(moves), 0.9) > 10 * len(np.unique(gaps.types)) / n:
+        return None
+    rates = np.bincount(gaps.types)[gaps.types] / gaps.closes.max()
+    return gaps._replace(residuals=lengths * rates)
 
 
 def p_value_of(findings: dict[str, Finding]) -> float:
@@ -39,11 +137,11 @@ def p_value_of(findings: dict[str, Finding]) -> float:
 
 
 def misses_of(findings: dict[str, Finding]) -> dict[str, float]:
-    """The findings that reject the model, each as a distance."""
+    """The findings that reject the model, each as a distance. The one that says most about the cause is first."""
     return {
-        name: abs(size) / (_CORRELATION_SCALE if name == "correlation" else 1)
-        for name, (size, chance) in findings.items()
-        if 1 - (1 - chance) ** len(findings) < LEVEL
+        name: abs(findings[name].size) / _SCALES.get(name, 1)
+        for name in (*_CAUSES, "residuals", "correlation")
+        if name in findings and 1 - (1 - findings[name].p_value) ** len(findings) < LEVEL
     }
 
 
@@ -57,8 +155,8 @@ def verdict_of(findings: dict[str, Finding]) -> Verdict:
 def exact_findings(gaps: Gaps) -> dict[str, Finding]:
     """For residuals that are independent and Exp(1) under the model."""
     return {
-        "residuals": Finding(*kolmogorov_smirnov(gaps.residuals)),
-        "correlation": Finding(*serial_correlation(*gaps)),
+        "residuals": tests.find_distance(gaps.residuals),
+        "correlation": tests.find_correlation(gaps.residuals, gaps.types),
     }
 
 
@@ -66,30 +164,33 @@ def simulated_findings(gaps: Gaps, replicas: Sequence[Gaps]) -> tuple[dict[str, 
     """The same tests where the residuals' law is known only from `replicas`; and the residuals made Exp(1) by it.
 
     Such residuals depend on each other, so the replicas give the spread of each statistic too. The logarithm of a
-    distance is nearly normal, which lets a few replicas give a small p-value.
+    distance is nearly normal, which lets a few replicas give a small p-value. They may be smaller than the events.
     """
     from scipy.special import stdtr
 
     pooled, n = np.sort(np.concatenate([replica.residuals for replica in replicas])), len(replicas)
+    smaller = len(pooled) / n / len(gaps.types)
 
     def exponential(residuals: np.ndarray) -> np.ndarray:
-        return -np.log1p(-(np.searchsorted(pooled, residuals) + 0.5) / (len(pooled) + 1))
+        order, ranks = np.argsort(residuals), np.empty(len(residuals))
+        ranks[order] = np.searchsorted(pooled, residuals[order])  # In order, the search stays in the cache.
+        return -np.log1p(-(ranks + 0.5) / (len(pooled) + 1))
 
-    def statistics(own: Gaps) -> list[float]:
-        values = exponential(own.residuals)
-        return [kolmogorov_smirnov(values)[0], math.sqrt(len(values)), serial_correlation(values, own.types)[0]]
+    def statistics(own: Gaps, is_pooled: bool) -> tuple[float, float, float]:
+        found = exact_findings(own._replace(residuals=exponential(own.residuals)))
+        # A replica is a part of the pool, and so nearer to it than the events are.
+        variance = 1 / len(own.types) + (-1 if is_pooled else 1) / len(pooled)
+        distance = found["residuals"].size
+        return distance, math.log(distance / math.sqrt(variance)), found["correlation"].size
 
-    def score(value: float, others: np.ndarray) -> float:
-        return float((value - others.mean()) / (others.std(ddof=1) * math.sqrt(1 + 1 / n)))
-
-    distance, root, correlation = statistics(gaps)
-    distances, roots, correlations = np.transpose([statistics(replica) for replica in replicas])
-    # A replica is a part of the pool, and so nearer to it than the events are.
-    far = score(math.log(distance * root), np.log(distances * roots * math.sqrt((n + 1) / (n - 1))))
-    serial = abs(score(correlation, correlations))
+    distance, far, correlation = statistics(gaps, False)
+    _, fars, correlations = np.transpose([statistics(replica, True) for replica in replicas])
+    far = (far - fars.mean()) / (fars.std(ddof=1) * math.sqrt(1 + 1 / n))
+    correlation -= float(correlations.mean())
+    serial = abs(correlation) / (correlations.std(ddof=1) * math.sqrt(smaller + 1 / n))
     return {
         "residuals": Finding(distance, float(stdtr(n - 1, -far))),
-        "correlation": Finding(correlation - float(correlations.mean()), float(2 * stdtr(n - 1, -serial))),
+        "correlation": Finding(correlation, float(2 * stdtr(n - 1, -serial))),
     }, exponential(gaps.residuals)
 
 
@@ -97,23 +198,3 @@ def poisson_log_likelihood(counts: np.ndarray, exposure: float) -> float:
     """Of the best constant rate for each type."""
     seen = counts[counts > 0]
     return float((seen * (np.log(seen / exposure) - 1)).sum())
-
-
-def kolmogorov_smirnov(residuals: np.ndarray) -> tuple[float, float]:
-    """The greatest distance from the distribution function of Exp(1), and its p-value in Stephens' form."""
-    n = len(residuals)
-    above = np.arange(1, n + 1) / n + np.expm1(-np.sort(residuals))
-    distance = float(max(above.max(), 1 / n - above.min()))
-    x, k = distance * (math.sqrt(n) + 0.12 + 0.11 / math.sqrt(n)), np.arange(1, 101)
-    return distance, 1.0 if x < 0.2 else float(2 * ((-1.0) ** (k - 1) * np.exp(-2 * (k * x) ** 2)).sum())
-
-
-def serial_correlation(residuals: np.ndarray, types: np.ndarray) -> tuple[float, float]:
-    """Between neighbours of one type, on the uniform scale, and its p-value."""
-    order = np.argsort(types, kind="stable")
-    centred = np.exp(-residuals[order]) - np.exp(-residuals).mean()
-    products = (centred[1:] * centred[:-1])[np.diff(types[order]) == 0]
-    if not products.any():
-        return 0.0, 1.0
-    correlation = float(products.mean() / centred.var())
-    return correlation, math.erfc(abs(correlation) * math.sqrt(len(products) / 2))

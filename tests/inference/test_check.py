@@ -6,35 +6,113 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.inference import checking, verdicts
+from experiments import verdicts as study
+from jaxhawkes.inference import findings, verdicts
 from jaxhawkes.inference.correction.steps import rounded_down
+from jaxhawkes.likelihood.data import checked_data
 
 MODEL = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day")
+POISSON = jh.Hawkes(1.0, 0.0, jh.Exponential(2.0))
 MARKED = dataclasses.replace(MODEL, marks=jh.GutenbergRichter(2.5, 1.0, 3.0))
 
 
+def poisson_events(gaps):
+    return jh.as_events(np.cumsum(gaps), start=0)
+
+
 def test_the_verdict_follows_the_residuals():
-    right = np.random.default_rng(0).exponential(size=100_000)
-    assert verdicts.kolmogorov_smirnov(right[:500]) == pytest.approx(stats.kstest(right[:500], "expon"), rel=0.03)
-    for residuals, verdict, words in [
-        (right, "good", ""),
-        (1.03 * right, "close", ""),
+    right = np.random.default_rng(0).exponential(size=30_000)
+    assert findings.find_distance(right[:500])[:2] == pytest.approx(stats.kstest(right[:500], "expon"), rel=0.03)
+    for gaps, verdict, words in [
+        (right, "good", "cannot tell"),
+        (1.04 * right, "close", "Try `initial='power_law'`"),
         (1.1 * right, "rough", "Try `initial='power_law'`"),
-        (np.sort(right), "poor", "Try a window"),
-        (right * (np.arange(len(right)) % 5 > 0), "poor", "20% of the events share their time"),
+        (np.sort(right), "poor", "a trend or a change"),
+        (right * (np.arange(len(right)) % 5 != 1), "poor", "20% of the events share their time"),
     ]:
-        gaps = verdicts.Gaps(residuals, np.zeros(len(right), int))
-        findings = verdicts.exact_findings(gaps)
-        advice = " ".join(checking.advice(findings, gaps, MODEL))
-        assert verdicts.verdict_of(findings) == verdict and words in advice and bool(advice) == bool(words)
+        found = jh.check(POISSON, poisson_events(gaps))
+        assert found.verdict == verdict and words in found.message
 
 
 def test_the_tests_together_have_their_level():
-    """Of 3,000 runs, 30 should reject; the bounds are three standard errors. Each test at 1% would reject 60."""
-    runs = np.random.default_rng(0).exponential(size=(3000, 200))
-    found = [verdicts.exact_findings(verdicts.Gaps(run, np.zeros(200, int))) for run in runs]
-    assert 14 <= sum(verdicts.verdict_of(findings) != "good" for findings in found) <= 46
+    """At 1%, more than 20 of 1,000 runs are rejected with a chance of 0.002. Each test at 1% would reject 50."""
+    runs = np.random.default_rng(0).exponential(size=(1000, 300))
+    found = [verdicts.examine(POISSON, checked_data(poisson_events(run)), run, fitted=False) for run in runs]
+    assert 1 <= sum(verdicts.verdict_of(one) != "good" for one in found) <= 20
     assert all((verdicts.p_value_of(one) >= 0.01) == (verdicts.verdict_of(one) == "good") for one in found)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "test", "field", "value"),
+    [
+        ("a rhythm", "rhythm", "period", pytest.approx(24, rel=0.01)),
+        ("a baseline that doubles", "change", "times", pytest.approx((400,), abs=25)),
+        ("an outage", "silence", "spans", (pytest.approx((400, 500), abs=4),)),
+        ("a delayed link", "delay", "lag", pytest.approx(2, abs=0.2)),
+        ("a delayed link", "delay", "pair", (0, 1)),
+    ],
+)
+def test_a_miss_that_the_fit_soaks_up_is_found_with_its_remedy(name, test, field, value):
+    found = study.check_wrong(name, 0)
+    assert next(iter(verdicts.misses_of(found.findings))) == test and f'The test "{test}" fails' in found.message
+    assert getattr(found.findings[test], field) == value
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("a slow wave", "profile=["),
+        ("a steady rise", "profile=["),
+        ("nights", "exclude=["),
+        ("a refractory period", "inhibition=True"),
+        ("a heavier tail of marks", "large marks are too low"),
+    ],
+)
+def test_wrong_models_are_rejected_for_their_cause(name, words):
+    """At a power of 95%, three or more of eight pass with a chance of 0.006."""
+    assert sum(words in study.check_wrong(name, seed).message for seed in range(8)) >= 6
+
+
+@pytest.mark.thorough
+def test_noise_in_reporting_is_named():
+    truth = jh.Hawkes(20.0, 0.6, jh.Exponential(0.2))
+    assert "forecasts are too narrow" in jh.check(truth, study.noisy_counts(np.random.default_rng(0))).message
+
+
+def test_a_sparse_daily_rhythm_is_named_in_any_unit():
+    days = study.grow(np.random.default_rng(0), lambda t: 1 + 0.7 * np.sin(2 * np.pi * t), 1.7, 700, 0, 1).times
+    dates = np.datetime64("2020-01-01") + (days * 86_400e3).astype("m8[ms]")
+    found = jh.check(dataclasses.replace(POISSON, unit="day"), jh.as_events(dates, unit="hour"))
+    assert found.findings["rhythm"].period == pytest.approx(24) and "`profile='day'`" in found.message
+
+
+def test_the_first_event_of_a_path_is_no_tie():
+    rng = np.random.default_rng(0)
+    visits = [np.append(0, np.sort(rng.uniform(0, 3, 3))) for _ in range(300)]
+    table = {"path": np.arange(300).repeat(4), "time": np.concatenate(visits)}
+    events = jh.load_events(table, start="first", end="last")
+    assert "share their time" not in jh.check(POISSON, events, begin=0.0).message
+    assert jh.check(POISSON, events).n_events == 900
+
+
+@pytest.mark.parametrize(
+    "times",
+    [np.ones(40), np.repeat([1.0, 2.0], 20), np.append(np.linspace(1, 1 + 1e-9, 50), 1e6), np.arange(31.0)],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+def test_degenerate_times_get_a_verdict(times):
+    found = jh.check(POISSON, jh.as_events(times, start=0, end=times.max() + 1))
+    assert found.verdict == "poor" and all(0 <= one.p_value <= 1 for one in found.findings.values())
+
+
+@pytest.mark.thorough
+def test_replicas_of_a_part_of_many_paths_judge_as_well(x64):
+    events = jh.simulate(jax.random.key(0), MODEL, 2.0, 15_000)
+    assert "already running" in jh.check(MODEL, events).message
+    assert jh.check(jh.Hawkes(1.1, 0.45, jh.Exponential(3.0)), events).verdict != "good"
 
 
 def test_the_poisson_process_to_compare_with():
@@ -101,9 +179,10 @@ def test_an_incomplete_catalogue_is_not_good_and_a_record_is_kept(x64):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("error")
-def test_cascades_need_begin_and_get_no_doubt_of_their_unit(x64):
+def test_the_roots_of_cascades_only_excite_and_get_no_doubt_of_their_unit(x64):
     model = jh.Hawkes(1e-6, 0.9, jh.Exponential(1.0))
     grown = jh.simulate(jax.random.key(0), model, 5.0, 200, start=jh.History([0.0]))
     events = jh.as_events([[np.append(0, path.times)] for path in grown], start=0, end=5)
-    assert "give `begin=1e-9`" in jh.check(model, events).message and jh.check(model, events).verdict == "poor"
-    assert jh.check(model, events, begin=1e-9).verdict == "good"
+    from_zero = jh.check(model, events, begin=0.0)
+    assert "give `begin=1e-9`" in from_zero.message and from_zero.verdict == "poor"
+    assert jh.check(model, events).verdict == "good"

@@ -41,14 +41,12 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
     other = "power_law" if isinstance(model.kernel, Exponential | ExponentialMixture) else "exponential_mixture"
     match name:
         case "roots":
-            return "Most paths have an event at their very start. For roots of cascades, give `begin=1e-9`."
+            return "Most paths begin with an event. For roots of cascades, give `begin=1e-9`."
         case "silence":
             return _explain_silence(finding, events)
         case "delay":
-            return (
-                f"{_link(finding, model)} after about {length_in_words(float(f'{finding.lag:.2g}'), events.unit)}. "
-                "Try a kernel with a peak: `initial='gamma'` or `initial='histogram'`."
-            )
+            lag = length_in_words(float(f"{finding.lag:.2g}"), events.unit)
+            return f"{_link(finding, model)} after about {lag}. Try `initial='gamma'` or `initial='histogram'`."
         case "rhythm":
             return _explain_rhythm(finding, events)
         case "change":
@@ -58,9 +56,7 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
         case "refractory":
             return "There are too few short gaps, as after a refractory period. Try `inhibition=True`."
         case "tail":
-            return (
-                "The largest marks have a heavier tail than their law, so its chances of large marks are too low."
-            )
+            return "The largest marks have a heavier tail than their law, so chances of large marks are too low."
         case "marks":
             return (
                 "The marks do not follow their law. If small events are missing from the data, raise `min_mark`."

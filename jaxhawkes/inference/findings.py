@@ -15,6 +15,8 @@ _HALF_WAVES = (1, 2, 4, 8, 16)
 """In the smooth curves that stand for a slow change. Quicker ones are a rhythm."""
 _LIKELY_CHANGE = 0.7
 """The prior standard deviation of a change in the logarithm of the rate."""
+_FOR_FEWER_TIMES = 3.0
+"""A remedy follows a wave by six or more levels, so steps are named unless their evidence is this much lower."""
 _FEWEST_CYCLES, _MOST_NEIGHBOURS, _MOST_BINS = 5, 64, 2**18
 _RECOVERY = 8
 """The gaps after a silence that show whether the events came back at once."""
@@ -125,8 +127,8 @@ def find_change(gaps: Gaps, size: int = 1) -> Finding:
     times = np.linspace(first, last, min(max(2 * k + 2, 6), 32) + 1)[1:-1].tolist()
     steps = _LIKELY_CHANGE * (np.arange(len(edges)) >= np.arange(1, len(edges))[:, None])
     chosen, for_steps = _best_steps(steps @ information @ steps.T, steps @ score)
-    if for_steps > evidence:
-        evidence, spread = for_steps, weigh(steps[chosen])[1]
+    if for_steps > evidence - _FOR_FEWER_TIMES:
+        evidence, spread = max(for_steps, evidence), weigh(steps[chosen])[1]
         times = _sharpen(np.sort(gaps.ends), np.append(edges, last), np.sort(chosen) + 1)
     # One over a Bayes factor overstates a p-value, by a factor of about 2 even for a short, nearly critical path.
     return Finding(spread, math.exp(-max(evidence + math.log(2), 0)), times=tuple(times))

@@ -13,7 +13,7 @@ from jaxhawkes.space.polygons import cell_areas, shares_inside
 from jaxhawkes.space.tables import Patches
 
 _PAIRS_AT_ONCE = 2**18
-_FEWEST_CELLS, _MOST_CELLS = 16, 128
+_FEWEST_CELLS, _MOST_CELLS = 16, 256
 
 
 class Background(Parametric):
@@ -143,7 +143,7 @@ class Smoothed(Background):
     def to_grid(self, region: Points) -> Grid:
         """The mixture's mass in square cells over the region. Unlike `points`, they hold no event's place.
 
-        A cell is as wide as the narrowest tenth of the normals, and the region's longer side has 16 to 128.
+        A cell is as wide as the narrowest tenth of the normals, and the region's longer side has 16 to 256.
         """
         from scipy.special import ndtr
 

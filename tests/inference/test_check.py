@@ -27,7 +27,7 @@ def test_the_verdict_follows_the_residuals():
         (right, "good", "cannot tell"),
         (1.04 * right, "close", "Try `initial='power_law'`"),
         (1.1 * right, "rough", "Try `initial='power_law'`"),
-        (np.sort(right), "poor", "a trend or a change"),
+        (right * np.repeat([0.8, 1.2], 15_000), "poor", "a trend or a change"),
         (right * (np.arange(len(right)) % 5 != 1), "poor", "20% of the events share their time"),
     ]:
         found = jh.check(POISSON, poisson_events(gaps))
@@ -47,7 +47,6 @@ def test_the_tests_together_have_their_level():
     ("name", "test", "field", "value"),
     [
         ("a rhythm", "rhythm", "period", pytest.approx(24, rel=0.01)),
-        ("a baseline that doubles", "change", "times", pytest.approx((400,), abs=25)),
         ("an outage", "silence", "spans", (pytest.approx((400, 500), abs=4),)),
         ("a delayed link", "delay", "lag", pytest.approx(2, abs=0.2)),
         ("a delayed link", "delay", "pair", (0, 1)),
@@ -74,6 +73,12 @@ def test_a_miss_that_the_fit_soaks_up_is_found_with_its_remedy(name, test, field
 def test_wrong_models_are_rejected_for_their_cause(name, words):
     """At a power of 95%, three or more of eight pass with a chance of 0.006."""
     assert sum(words in study.check_wrong(name, seed).message for seed in range(8)) >= 6
+
+
+def test_the_time_of_a_change_is_found():
+    """Clusters blur it by about 20."""
+    found = [study.check_wrong("a baseline that doubles", seed).findings["change"] for seed in range(5)]
+    assert np.median([one.times[-1] for one in found]) == pytest.approx(400, abs=20)
 
 
 @pytest.mark.thorough

@@ -16,7 +16,7 @@ from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
 from jaxhawkes.tilting.birth_time import bracket_domain, tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, for_tilting, no_moment_error
-from jaxhawkes.tilting.pairs import pairs_from, proposing, reachable
+from jaxhawkes.tilting.pairs import kernel_limit, pairs_from, proposing, reachable
 from jaxhawkes.tilting.proposals import draws_for_each_proposal, total_cost
 
 if TYPE_CHECKING:
@@ -50,8 +50,9 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     """η* = argmin X(η), the cheapest η for `Tilted`, with its `cost` and whether the search `converged`.
 
     `eta[i]` is for clusters whose root has type i. `optimizer` is an optax optimiser; its parameters
-    have no unit and cannot leave the domain. The default is `optax.rprop`. It is traceable and has no
-    gradient. A model that cannot be tilted raises an error or, if traced, gets a cost that is not finite.
+    have no unit and cannot leave the domain. The default is `optax.rprop`. It is traceable, and `eta` and `cost`
+    are differentiable in the model. A model that cannot be tilted raises an error or, if traced, gets a cost that
+    is not finite.
 
     >>> from jaxhawkes import Exponential
     >>> best = tune(Hawkes(1.0, 0.5, Exponential(1.0)))
@@ -61,13 +62,56 @@ def tune(model: Hawkes, optimizer: "optax.GradientTransformation | None" = None)
     check_tiltable(model, "tune")
     model = for_tilting(model)
     if optimizer is None and is_concrete(model) and model.n_types <= _MOST_TYPES_UNOPTIMISED:
-        tuning, untiltable = evaluate_now(_tune_without_optimising, model)
+        tuning, tunable, untiltable = evaluate_now(_tune_without_optimising, model)
     else:
-        tuning, untiltable = _tune(model, None if optimizer is None else Optimizer.of(optimizer))
+        search = None if optimizer is None else Optimizer.of(optimizer)
+        tuning, tunable, untiltable = _tune(model if is_concrete(model) else jax.lax.stop_gradient(model), search)
     # Only the search can tell that a kernel of the user's own has no moment.
     if is_concrete(untiltable) and untiltable:
         raise no_moment_error(model, "a pair that has branching")
-    return tuning
+    if is_concrete(model):
+        return tuning
+    eta, cost = _with_derivatives(model, tuning.eta, tuning.cost, tunable)
+    return Tuning(eta, cost, tuning.converged)
+
+
+@jax.custom_jvp
+def _with_derivatives(model: Hawkes, eta: ByType, cost: Scalar, tunable: ByType) -> tuple[ByType, Scalar]:
+    """The minimum that was found, as a function of the model."""
+    return eta, cost
+
+
+@_with_derivatives.defjvp
+@standard_promotion
+def _tangents(primals: tuple, tangents: tuple) -> tuple[tuple[ByType, Scalar], tuple[ByType, Scalar]]:
+    """By the implicit function theorem, η moves so that the slope of the cost stays 0.
+
+    The cost then changes as if η stood still. If it falls all the way to the kernel's own limit, η moves with that.
+    """
+    (model, _, _, tunable), d_model = primals, tangents[0]
+    eta, cost = _with_derivatives(*primals)
+    sources, roots = reachable(model) & tunable[:, None], jnp.arange(model.n_types)
+
+    def log_costs(model: Hawkes, eta: Array) -> Array:
+        return jax.vmap(_log_cost, (None, 0, 0, 0))(model, sources, roots, eta)
+
+    def slopes(model: Hawkes, eta: Array) -> Array:
+        return jax.jvp(functools.partial(log_costs, model), (eta,), (jnp.ones_like(eta),))[1]
+
+    def limits(model: Hawkes) -> Array:
+        return jax.vmap(lambda sources: kernel_limit(model, pairs_from(model, sources)))(sources)
+
+    def total(model: Hawkes, eta: Array) -> Array:
+        return (model.immigrants.bound() * jnp.where(tunable, jnp.exp(log_costs(model, eta)), 0)).sum()
+
+    slope, curvature = jax.jvp(functools.partial(slopes, model), (eta,), (jnp.ones_like(eta),))
+    d_slope = jax.jvp(lambda model: slopes(model, eta), (model,), (d_model,))[1]
+    limit, d_limit = jax.jvp(limits, (model,), (d_model,))
+    at_limit = eta - slope / curvature > limit
+    d_eta = jnp.where(at_limit, d_limit, -d_slope / jnp.where(at_limit | ~tunable, 1, curvature))
+    d_spare = jnp.where(tunable.any(), d_eta[jnp.where(tunable, eta, jnp.inf).argmin()], 0)
+    d_cost = jax.jvp(total, (model, eta), (d_model, jnp.where(tunable, d_eta, 0)))[1]
+    return (eta, cost), (jnp.where(tunable, d_eta, d_spare), d_cost)
 
 
 class Optimizer(NamedTuple):
@@ -145,8 +189,8 @@ class _Descent(NamedTuple):
 
 
 @standard_promotion
-def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, Array]:
-    model = jax.lax.stop_gradient(model)
+def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, Array, Array]:
+    """Also which types have an η to find, and whether one that proposes has none."""
     reach, roots = reachable(model), jnp.arange(model.n_types)
     ceiling = jax.vmap(_ceiling, (None, 0, 0))(model, reach, roots)
     tunable = (model.branching > 0).any(1) & (ceiling > 0)
@@ -161,7 +205,8 @@ def _search(model: Hawkes, optimizer: Optimizer | None = None) -> tuple[Tuning, 
     spare = jnp.where(tunable.any(), jnp.where(tunable, best.eta, jnp.inf).min(), 1)
     cost = total_cost(model, jnp.where(tunable, model.immigrants.bound() * jnp.exp(best.log_cost), jnp.inf))
     converged = jnp.isfinite(cost) & ((best.gap <= _CONVERGED_GAP) | ~proposing(model)).all()
-    return Tuning(jnp.where(tunable, best.eta, spare), cost, converged), (proposing(model) & ~tunable).any()
+    tuning = Tuning(jnp.where(tunable, best.eta, spare), cost, converged)
+    return tuning, tunable, (proposing(model) & ~tunable).any()
 
 
 _tune = cached_jit(_search, static_argnums=1)

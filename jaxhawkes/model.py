@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.clock import Clock, checked_origin, checked_unit
+from jaxhawkes.clock import Clock, checked_origin, checked_unit, checked_zone, units
 from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
@@ -26,6 +26,7 @@ from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
 from jaxhawkes.profiles import Baseline, Profile
+from jaxhawkes.profiles.shifted import Shifted
 from jaxhawkes.space import Space
 
 
@@ -38,8 +39,8 @@ class Hawkes(Record):
     κ(m), of mean 1, and `profile` is a factor on the baseline; without them both factors are 1. `names` label
     the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
     such as "day" or a number. `origin` is the date, or the time on a file's clock, at which the profile's time
-    is 0. `inhibition` takes away from the intensity, and `space` gives each event a place. A model is a pytree
-    whose leaves are its parameters.
+    is 0, and with a `zone` such as "Europe/Berlin" that time follows the local clock. `inhibition` takes away from
+    the intensity, and `space` gives each event a place. A model is a pytree whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
@@ -55,6 +56,9 @@ class Hawkes(Record):
     inhibition: Inhibition | None = None
     origin: np.datetime64 | float | None = dataclasses.field(default=None, metadata=STATIC)
     space: Space | None = None
+    zone: str | int | None = dataclasses.field(default=None, metadata=STATIC)
+    _local: tuple | None = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
+    """The fields of the clock whose local time the profile reads. They outlast `without_labels`."""
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class Hawkes(Record):
         inhibition: Inhibition | None = None,
         origin: np.datetime64 | datetime.date | str | float | None = None,
         space: Space | None = None,
+        zone: str | int | datetime.tzinfo | None = None,
     ) -> None:
         order = TypeOrder(listed_names(names))
         baseline, branching = _arrange(order, baseline=baseline, branching=branching)
@@ -89,7 +94,8 @@ class Hawkes(Record):
             if isinstance(part, Parametric | Inhibition | Space):
                 parts[name] = part.arranged_by(name, order)
         self._set(**parts)
-        self._set(names=order.names, unit=checked_unit(unit), origin=checked_origin(origin))
+        clock = Clock(checked_origin(origin), checked_unit(unit), checked_zone(zone))
+        self._set(names=order.names, **_fields_of(clock))
         check_model(self)
         if self.names is not None and len(self.names) != self.n_types:
             raise HawkesError(
@@ -178,7 +184,9 @@ class Hawkes(Record):
     @property
     def immigrants(self) -> Baseline:
         """The baseline times its profile."""
-        return Baseline(self.baseline, self.profile)
+        if self.profile is None or self._local is None:
+            return Baseline(self.baseline, self.profile)
+        return Baseline(self.baseline, Shifted.of(self.profile, Clock(*self._local)))
 
     @property
     def features(self) -> list[str]:
@@ -189,19 +197,34 @@ class Hawkes(Record):
     @property
     def clock(self) -> Clock:
         """What the profile's time means."""
-        return Clock(self.origin, self.unit)
+        return Clock(self.origin, self.unit, self.zone)
+
+    def with_clock(self, clock: Clock) -> Self:
+        """With this origin, unit and zone. No number changes."""
+        return self._replace(**_fields_of(clock))
 
     def without_labels(self) -> Self:
         """Without the names and the clock, which change no number but would each compile a program."""
-        return self._replace(names=None, unit=None, origin=None)
+        return self._replace(names=None, unit=None, origin=None, zone=None)
 
     def shifted_to(self, origin: ArrayLike) -> Self:
         """The same process on a clock whose 0 is the profile's time `origin`. It is traceable."""
-        return self if self.profile is None else self._replace(profile=self.profile.shifted_to(origin))
+        if self.profile is None:
+            return self
+        return self._replace(profile=self.immigrants.shifted_to(origin).profile, zone=None, _local=None)
 
     def inherited_columns(self) -> dict[str, Inherited]:
         """The tables that draw each column of events which children inherit, by its name. It is traceable."""
         return {} if self.space is None else {"places": self.space.make_tables()}
+
+
+def _fields_of(clock: Clock) -> dict[str, object]:
+    if clock.zone is not None and not (isinstance(clock.origin, np.datetime64) and units.is_duration(clock.unit)):
+        raise HawkesError(
+            f"zone is {shown(clock.zone)}; a local clock also needs the date in UTC at which the profile's time "
+            'is 0, and the unit of time, as in origin="2024-03-03T23:00", unit="hour".'
+        )
+    return vars(clock) | {"_local": dataclasses.astuple(clock) if isinstance(clock.zone, str) else None}
 
 
 _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
@@ -243,10 +266,6 @@ def _check_parameters(model: Hawkes) -> None:
 def inhibits(model: object) -> bool:
     """Only then is the code for inhibition imported. What is no model fails later."""
     return isinstance(model, Hawkes) and model.inhibition is not None
-
-
-def check_linear(model: Hawkes, purpose: str) -> None:
-    check_model(model, "places" if "place" in purpose else "sample_cluster")
 
 
 @standard_promotion

@@ -83,9 +83,6 @@ def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-lenient = standard_promotion
-
-
 def is_concrete(*trees: object) -> bool:
     """Whether every leaf has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -16,7 +16,7 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, grid_matters, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.fitting.seasons import origin_for, phases_of
+from jaxhawkes.inference.fitting.seasons import clock_for, phases_of
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import ModelFile
 from jaxhawkes.likelihood.data import check_is_events, checked_data
@@ -96,8 +96,9 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
         )
     events = events if model.space is None else on_map_of(model.space, events)
     scale, kept = _scale(model, events), _within_range(model, events, types := _types(events, model))
-    origin = origin_for(model.profile, events) if model.origin is None else model.origin
-    phases = np.zeros(1) if model.immigrants.is_constant else phases_of(events, origin) * scale
+    if model.origin is None:
+        model = model.with_clock(clock_for(model.profile, events, model.clock, scale))
+    phases = np.zeros(1) if model.immigrants.is_constant else phases_of(events, model.origin) * scale
     matched = dataclasses.replace(
         rescale(events, scale, None),
         types=types,
@@ -120,7 +121,7 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
     elif events.resolution == 0:
         events, matched = (dataclasses.replace(exact, resolution=None) for exact in (events, matched))
     warn_caller(_unit_warning(model, matched))
-    return Matched(model._replace(origin=0.0), covariance, matched, events, rows, scale, steps)
+    return Matched(model._replace(origin=0.0, zone=None), covariance, matched, events, rows, scale, steps)
 
 
 def times_within(events: Events, begin: object) -> np.ndarray:

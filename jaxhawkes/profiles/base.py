@@ -20,7 +20,7 @@ from jaxhawkes.core.pytrees import (
 )
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.profiles.tables import ProfileTables, Setting, tabulate
+from jaxhawkes.profiles.tables import ProfileTables, Setting, flat_tables
 
 _LINES_IN_A_PERIOD = 128
 """A sine is then within 2 · 10⁻⁴ of its lines, whose integrals are within 10⁻⁸ of its own."""
@@ -143,14 +143,6 @@ class Profile(Parametric):
     def describe(self) -> str:
         return type(self).__name__
 
-    def shifted_to(self, origin: ArrayLike) -> "Profile":
-        """The profile on a clock whose 0 is `origin`."""
-        return Shifted(self, 0.0, 0.0).shifted_to(origin)
-
-    def with_parameters_of(self, given: "Profile") -> "Profile":
-        """This profile, which `shifted_to` made from one like `given`, with the leaves of that."""
-        return given
-
     def map_types(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after the type axis)` to the parameters of the types."""
         return self._map_parameters(function)
@@ -161,9 +153,7 @@ class Profile(Parametric):
 
     @standard_promotion
     def make_tables(self, baseline: Array) -> ProfileTables:
-        bounds, period = self.greatest_factors(), self.find_period()
-        edges = jnp.asarray([0, 0 if period is None else period], bounds.dtype)
-        flat = tabulate(baseline, edges, bounds[:, None], bounds[:, None], period is not None, lines=False)
+        flat = flat_tables(baseline, bounds := self.greatest_factors(), self.find_period())
         return _ThinnedTables(**vars(flat), profile=self._with_type_axis(), bounds=bounds)
 
     def obeys_rules(self) -> Array:
@@ -208,7 +198,7 @@ class Profile(Parametric):
         def flat(x: Array, tail: tuple[int, ...]) -> Array:
             return jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
 
-        return self.map_types(flat).map_shared(flat)
+        return self.map_types(flat)
 
     def _each(self, method: str, shape: tuple[int, ...], *t: Array) -> Array:
         """A user's method, for one set of parameters and one time in each entry of `shape`."""
@@ -241,67 +231,6 @@ def _try_out(profile: Profile) -> tuple[Array, Array, Array, Array]:
     return bound, factors[worst, jnp.arange(len(bound))], t[worst], agrees
 
 
-class Shifted(Profile):
-    """A user's `profile` on a clock whose 0 lies at its time `origin`, plus some whole periods."""
-
-    profile: Profile
-    origin: Array
-    periods: Array
-
-    def __post_init__(self) -> None:
-        self._set(origin=as_real("origin", self.origin), periods=as_real("periods", self.periods))
-
-    def _own_time(self, t: Array) -> Array:
-        """The whole periods change no value, but they count in a derivative in the period."""
-        period = self.period()
-        drift = 0 if period is None else self.periods * (period - jax.lax.stop_gradient(period))
-        return t + self.origin + drift
-
-    def factor(self, t: Array) -> Array:
-        return self.profile.factor(self._own_time(t))
-
-    def bound(self) -> Array:
-        return self.profile.bound()
-
-    def antiderivative(self, t: Array) -> Array:
-        return self.profile.antiderivative(self._own_time(t))
-
-    def period(self) -> ArrayLike | None:
-        return self.profile.period()
-
-    def mean(self) -> ArrayLike:
-        return self.profile.mean()
-
-    @property
-    def has_integral(self) -> bool:
-        return self.profile.has_integral
-
-    def shifted_to(self, origin: ArrayLike) -> Self:
-        period = self.find_period()
-        values = [self.origin, origin, self.periods, np.inf if period is None else period]
-        if is_concrete(values):
-            earlier, origin, periods, period = (np.asarray(x, np.float64) for x in values)
-        else:
-            earlier, origin, periods, period = *map(jnp.asarray, values[:3]), jax.lax.stop_gradient(values[3])
-        whole, origin = (0, origin) if self.find_period() is None else divmod(origin, period)
-        return type(self)(self.profile, earlier + origin, periods + whole)
-
-    def with_parameters_of(self, given: Profile) -> Profile:
-        return given if isinstance(given, Shifted) else self._replace(profile=given)
-
-    def map_types(self, function: Mapper) -> Self:
-        return self._replace(profile=self.profile.map_types(function))
-
-    def map_shared(self, function: Mapper) -> Self:
-        return self._replace(origin=function(self.origin, ()), periods=function(self.periods, ()))
-
-    def find_scoreless(self) -> Self:
-        return self._replace(profile=self.profile.find_scoreless(), origin=False, periods=False)
-
-    def _rules(self) -> list[Rule]:
-        return self.profile._rules()
-
-
 class _ThinnedTables(ProfileTables):
     """The tables of a flat profile at the `bounds`, whose immigrants are kept by the factor of a user's own."""
 
@@ -311,12 +240,8 @@ class _ThinnedTables(ProfileTables):
     thins: ClassVar[bool] = True
 
     @standard_promotion
-    def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
-        return self.share_in_window(setting, types, self.with_phase(setting, time, uniform))
-
-    @standard_promotion
     def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
         own = self.profile.map_types(lambda x, _: lookup(x, setting, types))
-        own, bound = own.map_shared(lambda x, _: lookup(x, setting)), lookup(self.bounds, setting, types)
+        bound = lookup(self.bounds, setting, types)
         share = own._each("factor", time.shape, time) / jnp.where(bound > 0, bound, 1)
         return jnp.where((share >= 0) & (share <= _SLACK), share, jnp.nan)

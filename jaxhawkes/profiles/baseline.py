@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhawkes.core.parameters import numpy_of
 from jaxhawkes.core.pytrees import is_concrete, standard_promotion
@@ -13,6 +14,7 @@ from jaxhawkes.core.shapes import ByType, Numbers
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.profiles.base import Profile
 from jaxhawkes.profiles.shapes import Tabulated
+from jaxhawkes.profiles.shifted import Shifted, ranges_of
 from jaxhawkes.profiles.tables import ProfileTables
 
 _MOST_BREAKPOINTS = 2**24
@@ -97,6 +99,13 @@ class Baseline(NamedTuple):
         period = self.profile.find_period()
         return times if period is None else np.round(times / float(period), 9) % 1 * float(period)
 
+    def shifted_to(self, origin: ArrayLike) -> "Baseline":
+        """On a clock whose 0 is `origin`."""
+        if self.profile is None:
+            return self
+        movable = self.profile if isinstance(self.profile, Tabulated | Shifted) else Shifted.of(self.profile)
+        return self._replace(profile=movable.shifted_to(origin))
+
     def make_tables(self) -> ProfileTables | None:
         """What the samplers read lane by lane, unless the rate is constant."""
         return None if self.profile is None else self.profile.make_tables(self.level)
@@ -105,14 +114,19 @@ class Baseline(NamedTuple):
         """Times on the clocks of the windows of `total`, between which the rate is a line; and their windows."""
         if self.profile is None:
             return np.zeros(0), np.zeros(0, np.int32)
+        own = self.profile.profile if isinstance(self.profile, Shifted) else self.profile
+        if isinstance(self.profile, Shifted) and is_concrete(self.profile.shifts, begins, ends, phases):
+            windows, *pieces = self.profile.split(begins, ends, phases)
+            times, within = self._replace(profile=own).breakpoints(*pieces)
+            return numpy_of(times).concatenate([times, pieces[0]]), np.concatenate([windows[within], windows])
         corners, period = self.profile.corners(), self.profile.find_period()
         if corners is not None and is_concrete(corners, begins, ends, phases):
             corners, begins, ends, phases = (np.asarray(x, np.float64) for x in (corners, begins, ends, phases))
             times, windows = _corners_within(corners, period is not None, begins + phases, ends + phases)
             return times - phases[windows], windows
-        if not isinstance(self.profile, Tabulated):
+        if not isinstance(own, Tabulated):
             times = begins[:, None] + (ends - begins)[:, None] * np.linspace(0, 1, _LINES_IN_A_WINDOW + 1)
-        elif period is None:
+        elif period is None and own is self.profile:
             times = corners - phases[:, None]
         else:
             raise HawkesError(
@@ -154,7 +168,6 @@ def _corners_within(
             f"The profile has {counts.sum():.3g} edges in the window, and with inhibition the compensator takes "
             f"at most {_MOST_BREAKPOINTS:,}. Check that the profile and the times have one unit."
         )
-    windows = np.repeat(np.arange(len(counts), dtype=np.int32), counts := counts.astype(np.int64))
-    ranks = np.arange(len(windows)) - (np.cumsum(counts) - counts)[windows]
-    cycles, within = np.divmod(first[windows] + ranks, each)
+    windows, numbers = ranges_of(first, counts.astype(np.int64))
+    cycles, within = np.divmod(numbers, each)
     return cycles * period + corners[within.astype(int)], windows

@@ -1,5 +1,6 @@
 """The built-in profiles: steps or lines, which repeat or do not."""
 
+import dataclasses
 from types import ModuleType
 from typing import ClassVar, Self
 
@@ -10,9 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Mapper, Rule, finite, not_negative, numpy_of
-from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, standard_promotion
+from jaxhawkes.core.pytrees import STATIC, as_real, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
-from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.profiles.base import Profile
 from jaxhawkes.profiles.tables import (
     ProfileTables,
@@ -67,6 +68,15 @@ class Tabulated(Profile):
     def _rows(self) -> Array:
         return jnp.atleast_2d(as_real("factors", self.factors))
 
+    @property
+    def _holds(self) -> tuple[bool, bool]:
+        """Whether the first factor goes on before the edges, and the last one after them."""
+        return False, False
+
+    def _outer_factors(self) -> list[Array]:
+        ends = self._rows()[:, :1], self._rows()[:, -1:]
+        return [end if holds else jnp.ones_like(end) for end, holds in zip(ends, self._holds, strict=True)]
+
     def _ends(self) -> tuple[Array, Array, Array]:
         """The edges of stretches that enclose 0, and each type's factors at their left and right ends."""
         edges, rows = as_real("edges", self.edges), self._rows()
@@ -75,9 +85,10 @@ class Tabulated(Profile):
             period = edges[-1] - edges[0]
             edges -= period * jnp.ceil(edges[0] / period)
             return edges.at[0].min(0).at[-1].max(0), left, right
+        before, after = self._outer_factors()
         # The two outer stretches go on for ever. They end here only to reach 0.
         edges = jnp.concatenate([jnp.minimum(edges[:1], 0), edges, jnp.maximum(edges[-1:], 0)])
-        left, right = (jnp.pad(x, ((0, 0), (1, 1)), constant_values=1) for x in (left, right))
+        left, right = (jnp.concatenate([before, x, after], 1) for x in (left, right))
         return edges, left, right
 
     def _locate(self, t: Array) -> tuple[Stretches, Array, Array, Array]:
@@ -106,11 +117,11 @@ class Tabulated(Profile):
         return within + cycles * (at_edges[:, -1] - at_edges[:, 0])[row] if self._repeats else within
 
     def greatest_factors(self) -> Array:
-        return jnp.maximum(self._rows().max(-1), 0 if self._repeats else 1)
+        return jnp.maximum(self._rows().max(-1), 0 if self._repeats or all(self._holds) else 1)
 
     def mean_factors(self) -> Array:
         if not self._repeats:
-            return jnp.ones(len(self._rows()), float_dtype())
+            return self._outer_factors()[1][:, 0]
         edges, left, right = self._ends()
         return ((left + right) / 2 * jnp.diff(edges)[None]).sum(-1) / (edges[-1] - edges[0])
 
@@ -122,22 +133,24 @@ class Tabulated(Profile):
         return self.edges
 
     def is_one_before(self, time: float) -> bool:
-        return not self._repeats and bool(time <= np.asarray(self.edges)[0])
+        return not (self._repeats or any(self._holds)) and bool(time <= np.asarray(self.edges)[0])
 
     def scale_shares(self, first: float, last: float) -> np.ndarray | None:
         edges = np.asarray(self.edges)
-        if not (self._repeats or edges[0] <= first <= last <= edges[-1]):
+        before, after = self._holds
+        if not (self._repeats or ((before or edges[0] <= first) and (after or last <= edges[-1]))):
             return None
         return np.convolve(np.diff(edges), [0.5, 0.5]) if self.has_lines else np.diff(edges)
 
     def describe(self) -> str:
         edges, factors = np.asarray(self.edges), np.asarray(self.factors)
         pieces = f"{len(edges) - 1:,} {'line' if self.has_lines else 'step'}{'s' * (len(edges) > 2)}"
-        span = f"from time {edges[0]:g} to {edges[-1]:g}"
+        span = f"from time {edges[0]:g} to {edges[-1]:g}{', the last of which goes on' * self._holds[1]}"
         where = f"that repeat every {edges[-1] - edges[0]:g}" if self._repeats else span
         return f"{pieces} {where}, with factors from {factors.min():g} to {factors.max():g}"
 
     def shifted_to(self, origin: ArrayLike) -> Self:
+        """The profile on a clock whose 0 is `origin`."""
         known = is_concrete(self.edges, origin)
         numpy: ModuleType = np if known else jnp
         edges, origin = (numpy.asarray(x, np.float64 if known else float_dtype()) for x in (self.edges, origin))
@@ -215,13 +228,22 @@ class Piecewise(Tabulated):
     """profile(t) = 1 outside the `edges`, which may lie before 0, and follows `factors` between them.
 
     With K + 1 edges, K `factors` are steps and K + 1 are joined by lines. They are one row for all types or a
-    row for each.
+    row for each. With `hold="last"` the last factor goes on after the edges, with `"first"` the first one applies
+    before them, and `"both"` does both.
 
     >>> Piecewise([0.0, 4.0], [5.0, 1.0]).value([-1.0, 1.0, 9.0])[:, 0].tolist()
     [1.0, 4.0, 1.0]
     """
 
+    hold: str | None = dataclasses.field(default=None, metadata=STATIC)
+
     _repeats = False
 
-    def __init__(self, edges: Nested, factors: Nested) -> None:
-        self._set(edges=edges, factors=factors)
+    def __init__(self, edges: Nested, factors: Nested, hold: str | None = None) -> None:
+        if not isinstance(hold, str | None) or hold not in (None, "first", "last", "both"):
+            raise HawkesError(f'hold is {shown(hold)}; it must be "first", "last", "both" or None.')
+        self._set(edges=edges, factors=factors, hold=hold)
+
+    @property
+    def _holds(self) -> tuple[bool, bool]:
+        return self.hold in ("first", "both"), self.hold in ("last", "both")

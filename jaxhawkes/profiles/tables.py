@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.pytrees import STATIC, Record, standard_promotion
+from jaxhawkes.core.shapes import Numbers
 
 Setting = Array | None
 
@@ -159,13 +160,14 @@ class ProfileTables(Record):
     @standard_promotion
     def share_at(self, setting: Setting, types: Array, time: Array, uniform: Array) -> Array:
         """profile / greatest, at the time that `with_phase` gives."""
-        _, index, offset = self._locate(setting, self.with_phase(setting, time, uniform))
+        return self.share_in_window(setting, types, self.with_phase(setting, time, uniform))
+
+    @standard_promotion
+    def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
+        """profile / greatest at this very time; NaN where a user's factor has left its bounds."""
+        _, index, offset = self._locate(setting, time)
         share = jnp.broadcast_to(lookup(self.share, setting, types, index), time.shape)
         return height(share, lookup(self.share_slope, setting, types, index), offset) if self.lines else share
-
-    def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
-        """If it `thins`, the chance that an immigrant is kept; NaN where the factor has left its bounds."""
-        raise NotImplementedError
 
     def _locate(self, setting: Setting, time: Array) -> tuple[Array, Array, Array]:
         """Each time's whole periods, its stretch, and its offset from that stretch's point nearest to 0."""
@@ -216,6 +218,12 @@ def tabulate(
         repeats=repeats,
         lines=lines,
     )
+
+
+def flat_tables(baseline: Array, bounds: Array, period: Numbers | None) -> ProfileTables:
+    """The tables for factors that stay at their `bounds`. The period serves a time that has lost its phase."""
+    edges = jnp.asarray([0, 0 if period is None else period], bounds.dtype)
+    return tabulate(baseline, edges, bounds[:, None], bounds[:, None], repeats=period is not None, lines=False)
 
 
 def _without_empty_ends(rates: Array) -> Array:

@@ -29,6 +29,7 @@ from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.profiles.shifted import Shifted
 from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.plans import Plan, plans_of
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
@@ -213,9 +214,9 @@ def _summary(values: T, closed_over: list[Array], scores: ByPath, ok: Scalar) ->
 def _pullback_for(
     model: Hawkes, kind: type[Start], max_pending: int | None, moved: tuple[Hawkes, Array, Start, Array | None]
 ) -> Pullback[Replayed]:
-    # A history may have put the profile on its own clock, whose leaves do not move.
-    still = jax.tree.map(lambda _: False, model.profile)
-    moves = moved[0]._replace(profile=still and still.with_parameters_of(moved[0].profile))
+    moves = moved[0]
+    if isinstance(model.profile, Shifted) and moves.profile and not isinstance(moves.profile, Shifted):
+        moves = moves._replace(profile=model.profile.around(moves.profile))  # A history has moved its clock.
     scored, in_model = Scored.of(moves), tuple(jax.tree.leaves(moves))
     require_densities(model, scored.kernel, scored.marks)
 

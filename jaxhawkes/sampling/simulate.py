@@ -66,8 +66,7 @@ def _events_of(model: Hawkes, horizon: float, columns: Columns, offsets: np.ndar
         n_types=model.n_types,
         horizon=horizon,
         names=model.names,
-        unit=model.unit,
-        origin=model.origin,
+        **model.clock.as_fields(),
         centre=model.space and model.space.centre,
     )
 

@@ -86,7 +86,7 @@ def _with_derivatives(model: Hawkes, eta: ByType, cost: Scalar, tunable: ByType)
 def _tangents(primals: tuple, tangents: tuple) -> tuple[tuple[ByType, Scalar], tuple[ByType, Scalar]]:
     """By the implicit function theorem, η moves so that the slope of the cost stays 0.
 
-    The cost then changes as if η stood still. If it falls all the way to the kernel's own limit, η moves with that.
+    The cost then changes as if η stood still. If it falls right up to the kernel's limit, η moves with that.
     """
     (model, _, _, tunable), d_model = primals, tangents[0]
     eta, cost = _with_derivatives(*primals)

@@ -87,8 +87,8 @@ def test_it_is_fitted_checked_and_forecast():
     for label, value in {"profile.height": 0.8, "profile.phase": -0.7, "baseline": 2.0, "branching": 0.4}.items():
         assert abs(rows[label][0] - value) < 4 * rows[label][1] < 0.4
     assert "profile.height" in fit.summary()
-    assert jh.check(fit, events).ok
-    assert not jh.check(dataclasses.replace(truth, profile=Wave(0.8, LENGTH, 2.0)), events).ok
+    assert jh.check(fit, events).verdict == "good"
+    assert jh.check(dataclasses.replace(truth, profile=Wave(0.8, LENGTH, 2.0)), events).verdict != "good"
 
     # The mean excitation x obeys x' = -3 x + 1.2 (immigrants + x).
     excess, expected, step = 1.2 * np.exp(-3 * (1001.25 - events.times.astype(float))).sum(), 0.0, 1e-4

@@ -103,14 +103,36 @@ def test_a_diverging_optimiser_stays_in_the_domain_and_says_that_it_failed(x64):
 def test_it_maps_over_models_under_grad_and_marks_the_bad_ones(x64):
     def tuned(ratio):
         best = jh.tune(jh.Hawkes(1.0, ratio, jh.Exponential(1.0)))
-        return ratio * best.eta[0], best
+        return best.cost, best
 
     ratios = jnp.asarray([0.3, 0.9, 1.0, 1.5, -0.1, np.nan])
     slopes, best = jax.device_get(jax.jit(jax.vmap(jax.grad(tuned, has_aux=True)))(ratios))
     np.testing.assert_allclose(best.cost[:2], [OneType.exponential(ratio, 1).least_cost() for ratio in (0.3, 0.9)])
     np.testing.assert_array_equal(best.cost[2:], [np.inf, np.inf, np.nan, np.nan])
     assert best.converged.tolist() == [True, True, False, False, False, False]
-    np.testing.assert_array_equal(slopes[:2], best.eta[:2, 0])
+    costs = [[OneType.exponential(ratio + step, 1).least_cost() for step in (-1e-6, 1e-6)] for ratio in (0.3, 0.9)]
+    np.testing.assert_allclose(slopes[:2], np.diff(costs)[:, 0] / 2e-6, 1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: jh.Hawkes(
+            [x[0], 1.0, 0.5], jnp.array([[x[1], 0.2, 0.1], [0, 0.4, 0], [0, 0, 0]]), jh.Exponential(x[2])
+        ),
+        lambda x: jh.Hawkes(x[0], x[1], jh.PowerLaw(6.0, 0.1, 10 * x[2])),
+    ],
+    ids=["an inner minimum and a childless type", "a minimum at the kernel's limit"],
+)
+def test_its_derivatives_match_central_differences(build, x64):
+    def tuned(x):
+        best = jh.tune(build(x))
+        return jnp.append(best.eta, best.cost)
+
+    x = np.array([1.5, 0.3, 2.0])
+    differences = [(tuned(x + step) - tuned(x - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.jacrev(tuned))(x).T, differences, 1e-3, 1e-4)
 
 
 def test_new_values_compile_nothing(x64, caplog, monkeypatch):

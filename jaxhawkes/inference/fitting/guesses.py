@@ -91,10 +91,13 @@ def _complete(task: Task, model: Hawkes) -> Hawkes:
     """With the parts that `fit` was given beside `initial`."""
     law = model.marks if task.marks is None else marks.first_marks(task.marks, task.data)
     space = task.placing and task.placing.guesses(law)[0]
-    model = in_float64(model._replace(marks=law, profile=model.profile or task.profile, space=space))
+    model = model if task.clock.zone is None else model.with_clock(task.clock)
+    model = in_float64(model._replace(marks=law, profile=task.profile, space=space))
     leaves = leaves_of(model)
     check_fixed(leaves, task.fixed)
     for word in (word for word in task.fixed if word.rpartition(".")[2] not in _HAVE_VALUES):
+        if all(leaf.name.startswith("profile") for leaf in leaves if leaf.answers_to(word)):
+            continue
         in_space = all(leaf.name.startswith("space") for leaf in leaves if leaf.answers_to(word))
         if in_space and task.placing and task.placing.family:
             raise HawkesError(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhawkes.clock import Clock
 from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration
@@ -16,7 +17,7 @@ from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
 from jaxhawkes.inference.fitting.places import Placing, plan_places
-from jaxhawkes.inference.fitting.seasons import Origin, named_profile, origin_for, phases_of
+from jaxhawkes.inference.fitting.seasons import clock_for, holding_ends, named_profile, phases_of
 from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data
 from jaxhawkes.likelihood.interface import Likelihood
 from jaxhawkes.likelihood.places.spatial import without_background
@@ -51,9 +52,9 @@ class Task(NamedTuple):
     fixed: tuple[str, ...]
     l1: float
     profile: Profile | None
-    """To start from, if `initial` has none."""
-    origin: Origin
-    """Of the profile. The phases of `data` count from it."""
+    """To start from, whether or not it came with `initial`."""
+    clock: Clock
+    """Of the profile. The phases of `data` count from its origin."""
     steps: Steps | None
     placing: Placing | None
     signed: bool
@@ -84,7 +85,8 @@ class Task(NamedTuple):
         return model._replace(
             names=self.events.names or getattr(self.initial, "names", None),
             unit=getattr(self.initial, "unit", None) or self.events.unit,
-            origin=self.origin,
+            origin=self.clock.origin,
+            zone=self.clock.zone,
         )
 
 
@@ -97,12 +99,14 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
     if resolution is not None:
         events = dataclasses.replace(events, resolution=resolution)  # type: ignore[arg-type]
 
-    own_profile, origin = getattr(initial, "profile", None), getattr(initial, "origin", None)
+    own_profile = getattr(initial, "profile", None)
     if arguments.profile is not None and own_profile is not None:
         raise HawkesError("initial has a profile already, which is fitted; leave `profile` out.")
-    profile = named_profile(arguments.profile, events)
-    origin = origin_for(own_profile or profile, events) if origin is None else origin
-    data = checked_data(events, arguments.begin, phases_of(events, origin if own_profile or profile else None))
+    profile = own_profile or named_profile(arguments.profile, events, arguments.begin)
+    clock = clock_for(profile, events, getattr(initial, "clock", None))
+    data = checked_data(events, arguments.begin, phases_of(events, clock.origin if profile else None))
+    if not {"profile", "factors", "profile.factors"} & set(fixed):
+        profile = holding_ends(profile, events, clock.origin, arguments.begin)
     if marks is None and getattr(initial, "marks", None) is None:
         data = data._replace(marks=None, mark_step=0.0)
 
@@ -122,7 +126,7 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
     holds_a_link = any(word in (name, *name.split(".")) for word in fixed for name in LINKS)
     signed = bool(arguments.inhibition) if inhibition is None else inhibition.kernel is None and not holds_a_link
     l1 = float(as_duration("l1", arguments.l1))
-    return Task(events, data, initial, marks, fixed, l1, profile, origin, steps, placing, signed, on_call)
+    return Task(events, data, initial, marks, fixed, l1, profile, clock, steps, placing, signed, on_call)
 
 
 def _words(fixed: object) -> tuple[str, ...]:

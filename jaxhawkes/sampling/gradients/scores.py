@@ -66,7 +66,7 @@ def _law_of(model: Hawkes, scored: Scored) -> _Law:
         _terms(log_branching, pair_kernel(model)) if scored.kernel else [(log_branching, None)],
         unless_zero(model.branching).sum(1),
         None if model.marks is None else terms_of(model.marks),
-        model.profile if scored.profile else None,
+        model.immigrants.profile if scored.profile else None,
     )
 
 

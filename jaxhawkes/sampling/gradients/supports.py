@@ -21,6 +21,7 @@ from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.profiles import Profile
 from jaxhawkes.profiles.shapes import Tabulated
+from jaxhawkes.profiles.shifted import Shifted
 
 Law = TypeVar("Law", bound=Kernel | Marks | Profile)
 
@@ -51,8 +52,8 @@ def scoreless(model: Hawkes, horizon: Array, try_kernel: bool, try_marks: bool, 
     ):
         marks = _either(marks, _of_own_marks(model.marks))
     profile = model.profile and model.profile.find_scoreless()
-    if try_profile and profile and model.profile and not isinstance(model.profile, Tabulated):
-        profile = _either(profile, _of_own_profile(model.profile, horizon))
+    if try_profile and model.profile is not None:
+        profile = _of_profile(model.profile, horizon)
     return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
 
 
@@ -104,11 +105,15 @@ def _of_own_marks(law: Marks) -> Marks:
     return _either(_jumps(lanes, with_impact), _drifts(lanes, log_density))
 
 
-def _of_own_profile(profile: Profile, horizon: Array) -> Profile:
+def _of_profile(profile: Profile, horizon: Array, origin: Array | float = 0.0) -> Profile:
     """A rate needs no normaliser, so only jumps are looked for: at times in the window, and as far before it."""
+    if isinstance(profile, Shifted):
+        return profile.around(_of_profile(profile.profile, horizon, profile.own_times(0 * horizon)))
+    if isinstance(profile, Tabulated):
+        return profile.find_scoreless()
     keys = _keys(profile)
     lanes = profile.for_types(jnp.arange(len(keys)) % profile.count_rows()).in_lanes(keys.shape)
-    times = horizon * jax.random.uniform(keys[0], keys.shape, horizon.dtype, minval=-1)
+    times = origin + horizon * jax.random.uniform(keys[0], keys.shape, horizon.dtype, minval=-1)
     return _jumps(lanes, lambda lanes: jnp.log(jax.vmap(type(lanes).factor)(lanes, times)))
 
 

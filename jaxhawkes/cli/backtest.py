@@ -53,7 +53,7 @@ def _fit_model(options: argparse.Namespace) -> tuple[FitOrModel, Events, float |
     events.clock.span_of(options.horizon, "--horizon")  # A mistake is best seen before the fit.
     begin = _begin(options, events)
     times_within(events, begin)
-    found = fit.fit_of(options, events.before(begin), 0.0)
+    found = fit.fit_of(options, events.before(begin), None)
     origin = (
         f"The model, with the kernel {type(found.model.kernel).__name__} and a spectral radius of "
         f"{found.spectral_radius:.3g}, was fitted to the {counted(found.n_events, 'event')} before the first "

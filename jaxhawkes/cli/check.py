@@ -13,7 +13,7 @@ def run(options: argparse.Namespace) -> None:
     outputs.check_apart(options.file, plot=options.plot)
     with outputs.picture(options.plot) as figure:
         source, events, read = model_and_events(options)
-        checked = check(source, events, begin=options.begin)
+        checked = check(source, events, begin=options.begin, exclude=options.exclude)
         if figure is not None:
             from jaxhawkes.plot import draw_together
 

@@ -16,8 +16,19 @@ from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import save_model
 from jaxhawkes.space.projection import checked_degrees, project
 
-FLAGS = ("kernel", "marks", "profile", "l1", "inhibition", "spread", "background", "region")
-"""Those that choose the model."""
+FLAGS = (
+    "kernel",
+    "marks",
+    "profile",
+    "l1",
+    "inhibition",
+    "spread",
+    "background",
+    "region",
+    "stationary",
+    "exclude",
+)
+"""Those that say what to fit, and how."""
 _STEPS_IN_AN_EDGE = 8
 
 
@@ -37,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
         # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
         if options.out is not None:
             save_model(found, options.out)
-        checked = checking.check(found, events, begin=options.begin)
+        checked = checking.check(found, events, begin=options.begin, exclude=options.exclude)
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)
@@ -72,11 +83,13 @@ def events_to_fit(options: argparse.Namespace) -> Events:
     return events if options.marks is not None else dataclasses.replace(events, marks=None)
 
 
-def fit_of(options: argparse.Namespace, events: Events, begin: float | str) -> Fit:
+def fit_of(options: argparse.Namespace, events: Events, begin: float | str | None) -> Fit:
     given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
     if "region" in given:
         given["region"] = _outline(options.region, events.centre)
-    return fit(events, given.pop("kernel", "exponential"), begin=begin, **given)
+    if options.resolution == 0:
+        events, given["resolution"] = dataclasses.replace(events, resolution=None), 0
+    return fit(events, given.pop("kernel", None), begin=begin, **given)
 
 
 def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float] | None) -> np.ndarray:

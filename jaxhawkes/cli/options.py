@@ -163,6 +163,7 @@ def _backtest(parser: ArgumentParser) -> None:
         help="write a row for each window and type (.csv)",
     )
     _add_plot(parser, "the forecasts under what happened")
+    _add_exclude(parser)
     _add_families(parser)
 
 
@@ -193,7 +194,13 @@ def _add_ahead(parser: ArgumentParser, meaning: str) -> None:
 
 def _add_begin(parser: ArgumentParser) -> None:
     meaning = "events in the first B units, or before the date B, only excite"
-    parser.add_argument("--begin", type=values.moment, default=0.0, metavar="B", help=meaning)
+    parser.add_argument("--begin", type=values.moment, metavar="B", help=meaning)
+    _add_exclude(parser)
+
+
+def _add_exclude(parser: ArgumentParser) -> None:
+    meaning = "events between these times or dates only excite, as in an outage; may be repeated, or be none"
+    parser.add_argument("--exclude", type=values.spans, action="extend", metavar="FROM,TO", help=meaning)
 
 
 def _add_plot(parser: ArgumentParser, what: str) -> None:
@@ -241,7 +248,12 @@ def _add_families(parser: ArgumentParser) -> None:
     def choose(flag: str, choices: tuple[str, ...], metavar: str, meaning: str) -> None:
         add(flag, type=values.family, choices=choices, metavar=metavar, help=f"{meaning}: {', '.join(choices)}")
 
-    choose("--kernel", (*FITTED_KERNELS, "auto"), "FAMILY", "by default the first; auto tries all")
+    choose(
+        "--kernel",
+        (*FITTED_KERNELS, "auto"),
+        "FAMILY",
+        "by default the first, unless a test of the fit calls for another; auto tries all",
+    )
     choose("--marks", FITTED_MARKS, "FAMILY", "let marks matter")
     choose("--profile", ("day", "week"), "PERIOD", "let the baseline follow the calendar")
     add(
@@ -249,7 +261,12 @@ def _add_families(parser: ArgumentParser) -> None:
     )
     add("--inhibition", action="store_const", const=True, help="let a pair's weight be negative")
     choose("--spread", ("power_law", "gaussian"), "FAMILY", "let places matter")
-    choose("--background", ("uniform", "smoothed"), "KIND", "where immigrants fall")
+    choose("--background", ("uniform", "smoothed"), "KIND", "where immigrants fall, by default smoothed")
+    add(
+        "--stationary",
+        action=argparse.BooleanOptionalAction,
+        help="whether each path is a window on a running process (default: as the events show)",
+    )
     add(
         "--region",
         type=values.region,
@@ -273,9 +290,9 @@ def _add_file(parser: ArgumentParser, end: str, unit: str) -> None:
     add("--min-mark", type=values.finite, metavar="M", help="leave out the events with smaller marks")
     add(
         "--resolution",
-        type=values.span,
+        type=values.step,
         metavar="STEP",
-        help="the times are rounded down to this, such as '1 day'",
+        help="the times are rounded down to this, such as '1 day'; 0 if exact (default: a grid that matters)",
     )
     add("--start", metavar="TIME", help="the start of the window, on the file's clock (default: the first event)")
     add("--end", metavar="TIME", help=f"{end} (default: the last event)")

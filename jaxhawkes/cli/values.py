@@ -58,6 +58,20 @@ def moment(text: str) -> float | str:
     return not_negative(text)
 
 
+def step(text: str) -> float | str:
+    """A span, or 0 for none."""
+    return 0.0 if re.fullmatch(r"0+\.?0*|none", text.strip().lower()) else span(text)
+
+
+def spans(text: str) -> list[tuple[float | str, float | str]]:
+    """A start and an end, or no span at all."""
+    if text.lower() == "none":
+        return []
+    if len(edges := text.split(",")) != 2:
+        raise _refusal(text, "a start and an end, such as 40,52.5 or 2020-03-01,2020-03-09; or none")
+    return [(moment(edges[0]), moment(edges[1]))]
+
+
 def region(text: str) -> Box | list[tuple[float, float]]:
     """A box, or the vertices of a polygon."""
     rule = "a box WEST,EAST,SOUTH,NORTH, or three or more vertices 'X,Y X,Y X,Y'"

@@ -120,6 +120,15 @@ class Clock:
         found = instants.as_origins(self.restore(np.atleast_1d(time)))
         return found if np.ndim(time) or isinstance(self.origin, np.ndarray) else instants.shared_origin(found)
 
+    def time_at(self, date: float | np.datetime64) -> float:
+        """What `date_of` turns into this, for one origin. NaN if it is on another kind of clock."""
+        if isinstance(date, np.datetime64):
+            zero = self._zero()
+            return float(self.time_of(date, utc=True)) if zero and zero.dated and self.seconds else math.nan
+        if isinstance(self.origin, np.datetime64):
+            return math.nan
+        return float(date - (self.origin or 0)) / units.length_of(self.unit)
+
     def in_words(self, time: float, path: int = -1) -> str:
         """A time of a path, as its file would give it."""
         when = self.of_path(path).restore(np.array([time]))

@@ -124,6 +124,17 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
     return Matched(model._replace(origin=0.0, zone=None), covariance, matched, events, rows, scale, steps)
 
 
+def saved_spans(file: ModelFile, events: Events) -> list[tuple[int, float, float]]:
+    """The path, start and end of each span that the saved fit excluded, as far as it lies among these events."""
+    spans = []
+    for path, *edges in file.spans:
+        clock = events.clock.of_path(min(path, len(events) - 1))
+        if path < len(events) and (times := [clock.time_at(edge) for edge in edges]) and not np.isnan(times).any():
+            start, end = np.clip(times, 0, events.ends[path]).tolist()
+            spans += [(path, start, end)] if start < end else []
+    return spans
+
+
 def times_within(events: Events, begin: object) -> np.ndarray:
     """For each path. A date may precede the start of some, or follow their end."""
     times = np.broadcast_to(np.asarray(events.clock.time_of(begin), np.float64), len(events))

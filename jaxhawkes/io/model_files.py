@@ -1,12 +1,15 @@
 """Model files, and the built-in models."""
 
+import dataclasses
 import os
 from importlib import resources
 from pathlib import Path
 from typing import Protocol
 
 import jax
+import numpy as np
 
+from jaxhawkes.clock import Clock
 from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
@@ -35,6 +38,15 @@ class Fitted(Protocol):
     @property
     def compact_covariance(self) -> Covariance: ...
 
+    @property
+    def resolution(self) -> float | None: ...
+
+    @property
+    def exclude(self) -> np.ndarray: ...
+
+    @property
+    def clock(self) -> Clock: ...
+
 
 def load_model(path: FilePath) -> Hawkes:
     """The model in a JSON or TOML file or, if there is no such file, the built-in model of that name.
@@ -51,8 +63,8 @@ def load_model(path: FilePath) -> Hawkes:
 def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     """Write a model or a `Fit` with built-in parts as JSON or TOML, by the suffix of `path`.
 
-    `load_model` gives back the same numbers. Of a `Fit` the file also keeps the covariance, so that a forecast
-    from it can carry the fit's error. If writing fails, an existing file stays as it was.
+    `load_model` gives back the same numbers. Of a `Fit` the file also keeps the covariance, the resolution and the
+    excluded spans, for checks and forecasts. If writing fails, an existing file stays as it was.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -75,13 +87,22 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
         if not is_concrete(model):
             raise HawkesError("the model is being traced. Return it from the JAX transformation first.")
         syntax = _SYNTAXES[file.suffix.lower()]
-        data = documents.render(to_table(model), syntax)
+        kept = ModelFile(model) if fitted is None else _without_error(fitted)
+        data = documents.render(to_table(kept), syntax)
         if error_of_fit := fitted and _savable(fitted, file, documents.MAX_BYTES[syntax] - len(data)):
-            data = documents.render(to_table(model, error_of_fit), syntax)
+            data = documents.render(to_table(dataclasses.replace(kept, covariance=error_of_fit)), syntax)
     except HawkesError as error:
         raise HawkesError(f"Cannot write {file}: {error}") from None
     with atomic_write(file) as output:
         output.write(data)
+
+
+def _without_error(fitted: Fitted) -> ModelFile:
+    spans = []
+    for path, start, end in getattr(fitted, "exclude", ()):
+        clock = fitted.clock.of_path(int(path))
+        spans.append((int(path), clock.date_of(float(start)), clock.date_of(float(end))))
+    return ModelFile(fitted.model, resolution=fitted.resolution and float(fitted.resolution), spans=tuple(spans))
 
 
 def _savable(fitted: Fitted, file: Path, room: int) -> Covariance | None:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxhawkes.clock import checked_origin
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import Record
 from jaxhawkes.errors import HawkesError
@@ -24,12 +25,19 @@ from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Spac
 
 Part = TypeVar("Part", bound=Record)
 
-VERSION = 3
+Span = tuple[int, float | np.datetime64, float | np.datetime64]
+"""A path, a start and an end, on the clock of the file of events."""
+
+VERSION = 4
 """A model is written in the oldest version that holds it.
 
-Version 2 adds marks, profiles, the unit of time and negative weights, and 3 adds a shift of marks and these keys:
+Beside their keys, version 2 adds negative weights, and 3 a shift of marks.
 """
-_SINCE_VERSION_3 = ("origin", "inhibition", "space", "covariance")
+_NEW_KEYS = {
+    2: ("unit", "marks", "profile"),
+    3: ("origin", "inhibition", "space", "covariance"),
+    4: ("zone", "resolution", "exclude"),
+}
 
 
 class _Uniform(Record):
@@ -47,7 +55,7 @@ _PARTS: dict[str, Mapping[str, type[Record]]] = {
 _WITHOUT_FAMILY = {"inhibition": Inhibition, "space": Space}
 
 _REQUIRED = ("baseline", "branching", "kernel")
-_OPTIONAL = ("version", "description", "names", "unit", "marks", "profile", *_SINCE_VERSION_3)
+_OPTIONAL = ("version", "description", "names", *(key for keys in _NEW_KEYS.values() for key in keys))
 
 # What other libraries call things. None is accepted, as their conventions differ.
 _FOREIGN_KEYS = {
@@ -61,10 +69,15 @@ _FOREIGN_KEYS = {
 
 @dataclasses.dataclass(frozen=True)
 class ModelFile:
+    """A model, and what is kept of its fit."""
+
     model: Hawkes
-    description: str
+    description: str = ""
     covariance: Covariance | None = None
-    """The error of the fit that was saved."""
+    resolution: float | None = None
+    """The step to which the fit's times were rounded, in the model's unit."""
+    spans: tuple[Span, ...] = ()
+    """Those that the fit excluded."""
 
 
 def from_table(content: object) -> ModelFile:
@@ -97,18 +110,25 @@ def from_table(content: object) -> ModelFile:
         space=_optional(table, "space", lambda content: _record(content, "space", Space)),
         origin=_origin(table.get("origin")),
     )
-    if table.get("covariance") is None:
-        return ModelFile(model, description or "")
-    errors = table_at(table["covariance"], "covariance", " and ".join(saved_errors.KEYS))
-    _check_keys(errors, "covariance", saved_errors.KEYS, ())
-    return ModelFile(model, description or "", saved_errors.read_covariance(errors, model))
+    covariance = None
+    if table.get("covariance") is not None:
+        errors = table_at(table["covariance"], "covariance", " and ".join(saved_errors.KEYS))
+        _check_keys(errors, "covariance", saved_errors.KEYS, ())
+        covariance = saved_errors.read_covariance(errors, model)
+    step = None if table.get("resolution") is None else number_at(table["resolution"], "resolution")
+    if step is not None and not 0 <= step < np.inf:
+        raise HawkesError(f"resolution is {step:g}; it must be the finite step to which times were rounded.")
+    return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []))
 
 
-def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
-    """What `from_table` turns back into `model` and `covariance`."""
+def to_table(file: ModelFile) -> Table:
+    """What `from_table` turns back into the model and what is kept of its fit."""
+    model, covariance = file.model, file.covariance
     entries = {
         "unit": model.unit,
-        "origin": str(model.origin) if isinstance(model.origin, np.datetime64) else model.origin,
+        "origin": _time_as_content(model.origin),
+        "resolution": file.resolution or None,
+        "exclude": [[path, *map(_time_as_content, edges)] for path, *edges in file.spans] or None,
         "names": model.names and list(model.names),
         **{
             key: _as_content(getattr(model, key), key)
@@ -117,10 +137,9 @@ def to_table(model: Hawkes, covariance: Covariance | None = None) -> Table:
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
     table = {key: value for key, value in entries.items() if value is not None}
-    if table.keys() & _SINCE_VERSION_3 or getattr(model.marks, "shift", None) is not None:
-        return {"version": 3} | table
-    is_newer = table.keys() & ("unit", "marks", "profile") or _has_negative_weights(model.kernel)
-    return {"version": 2 if is_newer else 1} | table
+    needed = {2: _has_negative_weights(model.kernel), 3: getattr(model.marks, "shift", None) is not None}
+    versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed.get(version)]
+    return {"version": max(versions, default=1)} | table
 
 
 def family_of(part: Record, key: str = "kernel") -> str:
@@ -164,6 +183,26 @@ def _as_content(value: object, key: str) -> object:
 
 def _optional(table: Table, key: str, read: Callable[[object], Part]) -> Part | None:
     return None if table.get(key) is None else read(table[key])
+
+
+def _time_as_content(time: float | np.datetime64 | None) -> str | float | None:
+    return str(time) if isinstance(time, np.datetime64) else time
+
+
+def _spans(content: object) -> tuple[Span, ...]:
+    spans = []
+    for k, row in enumerate(content if isinstance(content, list) else [None]):
+        try:
+            path, start, end = row
+            start, end = checked_origin(_origin(start)), checked_origin(_origin(end))
+            if not (start <= end and number_at(path, "") >= 0 and float(path).is_integer()):
+                raise ValueError
+        except (TypeError, ValueError):
+            raise HawkesError(
+                f"exclude[{k}] must list a path's number, a start and a later end: two numbers, or two dates in UTC."
+            ) from None
+        spans.append((int(float(path)), start, end))
+    return tuple(spans)
 
 
 def _origin(content: object) -> datetime.date | str | float | None:
@@ -241,7 +280,9 @@ def _family(name: object, place: str, families: Mapping[str, type[Part]]) -> typ
 def _check_version(written: object) -> None:
     version = number_at(written, "version")
     if not (version >= 1 and version.is_integer()):
-        raise HawkesError(f"version is {version:g}; it is the version of the file format. Write {VERSION}.")
+        raise HawkesError(
+            f"version is {version:g}; it is the version of the file format. Write {VERSION}, or leave it out."
+        )
     if version > VERSION:
         raise HawkesError(
             f"the file has format version {version:g}, and this jaxhawkes reads up to {VERSION}. "

@@ -1,6 +1,7 @@
 """`jaxhawkes check`."""
 
 import argparse
+from typing import Any
 
 from jaxhawkes.cli import outputs
 from jaxhawkes.cli.flags import in_flags
@@ -13,12 +14,16 @@ def run(options: argparse.Namespace) -> None:
     outputs.check_apart(options.file, plot=options.plot)
     with outputs.picture(options.plot) as figure:
         source, events, read = model_and_events(options)
-        checked = check(source, events, begin=options.begin, exclude=options.exclude)
+        checked = check(source, events, **window_of(options))
         if figure is not None:
             from jaxhawkes.plot import draw_together
 
             draw_together(figure, [checked])
     print(f"{read}\n\n{in_words(checked)}{outputs.closing_line(options.plot)}")
+
+
+def window_of(options: argparse.Namespace) -> dict[str, Any]:
+    return {flag: value for flag in ("begin", "exclude") if (value := getattr(options, flag)) is not None}
 
 
 def in_words(checked: Check) -> str:

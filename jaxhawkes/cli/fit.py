@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
         # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
         if options.out is not None:
             save_model(found, options.out)
-        checked = checking.check(found, events, begin=options.begin, exclude=options.exclude)
+        checked = checking.check(found, events, **check.window_of(options))
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)
@@ -89,7 +89,8 @@ def fit_of(options: argparse.Namespace, events: Events, begin: float | str | Non
         given["region"] = _outline(options.region, events.centre)
     if options.resolution == 0:
         events, given["resolution"] = dataclasses.replace(events, resolution=None), 0
-    return fit(events, given.pop("kernel", None), begin=begin, **given)
+    given |= {} if begin is None else {"begin": begin}
+    return fit(events, *filter(None, [given.pop("kernel", None)]), **given)
 
 
 def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float] | None) -> np.ndarray:

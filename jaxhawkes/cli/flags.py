@@ -1,6 +1,8 @@
 """The library's arguments as flags. A message names one in backticks, or begins with it."""
 
+import ast
 import re
+import shlex
 
 _SAME_NAME = """time type mark path count place start end unit min_mark begin exclude resolution l1 marks profile
     spread background region inhibition stationary max_events max_work burn_in first_path day_first"""
@@ -28,5 +30,15 @@ def _as_flag(found: re.Match[str]) -> str:
     if value in ("False", "()"):
         return _FALSE.get(name, f"{_FLAGS[name]} none")
     if name == "start" and value.endswith("()"):
-        value = value.removesuffix("()").lower()
-    return f"{_FLAGS[name]} " + re.sub(r"""^['"]([\w+.,:-]+)['"]$""", r"\1", value)
+        return f"--start {value.removesuffix('()').lower()}"
+    try:
+        literal = ast.literal_eval(value)
+    except (ValueError, SyntaxError):  # Only Python can give it.
+        return found[0]
+    if not isinstance(literal, list | tuple):
+        return f"{_FLAGS[name]} {shlex.quote(literal) if isinstance(literal, str) else value}"
+    # Spans repeat the flag. A comma tells a list of one from a number.
+    rows = literal if all(isinstance(row, list | tuple) for row in literal) else [literal]
+    return " ".join(
+        f"{_FLAGS[name]} {shlex.quote(','.join(map(str, row)) + ',' * (len(row) == 1))}" for row in rows
+    )

@@ -255,7 +255,8 @@ def _add_families(parser: ArgumentParser) -> None:
         "by default the first, unless a test of the fit calls for another; auto tries all",
     )
     choose("--marks", FITTED_MARKS, "FAMILY", "let marks matter")
-    choose("--profile", ("day", "week"), "PERIOD", "let the baseline follow the calendar")
+    steps = "day, week, 'day by 15 minutes', a span such as '14 days', or times of change with commas between"
+    add("--profile", type=values.profile, metavar="STEPS", help=f"let the baseline vary: {steps}")
     add(
         "--l1", type=values.not_negative, metavar="X", help="a penalty on the sum of the branching, for many types"
     )

@@ -38,6 +38,8 @@ def in_words(model: Hawkes) -> Iterator[str]:
         yield f"Profile: {model.profile.describe()}"
         if model.origin is not None:
             yield f"The profile's time is 0 at {model.origin}{' UTC' * isinstance(model.origin, np.datetime64)}"
+        if isinstance(model.zone, str):
+            yield f"It follows the local clock of {model.zone}"
     if (space := model.space) is not None:
         background = "uniform" if space.background is None else type(space.background).__name__
         where = (

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 
-from jaxhawkes.clock import instants, units
+from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.clock.units import Unit
 from jaxhawkes.core.text import counted, paragraph, printable
 from jaxhawkes.errors import HawkesError, shown
@@ -97,8 +97,12 @@ def _on_model_clock(rows: Rows | Events, model: Hawkes, options: argparse.Namesp
         events = dataclasses.replace(events, unit=model.unit, origin=origin[()] if origin is not None else None)
     if sampled and events.names is None and events.n_types <= model.n_types:
         events = dataclasses.replace(events, names=model.names, n_types=model.n_types)
-    if sampled and (from_the_model or needs_origin) and not (isinstance(model.origin, float) and read_in):
-        model = model._replace(origin=0.0)
+    if sampled and model.zone is not None and isinstance(events.unit, str):
+        # The sample began at the model's origin, and followed its local clock.
+        start = np.asarray(0.0 if events.origin is None else events.origin) / units.length_of(model.unit)
+        events = events.with_clock(dataclasses.replace(model.clock.shifted(start[()]), unit=events.unit))
+    elif sampled and (from_the_model or needs_origin) and not (isinstance(model.origin, float) and read_in):
+        model = model.with_clock(Clock(0.0, model.unit))
     elif needs_origin:
         model = model._replace(
             origin=events.origin.min() if isinstance(events.origin, np.ndarray) else events.origin

@@ -63,13 +63,20 @@ def step(text: str) -> float | str:
     return 0.0 if re.fullmatch(r"0+\.?0*|none", text.strip().lower()) else span(text)
 
 
-def spans(text: str) -> list[tuple[float | str, float | str]]:
-    """A start and an end, or no span at all."""
+def spans(text: str) -> list[tuple[float | str, ...]]:
+    """A start and an end, perhaps after a path's number; or no span at all."""
     if text.lower() == "none":
         return []
-    if len(edges := text.split(",")) != 2:
+    if len(edges := text.split(",")) not in (2, 3):
         raise _refusal(text, "a start and an end, such as 40,52.5 or 2020-03-01,2020-03-09; or none")
-    return [(moment(edges[0]), moment(edges[1]))]
+    return [(*map(whole(0), edges[:-2]), *map(moment, edges[-2:]))]
+
+
+def profile(text: str) -> float | str | list[float | str]:
+    """Words, a number, or times of change with commas between."""
+    if "," in text or re.match(r"\d{4}-\d", text):
+        return [moment(part.strip()) for part in text.split(",") if part.strip()]
+    return moment(text.strip().lower())
 
 
 def region(text: str) -> Box | list[tuple[float, float]]:

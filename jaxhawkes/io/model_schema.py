@@ -6,7 +6,7 @@ import difflib
 import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ Span = tuple[int, float | np.datetime64, float | np.datetime64]
 VERSION = 4
 """A model is written in the oldest version that holds it.
 
-Beside their keys, version 2 adds negative weights, and 3 a shift of marks.
+Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 a profile's `hold`.
 """
 _NEW_KEYS = {
     2: ("unit", "marks", "profile"),
@@ -109,6 +109,7 @@ def from_table(content: object) -> ModelFile:
         inhibition=_optional(table, "inhibition", lambda content: _record(content, "inhibition", Inhibition)),
         space=_optional(table, "space", lambda content: _record(content, "space", Space)),
         origin=_origin(table.get("origin")),
+        zone=_zone(table.get("zone")),
     )
     covariance = None
     if table.get("covariance") is not None:
@@ -127,6 +128,7 @@ def to_table(file: ModelFile) -> Table:
     entries = {
         "unit": model.unit,
         "origin": _time_as_content(model.origin),
+        "zone": model.zone,
         "resolution": file.resolution or None,
         "exclude": [[path, *map(_time_as_content, edges)] for path, *edges in file.spans] or None,
         "names": model.names and list(model.names),
@@ -137,8 +139,12 @@ def to_table(file: ModelFile) -> Table:
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
     table = {key: value for key, value in entries.items() if value is not None}
-    needed = {2: _has_negative_weights(model.kernel), 3: getattr(model.marks, "shift", None) is not None}
-    versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed.get(version)]
+    needed = {
+        2: _has_negative_weights(model.kernel),
+        3: getattr(model.marks, "shift", None) is not None,
+        4: getattr(model.profile, "hold", None) is not None,
+    }
+    versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed[version]]
     return {"version": max(versions, default=1)} | table
 
 
@@ -171,7 +177,7 @@ def _as_content(value: object, key: str) -> object:
     if key == "kernels" and isinstance(value, tuple):
         return [_as_content(kernel, "kernel") for kernel in value]
     if not isinstance(value, Record):
-        return None if value is None else _as_lists(value)
+        return value if isinstance(value, str | None) else _as_lists(value)
     if key in _WITHOUT_FAMILY and type(value) is not _WITHOUT_FAMILY[key]:
         raise _not_built_in(value, key)
     table: Table = {"family": family_of(value, key)} if key in _PARTS else {}
@@ -190,8 +196,9 @@ def _time_as_content(time: float | np.datetime64 | None) -> str | float | None:
 
 
 def _spans(content: object) -> tuple[Span, ...]:
-    spans = []
-    for k, row in enumerate(content if isinstance(content, list) else [None]):
+    spans: list[Any] = []
+    rows: list[Any] = content if isinstance(content, list) else [None]
+    for k, row in enumerate(rows):
         try:
             path, start, end = row
             start, end = checked_origin(_origin(start)), checked_origin(_origin(end))
@@ -199,7 +206,7 @@ def _spans(content: object) -> tuple[Span, ...]:
                 raise ValueError
         except (TypeError, ValueError):
             raise HawkesError(
-                f"exclude[{k}] must list a path's number, a start and a later end: two numbers, or two dates in UTC."
+                f"exclude[{k}] must list a path's number, a start and a later end, as numbers or as dates in UTC."
             ) from None
         spans.append((int(float(path)), start, end))
     return tuple(spans)
@@ -211,6 +218,12 @@ def _origin(content: object) -> datetime.date | str | float | None:
     if isinstance(content, str) and not NUMBER.fullmatch(content.strip()):
         return content.strip() or None
     return None if content is None else number_at(content, "origin")
+
+
+def _zone(content: Any) -> str | int | None:
+    if isinstance(content, float) and content.is_integer():  # JSON's numbers are read as floats.
+        return int(content)
+    return content.strip() or None if isinstance(content, str) else content
 
 
 def _unit(content: object) -> str | float | None:
@@ -260,6 +273,8 @@ def _argument(content: object, owner: str, key: str) -> object:
     if key in _PARTS:
         part = _part({"family": content} if content == "uniform" else content, place, _PARTS[key])
         return None if isinstance(part, _Uniform) else part
+    if key == "hold":
+        return fold(content) if isinstance(content, str) else content
     if key != "kernels":
         return array_at(content, place)
     if not isinstance(content, list) or not content:

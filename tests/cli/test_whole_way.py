@@ -181,3 +181,27 @@ def test_sample_and_describe_do_not_ignore_inhibition(run, x64):
     assert "The fit is good" in run("fit spikes.csv --inhibition --forecast 5 --paths 40 --plot fit.png").out
     described = run("describe neuron.toml").out
     assert "Without its inhibition" in described and "inhibits type 0" in described and "Poisson" not in described
+
+
+@pytest.mark.parametrize(
+    ("advice", "arguments"),
+    [
+        ("", {}),
+        ("`exclude=[(1.5, 2), (3, 4)]` `stationary=False`", {"exclude": [(1.5, 2), (3, 4)], "stationary": False}),
+        ("`exclude=[(0, 1, 2)]` `stationary=True`", {"exclude": [(0, 1, 2)], "stationary": True}),
+        ("`exclude=()` `resolution=0` `begin=1e-9`", {"exclude": [], "resolution": 0, "begin": 1e-9}),
+        ("`profile=[2.5]`", {"profile": [2.5]}),
+        ("`profile=['2020-01-02', '2020-02-01']`", {"profile": ["2020-01-02", "2020-02-01"]}),
+        ("`profile='day by 15 minutes'` `initial='gamma'`", {"profile": "day by 15 minutes", "initial": "gamma"}),
+    ],
+)
+def test_advice_that_is_followed_gives_fit_its_arguments_and_no_others(run, monkeypatch, advice, arguments):
+    def note(events, initial=None, **given):
+        noted.update(given, initial=initial)
+        raise jh.HawkesError("noted")
+
+    noted = {}
+    monkeypatch.setattr(fit, "fit", note)
+    Path("e.csv").write_text("time\n1\n2\n9\n")
+    assert "noted" in run(f"fit e.csv {in_flags(advice)}", status=2).err
+    assert {name: value for name, value in noted.items() if value is not None} == arguments

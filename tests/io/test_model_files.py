@@ -237,7 +237,7 @@ def test_bare_values_for_one_type(load):
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [
-        (JSON, '"names"', '"version": 4, "depth": 1, "names"', "format version 4.*Upgrade"),
+        (JSON, '"names"', '"version": 5, "depth": 1, "names"', "format version 5.*Upgrade"),
         (JSON, '"names"', '"version": 0.5, "names"', "version is 0.5"),
         (JSON, "baseline", "baselines", "unknown key 'baselines'.*Did you mean 'baseline'"),
         (JSON, "branching", "alpha", "unknown key 'alpha'.*alpha / decay"),

@@ -10,6 +10,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.inference.matching import match, saved_spans
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
@@ -41,7 +42,9 @@ def fitted():
 
 def stand_in(model, full):
     errors, compact = np.sqrt(np.diagonal(full)), Covariance.of(full)
-    return types.SimpleNamespace(model=model, stderr=errors, covariance=full, compact_covariance=compact)
+    return types.SimpleNamespace(
+        model=model, stderr=errors, covariance=full, compact_covariance=compact, resolution=None, exclude=()
+    )
 
 
 def test_whatever_version_2_cannot_hold_is_written_as_version_3(file):
@@ -153,3 +156,44 @@ def test_an_error_that_does_not_fit_is_left_out_with_a_warning(file, monkeypatch
     with pytest.warns(UserWarning, match="no covariance, as that of 12 parameters is too large"):
         jh.save_model(fit, file)
     assert_same_model(jh.load_model(file), fitted().model)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".toml"])
+@pytest.mark.parametrize("start", [100.0, np.datetime64("2024-03-04T00:00")])
+def test_what_only_version_4_holds(tmp_path, suffix, start):
+    plain, file = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day"), tmp_path / f"model{suffix}"
+    held = dataclasses.replace(plain, profile=jh.Piecewise([0, 1], [2.0], hold="last"))
+    zoned = [dataclasses.replace(plain, origin="2024-03-03", zone=zone) for zone in ("Europe/Berlin", -3600)]
+    for model in (held, *zoned):
+        jh.save_model(model, file)
+        assert_same_model(jh.load_model(file), model)
+        assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == 4
+
+    step = np.timedelta64(1, "D") if isinstance(start, np.datetime64) else 1.0
+    events = jh.as_events(start + step * np.arange(40), unit=step)
+    fit = types.SimpleNamespace(model=plain, stderr=jax.tree.map(np.zeros_like, plain), clock=events.clock)
+    for fit.resolution, fit.exclude, version in [(None, [], 2), (1.0, [[0, 2, 3], [0, 8, 12.5], [0, 20, 21]], 4)]:
+        jh.save_model(fit, file)
+        assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == version
+    later = jh.as_events(start + step * np.arange(10, 40), unit=step)
+    assert saved_spans(read_model_file(file), later) == [(0, 0, 2.5), (0, 10, 11)]
+    assert match(file, events).steps.width == 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["resolution = -1", "exclude = 3", "exclude = [[0, 2, 1]]", "exclude = [[0, 1, '2024-01-01']]", "zone = 1.5"],
+)
+def test_bad_keys_of_version_4_are_named(tmp_path, line):
+    (file := tmp_path / "model.toml").write_text(
+        f"{line}\nbaseline = 1\nbranching = 0.5\nkernel = {{family = 'exponential', decay = 1}}"
+    )
+    with pytest.raises(jh.HawkesError, match=f"model.toml: {line.split()[0]}"):
+        jh.load_model(file)
+
+
+def test_a_given_model_takes_a_coarse_grid_for_the_resolution():
+    times = np.floor(np.random.default_rng(0).uniform(0, 100, 300))
+    model, events = jh.Hawkes(1.5, 0.5, jh.Exponential(2.0)), jh.as_events(times, start=0, end=100)
+    assert match(model, events).steps.width == 1
+    assert match(model, dataclasses.replace(events, resolution=0)).steps is None

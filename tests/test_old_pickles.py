@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import json
 import pickle
 
 import jax
@@ -221,6 +222,14 @@ def test_model_files_of_the_third_release_open_whole(name):
     for read, fitted in zip(*map(jax.tree.leaves, (file.model, fit.model)), strict=True):
         np.testing.assert_allclose(read, fitted, rtol=1e-6)
     np.testing.assert_allclose(file.covariance.matrix, fit.compact_covariance.matrix)
+
+
+def test_a_stored_region_keeps_its_straight_edges(tmp_path):
+    corners = jh.project([(6, 35), (19, 35), (19, 48), (6, 48)], (13, 42)).tolist()
+    table = json.loads((VERSION_3 / "places.json").read_text())
+    table["space"] |= {"region": corners, "background": "uniform"}
+    (file := tmp_path / "model.json").write_text(json.dumps(table | {"covariance": None}))
+    np.testing.assert_allclose(jh.load_model(file).space.region, corners, rtol=1e-6)
 
 
 def test_events_models_and_starts_of_the_third_release_open_whole():

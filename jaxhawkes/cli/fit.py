@@ -14,7 +14,7 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import save_model
-from jaxhawkes.space.projection import checked_degrees, project
+from jaxhawkes.space.projection import project_outline
 
 FLAGS = (
     "kernel",
@@ -29,7 +29,6 @@ FLAGS = (
     "exclude",
 )
 """Those that say what to fit, and how."""
-_STEPS_IN_AN_EDGE = 8
 
 
 def run(options: argparse.Namespace) -> None:
@@ -96,7 +95,7 @@ def fit_of(options: argparse.Namespace, events: Events, begin: float | str | Non
 def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float] | None) -> np.ndarray:
     """In the places' coordinates. A box in degrees runs east from WEST to EAST, however far that is."""
     if not isinstance(region, Box):
-        return np.array(region) if centre is None else _project(np.array(region), centre)
+        return np.array(region) if centre is None else project_outline(np.array(region), centre)
     west, east, (south, north) = *region[:2], sorted(region[2:])
     if centre is None:
         return np.array([(west, south), (east, south), (east, north), (west, north)])
@@ -108,12 +107,6 @@ def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float
             "centre. Give it as WEST,EAST,SOUTH,NORTH, or leave it out."
         )
     longitudes = (np.linspace(west, west + width, 2 + int(width // 45)) + 180) % 360 - 180
-    return _project(np.array([(x, south) for x in longitudes] + [(x, north) for x in longitudes[::-1]]), centre)
-
-
-def _project(vertices: np.ndarray, centre: tuple[float, float]) -> np.ndarray:
-    """An edge that is straight in degrees is curved in km, so it is cut into short ones."""
-    steps = np.roll(checked_degrees(vertices, "--region"), -1, 0) - vertices
-    steps[:, 0] = (steps[:, 0] + 180) % 360 - 180  # An edge may cross the date line.
-    shares = np.arange(_STEPS_IN_AN_EDGE)[:, None] / _STEPS_IN_AN_EDGE
-    return project((vertices[:, None] + shares * steps[:, None]).reshape(-1, 2), centre)
+    return project_outline(
+        np.array([(x, south) for x in longitudes] + [(x, north) for x in longitudes[::-1]]), centre
+    )

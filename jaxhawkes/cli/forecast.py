@@ -16,7 +16,6 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.forecasting import Forecast, forecast
 from jaxhawkes.inference.matching import FitOrModel
-from jaxhawkes.io.csep import write_csep
 from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:
@@ -83,7 +82,7 @@ def forecast_of(options: argparse.Namespace, source: FitOrModel, events: Events,
         labels = zip(columns["type"], map(outputs.as_text_cell, columns["name"]), strict=True)
         outputs.write_table(files.table, columns, [[*a, *b] for a, b in zip(labels, ahead.cells(), strict=True)])
     if files.csep is not None:
-        write_csep(files.csep, ahead.events)
+        ahead.write_csep(files.csep)
         files.csep.flush()
     return ahead
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhawkes.clock import checked_origin
 from jaxhawkes.core.covariance import Covariance
-from jaxhawkes.core.pytrees import Record
+from jaxhawkes.core.pytrees import Record, as_real
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import saved_errors
 from jaxhawkes.io.documents import NUMBER, Table, array_at, fold, in_words, number_at, table_at
@@ -22,6 +22,7 @@ from jaxhawkes.marks import FAMILIES as MARKS
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import FAMILIES as PROFILES
 from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
+from jaxhawkes.space.regions import checked_region
 
 Part = TypeVar("Part", bound=Record)
 
@@ -263,9 +264,12 @@ def _record(content: object, place: str, kind: type[Part]) -> Part:
         if value is not None or name not in optional
     }
     try:
-        return kind(**arguments)
+        record = kind(**arguments)
     except HawkesError as error:
         raise HawkesError(f"in {place}, {error}") from None
+    if isinstance(record, Space):  # It bends edges to follow degrees, and a stored region stays as it was.
+        return record._replace(region=as_real("region", checked_region(arguments["region"])))
+    return record
 
 
 def _argument(content: object, owner: str, key: str) -> object:

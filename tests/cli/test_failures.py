@@ -60,8 +60,6 @@ def test_bad_input_gets_one_line_and_changes_no_file(run, folder, before, argume
     _, out, err = run(f"sample --out old.csv {arguments}", status=2)
     assert out == "" and err.startswith("jaxhawkes: error: ") and err.count("\n") == 1
     assert contents(folder) == before
-    if way_out not in err and "--" in way_out:
-        pytest.xfail("The message does not mark its argument yet.")
     assert value in err and way_out in err
 
 

@@ -44,7 +44,7 @@ def fitted(monkeypatch):
     """Replaces the fit by one that notes its arguments and fails."""
     noted = {}
 
-    def note(events, initial, **options):
+    def note(events, initial=None, **options):
         noted.update(options, events=events, initial=initial)
         raise jh.HawkesError("noted")
 
@@ -84,8 +84,7 @@ def test_a_region_is_given_in_the_degrees_of_the_file(run, fitted):
     Path("e.csv").write_text("time,longitude,latitude\n1,-116.5,33.2\n2,-116.1,33.9\n")
     run("fit e.csv --spread gaussian --region -117,-116,33,34", status=2)
     outline = unproject(fitted["region"], fitted["events"].centre)
-    np.testing.assert_allclose(outline[::8], [[-117, 33], [-116, 33], [-116, 34], [-117, 34]])
-    np.testing.assert_allclose(outline[4], [-116.5, 33])
+    np.testing.assert_allclose([outline.min(0), outline.max(0)], [[-117, 33], [-116, 34]], atol=3e-3)
     assert values.region("0,0 1,0 0,1") == [(0, 0), (1, 0), (0, 1)]
 
 

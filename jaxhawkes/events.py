@@ -156,8 +156,8 @@ class Events:
     @property
     def status(self) -> Status:
         """Why paths failed."""
-        zeros: Any = np.zeros(len(self), np.int32)
-        return Status(zeros if self.codes is None else self.codes, zeros)
+        codes: Any = np.zeros(len(self), np.int32) if self.codes is None else self.codes
+        return Status(codes, 0 * codes)
 
     def require_ok(self) -> None:
         """Raise if a path failed, so that it is never taken for a window without events."""

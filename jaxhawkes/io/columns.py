@@ -190,7 +190,7 @@ def named_columns(frame: object) -> list[tuple[object, object]] | None:
 
 
 class FrameTable:
-    def __init__(self, columns: Sequence[tuple[object, object]]) -> None:
+    def __init__(self, columns: Sequence[tuple[object, Any]]) -> None:
         if not columns:
             raise HawkesError("it has no columns; it must have one with each event's time.")
         names, self._columns = tuple(name for name, _ in columns), [column for _, column in columns]

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from importlib import resources
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -98,7 +98,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
 
 
 def _without_error(fitted: Fitted) -> ModelFile:
-    spans = []
+    spans: list[Any] = []
     for path, start, end in getattr(fitted, "exclude", ()):
         clock = fitted.clock.of_path(int(path))
         spans.append((int(path), clock.date_of(float(start)), clock.date_of(float(end))))

@@ -201,11 +201,10 @@ def _spans(content: object) -> tuple[Span, ...]:
     rows: list[Any] = content if isinstance(content, list) else [None]
     for k, row in enumerate(rows):
         try:
-            path, start, end = row
-            start, end = checked_origin(_origin(start)), checked_origin(_origin(end))
+            path, start, end = [row[0], *(checked_origin(_origin(edge)) for edge in row[1:])]
             if not (start <= end and number_at(path, "") >= 0 and float(path).is_integer()):
                 raise ValueError
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, LookupError):
             raise HawkesError(
                 f"exclude[{k}] must list a path's number, a start and a later end, as numbers or as dates in UTC."
             ) from None

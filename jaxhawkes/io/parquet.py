@@ -39,7 +39,9 @@ class ParquetTable(FrameTable):
     def __init__(self, source: Path | bytes) -> None:
         in_folder = isinstance(source, Path) and source.is_dir()
         self._parts = _parts_of(source) if isinstance(source, Path) and in_folder else {source: {}}
-        self._sizes, heads, extremes = {}, [], []
+        self._sizes: dict[Path | bytes, int] = {}
+        head: pa.RecordBatch = None
+        extremes = []
         for part in self._parts:
             with _open(part) as file:
                 self._sizes[part] = sum(file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))
@@ -48,20 +50,21 @@ class ParquetTable(FrameTable):
                         f"it declares {n:,} rows{' or more' * in_folder}, and the limit is {MAX_EVENTS:,}. Pick "
                         "the rows that you need with polars or pyarrow, and give the frame to load_events."
                     )
-                if not heads or not len(heads[0]):
-                    heads = [next(file.iter_batches(SAMPLE_ROWS), file.schema_arrow.empty_table())]
+                if head is None or not len(head):
+                    head = next(file.iter_batches(SAMPLE_ROWS), file.schema_arrow.empty_table())
                     keys = self._parts[part]
                 extremes += [*_extremes(file), *self._parts[part].items()]
         # pandas stores the row numbers of a frame that was filtered. In a frame they are no column.
-        self._fields = [
-            field
-            for field in heads[0].schema
+        kept = [
+            (field, column)
+            for field, column in zip(head.schema, head.columns, strict=True)
             if not (field.name.startswith("__index_level_") and pa.types.is_integer(field.type))
         ]
-        columns = [(field.name, _decode(field, heads[0][field.name])) for field in self._fields]
-        super().__init__(
-            [*columns, *((k, [v] * len(heads[0])) for k, v in keys.items() if k not in dict(columns))]
-        )
+        self._fields = [field for field, _ in kept]
+        from_folders = [
+            (name, [value] * len(head)) for name, value in keys.items() if name not in head.schema.names
+        ]
+        super().__init__([*((field.name, _decode(field, column)) for field, column in kept), *from_folders])
         # The file knows each column's least and greatest value, which show whether it ever changes.
         found = [{value for name, value in extremes if name == wanted} for wanted in self.header or ()]
         self.last = [sorted(values) if len(values) > 1 else [] for values in found]
@@ -76,7 +79,9 @@ class ParquetTable(FrameTable):
             with _open(part) as file:
                 tables.append(file.read([field.name], use_pandas_metadata=False))
             if tables[-1].column_names != [field.name]:
-                raise HawkesError(f"the part {part!s} has no column {shown(field.name)}. Give all parts the same.")
+                raise HawkesError(
+                    f"{getattr(part, 'name', 'it')} has no column {shown(field.name)}, or two. Mend it."
+                )
         try:
             if tables:
                 whole = pa.concat_tables(tables, promote_options="permissive")[0]

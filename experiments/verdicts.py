@@ -77,9 +77,9 @@ def grow(random: Generator, rate: Callable, top: float, end: float, branching: f
 
 
 def noisy_counts(random: Generator) -> jh.Events:
-    true = np.histogram(grow(random, lambda t: 20, 20, 200, 0.6, 5).times, 200, (0, 200))[0]
-    reported = random.poisson(true * random.gamma(8, 1 / 8, 200))
-    return jh.load_events({"time": np.arange(200), "cases": reported}, count="cases")
+    true = np.histogram(grow(random, lambda t: 3, 3, 300, 0.9, 3).times, 300, (0, 300))[0]
+    reported = random.poisson(true * random.gamma(8, 1 / 8, 300))
+    return jh.load_events({"time": np.arange(300), "cases": reported}, count="cases")
 
 
 def delayed_link(random: Generator) -> jh.Events:

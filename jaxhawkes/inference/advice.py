@@ -62,10 +62,7 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
                 "The marks do not follow their law. If small events are missing from the data, raise `min_mark`."
             )
         case "noise":
-            return (
-                f"The steps' counts have noise of their own, as from reporting, with {finding.size:.2g} times the "
-                "model's variance. So errors and forecasts are too narrow."
-            )
+            return "The counts have noise of their own, as from reporting, so errors and forecasts are too narrow."
         case "memory":
             return f"{_link(finding, model)} for longer than in the model. Try `initial='{other}'`."
     return f"The gaps between events differ from the model's. Try `initial='{other}'` or `initial='auto'`."

@@ -18,13 +18,15 @@ _LIKELY_CHANGE = 0.7
 _FOR_FEWER_TIMES = 3.0
 """A remedy follows a wave by six or more levels, so steps are named unless their evidence is this much lower."""
 _FEWEST_CYCLES, _MOST_NEIGHBOURS, _MOST_BINS = 5, 64, 2**18
+_MOST_SILENCES = 6
 _RECOVERY = 8
 """The gaps after a silence that show whether the events came back at once."""
 _MOST_GAPS_BY_LAG = 2**15
 _SHORT = np.array([0.002, 0.01, 0.05, 0.2])
 """Residuals below which too few are a refractory period."""
-_JITTER_SPREAD, _JITTER_MEMORY = 1.25, 0.1
-"""What random times within the steps may do to the variance and the correlation of the steps' residuals."""
+_JITTER_SPREAD = 1.25
+"""Random times within the steps raised the variance of the steps' residuals by up to 1.15 under true models."""
+_STEPS_IN_A_LEVEL = 6
 
 
 class Finding(NamedTuple):
@@ -232,13 +234,13 @@ def _spread(masses: np.ndarray, starts: np.ndarray, ends: np.ndarray, n_bins: in
     )
 
 
-def find_silence(gaps: Gaps, phases: np.ndarray) -> Finding:
+def find_silence(gaps: Gaps, phases: np.ndarray, is_exact: bool) -> Finding:
     """The longest gaps between events of any type. The size is the share of the time that the `spans` take.
 
     A fit soaks up half of an outage's evidence by a long memory, which then makes the next gaps far too short. So
-    the two are added.
+    the two are added. Between silences such a fit follows the noise, which settles a doubt if time `is_exact`.
     """
-    from scipy.special import gammainc, gammaincc
+    from scipy.special import bdtrc, gammainc, gammaincc
 
     order = np.argsort(gaps.closes, kind="stable")
     closes, n = np.append(0, gaps.closes[order]), len(order)
@@ -246,23 +248,32 @@ def find_silence(gaps: Gaps, phases: np.ndarray) -> Finding:
     # The usual gap is that of the quieter side, since a burst may begin or end at a true silence.
     before, after = (closes[np.clip(np.arange(n) + k, 0, n)] for k in (-nearby, nearby + 1))
     ratios = lengths / np.maximum(np.maximum(closes[:-1] - before, after - closes[1:]) / nearby, 1e-300)
-    longest = np.union1d(np.argsort(ratios)[-4:], np.argsort(lengths)[-4:])
-    own, least = np.maximum(gaps.closes - gaps.opens, 1e-300), 1.0
+    longest = np.union1d(*(np.argpartition(x, -_MOST_SILENCES)[-_MOST_SILENCES:] for x in (ratios, lengths)))
+    own, chances = np.maximum(gaps.closes - gaps.opens, 1e-300), []
     for k in longest[lengths[longest] > 0]:
         across = (gaps.opens <= closes[k]) & (gaps.closes >= closes[k + 1])
         shares = lengths[k] / own[across]
         # The gaps of other types began earlier, so they add the parts of up to two Exp(1) each.
         chance = gammaincc(max(2 * shares.sum() - 1, 1), shares @ gaps.residuals[across])
-        following = gaps.residuals[order[k + 1 :][gaps.opens[order[k + 1 :]] >= closes[k + 1]][:_RECOVERY]]
+        later = order[k + 1 : k + 1 + _RECOVERY + len(shares)]
+        following = gaps.residuals[later[gaps.opens[later] >= closes[k + 1]][:_RECOVERY]]
         if len(following) and following.all():
             chance *= gammainc(len(following), following.sum())
-        least = min(least, n * chance * (1 - math.log(max(chance, 1e-300))))
+        chances.append(chance * (1 - math.log(max(chance, 1e-300))))
+    # Nights may each be likely enough, but not together. The k rarest have a share 2^-k of the level.
+    ranks = np.arange(len(chances))
+    least = np.min(bdtrc(ranks, n, np.sort(chances).clip(0, 1)) * 2.0 ** (ranks + 1), initial=1)
     silent = ratios > 1.5 * math.log(n / 0.01)
     silent[np.argmax(lengths * (ratios > math.log(n)))] |= ratios.max() > math.log(n)
     paths, ends = gaps.paths[order], gaps.ends[order] - phases[gaps.paths[order]]
     silent &= np.diff(paths, prepend=0) == 0
     starts = np.where(np.arange(n) > 0, np.roll(ends, 1), ends - lengths)
     spans = tuple(zip(starts[silent].tolist(), ends[silent].tolist(), strict=True))
+    if least < 0.05 and spans and is_exact:
+        levels = _recent_past(gaps, 1 - gaps.residuals, np.arange(n))[1]
+        least = min(
+            least, _normal_tail(levels @ (gaps.residuals - 1).clip(max=4) / math.sqrt(levels @ levels + 1))
+        )
     return Finding(float(lengths[silent].sum() / (closes[-1] or 1)), float(least), spans=spans)
 
 
@@ -314,22 +325,27 @@ def find_refractory(gaps: Gaps) -> Finding:
 
 
 def find_noise(gaps: Gaps, step: float) -> Finding:
-    """The spread and the memory of the steps' residuals. The size is their variance over that of the model."""
+    """The spread and the memory of the steps' residuals. The size is their variance over that of the model.
+
+    A fit soaks up noise as quick excitation, and so expects a count to stay where the last one was. It returns to
+    the level of the steps before instead. Under a true model, random times within the steps give the opposite sign.
+    """
     from scipy.special import chdtrc
 
     n_steps = int(gaps.closes.max() / step) + 1
     if n_steps > len(gaps.types):
         return Finding(1.0, 1.0)
-    counts = np.bincount((gaps.closes / step).astype(int), minlength=n_steps)
     means = np.maximum(_spread(gaps.residuals, gaps.opens / step, gaps.closes / step, n_steps), 0)
-    # Anscombe's root gives a Poisson count the variance 1, unless its mean is small.
-    z = 2 * (np.sqrt(counts + 3 / 8) - np.sqrt(means + 3 / 8))[1:-1][means[:-2] > 3]
-    if len(z) < 10:
+    k = np.arange(_STEPS_IN_A_LEVEL + 1, n_steps - 1)
+    if len(k := k[means[k - 1] > 3]) < 10:
         return Finding(1.0, 1.0)
-    spread, z = float(z.var()), z - z.mean()
-    memory = (abs(z[1:] @ z[:-1]) / (z @ z + 1e-9) - _JITTER_MEMORY) * math.sqrt(len(z))
-    chance = min(chdtrc(len(z), len(z) * spread / _JITTER_SPREAD), 2 * _normal_tail(memory))
-    return Finding(spread, min(2 * float(chance), 1.0))
+    # Anscombe's root gives a Poisson count the variance 1, unless its mean is small.
+    roots = 2 * np.sqrt(np.bincount((gaps.closes / step).astype(int), minlength=n_steps) + 3 / 8)
+    z, sums = (roots - 2 * np.sqrt(means + 3 / 8))[k], np.append(0, np.cumsum(roots))
+    back = (sums[k - 1] - sums[k - 1 - _STEPS_IN_A_LEVEL]) / _STEPS_IN_A_LEVEL - roots[k - 1]
+    pull = (z - z.mean()) @ back / math.sqrt(len(k) * z.var() * back.var() + 1e-9)
+    chance = min(chdtrc(len(k), len(k) * z.var() / _JITTER_SPREAD), _normal_tail(pull))
+    return Finding(float(z.var()), min(2 * float(chance), 1.0))
 
 
 def find_heavy_tail(values: np.ndarray) -> Finding:

@@ -83,7 +83,7 @@ def test_the_time_of_a_change_is_found():
 
 @pytest.mark.thorough
 def test_noise_in_reporting_is_named():
-    truth = jh.Hawkes(20.0, 0.6, jh.Exponential(0.2))
+    truth = jh.Hawkes(3.0, 0.9, jh.Exponential(1 / 3))
     assert "forecasts are too narrow" in jh.check(truth, study.noisy_counts(np.random.default_rng(0))).message
 
 

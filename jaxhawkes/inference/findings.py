@@ -328,7 +328,7 @@ def find_noise(gaps: Gaps, step: float) -> Finding:
     """The spread and the memory of the steps' residuals. The size is their variance over that of the model.
 
     A fit soaks up noise as quick excitation, and so expects a count to stay where the last one was. It returns to
-    the level of the steps before instead. Under a true model, random times within the steps give the opposite sign.
+    the level of the steps before instead. Under a true model, the random times give the opposite sign.
     """
     from scipy.special import chdtrc
 

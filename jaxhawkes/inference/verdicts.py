@@ -22,7 +22,7 @@ _GRADES: dict[float, Verdict] = {0.02: "close", 0.05: "rough", math.inf: "poor"}
 """By the distance that the miss stays below."""
 _SCALES = {"correlation": 2.5, "change": 2.5, "rhythm": 2.5, "delay": 2.5, "memory": 2.5, "tail": 5, "noise": 40}
 """The size that counts as a distance of 1. A rate that is off by a small share x gives a distance of x / 2.7."""
-_CAUSES = ("roots", "silence", "delay", "rhythm", "change", "refractory", "tail", "marks", "noise", "memory")
+_CAUSES = ("roots", "silence", "delay", "rhythm", "noise", "change", "refractory", "tail", "marks", "memory")
 """From the test that only one cause fails to those that many do."""
 _MOST_TYPES_APART = 8
 

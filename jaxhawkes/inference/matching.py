@@ -17,7 +17,7 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, grid_matters, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.seasons import clock_for, phases_of
-from jaxhawkes.io.model_files import read_model_file
+from jaxhawkes.io.model_files import file_without_error, read_model_file
 from jaxhawkes.io.model_schema import ModelFile
 from jaxhawkes.likelihood.data import check_is_events, checked_data
 from jaxhawkes.marks import GutenbergRichter, ParetoMarks
@@ -49,6 +49,8 @@ class Matched(NamedTuple):
     scale: float
     """How many of the model's units make one of the given events'."""
     steps: Steps | None
+    spans: list[tuple[int, float, float]]
+    """The path, start and end of each span that the fit excluded, on the times of the `given`."""
 
     @property
     def unit(self) -> float | str | None:
@@ -121,18 +123,33 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
     elif events.resolution == 0:
         events, matched = (dataclasses.replace(exact, resolution=None) for exact in (events, matched))
     warn_caller(_unit_warning(model, matched))
-    return Matched(model._replace(origin=0.0, zone=None), covariance, matched, events, rows, scale, steps)
+    return Matched(
+        model._replace(origin=0.0, zone=None),
+        covariance,
+        matched,
+        events,
+        rows,
+        scale,
+        steps,
+        excluded_spans(fit_or_model, events),
+    )
 
 
-def saved_spans(file: ModelFile, events: Events) -> list[tuple[int, float, float]]:
-    """The path, start and end of each span that the saved fit excluded, as far as it lies among these events."""
-    spans = []
-    for path, *edges in file.spans:
-        clock = events.clock.of_path(min(path, len(events) - 1))
-        if path < len(events) and (times := [clock.time_at(edge) for edge in edges]) and not np.isnan(times).any():
-            start, end = np.clip(times, 0, events.ends[path]).tolist()
-            spans += [(path, start, end)] if start < end else []
-    return spans
+def excluded_spans(source: FitOrModel, events: Events) -> list[tuple[int, float, float]]:
+    """The path, start and end of each span that a fit excluded, as far as it lies among these events."""
+    if isinstance(source, Fit) and len(getattr(source, "exclude", ())):
+        alike = np.array_equal(source.clock.origin, events.origin) and source.clock.unit == events.unit
+        if not alike:
+            return excluded_spans(file_without_error(source), events)
+        spans = [(int(path), edges) for path, *edges in source.exclude.tolist() if path < len(events)]
+    else:
+        spans = [
+            (path, list(map(events.clock.of_path(path).time_at, edges)))
+            for path, *edges in getattr(source, "spans", ())
+            if path < len(events)
+        ]
+    within = [(path, *np.clip(edges, 0, events.ends[path]).tolist()) for path, edges in spans]
+    return [(path, start, end) for path, start, end in within if start < end]
 
 
 def times_within(events: Events, begin: object) -> np.ndarray:

@@ -87,7 +87,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
         if not is_concrete(model):
             raise HawkesError("the model is being traced. Return it from the JAX transformation first.")
         syntax = _SYNTAXES[file.suffix.lower()]
-        kept = ModelFile(model) if fitted is None else _without_error(fitted)
+        kept = ModelFile(model) if fitted is None else file_without_error(fitted)
         data = documents.render(to_table(kept), syntax)
         if error_of_fit := fitted and _savable(fitted, file, documents.MAX_BYTES[syntax] - len(data)):
             data = documents.render(to_table(dataclasses.replace(kept, covariance=error_of_fit)), syntax)
@@ -97,7 +97,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
         output.write(data)
 
 
-def _without_error(fitted: Fitted) -> ModelFile:
+def file_without_error(fitted: Fitted) -> ModelFile:
     spans: list[Any] = []
     for path, start, end in getattr(fitted, "exclude", ()):
         clock = fitted.clock.of_path(int(path))

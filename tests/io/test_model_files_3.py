@@ -10,7 +10,7 @@ import pytest
 
 import jaxhawkes as jh
 from jaxhawkes.core.covariance import Covariance
-from jaxhawkes.inference.matching import match, saved_spans
+from jaxhawkes.inference.matching import match
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
@@ -176,7 +176,7 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
         jh.save_model(fit, file)
         assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == version
     later = jh.as_events(start + step * np.arange(10, 40), unit=step)
-    assert saved_spans(read_model_file(file), later) == [(0, 0, 2.5), (0, 10, 11)]
+    assert match(file, later).spans == [(0, 0, 2.5), (0, 10, 11)]
     assert match(file, events).steps.width == 1
 
 

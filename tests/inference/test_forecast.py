@@ -9,8 +9,9 @@ from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.core.covariance import Covariance
-from jaxhawkes.inference import forecasting
+from jaxhawkes.inference import forecasting, futures
 from jaxhawkes.inference.draws import draw_models
+from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import match
 
 KEY = jax.random.key(0)
@@ -53,7 +54,7 @@ def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
     """The count of a Poisson process whose rate is 1 ± 0.2 has the variance 50 + (0.2 · 50)² in 50 days."""
     poisson = dataclasses.replace(MODEL, branching=0.0)
     covariance = Covariance(np.array([0]), np.array([[0.04]]))
-    fit = SimpleNamespace(model=poisson, stderr=[np.array(0.2)], compact_covariance=covariance)
+    fit = SimpleNamespace(model=poisson, stderr=[np.array(0.2)], compact_covariance=covariance, resolution=None)
     jh.save_model(fit, tmp_path / "fit.toml")
     ahead = jh.forecast(KEY, tmp_path / "fit.toml", PAST, 50.0, 2000)
     assert ahead.counts().var() == pytest.approx(150, rel=0.25) and "error of the fit" in str(ahead)
@@ -76,6 +77,49 @@ def test_draws_under_a_heavy_tail_keep_what_the_events_determine(x64):
     drawn = draw_models(np.random.default_rng(0), model, covariance, 100, PAST)
     products = [one.branching.item() * (one.kernel.exponent.item() - 1) for one in drawn]
     assert np.std([one.branching.item() for one in drawn]) > 3 and products == pytest.approx([0.1] * 100, rel=0.03)
+
+
+def test_a_draw_that_is_cut_at_a_bound_stays_on_its_ridge(x64):
+    """Events determine baseline + 20 · branching to 0.3, and the branching may be 0."""
+    model, ridge = jh.Hawkes(19.8, 0.01, jh.Exponential(1.0)), np.array([-6.0, 0.3])
+    covariance = Covariance(np.arange(2), np.outer(ridge, ridge) + np.diag([0.09, 0]))
+    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, PAST)
+    assert np.std([one.baseline.item() + 20 * one.branching.item() for one in drawn]) == pytest.approx(
+        0.3, rel=0.3
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [9, 10])
+def test_a_forecast_of_poisson_counts_has_the_error_of_their_mean(seed):
+    """The next 4,000 events have the variance 4,000, and their rate's error adds as much."""
+    counts = np.random.default_rng(seed).poisson(20, 200)
+    events = jh.load_events({"time": np.arange(200), "cases": counts}, count="cases")
+    ahead = jh.forecast(KEY, jh.fit(events, "exponential"), events, 200.0, 500)
+    assert ahead.counts().std() == pytest.approx(np.sqrt(2 * counts.sum()), rel=0.25)
+
+
+def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):
+    events = jh.as_events(np.sort(np.random.default_rng(0).uniform(0, 5000, 5000)), start=0, end=5000)
+    assert np.log(2**53) / 2 < futures.memory_of(MODEL, events) < 200
+    assert futures.memory_of(jh.Hawkes(1.0, 0.5, jh.PowerLaw(2.0, 0.1)), events) == np.inf
+    assert_mean(jh.forecast(KEY, MODEL, events, 2.0).counts(), mean_count(5000 - events.times, 2))
+
+
+@pytest.mark.parametrize(
+    ("lower", "marks", "step"),
+    [
+        (4.45, [4.6, 4.6, 4.9, 5.2], 0.1),
+        (4.45, [5.0], 0.1),
+        (2.095, [2.1, 2.2], 0.01),
+        (4.45, [4.63, 4.71], None),
+        (2.5, [3.0, 4.0], None),
+    ],
+)
+def test_the_grid_of_the_marks_is_the_models(lower, marks, step):
+    model = dataclasses.replace(MODEL, marks=jh.GutenbergRichter(2.3, 1.0, lower))
+    assert binned_step(model, jh.as_events(np.arange(len(marks)), marks=marks, start=0, end=9)) == step
 
 
 def test_events_are_matched_by_name_and_from_the_least_mark():

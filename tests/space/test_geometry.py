@@ -71,6 +71,47 @@ def test_a_region_holds_its_inside_and_its_outline(region):
     np.testing.assert_array_equal(jh.Space(region, jh.GaussianSpread(1.0)).density(places), expected / 8)
 
 
+@pytest.mark.parametrize(("west", "south", "side"), [(6, 35, 13), (-117, 33, 1), (175, -45, 10), (-20, -10, 30)])
+@pytest.mark.parametrize("turn", [1, -1])
+def test_a_box_of_projected_corners_holds_the_box_in_degrees(west, south, side, turn):
+    def places(shares):
+        return jh.project((west, south) + side * np.asarray(shares), centre)
+
+    centre, along = (west + 0.4 * side, south + 0.6 * side), np.linspace(0, 1, 501)
+    corners = places([(0, 0), (1, 0), (1, 1), (0, 1)][::turn])
+    for margin, inside in [(1e-9, True), (-1e-3, False)]:
+        edge = (
+            np.concatenate([np.column_stack([along, np.full(501, y)]) for y in (0, 1)]) * (1 - 2 * margin) + margin
+        )
+        points = places(np.concatenate([edge, edge[:, ::-1]]))
+        assert (regions.contains(regions.region_for(corners, points, centre), points) == inside).all()
+    region = jh.Space(corners, jh.GaussianSpread(1.0), centre=centre).region
+    assert len(region) == len(regions.region_for(corners, points, centre)) < 100
+
+
+def test_a_region_in_km_keeps_its_edges():
+    box = [(-500, -500), (500, -500), (500, 500), (-500, 500)]
+    np.testing.assert_array_equal(jh.Space(box, jh.GaussianSpread(1.0), centre=(12.0, 41.0)).region, box)
+
+
+def test_a_grid_has_the_masses_of_a_smoothed_background():
+    mixture = jh.Smoothed([[2.03, 1.01], [7.07, 3.03]], [0.25, 1.0], [1.0, 3.0])
+    grid = mixture.to_grid(np.array([(0, 0), (10, 0), (10, 5), (0, 5)]))
+    rng = np.random.default_rng(0)
+    draws = np.concatenate(
+        [rng.normal((2.03, 1.01), 0.25, (10**5, 2)), rng.normal((7.07, 3.03), 1, (3 * 10**5, 2))]
+    )
+    counts = np.histogram2d(*draws.T, [np.asarray(grid.x_edges), np.asarray(grid.y_edges)])[0]
+    assert grid.weights.shape == (40, 20)
+    assert (abs(counts - grid.weights * counts.sum()) < 5 * np.sqrt(counts + 2)).all()
+
+
+def test_a_bounding_box_gives_away_no_place():
+    places = np.random.default_rng(0).uniform((3, -800), (4, 200), (50, 2))
+    box = regions.bounding_box(places)
+    assert abs(box[:, None] - places).min() > 1e-4 and (np.ptp(box, axis=0) < 1.03 * np.ptp(places, axis=0)).all()
+
+
 def test_a_bounding_box_holds_its_places_in_float32_too():
     places = np.random.default_rng(0).normal(size=(50, 2)) + 1000
     assert regions.contains(regions.bounding_box(places).astype(np.float32), places).all()

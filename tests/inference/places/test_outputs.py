@@ -72,6 +72,25 @@ def test_what_pycsep_needs_is_named(lacking, cause):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("west", "middle"), [(-117, -116.5), (179.6, -179.9)])
+def test_the_filters_of_pycsep_keep_every_event(tmp_path, west, middle):
+    csep = pytest.importorskip("csep")
+    corners = jh.project([(west, 33), (west + 1, 33), (west + 1, 34), (west, 34)], centre := (middle, 33.5))
+    space = jh.Space(corners, jh.GaussianSpread(1.0), None, centre)
+    model = jh.Hawkes(
+        9.0, 0.4, jh.Exponential(1.0), marks=jh.GutenbergRichter(2.3, 1, 3.0), space=space, unit="day"
+    )
+    past = dataclasses.replace(FUTURES[1:2], places=np.zeros((2, 2)), centre=centre)
+    (ours := jh.forecast(jax.random.key(0), model, past, 7.0, 200)).save_csep(file := str(tmp_path / "a.csv"))
+    cells = np.stack(np.meshgrid(west + np.arange(10) / 10, 33 + np.arange(10) / 10), -1).reshape(-1, 2).round(1)
+    grid = csep.core.regions.CartesianGrid2D.from_origins(cells, dh=0.1, magnitudes=np.arange(3, 9, 0.5))
+    filters = {"filters": ["depth <= 30"], "filter_spatial": True, "apply_filters": True}
+    theirs = csep.load_catalog_forecast(file, region=grid, **filters)
+    assert sum(catalogue.event_count for catalogue in theirs) == ours.counts().sum() > 10_000
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore")
 def test_pycsep_loads_a_forecast_and_tests_it(tmp_path):
     csep = pytest.importorskip("csep")
     from csep.core import catalog_evaluations, catalogs, regions

@@ -165,8 +165,8 @@ def test_rounded_times_are_judged_as_rounded(x64):
     events = rounded_down(jh.simulate(jax.random.key(0), MODEL, 5000.0), 1.0)
     found = jh.check(MODEL, events)
     assert found.verdict == "good" and stats.kstest(found.residuals, "expon").statistic < 0.02
-    with pytest.warns(UserWarning, match="resolution=1"):
-        assert jh.check(MODEL, dataclasses.replace(events, resolution=None)).verdict == "poor"
+    assert jh.check(MODEL, dataclasses.replace(events, resolution=None)).verdict == "good"
+    assert jh.check(MODEL, dataclasses.replace(events, resolution=0)).verdict == "poor"
     assert jh.check(jh.Hawkes(1.6, 0.2, jh.Exponential(2.0)), events).verdict != "good"
 
 

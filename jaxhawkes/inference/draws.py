@@ -9,7 +9,7 @@ import numpy as np
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.data import Data
+from jaxhawkes.likelihood.data import Data
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import radius_of
 

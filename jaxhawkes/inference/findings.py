@@ -152,7 +152,8 @@ def _recent_past(gaps: Gaps, excess: np.ndarray, rows: np.ndarray) -> np.ndarray
 
 def _best_steps(information: np.ndarray, score: np.ndarray) -> tuple[list[int], float]:
     """Steps, each the best after those before it, as far as they raise the Bayes factor; and its logarithm."""
-    chosen, gains = [], []
+    chosen: list[int] = []
+    gains = []
     for _ in range(min(_MOST_CHANGES, len(score))):
         inner = np.diag(information) + 1
         each = (score**2 / inner - np.log(inner)) / 2

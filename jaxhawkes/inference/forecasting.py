@@ -254,9 +254,10 @@ class Forecast:
 
     def __getstate__(self) -> dict:
         """A pickle names only public classes."""
+        kept = None if self._kept is None else [tuple(piece) for piece in self._kept]
         return vars(self) | {
             "_futures": tuple(self._futures),
-            "_kept": self._kept and [(*piece,) for piece in self._kept],
+            "_kept": kept,
         }
 
     def __setstate__(self, state: dict) -> None:

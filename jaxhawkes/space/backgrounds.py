@@ -156,7 +156,7 @@ class Smoothed(Background):
         for rows in np.array_split(np.arange(len(points)), 1 + len(points) * _MOST_CELLS // _PAIRS_AT_ONCE):
             x, y = (np.diff(ndtr((edges[k] - points[rows, k, None]) / widths[rows, None])) for k in (0, 1))
             masses += (weights[rows, None] * x).T @ y
-        return Grid(*edges, masses / masses.sum())
+        return Grid(edges[0], edges[1], masses / masses.sum())
 
     def shares_in(self, region: Points) -> Array:
         """The share of each normal that lies in the region."""

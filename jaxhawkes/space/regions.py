@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from jaxhawkes.core.numbers import numbers_or_nan
-from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.space.projection import Centre, follow_degrees, project
+from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.space.projection import Centre, follow_degrees, project, project_outline
 
 if TYPE_CHECKING:
     from jax import Array
@@ -42,23 +42,23 @@ def checked_region(region: object, name: str = "region") -> np.ndarray:
 
 
 def region_for(region: object, places: np.ndarray, centre: Centre | None) -> np.ndarray:
-    """`checked_region`, for places that may be projected: a region in degrees would pass for a small one in km."""
+    """`checked_region`, in the coordinates of places that may be projected.
+
+    A region in degrees would pass for a small one in km. It is projected if it then suits the places far better.
+    """
     vertices = checked_region(region)
-    if centre is None or not len(places):
-        return follow_degrees(vertices, centre)
-    for order, columns in ((1, "region"), (-1, "np.flip(region, 1)")):
-        degrees = vertices[:, ::order]
-        if (abs(degrees) > (360, 90)).any():
+    for degrees in (vertices, vertices[:, ::-1]) if len(places) else ():
+        if centre is None or (abs(degrees) > (360, 90)).any():
             continue
-        outline, held = project(degrees, centre), contains(vertices, places).any()
-        advice = (
-            f"region seems to be in degrees{', with the latitude first' * (order < 0)}, but places are km east "
-            f"and north of {centre}. Give it as project({columns}, events.centre)."
-        )
-        if not held and contains(outline, places).any():
-            raise HawkesError(f"No event lies in the region. {advice[0].upper()}{advice[1:]}")
+        outline = project(degrees, centre)
         if _likeness(outline, places) > max(100 * _likeness(vertices, places), 0.01):
-            warn_caller(advice)
+            return project_outline(degrees, centre)
+        if not contains(vertices, places).any() and contains(outline, places).any():
+            columns = "region" if degrees is vertices else "np.flip(region, 1)"
+            raise HawkesError(
+                f"No event lies in the region. If it is in degrees, give it as project({columns}, events.centre), "
+                f"since places are km east and north of {centre}."
+            )
     return follow_degrees(vertices, centre)
 
 

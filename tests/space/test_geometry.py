@@ -117,15 +117,15 @@ def test_a_bounding_box_holds_its_places_in_float32_too():
     assert regions.contains(regions.bounding_box(places).astype(np.float32), places).all()
 
 
-def test_a_region_in_degrees_is_caught():
+def test_a_region_in_degrees_is_projected():
     centre, degrees = (-116.5, 33.5), BOX / 4 + (-117, 33)
     places = np.random.default_rng(0).uniform(-40, 40, (100, 2))
-    with pytest.raises(jh.HawkesError, match=r"in degrees, but.*project\(region"):
-        regions.region_for(degrees, places, centre)
-    with pytest.raises(jh.HawkesError, match="latitude first"):
-        regions.region_for(degrees[:, ::-1], places, centre)
-    with pytest.warns(UserWarning, match="in degrees"):
-        regions.region_for(degrees, np.append(places, [(-116.5, 33.5)], 0), centre)
+    for given in (degrees, degrees[:, ::-1]):
+        region = regions.region_for(given, np.append(places, [(-116.5, 33.5)], 0), centre)
+        np.testing.assert_array_equal(region, projection.project_outline(degrees, centre))
+    # So small a box may also be one in km that holds no event.
+    with pytest.raises(jh.HawkesError, match=r"If it is in degrees.*project\(region"):
+        regions.region_for(jh.unproject(places[0], centre) + (BOX - 1) / 1000, places, centre)
     np.testing.assert_array_equal(regions.region_for(BOX, places, centre), BOX)
 
 

@@ -6,7 +6,7 @@ A large batch is drawn in chunks, so that the engine's memory is bounded and in 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
-from jaxhawkes.backend.loops import for_range
+from jaxhawkes.backend.loops import for_range, while_loop
 from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.engine.batch import zeros_of
@@ -54,11 +54,7 @@ def _merge_axis(
     draw: Draw[Tables, T], batched: list[object], n: int, keys: Array, setting: Array | None, tables: Tables
 ) -> T:
     """`n` batches as one call of `draw`."""
-
-    def widen(x: Array, is_batched: bool) -> Array:
-        return x if is_batched else jnp.broadcast_to(x, (n, *x.shape))
-
-    keys, setting = jax.tree.map(widen, (keys, setting), (batched[0], batched[1]))
+    keys, setting = jax.tree.map(partial(_widen, n), (keys, setting), (batched[0], batched[1]))
     paths = keys.shape[1]
     if any(jax.tree.leaves(batched[2])):
         settings = max(jax.tree.leaves(jax.tree.map(lambda x, b: x.shape[int(b)], tables, batched[2])))
@@ -66,7 +62,7 @@ def _merge_axis(
         def merge(x: Array, is_batched: bool) -> Array:
             if not is_batched and len(x) == 1:
                 return x
-            x = widen(x, is_batched)
+            x = _widen(n, x, is_batched)
             return _merge_first_axes(jnp.broadcast_to(x, (n, settings, *x.shape[2:])))
 
         tables = jax.tree.map(merge, tables, batched[2])
@@ -92,6 +88,35 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
         return result, jax.tree.map(lambda _: True, result)
 
     return looped
+
+
+def only_where(needed: Array, function: Callable[..., T], otherwise: T, *arguments: object) -> T:
+    """`function(*arguments)` if it is `needed`. Under `vmap` it costs only for the members that need it."""
+
+    @jax.custom_batching.custom_vmap
+    def single(needed: Array, otherwise: T, arguments: tuple[object, ...]) -> T:
+        return while_loop(lambda s: s[0], lambda s: (~s[0], function(*arguments)), (needed, otherwise))[1]
+
+    @single.def_vmap
+    def batch(n: int, batched: list[Any], needed: Array, otherwise: T, arguments: object) -> tuple[T, object]:
+        block, axes = min(n, max(n // 128, 8)), jax.tree.map(lambda own: 0 if own else None, batched[2])
+
+        def next_block(state: tuple[Array, T]) -> tuple[Array, T]:
+            left, results = state
+            (members,) = jnp.nonzero(left, size=block, fill_value=left.argmax())
+            given = jax.tree.map(lambda x, own: x[members] if own else x, arguments, batched[2])
+            new = jax.vmap(function, axes, axis_size=block)(*given)
+            return left.at[members].set(False), jax.tree.map(lambda x, y: x.at[members].set(y), results, new)
+
+        first = jax.tree.map(partial(_widen, n), (needed, otherwise), tuple(batched[:2]))
+        results = while_loop(lambda s: s[0].any(), next_block, first)[1]
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single(needed, otherwise, arguments)
+
+
+def _widen(n: int, x: Array, is_batched: bool) -> Array:
+    return x if is_batched else jnp.broadcast_to(x, (n, *x.shape))
 
 
 def _merge_first_axes(x: Array) -> Array:
@@ -123,24 +148,6 @@ def _on_each_device(
     local = partial(function, n // devices)
     free = set(mesh.axis_names) - set(mesh.manual_axes)
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, axis_names=free)(*arguments)
-
-
-def map_settings(function: Callable[[Tables], T], tables: Tables) -> T:
-    """`function` of each setting. A result that depends only on shared tables is shared too, with length 1."""
-    axes = jax.tree.map(lambda x: None if len(x) == 1 else 0, tables)
-    tables = jax.tree.map(lambda x: x[0] if len(x) == 1 else x, tables)
-    if not jax.tree.leaves(axes):
-        return jax.tree.map(lambda x: x[None], function(tables))
-    varies: list[object] = []
-    watched = jax.custom_batching.custom_vmap(lambda result: result)
-
-    @watched.def_vmap
-    def note(n: int, batched: list[object], result: T) -> tuple[T, object]:
-        varies[:] = batched
-        return result, batched[0]
-
-    results = jax.vmap(lambda setting: watched(function(setting)), (axes,))(tables)
-    return jax.tree.map(lambda x, own: x if own else x[:1], results, varies[0])
 
 
 class Chunk(NamedTuple, Generic[Raw]):

@@ -22,11 +22,12 @@ class Sizes(NamedTuple):
     """The room for their events."""
 
 
+# Tables lie side by side for a chunk of settings, and with a power of two their rows would share cache lines.
 # One machine function wants blocks that stay in the first-level cache, and separate kernels want enough lanes
 # to hide the cost of starting each. The accelerator's sizes follow from that alone and have not been measured.
 SIZES = {
-    Target.HINTED_CPU: Sizes(64, 128, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18),
-    Target.PLAIN_CPU: Sizes(64, 512, slots=2**16, chunk_paths=2**16, chunk_settings=2**12, chunk_events=2**18),
+    Target.HINTED_CPU: Sizes(64, 128, slots=2**16, chunk_paths=2**16, chunk_settings=4000, chunk_events=2**18),
+    Target.PLAIN_CPU: Sizes(64, 512, slots=2**16, chunk_paths=2**16, chunk_settings=4000, chunk_events=2**18),
     Target.ACCELERATOR: Sizes(
         1024, 2**16, slots=2**21, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24
     ),

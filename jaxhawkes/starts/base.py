@@ -40,6 +40,8 @@ class PlanOptions(NamedTuple):
     """An estimate above this is always made close."""
     shared: bool
     """Whether the tables must have the shapes of `blank_tables`, where they can."""
+    only_guards: bool = False
+    """Whether the estimate sizes no array, so that any bound below `most_events` will do."""
 
 
 class Start(Record, Past):

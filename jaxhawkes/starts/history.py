@@ -1,6 +1,7 @@
 """The start from observed events."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.backend.lanes import lookup, pick, take
 from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.parameters import numpy_of
@@ -28,6 +29,7 @@ from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 from jaxhawkes.starts.transient import Earlier, expected_events
 
 _PAIRS_AT_ONCE = 2**12
+_MOST_TO_RANK = 32
 _MANY_OUTSIDE = 0.05
 """A record is one event. With this share of marks beyond their law's range, the events are not the model's."""
 _SHARED_EVENTS, _SHARED_PAIRS = 2**15, 2**17
@@ -211,7 +213,7 @@ class History(Start):
         (ages, types, weights), carried, code = self.events_for(model)
         # Oldest first, their small masses are not lost in the running sums.
         leaves, structure = jax.tree.flatten((-ages, types, weights, carried))
-        times, types, weights, carried = jax.tree.unflatten(structure, lax.sort(leaves, num_keys=len(leaves)))
+        times, types, weights, carried = jax.tree.unflatten(structure, _sort(leaves))
         ages = -times
         children, level = _late_children(model, ages, types, horizon)
         children *= weights[:, None]
@@ -257,6 +259,20 @@ class History(Start):
 @standard_promotion
 def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
     return law.are_in_range(types, marks)
+
+
+def _sort(keys: list[Array]) -> Sequence[Array]:
+    """The first key counts most. A short history is ranked by comparing all pairs, as XLA's sort is slow to start."""
+    if (n := len(keys[0])) > _MOST_TO_RANK:
+        return lax.sort(keys, num_keys=len(keys))
+    before = np.arange(n)[:, None] < np.arange(n)
+    for key in reversed(keys):
+        before = (key[:, None] < key) | ((key[:, None] == key) & before)
+    places = np.arange(n, dtype=np.int32)
+    order = jnp.where(before.sum(0, dtype=jnp.int32)[:, None] == places, places[:, None], 0).sum(
+        0, dtype=jnp.int32
+    )
+    return [take(key, order) for key in keys]
 
 
 def _shared_events(n_types: int) -> int:

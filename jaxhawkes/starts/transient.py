@@ -11,6 +11,7 @@ from jax import Array
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.shapes import ByEvent, ByPair, ByType, Scalar
 from jaxhawkes.core.streams import Stream
+from jaxhawkes.engine.batching import only_where
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
@@ -72,23 +73,46 @@ def expected_events(
     roots = immigrants + seeds
     whole, stable = geometric_sum(model.branching.T, roots)
     bound = jnp.where(length > 0, jnp.where(stable, whole.sum(), jnp.where(roots.sum() > 0, jnp.inf, 0)), 0)
-    loose = ~(bound <= jnp.minimum(_MODEST_CLUSTER * roots.sum(), options.most_events))
+    most = options.most_events
+    if not options.only_guards:
+        most = jnp.minimum(_MODEST_CLUSTER * roots.sum(), most)
     if not options.tight:
-        return bound, loose
+        return bound, ~(bound <= most)
+    if options.only_guards:
+        bound = jnp.fmin(bound, only_where(~(bound <= most), _discounted_bound, bound, model, length, roots, most))
+    estimate = only_where(
+        ~(bound <= most), _close_estimate, bound, model, length, immigrants, seeds, earlier, begin
+    )
+    return jnp.fmin(bound, estimate), jnp.asarray(False)
 
-    def tighten(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        edges = length * _EDGES.astype(length.dtype)
-        roots = _Arrivals(immigrants, seeds, jnp.zeros((len(edges) - 1, model.n_types), length.dtype))
-        if not model.immigrants.is_constant:
-            roots = roots._replace(steady=0 * immigrants, binned=model.immigrants.in_bins(begin + edges))
-        if earlier is not None:
-            binned = roots.binned + _children_by_bin(model, earlier, edges, seeds)
-            roots = roots._replace(at_once=0 * seeds, binned=binned)
-        estimate = jax.lax.map(lambda run: _by_saddle_point(model, length, *run), roots.in_runs()).sum()
-        return jnp.asarray(False), jnp.fmin(state[1], estimate)
 
-    # A loop rather than a conditional, so that `vmap` skips it too when no model needs it.
-    return while_loop(lambda state: state[0], tighten, (loose, bound))[1], jnp.asarray(False)
+def _discounted_bound(model: Hawkes, length: Scalar, roots: ByType, most: Scalar) -> Scalar:
+    """An event at t ≤ `length` counts as exp(x - x t / length) ≥ 1, which holds an unstable model down too.
+
+    Any x will do. This one is the greatest that leaves modest discounted clusters below `most`.
+    """
+    x = jnp.maximum(jnp.log(most / (_MODEST_CLUSTER * roots.sum())), 0)
+    discounted = jnp.where(model.branching > 0, model.branching * _transform(model, x / length), 0)
+    events, stable = geometric_sum(discounted.T, roots)
+    return jnp.where(stable, jnp.exp(x) * events.sum(), jnp.inf)
+
+
+def _close_estimate(
+    model: Hawkes,
+    length: Scalar,
+    immigrants: ByType,
+    seeds: ByType,
+    earlier: Earlier | None,
+    begin: Scalar | float,
+) -> Scalar:
+    edges = length * _EDGES.astype(length.dtype)
+    roots = _Arrivals(immigrants, seeds, jnp.zeros((len(edges) - 1, model.n_types), length.dtype))
+    if not model.immigrants.is_constant:
+        roots = roots._replace(steady=0 * immigrants, binned=model.immigrants.in_bins(begin + edges))
+    if earlier is not None:
+        binned = roots.binned + _children_by_bin(model, earlier, edges, seeds)
+        roots = roots._replace(at_once=0 * seeds, binned=binned)
+    return jax.lax.map(lambda run: _by_saddle_point(model, length, *run), roots.in_runs()).sum()
 
 
 def _children_by_bin(model: Hawkes, earlier: Earlier, edges: Array, most: ByType) -> Array:

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.backend.across import map_settings
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
-from jaxhawkes.engine.batching import map_settings
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
@@ -38,12 +37,13 @@ class Plan(NamedTuple):
 
 
 @standard_promotion
-def plan_of(request: Request, tight: bool, shared: bool, n_paths: Array | int = 1) -> tuple[Plan, StartPlan]:
-    """The plan, which draws nothing unless its code is OK. `tight` and `shared` are those of `PlanOptions`."""
+def plan_of(
+    request: Request, tight: bool, shared: bool, n_paths: Array | int = 1, only_guards: bool = False
+) -> tuple[Plan, StartPlan]:
+    """The plan, which draws nothing unless its code is OK. The flags are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
-    start_plan = start.plan(
-        model, horizon, PlanOptions(tight, jnp.minimum(max_events, max_work) / n_paths, shared)
-    )
+    most = jnp.minimum(jnp.minimum(max_events, max_work) / n_paths, MOST_ENTRIES if only_guards else np.inf)
+    start_plan = start.plan(model, horizon, PlanOptions(tight, most, shared, only_guards))
     window = _window(request, start_plan, shared)
     events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (start_plan.events, start_plan.work))
     code = first_failure(
@@ -105,12 +105,10 @@ def plans_of(settings: Plan | Request) -> Plan:
         return settings
 
     def countable(request: Request) -> Plan:
-        plan, start_plan = plan_of(request, tight=True, shared=False)
+        plan, start_plan = plan_of(request, tight=True, shared=False, only_guards=True)
         return with_fault(plan, unless(start_plan.events <= MOST_ENTRIES, Code.TOO_LONG))
 
-    # Planning is plain array code, which gains nothing from the forms for a CPU.
-    with tracing_for(Target.ACCELERATOR):
-        return map_settings(countable, settings)
+    return map_settings(countable, settings)
 
 
 class Drawn(NamedTuple):

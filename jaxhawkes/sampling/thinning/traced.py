@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhawkes.backend.across import map_settings
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPath, Keys
 from jaxhawkes.core.status import Code, Status, first_failure, unless
-from jaxhawkes.engine.batching import draw_one, map_settings
+from jaxhawkes.engine.batching import draw_one
 from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError

@@ -115,6 +115,11 @@ def add_at(array: Array, index: Array, amount: Array) -> Array:
     return for_range(len(index), 1, add, array)
 
 
+def set_at(array: Array, index: Array, values: Array) -> Array:
+    """`array` with the values written at indices that are in bounds. Of several for one index, any may stay."""
+    return set_in_turn(array, index, values) if on_cpu() else array.at[index].set(values, **IN_BOUNDS)
+
+
 def count_at(array: Array, index: Array, live: Array) -> Array:
     """`add_at` for amounts of 0 or 1, where whole blocks often have one index, as in a long path."""
     if not on_cpu():

@@ -110,6 +110,8 @@ class Workspace(NamedTuple):
     """For each slot, its seed's values."""
     records: Any
     """The recorder's own."""
+    faults: Array | None
+    """If paths have settings of their own, a code for each; and a last entry that is not read."""
 
 
 class Run(NamedTuple):
@@ -120,7 +122,7 @@ class Run(NamedTuple):
     """Slots in use."""
     recorded: Scalar
     fault: Scalar
-    """A fault ends the loop and fails the whole batch."""
+    """A fault that ends the loop, and so fails the whole batch."""
     steps_left: Scalar
 
     def with_fault(self, code: Array) -> "Run":
@@ -136,8 +138,8 @@ def _passes_marks(window: Window, recorder: Recorder) -> bool:
     return window.marks is not None and (recorder.replays or bool(window.inherited))
 
 
-def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bool) -> Workspace:
-    """The shapes and dtypes of a run's arrays."""
+def space_for(shape: Shape, window: Window, recorder: Recorder, settings: int | None) -> Workspace:
+    """The shapes and dtypes of a run's arrays. `settings` is their number, unless all paths share one."""
     height = stack_height(shape)
     slots, real, index = shape.slots + shape.width, float_dtype(), np.dtype(np.int32)
 
@@ -154,7 +156,7 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
         time=column(height, real),
         code=column(height, index),
         owner=column(height, index),
-        setting=column(height, index) if own_settings else None,
+        setting=None if settings is None else column(height, index),
         parent=column(height, index) if recorder.genealogy else None,
         parent_mark=column(height, real) if _passes_marks(window, recorder) else None,
         inherited=inherited(height),
@@ -172,9 +174,9 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, own_settings: bo
     ledger = column(first_slot(shape, recorder) + 2 * slots, int)
     notes = Notes(array_type(np.uint32, slots, 2), column(slots, index))
     held = shapes_when_packed(stack), shapes_when_packed(notes), shapes_when_packed(seeds)
-    return Workspace(
-        *held, ledger, column(slots, real) if tilted else None, inherited(slots), recorder.space(shape.width)
-    )
+    birth_times = column(slots, real) if tilted else None
+    faults = None if settings is None else column(settings + 1, index)
+    return Workspace(*held, ledger, birth_times, inherited(slots), recorder.space(shape.width), faults)
 
 
 def array_type(dtype: DTypeLike, *shape: int) -> Any:

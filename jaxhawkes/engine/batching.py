@@ -99,20 +99,29 @@ def only_where(needed: Array, function: Callable[..., T], otherwise: T, *argumen
 
     @single.def_vmap
     def batch(n: int, batched: list[Any], needed: Array, otherwise: T, arguments: object) -> tuple[T, object]:
-        block, axes = min(n, max(n // 128, 8)), jax.tree.map(lambda own: 0 if own else None, batched[2])
+        axes = jax.tree.map(lambda own: 0 if own else None, batched[2])
 
-        def next_block(state: tuple[Array, T]) -> tuple[Array, T]:
-            left, results = state
-            (members,) = jnp.nonzero(left, size=block, fill_value=left.argmax())
+        def of_members(members: Array) -> T:
             given = jax.tree.map(lambda x, own: x[members] if own else x, arguments, batched[2])
-            new = jax.vmap(function, axes, axis_size=block)(*given)
-            return left.at[members].set(False), jax.tree.map(lambda x, y: x.at[members].set(y), results, new)
+            return jax.vmap(function, axes, axis_size=len(members))(*given)
 
-        first = jax.tree.map(partial(_widen, n), (needed, otherwise), tuple(batched[:2]))
-        results = while_loop(lambda s: s[0].any(), next_block, first)[1]
+        needed, otherwise = jax.tree.map(partial(_widen, n), (needed, otherwise), tuple(batched[:2]))
+        results = in_blocks(needed, of_members, otherwise, max(n // 128, 8))
         return results, jax.tree.map(lambda _: True, results)
 
     return single(needed, otherwise, arguments)
+
+
+def in_blocks(needed: Array, function: Callable[[Array], T], results: T, block: int) -> T:
+    """`results`, with `function(indices)` in the rows that are `needed`. It is called for so many at a time."""
+
+    def next_block(state: tuple[Array, T]) -> tuple[Array, T]:
+        left, results = state
+        (rows,) = jnp.nonzero(left, size=min(block, len(left)), fill_value=left.argmax())
+        new = function(rows.astype(jnp.int32))
+        return left.at[rows].set(False), jax.tree.map(lambda x, y: x.at[rows].set(y), results, new)
+
+    return while_loop(lambda s: s[0].any(), next_block, (needed, results))[1]
 
 
 def _widen(n: int, x: Array, is_batched: bool) -> Array:
@@ -186,21 +195,23 @@ def in_chunks(
     fewer, from the same keys. So time goes by the events, and not by the room that each path may need.
     """
 
-    def draw(keys: Array, setting: Array | None, tables: Given) -> Result:
-        shapes = jax.tree.map(lambda x: ShapeDtypeStruct((len(keys), *x.shape), x.dtype), row)
-        if not len(keys):
-            return zeros_of(shapes)
-        return per_platform(
-            lambda *batch: _draw_chunks(steps_for(sizes()), shapes, *batch), shapes, keys, setting, tables
-        )
+    return partial(per_batch, lambda *batch: _draw_chunks(steps_for(sizes()), row, *batch), row)
 
-    return draw
+
+def per_batch(draw: Draw[Given, Result], row: Result, keys: Array, setting: Array | None, tables: Given) -> Result:
+    """`draw`, traced once the platform is known. It gives each path arrays like those of `row`."""
+    shapes = _rows_like(row, len(keys))
+    return per_platform(draw, shapes, keys, setting, tables) if len(keys) else zeros_of(shapes)
+
+
+def _rows_like(row: Result, n: int) -> Result:
+    return jax.tree.map(lambda x: ShapeDtypeStruct((n, *x.shape), x.dtype), row)
 
 
 @standard_promotion
 def _draw_chunks(
     steps: ChunkSteps[Given, Tables, Raw, Result],
-    shapes: Result,
+    row: Result,
     keys: Array,
     setting: Array | None,
     tables: Given,
@@ -242,5 +253,5 @@ def _draw_chunks(
         return _Progress(start + chunk.fits * count, fitting, results)
 
     return lax.while_loop(
-        lambda p: p.done < paths, next_chunk, _Progress(zero, zero + sure, zeros_of(shapes))
+        lambda p: p.done < paths, next_chunk, _Progress(zero, zero + sure, zeros_of(_rows_like(row, paths)))
     ).results

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxhawkes.backend.lanes import any_bits, lane_numbers, lookup, read_block, take, write_block
 from jaxhawkes.backend.loops import for_range
-from jaxhawkes.backend.moves import Packed, add_at, append, count_at, pack, unpack, when
+from jaxhawkes.backend.moves import Packed, add_at, append, count_at, pack, set_at, unpack, when
 from jaxhawkes.backend.native import as_one_kernel, stored, unfused
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine import roots
@@ -196,17 +196,35 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
     draws = draws_for(batch.window, item)
     event = draw_event(batch.window, item, draws)
     outcome = _outcome_of(batch, phase, item, event, live)
-    run = _note_proposals(run.with_fault(outcome.fault()), phase, item, draws, live)
+    run, outcome = _note_faults(run, item, outcome)
+    run = _note_proposals(run, phase, item, draws, live)
     run, counted = _count_events(batch, run, phase, item, draws, event, outcome)
     if batch.window.with_parent is not None:
         # A hit rejects the proposal, and ends the growth of its other branches.
         live &= (phase != Phase.TEST) | (counted == 0)
+    if (most := batch.recorder.most_events) is not None:
+        live &= counted <= most
 
     born = outcome.has(BORN) & (phase > Phase.TEST)
     step = Step(item, draws, event, born, outcome.has(INSIDE), counted)
     records, recorded, place = batch.recorder.record(run.space.records, run.recorded, step)
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
     return _push(batch, run, *successors(batch.window, item, draws, event, live, outcome.has(FERTILE), place))
+
+
+def _note_faults(run: Run, item: Item, outcome: "Outcome") -> tuple[Run, "Outcome"]:
+    """If paths have settings of their own, a fault fails only that setting, and its event is dropped."""
+    found = any_bits(outcome.words)
+    if run.space.faults is None:
+        return run.with_fault(outcome.fault_in(found)), outcome
+    bad = outcome.words > BORN | FERTILE | INSIDE
+
+    def note(faults: Array) -> Array:
+        assert item.setting is not None
+        return set_at(faults, jnp.where(bad, item.setting, len(faults) - 1), outcome.fault_in(outcome.words))
+
+    space = run.space._replace(faults=when(found > BORN | FERTILE | INSIDE, note, run.space.faults))
+    return run._replace(space=space), outcome._replace(words=jnp.where(bad, 0, outcome.words))
 
 
 def _note_proposals(run: Run, phase: Array, item: Item, draws: Draws, live: Array) -> Run:
@@ -229,8 +247,7 @@ class Outcome(NamedTuple):
     def has(self, flag: int) -> Array:
         return self.words & flag != 0
 
-    def fault(self) -> Array:
-        found = any_bits(self.words)
+    def fault_in(self, found: Array) -> Array:
         return first_failure(*(unless(found & _FAULTS[code] == 0, code) for code in self.faults))
 
 
@@ -245,7 +262,8 @@ def _outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Arra
     if event.impact is not None:
         flags[_FAULTS[Code.INVALID_MARK]] = ~(event.impact >= 0)
         # One mark can ask for more children than the limits allow, and then there is no need to wait for them.
-        too_many = row_length(window, item, event) > 4 * batch.budget
+        budget = batch.budget if batch.setting is None else batch.budget / batch.paths.n_paths
+        too_many = row_length(window, item, event) > 4 * budget
         flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
     if window.profile is not None and window.profile.thins:
         share = window.profile.share_at(item.setting, event.type, event.time, jnp.zeros_like(event.time))

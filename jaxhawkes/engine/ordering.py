@@ -69,11 +69,18 @@ def _by_sorting(*keys: Array | None) -> Array:
     origin = None
     for key in keys:
         if key is not None:
+            key = _as_unsigned(key) if key.dtype == np.float64 else key
             # A stable sort needs each entry's place, and would add it as a third array.
             moved = lax.sort((key if origin is None else take(key, origin), lane_numbers(len(key))), num_keys=1)[1]
             origin = moved if origin is None else take(origin, moved)
     assert origin is not None
     return origin
+
+
+def _as_unsigned(floats: Array) -> Array:
+    """Integers in the order of the floats. A GPU has no radix sort for float64 keys."""
+    bits, sign = lax.bitcast_convert_type(floats, np.uint64), np.uint64(2**63)
+    return jnp.where(bits < sign, bits | sign, ~bits)
 
 
 def _by_buckets(log: Log, family: Arrays, size: Array, bits: int, paths: Arrays, latest: Array) -> Arrays:

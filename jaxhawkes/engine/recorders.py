@@ -45,6 +45,11 @@ class Recorder(Generic[Records]):
         return False
 
     @property
+    def most_events(self) -> int | None:
+        """A path with more is grown no further. It needs `reads_counts`."""
+        return None
+
+    @property
     def reads_counts(self) -> bool:
         """Whether `record` needs each path's number of events so far."""
         return False
@@ -112,6 +117,11 @@ class Logger(Recorder[Log]):
     """Of the carried columns."""
     capacity: int | None = None
     """A path is logged no further once it has more events, so that it takes no other path's room."""
+    cutoff: int | None = None
+
+    @property
+    def most_events(self) -> int | None:
+        return self.cutoff
 
     @property
     def genealogy(self) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import float_dtype, is_concrete, standard_promotion
-from jaxhawkes.core.status import Code
+from jaxhawkes.core.status import Code, failure
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.space import PowerLawSpread
@@ -20,6 +20,11 @@ MOST_ENTRIES = 2**30
 _MANY_CHILDREN = 10
 _NOTICEABLE = 0.01
 _EPS = float(np.finfo(np.float32).eps)
+
+
+def cutoff_for(capacity: int) -> int:
+    """In a batch of settings, a path with more events is not finished, as it would only hold up the others."""
+    return min(max(16 * capacity, 2**14), MOST_ENTRIES)
 
 
 def as_limit(name: str, value: float) -> float:
@@ -37,17 +42,19 @@ def check_limits(events: float, work: float, max_events: float, max_work: float,
     `bounded` says that the two figures are on the high side.
     """
     if work > max_work and not events > max_events:
-        raise HawkesError(
+        raise failure(
+            Code.MAX_WORK,
             f"The start is expected to need {_about(work, bounded)} draws, above the limit of {max_work:g}. "
             f"Ask for fewer paths, or lift the limit with `max_work={_above(work)}`. Work grows quickly as "
-            "the spectral radius nears 1, and under `start=Tilted()` as `eta` leaves its optimum."
+            "the spectral radius nears 1, and under `start=Tilted()` as `eta` leaves its optimum.",
         )
     if events > max_events:
         also = f" and `max_work={_above(work)}`" if work > max_work else ""
-        raise HawkesError(
+        raise failure(
+            Code.MAX_EVENTS,
             f"The run is expected to have {_about(events, bounded)} events, above the limit of {max_events:g}. "
             f"Ask for a shorter horizon or fewer paths, or lift the limit with "
-            f"`max_events={_above(events)}`{also}."
+            f"`max_events={_above(events)}`{also}.",
         )
 
 

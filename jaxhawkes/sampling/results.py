@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers
-from jaxhawkes.core.columns import IMMIGRANT, carried
+from jaxhawkes.core.columns import IMMIGRANT, blank_columns, carried
+from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, Status
+from jaxhawkes.engine.batch import array_type
 
 
 class Path(NamedTuple):
@@ -112,3 +114,15 @@ def counts_of(values: Array, code: Array, work: Array) -> Counts:
     """Of a batch, whose paths may have failed."""
     ok = code == Code.OK
     return Counts(jnp.where(ok[:, None, None], values, -1), ok, Status(code, jnp.zeros_like(code)), work)
+
+
+def row_of_path(widths: dict[str, int], genealogy: bool, capacity: int) -> AnyPath:
+    """The shapes and dtypes of one path."""
+    number, columns = array_type(np.int32), blank_columns(widths, genealogy, float_dtype())
+    shapes = {name: array_type(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
+    return path_of(shapes, Status(number, number), array_type(bool), array_type(int))
+
+
+def row_of_counts(bins: int, n_types: int) -> Counts:
+    number = array_type(np.int32)
+    return Counts(array_type(np.int32, bins, n_types), array_type(bool), Status(number, number), array_type(int))

@@ -39,6 +39,17 @@ class Expected(NamedTuple):
     """Whether a plan for more paths, which these figures would refuse, may have lower ones."""
 
 
+class Members(NamedTuple):
+    """Consecutive paths that have a model each. The arrays may be longer, so that their program is one for all."""
+
+    tables: Any
+    """With a first axis of paths, or of length 1."""
+    keys: Array
+    """`[path, word]`."""
+    events: np.ndarray
+    """Expected of each path, without padding."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Sampler(abc.ABC):
     """A method of drawing paths, by clusters or by thinning. An instance is its plan for one concrete request."""
@@ -93,6 +104,16 @@ class Sampler(abc.ABC):
         key: Array, given: Any, edges: Numbers, kind: type[Start], n_types: int, room: int | None
     ) -> Counts:
         """The histogram of `path`."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def plan_member(request: Request) -> tuple[Any, Array]:
+        """Traceable: the tables of one of a batch of models, and its expected events or else 0."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def draw_members(members: Members, first: int, kind: type[Start], genealogy: bool) -> tuple[Piece, np.ndarray]:
+        """The paths from `first` on that one program can hold, which may be none; and their codes."""
 
     def advice(self, code: Code) -> str:
         """What the method can add to the message of a failure."""

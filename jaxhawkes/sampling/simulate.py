@@ -1,7 +1,9 @@
 """The host side: any number of paths of any length, in NumPy arrays without padding."""
 
+import dataclasses
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,14 +12,14 @@ from jaxhawkes.backend.host import refuse_after_fork
 from jaxhawkes.core.columns import Columns, blank_columns
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete
 from jaxhawkes.engine.tables import carried_widths
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, as_limit
+from jaxhawkes.sampling.members import MemberRun, count_members
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.planning import make_plan
 from jaxhawkes.sampling.request import as_key, as_start, check_foldable, spend
-from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
 
 
@@ -41,15 +43,34 @@ def simulate(
     `max_work` limit what may be expected of the whole run. By default a long run shows a progress bar in a
     terminal or a notebook.
 
+    `model` may be a batch of models, as `vmap` makes it. Each member then gets `n_paths` neighbouring paths. One
+    that is invalid, unstable or beyond a limit fails alone: its paths are empty, and `ok` and `status` say so.
+
     >>> import jax, jaxhawkes as jh
     >>> simulate(jax.random.key(0), jh.load_model("paper_5d"), 1.0, 1000).counts().shape
     (1000, 5)
     """
-    genealogy = bool(genealogy)
-    key, plan, paths = _prepare(key, model, horizon, n_paths, start, genealogy, first_path, max_events, max_work)
+    genealogy, members = bool(genealogy), count_members(model)
+    key, horizon, start, paths = _as_arguments(key, model, horizon, start, n_paths, first_path, members)
+    if members is not None:
+        limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
+        return _simulate_members(MemberRun(key, model, horizon, start, limits, genealogy, paths), progress)
+    plan = make_plan(model, horizon, start, max_events, max_work, len(paths), key, genealogy).admit(len(paths))
     pieces = plan.run(key, paths, True, genealogy, progress)
     collected = _collect(pieces, paths, plan.blanks(genealogy), len(paths) * plan.known_events, model.n_types)
     return _events_of(model, plan.horizon, *collected)
+
+
+def _simulate_members(run: MemberRun, progress: bool | None) -> Events:
+    codes, models = np.zeros(len(run.paths), np.int32), run.models
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), models)
+    pieces = run.pieces(codes, progress) if run.paths else iter(())
+    blanks = blank_columns(carried_widths(one), run.genealogy, float_dtype())
+    events = _events_of(models, float(run.horizon), *_collect(pieces, run.paths, blanks, 0, models.n_types))
+    if codes.any():
+        events = dataclasses.replace(events, codes=codes)
+        warn_caller(f"Some members failed, and their paths are empty; see events.ok. {events.status.message}")
+    return events
 
 
 def no_events(model: Hawkes, horizon: float) -> Events:
@@ -109,34 +130,31 @@ def stream(
     progress: bool | None = None,
 ) -> Iterator[Piece]:
     """The events of `simulate` in pieces of bounded size. The arguments are checked at the call."""
-    key, plan, paths = _prepare(key, model, horizon, n_paths, start, False, first_path, max_events, max_work)
+    key, horizon, start, paths = _as_arguments(key, model, horizon, start, n_paths, first_path, None)
+    plan = make_plan(model, horizon, start, max_events, max_work, len(paths), key).admit(len(paths))
     return plan.run(key, paths, True, False, progress)
 
 
-def _prepare(
+def _as_arguments(
     key: Array,
     model: Hawkes,
     horizon: ArrayLike,
-    n_paths: int,
     start: Start | None,
-    genealogy: bool,
+    n_paths: int,
     first_path: int,
-    max_events: float,
-    max_work: float,
-) -> tuple[Array, Sampler, range]:
+    members: int | None,
+) -> tuple[Array, Array, Start, range]:
     if not is_concrete(key, model, horizon, start):
         raise HawkesError("simulate runs on the host and cannot be traced; under jit or vmap, use sample.")
     refuse_after_fork()
     n_paths, first_path = as_count("n_paths", n_paths, least=0), as_count("first_path", first_path, least=0)
-    key, start = as_key(key), as_start(start)
+    key, n_paths = as_key(key), n_paths * (1 if members is None else members)
     check_foldable(key)
     if first_path + n_paths > 2**32:
         raise HawkesError(
             f"`first_path` + `n_paths` is {first_path + n_paths}; one key has 2³² paths. "
             "Use another `key` for more."
         )
-    plan = make_plan(model, as_duration("horizon", horizon), start, max_events, max_work, n_paths, key, genealogy)
-    plan.admit(n_paths)
     if not first_path:  # Continuing a run is no second use of its key.
         spend(key)
-    return key, plan, range(first_path, first_path + n_paths)
+    return key, as_duration("horizon", horizon), as_start(start), range(first_path, first_path + n_paths)

@@ -18,12 +18,19 @@ from jaxhawkes.core.columns import Columns, joined, rows_of, sorting_keys
 from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.draws import folded_keys, is_threefry, key_words
-from jaxhawkes.engine.ordering import order_on_host
 from jaxhawkes.engine.recorders import type_bits
 from jaxhawkes.engine.sizing import FILL, power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.branching.plans import Plan
-from jaxhawkes.sampling.branching.shared_program import Output, Variant, draw_job, prepare, variant_for
+from jaxhawkes.sampling.branching.shared_program import (
+    Output,
+    Variant,
+    draw_job,
+    prepare,
+    read_events,
+    read_ledger,
+    variant_for,
+)
 from jaxhawkes.sampling.limits import MOST_ENTRIES
 from jaxhawkes.sampling.pieces import MOST_THREADS, Piece, in_parallel
 from jaxhawkes.sampling.sampler import Sampler
@@ -125,8 +132,7 @@ class _Worker(NamedTuple):
         """What does not fit is drawn again from the same keys, in parts or with more room."""
         variant, (keys, folded) = self.variant, self._keys(job)
         with draw_job(variant, self.run.sampler.kind, self.plan, keys, (*job, folded), self.device) as output:
-            ledger = np.asarray(output.space.ledger)
-            code, counts = int(ledger[-1]), ledger[: 2 * job.n_paths].astype(np.int64)
+            code, counts = read_ledger(output.space, job.n_paths, variant.target)
             work, sizes = counts[::2], counts[1::2]
             # NumPy's reductions take as long as the engine does over one short path.
             total, least = (
@@ -134,8 +140,8 @@ class _Worker(NamedTuple):
             )
             if code == Code.OK and least < 0:
                 code = Code.TOO_LONG
-            if code == Code.OK and total <= variant.events:
-                return [self._collect(job, output, sizes, work, total)]
+            if code == Code.OK and total <= variant.room:
+                return [self._collect(job, output, sizes, work)]
         if code == Code.MAX_PENDING and (variant.pending or 0) < MOST_PENDING:
             return self._replace(variant=variant._replace(pending=8 * (variant.pending or 2**18))).draw(job)
         if code != Code.OK:
@@ -152,17 +158,12 @@ class _Worker(NamedTuple):
         numbers = (job.first_path + np.arange(power_of_two(max(job.n_paths, 256)))).astype(np.uint32)
         return np.resize(np.asarray(evaluate_now(_folded_words, key, numbers)), (self.variant.paths, 2)), False
 
-    def _collect(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray, total: int) -> Done:
+    def _collect(self, job: Job, output: Output, sizes: np.ndarray, work: np.ndarray) -> Done:
         cells, begin, end = self.run.cells, 0.0, np.inf
         if job.end_cell - job.first_cell < cells:
             begin, end = np.asarray(output.span).tolist()
-        if output.ordered is None:
-            log = jax.tree.map(lambda x: np.asarray(x)[:total], output.space.records)
-            events = order_on_host(
-                log, type_bits(self.plan.window.n_types), sizes, begin, self.run.sampler.horizon
-            )
-        else:
-            events = {name: np.asarray(x)[:total] for name, x in output.ordered.columns.items()}
+        bits, span = type_bits(self.plan.window.n_types), (begin, self.run.sampler.horizon)
+        events = read_events(output.space.records, sizes, bits, span, self.variant.target)
         return Done(job, events, sizes, work, end if job.end_cell < cells else np.inf)
 
     def _draw_again(self, job: Job, total: int) -> list[Done]:

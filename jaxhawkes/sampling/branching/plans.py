@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.across import map_settings
-from jaxhawkes.backend.lanes import lookup
+from jaxhawkes.backend.lanes import lane_numbers, lookup
 from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
@@ -136,14 +136,21 @@ def run_plans(
     batch = Batch(
         shape, paths, setting, plans.window, plans.proposals, (kind,), (plans.tables,), None, recorder, budget
     )
-    cells = lookup(plans.window.immigration.cells, setting).astype(float)
-    countable = (cells.sum() if cells.ndim else cells * count) < 2 * MOST_CELLS
+    countable = cells_of(plans, setting, count, len(keys)).sum() < 2 * MOST_CELLS
     batch = batch._replace(paths=paths._replace(n_paths=count * countable))
-    run = run_batch(batch, zeros_of(space_for(shape, plans.window, recorder, own_settings=setting is not None)))
+    settings = None if setting is None else max(len(x) for x in jax.tree.leaves(plans))
+    run = run_batch(batch, zeros_of(space_for(shape, plans.window, recorder, settings)))
     ledger = run.space.ledger[: shape.paths * (1 + recorder.n_counts)].reshape(shape.paths, -1)
     unwrapped = countable & (ledger.min() >= 0) & (ledger[:, 1:].max() <= np.iinfo(np.int32).max)
-    code = first_failure(lookup(plans.code, setting), run.fault, unless(unwrapped, Code.TOO_LONG))
+    own = 0 if run.space.faults is None else lookup(run.space.faults[:-1], setting)
+    code = first_failure(lookup(plans.code, setting), own, run.fault, unless(unwrapped, Code.TOO_LONG))
     return Drawn(run, ledger[:, 0], ledger[:, 1:].astype(jnp.int32), jnp.broadcast_to(code, (shape.paths,)))
+
+
+def cells_of(plans: Plan, setting: Array | None, count: Array, n_paths: int) -> Array:
+    """The cells of the first `count` paths, as floats: for each path, or for all if they have equally many."""
+    cells = lookup(plans.window.immigration.cells, setting).astype(float)
+    return jnp.where(lane_numbers(n_paths) < count, cells, 0) if cells.ndim else cells * count
 
 
 def pad_types(model: Hawkes, n_types: int) -> Hawkes:

@@ -11,25 +11,30 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
+from jaxhawkes.backend.targets import Target, target_of, trace_for
 from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
-from jaxhawkes.core.status import Code, explain
-from jaxhawkes.engine.sizing import size_class
+from jaxhawkes.core.status import Code, failure
+from jaxhawkes.engine.recorders import Log, Logger, type_bits
+from jaxhawkes.engine.sizing import FILL, SIZES, shape_for, size_class
 from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import check_stable, radius_of
 from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.jobs import Simulation, look_ahead
-from jaxhawkes.sampling.branching.plans import Plan, pad_types, plan_of, with_fault
+from jaxhawkes.sampling.branching.plans import Plan, pad_types, plan_of, run_plans, with_fault
+from jaxhawkes.sampling.branching.shared_program import read_events
 from jaxhawkes.sampling.limits import MOST_ENTRIES, check_limits, share_of_unresolved_delays
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import Request
-from jaxhawkes.sampling.sampler import Expected, Sampler
-from jaxhawkes.starts import Ancestral, Empty, History
+from jaxhawkes.sampling.sampler import Expected, Members, Sampler
+from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _MOST_UNOPTIMISED = 2**10
 """With larger tables than this, optimising the machine code that plans is worth its time."""
+_ROOM_FOR_MEMBERS = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +92,7 @@ class ClusterSampler(Sampler):
         elif code != Code.OK:
             cls.check(given)  # It takes longer than planning, and names the value.
         if code != Code.OK:
-            raise HawkesError(explain(code))
+            raise failure(code)
         if key is None and events > MOST_ENTRIES:
             tables = evaluate_now(with_fault, tables, np.int32(Code.TOO_LONG))
         children = float(np.asarray(given.model.branching).sum(1).min()) if is_transient else 0.0
@@ -96,6 +101,27 @@ class ClusterSampler(Sampler):
 
     def pieces(self, key: Array, paths: range, folded: bool, genealogy: bool) -> Iterator[Piece]:
         return Simulation(key, self, self.cells, genealogy, folded).pieces(paths.start, len(paths))
+
+    @staticmethod
+    def plan_member(request: Request) -> tuple[Plan, Array]:
+        _check_types(request.model)
+        plan, start_plan = plan_of(request, tight=True, shared=False)
+        return plan, jnp.where(plan.code == Code.OK, start_plan.events, 0)
+
+    @staticmethod
+    def draw_members(members: Members, first: int, kind: type[Start], genealogy: bool) -> tuple[Piece, np.ndarray]:
+        window, target = members.tables.window, target_of(next(iter(members.keys.devices())).platform)
+        count = int(np.searchsorted(np.cumsum(members.events[first:]), FILL * _ROOM_FOR_MEMBERS, "right"))
+        while count:
+            span = np.array([first, count], np.int32)
+            log, fault, *outcome = _draw_members(members.tables, members.keys, span, kind, genealogy, target)
+            work, sizes, codes = (np.asarray(x)[:count].astype(np.int64) for x in outcome)
+            if sizes.sum() <= _ROOM_FOR_MEMBERS and not np.asarray(fault):
+                horizon = float(np.asarray(window.closes).max())
+                events = read_events(log, sizes, type_bits(window.n_types), (0.0, horizon), target)
+                return Piece(first, sizes, work, events, True), codes
+            count //= 2
+        return Piece(first, np.zeros(0, int), np.zeros(0, int), {}, True), np.zeros(0, int)
 
 
 def _check_types(model: Hawkes) -> None:
@@ -113,3 +139,20 @@ def _plan(request: Request, n_paths: Array, tight: bool, shared: bool) -> tuple[
 
 _plan_small = cached_jit(_plan, static_argnums=(2, 3), compiler_options=quick_to_compile)
 _plan_large = cached_jit(_plan, static_argnums=(2, 3), compiler_options=for_the_engine)
+
+
+@cached_jit(static_argnums=(3, 4, 5), compiler_options=for_the_engine)
+@standard_promotion
+def _draw_members(
+    plans: Plan, keys: Array, span: Array, kind: type[Start], genealogy: bool, target: Target
+) -> tuple[Log, Array, Array, Array, Array]:
+    """The log, the loop's fault, and the work, sizes and codes of `span[1]` paths from `span[0]` on."""
+
+    def draw() -> tuple[Log, Array, Array, Array, Array]:
+        setting = jnp.minimum(span[0] + lane_numbers(len(keys)), len(keys) - 1)
+        logger = Logger(_ROOM_FOR_MEMBERS, plans.window.n_types, genealogy, plans.window.widths)
+        shape = shape_for(SIZES[target], len(keys), logger.room, None)
+        run, work, counts, code = run_plans(kind, plans, keys[setting], setting, span[1], shape, logger)
+        return run.space.records, run.fault, work, counts[:, 0], code
+
+    return trace_for(target, draw)

@@ -18,11 +18,12 @@ from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
+from jaxhawkes.core.columns import Columns
 from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
 from jaxhawkes.engine.batch import Batch, Paths, Workspace, space_for
 from jaxhawkes.engine.loop import run_batch
-from jaxhawkes.engine.ordering import Ordered, order
-from jaxhawkes.engine.recorders import Logger, type_bits
+from jaxhawkes.engine.ordering import order, order_on_host
+from jaxhawkes.engine.recorders import Log, Logger
 from jaxhawkes.engine.sizing import FILL, SIZES, Shape, most_paths, power_of_two, shape_for
 from jaxhawkes.engine.tables import Window
 from jaxhawkes.sampling.branching.plans import Plan
@@ -31,6 +32,8 @@ from jaxhawkes.starts import Ancestral, Empty, History, Start
 
 _SHARING: tuple[type[Start], ...] = (Ancestral, Empty, History)
 _MOST_SPARE_SPACES = 4
+_LEAST_COPIED = 2**14
+"""From an accelerator. Each larger power of two needs a small program."""
 _SMALLEST_ON_ACCELERATOR = 2**15
 
 
@@ -48,8 +51,13 @@ class Variant(NamedTuple):
     def shape(self) -> Shape:
         return shape_for(SIZES[self.target], self.paths, self.events, self.pending)
 
+    @property
+    def room(self) -> int:
+        """Of the log. An accelerator sorts and copies only what is filled, so spare room saves drawing twice."""
+        return min(2 * self.events, MOST_ENTRIES) if self.target is Target.ACCELERATOR else self.events
+
     def logger(self, window: Window) -> Logger:
-        return Logger(self.events, window.n_types, self.genealogy, window.widths)
+        return Logger(self.room, window.n_types, self.genealogy, window.widths)
 
 
 class Output(NamedTuple):
@@ -57,8 +65,6 @@ class Output(NamedTuple):
     """The last entry of its ledger is the run's fault."""
     span: Array
     """Where the job's cells begin and end."""
-    ordered: Ordered | None
-    """On a CPU the host orders the log, which is quicker and leaves less to compile."""
 
 
 def variant_for(
@@ -66,7 +72,7 @@ def variant_for(
 ) -> Variant:
     """For a run whose paths expect so many events each."""
     room, paths = SIZES[target].chunk_events, SIZES[target].chunk_paths
-    # An accelerator sorts and copies all of its room, so there the room follows the run, in steps of eight.
+    # On an accelerator the block of lanes and the room follow the run, in steps of eight.
     needed = max(_SMALLEST_ON_ACCELERATOR, n_paths * max(events / FILL, 8))
     while target is Target.ACCELERATOR and room // 8 >= needed:
         room, paths = room // 8, room // 64
@@ -131,7 +137,7 @@ def _take_spare(purpose: object) -> Workspace | None:
 
 def _shapes_of_space(variant: Variant, window: Window) -> Workspace:
     with tracing_for(variant.target):
-        return space_for(variant.shape, window, variant.logger(window), own_settings=False)
+        return space_for(variant.shape, window, variant.logger(window), None)
 
 
 def _new_space(variant: Variant, window: Window, device: Device | None) -> Workspace:
@@ -159,8 +165,36 @@ def _run_job(space: Workspace, plan: Plan, numbers: Array, variant: Variant) -> 
     run = run_batch(batch, space._replace(ledger=ledger))
 
     span = window.time_at(None, jnp.stack([first_cell, end_cell]) * window.immigration.width)
-    ordered = None
-    if variant.target is Target.ACCELERATOR:
-        sizes = run.space.ledger[1 : 2 * shape.paths : 2].astype(jnp.int32)
-        ordered = order(run.space.records, run.recorded, type_bits(window.n_types), sizes, window.closes)
-    return Output(run.space._replace(ledger=run.space.ledger.at[-1].set(run.fault)), span, ordered)
+    return Output(run.space._replace(ledger=run.space.ledger.at[-1].set(run.fault)), span)
+
+
+def read_ledger(space: Workspace, n_paths: int, target: Target) -> tuple[int, np.ndarray]:
+    """The job's fault; and the work and the size of each path in turn."""
+    ledger = space.ledger
+    if target is Target.ACCELERATOR:
+        ledger = _ends_of(ledger, min(power_of_two(max(2 * n_paths, _LEAST_COPIED)), len(ledger)))
+    on_host = np.asarray(ledger)
+    return int(on_host[-1]), on_host[: 2 * n_paths].astype(np.int64)
+
+
+def read_events(log: Log, sizes: np.ndarray, bits: int, span: tuple[float, float], target: Target) -> Columns:
+    """In order. On a CPU the host sorts them, which is quicker and leaves less to compile."""
+    total = int(sizes[0] if len(sizes) == 1 else sizes.sum())
+    if target is not Target.ACCELERATOR:
+        return order_on_host(jax.tree.map(lambda x: np.asarray(x)[:total], log), bits, sizes, *span)
+    padded = np.zeros(power_of_two(max(len(sizes), _LEAST_COPIED)), np.int32)
+    padded[: len(sizes)] = sizes
+    columns = _order_head(log, padded, bits, power_of_two(max(total, _LEAST_COPIED)))
+    return {name: np.asarray(column)[:total] for name, column in columns.items()}
+
+
+@cached_jit(static_argnums=1)
+def _ends_of(ledger: Array, length: int) -> Array:
+    return jnp.concatenate([ledger[:length], ledger[-1:]])
+
+
+@cached_jit(static_argnums=(2, 3))
+@standard_promotion
+def _order_head(log: Log, sizes: Array, bits: int, length: int) -> dict[str, Array]:
+    head = jax.tree.map(lambda x: x[:length], log)
+    return order(head, sizes.sum(dtype=jnp.int32), bits, sizes, jnp.zeros(1)).columns

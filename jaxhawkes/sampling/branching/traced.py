@@ -4,26 +4,23 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.lanes import lookup, read_block
+from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.core.columns import blank_columns
-from jaxhawkes.core.pytrees import float_dtype, standard_promotion
+from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.status import Code, Status, first_failure, unless
-from jaxhawkes.engine.batch import array_type
 from jaxhawkes.engine.batching import Chunk, ChunkSteps, draw_one, in_chunks
 from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
-from jaxhawkes.engine.tables import carried_widths
+from jaxhawkes.engine.tables import MOST_CELLS, carried_widths
 from jaxhawkes.sampling.branching.plans import Plan, plans_of, run_plans, with_fault
-from jaxhawkes.sampling.limits import MOST_ENTRIES
+from jaxhawkes.sampling.limits import MOST_ENTRIES, cutoff_for
 from jaxhawkes.sampling.request import Request, are_edges
-from jaxhawkes.sampling.results import AnyPath, Counts, counts_of, pad_rows, path_of
+from jaxhawkes.sampling.results import AnyPath, Counts, counts_of, pad_rows, row_of_counts, row_of_path
 from jaxhawkes.starts import Start
 
 _LOOSEST = 16
@@ -43,12 +40,14 @@ def path(
 
         def draw(keys: Array, setting: Array | None, plans: Plan, n_paths: Array) -> Chunk:
             room = min(len(keys), sure_paths) * capacity
+            cutoff = None if setting is None else cutoff_for(capacity)
+            plans = plans if cutoff is None else _without_hopeless(plans, cutoff)
             # The spare room lets the last path be read as a whole row, like the others.
-            logger = Logger(room + capacity, n_types, genealogy, widths, capacity)
+            logger = Logger(room + capacity, n_types, genealogy, widths, capacity, cutoff)
             shape = shape_for(sizes, len(keys), logger.room, max_pending)
             run, work, counts, code = run_plans(kind, plans, keys, setting, n_paths, shape, logger)
-            size = counts[:, 0]
-            needed = jnp.clip(size, 0, capacity).sum(dtype=jnp.int32)
+            size = counts[:, 0] if cutoff is None else jnp.where(code == Code.CAPACITY, cutoff, counts[:, 0])
+            needed = jnp.clip(counts[:, 0], 0, capacity).sum(dtype=jnp.int32)
             fits, horizon = needed <= room, jnp.atleast_1d(lookup(plans.window.closes, setting))
             listed = jnp.where(fits & (size <= capacity), size, 0)
             events = order(run.space.records, fits * run.recorded, type_bits(n_types), listed, horizon)
@@ -58,10 +57,16 @@ def path(
         most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
         return ChunkSteps(plans_of, draw, partial(_paths_of, capacity), sure_paths, max(most, sure_paths))
 
-    number, columns = array_type(np.int32), blank_columns(widths, genealogy, float_dtype())
-    shapes = {name: array_type(x.dtype, capacity, *x.shape[1:]) for name, x in columns.items()}
-    row = path_of(shapes, Status(number, number), array_type(bool), array_type(int))
+    row = row_of_path(widths, genealogy, capacity)
     return draw_one(in_chunks(steps_for, row), key_words(key), plan)
+
+
+def _without_hopeless(plans: Plan, cutoff: int) -> Plan:
+    """A Poisson number of immigrants with twice this mean is below `cutoff` with a chance under exp(-5000)."""
+    if plans.window.profile is not None and plans.window.profile.thins:
+        return plans
+    cells, mean, _ = plans.window.immigration
+    return with_fault(plans, unless(cells * mean <= 2.0 * cutoff, Code.CAPACITY))
 
 
 def _paths_of(capacity: int, drawn: tuple[Ordered, Status, Array], first: Array, count: int) -> AnyPath:
@@ -86,17 +91,37 @@ def counts(
     def steps_for(sizes: Sizes) -> ChunkSteps:
         def draw(keys: Array, setting: Array | None, tables: tuple[Plan, Array], n_paths: Array) -> Chunk:
             shape = shape_for(sizes, len(keys), GUESSED_EVENTS + 16 * len(keys), max_pending)
-            _, work, values, code = run_plans(
-                kind, tables[0], keys, setting, n_paths, shape, Counter(tables[1], n_types)
-            )
-            counts = counts_of(values.reshape(len(keys), -1, n_types), code, work)
+            plans, counter, place = tables[0], Counter(tables[1], n_types), lane_numbers(len(keys))
+
+            def count(keys: Array, setting: Array | None, n_paths: Array) -> Counts:
+                _, work, values, code = run_plans(kind, plans, keys, setting, n_paths, shape, counter)
+                return counts_of(values.reshape(len(keys), -1, n_types), code, work)
+
+            def count_more(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
+                """The engine numbers cells in 32 bits, so a chunk of long paths takes several runs."""
+                done, counts = state
+                own_keys, own_setting = jax.tree.map(lambda x: jnp.roll(x, -done, 0), (keys, setting))
+                cells = jnp.broadcast_to(lookup(plans.window.immigration.cells, own_setting), place.shape)
+                more = jnp.clip(
+                    (jnp.cumsum(cells, dtype=float) <= MOST_CELLS).sum(dtype=jnp.int32), 1, n_paths - done
+                )
+
+                def merge(old: Array, new: Array) -> Array:
+                    return jnp.where(
+                        (place < done).reshape(-1, *[1] * (old.ndim - 1)), old, jnp.roll(new, done, 0)
+                    )
+
+                return done + more, jax.tree.map(merge, counts, count(own_keys, own_setting, more))
+
+            if len(keys) == 1:
+                counts = count(keys, setting, n_paths)
+            else:
+                blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), row)
+                counts = lax.while_loop(lambda s: s[0] < n_paths, count_more, (jnp.int32(0), blank))[1]
             return Chunk(counts, jnp.asarray(True), jnp.zeros(()))
 
         most = min(sizes.chunk_paths, max(min(MOST_ENTRIES, 16 * sizes.chunk_events) // (len(edges) * n_types), 1))
         return ChunkSteps(prepare, draw, read_block, most, most)
 
-    number = array_type(np.int32)
-    row = Counts(
-        array_type(np.int32, len(edges) - 1, n_types), array_type(bool), Status(number, number), array_type(int)
-    )
+    row = row_of_counts(len(edges) - 1, n_types)
     return draw_one(in_chunks(steps_for, row), key_words(key), (plan, lax.stop_gradient(edges)))

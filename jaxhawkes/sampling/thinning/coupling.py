@@ -19,24 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import only_if, while_loop, write
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.step import strictly_after
 from jaxhawkes.engine.tables import in_lanes
 from jaxhawkes.sampling.thinning.memory import by_target, in_row, work_of
-from jaxhawkes.sampling.thinning.scalars import (
-    Draws,
-    RandomBuffer,
-    Use,
-    choose,
-    entry,
-    insert,
-    only_if,
-    read,
-    write,
-)
+from jaxhawkes.sampling.thinning.scalars import Draws, RandomBuffer, Use, choose, entry, insert, read
 from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict, effects_on, sum_over
 
 _MOVES_FOR_A_UNIT_OF_WORK = 8

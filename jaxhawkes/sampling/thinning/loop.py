@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import only_if, while_loop, write
 from jaxhawkes.backend.native import as_one_kernel
 from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import float_dtype, standard_promotion
@@ -23,9 +23,7 @@ from jaxhawkes.sampling.thinning.scalars import (
     choose,
     entry,
     key_of_the_past,
-    only_if,
     read,
-    write,
 )
 from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict
 
@@ -42,6 +40,9 @@ WORK_PER_CHUNK = 2**15
 
 class Sink(Protocol):
     """Where the events go."""
+
+    @property
+    def columns(self) -> dict[str, Array]: ...
 
     def for_path(self, path: Array, setting: Array | None) -> Self: ...
 
@@ -98,6 +99,10 @@ class BinCounts(NamedTuple):
         lowered = jnp.nextafter(edges, 0).at[:, 0].set(edges[:, 0])
         counts = jnp.zeros(n_paths * (edges.shape[1] - 1) * n_types, jnp.int32)
         return cls(counts, lowered, jnp.int32(n_types), jnp.int32(0), jnp.int32(0))
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {"counts": self.counts}
 
     def for_path(self, path: Array, setting: Array | None) -> Self:
         return self._replace(path=path, setting=self.setting if setting is None else setting)
@@ -212,9 +217,7 @@ def run_paths(
         def run_chunk(state: tuple[BatchState[AnySink], Array | None]) -> tuple[BatchState[AnySink], Array | None]:
             batch, scratch = state
             setting = None if settings is None else entry(settings, batch.path)
-            own = jax.tree.map(
-                lambda x, one: one if setting is None or len(x) == 1 else entry(x, setting), tables, shared
-            )
+            own = _tables_of(setting, tables, shared)
             current, sink, scratch = only_if(
                 batch.current.done,
                 lambda s: _start_path(
@@ -235,6 +238,22 @@ def run_paths(
         )
 
     return per_platform(run, batch, batch, tables, keys, settings, n_paths)
+
+
+def run_whole_path(
+    key: Array, tables: Tables, setting: Array | None, sink: AnySink, room: int
+) -> tuple[PathState, AnySink]:
+    """One path to its end. The tables have a first axis of settings, or of 1."""
+    own = _tables_of(setting, tables, jax.tree.map(lambda x: x[0], tables))
+    scratch = None if tables.coupling is None else jnp.zeros((room, len(Field)), tables.horizon.dtype)
+    current, sink, _ = _start_path(PathState.blank(tables, room), sink, scratch, own, key)
+    return while_loop(lambda s: ~s[0].done, lambda s: _advance(*s, own), (current, sink))
+
+
+def _tables_of(setting: Array | None, tables: Tables, shared: Tables) -> Tables:
+    return jax.tree.map(
+        lambda x, one: one if setting is None or len(x) == 1 else entry(x, setting), tables, shared
+    )
 
 
 def _start_path(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import only_if, while_loop, write
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import ByType, Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
@@ -20,9 +20,7 @@ from jaxhawkes.sampling.thinning.scalars import (
     entry,
     index_at_level,
     insert,
-    only_if,
     read,
-    write,
 )
 from jaxhawkes.sampling.thinning.tables import BLOCK, Field, Tables, Verdict, effects_on, sum_over
 

@@ -1,10 +1,11 @@
 """The sampler of a model with inhibition. On the host it draws any number of paths from one kept program."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from typing import Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.pytrees import as_real, evaluate_now, is_concrete, standard_promotion
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.status import Code, explain, failure
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError
@@ -29,11 +30,13 @@ from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.limits import limit_passed, share_of_unresolved_delays
 from jaxhawkes.sampling.pieces import MOST_THREADS, Piece, in_parallel
 from jaxhawkes.sampling.request import Request
-from jaxhawkes.sampling.sampler import PATHS_THAT_SHOW_THE_PACE, Expected, Sampler
+from jaxhawkes.sampling.sampler import PATHS_THAT_SHOW_THE_PACE, Expected, Members, Sampler
 from jaxhawkes.sampling.thinning import traced
 from jaxhawkes.sampling.thinning.loop import ROOMS, WORK_PER_CHUNK, BatchState, EventLog, PathState, run_paths
 from jaxhawkes.sampling.thinning.tables import Tables, dominating, tables_of
-from jaxhawkes.starts import Ancestral, History
+from jaxhawkes.starts import Ancestral, History, Start
+
+T = TypeVar("T")
 
 _PATHS = 2**12
 _EVENTS = 2**16
@@ -85,15 +88,17 @@ class ThinningSampler(Sampler):
         cls.check(request)
         model, horizon = request.model, float(request.horizon)
         tables, figures = evaluate_now(_plan, request._replace(model=model.without_labels()))
+        tables = tables if key is None else _on_cpu(tables)
         if code := int(np.asarray(tables.code)[0]):
-            raise HawkesError(explain(code))
+            raise failure(code)
         if tables.coupling is not None:
             back, rate = -np.asarray(tables.coupling.first_floor)[0], np.asarray(tables.immigrants)[0]
             if not back * rate < ROOMS[-1]:
-                raise HawkesError(
+                raise failure(
+                    Code.MAX_PENDING,
                     "The kernels fade so slowly beside the gaps between events that the stationary start has to "
                     f"look back a time of {back:.3g}, over {back * rate:.3g} events or more; it can hold "
-                    f"{ROOMS[-1]:,}. {_BURN_IN}"
+                    f"{ROOMS[-1]:,}. {_BURN_IN}",
                 )
         (unresolved, earlier), branching = np.asarray(figures).tolist(), _dominating_branching(model)
         limits = float(request.max_events), float(request.max_work)
@@ -121,11 +126,30 @@ class ThinningSampler(Sampler):
         else:
             yield from in_parallel((partial(list, own) for own in jobs), min(usable_cores(), MOST_THREADS))
 
+    @staticmethod
+    def plan_member(request: Request) -> tuple[Tables, Array]:
+        ThinningSampler.check(request)
+        return tables_of(request), jnp.zeros(())
+
+    @staticmethod
+    def draw_members(members: Members, first: int, kind: type[Start], genealogy: bool) -> tuple[Piece, np.ndarray]:
+        tables, keys = _on_cpu(members[:2])
+        span, settings = np.array([first, len(members.events)], np.int32), np.arange(len(keys), dtype=np.int32)
+        batch = _go_on(tables, keys, span, _blank(tables, ROOMS[0]), ROOMS[0], settings)
+        codes = np.asarray(batch.codes)[first : int(np.asarray(batch.path))]
+        # The path that is under way, or that needs more room, is left to the next call.
+        codes = codes[: np.append(codes == Code.MAX_PENDING, True).argmax()]
+        sizes, work = (
+            np.asarray(x)[first : first + len(codes)].astype(np.int64) for x in (batch.sizes, batch.work)
+        )
+        log = {name: np.asarray(column)[: sizes.sum()] for name, column in batch.sink.columns.items()}
+        return Piece(first, sizes, work, log, True), codes
+
     def _job(self, key: Array, folded: bool, first: int, count: int) -> Iterator[Piece]:
         """A path that outgrows its room is drawn again from its key, and goes on where it had got to."""
         if not count:
             return
-        keys, path, given = evaluate_now(_keys, key, np.uint32(first), np.bool_(folded)), 0, 0
+        keys, path, given = np.asarray(evaluate_now(_keys, key, np.uint32(first), np.bool_(folded))), 0, 0
         for room in self.rooms:
             # Of the path under way, `drawn` events came from this room, and `given` have been passed on.
             current, drawn, code = evaluate_now(_blank, self.tables, room), 0, int(Code.OK)
@@ -167,6 +191,14 @@ class ThinningSampler(Sampler):
         return text
 
 
+def _on_cpu(tree: T) -> T:
+    """A loop over single events belongs on a CPU, as an accelerator would wait for the host at each."""
+    if next(iter(jax.tree.leaves(tree)[0].devices())).platform != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX was told to start without one.
+            return evaluate_now(jax.device_put, tree, jax.local_devices(backend="cpu")[0])
+    return tree
+
+
 def _dominating_branching(model: Hawkes) -> np.ndarray:
     return np.array(dominating(jax.tree.map(np.asarray, model)).branching)
 
@@ -178,7 +210,7 @@ def _events_in_pilot(tables: Tables, n_paths: int, has_history: bool) -> float:
     """
     count = np.clip(n_paths // 16, PATHS_THAT_SHOW_THE_PACE, _PATHS)
     keys = np.stack([np.full(_PATHS, 2**32 - 1), np.arange(_PATHS)], 1).astype(np.uint32)
-    tables = tables._replace(limits=as_real("limits", [[np.inf, np.inf]]))
+    tables = tables._replace(limits=np.asarray(tables.limits) * np.inf)
     first = evaluate_now(_blank, tables, ROOMS[0])
     batch = evaluate_now(_go_on, tables, keys, np.array([0, count], np.int32), first, ROOMS[0])
     done, sizes = int(np.asarray(batch.path)) - bool(np.asarray(batch.current.code)), np.asarray(batch.sizes)
@@ -235,13 +267,21 @@ def _keys(key: Array, first: Array, folded: Array) -> Array:
 
 @cached_jit(static_argnums=4, compiler_options=for_the_engine)
 @standard_promotion
-def _go_on(tables: Tables, keys: Array, paths: Array, current: PathState, room: int) -> BatchState[EventLog]:
-    """From path `paths[0]` towards `paths[1]`. The log has room for a start and a chunk beyond the pause."""
+def _go_on(
+    tables: Tables, keys: Array, paths: Array, current: PathState, room: int, settings: Array | None = None
+) -> BatchState[EventLog]:
+    """From path `paths[0]` towards `paths[1]`. The log has room for a start and a chunk beyond the pause.
+
+    Unless the paths have `settings` of their own, it also pauses at a failure.
+    """
     log = EventLog.blank(
         _EVENTS + WORK_PER_CHUNK + (0 if tables.coupling is None else room) + 1, tables.marks is not None
     )
 
     def pauses(batch: BatchState[EventLog]) -> Array:
-        return (batch.sink.filled >= _EVENTS) | (batch.spent >= _WORK) | (batch.current.code != 0)
+        failed = batch.current.code != 0 if settings is None else batch.current.code == Code.MAX_PENDING
+        return (batch.sink.filled >= _EVENTS) | (batch.spent >= _WORK) | failed
 
-    return run_paths(BatchState.of(_PATHS, paths[0], current, log), tables, keys, None, paths[1], room, pauses)
+    return run_paths(
+        BatchState.of(len(keys), paths[0], current, log), tables, keys, settings, paths[1], room, pauses
+    )

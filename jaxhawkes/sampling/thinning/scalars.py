@@ -3,7 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, Self, TypeVar
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +13,12 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.bits import minus_log, threefry
 from jaxhawkes.backend.lanes import pick
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import is_lockstep, only_if, while_loop, write
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.pytrees import STATIC, float_dtype
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.draws import Purpose, PurposeStream, own_uniform
-
-T = TypeVar("T")
 
 _MOST_UNROLLED = 8
 MOST_DRAWS = 2**31 - 2**24
@@ -46,11 +46,6 @@ class Clock(NamedTuple):
         return (self.time - time) + (self.error - error)
 
 
-def only_if(needed: Array, change: Callable[[T], T], state: T) -> T:
-    """`change(state)` or `state`, by a loop of one turn or none. A conditional would copy the state."""
-    return while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), change(s[1])), (needed, state))[1]
-
-
 def entry(table: Array, index: Array) -> Array:
     """`table[index]`, with the index held in bounds."""
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
@@ -60,10 +55,6 @@ def entry(table: Array, index: Array) -> Array:
 def read(rows: Array, index: Array) -> Array:
     """`entry` of an array that is written later. Fused into its readers, it would make XLA copy the array."""
     return entry(rows, index)
-
-
-def write(rows: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), index, 0, allow_negative_indices=False)
 
 
 def insert(rows: Array, size: Array, row: Array, precedes: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -155,15 +146,22 @@ class RandomBuffer(NamedTuple):
 
     def take(self) -> tuple[Self, Draws]:
         place = self.taken & (_AT_ONCE - 1)
-        uniforms, exponentials = only_if(place == 0, lambda _: self._block(), (self.uniforms, self.exponentials))
+        if is_lockstep():  # The lanes would each need a new block at another turn.
+            own = self._rows(self.taken - place, place[None])
+            return self._replace(taken=self.taken + 1), Draws(own[0][0], own[1][0], self.key, self.taken)
+        block = partial(self._rows, self.taken, np.arange(_AT_ONCE))
+        uniforms, exponentials = only_if(place == 0, lambda _: block(), (self.uniforms, self.exponentials))
         draws = Draws(entry(uniforms, place), entry(exponentials, place), self.key, self.taken)
         return self._replace(taken=self.taken + 1, uniforms=uniforms, exponentials=exponentials), draws
 
-    def _block(self) -> tuple[Array, Array]:
-        size, shape = self.uniforms.size, self.uniforms.shape
-        counters = len(Use) * np.arange(2 * size, dtype=np.uint32) + np.uint32(Use.BUFFER)
-        uniforms = unfused(own_uniform)(unfused(threefry)(self.key[0], self.key[1], self.taken, counters))
-        return uniforms[:size].reshape(shape), unfused(minus_log)(uniforms[size:]).reshape(shape)
+    def _rows(self, first_step: Array, places: Numbers) -> tuple[Array, Array]:
+        """The uniforms and exponentials at these places of the block that begins with `first_step`."""
+        width = self.uniforms.shape[1]
+        numbers = (width * (_AT_ONCE * np.arange(2)[:, None] + places)[..., None] + np.arange(width)).ravel()
+        counters = (len(Use) * numbers + int(Use.BUFFER)).astype(np.uint32)
+        uniforms = unfused(own_uniform)(unfused(threefry)(self.key[0], self.key[1], first_step, counters))
+        size = len(places) * width
+        return uniforms[:size].reshape(-1, width), unfused(minus_log)(uniforms[size:]).reshape(-1, width)
 
 
 def key_of_the_past(key: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lane_numbers
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import while_loop
 from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Lanes, Scalar

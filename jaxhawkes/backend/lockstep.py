@@ -82,7 +82,7 @@ def while_loop(condition: Callable[[T], ArrayLike], body: Callable[[T], T], init
 
 
 def _step(active: Array, change: Callable[[T], T], state: T) -> tuple[T, list[bool]]:
-    """`change(state)` in the active lanes; and for each leaf, whether it was written and so needed no selection."""
+    """`change(state)` in the active lanes; and which leaves were written, and so needed no selection."""
     scope = _Scope(active, [])
     new = _within(scope, change, state)
     written = {id(x) for x in scope.written}

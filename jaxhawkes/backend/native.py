@@ -6,17 +6,15 @@ results are the same, and take longer.
 """
 
 import functools
-import importlib
 from collections.abc import Callable
-from types import ModuleType
 from typing import ParamSpec, TypeVar, TypeVarTuple, overload
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental import xla_metadata
 from jax.extend import core
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.targets import NeedsPlainCpu, Target, target
 
 T = TypeVar("T")
@@ -92,10 +90,7 @@ def _behind_a_conditional(function: Callable[[], T]) -> T:
 
 def _call(function: Callable[P, T], **hints: str) -> Callable[P, T]:
     """`function` as a call that XLA does not inline."""
-    home: ModuleType = xla_metadata
-    if not hasattr(home, "xla_metadata_call"):  # JAX 0.10
-        home = importlib.import_module("jax.experimental.scheduling_groups")
-    return home.xla_metadata_call(function, inlineable="false", **hints)
+    return unpromised.metadata_call(function, inlineable="false", **hints)
 
 
 def _is_plain(jaxpr: core.Jaxpr, seen: set[int]) -> bool:
@@ -107,7 +102,7 @@ def _is_plain(jaxpr: core.Jaxpr, seen: set[int]) -> bool:
         # XLA may hand a reduction of floats to a library.
         if name not in _PLAIN_PRIMITIVES or (name.startswith(_REDUCING) and _reads_floats(equation)):
             return False
-        if not all(_is_plain(inner, seen) for inner in core.jaxprs_in_params(equation.params)):
+        if not all(_is_plain(inner, seen) for inner in unpromised.jaxprs_in_params(equation.params)):
             return False
     return True
 

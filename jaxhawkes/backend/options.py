@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.cache.programs import cached_value
 from jaxhawkes.errors import warn_caller
 
@@ -44,7 +45,9 @@ verdict: bool | None = None
 def hints_work() -> bool:
     if verdict is not None:
         return verdict
-    if os.environ.get(SWITCH, "") not in ("", "0"):
+    if os.environ.get(SWITCH, "") not in ("", "0") or not (
+        unpromised.metadata_call and unpromised.jaxprs_in_params
+    ):
         return False
     return (KNOWN_RELEASE and _KNOWN_MACHINE) or bool(cached_value("hints work", _passes_the_trial))
 

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NoReturn, TypeVar
 
 import jax
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 
 from jaxhawkes.backend.loops import anchor_of, varying_with
@@ -58,7 +57,7 @@ def zeros_with_gradient(
         result = zeros(*primals)
         if not select(tangents[0]):
             return result, jnp.zeros_like(result)
-        return result, _linear.bind(
+        return result, _linear().bind(
             result, *known, *select(tangents[0]), n_known=len(known), transposed=transposed
         )
 
@@ -98,8 +97,10 @@ _of_first_order.defjvp(_refuse_second_derivatives)
 
 
 def _transpose(
-    cotangent: Array | ad.Zero, _: object, *operands: Array, n_known: int, transposed: Transposed
+    cotangent: object, _: object, *operands: Array, n_known: int, transposed: Transposed
 ) -> list[Array | None]:
+    from jax.interpreters import ad
+
     gradients = transposed(operands[:n_known], ad.instantiate_zeros(cotangent))
     linear = map(ad.is_undefined_primal, operands[n_known:])
     return [*[None] * (1 + n_known), *(x if wanted else None for x, wanted in zip(gradients, linear, strict=True))]
@@ -116,13 +117,19 @@ def _batch(
 
     result, *tangents = (in_front(*pair) for pair in pairs[:1] + pairs[1 + n_known :])
     batched = jax.vmap(transposed, (tuple(axes[1 : 1 + n_known]), 0))
-    return _linear.bind(result, *operands[1 : 1 + n_known], *tangents, n_known=n_known, transposed=batched), 0
+    return _linear().bind(result, *operands[1 : 1 + n_known], *tangents, n_known=n_known, transposed=batched), 0
 
 
-_linear = core.Primitive("jaxhawkes_score")
-_linear.def_impl(_refuse_forward_mode)
-_linear.def_abstract_eval(lambda result, *_, **__: result)
-mlir.register_lowering(_linear, _refuse_forward_mode)
-ad.primitive_jvps[_linear] = _refuse_second_derivatives
-ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+@cache
+def _linear() -> core.Primitive:
+    """It is made at the first gradient, so that nothing else depends on JAX's tables of rules."""
+    from jax.interpreters import ad, batching, mlir
+
+    linear = core.Primitive("jaxhawkes_score")
+    linear.def_impl(_refuse_forward_mode)
+    linear.def_abstract_eval(lambda result, *_, **__: result)
+    mlir.register_lowering(linear, _refuse_forward_mode)
+    ad.primitive_jvps[linear] = _refuse_second_derivatives
+    ad.primitive_transposes[linear] = _transpose
+    batching.primitive_batchers[linear] = _batch
+    return linear

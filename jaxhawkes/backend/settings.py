@@ -2,11 +2,12 @@
 
 import contextlib
 import re
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+
+from jaxhawkes.backend import unpromised
 
 config: Any = jax.config
 """Its settings are attributes that no type checker knows."""
@@ -26,7 +27,7 @@ def _all_values() -> Hashable:
     return tuple(map(str, jax.config.values.values()))
 
 
-current: Callable[[], Hashable] = getattr(sys.modules.get("jax._src.config"), "trace_context", _all_values)
+current: Callable[[], Hashable] = unpromised.trace_context or _all_values
 """The settings on which `jax.jit` keys its own programs. The public way to read them takes 100 times as long."""
 
 

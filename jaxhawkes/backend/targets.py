@@ -8,15 +8,15 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from enum import Enum
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend import core
-from jax.interpreters import mlir
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.loops import anchor_of
 from jaxhawkes.backend.options import hints_work
 from jaxhawkes.backend.settings import config
@@ -74,6 +74,8 @@ def trace_for(chosen: Target, function: Callable[..., T], *arguments: object) ->
 
 def per_platform(function: Callable[..., T], results: T, *arguments: object) -> T:
     """`function(*arguments)`, whose result has the shapes and dtypes of `results`. No `grad` or `vmap`."""
+    if not _CAN_DEFER:
+        return trace_for(target_of(jax.default_backend()), function, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(results)
     x64 = config.jax_enable_x64
@@ -94,20 +96,22 @@ def _result_types(anchor: ShapedArray, *_: ShapedArray, flat: OnLeaves, types: R
 
 def _lower(
     platform: str | None,
-    context: mlir.LoweringRuleContext,
-    *operands: mlir.ir.Value,
+    context: Any,
+    *operands: object,
     flat: OnLeaves,
     types: ResultTypes,
-) -> Sequence[mlir.ir.Value]:
+) -> Sequence[object]:
     # Under `shard_map` each device runs the code by itself, so inside it nothing needs a type that says so.
     arrays = [x for x in context.avals_in if isinstance(x, ShapedArray)]
     local = context.replace(avals_in=[ShapedArray(x.shape, x.dtype) for x in arrays])
-    return mlir.lower_fun(lambda *leaves: flat(platform, *leaves))(local, *operands)
+    return unpromised.lower_fun(lambda *leaves: flat(platform, *leaves))(local, *operands)
 
 
 _deferred = core.Primitive("jaxhawkes_per_platform")
 _deferred.multiple_results = True
 _deferred.def_impl(lambda *leaves, flat, types: flat(None, *leaves))
 _deferred.def_abstract_eval(_result_types)
-mlir.register_lowering(_deferred, functools.partial(_lower, None))
-mlir.register_lowering(_deferred, functools.partial(_lower, "cpu"), platform="cpu")
+_CAN_DEFER = bool(unpromised.register_lowering and unpromised.lower_fun)
+if _CAN_DEFER:
+    unpromised.register_lowering(_deferred, functools.partial(_lower, None))
+    unpromised.register_lowering(_deferred, functools.partial(_lower, "cpu"), platform="cpu")

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import backend
-from jaxlib import xla_client
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.options import hints_work
 from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import evaluate_now
@@ -16,7 +15,7 @@ from jaxhawkes.core.pytrees import evaluate_now
 
 def mover_for(like: Array) -> Callable[[np.ndarray], Array]:
     """`jax.device_put` of fresh arrays in the working precision, to where `like` is committed, if it is."""
-    put, place = getattr(xla_client, "batched_device_put", None), like.sharding if like.committed else None
+    put, place = unpromised.batched_device_put, like.sharding if like.committed else None
     if put is None or place is not None or not hints_work() or config.jax_transfer_guard_host_to_device:
         return lambda values: evaluate_now(jax.device_put, values, place)
     sharding, devices = _home(config.jax_default_device)
@@ -32,7 +31,7 @@ def _home(default_device: object) -> tuple[jax.sharding.Sharding, list[object]]:
     return sharding, list(sharding.device_set)
 
 
-backend.register_backend_cache(_home, "jaxhawkes' default device")
+unpromised.clear_with_jax(_home, "jaxhawkes' default device")
 
 
 @functools.lru_cache(64)

@@ -262,7 +262,7 @@ def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
 
 
 def _sort(keys: list[Array]) -> Sequence[Array]:
-    """The first key counts most. A short history is ranked by comparing all pairs, as XLA's sort is slow to start."""
+    """The first key counts most. A short history is ranked by all pairs, as XLA's sort is slow to start."""
     if (n := len(keys[0])) > _MOST_TO_RANK:
         return lax.sort(keys, num_keys=len(keys))
     before = np.arange(n)[:, None] < np.arange(n)

@@ -160,6 +160,9 @@ def test_only_the_packages_own_values_are_described():
     closures = [ours((lambda k: lambda: k)(k)) for k in (1, 2)]  # noqa: B023
     values = [one, other, *closures, 1, 1.0, True, "1", (1,), [1], np.float32, np.dtype("f4"), jh.Gamma]
     assert len({identity.describe(value) for value in values}) == len(values)
+    # Code that was compiled from two texts has the same lines and columns.
+    alike = [ours(eval(f"lambda: {k}")) for k in (1, 2)]
+    assert identity.describe(alike[0]) != identity.describe(alike[1])
 
 
 @pytest.mark.parametrize("pure", [True, False])

@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import numpy as np
 from jax import Device
-from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Wrapped
 from jax.tree_util import PyTreeDef
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.cache import identity, store
 from jaxhawkes.core.pytrees import is_concrete
 
@@ -97,7 +97,7 @@ def _was_compiled_here(events: set[str]) -> bool:
 def _save(key: str, compiled: Compiled, out_tree: PyTreeDef | None, uses_lapack: bool) -> None:
     # Not every back end can serialise, and not every structure can be pickled.
     with contextlib.suppress(Exception):
-        executable, in_tree, _ = serialize_executable.serialize(compiled)
+        executable, in_tree, _ = unpromised.serialize(compiled)
         store.write(key, pickle.dumps((executable, in_tree, out_tree, uses_lapack)))
 
 
@@ -109,7 +109,7 @@ def _load(key: str, device: Device, out_tree: PyTreeDef | None = None) -> Compil
         if uses_lapack:
             _start_lapack()
         out_tree = stored_tree if out_tree is None else out_tree
-        return serialize_executable.deserialize_and_load(executable, in_tree, out_tree, device.client, [device])
+        return unpromised.deserialize_and_load(executable, in_tree, out_tree, device.client, [device])
     except Exception:
         return None
 

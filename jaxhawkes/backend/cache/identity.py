@@ -21,7 +21,7 @@ from jax.stages import Lowered
 
 _PACKAGE = Path(__file__).parents[2]
 _NAME = __name__.partition(".")[0]
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice)
+_PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice)
 _CONTAINERS = (tuple, list, dict, frozenset)
 _LIBRARIES = ("scipy", "optax", "jax_plugins", "libtpu")
 _ABOUT_THE_CPU = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part", "isa")
@@ -72,10 +72,12 @@ def describe(value: object) -> str:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return describe((value.node_data(), value.children()))
     if isinstance(value, types.FunctionType) and _is_ours(value.__globals__.get("__name__", "")):
-        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
-        # Two lambdas may share a line, and differ only in their columns.
-        place = value.__globals__["__name__"], code.co_qualname, code.co_firstlineno, list(code.co_positions())
-        return repr(place) + describe((cells, value.__defaults__, value.__kwdefaults__))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = value.__globals__["__name__"], value.__code__, cells, value.__defaults__, value.__kwdefaults__
+        return describe(parts)
+    if isinstance(value, types.CodeType):
+        # Two lambdas may share a line, and Python 3.12.3 may give them the same columns too.
+        return describe((value.co_qualname, value.co_firstlineno, value.co_code, value.co_consts, value.co_names))
     if isinstance(value, functools.partial):
         return "partial" + describe((value.func, value.args, value.keywords))
     name = _class_name(kind)

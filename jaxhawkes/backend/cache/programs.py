@@ -16,11 +16,10 @@ from typing import Any, Generic, Self, TypeVar, overload
 import jax
 import numpy as np
 from jax import Device
-from jax.extend import backend
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
-from jaxhawkes.backend import settings
+from jaxhawkes.backend import settings, unpromised
 from jaxhawkes.backend.cache import executables, identity, store
 from jaxhawkes.backend.cache.executables import CompilerOptions
 from jaxhawkes.backend.host import refuse_after_fork
@@ -73,7 +72,7 @@ class _Memory:
 
 
 _memory = _Memory()
-backend.register_backend_cache(_memory, "jaxhawkes' programs")
+unpromised.clear_with_jax(_memory, "jaxhawkes' programs")
 
 
 def forget() -> None:

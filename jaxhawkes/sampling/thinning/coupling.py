@@ -13,6 +13,7 @@ Poisson process, so those that have ended are ordinary clusters, with Poisson en
 that cluster n times (the Mecke formula), so a proposal is kept with the chance 1 / n.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,11 +26,14 @@ from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.step import strictly_after
 from jaxhawkes.engine.tables import in_lanes
+from jaxhawkes.sampling.thinning.effects import Netting, effects_on, sum_over
 from jaxhawkes.sampling.thinning.memory import by_target, in_row, work_of
 from jaxhawkes.sampling.thinning.scalars import Draws, RandomBuffer, Use, choose, entry, insert, read
-from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict, effects_on, sum_over
+from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict
 
 _MOVES_FOR_A_UNIT_OF_WORK = 8
+_MOST_ATTEMPTS = 2**24
+"""At a parent. Only a type whose whole rate is a rounding error could need more."""
 
 
 class DominatingEvents(NamedTuple):
@@ -73,14 +77,17 @@ def _with_next_cluster(past: DominatingEvents, tables: Tables) -> DominatingEven
     first, covers = past.size, past.links > 0
     randoms, draws = past.randoms.take()
 
-    def parent_of_link(_: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+    def parent_of_link(_: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
         pair = choose(coupling.link_shares, draws.uniforms[0])
-        kernel = in_lanes(tables.offspring.kernel, lax.div(pair, d)[None], lax.rem(pair, d)[None])
-        return coupling.top - kernel.draw_straddling_delays(draws.stream(Use.DELAY))[0][0], lax.div(pair, d)
+        source, target = lax.div(pair, d), lax.rem(pair, d)
+        kernel = in_lanes(tables.offspring.kernel, source[None], target[None])
+        before, after = (part[0] for part in kernel.draw_straddling_delays(draws.stream(Use.DELAY)))
+        return coupling.top - before, source, jnp.asarray(_is_kept(tables, source, target, before + after, draws))
 
-    root = jnp.zeros_like(coupling.top), choose(tables.immigrant_shares, draws.uniforms[0])
-    past = _with_line(past._replace(randoms=randoms), tables, *only_if(covers, parent_of_link, root), covers)
-    top, most_links = jnp.where(covers, coupling.top, np.inf), 1 / draws.uniforms[1]
+    root = jnp.zeros_like(coupling.top), choose(tables.immigrant_shares, draws.uniforms[0]), jnp.asarray(True)
+    time, own_type, kept = only_if(covers, parent_of_link, root)
+    past = _with_line(past._replace(randoms=randoms), tables, time, own_type, covers & kept)
+    top, most_links = jnp.where(covers, coupling.top, np.inf), jnp.where(kept, 1 / draws.uniforms[1], 0)
     past, latest, links = _with_descendants(past, tables, first, top, most_links)
 
     # A list that is full stays so, and fails the path.
@@ -89,6 +96,17 @@ def _with_next_cluster(past: DominatingEvents, tables: Tables) -> DominatingEven
     return past._replace(
         links=past.links - jnp.where(covers, draws.exponentials[0], 0),
         frontier=past.frontier - jnp.where(covers, 0, draws.exponentials[0] / tables.immigrants),
+    )
+
+
+def _is_kept(tables: Tables, source: Array, target: Array, delay: Scalar, draws: Draws) -> Array | np.bool_:
+    """Whether a child of the whole excitation is one of the dominating process."""
+    assert tables.coupling is not None
+    netting = tables.coupling.netting
+    return (
+        np.True_
+        if netting is None
+        else netting.keeps(source, target, delay, draws.stream(Use.NETTING).uniform(0)[0])
     )
 
 
@@ -108,17 +126,34 @@ def _with_line(
 ) -> DominatingEvents:
     """An immigrant or, if it `climbs`, an event that is known to have a child, with all its ancestors."""
     assert tables.coupling is not None
-    parents, d = tables.coupling.parents, len(tables.baseline)
+    parents, netting, d = tables.coupling.parents, tables.coupling.netting, len(tables.baseline)
 
     def climb(state: tuple[DominatingEvents, Scalar, Array]) -> tuple[DominatingEvents, Scalar, Array]:
         past, time, own_type = state
         randoms, draws = past.randoms.take()
         past = _with_event(past._replace(randoms=randoms), tables, time, own_type, draws, climbs)
-        parent = jnp.where(climbs, choose(parents, draws.uniforms[0], own_type), d)
-        time = only_if(
-            parent < d, lambda time: -strictly_after(-time, tables.offspring.delay(parent, own_type, draws)), time
+
+        def with_delay(parent: Array, draws: Draws) -> tuple[Array, Scalar, Array]:
+            delay = only_if(
+                parent < d, lambda _: tables.offspring.delay(parent, own_type, draws), jnp.zeros_like(time)
+            )
+            return (
+                parent,
+                delay,
+                (parent >= d) | _is_kept(tables, jnp.minimum(parent, d - 1), own_type, delay, draws),
+            )
+
+        def try_again(state: tuple[Array, Array, Scalar, Array]) -> tuple[Array, Array, Scalar, Array]:
+            other = draws.again(state[0])
+            parent = choose(parents, other.stream(Use.NETTING).uniform(1)[0], own_type)
+            return state[0] + 1, *with_delay(jnp.where(state[0] < _MOST_ATTEMPTS, parent, d), other)
+
+        found = (
+            jnp.int32(1),
+            *with_delay(jnp.where(climbs, choose(parents, draws.uniforms[0], own_type), d), draws),
         )
-        return past, time, parent
+        _, parent, delay, _ = found if netting is None else while_loop(lambda s: ~s[3], try_again, found)
+        return past, -strictly_after(-time, delay), parent
 
     return while_loop(lambda s: (s[2] < d) & s[0].has_room, climb, (past, time, own_type))[0]
 
@@ -146,14 +181,15 @@ def _with_descendants(
             (past, latest, links), row = state
             randoms, draws = past.randoms.take()
             target = choose(tables.offspring.shares, draws.uniforms[0], source)
-            time = strictly_after(parent[Field.TIME], tables.offspring.delay(source, target, draws))
+            delay = tables.offspring.delay(source, target, draws)
+            time, kept = strictly_after(parent[Field.TIME], delay), _is_kept(tables, source, target, delay, draws)
             past = _with_event(past._replace(randoms=randoms), tables, time, target, draws, None)
-            past = past._replace(size=past.size - (time > top))
-            return _Growth(past, jnp.maximum(latest, time), links + (time > top)), row - draws.exponentials[1]
+            past = past._replace(size=past.size - ((time > top) | ~kept))
+            latest, links = jnp.where(kept, jnp.maximum(latest, time), latest), links + ((time > top) & kept)
+            return _Growth(past, latest, links), row - draws.exponentials[1]
 
-        return while_loop(lambda s: (s[1] > 0) & goes_on(s[0]), draw_child, (growth, parent[Field.ROW]))[
-            0
-        ], place + 1
+        growth, _ = while_loop(lambda s: (s[1] > 0) & goes_on(s[0]), draw_child, (growth, parent[Field.ROW]))
+        return growth, place + 1
 
     growth = _Growth(past, jnp.zeros_like(top), jnp.ones_like(top))
     return while_loop(lambda s: (s[1] < s[0].past.size) & goes_on(s[0]), of_parent, (growth, first))[0]
@@ -219,10 +255,13 @@ def _sweep(past: DominatingEvents, tables: Tables, floor: Scalar) -> _Sweep:
         row = read(sweep.rows, sweep.place)
         time, own_type, impact = row[Field.TIME], row[Field.TYPE].astype(jnp.int32), row[Field.IMPACT]
         if tables.terms is None or sweep.sums is None:
-            sums, (met, work) = None, _met_among_rows(sweep, past.size, tables, time, own_type)
+            sums, (met, work) = None, _met_among_rows(sweep, past.size, tables, time, own_type, None)
         else:
             sums = stored(sweep.sums * stored(jnp.exp(tables.terms.decays * (sweep.time - time))))
             met, work = entry(by_target(sums).T, own_type), jnp.int32(work_of(sums))
+        if tables.coupling is not None and (netting := tables.coupling.netting) is not None:
+            netted = partial(_met_among_rows, sweep, past.size, tables, time, own_type, netting)
+            met, work = only_if(netting.on, lambda _: netted(), (met, work))
         verdict = stored(_verdict(tables, floor, row, met))
         if tables.terms is not None and sums is not None:
             up, down = (impact * entry(jumps, own_type) for jumps in tables.terms[:2])
@@ -259,13 +298,18 @@ def _verdict(tables: Tables, floor: Scalar, row: Array, met: Array) -> Array:
 
 
 def _met_among_rows(
-    sweep: _Sweep, size: Array, tables: Tables, time: Scalar, own_type: Array
+    sweep: _Sweep, size: Array, tables: Tables, time: Scalar, own_type: Array, netting: Netting | None
 ) -> tuple[Array, Array]:
     """The sums of `_bounds` over the earlier events within reach, and the work."""
 
     def terms(block: Array, numbers: Lanes) -> Array:
-        assert tables.effects is not None
-        up, down = effects_on(tables.effects, own_type, block[Field.TYPE], time - block[Field.TIME])
+        effects, ages = tables.effects if netting is None else netting.effects, time - block[Field.TIME]
+        assert effects is not None
+        up, down = effects_on(effects, own_type, block[Field.TYPE], ages)
+        if netting is not None:
+            pair = block[Field.TYPE].astype(jnp.int32), jnp.broadcast_to(own_type, ages.shape)
+            cancelled = (1 - netting.share_kept(*pair, jnp.maximum(ages, 0))) * up
+            up, down = up - cancelled, down - cancelled
         bounds = block[Field.IMPACT] * _bounds(up, down, block[Field.VERDICT])
         return jnp.where((numbers > sweep.place) & (numbers < size), bounds, 0)
 

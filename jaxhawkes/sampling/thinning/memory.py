@@ -12,6 +12,7 @@ from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import ByType, Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.kernels.weights import added_up
+from jaxhawkes.sampling.thinning.effects import BLOCK, effects_on, sum_over
 from jaxhawkes.sampling.thinning.scalars import (
     Clock,
     Draws,
@@ -22,7 +23,7 @@ from jaxhawkes.sampling.thinning.scalars import (
     insert,
     read,
 )
-from jaxhawkes.sampling.thinning.tables import BLOCK, Field, Tables, Verdict, effects_on, sum_over
+from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict
 
 _SUMS_FOR_A_UNIT_OF_WORK = 32
 AnyMemory = TypeVar("AnyMemory", bound="Memory")

@@ -16,7 +16,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
+from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.status import Code, explain, failure
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError
@@ -33,7 +33,7 @@ from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.sampler import PATHS_THAT_SHOW_THE_PACE, Expected, Members, Sampler
 from jaxhawkes.sampling.thinning import traced
 from jaxhawkes.sampling.thinning.loop import ROOMS, WORK_PER_CHUNK, BatchState, EventLog, PathState, run_paths
-from jaxhawkes.sampling.thinning.tables import Tables, dominating, tables_of
+from jaxhawkes.sampling.thinning.tables import NETTED_FROM, Tables, can_net, dominating, net_branching, tables_of
 from jaxhawkes.starts import Ancestral, History, Start
 
 T = TypeVar("T")
@@ -67,8 +67,8 @@ class ThinningSampler(Sampler):
                 )
         if known and (radius := ThinningSampler.stability_radius(model)) >= 1:
             return (
-                f"Without its inhibition the model has spectral radius {radius:.7g}, and a stationary start needs "
-                f"less than 1. The inhibition may still hold it down. {_BURN_IN}"
+                f"The net excitation has spectral radius {radius:.7g}, and a stationary start needs less than 1. "
+                f"Inhibition elsewhere may still hold the model down. {_BURN_IN}"
             )
         return None
 
@@ -87,7 +87,7 @@ class ThinningSampler(Sampler):
     def plan(cls, request: Request, n_paths: int, key: Array | None, genealogy: bool) -> Self:
         cls.check(request)
         model, horizon = request.model, float(request.horizon)
-        tables, figures = evaluate_now(_plan, request._replace(model=model.without_labels()))
+        tables, figures = evaluate_now(_plan, request._replace(model=model.without_labels()), _may_net(model))
         tables = tables if key is None else _on_cpu(tables)
         if code := int(np.asarray(tables.code)[0]):
             raise failure(code)
@@ -187,7 +187,7 @@ class ThinningSampler(Sampler):
             )
         may_be_explosion = code in (Code.MAX_EVENTS, Code.MAX_WORK, Code.MAX_PENDING, Code.INVALID_MODEL)
         if may_be_explosion and (radius := radius_of(self.branching)) >= 1:
-            text += f" The model may explode: without its inhibition it has spectral radius {radius:.4g}."
+            text += f" The model may explode: its net excitation has spectral radius {radius:.4g}."
         return text
 
 
@@ -200,7 +200,19 @@ def _on_cpu(tree: T) -> T:
 
 
 def _dominating_branching(model: Hawkes) -> np.ndarray:
+    if _may_net(model):
+        return np.array(evaluate_now(_net_branching, to_working_precision(model.without_labels())))
     return np.array(dominating(jax.tree.map(np.asarray, model)).branching)
+
+
+def _may_net(model: Hawkes) -> bool:
+    """The tables decide, in their own precision."""
+    return can_net(model) and radius_of(model.branching) > NETTED_FROM - 0.01
+
+
+@cached_jit(compiler_options=quick_to_compile)
+def _net_branching(model: Hawkes) -> Array:
+    return net_branching(model)[0]
 
 
 def _events_in_pilot(tables: Tables, n_paths: int, has_history: bool) -> float:
@@ -241,15 +253,15 @@ def _slow_kernel(kernel: Kernel, used: np.ndarray | None) -> str | None:
     return None
 
 
-@cached_jit(compiler_options=quick_to_compile)
+@cached_jit(static_argnums=1, compiler_options=quick_to_compile)
 @standard_promotion
-def _plan(request: Request) -> tuple[Tables, Array]:
+def _plan(request: Request, may_net: bool) -> tuple[Tables, Array]:
     """The tables; and the share of delays that rounding loses, and the sum of a history's impacts."""
     model, horizon, start = request[:3]
     parts = (signed._replace(branching=abs(signed.branching)) for signed in signed_models(model))
     unresolved = jnp.stack([share_of_unresolved_delays(part, horizon) for part in parts]).max()
     earlier = start.events_for(model)[0].impacts.sum() if isinstance(start, History) else 0 * horizon
-    return jax.tree.map(lambda x: x[None], tables_of(request)), jnp.stack([unresolved, earlier])
+    return jax.tree.map(lambda x: x[None], tables_of(request, may_net)), jnp.stack([unresolved, earlier])
 
 
 @cached_jit(static_argnums=1, compiler_options=quick_to_compile)

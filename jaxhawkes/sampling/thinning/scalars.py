@@ -97,6 +97,7 @@ class Use(IntEnum):
     MARK = 1
     DELAY = 2
     PAST = 3
+    NETTING = 4
 
 
 class DrawStream(Stream):
@@ -128,6 +129,11 @@ class Draws(NamedTuple):
 
     def stream(self, use: Use) -> DrawStream:
         return DrawStream(self.key[:1], self.key[1:], self.number, use)
+
+    def again(self, attempt: Array) -> "Draws":
+        """With other streams, for an attempt from 1 on."""
+        stream = self.stream(Use.NETTING).child(1 + attempt)
+        return self._replace(key=jnp.concatenate([stream.high, stream.low]))
 
 
 class RandomBuffer(NamedTuple):

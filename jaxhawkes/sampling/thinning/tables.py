@@ -1,126 +1,51 @@
 """From a model, a window and a start to the tables that thinning reads. All is traceable."""
 
-from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.lockstep import while_loop
-from jaxhawkes.backend.native import stored, unfused
+from jaxhawkes.backend.native import stored
 from jaxhawkes.core.pytrees import standard_promotion
-from jaxhawkes.core.shapes import ByPair, ByType, Lanes, Scalar
+from jaxhawkes.core.shapes import ByPair, ByType, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
+from jaxhawkes.engine.batching import only_where
 from jaxhawkes.engine.tables import in_lanes, shares_and_totals, shares_of
 from jaxhawkes.kernels import Gamma, Histogram, Kernel, PowerLaw
 from jaxhawkes.kernels.base import Envelope
-from jaxhawkes.kernels.weights import added_up, normalised
+from jaxhawkes.kernels.weights import added_up
 from jaxhawkes.likelihood.inhibited.fading import Fading, fading_of
 from jaxhawkes.likelihood.inhibited.signed import (
     SignedTerms,
     has_exponentials_only,
+    kernels_of,
     signed_models,
     signed_parts,
     signed_terms,
 )
-from jaxhawkes.likelihood.terms import Part, exponential_terms, is_exponential
+from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks.base import MarkTables
 from jaxhawkes.model import Hawkes, is_valid, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles.tables import ProfileTables
 from jaxhawkes.sampling.request import Request
+from jaxhawkes.sampling.thinning.effects import Effect, Netting
 from jaxhawkes.sampling.thinning.remote import log_remote_bound
 from jaxhawkes.sampling.thinning.scalars import Draws, Use
 from jaxhawkes.starts import Ancestral, Empty, History
 
-BLOCK = 8
-"""Earlier events are taken so many at a time."""
 _FORGOTTEN = 2.0**-96
 """An event is forgotten when its chance of ever changing anything is below this. A path has under 2³¹ events."""
+NETTED_FROM = 0.98
+"""From this spectral radius on, two kernels are netted. That sums over pairs of events, and so is slower."""
+_MOST_TYPES_TO_NET = 128
 _SPARE_DECAY_TIMES = 4
 """The first floor lies so far before the one from which the far past could just change one event."""
-
-
-class _Terms(NamedTuple):
-    heights: Array
-    decays: Array
-
-    def density(self, age: Lanes) -> Lanes:
-        return jnp.maximum(added_up(self.heights * jnp.exp(-self.decays * age[:, None])), 0)
-
-
-class _Steps(NamedTuple):
-    heights: Array
-    edges: Array
-
-    def density(self, age: Lanes) -> Lanes:
-        inside = (age[:, None] >= self.edges[..., :-1]) & (age[:, None] < self.edges[..., 1:])
-        return added_up(jnp.where(inside, self.heights, 0))
-
-
-class _Shape(NamedTuple):
-    kernel: Kernel
-    log_area: Array
-
-    def density(self, age: Lanes) -> Lanes:
-        return jnp.exp(self.kernel.log_shape_at(age) - self.log_area)
-
-
-class Effect(NamedTuple):
-    weights: ByPair
-    """Of either sign."""
-    law: _Terms | _Steps | _Shape | Kernel
-    """The built-in kernels come in forms that find no normaliser again, and reduce no floats."""
-
-    @staticmethod
-    def of(part: Part) -> "Effect":
-        weights, kernel = part
-        if is_exponential(kernel):
-            masses, decays = exponential_terms(Part(jnp.ones((1, 1), weights.dtype), kernel))
-            return Effect(weights, _Terms(masses * decays, decays))
-        if type(kernel) is Histogram:
-            return Effect(weights, _Steps(normalised(kernel.weights) / jnp.diff(kernel.edges), kernel.edges))
-        if type(kernel) in (Gamma, PowerLaw):
-            return Effect(weights, _Shape(kernel, kernel.find_log_area()))
-        return Effect(weights, kernel)
-
-
-def effects_on(effects: list[Effect], target: Array, sources: Lanes, ages: Lanes) -> tuple[Lanes, Lanes]:
-    """What events of unit impact add, and what they take away. Both are finite, even where a density is not."""
-    limits = np.finfo(ages.dtype)
-    ages, up, down = jnp.maximum(ages, 2 * limits.tiny), jnp.zeros_like(ages), jnp.zeros_like(ages)
-    for weights, law in in_lanes(effects, sources.astype(jnp.int32), jnp.broadcast_to(target, sources.shape)):
-        height = stored(weights * jnp.minimum(law.density(ages), limits.max**0.75))
-        # A NaN stays one, unless the pair is unused.
-        up, down = up + jnp.where(weights > 0, height, 0), down - jnp.where(weights < 0, height, 0)
-    return up, down
-
-
-def sum_over(
-    rows: Array, first: Array, more: Callable[[Array, Array], Array], terms: Callable[[Array, Lanes], Array]
-) -> tuple[Array, Array]:
-    """Σ `terms(block, numbers)[sum, lane]` over the blocks of a ring of rows; and how many rows were visited.
-
-    It begins with the block that holds row `first`, and goes on while `more(last block, next number)`.
-    """
-    begin = first & -BLOCK
-
-    @unfused
-    def block_at(rows: Array, number: Array) -> Array:
-        return lax.dynamic_slice_in_dim(rows, number & (len(rows) - 1), BLOCK, allow_negative_indices=False).T
-
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, number, sums = state
-        block = block_at(rows, number)
-        sums += terms(block, number + np.arange(BLOCK, dtype=np.int32))
-        return more(block, number + BLOCK), number + BLOCK, sums
-
-    _, end, sums = while_loop(lambda s: s[0], add, (jnp.asarray(True), begin, jnp.zeros((3, BLOCK), rows.dtype)))
-    return added_up(sums), end - begin
 
 
 class Field(IntEnum):
@@ -181,6 +106,8 @@ class Coupling(NamedTuple):
     """Their running shares, over all pairs."""
     parents: Array
     """`[type, parent's type]`: running shares, with a last column for having no parent."""
+    netting: Netting | None
+    """If it is on, the links and the parents are those of the whole excitation, and it thins them."""
 
 
 class Tables(NamedTuple):
@@ -240,8 +167,35 @@ def dominating(model: Hawkes) -> Hawkes:
     return (net := signed_models(model)[0])._replace(branching=net.branching * (net.branching > 0))
 
 
+def can_net(model: Hawkes) -> bool:
+    known = (is_exponential(own) or type(own) in (Gamma, Histogram, PowerLaw) for own in kernels_of(model))
+    return (
+        model.inhibition is not None
+        and model.inhibition.kernel is not None
+        and all(known)
+        and model.n_types <= _MOST_TYPES_TO_NET
+    )
+
+
 @standard_promotion
-def tables_of(request: Request) -> Tables:
+def net_branching(model: Hawkes, may_net: bool = True) -> tuple[ByPair, Netting | None]:
+    """The branching of the process that dominates in the stationary start."""
+    branching = dominating(model).branching
+    if not (may_net and can_net(model)):
+        return branching, None
+    parts, is_modest = (
+        signed_parts(model),
+        geometric_sum(branching / NETTED_FROM, jnp.ones_like(model.baseline))[1],
+    )
+    reach = fading_of(parts).reach(_FORGOTTEN)
+    netting = Netting(~is_modest & (reach < np.inf), [Effect.of(part) for part in parts], reach)
+    share = only_where(netting.on, Netting.mean_share, jnp.ones_like(branching), netting, pair_kernel(model))
+    return branching * share, netting
+
+
+@standard_promotion
+def tables_of(request: Request, may_net: bool = True) -> Tables:
+    """A caller who knows that the model needs no `Netting` saves compiling it."""
     model, horizon, start, _, _, *limits = request
     linear, baseline = dominating(model), model.immigrants.bound()
     parts = signed_parts(model)
@@ -255,7 +209,7 @@ def tables_of(request: Request) -> Tables:
         history, code = _history(model, start, terms)
     else:
         assert isinstance(start, Ancestral)
-        coupling, code = _coupling(linear, baseline, fading, horizon)
+        coupling, code = _coupling(linear, baseline, fading, horizon, *net_branching(model, may_net))
         begin = coupling.top
     if terms is not None and history is None:
         history = jnp.zeros((len(terms.decays), *terms.up.shape[1:]), horizon.dtype)
@@ -292,9 +246,11 @@ def _history(model: Hawkes, start: History, terms: SignedTerms | None) -> tuple[
     return (sums if len(terms.decays) > 1 else sums.sum(0, keepdims=True)), code
 
 
-def _coupling(linear: Hawkes, baseline: ByType, fading: Fading, horizon: Scalar) -> tuple[Coupling, Array]:
-    rates, stable = geometric_sum(linear.branching.T, baseline)
-    sizes, _ = geometric_sum(linear.branching, jnp.ones_like(baseline))
+def _coupling(
+    linear: Hawkes, baseline: ByType, fading: Fading, horizon: Scalar, net: ByPair, netting: Netting | None
+) -> tuple[Coupling, Array]:
+    rates, stable = geometric_sum(net.T, baseline)
+    sizes, _ = geometric_sum(net, jnp.ones_like(baseline))
     births = jnp.maximum(rates, 0)[:, None] * linear.branching
     link_shares, links = shares_and_totals(
         jnp.where(births > 0, births * pair_kernel(linear).find_mean_delay(), 0).ravel()
@@ -308,6 +264,7 @@ def _coupling(linear: Hawkes, baseline: ByType, fading: Fading, horizon: Scalar)
         links=links,
         link_shares=link_shares,
         parents=shares_of(jnp.concatenate([births.T, baseline[:, None]], 1)),
+        netting=netting,
     )
     return coupling, first_failure(
         unless(fading.rate > 0, Code.NO_STATIONARY_START), unless(stable, Code.UNSTABLE)

@@ -12,7 +12,7 @@ import jaxhawkes as jh
 from jaxhawkes.backend.cache.programs import forget
 from jaxhawkes.likelihood.inhibited.fading import fading_of
 from jaxhawkes.likelihood.terms import Part
-from jaxhawkes.sampling.planning import make_plan
+from jaxhawkes.sampling.planning import make_plan, stability_radius
 from jaxhawkes.sampling.thinning import coupling
 from jaxhawkes.sampling.thinning.remote import log_remote_bound
 from jaxhawkes.sampling.thinning.tables import Field
@@ -197,3 +197,55 @@ def test_the_bound_on_the_far_past_is_above_the_best_of_chernoff(branching):
     best = ((3.0 * (moments - 1) / 2.0 + 70 * np.log(2)) / theta)[theta > 0].min()
     bound = np.exp(log_remote_bound(np.array([3.0]), np.array([1 / (1 - branching)]), 2.0, marked=False))
     assert best * 0.999 <= bound < 1.2 * best
+
+
+BURSTING = {
+    "exponentials": lambda: (10.0, 1.7, jh.Exponential(66.0), 1.23, jh.Exponential(154.0)),
+    "gamma": lambda: (10.0, 1.3, jh.Gamma(2.0, 120.0), 1.4, jh.Exponential(90.0)),
+    "two types of steps": lambda: (
+        [6.0, 3.0],
+        [[1.2, 0.1], [0.2, 0.3]],
+        jh.Histogram([0.0, 0.01, 0.03], [2.0, 1.0]),
+        [[0.9, 0.3], [0.0, 0.0]],
+        jh.PowerLaw(1.5, 0.02, 0.01),
+    ),
+}
+
+
+def bursting(name):
+    baseline, branching, kernel, weights, own = BURSTING[name]()
+    return jh.Hawkes(baseline, branching, kernel, inhibition=jh.Inhibition(weights, own))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", BURSTING)
+def test_a_model_that_only_its_inhibition_makes_stable_starts_stationary(name):
+    model = bursting(name)
+    times = np.linspace(1e-9, 0.5, 10**5)[:, None, None]
+    net = model.branching * model.kernel.density(
+        times
+    ) - model.inhibition.weights * model.inhibition.kernel.density(times)
+    radius = abs(np.linalg.eigvals(np.maximum(net, 0).mean(0) * 0.5)).max()
+    assert radius < stability_radius(model) < radius + 0.07 < 1 < np.max(model.branching)
+
+    def counts(start, first_path):
+        return jh.simulate(KEY, model, 0.05, 40_000, start=start, first_path=first_path).counts()
+
+    reference = counts(jh.Empty(1.5), 10**6)
+    assert (
+        p_of_agreement(counts(None, 0), reference)
+        > THRESHOLD
+        > p_of_agreement(counts(jh.Empty(0.03), 0), reference)
+    )
+
+
+@pytest.mark.thorough
+def test_a_traced_model_is_netted_only_if_it_needs_that():
+    def model_of(branching):
+        return dataclasses.replace(bursting("exponentials"), branching=branching)
+
+    branchings, key = jnp.array([0.5, 1.7, 4.0]), jax.random.fold_in(KEY, 0)
+    counts = jax.vmap(lambda branching: jh.sample_counts(key, model_of(branching), [0.0, 3.0]))(branchings)
+    assert counts.ok.tolist() == [True, True, False] and "unstable" in counts.status.message
+    for k in (0, 1):
+        assert counts.values[k] == jh.simulate(KEY, model_of(branchings[k]), 3.0).counts()

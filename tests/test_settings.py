@@ -127,7 +127,7 @@ def test_float32_warns_exactly_when_rounding_matters(baseline, decay, window, ha
 def test_untraced_calls_warn_too():
     model = asymmetric()
     with pytest.warns(UserWarning, match="jax_enable_x64"):
-        jh.simulate(KEY, model, 1e5)
+        jh.sample(KEY, model, 1e5)
     with pytest.warns(UserWarning, match="a bin there"):
         jh.sample_counts(KEY, model, [99.9999, 100])
 

@@ -17,9 +17,9 @@ from jaxhawkes.core.progress import progress_bar
 from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, Failed
 from jaxhawkes.engine.draws import folded_keys, key_words
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.limits import check_limits, limit_passed
+from jaxhawkes.sampling.limits import check_limits, limit_passed, rounding_warning
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.planning import make_plan, sampler_for
 from jaxhawkes.sampling.request import make_request
@@ -61,6 +61,9 @@ class MemberRun(NamedTuple):
         plan, firsts = partial(self._plan, models, length), range(0, len(self.paths), length)
         chunks = [plan(first) for first in firsts]
         check_limits(sum(members.events.sum() for members in chunks), 0, *self.limits, False)
+        warn_caller(
+            rounding_warning(float(self.horizon), max(members.events.max() for members in chunks), 0, None)
+        )
         total = 0
         with progress_bar("sampling", len(self.paths), progress) as advance:
             for first, members in zip(firsts, chunks, strict=True):

@@ -131,11 +131,14 @@ class Sampler(abc.ABC):
     def passes_limits(self, n_paths: int) -> bool:
         return self.expected.events * n_paths > self.limits[0] or self.expected.work * n_paths > self.limits[1]
 
+    def rounding_warning(self, edges: np.ndarray | None = None) -> str | None:
+        return rounding_warning(self.horizon, self.expected.events, self.expected.unresolved, edges)
+
     def admit(self, n_paths: int, edges: np.ndarray | None = None) -> Self:
         """Raise if the run is expected to pass a limit, and warn. Unlike planning, this is done at every call."""
-        events, work, unresolved, children, is_bound, _ = self.expected
+        events, work, _, children, is_bound, _ = self.expected
         check_limits(events * n_paths, work * n_paths, *self.limits, is_bound)
-        warn_caller(rounding_warning(self.horizon, self.known_events, unresolved, edges))
+        warn_caller(self.rounding_warning(edges))
         warn_caller(waste_warning(events * n_paths, children))
         return self
 
@@ -159,7 +162,6 @@ class Sampler(abc.ABC):
                 code = (Code.MAX_EVENTS, Code.MAX_WORK)[beyond]
                 raise failure(code, limit_passed(code, self.limits, foreseen[beyond]) + self.advice(code))
             yield piece
-        warn_caller(rounding_warning(self.horizon, totals[0] / max(len(paths), 1), 0, None))
 
     def _with_progress(self, pieces: Iterator[Piece], paths: range, progress: bool | None) -> Iterator[Piece]:
         shown = float(paths.start)

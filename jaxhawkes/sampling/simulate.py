@@ -15,12 +15,13 @@ from jaxhawkes.engine.tables import carried_widths
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
-from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, as_limit
+from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, as_limit, spread_warning
 from jaxhawkes.sampling.members import MemberRun, count_members
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.planning import make_plan
 from jaxhawkes.sampling.request import as_key, as_start, check_foldable, spend
-from jaxhawkes.starts import Start
+from jaxhawkes.sampling.sampler import Sampler
+from jaxhawkes.starts import Ancestral, Start
 
 
 def simulate(
@@ -41,7 +42,7 @@ def simulate(
     Path i is `sample(jax.random.fold_in(key, first_path + i), ...)`, so `first_path` continues a run. It uses
     all cores and local devices, finds the room that the paths need, and cannot be traced. `max_events` and
     `max_work` limit what may be expected of the whole run. By default a long run shows a progress bar in a
-    terminal or a notebook.
+    terminal or a notebook. Where float32 would be too coarse for the window, it draws in float64.
 
     `model` may be a batch of models, as `vmap` makes it. Each member then gets `n_paths` neighbouring paths. One
     that is invalid, unstable or beyond a limit fails alone: its paths are empty, and `ok` and `status` say so.
@@ -51,14 +52,29 @@ def simulate(
     (1000, 5)
     """
     genealogy, members = bool(genealogy), count_members(model)
-    key, horizon, start, paths = _as_arguments(key, model, horizon, start, n_paths, first_path, members)
+    key, length, start, paths = _as_arguments(key, model, horizon, start, n_paths, first_path, members)
     if members is not None:
         limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
-        return _simulate_members(MemberRun(key, model, horizon, start, limits, genealogy, paths), progress)
-    plan = make_plan(model, horizon, start, max_events, max_work, len(paths), key, genealogy).admit(len(paths))
-    pieces = plan.run(key, paths, True, genealogy, progress)
-    collected = _collect(pieces, paths, plan.blanks(genealogy), len(paths) * plan.known_events, model.n_types)
-    return _events_of(model, plan.horizon, *collected)
+        return _simulate_members(MemberRun(key, model, length, start, limits, genealogy, paths), progress)
+
+    def plan_for(length: Array) -> Sampler:
+        return make_plan(model, length, start, max_events, max_work, len(paths), key, genealogy)
+
+    def draw(plan: Sampler) -> Events:
+        pieces = plan.admit(len(paths)).run(key, paths, True, genealogy, progress)
+        expected = len(paths) * plan.known_events
+        return _events_of(
+            model, plan.horizon, *_collect(pieces, paths, plan.blanks(genealogy), expected, model.n_types)
+        )
+
+    if not _loses_places(model, start) and (plan := plan_for(length)).rounding_warning() is None:
+        return draw(plan)
+    with jax.enable_x64(True):  # The result is in NumPy, which holds float64 whatever JAX is set to.
+        return draw(plan_for(as_duration("horizon", horizon)))
+
+
+def _loses_places(model: Hawkes, start: Start) -> bool:
+    return isinstance(model, Hawkes) and isinstance(start, Ancestral) and spread_warning(model) is not None
 
 
 def _simulate_members(run: MemberRun, progress: bool | None) -> Events:

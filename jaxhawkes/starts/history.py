@@ -265,7 +265,7 @@ def _sort(keys: list[Array]) -> Sequence[Array]:
     """The first key counts most. A short history is ranked by all pairs, as XLA's sort is slow to start."""
     if (n := len(keys[0])) > _MOST_TO_RANK:
         return lax.sort(keys, num_keys=len(keys))
-    before = np.arange(n)[:, None] < np.arange(n)
+    before: Numbers = np.arange(n)[:, None] < np.arange(n)
     for key in reversed(keys):
         before = (key[:, None] < key) | ((key[:, None] == key) & before)
     places = np.arange(n, dtype=np.int32)

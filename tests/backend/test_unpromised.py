@@ -7,6 +7,8 @@ import pytest
 
 PROGRAM = """
 import importlib, multiprocessing, sys, jax, numpy as np
+from jaxlib import xla_client
+put = xla_client.batched_device_put
 for gone in sys.argv[1:]:
     module, _, name = gone.partition(":")
     home = importlib.import_module(module)
@@ -14,12 +16,14 @@ for gone in sys.argv[1:]:
         sys.modules[module] = None
     elif hasattr(home, name):
         delattr(home, name)
-import jaxhawkes as jh
+import jaxhawkes as jh, jaxhawkes.api
+xla_client.batched_device_put = put  # This JAX needs it itself.
 key, model = jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))
 events = jh.simulate(key, model, 5.0, 20_000, progress=True)
 assert abs(events.counts().mean() - 10) < 0.2
 assert jh.sample(jax.random.fold_in(key, 7), model, 5.0).size == events[7].size
-assert jax.jit(lambda key: jh.sample(key, model, 5.0, capacity=64).size)(jax.random.fold_in(key, 7)) == events[7].size
+traced = jax.jit(lambda key: jh.sample(key, model, 5.0, capacity=64))
+assert traced(jax.random.fold_in(key, 7)).size == events[7].size
 assert multiprocessing.get_start_method(allow_none=True) is None
 """
 

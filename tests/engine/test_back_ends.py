@@ -199,6 +199,7 @@ def test_an_accelerators_job_copies_what_it_filled_and_draws_an_unusually_large_
     first = next(k for k in range(2900) if 2**15 < sizes[k : k + 60].sum() <= 2**16)
     compile_as(Target.ACCELERATOR)
     monkeypatch.setattr(jobs._Worker, "_draw_again", None)
+    monkeypatch.setattr(jobs, "usable_cores", lambda: 1)
     lengths, order = [], shared_program._order_head
     monkeypatch.setattr(shared_program, "_order_head", lambda *given: lengths.append(given[-1]) or order(*given))
     events = jh.simulate(jax.random.key(0), model, 1.0, 60, start=jh.Empty(), first_path=first)

@@ -46,9 +46,9 @@ def test_simulate_gives_each_member_the_path_of_its_key_and_a_bad_one_fails_alon
     assert np.flatnonzero(~events.ok).tolist() == [1, 7, 4001] and not events.counts()[~events.ok].any()
     assert events.codes[[1, 4001]].tolist() == [Code.UNSTABLE, Code.INVALID_MODEL]
     for k in (0, 2, 8, 3999, 4000, 4002, 4003, 4499):
-        alone = jh.simulate(KEY, one_type(baselines[k], branchings[k], kind), 10.0, first_path=5 + k)
-        for name, column in alone.columns.items():
-            np.testing.assert_allclose(events[k : k + 1].columns[name], column, rtol=1e-4, atol=1e-4)
+        alone = jh.sample(jax.random.fold_in(KEY, 5 + k), one_type(baselines[k], branchings[k], kind), 10.0)
+        for name, column in events[k : k + 1].columns.items():
+            np.testing.assert_allclose(column, getattr(alone, name)[: int(alone.size)], rtol=1e-4, atol=1e-4)
     with pytest.raises(jh.HawkesError, match=r"events\[events.ok\]"):
         events.require_ok()
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -116,11 +117,12 @@ def test_an_untraced_path_that_does_not_fit_says_what_it_needs(model):
     assert not tight.ok and np.isnan(tight.times).all() and f"at least {whole.size}" in tight.status.message
 
 
-@pytest.mark.filterwarnings("ignore:float32")
-def test_a_long_path_comes_in_pieces(model):
-    pieces = list(stream(KEY, model, 1.5e5, 2, start=jh.Empty()))
+def test_a_long_path_comes_in_pieces_and_in_float64(model):
+    with jax.enable_x64(True):
+        pieces = list(stream(KEY, model, 1.5e5, 2, start=jh.Empty()))
     assert len(pieces) > 3 and sum(len(piece.sizes) for piece in pieces if piece.complete) == 2
-    events = jh.simulate(KEY, model, 1.5e5, 2, start=jh.Empty())
+    with warnings.catch_warnings(action="error"):
+        events = jh.simulate(KEY, model, 1.5e5, 2, start=jh.Empty())
     np.testing.assert_array_equal(np.concatenate([piece.times for piece in pieces]), events.times)
     rates = jh.simulate(KEY, model, 50.0, 3000).counts().mean(0) / 50
     np.testing.assert_allclose(events.counts() / 1.5e5, [rates] * 2, rtol=0.03)
@@ -158,12 +160,12 @@ def test_what_was_made_in_float32_serves_in_float64(model, start):
     np.testing.assert_allclose(events.times, again.times, rtol=1e-5, atol=1e-6)
 
 
-def test_float32_that_is_too_coarse_gets_a_warning(model):
+def test_a_pure_sampler_warns_if_float32_is_too_coarse(model):
     with pytest.warns(UserWarning, match="a bin there is only"):
         jh.sample_counts(KEY, model, [0.0, 100.0, 100.0001])
     quick = jh.Exponential(2e4) if isinstance(model.kernel, jh.Exponential) else jh.Gamma(2.0, 1e5)
     with pytest.warns(UserWarning, match="delays are shorter"):
-        jh.simulate(KEY, dataclasses.replace(model, kernel=quick), 100.0)
+        jh.sample(KEY, dataclasses.replace(model, kernel=quick), 100.0)
 
 
 def test_the_progress_bar_shows_only_when_asked_or_watched(model, capsys):

@@ -187,17 +187,18 @@ def test_each_path_of_a_batch_may_have_its_own_spread():
 
 
 def test_a_tail_too_heavy_for_the_precision_is_warned_of():
-    def draw(tail):
+    def draw(tail, sampler):
         model = dataclasses.replace(
             model_of("power_law", jh.PowerLaw(1.5, 1.0)),
             space=jh.Space(REGION, jh.PowerLawSpread(SIZES, tail, GROWTH)),
         )
-        return jh.simulate(jax.random.key(0), model, 1.0, 100)
+        return sampler(jax.random.key(0), model, 1.0)
 
     with pytest.warns(UserWarning, match="tail of 0.1, 4.1% of the steps.*jax_enable_x64"):
-        assert np.isfinite(draw(0.1).places).all()
+        assert np.isfinite(draw(0.1, jh.sample).places).all()
     with warnings.catch_warnings(action="error"):
-        draw(0.3)
+        assert draw(0.3, jh.simulate).places.dtype == np.float32
+        assert draw(0.11, jh.simulate).places.dtype == np.float64
 
 
 class Lost(jh.Spread):

@@ -285,6 +285,3 @@ def _inputs(leaves: list[Any]) -> Inputs | None:
 def _default_device() -> Device:
     chosen = settings.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
-kept = cached_jit

@@ -74,6 +74,7 @@ def test_inhibition_can_hold_an_unstable_model_down():
     assert 0.9 < within(events, 200, 400).sum() / within(events, 0, 200).sum() < 1.1
 
 
+@pytest.mark.filterwarnings("ignore:float32")
 def test_an_explosion_fails_early():
     model = signed([1.0, 1.0], [[1.5, -0.5], [0.0, 0.0]], [1.0, 2.0])
     drawn = 0

@@ -67,11 +67,13 @@ class Scales(NamedTuple):
     """The first and the last time of all windows, on the profile's clock."""
     marks: np.ndarray | None
     lengths: Lengths | None
+    longest: float = np.inf
+    """A bound on the delays."""
 
     @property
     def duration(self) -> Coding:
         shortest = max(self.gaps[0] / 100, self.window / 10**_MOST_DECADES)
-        return Coding(self.gaps[2], shortest, 1000 * self.window, logarithmic=True)
+        return Coding(self.gaps[2], shortest, min(1000 * self.window, self.longest), logarithmic=True)
 
     @property
     def rate(self) -> Coding:

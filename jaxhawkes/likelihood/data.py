@@ -1,7 +1,7 @@
 """The events to fit or to score, checked and in float64."""
 
 import datetime
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,8 @@ When: TypeAlias = float | str | datetime.date | np.datetime64 | np.ndarray
 
 _ROUNDING = 1e-6
 """A time that was a float32 may pass the horizon by this share."""
+_MOST_REPEATED = 2**21
+"""Of the events that the pieces of paths hold as their pasts, unless there are very many events."""
 _DTYPES = {"times": np.float64, "types": np.int32, "paths": np.int32, "marks": np.float64, "places": np.float64}
 
 
@@ -48,7 +50,9 @@ class Data(NamedTuple):
     region: np.ndarray | None = None
     """Events outside it only excite."""
     rows: np.ndarray | None = None
-    """The row of each event that was given, if they are not in its order."""
+    """The row of each event that was given, or -1, unless the rows are just those events."""
+    owners: np.ndarray | None = None
+    """If spans were cut out, each piece is a path here, and this is the given path that it came from."""
 
     @property
     def windows(self) -> Windows:
@@ -91,9 +95,50 @@ class Data(NamedTuple):
         """Other ordered events in the same windows, with the columns that these have. `gaps` stay."""
         own: dict = {name: np.asarray(columns[name], _DTYPES[name]) for name in self.columns}
         data, d = self._replace(**own), len(self.counts)
+        counts, sources = (np.bincount(types, minlength=d) for types in (data.types[data.targets], data.types))
+        # Pieces repeat their past.
         return data._replace(
-            counts=np.bincount(data.types[data.targets], minlength=d), sources=np.bincount(data.types, minlength=d)
+            counts=counts, sources=sources if self.owners is None else np.maximum(counts, sources > 0)
         )
+
+    def take(self, rows: np.ndarray, **changed: np.ndarray) -> "Data":
+        """These rows, with some columns changed. Each event keeps the first of its rows in which it counts."""
+        data, new = self.with_columns(rows_of(self.columns, rows) | changed), np.full(len(self.times) + 1, -1)
+        new[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(data.counted)[::-1]
+        new[rows[kept]] = kept
+        return data._replace(rows=new[:-1] if self.rows is None else new[self.rows])
+
+    def without(self, spans: np.ndarray) -> "Data":
+        """Events in these spans, rows of (path, start, end), only excite.
+
+        Each piece that is left becomes a path of its own, with the earlier events as its past. Where that would
+        repeat too many events, a piece keeps only the latest of them.
+        """
+        if not len(spans):
+            return self
+        owners, begins, ends = _pieces(self.windows, spans)
+        if not len(owners):
+            raise HawkesError("exclude covers all the time that there is; leave some of the window.")
+        lasts, openings = self._search(owners, ends, "right"), self._search(owners, begins, "left")
+        firsts = np.searchsorted(self.paths, owners)
+        if (openings - firsts).sum() > (room := max(_MOST_REPEATED, 4 * len(self.times))):
+            firsts = np.maximum(firsts, openings - room // len(owners))
+        sizes, by_path = lasts - firsts, np.stack([begins, ends, self.windows.phases[owners]])
+        paths = np.repeat(np.arange(len(owners)), sizes)
+        pieces = self._replace(n_paths=len(owners), by_path=by_path, begin=float(begins.min()), owners=owners)
+        return pieces.take(np.arange(len(paths)) + (lasts - np.cumsum(sizes))[paths], paths=paths)
+
+    def silent_in(self, spans: np.ndarray) -> np.ndarray:
+        """The rows (path, start, end) for each of the spans (start, end) and each path that is silent in it."""
+        paths = np.repeat(np.arange(self.n_paths), len(spans))
+        starts, ends = np.tile(spans, (self.n_paths, 1)).T
+        is_silent = self._search(paths, starts, "right") >= self._search(paths, ends, "left")
+        return np.column_stack([paths, starts, ends])[is_silent & (ends > 0) & (starts < self.windows.ends[paths])]
+
+    def _search(self, paths: np.ndarray, times: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+        """`searchsorted` within each path. NumPy orders complex numbers by their real parts first."""
+        return np.searchsorted(self.paths + 1j * self.times, paths + 1j * times, side)
 
     def with_windows(self, begins: np.ndarray, ends: np.ndarray) -> "Data":
         by_path = np.stack(np.broadcast_arrays(begins, np.maximum(ends, begins), self.windows.phases))
@@ -104,8 +149,8 @@ class Data(NamedTuple):
         return self._replace(region=np.asarray(region, np.float64)).with_columns(self.columns)
 
     def by_event(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each row, one for each event that was given."""
-        return values if self.rows is None else values[self.rows]
+        """From a value for each row, one for each event that was given; NaN if it has no row."""
+        return values if self.rows is None else np.append(values, np.nan)[self.rows]
 
     def first(self, n: int) -> "Data":
         """At most n events, and fewer than all. The windows of the others shrink to nothing."""
@@ -169,6 +214,42 @@ def checked_data(
     if to_fit and not data.counts.any():
         raise HawkesError(f"begin is {first:g} and the last event is at {times.max():g}; choose an earlier begin.")
     return data
+
+
+def excluded_spans(events: Events, exclude: object) -> np.ndarray:
+    """Rows of (path, start, end), from such rows or from pairs of times or dates that hold for every path."""
+    rows, paths = [np.zeros((0, 3))], np.arange(len(events))
+    for k, span in enumerate([exclude] if isinstance(exclude, str) or not np.iterable(exclude) else exclude):
+        if isinstance(span, str) or not np.iterable(span) or len(span := list(span)) not in (2, 3):
+            raise HawkesError(f"exclude is {shown(exclude)}; it must list spans, as in [(start, end)].")
+        own, ends = (
+            span[0] if len(span) == 3 else paths,
+            [events.clock.time_of(t, f"exclude[{k}]") for t in span[-2:]],
+        )
+        if not (np.isin(own, paths).all() and np.all(np.less(*ends))):
+            raise HawkesError(
+                f"exclude[{k}] is {shown(span)}; a span must end after its start, on a path that exists."
+            )
+        own, ends = (
+            np.atleast_1d(own).astype(int),
+            np.broadcast_to(np.reshape(np.broadcast_arrays(*ends), (2, -1)), (2, len(paths))),
+        )
+        rows.append(np.column_stack([own, *ends[:, own]]))
+    spans = np.concatenate(rows)
+    spans[:, 1:] = spans[:, 1:].clip(0, np.asarray(events.ends)[spans[:, :1].astype(int)])
+    return spans[spans[:, 1] < spans[:, 2]]
+
+
+def _pieces(windows: Windows, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The path, begin and end of each stretch of a window that no span covers."""
+    every, own = np.arange(len(windows.ends)), spans[:, 0].astype(int)
+    paths = np.concatenate([every, every, own, own])
+    times = np.concatenate([windows.begins, windows.ends, spans[:, 1], spans[:, 2]])
+    steps = np.repeat([1, -1, -1, 1], [len(every), len(every), len(own), len(own)])
+    order = np.lexsort((times, paths))
+    paths, times = paths[order], times[order]
+    opens = np.flatnonzero((np.cumsum(steps[order])[:-1] == 1) & (np.diff(times) > 0))
+    return paths[opens], times[opens], times[opens + 1]
 
 
 def check_is_events(events: object) -> None:

@@ -14,10 +14,11 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.kernels import ExponentialMixture, Kernel, Mixture, PowerLaw
+from jaxhawkes.kernels import ExponentialMixture, Gamma, Kernel, Mixture, PowerLaw
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.functions import by_size, path_residuals, window_likelihood
+from jaxhawkes.likelihood.host_pairs import HostPairs
 from jaxhawkes.likelihood.inputs import Given, Windows, observe, padded, padded_length
 from jaxhawkes.likelihood.interface import Likelihood, Moving, join_paths, only_moving, rows_by_type
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
@@ -49,10 +50,12 @@ class _Padded(NamedTuple):
 class LinearLikelihood(Likelihood):
     def __init__(self, model: Hawkes, data: Data, length: int = 0) -> None:
         super().__init__(model, data, length)
-        self._is_rough, self._sweep, self._moving = False, None, Moving()
+        self._is_rough, self._moving = False, Moving()
+        self._sweep: HostSweep | HostPairs | None = None
         few = len(data.times) <= _MOST_EVENTS_BESIDE_AN_ACCELERATOR or jax.default_backend() == "cpu"
-        if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and has_shared_decays(model.kernel):
-            self._sweep = HostSweep(data.times, data.types, data.paths, data.windows)
+        is_gamma = type(model.kernel) is Gamma
+        if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and (is_gamma or has_shared_decays(model.kernel)):
+            self._sweep = (HostPairs if is_gamma else HostSweep)(data.times, data.types, data.paths, data.windows)
 
     @functools.cached_property
     def _arguments(self) -> tuple[Given, Windows, Bins | None]:
@@ -131,7 +134,8 @@ class LinearLikelihood(Likelihood):
         length, d = padded_length(max(len(self.data.times), self._length)), model.n_types
         k, impacts = _n_terms(model.kernel), None if model.marks is None else np.zeros(length)
         backgrounds = np.zeros(d if model.immigrants.is_constant else length)
-        nothing = _Padded(np.zeros((d, d, k)), np.zeros(k), impacts, backgrounds, np.zeros(()))
+        decays = np.zeros(2 * _gamma_width(model) ** 2 if isinstance(model.kernel, Gamma) else k)
+        nothing = _Padded(np.zeros((d, d, k)), decays, impacts, backgrounds, np.zeros(()))
         return jax.device_get(_of_the_model(model, *self._needed(model), nodes, nothing)[0])
 
     def _ingredients(self, model: Hawkes, parts: _Padded, nodes: Nodes) -> Ingredients:
@@ -161,8 +165,15 @@ def _n_terms(kernel: Kernel) -> int:
     return N_TERMS if isinstance(kernel, PowerLaw) else 1
 
 
+def _gamma_width(model: Hawkes) -> int:
+    return 1 if all(np.size(leaf) == 1 for leaf in jax.tree.leaves(model.kernel)) else model.n_types
+
+
 def _terms(model: Hawkes, nodes: Nodes) -> tuple[Array, Array]:
     (part,) = parts_of(model)
+    if isinstance(part.kernel, Gamma):
+        laws = (jnp.broadcast_to(x, (_gamma_width(model),) * 2) for x in (part.kernel.shape, part.kernel.rate))
+        return part.branching[..., None], jnp.stack(list(laws)).ravel()
     masses, decays = terms_on(part, nodes) if isinstance(part.kernel, PowerLaw) else exponential_terms(part)
     return jnp.broadcast_to(masses, (*model.branching.shape, decays.size)), decays.ravel()
 

@@ -78,8 +78,8 @@ def test_a_grasshoppers_receptor_has_a_refractory_period():
         pytest.skip("nitime is not installed")
     milliseconds = np.loadtxt(Path(package.origin).parent / "data" / "grasshopper_spike_times1.txt") / 1000
     early = jh.as_events(milliseconds[milliseconds < 5000], start=0.0, end=5000.0)
-    with pytest.warns(UserWarning, match="Poisson"):
-        linear = jh.fit(early)
+    linear = jh.fit(early)
+    assert not linear.model.branching.any()
     fit = jh.fit(early, inhibition=True)
     model, shortest = fit.model, np.diff(milliseconds).min()
     silence = np.log(model.inhibition.weights * model.kernel.decay / model.baseline) / model.kernel.decay

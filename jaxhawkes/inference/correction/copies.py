@@ -41,6 +41,7 @@ class Copies:
         self._data, self._seed, self._calls = data, seed, itertools.count()
         self._past = rows_of(data.columns, ~data.counted)
         self._groups = list(_groups(data, self._past, model, running))
+        self.n_groups = len(self._groups)
         self._a_middle = _a_middle(data, model.marks)
         self._is_cut = data.region is not None and data.counts.sum() == data.counted.sum()
 
@@ -91,7 +92,7 @@ class Copies:
 
 def replicas_of(model: Hawkes, data: Data, steps: Steps | None, *, running: bool) -> Iterator[Data]:
     """Copies that are also rounded and jittered, if the events were."""
-    random = np.random.default_rng(1)
+    random, steps = np.random.default_rng(1), steps and steps.for_pieces(data)
     for copy in Copies(data, model, 0, running=running).draw(model, N_REPLICAS):
         if steps is not None:
             numbers = steps.holding(copy.times, copy.paths)

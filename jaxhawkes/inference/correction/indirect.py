@@ -10,6 +10,9 @@ is 0, for any matrix B. The slope J of F is also the covariance of A and S. With
 of A that exact times explain, and only the rest, with the covariance R, is noise in F. The estimate's covariance
 is I⁻¹ + J⁻¹ R J⁻ᵀ: that of exact times, and what rounding has lost. As the step shrinks, so does R, and estimate
 and errors become those of maximum likelihood.
+
+A window on a running process has no exact score, since its past is not drawn. S is then 0, R is the covariance of
+A itself, and the estimate's is J⁻¹ R J⁻ᵀ.
 """
 
 from typing import NamedTuple
@@ -23,7 +26,10 @@ _FEW_COPIES, _COPIES_IN_A_STAGE, _MOST_COPIES = 3, 12, 36
 _NEGLIGIBLE = 0.1
 """If rounding adds at most this share to every variance, J is within 5% of I and need not be measured."""
 _MANY, _MODEST, _NEARLY_ALL = 48, 0.5, 0.9
-"""With more entries J is dear, so a modest share for nearly all of them will do. Errors are then up to 7% low."""
+"""Above 48 parameters, J is not measured if rounding adds at most 50% to 90% of the variances. The errors are then
+up to 7% low."""
+_MOST_WITHOUT_EXACT = 150
+"""Measuring J takes two copies for each parameter. Beyond this, it is taken to be the data's curvature."""
 
 
 class Solution(NamedTuple):
@@ -45,7 +51,7 @@ class _Stage(NamedTuple):
 
 def solve(simulator: Simulator, seen: np.ndarray, curvature: np.ndarray, x: np.ndarray) -> Solution | None:
     """From a start x, for data with the working score `seen`. None if no copies can be drawn there."""
-    information = simulator.information(x)
+    information = simulator.information(x) if simulator.has_exact else curvature
     if information is None:
         return None
     # Data that the model suits badly can have a flatter likelihood than its copies, and steps by that overshoot.
@@ -76,7 +82,8 @@ class _Equation:
             # The mean score is taken as linear only as far as its slope was measured.
             x, reach = solution.x, 0.75 * np.sqrt(np.diag(self._slope.cloud(limits.spans)))
             stages = [each for each in stages if (abs(each.x - x) <= reach).all()]
-            share = (1 - solution.exact_variances / np.diag(solution.covariance)).max()
+            known = solution.exact_variances * self._simulator.has_exact
+            share = (1 - known / np.diag(solution.covariance)).max()
             measured = negligible or self._slope.is_measured(_pairs_of(stages), share)
             if stages and measured and len(stages) * _COPIES_IN_A_STAGE >= _MOST_COPIES * share**2:
                 return solution._replace(settled=True)
@@ -107,6 +114,8 @@ class _Equation:
         return None
 
     def _loses_little(self, scores: Scores) -> bool:
+        if not self._simulator.has_exact:
+            return len(self._seen) > _MOST_WITHOUT_EXACT
         covariance = np.linalg.inv(self._slope.curvature)
         shares = (scores.rest(self._identity) @ covariance).var(0, ddof=1) / np.diag(covariance)
         many = len(shares) > _MANY
@@ -118,7 +127,7 @@ class _Equation:
         if plain:
             slope.matrix = slope.curvature
         else:
-            information = self._simulator.information(x)
+            information = self._simulator.information(x) if self._simulator.has_exact else None
             pairs = [] if slope.is_measured(_pairs_of(earlier)) else slope.pairs_all_round(x, limits)
         return _Stage(x, scores, self._curvature if information is None else information, pairs)
 
@@ -137,10 +146,12 @@ class _Equation:
         # The mean of the copies has noise of its own. Two degrees fewer give the variance of Student's t.
         lost = errors.T @ errors / max(len(errors) - len(stages) - 2, 1) * (1 + 1 / len(errors))
         estimate = slope.step(x, self._seen + np.mean(gaps, 0), limits)
-        return Solution(estimate, exact + lost + flat, np.diag(exact), False)
+        return Solution(estimate, exact * self._simulator.has_exact + lost + flat, np.diag(exact), False)
 
     def _weights(self, information: np.ndarray, limits: Limits) -> np.ndarray:
         """B. Where exact times say next to nothing, dividing by I alone would magnify the slope's noise."""
+        if not self._simulator.has_exact:
+            return self._identity
         shrunk = np.linalg.inv(information + np.diag(limits.spans**-2))
         return self._identity + (self._slope.matrix - information) @ shrunk
 

@@ -36,6 +36,9 @@ class Limits(NamedTuple):
 
 
 class Simulator(Protocol):
+    has_exact: bool
+    """Whether its copies have exact scores. If not, their `exact` holds only the slope of the penalties."""
+
     @property
     def most_copies(self) -> int:
         """How many copies of the data cost hardly more than one."""

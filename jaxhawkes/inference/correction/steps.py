@@ -25,6 +25,8 @@ _LEAST_SHARE = 0.01
 _LEAST_IN_ERRORS = 0.3
 """That share times the root of the children's number, which is about the bias in standard errors."""
 _SIGNIFICANT = 4.0
+_FEWEST_NEIGHBOURS = 0.05
+"""For each pair within a step. Children whose mean delay is a tenth of a step leave so many."""
 
 
 class Steps(NamedTuple):
@@ -55,6 +57,18 @@ class Steps(NamedTuple):
         # The first step's events are recorded at its very opening, however the later ones miss their grid.
         numbers = np.maximum(np.ceil(place - self.noise - 1e-12 * abs(place)), place > 0)
         return np.minimum(self.starts + np.maximum(numbers, 0) * self.width, self.ends)
+
+    def around(self, spans: np.ndarray) -> np.ndarray:
+        """Rows of (path, start, end), as the whole steps whose events are recorded within them."""
+        own = self._replace(starts=self.starts[paths := spans[:, 0].astype(int)], ends=self.ends[paths])
+        # A span that reaches a path's last recorded time holds that time's step.
+        ends = np.where(spans[:, 2] >= own.ends - self.width, own.ends, own.first_from(spans[:, 2]))
+        return np.column_stack([paths, own.first_from(spans[:, 1]), ends])
+
+    def for_pieces(self, data: Data) -> "Steps":
+        if data.owners is None:
+            return self
+        return self._replace(starts=self.starts[data.owners], ends=np.asarray(data.windows.ends))
 
 
 class Runs:
@@ -123,6 +137,21 @@ def grid_step(times: np.ndarray, paths: np.ndarray) -> float | None:
     return next(near for digits in range(17) if abs((near := float(f"{step:.{digits}e}")) / step - 1) <= doubt)
 
 
+def rounding_step(data: Data) -> float | None:
+    """The step of a grid that explains why many events share their times.
+
+    Rounding leaves about as many pairs of events one step apart as within a step, unless nearly all children come
+    within a small part of a step. Ties without such neighbours are repeated rows.
+    """
+    same_path = np.diff(data.paths) == 0
+    if not ((np.diff(data.times) == 0) & same_path).sum() > _LEAST_SHARE * len(data.times):
+        return None
+    if (step := grid_step(data.times, data.paths)) is None:
+        return None
+    within, between = _count_pairs(np.cumsum(np.append(0, np.round(np.diff(data.times) / step))), data.paths)
+    return step if between > _FEWEST_NEIGHBOURS * within else None
+
+
 def grid_matters(data: Data, model: Hawkes) -> float | None:
     """The step of a grid on which the times lie, if taking them as exact would bias this model."""
     step = grid_step(data.times, data.paths)
@@ -131,11 +160,11 @@ def grid_matters(data: Data, model: Hawkes) -> float | None:
     gaps = np.round(np.diff(data.times) / step)
     if ((gaps <= 1) & (np.diff(data.paths) == 0)).mean() < _LEAST_SHARE / 10:
         return None
-    hides = _hides_children(data, model, step) or _hides_clusters(np.cumsum(np.append(0, gaps)), data.paths)
+    hides = hides_children(data, model, step) or _hides_clusters(np.cumsum(np.append(0, gaps)), data.paths)
     return step if hides else None
 
 
-def _hides_children(data: Data, model: Hawkes, step: float) -> bool:
+def hides_children(data: Data, model: Hawkes, step: float) -> bool:
     """Whether enough of the model's children would share a step with their parents."""
     children = data.sources[:, None] * abs(np.asarray(signed_models(model)[0].branching))
     hidden = np.where(children > 0, children * np.asarray(pair_kernel(model).cdf(step / 2)), 0).sum()
@@ -144,11 +173,16 @@ def _hides_children(data: Data, model: Hawkes, step: float) -> bool:
 
 def _hides_clusters(numbers: np.ndarray, paths: np.ndarray) -> bool:
     """Whether far more pairs share a step than lie one apart. A fit to so coarse a grid may see no children."""
-    runs = Runs(numbers, paths)
-    neighbours = (np.diff(numbers[runs.firsts]) == 1) & (np.diff(paths[runs.firsts]) == 0)
-    within, between = runs.sizes @ (runs.sizes - 1), (runs.sizes[1:] * runs.sizes[:-1]) @ neighbours
+    within, between = _count_pairs(numbers, paths)
     noise = np.sqrt(2 * within + between)
     return bool(within - between > max(2 * _LEAST_SHARE * len(numbers), _SIGNIFICANT * noise))
+
+
+def _count_pairs(numbers: np.ndarray, paths: np.ndarray) -> tuple[int, int]:
+    """The ordered pairs of events that share a step, and the pairs that lie one step apart."""
+    runs = Runs(numbers, paths)
+    neighbours = (np.diff(numbers[runs.firsts]) == 1) & (np.diff(paths[runs.firsts]) == 0)
+    return int(runs.sizes @ (runs.sizes - 1)), int((runs.sizes[1:] * runs.sizes[:-1]) @ neighbours)
 
 
 def jittered(events: Events, resolution: float | None = None) -> Events:
@@ -181,9 +215,11 @@ def jittered_in(steps: Steps, events: Events) -> tuple[Events, np.ndarray]:
 def jitter(data: Data, steps: Steps) -> Data:
     """The same for data, in windows that begin with a whole step."""
     columns, rows = _jitter_columns(data.columns, data.paths, steps)
-    data = data.with_columns(columns).with_windows(steps.first_from(np.asarray(data.windows.begins)), steps.ends)
+    data = data.take(rows, times=columns["times"]).with_windows(
+        steps.first_from(np.asarray(data.windows.begins)), steps.ends
+    )
     gaps = np.diff(data.times)[np.diff(data.paths) == 0]
-    return data._replace(gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]), rows=np.argsort(rows))
+    return data._replace(gaps=np.quantile(gaps[gaps > 0], [0, 0.01, 0.5]))
 
 
 def _jitter_columns(columns: Columns, paths: np.ndarray, steps: Steps) -> tuple[Columns, np.ndarray]:
@@ -214,7 +250,7 @@ def _as_width(resolution: object, horizon: float) -> float:
     if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
         raise HawkesError(
             f"resolution is {shown(resolution)}; it must be the positive length of the step to which times were "
-            "rounded, in the events' unit. Leave it out for exact times."
+            "rounded, in the events' unit. Give 0 for exact times."
         )
     if not _FEWEST_STEPS <= horizon / value <= _MOST_STEPS:
         raise HawkesError(

@@ -1,31 +1,33 @@
-"""The correction of a fit by simulation, for what the likelihood leaves out: that times were rounded."""
+"""The correction of a fit by simulation, for what the likelihood leaves out: rounded times, and an unseen past."""
 
+import contextlib
 import zlib
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.errors import HawkesError, warn_caller
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.copies import Copies
 from jaxhawkes.inference.correction.indirect import Solution, solve
 from jaxhawkes.inference.correction.jacobian import Limits, Scores
-from jaxhawkes.inference.correction.steps import Runs, Steps
+from jaxhawkes.inference.correction.steps import Runs, hides_children
 from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import as_inhibited
 from jaxhawkes.inference.fitting.minimise import Curvature
 from jaxhawkes.inference.fitting.objective import Objective
-from jaxhawkes.inference.fitting.search import Found
+from jaxhawkes.inference.fitting.run_in import find_run_in
+from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.task import Task
-from jaxhawkes.kernels import Gamma
+from jaxhawkes.inference.fitting.warnings import count_stopped_paths
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded_length
 
 _TOO_COARSE = 0.4
 """If rounding gives its logarithm this error, a delay is within 2.5 errors of 0, and has no lower bound."""
 _OPEN_VARIANCE = 1e12
-_QUICK_WITH_GAMMA = 500
-"""Events. The correction takes hundreds of gradients, and those of a gamma kernel visit pairs of events."""
+_MOST_GROUPS = 50
+"""Paths at different phases of a profile are drawn apart. With more, an opening that only excites is quicker."""
 _CALMING = 0.85 ** np.arange(16) ** 1.5
 """Factors for the branching of a start that explodes."""
 _SPAN_OF_A_LOGARITHM, _SPAN_OF_OTHERS = 0.35, 0.2
@@ -34,40 +36,74 @@ _ORDERS_OF_THE_DATA = 4
 _MOST_WEIGHT = 4
 
 
-def correct(task: Task, found: Found) -> Found:
-    """An entry that lies at a bound for the jittered events stays there."""
-    minimum, objective, steps = found.minimum, found.objective, task.steps
-    parameters = objective.parameters
-    if steps is None or not (minimum.free.any() and found.has_links):  # Steps hide nothing of a Poisson process.
-        return found
-    if isinstance(found.model.kernel, Gamma) and (n := len(found.objective.data.times)) > _QUICK_WITH_GAMMA:
-        warn_caller(
-            f"With a gamma kernel, correcting {n:,} events for their rounding can take minutes or more. The "
-            'kernels "exponential" and "histogram" are far quicker.'
+def correct(task: Task, found: Found) -> tuple[Task, Found]:
+    """Where stationary copies cannot be drawn, the opening of each window only excites instead."""
+    stationary, run_in = task.given.stationary, None
+    if stationary is None and task.given.begin is None and not count_stopped_paths(task):
+        run_in = find_run_in(found)
+    if run_in and not run_in.is_stationary:
+        warning = (
+            "The windows open with more events than the model or its stationary past explains. If a burst before "
+            f"them caused that, choose `begin={run_in.begin:g}` or later; if the rate falls, give a `profile`."
         )
-    simulator, among = _Simulator(found, steps, task.signed), np.ix_(minimum.free, minimum.free)
+        found, run_in = found.adding(warnings=(warning,)), None
+    if stationary and not (task.data.windows.begins == 0).any():
+        raise HawkesError(
+            "stationary is True, but `begin` gives each path its past already. Leave one of them out."
+        )
+    if stationary:
+        return task, _correct(task, found, True)
+    if run_in:
+        sign = "The paths look like windows on a running process"
+        if Copies(task.data, found.model, 0, running=True).n_groups <= _MOST_GROUPS:
+            with contextlib.suppress(HawkesError):
+                if (corrected := _correct(task, found, True)).minimum.converged:
+                    remedy = f"{sign}, so the fit allows for its stationary past; `stationary=False` takes none."
+                    arguments = task.arguments._replace(stationary=True)
+                    return task._replace(arguments=arguments, remedies=(*task.remedies, remedy)), corrected
+        remedy = f"{sign}, so the events before {run_in.begin:g} only excite; `begin=0` fits them too."
+        task = task.amend(remedy, begin=run_in.begin)
+        found = search(task)
+    steps = task.steps
+    if steps is None or (
+        task.arguments.is_grid_a_guess and not hides_children(task.data, found.model, steps.width)
+    ):
+        return task, found
+    return task, _correct(task, found, False)
+
+
+def _correct(task: Task, found: Found, running: bool) -> Found:
+    """An entry that lies at a bound for the uncorrected fit stays there."""
+    minimum, objective, steps = found.minimum, found.objective, task.steps
+    if not (minimum.free.any() and found.has_links):  # Neither steps nor a past change a Poisson process.
+        return found
+    simulator, among = _Simulator(task, found, running), np.ix_(minimum.free, minimum.free)
     solution = _solve(simulator, found, np.linalg.inv(minimum.covariance.dense()[among]))
     x, covariance = simulator.whole(solution.x), np.zeros((len(minimum.x),) * 2)
     covariance[among] = solution.covariance
+    if running:  # As in any fit, `errors_at` takes this away again.
+        covariance += (loose := objective.loose_scales(x)).T @ loose
     free = minimum.free & (objective.low < x) & (x < objective.high)
 
     lost = np.zeros(len(x))
     lost[minimum.free] = np.diag(solution.covariance) - solution.exact_variances
-    hidden = (lost > (_TOO_COARSE * parameters.sizes(x)) ** 2) & (2 * lost > np.diag(covariance))
+    hidden = (lost > (_TOO_COARSE * objective.parameters.sizes(x)) ** 2) & (2 * lost > np.diag(covariance))
     covariance[hidden, hidden] = _OPEN_VARIANCE
-    warnings = []
+    causes = [f"steps of {steps.width:g}"] if steps else []
+    cause, warnings = " and ".join(causes + ["a stationary past"] * running), []
     if hidden.any():
-        names = ", ".join(dict.fromkeys(name.removeprefix("kernel.") for name in parameters.names[hidden]))
-        warnings.append(
-            f"Steps of {steps.width:g} are too coarse to determine {names}: such estimates may be far off, and "
-            "the others with them."
+        names = ", ".join(
+            dict.fromkeys(name.removeprefix("kernel.") for name in objective.parameters.names[hidden])
         )
+        fault = f"Steps of {steps.width:g} are too coarse" if steps else "The windows are too short"
+        warnings.append(f"{fault} to determine {names}: such estimates may be far off, and the others with them.")
     elif not solution.settled:
         warnings.append(
-            f"The correction for steps of {steps.width:g} did not settle: no model of this family was found whose "
-            "own rounded paths look like the events."
+            f"The correction for {cause} did not settle: no model of this family was found whose own paths, "
+            "observed alike, look like the events."
         )
-    note = f"The estimates and errors allow for steps of {steps.width:g}; the log-likelihood is of jittered times."
+    basis = "of jittered times" if steps else "that of paths without a past"
+    note = f"The estimates and errors allow for {cause}; the log-likelihood is {basis}."
     converged = minimum.converged and (solution.settled or bool(hidden.any()))
     minimum = minimum._replace(x=x, covariance=Blocks.of(covariance), free=free, converged=converged)
     return found._replace(minimum=minimum).adding(notes=(note,), warnings=tuple(warnings))
@@ -81,34 +117,35 @@ def _solve(simulator: "_Simulator", found: Found, curvature: np.ndarray) -> Solu
         if seen is not None and (solution := solve(simulator, seen, curvature, start)) is not None:
             return solution
     raise HawkesError(
-        "A fit with a resolution draws copies of the events from the model, which failed. "
+        "A fit of rounded times or of a running process draws copies of the events from the model, which failed. "
         f"{simulator.obstacle or 'The order within a step can put an event at an intensity of 0.'} "
         "Free the baseline and the branching, or choose another model."
     )
 
 
 class _Simulator:
-    """A `Simulator` over the entries that are free in `found`, the fit to jittered events.
+    """A `Simulator` over the entries that are free in `found`, the uncorrected fit.
 
     That fit is also the fixed point of the working score. Scores are scaled to the data's number of events, which
     makes their mean nearly linear in the model, and keeps one huge cluster from ruling it.
     """
 
-    def __init__(self, found: Found, steps: Steps, signed: bool) -> None:
-        self._objective, self._steps, self._signed = found.objective, steps, signed
-        # An order within a step may put an event at an intensity of 0, which the working score has to bear.
-        inhibits = signed or found.model.inhibition is not None
-        self._forgiving = (
-            found.objective.using(found.objective.likelihood.rough()) if inhibits else found.objective
-        )
+    def __init__(self, task: Task, found: Found, running: bool) -> None:
+        self._objective, self._signed, self.has_exact = found.objective, task.signed, not running
+        self._steps = steps = task.steps and task.steps.for_pieces(task.data)
+        # With inhibition, a copy may have an event where the uncorrected fit has an intensity of 0.
+        rough = found.objective.using(found.objective.likelihood.rough())
+        self._forgiving = rough if task.inhibits else found.objective
         self._at, self._free = found.minimum.x, found.minimum.free
         data = found.objective.data
         self._n_events, self._length = int(data.counts.sum()), padded_length(len(data.times))
         self.most_copies = int(np.clip(_FEW_EVENTS // len(data.times), 1, _MOST_COPIES))
         # One seed for all data would give all fits the same error, which is a bias.
-        seed = zlib.crc32(steps.holding(data.times, data.paths).astype(np.int64).tobytes() + data.types.tobytes())
-        self._rng, self._has_order = np.random.default_rng(seed), len(data.counts) > 1 or len(data.columns) > 3
-        self._copies = Copies(self._place(data)[0], found.model, seed)
+        places = data.times / data.end * 2**20 if steps is None else steps.holding(data.times, data.paths)
+        seed = zlib.crc32(places.astype(np.int64).tobytes() + data.types.tobytes())
+        self._rng = np.random.default_rng(seed)
+        self._has_order = steps is not None and (len(data.counts) > 1 or len(data.columns) > 3)
+        self._copies = Copies(self._place(data)[0], found.model, seed, running=running)
         self.obstacle = ""
         """Why the latest model that had no scores had none."""
 
@@ -128,10 +165,12 @@ class _Simulator:
 
     def scores(self, x: np.ndarray, copies: int, *, exact: bool = True) -> Scores | None:
         """A copy that could not be fitted, unlike the data, is left out."""
-        # The mean of the exact score changes with x only by the penalties that fix scales.
-        rows, exact = [], exact or bool(self._objective.parameters.gauges)
+        rows, whole = [], self.whole(x)
         for data in self._draw(x, copies):
-            _, value, own = self._on(self._objective, data)(self.whole(x)) if exact else (x, 0.0, 0 * self._at)
+            # The mean of the exact score changes with x only by the penalties.
+            _, value, own = (
+                self._on(self._objective, data) if exact and self.has_exact else self._objective.penalty
+            )(whole)
             if value < np.inf and (working := self._working(data)) is not None:
                 rows.append(self._weight(data) * np.array([working, own[self._free]]))
         return Scores(*np.swapaxes(rows, 0, 1)) if 2 * len(rows) > copies else None
@@ -172,6 +211,8 @@ class _Simulator:
 
         Jittered times would serve too, but their noise would pass into the estimate.
         """
+        if self._steps is None:
+            return [data]
         numbers = self._steps.holding(data.times, data.paths)
         runs = Runs(numbers, data.paths)
         data = data._replace(times=self._steps.time_at(numbers, runs.even_shares(), data.paths))

@@ -32,13 +32,12 @@ class Errors(NamedTuple):
     undetermined: np.ndarray
 
 
-def errors_at(objective: Objective, minimum: Minimum) -> Errors:
+def errors_at(objective: Objective, minimum: Minimum, repeats: float = 1.0) -> Errors:
+    """Events that come in batches of `repeats` tell only as much as one of each batch."""
     parameters, x, covariance = objective.parameters, minimum.x, minimum.covariance
-    for gauge in parameters.gauges:
-        # The penalty that fixes a scale leaves it some variance, which is no error of the fit.
-        give = np.zeros(len(x))
-        give[gauge.members], give[gauge.opposite] = x[gauge.members], -x[gauge.opposite]
-        covariance = covariance.minus(give / np.sqrt(objective.stiffness))
+    for error in objective.loose_scales(x):
+        covariance = covariance.minus(error)
+    covariance = covariance.scaled(np.full(len(x), np.sqrt(repeats)))
     errors = np.sqrt(np.maximum(covariance.diagonal, 0))
     undetermined = minimum.free & (errors > _UNDETERMINED * parameters.sizes(x))
     known, slopes = minimum.free & ~undetermined, parameters.slopes(x)

@@ -1,6 +1,6 @@
 """Where a search starts. The guesses come from the events, so that they suit any unit of time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +34,8 @@ _AFTER_AN_EXPONENTIAL = ("gamma", "histogram")
 _MANY_EVENTS = 2**18
 """With so many, the likelihood tells delays apart on a coarser grid and after fewer steps."""
 _FIRST_EVENTS = 2**14
+_PEAKED, _N_PEAKS, _LATEST_PEAK = 8.0, 8, 16
+"""A gamma shape whose peaks may lie an octave apart; their number; and the latest of them, in mean gaps."""
 _HAVE_VALUES = ("upper", "profile", "growth")
 """What `fixed` may hold beside a family."""
 
@@ -59,7 +61,7 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
         shape, model = _from_a_model(task, initial)
         objective = task.objective(shape)
         return objective, _best_start(task, objective, model).x
-    shape = _first_model(task, initial, data.gaps[2])
+    shape = _first_model(task, initial, min(data.gaps[2], task.arguments.longest))
     if initial not in _AFTER_AN_EXPONENTIAL and not (task.inhibits and initial != "exponential"):
         objective = task.objective(shape)
         return objective, _best_start(task, objective, shape).x
@@ -70,6 +72,10 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
     x = objective.parameters.vector(
         model._replace(kernel=shape.kernel) if model.branching.any() else without_background(shape)
     )
+    if initial == "gamma" and not (task.inhibits or task.placing):
+        # An exponential, which is the gamma law of shape 1, may have seen nothing of a link that comes late.
+        rated = [(simpler(simpler.parameters.vector(model)).value, x), *_peaked_guesses(objective)]
+        x = min(rated, key=lambda pair: pair[0])[1]
     return objective, approach(objective.using(objective.likelihood.rough()), x).x
 
 
@@ -175,7 +181,7 @@ def _on_a_grid(
     kernels, spaces = [model.kernel], [model.space]
     if isinstance(task.initial, str):
         n_delays = min(effort.most_delays, 2 + int(np.log(end / 4 / shortest) / np.log(effort.spacing)))
-        delays = np.geomspace(shortest, end / (10 if task.placing else 4), n_delays)
+        delays = np.geomspace(shortest, min(end / (10 if task.placing else 4), task.arguments.longest), n_delays)
         kernels = [jax.tree.map(np.asarray, KERNELS[task.initial](delay, end)) for delay in delays]
     if task.placing and model.space:
         spaces = [model.space._replace(spread=space.spread) for space in task.placing.guesses(model.marks)]
@@ -186,6 +192,14 @@ def _on_a_grid(
         return min((improve(objective, x, effort.n_steps) for x in trials), key=lambda pair: pair[0])
 
     return list(map(at, kernels))
+
+
+def _peaked_guesses(objective: Objective) -> Iterator[tuple[float, np.ndarray]]:
+    parameters, data = objective.parameters, objective.data
+    model, longest = parameters.model(parameters.start), min(_LATEST_PEAK / data.rates.sum(), data.end / 4)
+    for delay in longest / 2.0 ** np.arange(_N_PEAKS):
+        kernel = jax.tree.map(np.asarray, Gamma(_PEAKED, _PEAKED / delay))
+        yield _em_steps(objective, parameters.vector(model._replace(kernel=kernel)), _USUAL.n_steps)
 
 
 def _em_steps(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:

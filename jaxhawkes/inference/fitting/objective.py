@@ -53,19 +53,28 @@ class Objective:
             self._bins = jax.device_put(bins_of(law, data.types[rows], data.marks[rows], data.mark_step, length))
 
     def __call__(self, x: np.ndarray) -> Point:
-        parameters = self.parameters
-        joint, slopes = self.evaluate(parameters.model(x))
+        joint, slopes = self.evaluate(self.parameters.model(x))
         with np.errstate(all="ignore"):
-            value = float(self._prices @ abs(x)) - joint
-            sides = np.where(x == 0, self._sides, np.sign(x))
-            gradient = self._prices * sides - parameters.gather(slopes) * parameters.slopes(x)
-        for members, shares, _ in parameters.gauges:
-            stretch = shares @ x[members] - 1
-            value += self.stiffness * stretch**2 / 2
-            gradient[members] += self.stiffness * stretch * shares
+            _, value, gradient = self.penalty(x)
+            value, gradient = value - joint, gradient - self.parameters.gather(slopes) * self.parameters.slopes(x)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return Point(x, value, gradient)
         return Point(x, np.inf, np.zeros_like(x))
+
+    def penalty(self, x: np.ndarray) -> Point:
+        value, gradient = float(self._prices @ abs(x)), self._prices * np.where(x == 0, self._sides, np.sign(x))
+        for members, shares, _ in self.parameters.gauges:
+            stretch = shares @ x[members] - 1
+            value += self.stiffness * stretch**2 / 2
+            gradient[members] += self.stiffness * stretch * shares
+        return Point(x, value, gradient)
+
+    def loose_scales(self, x: np.ndarray) -> np.ndarray:
+        """`[scale, entry]`: the standard error that the penalty leaves to each scale. It is no real one."""
+        errors = np.zeros((len(self.parameters.gauges), len(x)))
+        for row, (members, _, opposite) in zip(errors, self.parameters.gauges, strict=True):
+            row[members], row[opposite] = x[members], -x[opposite]
+        return errors / np.sqrt(self.stiffness)
 
     def choose_sides(self, point: Point) -> Point:
         """|x| has a kink at 0, so the bounds keep each signed link that has a price on one side of it.

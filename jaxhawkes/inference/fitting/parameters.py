@@ -32,12 +32,18 @@ class Parameters:
     """
 
     def __init__(
-        self, model: Hawkes, data: Data, fixed: Sequence[str], lengths: Lengths | None = None, signed: bool = False
+        self,
+        model: Hawkes,
+        data: Data,
+        fixed: Sequence[str],
+        lengths: Lengths | None = None,
+        signed: bool = False,
+        longest: float = np.inf,
     ) -> None:
         leaves, (begins, ends, phases) = leaves_of(model), data.windows
         check_fixed(leaves, fixed)
         span = float((begins + phases).min()), float((ends + phases).max())
-        scales = Scales(data.gaps, data.end, span, data.marks, lengths)
+        scales = Scales(data.gaps, data.end, span, data.marks, lengths, longest)
         values, free, codings = [], [], []
         for leaf in leaves:
             coding = None if any(map(leaf.answers_to, fixed)) else _coding(leaf, data, scales, signed)

@@ -1,5 +1,6 @@
 """`fit`: one line of steps for every kind of model."""
 
+import inspect
 from collections.abc import Sequence
 
 import jax
@@ -12,43 +13,53 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting.correction import correct
 from jaxhawkes.inference.fitting.errors import errors_at, with_inhibition
+from jaxhawkes.inference.fitting.remedies import as_recorded, reconsider
 from jaxhawkes.inference.fitting.result import Fit
-from jaxhawkes.inference.fitting.run_in import find_run_in
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.task import Arguments, Task, checked_task
-from jaxhawkes.inference.fitting.warnings import review, warnings_of_windows
+from jaxhawkes.inference.fitting.warnings import count_repeats, review
 from jaxhawkes.likelihood.data import When
 from jaxhawkes.likelihood.interface import float64
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
-from jaxhawkes.profiles import Profile
-from jaxhawkes.space import Background, Spread
+from jaxhawkes.space import Background, Smoothed, Spread
 
 
 def fit(
     events: Events,
-    initial: str | Hawkes = "exponential",
+    initial: str | Hawkes | None = None,
     *,
     marks: str | None = None,
     fixed: str | Sequence[str] = (),
-    begin: When = 0.0,
+    begin: When | None = None,
     l1: float = 0.0,
-    profile: str | Profile | None = None,
+    profile: object = None,
     resolution: float | str | None = None,
     spread: str | Spread | None = None,
     region: Nested | None = None,
     background: str | Background | None = None,
     inhibition: bool = False,
+    stationary: bool | None = None,
+    exclude: Sequence[Sequence[When]] | np.ndarray | None = None,
 ) -> Fit:
-    """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ branching, with standard errors.
+    """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ |links|, with standard errors.
 
-    `initial` is a family of kernel, which all pairs then share, `"auto"` for the family with the lowest AIC, or a
-    `Hawkes` to start from, whose shapes and zeros are kept. `marks` is a family of marks; their law is fitted too.
-    `fixed` names parameters to leave alone, such as `"decay"` or `"marks"`. Events before `begin`, a time or a
-    date, only excite. `profile` is `"day"`, `"week"` or a profile to start from. With a `resolution` r, by
-    default that of the events, an event at t happened in `[t, t + r)`, and the fit is corrected for that by
-    simulation. `spread`, `region` and `background` fit the events' places too. With `inhibition`, each pair has
-    one weight of either sign. The work is done in float64, whatever JAX is set to.
+    Where an argument is None, the events decide, and the result's `remedies` say what was done.
+
+    - `initial`: a family of kernel, which all pairs then share; `"auto"` for the family with the lowest AIC; or a
+      `Hawkes` to start from, whose shapes and zeros are kept. By default the kernel is exponential, and the fit
+      tries what a failed test of `check` advises.
+    - `marks`: a family of marks, whose law is fitted too.
+    - `fixed`: names of parameters to leave alone, such as `"decay"` or `"marks"`.
+    - `begin`: a time or a date. Earlier events only excite.
+    - `profile`: `"day"`, `"week"`, a span, a list of times of change, or a profile to start from.
+    - `resolution`: r, if an event at t happened in `[t, t + r)`; 0 for exact times.
+    - `spread`, `region` and `background`: fit the events' places too.
+    - `inhibition`: each pair has one weight of either sign.
+    - `stationary`: whether each path is a window on a running process.
+    - `exclude`: spans (start, end) whose events only excite.
+
+    The work is done in float64, whatever JAX is set to.
 
     >>> import jax, jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -60,45 +71,54 @@ def fit(
         raise HawkesError(
             "An argument of fit is traced; fit runs on the host, so call it outside jit, vmap and grad."
         )
+    places = spread, region, background
     arguments = Arguments(
-        initial, marks, fixed, begin, l1, profile, resolution, spread, region, background, inhibition
+        initial, marks, fixed, begin, l1, profile, resolution, *places, inhibition, stationary, exclude
     )
     with float64(), progress_bar("fitting, evaluations of the likelihood") as advance:
-        task = checked_task(events, arguments, advance)
-        found = search(task)
-        if not warnings_of_windows(task, task.data) and (run_in := find_run_in(found)):
-            warning = (
-                f"The process seems to have been running before time 0. Choose `begin={run_in.begin:g}` or later."
-            )
-            found = found.adding(warnings=(warning,))
-        result = _make_fit(task, correct(task, found))
+        task = as_recorded(checked_task(events, arguments, advance))
+        task, found = reconsider(task, search(task))
+        result = _make_fit(*correct(task, found))
     for warning in result.warnings:
         warn_caller(warning)
     return result
 
 
 def _make_fit(task: Task, found: Found) -> Fit:
-    objective, minimum = found.objective, found.minimum
-    model, errors = found.model, errors_at(objective, minimum)
+    objective, minimum, repeats = found.objective, found.minimum, count_repeats(task)
+    model, errors = found.model, errors_at(objective, minimum, repeats)
     if task.signed:
         model, errors = with_inhibition(model, errors)
     model, stderr = (task.label(objective.likelihood.complete(tree)) for tree in (model, errors.stderr))
-    if stderr.space is not None:
-        zeros = jax.tree.map(np.zeros_like, stderr.space.background)
+    found, smoothed = review(task, found, model, errors), None
+    if model.space is not None and stderr.space is not None:
+        if task.placing and task.placing.smoothed and isinstance(smoothed := model.space.background, Smoothed):
+            model = model._replace(space=model.space._replace(background=smoothed.to_grid(model.space.region)))
+        assert model.space is not None
+        model, zeros = (
+            jax.tree.map(lambda x: np.asarray(x, np.float64), model),
+            jax.tree.map(np.zeros_like, model.space.background),
+        )
         stderr = stderr._replace(space=stderr.space._replace(background=zeros))
-    found = review(task, found, model, errors)
+    lines = ["The search converged."] * minimum.converged + [*found.warnings, *found.notes]
     return Fit(
         model=model,
         stderr=stderr,
         log_likelihood=found.log_likelihood,
         converged=minimum.converged,
-        message=" ".join(["The search converged."] * minimum.converged + [*found.warnings, *found.notes]),
+        message=" ".join(lines),
         warnings=found.warnings,
         n_parameters=found.n_parameters,
         spectral_radius=radius_of(model.branching),
         compared=found.compared,
         resolution=task.steps and task.steps.width,
+        remedies=tuple(remedy for remedy in task.remedies if remedy not in found.warnings),
+        stationary=bool(task.arguments.stationary),
+        exclude=task.exclude,
+        arguments={name: getattr(task.given, name) for name in list(inspect.signature(fit).parameters)[1:]},
+        clock=task.events.clock,
         _data=objective.data,
         _entries=errors.entries,
         _covariance=errors.covariance,
+        _smoothed=smoothed,
     )

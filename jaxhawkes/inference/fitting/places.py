@@ -85,12 +85,13 @@ def plan_places(
     d = len(data.counts)
     # A model refuses a spread that does not suit its types.
     Hawkes(np.ones(d), getattr(initial, "branching", np.ones((d, d))), Exponential(1.0), space=space)
-    data, smoothed = data._replace(places=places).within(vertices), background == "smoothed"
-    _check_enough(places[data.targets], smoothed)
+    data = data._replace(places=places).within(vertices)
+    n_places = _count_places(places[data.targets], background == "smoothed")
+    smoothed = background == "smoothed" or (background is None and own is None and n_places > NEIGHBOUR)
     if outside := int((data.counted & ~data.targets).sum()):
         notes.append(f"{outside:,} events lie outside the region, and only excite.")
     if smoothed:
-        notes.append("The log-likelihood leaves each event out of its own background.")
+        notes.append("The background is smoothed, and the log-likelihood leaves each event out of its own.")
     family = None if own is not None or isinstance(spread, Spread) else str(spread or "power_law")
     return Placing(
         jax.tree.map(np.float64, space), family, smoothed, _lengths(vertices, places), tuple(notes)
@@ -125,7 +126,7 @@ def _check_choice(name: str, value: object, families: tuple[str, ...], kind: typ
         raise HawkesError(f"{name} is {shown(value)}; it must be one of {', '.join(families)}, or {other}.")
 
 
-def _check_enough(places: np.ndarray, smoothed: bool) -> None:
+def _count_places(places: np.ndarray, smoothed: bool) -> int:
     n_places = len(np.unique(places, axis=0))
     if not n_places:
         raise HawkesError(
@@ -136,3 +137,4 @@ def _check_enough(places: np.ndarray, smoothed: bool) -> None:
             f"The region has events at {n_places} places, and a smoothed background needs more than {NEIGHBOUR}. "
             "Choose `background='uniform'`."
         )
+    return n_places

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhawkes.clock import Clock
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.inference.fitting import tables
@@ -17,6 +18,7 @@ from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.interface import Likelihood, float64
 from jaxhawkes.likelihood.scoring import likelihood_for
 from jaxhawkes.model import Hawkes
+from jaxhawkes.space import Smoothed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +45,18 @@ class Fit:
     """With `initial="auto"`, a row for each family, from the lowest AIC up."""
     resolution: float | None = None
     """If the times were rounded. `log_likelihood` and `residuals` are then those of jittered times."""
+    remedies: tuple[str, ...] = ()
+    """A sentence for each choice that the events decided, with the argument that overrules it."""
+    stationary: bool = False
+    """Whether the estimates allow for a stationary past."""
+    exclude: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 3)))
+    """The path, start and end of each span whose events only excite."""
+    arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Those that `fit` was given after the events."""
+    clock: Clock | None = None
+    """Of the events."""
+    _smoothed: Smoothed | None = None
+    """The background on which the events were scored. It lists their places, so `model` has a grid of it."""
     _entries: np.ndarray | None = None
     """The positions of the rows of `_covariance` among the model's leaves."""
     _covariance: Blocks | None = None
@@ -76,8 +90,15 @@ class Fit:
         return self._data.by_event(self._likelihood.immigrant_chances(self.model))
 
     @property
+    def scored_model(self) -> Hawkes:
+        """`model` with the background from which each of the fit's own events can be left out."""
+        if self._smoothed is None or self.model.space is None:
+            return self.model
+        return self.model._replace(space=self.model.space._replace(background=self._smoothed))
+
+    @property
     def _likelihood(self) -> Likelihood:
-        return likelihood_for(self.model, self._data)
+        return likelihood_for(self.scored_model, self._data)
 
     @property
     def compact_covariance(self) -> Covariance:
@@ -118,6 +139,7 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         """Without a private class, so that those are free to move."""
         records = {"_data": self._data._asdict(), "_covariance": self._covariance and self._covariance._asdict()}
+        records["clock"] = self.clock and {name: getattr(self.clock, name) for name in ("origin", "unit", "zone")}
         return vars(self) | records | {"compared": [row._asdict() for row in self.compared]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -131,6 +153,8 @@ class Fit:
         if state.get("immigrant_chances") is None:
             state.pop("immigrant_chances", None)
         data = data if order is None else data._replace(rows=order)
+        state = {"exclude": np.zeros((0, 3)), "arguments": {}} | state
+        state["clock"] = state.get("clock") and _restore(Clock, state["clock"])
         vars(self).update(state, _data=data, _covariance=covariance, compared=compared)
 
 

@@ -17,9 +17,10 @@ from jaxhawkes.likelihood.interface import Likelihood, Moving
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
 
-_GAMMA_REACH = 750
-"""The delays, in mean delays, after which its density underflows."""
-_MOST_PAIRS = 2e6
+_GAMMA_REACH = 30
+"""In mean delays: how far its pairs are summed, at a shape of 1."""
+_MOST_PAIRS = 2e7
+"""A search over so many takes about half a minute."""
 _QUICK_WITH_GAMMA = 2000
 """Events times types. Up to here, a search with inhibition takes about as long as compiling it."""
 

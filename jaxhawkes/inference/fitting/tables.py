@@ -29,7 +29,14 @@ def as_text(fit: "Fit", whole: bool) -> str:
             for family, value, n, aic, converged in fit.compared
         ]
         lines += [table(("family", "log-likelihood", "parameters", "AIC"), rows), ""]
-    return "\n".join([*lines, f"{figures}, spectral radius {fit.spectral_radius:.4g}", fit.message])
+    return "\n".join(
+        [
+            *lines,
+            f"{figures}, spectral radius {fit.spectral_radius:.4g}",
+            fit.message,
+            *[" ".join(fit.remedies)] * bool(fit.remedies),
+        ]
+    )
 
 
 def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:

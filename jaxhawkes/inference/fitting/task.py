@@ -2,8 +2,9 @@
 
 import dataclasses
 import datetime
+import numbers
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
 from jaxhawkes.inference.fitting.places import Placing, plan_places
 from jaxhawkes.inference.fitting.seasons import clock_for, holding_ends, named_profile, phases_of
-from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data
+from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import Likelihood
+from jaxhawkes.likelihood.mark_bins import grid_step, middles
 from jaxhawkes.likelihood.places.spatial import without_background
 from jaxhawkes.likelihood.scoring import choose_likelihood
 from jaxhawkes.marks import GutenbergRichter
@@ -28,25 +30,42 @@ from jaxhawkes.profiles import Profile
 
 
 class Arguments(NamedTuple):
-    """Those of `fit` after the events, as they were given."""
+    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last four."""
 
-    initial: str | Hawkes = "exponential"
+    initial: str | Hawkes | None = None
     marks: str | None = None
     fixed: object = ()
-    begin: When = 0.0
+    begin: When | None = None
     l1: float = 0.0
-    profile: object = None
-    resolution: object = None
+    profile: Any = None
+    resolution: Any = None
     spread: object = None
     region: object = None
     background: object = None
     inhibition: object = False
+    stationary: bool | None = None
+    exclude: object = None
+    is_grid_a_guess: bool = False
+    floor: float = -np.inf
+    """Events with lower marks are left out."""
+    known_marks: tuple[float, float] = (-np.inf, np.inf)
+    """A mark outside these stands for one that is missing."""
+    longest: float = np.inf
+    """A bound on the kernel's delays."""
 
 
 class Task(NamedTuple):
     events: Events
-    data: Data
+    given: Arguments
+    arguments: Arguments
+    """Those that were `given`, and what the `remedies` have added."""
+    remedies: tuple[str, ...]
+    whole: Data
     """It has marks and places only if the model will. Rounded times are jittered."""
+    exclude: np.ndarray
+    """Rows of path, start and end."""
+    data: Data
+    """The `whole` without those spans."""
     initial: str | Hawkes
     marks: str | None
     fixed: tuple[str, ...]
@@ -65,6 +84,10 @@ class Task(NamedTuple):
     def inhibits(self) -> bool:
         return self.signed or getattr(self.initial, "inhibition", None) is not None
 
+    def amend(self, remedy: str, **changes: Any) -> "Task":
+        task = checked_task(self.events, self.arguments._replace(**changes), self.on_call)
+        return task._replace(given=self.given, remedies=(*self.remedies, remedy))
+
     def objective(self, model: Hawkes, likelihood: Likelihood | None = None) -> Objective:
         """Over models that are shaped like this one, whose leaves are float64 arrays, and keep its zeros."""
         placing, fixed = self.placing, self.fixed
@@ -75,9 +98,8 @@ class Task(NamedTuple):
         # A spread's width is exponential in the mark, which suits a magnitude and not a size.
         if growth is not None and not (isinstance(model.marks, GutenbergRichter) or np.any(growth)):
             fixed += ("space.spread.growth",)
-        parameters = Parameters(
-            without_background(model), self.data, fixed, placing and placing.lengths, self.signed
-        )
+        lengths, longest = placing and placing.lengths, self.arguments.longest
+        parameters = Parameters(without_background(model), self.data, fixed, lengths, self.signed, longest)
         return Objective(parameters, likelihood, self.l1, self.on_call)
 
     def label(self, model: Hawkes) -> Hawkes:
@@ -92,41 +114,76 @@ class Task(NamedTuple):
 
 def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], object]) -> Task:
     check_is_events(events)
-    initial, marks, fixed = arguments.initial, arguments.marks, _words(arguments.fixed)
-    _check_choices(events, arguments)
-    if isinstance(resolution := arguments.resolution, str | datetime.timedelta | np.timedelta64):
-        resolution = events.clock.span_of(resolution, "resolution")
-    if resolution is not None:
-        events = dataclasses.replace(events, resolution=resolution)  # type: ignore[arg-type]
+    initial, fixed = "exponential" if arguments.initial is None else arguments.initial, _words(arguments.fixed)
+    _check_choices(events, arguments._replace(initial=initial))
+    events, begin = (
+        _with_resolution(events, arguments.resolution),
+        0.0 if arguments.begin is None else arguments.begin,
+    )
 
     own_profile = getattr(initial, "profile", None)
     if arguments.profile is not None and own_profile is not None:
         raise HawkesError("initial has a profile already, which is fitted; leave `profile` out.")
-    profile = own_profile or named_profile(arguments.profile, events, arguments.begin)
+    profile = own_profile or named_profile(arguments.profile, events, begin)
     clock = clock_for(profile, events, getattr(initial, "clock", None))
-    data = checked_data(events, arguments.begin, phases_of(events, clock.origin if profile else None))
+    data = checked_data(events, begin, phases_of(events, clock.origin if profile else None))
     if not {"profile", "factors", "profile.factors"} & set(fixed):
-        profile = holding_ends(profile, events, clock.origin, arguments.begin)
-    if marks is None and getattr(initial, "marks", None) is None:
-        data = data._replace(marks=None, mark_step=0.0)
+        profile = holding_ends(profile, events, clock.origin, begin)
 
-    inhibition, choices = (
-        getattr(initial, "inhibition", None),
-        (arguments.spread, arguments.region, arguments.background),
-    )
-    has_places = any(part is not None for part in (*choices, getattr(initial, "space", None)))
-    refuse_conflicts("places" * has_places, "inhibition" * bool(arguments.inhibition or inhibition))
-    placing, data = (
-        plan_places(events, data, initial, *choices) if has_places else (None, data._replace(places=None))
-    )
+    inhibition, placing = getattr(initial, "inhibition", None), None
+    choices = arguments.spread, arguments.region, arguments.background
+    if any(part is not None for part in (*choices, getattr(initial, "space", None))):
+        refuse_conflicts("places", "inhibition" * bool(arguments.inhibition or inhibition))
+        placing, data = plan_places(events, data, initial, *choices)
+    data = _with_marks(data if placing else data._replace(places=None), arguments)
+    spans = excluded_spans(events, () if arguments.exclude is None else arguments.exclude)
     if (steps := None if events.resolution is None else steps_of(events)) is not None:
-        data = jitter(data, steps)
+        data, spans = jitter(data, steps), steps.around(spans)
+    if not (pieces := data.without(spans)).counts.any():
+        raise HawkesError("No event is left to fit outside the spans of `exclude`, from `begin` on.")
 
     # Under one kernel only the difference of a pair's two weights shows, unless one of them is fixed.
     holds_a_link = any(word in (name, *name.split(".")) for word in fixed for name in LINKS)
-    signed = bool(arguments.inhibition) if inhibition is None else inhibition.kernel is None and not holds_a_link
-    l1 = float(as_duration("l1", arguments.l1))
-    return Task(events, data, initial, marks, fixed, l1, profile, clock, steps, placing, signed, on_call)
+    return Task(
+        events=events,
+        given=arguments,
+        arguments=arguments,
+        remedies=(),
+        whole=data,
+        exclude=spans,
+        data=pieces,
+        initial=initial,
+        marks=arguments.marks,
+        fixed=fixed,
+        l1=float(as_duration("l1", arguments.l1)),
+        profile=profile,
+        clock=clock,
+        steps=steps,
+        placing=placing,
+        signed=bool(arguments.inhibition)
+        if inhibition is None
+        else inhibition.kernel is None and not holds_a_link,
+        on_call=on_call,
+    )
+
+
+def _with_resolution(events: Events, resolution: Any) -> Events:
+    if isinstance(resolution, str | datetime.timedelta | np.timedelta64):
+        resolution = events.clock.span_of(resolution, "resolution")
+    resolution = events.resolution if resolution is None else resolution
+    is_exact = isinstance(resolution, numbers.Real) and resolution == 0
+    return dataclasses.replace(events, resolution=None if is_exact else resolution)
+
+
+def _with_marks(data: Data, arguments: Arguments) -> Data:
+    if data.marks is None or (arguments.marks is None and getattr(arguments.initial, "marks", None) is None):
+        return data._replace(marks=None, mark_step=0.0)
+    (low, high), marks = arguments.known_marks, data.marks
+    if (unknown := (marks < low) | (marks > high)).any():
+        marks = np.where(unknown, np.quantile(marks[~unknown], 0.5, method="lower"), marks)
+        data = data._replace(marks=marks, mark_step=grid_step(marks))
+    small = middles(marks, data.mark_step) < arguments.floor
+    return data.take(np.flatnonzero(~small)) if small.any() else data
 
 
 def _words(fixed: object) -> tuple[str, ...]:
@@ -146,6 +203,8 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
             f"inhibition is {shown(arguments.inhibition)}; it must be True or False. To start from an Inhibition, "
             "give a Hawkes that has it as initial."
         )
+    if not isinstance(arguments.stationary, bool | np.bool_ | None):
+        raise HawkesError(f"stationary is {shown(arguments.stationary)}; it must be True, False or None.")
     if marks is not None and not (isinstance(marks, str) and marks in FITTED_MARKS):
         raise HawkesError(
             f"marks is {shown(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "

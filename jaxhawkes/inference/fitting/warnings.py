@@ -4,22 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxhawkes.inference.correction.steps import grid_matters
+from jaxhawkes.inference.fitting.completeness import find_floor
 from jaxhawkes.inference.fitting.errors import Errors
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries, type_names
-from jaxhawkes.inference.fitting.marks import warnings_of_marks
 from jaxhawkes.inference.fitting.parameters import LINKS
 from jaxhawkes.inference.fitting.places import warnings_of_repeats
 from jaxhawkes.inference.fitting.search import Found
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.kernels import PowerLaw
-from jaxhawkes.likelihood.data import Data
 from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.planning import stability_radius
 
 _MOST_LISTED = 5
 _NEARLY_ONE = 1.02
 """An exponent below this leaves most of an untapered power law's mass beyond any window."""
+_MANY_REPEATS = 0.01
 _MOST_PATHS = 0.9
 _LONG_SILENCE = 3
 """Times the longest gap of the path, and the usual wait for a first event."""
@@ -29,16 +28,28 @@ _MUCH_TIME = 0.05
 
 def review(task: Task, found: Found, model: Hawkes, errors: Errors) -> Found:
     """With all its notes and warnings. `model` and `errors` are those that the user will see."""
-    found, data = _review_estimates(found, model, errors), found.objective.data
+    found = _review_estimates(found, model, errors)
     notes = list(task.placing.notes if task.placing else ())
     if task.events.marks is not None and model.marks is None:
         notes.append("The events' marks were not used, as no family of marks was chosen.")
-    warnings = warnings_of_windows(task, data) + warnings_of_marks(model.marks, data)
-    warnings += warnings_of_repeats(model, data, task.placing.lengths.step) if task.placing else []
-    if task.steps is None and (step := grid_matters(data, model)):
+    warnings = warnings_of_repeats(model, task.whole, task.placing.lengths.step) if task.placing else []
+    if task.arguments.known_marks != (-np.inf, np.inf):
+        warnings += [remedy for remedy in task.remedies if remedy.startswith("No magnitude")]
+    if (repeats := count_repeats(task)) > 1:
         warnings.append(
-            f"The times lie on a grid of {step:.12g}, which is coarse enough to bias this fit, as it takes them "
-            f"to be exact. If they were rounded, or stand for counts, give resolution={step:.12g}."
+            "Many events repeat the time and the type of another, which no rounding explains. The errors allow "
+            f"for batches of {repeats:.2g}. If the rows are duplicates, the baseline is too high: remove them."
+        )
+    if stopped := count_stopped_paths(task):
+        warnings.append(
+            f"{stopped:,} of {task.whole.n_paths:,} paths fall silent long before the end of the window, "
+            f"{task.whole.end:g}. If they were observed for different lengths of time, the fit is biased: "
+            "read the events with an end for each path."
+        )
+    if task.given.exclude is None and (floor := find_floor(task, model.marks)) is not None:
+        warnings.append(
+            f"Small marks are missing: the marks follow their law only from {floor:g} on, which biases the fit "
+            f"and its forecasts. Read the events with `min_mark={floor:g}`, and give initial that lower."
         )
     return found.adding(notes=tuple(notes), warnings=tuple(warnings))
 
@@ -59,7 +70,7 @@ def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
         absent = np.array(type_names(model), object)[data.counts == 0]
         warnings.append(f"These types have no events to fit, so their fitted rates are 0: {_listed(absent)}.")
     if np.isin(parameters.names, LINKS).any() and not found.has_links:
-        warnings.append("Every branching ran to its bound of 0: the fit is a Poisson process.")
+        notes.append("Every branching is 0, so the fit is a Poisson process, and its kernel means nothing.")
     elif zero.any():
         notes.append(f"These estimates are 0 and have no standard error: {_listed(labels[zero])}.")
     if too_flat:
@@ -67,14 +78,16 @@ def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
             "The exponent ran down to 1, below which a power law has no finite mass, so the branching means "
             'little. The events call for a taper, which allows any exponent: fit "tapered_power_law".'
         )
-    if (stopped := ~minimum.free & ~zero & ~(too_flat & is_exponent)).any():
+    # Without links, nothing shows the kernel or the spread.
+    shows = found.has_links | parameters.is_amount
+    if (stopped := ~minimum.free & ~zero & ~(too_flat & is_exponent) & shows).any():
         warnings.append(
             f"These parameters ran to a bound and have no standard error: {_listed(labels[stopped])}. "
             "The events may call for another kernel or model."
         )
-    if errors.undetermined.any():
+    if (undetermined := errors.undetermined & shows).any():
         warnings.append(
-            f"The events do not determine these parameters: {_listed(labels[errors.undetermined])}. "
+            f"The events do not determine these parameters: {_listed(labels[undetermined])}. "
             "Fix them, or choose a simpler model."
         )
     if (radius := stability_radius(model._replace(space=None))) >= 1:
@@ -99,35 +112,24 @@ def _listed(names: Sequence[str] | np.ndarray) -> str:
     return ", ".join(names[:_MOST_LISTED]) + more
 
 
-def warnings_of_windows(task: Task, data: Data) -> list[str]:
-    if data.n_paths < 2:
-        return []
-    events, firsts, warnings = task.events, data.firsts, []
-    at_zero = data.times[firsts] == 0
-    if len(firsts) > 1 and are_cascades(data) and data.counted[firsts].any() and not events.resolution:
-        warnings.append(
-            f"{at_zero.sum():,} of {data.n_paths:,} paths have an event at time 0, as cascades do. The fit takes "
-            "those for chance, which biases it. To take them as given, choose begin=1e-9."
-        )
+def count_repeats(task: Task) -> float:
+    """The size of a usual event's batch, if many rows repeat the time and the type of another; otherwise 1."""
+    data = task.whole
+    is_tied = (np.diff(data.times) == 0) & (np.diff(data.paths) == 0)
+    if task.arguments.resolution is not None or is_tied.sum() <= _MANY_REPEATS * len(data.times):
+        return 1.0
+    _, sizes = np.unique(np.cumsum(np.append(0, ~is_tied)) * len(data.counts) + data.types, return_counts=True)
+    return float(sizes @ sizes / sizes.sum()) if len(sizes) < (1 - _MANY_REPEATS) * len(data.times) else 1.0
+
+
+def count_stopped_paths(task: Task) -> int:
+    """The paths that fall silent early, if no end was given and that leaves much of the time empty."""
+    data, events, firsts = task.whole, task.events, task.whole.firsts
     # The reader's end is the last event unless it is told another.
     ends_are_known = np.ptp(events.ends) > 0 or data.times.max() + (events.resolution or 0) < data.end * (1 - 1e-6)
-    given_roots = are_cascades(data) and not data.counted[firsts].any()  # Those fall silent by nature.
-    if not (ends_are_known or given_roots) and (stopped := _stopped_early(data, firsts)):
-        warnings.append(
-            f"{stopped:,} of {data.n_paths:,} paths fall silent long before the end of the window, {data.end:g}. "
-            "If they were observed for different lengths of time, the fit is biased: read the events with an end "
-            "for each path."
-        )
-    return warnings
-
-
-def are_cascades(data: Data) -> bool:
-    """Whether the paths begin with an event at 0."""
-    return bool(np.mean(data.times[data.firsts] == 0) >= _MOST_PATHS)
-
-
-def _stopped_early(data: Data, firsts: np.ndarray) -> int:
-    """The number of paths that end in a long silence, if that is much of the time and they have many events."""
+    # Cascades, whose roots are given, fall silent by nature.
+    if data.n_paths < 2 or ends_are_known or data.counted[firsts].mean() < 1 - _MOST_PATHS:
+        return 0
     lasts = np.append(firsts[1:], len(data.times)) - 1
     gaps = np.diff(data.times, prepend=0)
     gaps[firsts] = np.quantile(data.times[firsts], _MOST_PATHS)

@@ -121,24 +121,26 @@ def test_a_step_that_hides_the_delays_is_named():
         (0.25, 0.4, 0.03, "f4"),
     ],
 )
-def test_a_grid_that_matters_is_warned_of(step, scale, origin, dtype):
+def test_a_grid_that_matters_is_the_resolution(step, scale, origin, dtype):
     path = simple_path()
     times = (rounded_down(path, step).times * scale + origin).astype(dtype)
     events = dataclasses.replace(path, times=times, horizon=path.horizon * scale + origin)
-    (doubt,) = (doubt for doubt in quietly(events).warnings if "resolution=" in doubt)
-    assert float(doubt.rpartition("=")[2][:-1]) == pytest.approx(step * scale, rel=1e-6)
+    fit = quietly(events)
+    assert fit.resolution == pytest.approx(step * scale, rel=1e-6) and "`resolution=0`" in fit.remedies[0]
+    assert fit.rows() == quietly(events, resolution=fit.resolution).rows() or np.isnan(fit.stderr.kernel.decay)
+    assert quietly(events, resolution=0).resolution is None
 
 
 @pytest.mark.parametrize("change", [lambda t: t, np.float32, lambda t: np.floor(t * 1000) / 1000])
 def test_a_fine_grid_or_none_is_not(change):
-    assert not jh.fit(dataclasses.replace(simple_path(), times=change(simple_path().times))).warnings
+    assert not jh.fit(dataclasses.replace(simple_path(), times=change(simple_path().times))).remedies
 
 
 def test_a_resolution_is_checked():
     with pytest.raises(jh.HawkesError, match="Leave resolution out if the times are exact"):
         jh.fit(simple_path(), resolution=1)
     with pytest.raises(jh.HawkesError, match="must be the positive length"):
-        jh.fit(simple_path(), resolution=0)
+        jh.fit(simple_path(), resolution=-1)
 
 
 @pytest.mark.thorough
@@ -237,7 +239,11 @@ def test_many_types_with_a_fine_step():
     fit, exact = jh.fit(rounded_down(path, 0.05)), jh.fit(path)
     low, high = stats.chi2.interval(0.999, 73)
     assert fit.converged and low < (misses(fit, truth) ** 2).sum() < high
-    assert misses(fit, exact.model).max() < 1.5 < misses(quietly(unlabelled(path, 0.05)), exact.model).max()
+    assert (
+        misses(fit, exact.model).max()
+        < 1.5
+        < misses(quietly(unlabelled(path, 0.05), resolution=0), exact.model).max()
+    )
 
 
 @pytest.mark.thorough
@@ -245,12 +251,3 @@ def test_l1_shrinks_as_it_does_for_exact_times():
     rounded = jh.fit(rounded_down(simple_path(), 1.5), l1=400.0).model.branching - simple_fit().model.branching
     exact = jh.fit(simple_path(), l1=400.0).model.branching - jh.fit(simple_path()).model.branching
     assert exact < -0.05 and rounded == pytest.approx(exact, rel=0.35)
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("error")
-def test_a_slow_gamma_correction_says_so_first():
-    parents = np.random.default_rng(0).uniform(0, 2000, 300)
-    times = np.floor(10 * np.r_[parents, parents + np.random.default_rng(1).gamma(2.0, 0.5, 300)]) / 10
-    with pytest.raises(UserWarning, match="600 events for their rounding can take minutes"):
-        jh.fit(jh.as_events(times), "gamma", resolution=0.1)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting import marks
+from jaxhawkes.inference.fitting import completeness
 from jaxhawkes.inference.marks import marks_test
 from jaxhawkes.likelihood import mark_bins as bins
 from jaxhawkes.likelihood.data import checked_data
@@ -44,15 +44,6 @@ def test_paths_of_one_length_are_not(baseline, horizon, n_paths):
     assert not jh.fit(dataclasses.replace(events, horizon=events.times.max())).warnings
 
 
-def test_a_process_that_was_running_is_told_of_begin():
-    whole = drawn(20.0, 0.6, exponential(0.5), 260.0)
-    running = events_of(whole.times[whole.times > 60] - 60, horizon=200.0)
-    with pytest.warns(UserWarning, match="running before time 0.*begin="):
-        jh.fit(running)
-    assert_finds(jh.fit(running, begin=15.0), [20.0, 0.6, 0.5])
-    assert not jh.fit(whole).warnings
-
-
 def cascades():
     rng, paths = np.random.default_rng(0), []
     for _ in range(100):
@@ -65,11 +56,12 @@ def cascades():
     return jh.as_events(paths, start=0, end=5)
 
 
-def test_cascades_are_told_of_begin():
-    with pytest.warns(UserWarning, match="100 of 100 paths have an event at time 0.*begin=1e-9"):
-        jh.fit(cascades())
-    result = jh.fit(cascades(), begin=1e-9)
+def test_the_roots_of_cascades_are_given():
+    result = jh.fit(cascades())
     assert abs(result.model.branching - 0.9) < 4 * result.stderr.branching and result.model.baseline < 0.05
+    assert "opens each of 100 paths" in result.remedies[0] and result.remedies[0] in str(result)
+    assert_allclose(flat(result.model), flat(jh.fit(cascades(), begin=1e-9).model), rtol=1e-5)
+    assert quietly(cascades(), "exponential", begin=0).model.baseline > 0.2
 
 
 def calls(first, zone=""):
@@ -147,8 +139,8 @@ def test_binned_magnitudes_are_fitted_as_bins():
     assert_allclose(result.model.marks.beta, np.log1p(0.1 / (BINNED.marks.mean() - 2.5)) / 0.1, rtol=1e-5)
 
     initial = jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.0, 1.0, 2.5))
-    with pytest.warns(UserWarning, match="lower of 2.45"):
-        biased = jh.fit(BINNED, initial)
+    assert_allclose(flat(jh.fit(BINNED, initial).model), flat(result.model), rtol=1e-3)
+    biased = jh.fit(BINNED, initial, fixed="lower")
     assert biased.model.marks.beta > 2.303 + 4 * biased.stderr.marks.beta
 
 
@@ -182,21 +174,24 @@ def test_whole_numbers_are_fitted_as_bins(family, draw, parameters):
 
 
 @pytest.mark.parametrize("events", [CATALOGUE, BINNED], ids=["exact", "binned"])
-def test_an_incomplete_catalogue_is_told_its_threshold(events):
+def test_an_incomplete_catalogue_is_fitted_from_its_threshold(events):
     """All events from magnitude 3.25 are seen, and below it ever fewer."""
-    law, rng = jh.GutenbergRichter(2.303, 1.2, 2.45), np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     seen = events.where(rng.uniform(size=len(events.marks)) < np.exp(5 * (CATALOGUE.marks - 3.25)))
-    assert marks.warnings_of_marks(law, checked_data(events)) == []
-    (doubt,) = marks.warnings_of_marks(law, checked_data(seen))
-    threshold = float(doubt.partition("min_mark=")[2].partition("`")[0])
-    assert 3.15 <= threshold <= 3.35
-    assert marks.complete_from(law, seen.marks[seen.marks >= threshold], checked_data(seen).mark_step) is None
+    assert not jh.fit(events, marks="gutenberg_richter").remedies
+    result = jh.fit(seen, marks="gutenberg_richter")
+    law, error = result.model.marks, result.stderr.marks.beta
+    assert 3.1 <= law.lower <= 3.35 and abs(law.beta - 2.303) < 4 * error
+    assert (np.isnan(result.residuals) == (seen.marks < law.lower)).all()
+    assert quietly(seen, marks="gutenberg_richter", exclude=()).model.marks.beta < 2.303 - 8 * error
+    with pytest.warns(UserWarning, match="Small marks are missing.*min_mark=3"):
+        jh.fit(seen, jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.0, 0.5, 2.45, 9.0)))
 
 
 def test_marks_of_another_law_get_no_threshold():
     uniform = np.random.default_rng(0).integers(0, 500, 477) * 1.0
-    assert marks.complete_from(jh.ParetoMarks(1.0, 0.0, -0.5, shift=1.0), uniform, 1.0) is None
-    assert marks.complete_from(jh.GutenbergRichter(1.0, 0.0), uniform, 1.0) is None
+    assert completeness.complete_from(jh.ParetoMarks(1.0, 0.0, -0.5, shift=1.0), uniform, 1.0) is None
+    assert completeness.complete_from(jh.GutenbergRichter(1.0, 0.0), uniform, 1.0) is None
 
 
 def test_the_law_of_marks_is_tested():

@@ -134,15 +134,14 @@ def test_the_table_names_types_in_plain_text():
 def test_warns_of_an_unstable_fit():
     events = cases.events_of(np.log(np.arange(1, 200)), horizon=np.log(200))
     with pytest.warns(UserWarning) as caught:
-        result = jh.fit(events)
+        result = jh.fit(events, "exponential")
     assert result.spectral_radius > 1 and caught[0].filename == __file__
     assert any("The fit is unstable" in str(warning.message) for warning in caught)
 
 
-def test_warns_of_a_bound():
-    with pytest.warns(UserWarning) as caught:
-        result = jh.fit(cases.events_of(np.arange(100) + 0.5, horizon=100.0))
-    assert any("bound of 0: the fit is a Poisson process" in str(warning.message) for warning in caught)
+def test_a_poisson_process_is_an_ordinary_finding():
+    result = jh.fit(cases.events_of(np.arange(100) + 0.5, horizon=100.0))
+    assert "the fit is a Poisson process" in result.message
     assert_allclose(flat(result.model)[:2], [1, 0], atol=1e-6)
     assert_allclose(flat(result.stderr), [0.1, np.nan, np.nan], rtol=1e-3)
 

@@ -33,6 +33,8 @@ class Coding(NamedTuple):
     """If so, an entry that is 0 at the start stays 0, and one that ends at 0 is an ordinary finding."""
     shares: float | np.ndarray | None = None
     """If scaling a whole row changes no likelihood, the weights of the row's mean, which the search then holds."""
+    prior: tuple[float, float] = (np.nan, np.inf)
+    """A usual value, and the standard deviation of x about it. The search then finds the posterior's mode."""
     only_in_marks: bool = False
     """Whether the likelihood of the times, given the marks, does without it."""
 

@@ -23,8 +23,8 @@ from jaxhawkes.kernels.tapered import Hump
 _FLATTEST = 1.001
 """The least exponent that `fit` tries without a taper."""
 _LONGEST_TAPER = 10
-"""In windows. With places, Omori's exponent is often below 1. A longer taper then changes nothing in the window,
-and only adds to the branching without end."""
+"""In windows. For earthquakes, Omori's exponent is often below 1. A longer taper then changes nothing in the
+window, and only adds to the branching without end."""
 
 
 class _Taper:
@@ -206,7 +206,9 @@ class PowerLaw(BuiltInKernel):
         if np.isinf(self.taper).any():
             exponent = Coding(low=_FLATTEST, high=steepest, logarithmic=True, offset=1)
         taper = (
-            scales.duration._replace(high=_LONGEST_TAPER * scales.window) if scales.lengths else scales.duration
+            scales.duration._replace(high=_LONGEST_TAPER * scales.window)
+            if scales.lengths or scales.marks is not None
+            else scales.duration
         )
         return {"exponent": exponent, "scale": scales.duration, "taper": taper}
 

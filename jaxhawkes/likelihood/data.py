@@ -258,6 +258,7 @@ def check_is_events(events: object) -> None:
             f"events is {shown(events)}; it must be an Events. Use load_events for a file, as_events for arrays, "
             "and events[i : i + 1] for one path of several."
         )
+    events.require_ok()
 
 
 def _begins(events: Events, begin: When) -> np.ndarray:

@@ -27,7 +27,7 @@ _FOLLOWERS = 2 ** np.arange(2, 13)
 _FALSE_ALARM = 0.002
 _SLIGHT_EXCESS = 0.2
 """The missing has nearly ended where the marks' mean is down to this share above their law's. As the floor falls
-with the logarithm of time, by 0.75 a decade (Helmstetter, Kagan and Jackson, 2006), twice that time ends it."""
+with the logarithm of time, by about 0.75 magnitudes a decade, twice that time ends it."""
 _MOST_PASSES = 4
 
 
@@ -132,6 +132,7 @@ def _missed_spans(data: Data, values: np.ndarray) -> np.ndarray:
         if any(own == path and first <= start < last for own, first, last in spans):
             continue
         later = values[row + 1 : np.searchsorted(data.paths, path, "right")][: _FOLLOWERS[-1]]
+        later = later[: np.argmax(np.append(later, np.inf) > values[row])]  # A greater one has its own turn.
         sums, sizes = np.cumsum(later), _FOLLOWERS[len(later) >= _FOLLOWERS]
         if len(sizes) and gammaincc(sizes, sums[sizes - 1]).min() * len(great) * len(sizes) < _FALSE_ALARM:
             last = row + 1 + np.argmax(sums - (1 + _SLIGHT_EXCESS) * np.arange(len(sums)))

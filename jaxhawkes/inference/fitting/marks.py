@@ -11,6 +11,10 @@ from jaxhawkes.marks import GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.marks.base import SLACK
 from jaxhawkes.model import Hawkes
 
+_MOST_MISSED = 5
+_ROOM = (1.0, 0.5)
+"""Beyond the largest mark, in decades of the marks' frequency. At a b-value of 1 those are magnitudes."""
+
 
 def first_marks(family: str, data: Data) -> Marks:
     """A law that fits the marks, with little or no effect on the number of children.
@@ -58,6 +62,17 @@ def check_in_range(law: Marks, data: Data) -> None:
 def largest_mark(data: Data) -> float:
     assert data.marks is not None
     return float(middles(data.marks, data.mark_step).max() + data.mark_step / 2)
+
+
+def possible_bounds(data: Data, law: Marks | None) -> list[float]:
+    """From none down to the largest mark. Those between leave room for a record, if the marks allow one."""
+    assert isinstance(law, GutenbergRichter | ParetoMarks) and data.marks is not None
+    largest, least = largest_mark(data), law.on_host(law.lower)
+    excess, n = float((law.on_host(data.marks[data.counted]) - least).mean()), data.counted.sum()
+    # If an unbounded law expects several marks beyond the largest, the marks themselves show their bound.
+    if isinstance(law, ParetoMarks) or n * np.exp(-(largest - least) / excess) > _MOST_MISSED:
+        return [np.inf, largest]
+    return [np.inf, *(largest + share * np.log(10) * excess for share in _ROOM), largest]
 
 
 def with_upper(model: Hawkes, data: Data, upper: float) -> Hawkes | None:

@@ -63,6 +63,8 @@ class Objective:
 
     def penalty(self, x: np.ndarray) -> Point:
         value, gradient = float(self._prices @ abs(x)), self._prices * np.where(x == 0, self._sides, np.sign(x))
+        pull = self.parameters.precisions * (x - self.parameters.usual)
+        value, gradient = value + pull @ (x - self.parameters.usual) / 2, gradient + pull
         for members, shares, _ in self.parameters.gauges:
             stretch = shares @ x[members] - 1
             value += self.stiffness * stretch**2 / 2

@@ -1,6 +1,6 @@
 """A model's free parameters as one vector."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Gauge(NamedTuple):
 class Parameters:
     """The map between vectors x and models that are shaped like `model`, whose leaves are float64 arrays.
 
-    With `signed`, the branching may be negative.
+    With `signed`, the branching may be negative. `changes` replace fields of the named leaves' codings.
     """
 
     def __init__(
@@ -39,6 +39,7 @@ class Parameters:
         lengths: Lengths | None = None,
         signed: bool = False,
         longest: float = np.inf,
+        changes: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         leaves, (begins, ends, phases) = leaves_of(model), data.windows
         check_fixed(leaves, fixed)
@@ -48,7 +49,7 @@ class Parameters:
         for leaf in leaves:
             coding = None if any(map(leaf.answers_to, fixed)) else _coding(leaf, data, scales, signed)
             movable = _acts(leaf, model) & np.isfinite(value := leaf.value) & (coding is not None)
-            coding = coding or Coding()
+            coding = (coding or Coding())._replace(**(changes or {}).get(leaf.name, {}))
             movable &= np.where(coding.logarithmic, value > coding.offset, (value != 0) | (not coding.is_amount))
             if coding.shares is not None and not leaf.name.startswith("profile"):
                 movable &= movable.sum(-1, keepdims=True) > 1
@@ -72,6 +73,8 @@ class Parameters:
         self.names, self.targets = column([leaf.name for leaf in leaves]), column(list(map(_target, leaves)))
         self.start = self._encode(self._values[self.free])
         self.low, self.high = np.minimum(self._encode(low), self.start), np.maximum(self._encode(high), self.start)
+        usual, spreads = (column(coding.prior[k] for coding in codings) for k in (0, 1))
+        self.precisions, self.usual = spreads**-2.0, np.where(spreads < np.inf, self._encode(usual), 0)
         self.gauges = list(self._gauges(model, codings))
 
     @property

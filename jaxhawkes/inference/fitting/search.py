@@ -86,8 +86,9 @@ def search(task: Task) -> Found:
     cause = "The marks do not thin out as their family does without a bound"
     if getattr(model.marks, getattr(model.marks, "growth_name", "")) > 0:
         cause = "Large marks have so many children that the model is unstable unless marks are bounded"
+    bound = "the largest mark seen" if _upper(model) == marks.largest_mark(task.data) else f"{_upper(model):.3g}"
     way_out = "To choose that bound, give a Hawkes with such marks as initial."
-    return found.adding(warnings=(f"{cause}, so upper is the largest mark seen. {way_out}",))
+    return found.adding(warnings=(f"{cause}, so upper is {bound}. {way_out}",))
 
 
 def _upper(model: Hawkes) -> float:
@@ -95,14 +96,13 @@ def _upper(model: Hawkes) -> float:
 
 
 def _with_best_bound(task: Task, model: Hawkes, may_free: bool) -> Hawkes:
-    """Without a bound on the marks, unless the largest mark as a bound is all that keeps the model stable."""
-    bounded, freed = (
-        marks.with_upper(model, task.data, upper) for upper in (marks.largest_mark(task.data), np.inf)
+    """With the highest of a few bounds on the marks under which the model is stable, or with none."""
+    bounds = marks.possible_bounds(task.data, model.marks)
+    options = [own for upper in bounds[not may_free :] if (own := marks.with_upper(model, task.data, upper))]
+    best = next(
+        (own for own in options if _radius(own) < 1), options[0] if _upper(options[0]) == np.inf else options[-1]
     )
-    assert bounded is not None
-    if freed is None or not may_free or _radius(bounded) < 1 <= _radius(freed):
-        freed = bounded
-    return freed._replace(branching=model.branching) if "branching" in task.fixed else freed
+    return best._replace(branching=model.branching) if "branching" in task.fixed else best
 
 
 def _radius(model: Hawkes) -> float:

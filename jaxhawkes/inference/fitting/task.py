@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ from jaxhawkes.profiles import Profile
 
 
 class Arguments(NamedTuple):
-    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last four."""
+    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last five."""
 
     initial: str | Hawkes | None = None
     marks: str | None = None
@@ -52,6 +52,8 @@ class Arguments(NamedTuple):
     """A mark outside these stands for one that is missing."""
     longest: float = np.inf
     """A bound on the kernel's delays."""
+    codings: Mapping[str, Mapping[str, Any]] | None = None
+    """Priors and bounds, by the names of leaves."""
 
 
 class Task(NamedTuple):
@@ -99,7 +101,9 @@ class Task(NamedTuple):
         if growth is not None and not (isinstance(model.marks, GutenbergRichter) or np.any(growth)):
             fixed += ("space.spread.growth",)
         lengths, longest = placing and placing.lengths, self.arguments.longest
-        parameters = Parameters(without_background(model), self.data, fixed, lengths, self.signed, longest)
+        parameters = Parameters(
+            without_background(model), self.data, fixed, lengths, self.signed, longest, self.arguments.codings
+        )
         return Objective(parameters, likelihood, self.l1, self.on_call)
 
     def label(self, model: Hawkes) -> Hawkes:
@@ -172,7 +176,8 @@ def _with_resolution(events: Events, resolution: Any) -> Events:
         resolution = events.clock.span_of(resolution, "resolution")
     resolution = events.resolution if resolution is None else resolution
     is_exact = isinstance(resolution, numbers.Real) and resolution == 0
-    return dataclasses.replace(events, resolution=None if is_exact else resolution)
+    resolution = None if is_exact else resolution
+    return events if resolution is events.resolution else dataclasses.replace(events, resolution=resolution)
 
 
 def _with_marks(data: Data, arguments: Arguments) -> Data:

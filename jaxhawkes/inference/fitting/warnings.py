@@ -80,6 +80,9 @@ def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
         )
     # Without links, nothing shows the kernel or the spread.
     shows = found.has_links | parameters.is_amount
+    if (endless := ~minimum.free & (minimum.x > parameters.low) & (parameters.names == "kernel.taper")).any():
+        notes.append("The window shows no taper, so it is the longest that the fit allows.")
+    shows &= ~endless & (minimum.free | (parameters.names != "branching"))
     if (stopped := ~minimum.free & ~zero & ~(too_flat & is_exponent) & shows).any():
         warnings.append(
             f"These parameters ran to a bound and have no standard error: {_listed(labels[stopped])}. "

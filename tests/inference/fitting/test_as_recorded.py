@@ -4,6 +4,7 @@ import dataclasses
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,7 +12,7 @@ from scipy import optimize
 
 import jaxhawkes as jh
 from jaxhawkes.inference.fitting import completeness
-from jaxhawkes.inference.marks import marks_test
+from jaxhawkes.inference.marks import examine_marks
 from jaxhawkes.likelihood import mark_bins as bins
 from jaxhawkes.likelihood.data import checked_data
 from tests.inference.fitting import cases
@@ -123,6 +124,11 @@ def test_the_grid_of_marks_is_found(values, step):
     assert bins.grid_step(np.asarray(values, float)) == step
 
 
+def marks_p_value(law, data):
+    with jax.enable_x64(True):
+        return examine_marks(law, data)["marks"].p_value
+
+
 def magnitudes(rng, n):
     m = rng.exponential(1 / 2.303, n)
     return 2.45 + m, np.exp(1.2 * m) * 1.103 / 2.303
@@ -170,7 +176,7 @@ def test_whole_numbers_are_fitted_as_bins(family, draw, parameters):
     events = drawn(0.5, 0.5, exponential(2.0), 20_000.0, marks=draw)
     result = jh.fit(events, marks=family)
     assert_finds(result, [0.5, 0.5, 2.0, *parameters])
-    assert marks_test(result.model.marks, checked_data(events))[1] > 1e-3
+    assert marks_p_value(result.model.marks, checked_data(events)) > 1e-3
 
 
 @pytest.mark.parametrize("events", [CATALOGUE, BINNED], ids=["exact", "binned"])
@@ -184,8 +190,8 @@ def test_an_incomplete_catalogue_is_fitted_from_its_threshold(events):
     assert 3.1 <= law.lower <= 3.35 and abs(law.beta - 2.303) < 4 * error
     assert (np.isnan(result.residuals) == (seen.marks < law.lower)).all()
     assert quietly(seen, marks="gutenberg_richter", exclude=()).model.marks.beta < 2.303 - 8 * error
-    with pytest.warns(UserWarning, match="Small marks are missing.*min_mark=3"):
-        jh.fit(seen, jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.0, 0.5, 2.45, 9.0)))
+    named = quietly(seen, jh.Hawkes(0.5, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.0, 0.5, 2.45, 9.0)))
+    assert named.model.marks.lower == np.float32(2.45) and "`min_mark=3" in " ".join(named.warnings)
 
 
 def test_marks_of_another_law_get_no_threshold():
@@ -197,14 +203,14 @@ def test_marks_of_another_law_get_no_threshold():
 def test_the_law_of_marks_is_tested():
     """A right law falls below the threshold once in 1,000."""
     for data in map(checked_data, (CATALOGUE, BINNED)):
-        right, wrong = (marks_test(jh.GutenbergRichter(beta, 1.2, 2.45), data)[1] for beta in (2.303, 2.5))
+        right, wrong = (marks_p_value(jh.GutenbergRichter(beta, 1.2, 2.45), data) for beta in (2.303, 2.5))
         assert right > 1e-3 > wrong
 
 
 @pytest.mark.thorough
 def test_a_law_without_a_continuous_cdf_is_tested_by_its_draws():
     data = checked_data(events_of(np.arange(400) / 40, marks=np.tile([1.0, 1.0, 1.0, 5.0], 100)))
-    right, wrong = (marks_test(jh.EmpiricalMarks([1, 5], [1, 1], [w, 1]), data)[1] for w in (3, 1))
+    right, wrong = (marks_p_value(jh.EmpiricalMarks([1, 5], [1, 1], [w, 1]), data) for w in (3, 1))
     assert right > 1e-3 > wrong
 
 

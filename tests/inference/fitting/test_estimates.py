@@ -140,7 +140,7 @@ def test_warns_of_an_unstable_fit():
 
 
 def test_a_poisson_process_is_an_ordinary_finding():
-    result = jh.fit(cases.events_of(np.arange(100) + 0.5, horizon=100.0))
+    result = jh.fit(cases.events_of(np.arange(100) + 0.5, horizon=100.0), "exponential")
     assert "the fit is a Poisson process" in result.message
     assert_allclose(flat(result.model)[:2], [1, 0], atol=1e-6)
     assert_allclose(flat(result.stderr), [0.1, np.nan, np.nan], rtol=1e-3)

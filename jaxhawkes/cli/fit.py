@@ -48,7 +48,8 @@ def run(options: argparse.Namespace) -> None:
         if options.out is not None:
             save_model(found, options.out)
         checked = checking.check(found, events, **check.window_of(options))
-        reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)))
+        remedies = tuple(map(in_flags, found.remedies))
+        reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)), remedies=remedies)
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)
         ahead = None if options.horizon is None else forecast.forecast_of(options, found, events, files)
@@ -88,8 +89,7 @@ def fit_of(options: argparse.Namespace, events: Events, begin: float | str | Non
         given["region"] = _outline(options.region, events.centre)
     if options.resolution == 0:
         events, given["resolution"] = dataclasses.replace(events, resolution=None), 0
-    given |= {} if begin is None else {"begin": begin}
-    return fit(events, *filter(None, [given.pop("kernel", None)]), **given)
+    return fit(events, given.pop("kernel", None), begin=begin, **given)
 
 
 def _outline(region: Box | list[tuple[float, float]], centre: tuple[float, float] | None) -> np.ndarray:

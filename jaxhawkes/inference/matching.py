@@ -16,6 +16,7 @@ from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, grid_matters, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.fitting import Fit
+from jaxhawkes.inference.fitting.completeness import known_range
 from jaxhawkes.inference.fitting.seasons import clock_for, phases_of
 from jaxhawkes.io.model_files import file_without_error, read_model_file
 from jaxhawkes.io.model_schema import ModelFile
@@ -29,6 +30,8 @@ from jaxhawkes.places import on_map_of
 
 _SUSPICIOUS_RATIO = 20
 _MOST_PARAMETERS = 3000
+_LOG_OF_NO_CHANCE = 69
+"""A chance of 1e-30. With a b-value of 2, a magnitude 12 above the least still has one of 1e-24."""
 
 
 FitOrModel: TypeAlias = Fit | Hawkes | ModelFile | str | os.PathLike[str]
@@ -97,6 +100,7 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
             "events has no path. For a window in which nothing happened, give as_events `start` and `end`."
         )
     events = events if model.space is None else on_map_of(model.space, events)
+    events = _without_codes(model, events)
     scale, kept = _scale(model, events), _within_range(model, events, types := _types(events, model))
     if model.origin is None:
         model = model.with_clock(clock_for(model.profile, events, model.clock, scale))
@@ -137,19 +141,29 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
 
 def excluded_spans(source: FitOrModel, events: Events) -> list[tuple[int, float, float]]:
     """The path, start and end of each span that a fit excluded, as far as it lies among these events."""
-    if isinstance(source, Fit) and len(getattr(source, "exclude", ())):
+    if isinstance(source, Fit) and source.clock is not None:
         alike = np.array_equal(source.clock.origin, events.origin) and source.clock.unit == events.unit
         if not alike:
             return excluded_spans(file_without_error(source), events)
         spans = [(int(path), edges) for path, *edges in source.exclude.tolist() if path < len(events)]
     else:
         spans = [
-            (path, list(map(events.clock.of_path(path).time_at, edges)))
+            (path, [_time_at(events, path, edge) for edge in edges])
             for path, *edges in getattr(source, "spans", ())
             if path < len(events)
         ]
     within = [(path, *np.clip(edges, 0, events.ends[path]).tolist()) for path, edges in spans]
     return [(path, start, end) for path, start, end in within if start < end]
+
+
+def _time_at(events: Events, path: int, date: float | np.datetime64) -> float:
+    """A span often begins at an event, which the rounding of a stored date must not move to its other side."""
+    clock, times = events.clock.of_path(path), events[path].times
+    time = clock.time_at(date)
+    slack = 2e-9 / (clock.seconds or np.inf) + 1e-15 * abs(time)
+    slack += 0 if isinstance(date, np.datetime64) else 2 * np.spacing(abs(date)) / units.length_of(clock.unit)
+    near = times[np.searchsorted(times, time - slack) :][:1]
+    return float(near[0]) if len(near) and near[0] <= time + slack else time
 
 
 def times_within(events: Events, begin: object) -> np.ndarray:
@@ -266,6 +280,24 @@ def _marks(events: Events) -> np.ndarray:
     if events.marks is None and len(events.times):
         raise HawkesError("The model has marks, and the events have none. Name their column with `mark`.")
     return np.zeros(0) if events.marks is None else events.marks.astype(np.float64)
+
+
+def _without_codes(model: Hawkes, events: Events) -> Events:
+    """A magnitude such as 99.9 stands for a missing one, as in a fit. It would have countless children."""
+    if not isinstance(law := model.marks, GutenbergRichter) or (marks := events.marks) is None:
+        return events
+    lower, beta = np.asarray(law.lower), np.asarray(law.beta)
+    low, high = known_range(marks) or (-np.inf, np.inf)
+    codes = (marks < low) | (marks > high) | (beta.min() * (marks - lower.max()) > _LOG_OF_NO_CHANCE)
+    if not codes.any() or codes.mean() > 0.5:  # Most cannot be codes, so they are another kind of mark.
+        return events
+    warn_caller(
+        f"No magnitude lies near {listing([f'{code:g}' for code in np.unique(marks[codes])], 3)}, so such a mark "
+        "is taken for a missing one, and given the median."
+    )
+    return dataclasses.replace(
+        events, marks=np.where(codes, np.quantile(marks[~codes], 0.5, method="lower"), marks)
+    )
 
 
 def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarray:

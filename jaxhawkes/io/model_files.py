@@ -45,7 +45,7 @@ class Fitted(Protocol):
     def exclude(self) -> np.ndarray: ...
 
     @property
-    def clock(self) -> Clock: ...
+    def clock(self) -> Clock | None: ...
 
 
 def load_model(path: FilePath) -> Hawkes:
@@ -99,8 +99,8 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
 
 def file_without_error(fitted: Fitted) -> ModelFile:
     spans: list[Any] = []
-    for path, start, end in getattr(fitted, "exclude", ()):
-        clock = fitted.clock.of_path(int(path))
+    for path, start, end in fitted.exclude:
+        clock = (fitted.clock or Clock()).of_path(int(path))
         spans.append((int(path), clock.date_of(float(start)), clock.date_of(float(end))))
     return ModelFile(fitted.model, resolution=fitted.resolution and float(fitted.resolution), spans=tuple(spans))
 

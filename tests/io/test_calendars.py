@@ -125,3 +125,14 @@ def test_paths_from_sample_become_events():
         assert len(jh.as_events(paths, end=2).times) == (paths.times <= 2).sum()
     with pytest.raises(jh.HawkesError, match="has failed"):
         jh.as_events(paths._replace(ok=np.arange(6) > 0))
+
+
+@pytest.mark.parametrize(("n", "code"), [(5, 99.9), (500, 99.9), (500, 9.9), (500, -9)])
+def test_a_code_among_the_magnitudes_is_named_and_excites_like_any_mark(n, code):
+    model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), marks=jh.GutenbergRichter(2.3, 1.1, 2.0))
+    random = np.random.default_rng(0)
+    times, marks = np.sort(random.uniform(0, n / 2, n + 1)), 2 + random.exponential(1 / 2.3, n)
+    with pytest.warns(UserWarning, match=f"near {code}"):
+        matched = match(model, jh.as_events(times, marks=np.append(marks, code)))
+    assert matched.events.marks.tolist() == [*marks, np.sort(marks)[(n - 1) // 2]]
+    assert match(model, jh.as_events(times, marks=np.append(marks, 8.8))).events.marks[-1] == 8.8

@@ -36,7 +36,7 @@ def where_complete(task: Task) -> Task:
     if task.whole.marks is None or not np.isfinite(task.whole.marks).all():
         return task
     task = _with_whole_bins(task)
-    if task.marks == "gutenberg_richter" and (known := _known_range(task.whole.marks)):
+    if task.marks == "gutenberg_richter" and (known := known_range(task.whole.marks)):
         codes = np.unique(task.whole.marks[(task.whole.marks < known[0]) | (task.whole.marks > known[1])])
         listed = ", ".join(f"{code:g}" for code in codes[:3]) + ", ..." * (len(codes) > 3)
         note = f"No magnitude lies near {listed}, so such a mark is taken for a missing one, and given the median."
@@ -84,7 +84,7 @@ def _with_whole_bins(task: Task) -> Task:
     return task.amend(note, initial=initial._replace(marks=law._replace(lower=lower)))
 
 
-def _known_range(marks: np.ndarray) -> tuple[float, float] | None:
+def known_range(marks: np.ndarray) -> tuple[float, float] | None:
     """The least and the greatest true magnitude, if there are others that lie far from them all."""
     if len(marks) < _FEWEST_ABOVE:
         return None

@@ -4,8 +4,9 @@ import dataclasses
 import math
 import operator
 import os
+import weakref
 from collections.abc import Iterator
-from typing import Any, Self, SupportsIndex, overload
+from typing import Any, NamedTuple, Self, SupportsIndex, overload
 
 import numpy as np
 
@@ -45,6 +46,27 @@ _NAMED = ("times", "types", "parents", "marks", "places")
 def _as_fields(columns: Columns) -> dict[str, Any]:
     extra = {name: column for name, column in columns.items() if name not in _NAMED}
     return {name: columns.get(name) for name in _NAMED} | {"extra": extra or None}
+
+
+class Tally(NamedTuple):
+    """How many events share each path, time and type that has any, in the order of those three."""
+
+    paths: np.ndarray
+    times: np.ndarray
+    types: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, paths: np.ndarray, times: np.ndarray, types: np.ndarray, counts: np.ndarray | None) -> Self:
+        """From rows in order of path and time, each of which counts once or so many times."""
+        opens = np.ones(len(times), bool)
+        opens[1:] = (times[1:] != times[:-1]) | (paths[1:] != paths[:-1])
+        d = int(types.max(initial=0)) + 1
+        cells, which = np.unique((np.cumsum(opens) - 1) * d + types, return_inverse=True)
+        rows = np.flatnonzero(opens)[cells // d]
+        return cls(
+            paths[rows], times[rows], (cells % d).astype(np.int32), np.bincount(which, counts).astype(np.int64)
+        )
 
 
 class _Ends:
@@ -115,6 +137,8 @@ class Events:
     """False if they were read without types, so that all are 0."""
     start_given: bool | None = None
     """Whether they were read with one `start` for all paths. Earlier releases did not record it."""
+    _tally: tuple | None = None
+    """Weak references to the `times`, `types` and `offsets` of a table of counts, and their `Tally`."""
 
     @classmethod
     def from_columns(cls, columns: Columns, **fields: Any) -> Self:
@@ -147,6 +171,22 @@ class Events:
     def paths(self) -> np.ndarray:
         """The number of each event's path."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    @property
+    def tally(self) -> Tally:
+        """The events as a table of counts. If they were read from one, this takes no time for each event."""
+        *arrays, known = self._tally or (None,)
+        if known and all(map(operator.is_, (ref() for ref in arrays), (self.times, self.types, self.offsets))):
+            return known
+        return Tally.of(self.paths, self.times, self.types, None)
+
+    def with_tally(self, paths: np.ndarray, rows: Columns, counts: np.ndarray) -> Self:
+        """Remember the table of counts that these events came from, for as long as their arrays stay."""
+        tally = Tally.of(paths, rows["times"], rows["types"], counts)
+        return dataclasses.replace(self, _tally=(*map(weakref.ref, (self.times, self.types, self.offsets)), tally))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tally"}
 
     @property
     def ok(self) -> np.ndarray:

@@ -76,18 +76,18 @@ class Clock:
         given = dates.read_one(when, name)
         if isinstance(given, np.ndarray):
             return float(given[0])
+        times = self.times_of(given._replace(zone=0) if utc else given, f"{name} is {shown(when)}")
+        return times if isinstance(self.origin, np.ndarray) else float(times[0])
+
+    def times_of(self, given: Instants, what: str) -> np.ndarray:
+        """`time_of` for many dates. `what` begins an error."""
         zero, seconds = self._zero(), self.seconds
         if zero is None or seconds is None or (given.dated and not zero.dated):
-            raise HawkesError(
-                f"{name} is {shown(when)}, but the events have no dates. Give a number: a time of the events."
-            )
+            raise HawkesError(f"{what}, but the events have no dates. Give a number: a time of the events.")
         if zero.dated and not given.dated:
-            raise HawkesError(f"{name} is {shown(when)}; it must be a date, or a number: a time of the events.")
-        offset = (
-            0 if utc or given.zone is not None else zones.offsets_at(self.zone or 0, given.seconds, local=True)
-        )
-        times = (given.seconds - offset - zero.seconds + (given.nanoseconds - zero.nanoseconds) / 1e9) / seconds
-        return times if isinstance(self.origin, np.ndarray) else float(times[0])
+            raise HawkesError(f"{what}; it must be a date, or a number: a time of the events.")
+        offset = 0 if given.zone is not None else zones.offsets_at(self.zone or 0, given.seconds, local=True)
+        return (given.seconds - offset - zero.seconds + (given.nanoseconds - zero.nanoseconds) / 1e9) / seconds
 
     def span_of(self, span: object, name: str = "horizon") -> float:
         """A duration, such as "7 days", in the unit. A number is in that unit already."""

@@ -10,7 +10,7 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.io import numerals
 from jaxhawkes.io.columns import Column
 
-MAX_EVENTS = 10**8
+MAX_EVENTS = 5 * 10**8
 SLACK = 1e-3
 """The share of a step by which a row's time may be off, as when its digits were rounded."""
 _MOST_UNEVEN = 1.15
@@ -20,13 +20,18 @@ _CALENDAR = ((365.2425, 1.1), (91.310625, 2.4), (30.436875, 3), (7, 0.042), (1, 
 _FEWEST_WITH_GAPS = 8
 """So many gaps of days are all whole months with a chance of 3e-6."""
 _RULE = "a count must be a whole number from 0. Mend it, or delete that row."
+_NEGATIVE = (
+    "a count must be a whole number from 0. If it corrects earlier counts, take it off the rows that it corrects, "
+    "or spread it over the last few, and write 0 here."
+)
 
 
 def read(columns: list[Column]) -> np.ndarray:
     """A row's counts follow one another."""
     values = [numerals.numbers(_without_groups(column), _RULE) for column in columns]
     for column, counts in zip(columns, values, strict=True):
-        column.require((counts >= 0) & (counts == np.floor(counts)), _RULE)
+        column.require(counts >= 0, _NEGATIVE)
+        column.require(counts == np.floor(counts), _RULE)
     if (total := sum(counts.sum(dtype=np.float64) for counts in values)) > MAX_EVENTS:
         raise HawkesError(
             f"the counts of {columns[0].label} add up to {total:,.0f} events, and the limit is {MAX_EVENTS:,}. "

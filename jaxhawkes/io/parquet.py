@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.io.arrow import Text, cells_of, own_copy
 from jaxhawkes.io.columns import SAMPLE_ROWS, Column, FrameTable
-from jaxhawkes.io.counts import MAX_EVENTS
 
+MAX_ROWS = 10**8
 _PERIODS = {
     "Y-DEC": "Y",
     "A-DEC": "Y",
@@ -45,9 +45,9 @@ class ParquetTable(FrameTable):
         for part in self._parts:
             with _open(part) as file:
                 self._sizes[part] = sum(file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))
-                if (n := max(sum(self._sizes.values()), file.metadata.num_rows)) > MAX_EVENTS:
+                if (n := max(sum(self._sizes.values()), file.metadata.num_rows)) > MAX_ROWS:
                     raise HawkesError(
-                        f"it declares {n:,} rows{' or more' * in_folder}, and the limit is {MAX_EVENTS:,}. Pick "
+                        f"it declares {n:,} rows{' or more' * in_folder}, and the limit is {MAX_ROWS:,}. Pick "
                         "the rows that you need with polars or pyarrow, and give the frame to load_events."
                     )
                 if head is None or not len(head):

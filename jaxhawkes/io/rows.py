@@ -162,9 +162,11 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
     if ((steps < 0) | ((steps == 0) & (kept[1:] < kept[:-1]))).any():
         order = np.arange(len(times))[order][_sorting(kept, paths, len(labels))]
     origin, own_first = shared_origin(found.origins), isinstance(start, str) and start == windows.FIRST
-    return Events.from_columns(
-        rows_of({"times": times, "types": rows.types, **rows.carried}, order),
-        offsets=np.append(0, np.cumsum(np.bincount(paths, minlength=len(labels)))),
+    columns = rows_of({"times": times, "types": rows.types, **rows.carried}, order)
+    repeats = None if rows.counts is None else rows.counts[order]
+    events = Events.from_columns(
+        columns if repeats is None else {name: _repeat(column, repeats) for name, column in columns.items()},
+        offsets=np.append(0, np.cumsum(np.bincount(rows.paths[order], repeats, len(labels)), dtype=np.int64)),
         work=np.zeros(len(labels), np.int64),
         n_types=rows.n_types,
         horizon=float(ends.max()),
@@ -179,10 +181,18 @@ def _cut(rows: Rows, start: object, end: object, unit: object, day_first: bool |
         types_given=rows.types_given,
         centre=rows.centre,
     )
+    return events if repeats is None else events.with_tally(rows.paths[order], columns, repeats)
+
+
+def _repeat(column: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """Zeros take no memory until they are written."""
+    if column.any():
+        return column.repeat(repeats, 0)
+    return np.zeros((repeats.sum(), *column.shape[1:]), column.dtype)
 
 
 def _inside(times: np.ndarray, limits: np.ndarray, counted: np.ndarray | None) -> slice | np.ndarray:
-    """The rows within the window, each as often as it counts."""
+    """The rows within the window that have events."""
     early, late = times < 0, times > limits
     if counted is None and not (early.any() or late.any()):
         return slice(None)
@@ -193,7 +203,7 @@ def _inside(times: np.ndarray, limits: np.ndarray, counted: np.ndarray | None) -
         raise HawkesError(f"No event lies in the window: there are {outside}. Give both on the times' clock.")
     if before + after:
         warn_caller(f"{before + after:,} of {weights.sum():,} events are left out: {outside}.")
-    return inside.repeat(weights[inside])
+    return inside[weights[inside] > 0]
 
 
 def _sorting(times: np.ndarray, paths: np.ndarray, n_paths: int) -> np.ndarray:

@@ -1,12 +1,13 @@
 """What a file or a frame holds, before a window is chosen."""
 
+import contextlib
 import dataclasses
 import gzip
 import io
 import os
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, TypeGuard
 
@@ -38,23 +39,32 @@ def read_file(file: object, choices: Mapping[str, object], day_first: bool | Non
     if day_first not in (None, True, False):
         raise HawkesError(f"day_first is {shown(day_first)}; it must be True, False or None.")
     given = {role: choices.get(role) for role in roles.ROLES}
+    if isinstance(file, str | os.PathLike) and _is_npz(as_path(file)):
+        return _from_npz(as_path(file), given)
+    with open_table(file, "file") as (table, is_unicode):
+        rows = _rows_of(table, given, day_first)
+    if not is_unicode:
+        documents.warn_of_names(_name_of(file), rows.names)
+    return rows
+
+
+@contextlib.contextmanager
+def open_table(file: object, argument: str) -> Iterator[tuple[Table, bool]]:
+    """The table of a file or a frame, and False if it is text that is not Unicode. An error within names it."""
     source = as_path(file) if isinstance(file, str | os.PathLike) else file
-    if isinstance(source, Path) and _is_npz(source):
-        return _from_npz(source, given)
     columns = named_columns(source)
     if columns is None and not _is_file(source):
-        raise HawkesError(
-            f"file is {shown(file)}; it must be the name of a file, or a frame. For columns, use as_events."
-        )
-    name = file if isinstance(source, Path) else getattr(file, "name", "The file")
+        way_out = " For columns, use as_events." * (argument == "file")
+        raise HawkesError(f"{argument} is {shown(file)}; it must be the name of a file, or a frame.{way_out}")
     try:
-        table, is_unicode = _table_in(source) if _is_file(source) else (FrameTable(columns or []), True)
-        rows = _rows_of(table, given, day_first)
+        yield _table_in(source) if _is_file(source) else (FrameTable(columns or []), True)
     except HawkesError as error:
-        raise HawkesError(f"{name if columns is None else 'The frame'}: {error}") from None
-    if not is_unicode:
-        documents.warn_of_names(name, rows.names)
-    return rows
+        frame = "The frame" if argument == "file" else f"The table of {argument}"
+        raise HawkesError(f"{_name_of(file) if columns is None else frame}: {error}") from None
+
+
+def _name_of(file: object) -> object:
+    return file if isinstance(file, str | os.PathLike) else getattr(file, "name", "The file")
 
 
 def _is_file(source: object) -> TypeGuard[Path | IO[bytes] | IO[str]]:
@@ -62,7 +72,6 @@ def _is_file(source: object) -> TypeGuard[Path | IO[bytes] | IO[str]]:
 
 
 def _table_in(file: Path | IO[bytes] | IO[str]) -> tuple[Table, bool]:
-    """The table, and False if it is text that is not Unicode."""
     by_name = isinstance(file, Path) and (os.path.isdir(file) or _is_parquet(_head_of(file)))
     data = file if by_name and isinstance(file, Path) else _read_bytes(file)
     if isinstance(data, Path) or _is_parquet(data):

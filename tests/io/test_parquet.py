@@ -82,7 +82,7 @@ def test_only_used_columns_are_read_and_too_many_rows_are_not(file, monkeypatch)
     monkeypatch.setattr(pq.ParquetFile, "read", lambda *args, **more: asked.extend(args[1]) or read(*args, **more))
     with pytest.warns(UserWarning, match="'run' may tell paths apart"):
         assert len(load_events(file, count=False).times) == 3000
-    monkeypatch.setattr(parquet, "MAX_EVENTS", 2999)
+    monkeypatch.setattr(parquet, "MAX_ROWS", 2999)
     with pytest.raises(HawkesError, match="declares 3,000 rows, and the limit is 2,999"):
         load_events(file)
     assert asked == ["time"]

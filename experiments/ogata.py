@@ -14,10 +14,16 @@ from jax import Array, lax
 
 import jaxhawkes as jh
 
+try:
+    from numba import cuda, from_dtype
+    from numba.cuda import random
+except ImportError:
+    cuda = None
+
 Draw = Callable[[], object]
 
 _REMEMBERED = 1024
-"""Events, under a power law. The burn-in of the benchmark's has about 370."""
+"""Events under a power law, of which the oldest go first. The burn-in of the built-in one has about 620."""
 _THREADS = 128
 
 
@@ -71,12 +77,7 @@ def _with_events(key: Array, model: jh.Hawkes, burn_in: float) -> Array:
 
 def as_cuda_kernel(n_paths: int, model: jh.Hawkes, burn_in: float) -> Draw | None:
     """None without Numba and a GPU, and for any kernel but the exponential."""
-    try:
-        from numba import cuda, from_dtype
-        from numba.cuda import random
-    except ImportError:
-        return None
-    if not (cuda.is_available() and isinstance(model.kernel, jh.Exponential)):
+    if cuda is None or not (cuda.is_available() and isinstance(model.kernel, jh.Exponential)):
         return None
     d, real = model.n_types, from_dtype(model.baseline.dtype)
     uniform = getattr(random, f"xoroshiro128p_uniform_{model.baseline.dtype}")

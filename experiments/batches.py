@@ -58,10 +58,14 @@ def paper_rows(keys: Array) -> Iterator[Row]:
     yield "the same with a model each", "`simulate`", batch(draw, (0, 0), keys, models), simulate
 
 
-def start_rows(keys: Array, counts: bool = False, **parts: object) -> Iterator[Row]:
+def start_rows(keys: Array, result: str = "paths", **parts: object) -> Iterator[Row]:
     def draw(key: Array, branching: Array | float, start: object, horizon: float) -> object:
         model = one_type(branching, **parts)
-        if counts:
+        if result == "expectation":
+            return jh.expectation(
+                lambda n: n.sum(dtype=float), key, model, horizon, 2, start=start, edges=[0, horizon]
+            )
+        if result == "counts":
             return jh.sample_counts(key, model, [0.0, horizon], start=start)
         return jh.sample(key, model, horizon, start=start, capacity=64 if horizon == 1 else 16)
 
@@ -79,7 +83,8 @@ def start_rows(keys: Array, counts: bool = False, **parts: object) -> Iterator[R
 
 def richer_rows(keys: Array) -> Iterator[Row]:
     parts = {"marks": jh.GutenbergRichter(2.3, 0.8), "profile": jh.Periodic([0.0, 0.5, 1.0], [0.5, 1.5])}
-    for words, rows in (("counts", start_rows(keys, True)), ("marks and a profile", start_rows(keys, **parts))):
+    variants = {name: start_rows(keys, name) for name in ("counts", "expectation")}
+    for words, rows in (variants | {"marks and a profile": start_rows(keys, **parts)}).items():
         yield from ((f"{name}, {words}", *rest) for name, *rest in rows)
 
 

@@ -40,7 +40,7 @@ def kinds(*names):
 def test_simulate_gives_each_member_the_path_of_its_key_and_a_bad_one_fails_alone(kind):
     baselines, branchings = np.tile([1.0, 0.1, 5.0], 1500), np.tile([0.5, 0.9, 0.3], 1500)
     # Unstable, invalid, beyond the limit, and too long to share a program.
-    branchings[[1, 4001]], baselines[[7, 4002]] = [1.5, np.nan], [1e12, 3e4]
+    branchings[[1, 4001]], baselines[[7, 4002]] = [1.5, np.nan], [1e12, 2500 if kind == "inhibition" else 3e4]
     with pytest.warns(UserWarning, match="1 of 4500 draws: the model is unstable"):
         events = jh.simulate(KEY, batch_of(baselines, branchings, kind), 10.0, first_path=5)
     assert np.flatnonzero(~events.ok).tolist() == [1, 7, 4001] and not events.counts()[~events.ok].any()

@@ -18,6 +18,8 @@ from jaxhawkes.events import Events
 from jaxhawkes.figures import axes
 from jaxhawkes.figures.forecasts import LEVELS, draw_ranks, draw_windows
 from jaxhawkes.inference import futures
+from jaxhawkes.inference.checking import has_seen
+from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.inference.matching import FitOrModel, Matched
 from jaxhawkes.model import Hawkes
 from jaxhawkes.places import inside
@@ -44,8 +46,9 @@ def backtest(
 ) -> "Backtest":
     """Forecasts of consecutive windows of length `horizon`, each from its own past, beside what happened.
 
-    The windows run from `begin`, a time or a date, to the end of each path. The model is not fitted again, so for
-    a fair test fit it to the events before `begin`. The other arguments are those of `forecast`.
+    The windows run from `begin`, a time or a date, to the end of each path. A `Fit` that has seen them is fitted
+    again, with the same arguments, to the events before `begin`; `fit.model` is taken as it is. The other
+    arguments are those of `forecast`.
 
     >>> import jaxhawkes as jh
     >>> model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))
@@ -56,9 +59,12 @@ def backtest(
     random, n_paths = futures.generator_of(key), as_count("n_paths", n_paths, least=1)
     with jax.enable_x64(True):
         matched = futures.match_to_forecast(fit_or_model, events)
-        span, scale, d = matched.span(horizon), matched.scale, matched.model.n_types
+        span, d = matched.span(horizon), matched.model.n_types
         paths, starts = _windows(matched, begin, span)
         futures.check_size(n_paths, len(starts) * d)
+        if (earlier_fit := _fit_before(fit_or_model, matched, events, begin)) is not None:
+            fit_or_model, matched = earlier_fit, futures.match_to_forecast(earlier_fit, events)
+        scale = matched.scale
         exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
         space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
@@ -82,6 +88,7 @@ def backtest(
         counts=counts,
         has_error=matched.covariance is not None,
         poisson=None,
+        fit=earlier_fit,
         _mark_step=futures.mark_step_of(fit_or_model, matched),
     )
     means = earlier * span / np.where(starts > 0, starts, np.inf)[:, None]
@@ -108,6 +115,8 @@ class Backtest:
     poisson: "Backtest | None"
     """The same for a Poisson process that has the mean rate of each window's past."""
     _mark_step: float | None
+    fit: Fit | None = None
+    """That to the events before the windows, if the given one had seen them."""
 
     figure_size = 12, 4
     """In inches, of the figure that `plot` makes."""
@@ -178,6 +187,10 @@ class Backtest:
             "forecast, in events: the lower, the better. The Poisson process has the mean rate of each window's "
             f"past. From {counted(self.counts.shape[1], 'path')} a window. {futures.error_note(self.has_error)}"
         )
+        if self.fit is not None:
+            notes += (
+                f" The model was fitted again, to the {counted(self.fit.n_events, 'event')} before the windows."
+            )
         listed = [total._windows()] if windows else []
         return "\n\n".join([paragraph(title), *listed, table(header, rows), paragraph(notes)])
 
@@ -208,6 +221,25 @@ class Backtest:
             for k, seen in enumerate(self.seen[:, 0])
         ]
         return table(["window from", "seen", "rank", *(f"{100 * level:g}%" for level in LEVELS)], rows)
+
+
+def _fit_before(source: FitOrModel, matched: Matched, events: Events, begin: object) -> Fit | None:
+    """A fit like `source` to the events before `begin`, if that is a fit which has seen later ones."""
+    if not isinstance(source, Fit) or not has_seen(source, matched, matched.begins(begin).min() * matched.scale):
+        return None
+    # A fit of an earlier release has no record of its arguments, but its model has their shape.
+    arguments = source.arguments or {
+        "initial": source.model,
+        "begin": source.begin,
+        "resolution": source.resolution,
+    }
+    try:
+        return fit(events.before(begin), **arguments)
+    except HawkesError as error:
+        raise HawkesError(
+            f"The fit has seen the events after `begin`, and those before it cannot be fitted alike. {error} "
+            "Choose a later `begin`, or give `fit.model` to test the model as it is."
+        ) from None
 
 
 def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, np.ndarray]:

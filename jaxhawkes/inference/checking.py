@@ -23,7 +23,7 @@ from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Verdict
-from jaxhawkes.likelihood.data import Data, checked_data
+from jaxhawkes.likelihood.data import Data, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import float64, in_float64
 from jaxhawkes.likelihood.mark_bins import grid_step
 from jaxhawkes.likelihood.scoring import likelihood_for
@@ -39,13 +39,14 @@ _EVENTS_IN_A_REPLICA, _PATHS_IN_A_REPLICA, _MOST_STRIDE = 10_000, 500, 10
 _HOW_FAR = {"close": "a little", "rough": "clearly", "poor": "widely"}
 
 
-def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None) -> "Check":
+def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None, exclude: object = None) -> "Check":
     """Whether the events from `begin` on, a time or a date, could have come from the model.
 
-    Earlier events only excite, and so does an event at the very start of most paths. The tests look at the gaps,
-    and for a rhythm, a change, a silence, a delayed link, a refractory period, noise in counts and wrong marks.
-    Together they reject the true model once in a hundred times. The events are first brought onto the model's
-    types, unit, clock, projection and least mark. The work is done in float64.
+    Earlier events only excite, and so do those in the spans of `exclude`, pairs of times or dates. Both default to
+    those of a fit to these events. The tests look at the gaps, and for a rhythm, a change, a silence, a delayed
+    link, a refractory period, noise in counts and wrong marks. Together they reject the true model once in a
+    hundred times. The events are first brought onto the model's types, unit, clock, projection and least mark. The
+    work is done in float64.
 
     >>> import jax, jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -56,10 +57,12 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None) -> 
     with float64():
         matched = match(fit_or_model, events)
         model = with_room_for_records(matched.model, matched.events)
-        likelihood = likelihood_for(model, _data_of(matched, begin))
+        if is_own := fit is not None and has_seen(fit, matched, 0.0):
+            model = model._replace(space=fit and fit.scored_model.space)
+        likelihood = likelihood_for(model, _data_of(matched, fit if is_own else None, begin, exclude))
         data, residuals, log_likelihood = likelihood.data, likelihood.residuals(model), likelihood.value(model)
         gaps = verdicts.gaps_of(data, residuals)
-        findings, was_running = _examine(matched, model, data, residuals, fit is not None)
+        findings, was_running = _examine(matched, model, data, residuals, is_own)
     counts, residuals = np.bincount(gaps.types, minlength=model.n_types), data.by_event(residuals)
     poisson = verdicts.poisson_log_likelihood(counts, data.exposure)
     if model.space is not None:
@@ -77,7 +80,10 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None) -> 
         message="",
         _by_event=residuals,
     )
-    lines = [*_beside_poisson(result, fit, counts), *_verdict_in_words(result, gaps, was_running)]
+    lines = [
+        *_beside_poisson(result, fit if is_own else None, counts),
+        *_verdict_in_words(result, gaps, was_running),
+    ]
     if matched.steps is not None:
         lines.append("The times are rounded, so these figures are for events at uniform times within their steps.")
     if fit is not None and not fit.converged:
@@ -130,14 +136,46 @@ class Check:
         return "\n".join(map(paragraph, self.message.splitlines()))
 
 
-def _data_of(matched: Matched, begin: object) -> Data:
-    def from_time(time: object) -> Data:
-        return checked_data(
-            matched.events, matched.begins(time) * matched.scale, matched.events.origin, to_fit=False
-        )
+def has_seen(fit: Fit, matched: Matched, begin: float) -> bool:
+    """Whether some of these events from `begin` on, in the model's unit, are among those of the fit."""
+    times = np.sort(matched.events.times)
+    theirs = fit._data.times[fit._data.targets] + _offset(fit, matched)
+    if not len(times) or not len(theirs := theirs[theirs > begin]):
+        return False
+    # Rounded times are known by their steps' counts. The fit may reach beyond these events.
+    steps = matched.steps
+    zero, width = (steps.starts[0], steps.width) if steps else (0, 1e-9 * matched.events.horizon)
+    cells, (seen, counts) = (times - zero) // width, np.unique((theirs - zero) // width, return_counts=True)
+    shared = (seen >= cells[0]) & (seen <= cells[-1])
+    agree = np.searchsorted(cells, seen, side="right") - np.searchsorted(cells, seen) == counts
+    return bool(shared.any() and agree[shared].mean() > 0.8)
 
-    data = from_time(0.0 if begin is None else begin)
-    return from_time(1e-9 * min(data.gaps[0] / matched.scale, 1)) if begin is None and _count_roots(data) else data
+
+def _offset(fit: Fit, matched: Matched) -> float:
+    """The time of the matched events at which those of the fit began; 0 if the clocks do not tell."""
+    if fit.clock is None:
+        return 0.0
+    start = fit.clock.of_path(0).date_of(0.0)
+    return float(np.nan_to_num(matched.given.clock.of_path(0).time_at(start))) * matched.scale
+
+
+def _data_of(matched: Matched, fit: Fit | None, begin: object, exclude: object) -> Data:
+    """`fit` is one to these events."""
+    events, steps, scale = matched.events, matched.steps, matched.scale
+    begins = matched.begins(0.0 if begin is None else begin) * scale
+    if begin is None and fit is not None and (own := _begins_of(fit)).shape == begins.shape:
+        begins = np.where(own > 0, own + _offset(fit, matched), 0).clip(begins, events.ends)
+    elif begin is None and len(roots := np.unique(events.paths[events.times == 0])) > 1:
+        begins[roots] = 1e-12 * events.horizon
+    spans = excluded_spans(matched.given, matched.spans if exclude is None else exclude) * (1, scale, scale)
+    data = checked_data(events, begins, np.asarray(events.origin), to_fit=False)
+    return data.without(spans if steps is None else steps.around(spans))
+
+
+def _begins_of(fit: Fit) -> np.ndarray:
+    """Of each path, which `exclude` may have cut into pieces."""
+    begins, owners = np.asarray(fit._data.windows.begins), fit._data.owners
+    return begins if owners is None else begins[np.unique(owners, return_index=True)[1]]
 
 
 def _count_roots(data: Data) -> int:
@@ -162,11 +200,12 @@ def _examine(
     def rejects(own: dict[str, Finding]) -> bool:
         return bool(verdicts.misses_of(found | own).keys() & own.keys())
 
-    rounded = _beside_replicas(model, data, matched.steps, gaps, running=False) if step else None
+    steps = matched.steps and matched.steps.for_pieces(data)
+    rounded = _beside_replicas(model, data, steps, gaps, running=False) if step else None
     of_gaps, tested = rounded or (verdicts.exact_findings(gaps), gaps.residuals)
     # Short paths from a process that ran before them are excited by a past that nobody saw.
     could_run = len(matched.events) >= _MANY_PATHS and not roots and rejects(of_gaps)
-    running = _beside_replicas(model, data, matched.steps, gaps, running=True) if could_run else None
+    running = _beside_replicas(model, data, steps, gaps, running=True) if could_run else None
     if was_running := running is not None and not rejects(running[0]):
         of_gaps, tested = running or (of_gaps, tested)
     residuals[verdicts.tested_rows(data, residuals)] = tested
@@ -181,7 +220,7 @@ def _beside_replicas(
         stride := min(len(gaps.types) // _EVENTS_IN_A_REPLICA, data.n_paths // _PATHS_IN_A_REPLICA, _MOST_STRIDE)
     ) > 1:
         windows, columns = np.stack(data.windows)[:, ::stride], rows_of(data.columns, data.paths % stride == 0)
-        data = data._replace(n_paths=windows.shape[1], by_path=windows, rows=None)
+        data = data._replace(n_paths=windows.shape[1], by_path=windows, rows=None, owners=None)
         data = data.with_columns(columns | {"paths": columns["paths"] // stride})
         steps = steps and steps._replace(starts=steps.starts[::stride], ends=steps.ends[::stride])
     with contextlib.suppress(HawkesError):

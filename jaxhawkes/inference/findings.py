@@ -235,11 +235,12 @@ def _spread(masses: np.ndarray, starts: np.ndarray, ends: np.ndarray, n_bins: in
     )
 
 
-def find_silence(gaps: Gaps, phases: np.ndarray, is_exact: bool) -> Finding:
+def find_silence(gaps: Gaps, windows: np.ndarray, is_exact: bool) -> Finding:
     """The longest gaps between events of any type. The size is the share of the time that the `spans` take.
 
     A fit soaks up half of an outage's evidence by a long memory, which then makes the next gaps far too short. So
     the two are added. Between silences such a fit follows the noise, which settles a doubt if time `is_exact`.
+    The rows of `windows` are each path's begin, end and phase.
     """
     from scipy.special import bdtrc, gammainc, gammaincc
 
@@ -264,18 +265,31 @@ def find_silence(gaps: Gaps, phases: np.ndarray, is_exact: bool) -> Finding:
     # Nights may each be likely enough, but not together. The k rarest have a share 2^-k of the level.
     ranks = np.arange(len(chances))
     least = np.min(bdtrc(ranks, n, np.sort(chances).clip(0, 1)) * 2.0 ** (ranks + 1), initial=1)
+    # The spans also take in what follows the last event, which has no residual.
+    lengths = np.append(lengths, max((windows[1] - windows[0]).sum() - closes[-1], 0))
+    ratios = np.append(ratios, lengths[-1] * nearby / max(closes[-1] - closes[-1 - nearby], 1e-300))
     silent = ratios > 1.5 * math.log(n / 0.01)
     silent[np.argmax(lengths * (ratios > math.log(n)))] |= ratios.max() > math.log(n)
-    paths, ends = gaps.paths[order], gaps.ends[order] - phases[gaps.paths[order]]
-    silent &= np.diff(paths, prepend=0) == 0
-    starts = np.where(np.arange(n) > 0, np.roll(ends, 1), ends - lengths)
-    spans = tuple(zip(starts[silent].tolist(), ends[silent].tolist(), strict=True))
+    spans = _spans_of(gaps.paths[order], gaps.ends[order], np.flatnonzero(silent), windows)
     if least < 0.05 and spans and is_exact:
         levels = _recent_past(gaps, 1 - gaps.residuals, np.arange(n))[1]
         least = min(
             least, _normal_tail(levels @ (gaps.residuals - 1).clip(max=4) / math.sqrt(levels @ levels + 1))
         )
-    return Finding(float(lengths[silent].sum() / (closes[-1] or 1)), float(least), spans=spans)
+    return Finding(float(lengths[silent].sum() / (lengths.sum() or 1)), float(least), spans=spans)
+
+
+def _spans_of(paths: np.ndarray, times: np.ndarray, silent: np.ndarray, windows: np.ndarray) -> tuple:
+    """The gaps before these events, each in its path's own time. One that runs from a path to the next makes two."""
+    (begins, ends, phases), spans = windows, []
+    times = times - phases[paths]
+    for k in silent.tolist():
+        if 0 < k < len(times) and paths[k - 1] == paths[k]:
+            spans.append((times[k - 1], times[k]))
+            continue
+        spans += [(times[k - 1], ends[paths[k - 1]])] if k > 0 else []
+        spans += [(begins[paths[k]], times[k])] if k < len(times) else []
+    return tuple((float(start), float(end)) for start, end in spans if start < end)
 
 
 def find_delay(gaps: Gaps, step: float = 0.0) -> Finding:

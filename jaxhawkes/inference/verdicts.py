@@ -67,7 +67,7 @@ def examine(
         found["change"] = min(found["change"], find_change(plain), key=lambda finding: finding.p_value)
     if found["delay"].lag is None and found["delay"].p_value < LEVEL:
         found["memory"] = found.pop("delay")
-    found["silence"] = tests.find_silence(gaps, np.asarray(data.windows.phases), is_exact=not step)
+    found["silence"] = tests.find_silence(gaps, np.stack(data.windows), is_exact=not step)
     found["refractory"] = tests.find_refractory(gaps)
     return found if step else found | exact_findings(gaps)
 

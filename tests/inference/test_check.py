@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -73,6 +74,36 @@ def test_a_miss_that_the_fit_soaks_up_is_found_with_its_remedy(name, test, field
 def test_wrong_models_are_rejected_for_their_cause(name, words):
     """At a power of 95%, three or more of eight pass with a chance of 0.006."""
     assert sum(words in study.check_wrong(name, seed).message for seed in range(8)) >= 6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "name",
+    ["an outage", "a baseline that doubles"]
+    + [pytest.param(name, marks=pytest.mark.thorough) for name in ("nights", "a rhythm", "a slow wave")],
+)
+def test_the_advice_works_when_it_is_followed(name):
+    events = study.WRONG[name](np.random.default_rng(0))
+    advice = re.search(r"`(\w+=.*?)`", jh.check(jh.fit(events, "exponential"), events).message)[1]
+    fit = jh.fit(events, "exponential", **eval(f"dict({advice})", {"np": np, "Periodic": jh.Periodic}))
+    assert jh.check(fit, events).verdict == "good" and fit.spectral_radius < 0.5
+
+
+def test_excluded_events_only_excite():
+    events = jh.as_events([1.0, 2.5, 3.5], start=0, end=4)
+    found = jh.check(MODEL, events, exclude=[(2, 3)])
+    born = 1 - np.exp(-2) + np.exp(-4) - np.exp(-6) + np.exp(-1) - np.exp(-3) + 1 - np.exp(-1)
+    assert found.log_likelihood == pytest.approx(np.log(1 + np.exp(-5) + np.exp(-2)) - 3 - born / 2)
+    assert np.isnan(found.residuals).tolist() == [False, True, False]
+
+
+def test_a_check_of_a_fit_takes_its_begin_and_its_spans():
+    events, other = (study.WRONG["an outage"](np.random.default_rng(seed)) for seed in (0, 1))
+    fit = jh.fit(events, POISSON, begin=50.0, exclude=[(400, 500)])
+    found = jh.check(fit, events)
+    assert (found.n_events, found.log_likelihood) == pytest.approx((fit.n_events, fit.log_likelihood))
+    assert jh.check(fit, other).n_events == len(other.times)
+    assert "silence" in verdicts.misses_of(jh.check(fit, events, exclude=()).findings)
 
 
 def test_the_time_of_a_change_is_found():

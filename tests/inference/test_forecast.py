@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxhawkes as jh
+from experiments import verdicts as study
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.inference import forecasting, futures
 from jaxhawkes.inference.draws import draw_models
@@ -183,6 +184,29 @@ def test_a_backtest_forecasts_each_window_from_its_own_past():
     assert dataclasses.replace(found, counts=draws[..., None]).crps() == pytest.approx([score])
     assert found.ranks[0, 0] == pytest.approx(stats.percentileofscore(found.counts[0, :, 0], 1, "mean") / 100)
     assert found.to_dict()["start"].tolist() == [4, 6, 4] and "3 windows of 2 days" in str(found)
+
+
+@pytest.mark.parametrize("step", [None, pytest.param(1.0, marks=pytest.mark.thorough)])
+def test_a_backtest_fits_again_only_if_the_fit_has_seen_its_windows(step):
+    def dated(seed, start="2024-01-01"):
+        days = study.grow(np.random.default_rng(seed), lambda t: 1, 1, 300, 0.5, 2.0).times
+        seconds = (np.floor(days) if step else days) * 86_400
+        dates = np.datetime64("2024-01-01") + seconds.astype("m8[s]")
+        events = jh.as_events(dates[dates >= np.datetime64(start)], start=start, end="2024-10-27", unit="day")
+        return dataclasses.replace(events, resolution=step)
+
+    def run(fit, events):
+        return jh.backtest(KEY, fit, events, 30.0, begin="2024-07-01", n_paths=50)
+
+    events, start = dated(0), jh.Hawkes(1.0, 0.3, jh.Exponential(0.5))
+    whole, early = (jh.fit(part, start, fixed="decay") for part in (events, events.before("2024-07-01")))
+    again, fair = run(whole, events), run(early, events)
+    np.testing.assert_array_equal(again.counts, fair.counts)
+    assert again.fit.rows() == early.rows() != whole.rows() and "fitted again" in " ".join(str(again).split())
+    assert run(whole, dated(0, "2024-02-01")).fit is not None
+    assert [fair.fit, run(whole.model, events).fit, run(whole, dated(1)).fit] == [None] * 3
+    with pytest.raises(jh.HawkesError, match="later `begin`"):
+        jh.backtest(KEY, whole, events, 30.0, begin=0)
 
 
 @pytest.mark.thorough

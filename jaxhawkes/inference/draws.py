@@ -1,64 +1,114 @@
 """Models drawn from the error of a fit.
 
-The draws are normal in the parameters themselves, as draws in their logarithms would raise a forecast's mean.
+Events determine how many children their sources had in the windows far better than the branching, the kernel or
+the marks' impact apart. So a draw is normal in that number, which keeps it on the ridge of the likelihood. Draws
+in the logarithms of the baseline or the branching would raise a forecast's mean.
 """
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.parameters import flat, shaped_like
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.events import Events
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import radius_of
 
 _AMOUNTS = ("baseline", "branching", "factors", "weights", "impacts", "intercept")
 """Fields that cannot be negative, of which a large model has many within an error of 0."""
+_SCALES = ("decay", "scale", "taper", "kernel.rate", "sigma")
+"""Fields that are positive, and of which events often tell only the order of magnitude."""
 _TRIES_AT_FULL_SIZE = 20
 _STEP = 1e-5
-_MARKS_TO_AVERAGE, _AGES_TO_AVERAGE = 64, 256
+_SOURCES, _GREATEST_SOURCES = 256, 64
 _MOST_CUTS_TO_FOLLOW = 100
 
 
+class _Sources(NamedTuple):
+    """A weighted sample of the events. A few great marks may have most of the children, so those are all in it."""
+
+    marks: np.ndarray | None
+    ages: np.ndarray
+    """`[begin or end, event]`: at its window's two ends."""
+    weights: np.ndarray
+
+    @staticmethod
+    def of(data: Data) -> "_Sources":
+        n, (begins, ends, _) = len(data.times), map(np.asarray, data.windows)
+        if not n:
+            return _Sources(None, np.array([[0.0], [data.end]]), np.ones(1))
+        order = np.arange(n) if data.marks is None else np.argsort(data.marks)
+        n_small = n if data.marks is None else max(n - _GREATEST_SOURCES, 1)
+        even = (np.arange(size := _SOURCES - (n - n_small)) + 0.5) * n_small / size
+        rows = np.append(np.sort(order[:n_small])[even.astype(int)], order[n_small:])
+        ages = np.stack([begins[data.paths[rows]], ends[data.paths[rows]]]) - data.times[rows]
+        weights = np.where(np.arange(_SOURCES) < size, n_small / size, 1) / n
+        return _Sources(None if data.marks is None else data.marks[rows], np.maximum(ages, 0), weights)
+
+    def yields(self, model: Hawkes) -> np.ndarray:
+        """`[source, target]`: at a branching of 1, an event's mean number of children in its window."""
+        early, late = np.asarray(model.kernel.cdf(self.ages[..., None, None]))
+        born = late - early
+        if model.marks is not None and self.marks is not None:
+            born = born * np.asarray(model.marks.impact(self.marks[:, None]))[..., None]
+        return np.tensordot(self.weights, born, 1)
+
+
 def draw_models(
-    random: np.random.Generator, model: Hawkes, covariance: Covariance, n: int, events: Events
+    random: np.random.Generator, model: Hawkes, covariance: Covariance, n: int, data: Data
 ) -> list[Hawkes]:
-    """n valid models, which are stable if `model` is. `events` say which delays and marks matter."""
-    leaves, structure = jax.tree.flatten_with_path(model)
-    centre = np.concatenate([np.ravel(leaf) for _, leaf in leaves]).astype(np.float64)
-    sizes, entries = [np.size(leaf) for _, leaf in leaves], covariance.entries
-    is_amount = np.repeat([jax.tree_util.keystr(path).endswith(_AMOUNTS) for path, _ in leaves], sizes)
+    """n valid models, which are stable if `model` is. `data` say which delays and marks matter."""
+    leaves, entries = jax.tree.flatten_with_path(model)[0], covariance.entries
+    centre, sizes = flat(model).astype(np.float64), [np.size(leaf) for _, leaf in leaves]
+
+    def named(*endings: str) -> np.ndarray:
+        return np.repeat([jax.tree_util.keystr(path).endswith(endings) for path, _ in leaves], sizes)
+
     # Cutting both sides keeps the mean. Cutting at 0 alone would add up to a greater branching over many pairs.
-    reach = np.where(is_amount & (centre > 0), centre, np.inf)[entries]
+    reach = np.where(named(*_AMOUNTS) & (centre > 0), centre, np.inf)[entries]
+    is_scale, is_link = named(*_SCALES) & (centre > 0) & np.isfinite(centre), named(".branching")
     errors = np.sqrt(np.diag(covariance.matrix))
     values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    most_radius, yields = 1.0 if radius_of(model.branching) < 1 else np.inf, _yields(model, events)
+    sources, branching = _Sources.of(data), np.asarray(model.branching, np.float64)
+    yields, most_radius = sources.yields(model), 1.0 if radius_of(branching) < 1 else np.inf
 
     def model_at(step: np.ndarray) -> Hawkes:
-        flat = centre.copy()
-        flat[entries] += step
-        parts = np.split(flat, np.cumsum(sizes)[:-1])
-        parts = [part.reshape(np.shape(leaf)) for part, (_, leaf) in zip(parts, leaves, strict=True)]
-        return jax.device_put(jax.tree.unflatten(structure, parts))
+        steps = np.zeros(len(centre))
+        steps[entries] = step
+        moved = centre + steps
+        moved[is_scale] = centre[is_scale] * np.exp(np.arcsinh(steps[is_scale] / centre[is_scale]))
+        return jax.device_put(shaped_like(model, moved))
 
-    def draw() -> Hawkes:
+    def growth(other: Hawkes) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            ratios = sources.yields(other) / yields
+        return np.where(np.isfinite(ratios) & (ratios > 0) & (yields > 1e-9), ratios, 1)
+
+    def draw(size: float) -> Hawkes | None:
+        step, followed = size * root @ random.standard_normal(len(entries)), np.zeros(len(centre))
+        # From here on, a branching's entry stands for its product with the yield.
+        followed[is_link] = (branching * (growth(model_at(_STEP * step)) - 1) / _STEP).ravel()
+        drawn = model_at(_cut(step + followed[entries], reach, covariance.matrix))
+        if not _is_valid(drawn):
+            return None
+        followed[entries] = 0
+        product = np.maximum(np.asarray(drawn.branching) + followed[is_link].reshape(branching.shape), 0)
+        drawn = drawn._replace(branching=jax.device_put(product / growth(drawn)))
+        has_immigrants = np.asarray(drawn.baseline).any() == np.asarray(model.baseline).any()
+        return drawn if has_immigrants and radius_of(drawn.branching) < most_radius else None
+
+    def draw_valid() -> Hawkes:
         # Where nearly all of the normal law is invalid, ever shorter steps lead back to the fit.
         for size in [1.0] * _TRIES_AT_FULL_SIZE + [0.9**k for k in range(1, 400)]:
-            step = _cut(size * root @ random.standard_normal(len(entries)), reach, covariance.matrix)
-            if _is_valid(drawn := model_at(step)):
-                drawn = _straighten(model, drawn, model_at(_STEP * step), yields, events)
-                if (
-                    _is_valid(drawn)
-                    and radius_of(drawn.branching) < most_radius
-                    and np.asarray(drawn.baseline).any() == has_immigrants
-                ):
-                    return drawn
+            if (drawn := draw(size)) is not None:
+                return drawn
         raise HawkesError("No valid model lies within the fit's error. Give `fit.model` to do without it.")
 
-    has_immigrants = np.asarray(model.baseline).any()
-    return [draw() for _ in range(n)]
+    return [draw_valid() for _ in range(n)]
 
 
 def _cut(step: np.ndarray, reach: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -71,21 +121,24 @@ def _cut(step: np.ndarray, reach: np.ndarray, covariance: np.ndarray) -> np.ndar
     return np.clip(step, -reach, reach)
 
 
-def pin_counts(random: np.random.Generator, model: Hawkes, drawn: Hawkes, data: Data) -> Hawkes:
-    """The draw with the baselines at which it expects the fit's counts, give or take their square root.
+def pin_counts(random: np.random.Generator, model: Hawkes, draws: list[Hawkes], data: Data) -> list[Hawkes]:
+    """The draws with the baselines at which they expect the fit's counts, give or take their square root.
 
     The events determine that much, however little they say of baseline and branching apart. The curvature of a
     likelihood knows it, but the errors of a fit to rounded times come from simulations, which blur it.
     """
-    ages = (data.windows.ends[data.paths] - data.times)[:: -(-len(data.times) // _AGES_TO_AVERAGE)]
+    sources, pinned = _Sources.of(data), []
 
     def expected(one: Hawkes) -> tuple[np.ndarray, np.ndarray]:
-        born = np.asarray(one.kernel.cdf(np.resize(ages, _AGES_TO_AVERAGE)[:, None, None]))[: len(ages)].mean(0)
-        return np.asarray(one.immigrants.total(*data.windows)), data.sources @ (np.asarray(one.branching) * born)
+        children = data.sources @ (np.asarray(one.branching) * sources.yields(one))
+        return np.asarray(one.immigrants.total(*data.windows)), children
 
-    (immigrants, children), noise = expected(drawn), random.standard_normal(model.n_types) * np.sqrt(data.counts)
-    wanted = np.maximum(sum(expected(model)) + noise - children, immigrants / 10)
-    return drawn._replace(baseline=drawn.baseline * wanted / np.where(immigrants > 0, immigrants, 1))
+    due = sum(expected(model))
+    for drawn in draws:
+        immigrants, children = expected(drawn)
+        wanted = np.maximum(random.normal(due, np.sqrt(data.counts)) - children, immigrants / 10)
+        pinned.append(drawn._replace(baseline=drawn.baseline * wanted / np.where(immigrants > 0, immigrants, 1)))
+    return pinned
 
 
 def _is_valid(model: Hawkes) -> bool:
@@ -94,26 +147,3 @@ def _is_valid(model: Hawkes) -> bool:
     except HawkesError:
         return False
     return True
-
-
-def _yields(model: Hawkes, events: Events) -> np.ndarray:
-    """`[source, target]`: at a branching of 1, the children of a usual event within the window's length."""
-    yields = np.asarray(model.kernel.cdf(np.float64(events.horizon)))
-    if model.marks is not None and events.marks is not None and len(events.marks):
-        marks = events.marks[np.linspace(0, len(events.marks) - 1, _MARKS_TO_AVERAGE).astype(int)]
-        yields = yields * np.asarray(model.marks.impact(marks[:, None])).mean(0)[:, None]
-    return yields
-
-
-def _straighten(model: Hawkes, drawn: Hawkes, near: Hawkes, yields: np.ndarray, events: Events) -> Hawkes:
-    """The draw with the branching that makes branching · yield, which the events determine, linear in the step.
-
-    Under a heavy tail of delays or marks, most of the branching is never seen. It is then far from linear in the
-    other parameters, and a plain normal draw would have a wrong number of children in the short run too.
-    """
-    branching = np.asarray(model.branching)
-    with np.errstate(all="ignore"):
-        slope = (_yields(near, events) - yields) / _STEP
-        straight = (np.asarray(drawn.branching) * yields + branching * slope) / _yields(drawn, events)
-    known = np.isfinite(straight) & (yields > 1e-9)
-    return drawn._replace(branching=jax.device_put(np.where(known, np.maximum(straight, 0), drawn.branching)))

@@ -280,7 +280,7 @@ def find_silence(gaps: Gaps, windows: np.ndarray, is_exact: bool) -> Finding:
 
 
 def _spans_of(paths: np.ndarray, times: np.ndarray, silent: np.ndarray, windows: np.ndarray) -> tuple:
-    """The gaps before these events, each in its path's own time. One that runs from a path to the next makes two."""
+    """The gaps before these events, each in its path's own time. One across two paths makes two."""
     (begins, ends, phases), spans = windows, []
     times = times - phases[paths]
     for k in silent.tolist():

@@ -17,6 +17,7 @@ from jaxhawkes.inference.draws import draw_models, pin_counts
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.marks import binned_step, least_mark, threshold_warning
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
+from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.pieces import Piece
@@ -118,10 +119,11 @@ def models_of(
         return [model]
     affordable = _PAST_EVENTS_TO_PASS / max(len(events.times), 1) + n_paths * span / events.ends.sum()
     n = min(max(n_paths // _PATHS_FOR_A_MODEL, _FEWEST_MODELS), n_paths, _MOST_MODELS, int(max(affordable, 8)))
-    models = draw_models(random, model, matched.covariance, n, events)
-    is_plain = model.marks is None and model.inhibition is None and model.space is None
+    data = source._data if isinstance(source, Fit) else checked_data(events, to_fit=False)
+    models = draw_models(random, model, matched.covariance, n, data)
+    is_plain = model.inhibition is None and model.space is None
     if isinstance(source, Fit) and source.resolution is not None and is_plain and np.any(source.stderr.baseline):
-        return [pin_counts(random, model, drawn, source._data) for drawn in models]
+        return pin_counts(random, model, models, data)
     return models
 
 

@@ -1,6 +1,5 @@
 import dataclasses
 import pickle
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,10 +9,12 @@ from scipy import stats
 import jaxhawkes as jh
 from experiments import verdicts as study
 from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.parameters import flat
 from jaxhawkes.inference import forecasting, futures
 from jaxhawkes.inference.draws import draw_models
 from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import match
+from jaxhawkes.likelihood.data import checked_data
 
 KEY = jax.random.key(0)
 MODEL = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day")
@@ -54,9 +55,8 @@ def test_a_large_forecast_is_drawn_again_alike(monkeypatch):
 def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
     """The count of a Poisson process whose rate is 1 ± 0.2 has the variance 50 + (0.2 · 50)² in 50 days."""
     poisson = dataclasses.replace(MODEL, branching=0.0)
-    covariance = Covariance(np.array([0]), np.array([[0.04]]))
-    fit = SimpleNamespace(model=poisson, stderr=[np.array(0.2)], compact_covariance=covariance, resolution=None)
-    jh.save_model(fit, tmp_path / "fit.toml")
+    times = 25 * np.sort(np.random.default_rng(0).random(25))
+    jh.save_model(jh.fit(jh.as_events(times, start=0, end=25), poisson), tmp_path / "fit.toml")
     ahead = jh.forecast(KEY, tmp_path / "fit.toml", PAST, 50.0, 2000)
     assert ahead.counts().var() == pytest.approx(150, rel=0.25) and "error of the fit" in str(ahead)
     assert jh.forecast(KEY, poisson, PAST, 50.0, 2000).counts().var() == pytest.approx(50, rel=0.15)
@@ -64,7 +64,9 @@ def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
 
 def test_draws_stay_valid_and_stable(x64):
     near = dataclasses.replace(MODEL, branching=0.95)
-    drawn = draw_models(np.random.default_rng(0), near, Covariance(np.arange(3), np.diag([1, 0.01, 4])), 200, PAST)
+    drawn = draw_models(
+        np.random.default_rng(0), near, Covariance(np.arange(3), np.diag([1, 0.01, 4])), 200, checked_data(PAST)
+    )
     baseline, branching, decay = np.array([[x.item() for x in jax.tree.leaves(one)] for one in drawn]).T
     assert baseline.min() > 0 and decay.min() > 0 and branching.max() < 1 and branching.std() > 0.05
 
@@ -75,7 +77,7 @@ def test_draws_under_a_heavy_tail_keep_what_the_events_determine(x64):
     model = jh.Hawkes(1.0, 10.0, jh.PowerLaw(1.01, 0.01))
     step = np.array([4.0, -0.004])
     covariance = Covariance(np.array([1, 2]), np.outer(step, step))
-    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, PAST)
+    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, checked_data(PAST))
     products = [one.branching.item() * (one.kernel.exponent.item() - 1) for one in drawn]
     assert np.std([one.branching.item() for one in drawn]) > 3 and products == pytest.approx([0.1] * 100, rel=0.03)
 
@@ -84,7 +86,7 @@ def test_a_draw_that_is_cut_at_a_bound_stays_on_its_ridge(x64):
     """Events determine baseline + 20 · branching to 0.3, and the branching may be 0."""
     model, ridge = jh.Hawkes(19.8, 0.01, jh.Exponential(1.0)), np.array([-6.0, 0.3])
     covariance = Covariance(np.arange(2), np.outer(ridge, ridge) + np.diag([0.09, 0]))
-    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, PAST)
+    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, checked_data(PAST))
     assert np.std([one.baseline.item() + 20 * one.branching.item() for one in drawn]) == pytest.approx(
         0.3, rel=0.3
     )
@@ -99,6 +101,22 @@ def test_a_forecast_of_poisson_counts_has_the_error_of_their_mean(seed):
     events = jh.load_events({"time": np.arange(200), "cases": counts}, count="cases")
     ahead = jh.forecast(KEY, jh.fit(events, "exponential"), events, 200.0, 500)
     assert ahead.counts().std() == pytest.approx(np.sqrt(2 * counts.sum()), rel=0.25)
+
+
+def test_draws_keep_the_children_of_a_main_shock(x64):
+    """Branching and alpha are each unknown by half, and the shock's children by 5%."""
+    model = dataclasses.replace(MODEL, branching=0.2, marks=jh.GutenbergRichter(5.0, 1.5, 0.0))
+    past = jh.as_events(np.arange(1000) / 100, marks=np.where(np.arange(1000) == 377, 9.0, 0.1), start=0, end=20)
+
+    def children(one):
+        return float(one.branching[0, 0] * one.marks.impact(9.0))
+
+    # d log impact / d alpha is 9 - 1 / 3.5.
+    ridge, alpha = np.array([-0.2 * 0.5, 0.5 / (9 - 1 / 3.5)]), flat(model).tolist().index(1.5)
+    covariance = Covariance(np.array([1, alpha]), np.outer(ridge, ridge) + np.diag([0.01**2, 0]))
+    drawn = draw_models(np.random.default_rng(0), model, covariance, 100, checked_data(past))
+    assert np.std([one.branching.item() for one in drawn]) > 0.08
+    assert np.std([children(one) / children(model) for one in drawn]) == pytest.approx(0.05, rel=0.3)
 
 
 def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):

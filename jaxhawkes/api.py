@@ -31,9 +31,11 @@ from jaxhawkes.sampling.clusters import Cluster, SurvivingClusters, sample_clust
 from jaxhawkes.sampling.expectation import Estimate, expectation
 from jaxhawkes.sampling.paths import sample, sample_counts
 from jaxhawkes.sampling.simulate import simulate
+from jaxhawkes.sampling.stepping import NextEvent, advance, initial_state, next_event
 from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space, Spread
 from jaxhawkes.space.projection import project, unproject
 from jaxhawkes.starts import Ancestral, Empty, History, Tilted
+from jaxhawkes.starts.state import State, excite, observe
 from jaxhawkes.tilting import birth_cgf, complexity, max_tilt, tilt, tune
 from jaxhawkes.tilting.tuning import Tuning
 
@@ -67,6 +69,7 @@ __all__ = [
     "MarkedPath",
     "Marks",
     "Mixture",
+    "NextEvent",
     "ParetoMarks",
     "Path",
     "PathEvents",
@@ -79,10 +82,12 @@ __all__ = [
     "Smoothed",
     "Space",
     "Spread",
+    "State",
     "Status",
     "SurvivingClusters",
     "Tilted",
     "Tuning",
+    "advance",
     "as_events",
     "backtest",
     "birth_cgf",
@@ -90,14 +95,18 @@ __all__ = [
     "compensator",
     "complexity",
     "count_covariance",
+    "excite",
     "expectation",
     "fit",
     "forecast",
+    "initial_state",
     "intensity",
     "load_events",
     "load_model",
     "log_likelihood",
     "max_tilt",
+    "next_event",
+    "observe",
     "project",
     "residuals",
     "sample",

@@ -48,10 +48,11 @@ CONFLICTS = (
     ),
     Conflict(
         "places",
-        ("expectation",),
-        "they have no score",
+        ("expectation", "State"),
+        "they have no score and no finite state",
         "Use dataclasses.replace(model, space=None), whose times, types and marks have the same law",
     ),
+    Conflict("State", ("expectation",), "it has no score", "Give the events as a History"),
     Conflict(
         "Tilted", ("expectation",), "its clusters have no score", "Use Ancestral(), whose paths have the same law"
     ),

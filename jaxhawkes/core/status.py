@@ -28,6 +28,8 @@ class Code(IntEnum):
     NO_STATIONARY_START = 14
     INVALID_PLACE = 15
     INVALID_PROFILE = 16
+    INVALID_STEP = 17
+    LONG_STEP = 18
 
 
 _MESSAGES = {
@@ -55,6 +57,9 @@ _MESSAGES = {
     Code.INVALID_PLACE: "a place was NaN; the spread's sample(key, m) must return two numbers.",
     Code.INVALID_PROFILE: "the profile's factor(t) was negative, NaN or above its bound(); correct bound(). If it "
     "holds, your own kernel or marks gave a NaN.",
+    Code.INVALID_STEP: "the step is invalid: dt must be finite and not negative, observed times must be sorted and "
+    "lie from 0 to dt, types must be the model's, and weights and impacts must be finite and not negative.",
+    Code.LONG_STEP: "the step needs over 10⁸ candidates; the model may explode. Shorten dt, or give a finite within.",
     Code.NO_STATIONARY_START: "with inhibition, a stationary start needs kernels that fade exponentially or end. "
     "Use `start=Empty()` with a `burn_in`.",
 }

@@ -92,7 +92,7 @@ def sample_counts(
             return binned_counts(key, _pieces(key, plan.admit(1, known), False), known, model.n_types)
     given = tables_or_request(make_request(model, horizon, start, max_events, max_work), known)
     draw = partial(sampler_for(model).counts, key, given, edges, type(start), model.n_types)
-    counts = _with_enough_pending(draw, max_pending)
+    counts = with_enough_pending(draw, max_pending)
     spend(key)
     return counts
 
@@ -110,7 +110,7 @@ def draw_path(
     path_in = partial(sampler_for(request.model).path, key, tables_or_request(request), type(request.start))
 
     def draw(capacity: int) -> AnyPath:
-        return _with_enough_pending(partial(path_in, as_capacity(capacity), genealogy), max_pending)
+        return with_enough_pending(partial(path_in, as_capacity(capacity), genealogy), max_pending)
 
     if capacity is None and not is_concrete(key, request):
         raise HawkesError(
@@ -129,7 +129,7 @@ def draw_path(
     return path
 
 
-def _with_enough_pending(draw: Callable[[int | None], Result], max_pending: int | None) -> Result:
+def with_enough_pending(draw: Callable[[int | None], Result], max_pending: int | None) -> Result:
     if max_pending is not None:
         return draw(as_count("max_pending", max_pending, least=0))
     result, room = draw(None), 2**20

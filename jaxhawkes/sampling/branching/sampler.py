@@ -31,6 +31,7 @@ from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.sampler import Expected, Members, Sampler
 from jaxhawkes.starts import Ancestral, Empty, History, Start
+from jaxhawkes.starts.state import State
 
 _MOST_UNOPTIMISED = 2**10
 """With larger tables than this, optimising the machine code that plans is worth its time."""
@@ -85,7 +86,7 @@ class ClusterSampler(Sampler):
         events, work, unresolved = np.asarray(figures).tolist()
         limits, is_transient = (
             (float(request.max_events), float(request.max_work)),
-            issubclass(kind, Empty | History),
+            issubclass(kind, Empty | History | State),
         )
         if code in (Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
             check_limits(events * n_paths, work * n_paths, *limits, is_transient)

@@ -35,6 +35,7 @@ from jaxhawkes.sampling.thinning import traced
 from jaxhawkes.sampling.thinning.loop import ROOMS, WORK_PER_CHUNK, BatchState, EventLog, PathState, run_paths
 from jaxhawkes.sampling.thinning.tables import NETTED_FROM, Tables, can_net, dominating, net_branching, tables_of
 from jaxhawkes.starts import Ancestral, History, Start
+from jaxhawkes.starts.state import State
 
 T = TypeVar("T")
 
@@ -107,7 +108,7 @@ class ThinningSampler(Sampler):
         if np.isfinite(sizes).all():
             events = float(horizon * np.asarray(tables.baseline)[0] @ sizes + earlier * (sizes.max() - 1))
         if not (is_loose := events * n_paths <= limits[0]):
-            events = _events_in_pilot(tables, n_paths, isinstance(request.start, History))
+            events = _events_in_pilot(tables, n_paths, isinstance(request.start, History | State))
         widths, expected = {} if model.marks is None else {"marks": 1}, Expected(events, 0.0, unresolved)
         return cls(
             tables, type(request.start), horizon, limits, widths, expected._replace(is_loose=is_loose), branching
@@ -261,6 +262,8 @@ def _plan(request: Request, may_net: bool) -> tuple[Tables, Array]:
     parts = (signed._replace(branching=abs(signed.branching)) for signed in signed_models(model))
     unresolved = jnp.stack([share_of_unresolved_delays(part, horizon) for part in parts]).max()
     earlier = start.events_for(model)[0].impacts.sum() if isinstance(start, History) else 0 * horizon
+    if isinstance(start, State):  # Its children count as two earlier events each, which bounds their clusters.
+        earlier = 2 * start.children_within(model, horizon).sum()
     return jax.tree.map(lambda x: x[None], tables_of(request, may_net)), jnp.stack([unresolved, earlier])
 
 

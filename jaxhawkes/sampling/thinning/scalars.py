@@ -19,6 +19,7 @@ from jaxhawkes.core.pytrees import STATIC, float_dtype
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.draws import Purpose, PurposeStream, own_uniform
+from jaxhawkes.starts.state import add_exactly
 
 _MOST_UNROLLED = 8
 MOST_DRAWS = 2**31 - 2**24
@@ -38,9 +39,7 @@ class Clock(NamedTuple):
     def later_by(self, gap: Array) -> "Clock":
         """By Knuth's sum of two numbers. An infinite gap leads to a finite time beyond any horizon."""
         gap = jnp.minimum(gap, np.finfo(gap.dtype).max / 4) + self.error
-        time = self.time + gap
-        taken = time - self.time
-        return Clock(time, (self.time - (time - taken)) + (gap - taken))
+        return Clock(*add_exactly(self.time, gap))
 
     def since(self, time: Array, error: Array) -> Array:
         return (self.time - time) + (self.error - error)

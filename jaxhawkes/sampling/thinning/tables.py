@@ -38,6 +38,7 @@ from jaxhawkes.sampling.thinning.effects import Effect, Netting
 from jaxhawkes.sampling.thinning.remote import log_remote_bound
 from jaxhawkes.sampling.thinning.scalars import Draws, Use
 from jaxhawkes.starts import Ancestral, Empty, History
+from jaxhawkes.starts.state import State, shape_of, sums_of
 
 _FORGOTTEN = 2.0**-96
 """An event is forgotten when its chance of ever changing anything is below this. A path has under 2³¹ events."""
@@ -207,12 +208,14 @@ def tables_of(request: Request, may_net: bool = True) -> Tables:
         begin, code = -start.burn_in, unless((start.burn_in >= 0) & (start.burn_in < np.inf), Code.INVALID_START)
     elif isinstance(start, History):
         history, code = _history(model, start, terms)
+    elif isinstance(start, State):
+        history, code = start.sums, unless(start.ok, Code.INVALID_START)
     else:
         assert isinstance(start, Ancestral)
         coupling, code = _coupling(linear, baseline, fading, horizon, *net_branching(model, may_net))
         begin = coupling.top
     if terms is not None and history is None:
-        history = jnp.zeros((len(terms.decays), *terms.up.shape[1:]), horizon.dtype)
+        history = jnp.zeros(shape_of(terms), horizon.dtype)
     window = unless((horizon >= 0) & (horizon < np.inf), Code.INVALID_WINDOW)
     return Tables(
         code=first_failure(unless(is_valid(model), Code.INVALID_MODEL), window, code),
@@ -240,10 +243,7 @@ def _history(model: Hawkes, start: History, terms: SignedTerms | None) -> tuple[
         columns[Field.VERDICT] = int(Verdict.REAL) * (impacts > 0)
         rows = jnp.stack([columns.get(field, 0 * impacts).astype(ages.dtype) for field in Field], 1)
         return rows[jnp.argsort(ages)], code
-    decays = terms.decays[types] if len(terms.decays) > 1 else terms.decays
-    faded = impacts[:, None, None] * jnp.exp(-decays * ages[:, None, None])
-    sums = (terms.up - terms.down) * jax.ops.segment_sum(faded, types, model.n_types)
-    return (sums if len(terms.decays) > 1 else sums.sum(0, keepdims=True)), code
+    return sums_of(terms, ages, types, impacts), code
 
 
 def _coupling(

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.combinations import refuse_conflicts
@@ -25,6 +26,7 @@ from jaxhawkes.core.pytrees import (
 )
 from jaxhawkes.core.shapes import ByPath, Keys, Numbers, Scalar
 from jaxhawkes.core.status import Status
+from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.errors import HawkesError, shown
@@ -34,6 +36,7 @@ from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.plans import Plan, plans_of
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
 from jaxhawkes.sampling.gradients.supports import require_densities
+from jaxhawkes.sampling.gradients.weak_links import amounts_of, draw_pairs, weak_entries
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, MOST_ENTRIES
 from jaxhawkes.sampling.planning import tables_or_request
 from jaxhawkes.sampling.request import (
@@ -52,6 +55,8 @@ from jaxhawkes.starts import Start
 T = TypeVar("T")
 Replayed = tuple[Hawkes, Plan, Keys]
 """What drawing the same paths again needs."""
+_PATHS_FOR_A_PAIR, _FEWEST_PAIRS = 4, 256
+"""A pair of paths for the weak links costs about as much as two paths with their scores, and varies less."""
 
 
 class Estimate(NamedTuple):
@@ -81,7 +86,8 @@ def expectation(
     """E f, estimated over the paths of `simulate(key, model, horizon, n_paths, start=start)`.
 
     Its reverse-mode gradient is unbiased for ∇E f, in the model and in whatever `f` closes over. In the model it
-    is Σ (f_p - mean f) S_p / (n - 1), where S_p is the score of all that path p has drawn, its past included.
+    is Σ (f_p - mean f) S_p / (n - 1), where S_p is the score of all that path p has drawn, its past included. A link
+    or baseline at or near 0 gets its one-sided derivative from further paths, with and without one more cluster.
 
     `f` takes one `Path` (give `capacity`) or one array of counts `[bin, type]` (give `edges`), and returns any
     pytree of floats. It need not be smooth. A parameter that moves the edge of a support gets the gradient NaN, as
@@ -100,7 +106,7 @@ def expectation(
     max_pending = None if max_pending is None else as_count("max_pending", max_pending, least=0)
     _check(f, key, model, n_paths, start, capacity, edges)
     edges = None if edges is None else _edges_within(edges, horizon)
-    parameters = to_working_precision(model), horizon, start, edges
+    parameters = (given := to_working_precision(model)), horizon, start, edges
 
     model, horizon, start, edges = jax.tree.map(_constant, parameters)
     request = make_request(model, horizon, start, max_events, max_work)
@@ -108,10 +114,22 @@ def expectation(
     drawn, status, plan, words = _draw(key, plan, edges, type(start), n_paths, capacity, max_pending)
     spend(key)
 
+    values, closed_over = _apply_to_paths(f, drawn)
+    changes = None
+    if not is_concrete(given.baseline, given.branching):
+        weak = weak_entries(model)
+        if not is_concrete(weak) or np.asarray(weak).any():
+            n_pairs = min(n_paths, max(n_paths // _PATHS_FOR_A_PAIR, _FEWEST_PAIRS))
+            limits = {name: np.float32(getattr(request, name)) for name in ("max_events", "max_work")}
+            arguments = key, request._replace(**limits), weak, _mean_events(drawn, request, edges), edges
+            sizes = n_pairs, capacity, max_pending
+            changes = _weak_changes(f, jax.tree.map(lambda x: x[0], drawn), values, given, arguments, sizes)
+            given = _without_scores(given, weak)
+
     pullback_for = partial(_pullback_for, request.model, type(start), max_pending)
     constants = request.model, plan, words
-    scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, parameters, constants)
-    value, stderr = _summary(*_apply_to_paths(f, drawn), scores, status.code == 0)
+    scores = zeros_with_gradient(n_paths, float_dtype(), pullback_for, (given, *parameters[1:]), constants)
+    value, stderr = _summary(values, closed_over, scores, changes, status.code == 0)
     return Estimate(value, stderr, status.code == 0, status)
 
 
@@ -177,6 +195,70 @@ def _apply_to_paths(f: Callable[..., T], drawn: object) -> tuple[T, list[Array]]
     return jax.tree.unflatten(jax.tree.structure(shapes), values), closed_over
 
 
+@jax.jit
+@standard_promotion
+def _mean_events(drawn: Any, request: Request, edges: Array | None) -> Array:
+    """Roughly those of each type in a path's whole window."""
+    if edges is not None:
+        return drawn.sum(1).mean(0).clip(0) * request.horizon / (edges[-1] - edges[0])
+    types = drawn.types[:_FEWEST_PAIRS]
+    return jnp.zeros_like(request.model.baseline).at[types].add((types >= 0) / len(types))
+
+
+def _without_scores(model: Hawkes, weak: Array) -> Hawkes:
+    def hold(amounts: Array, weak: Array) -> Array:
+        return amounts if is_concrete(amounts) else jnp.where(weak, jax.lax.stop_gradient(amounts), amounts)
+
+    return model._replace(branching=hold(model.branching, weak[:-1]), baseline=hold(model.baseline, weak[-1]))
+
+
+def _weak_changes(
+    f: Callable[..., T], example: object, values: T, model: Hawkes, arguments: tuple, sizes: tuple
+) -> tuple[T, T]:
+    """Zeros, whose derivatives in the weak entries are those of the mean of `f` and of its variance.
+
+    Nothing is drawn for them until they are differentiated.
+    """
+    program = jax.make_jaxpr(partial(_floats_of, f))(example)
+    means, structure = jax.tree.flatten(jax.tree.map(lambda x: x.mean(0), values))
+
+    def terms_of(constants: list, means: list[Array], arguments: tuple) -> tuple[list[Array], Array]:
+        pairs = draw_pairs(*arguments, *sizes)
+        apply = jax.vmap(lambda drawn: jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(drawn)))
+        return _weighted_changes(apply(pairs.without), apply(pairs.with_one), means, pairs.weight), pairs.entry
+
+    @jax.custom_jvp
+    def zeros(amounts: Array, constants: list, means: list[Array], arguments: tuple) -> list[Array]:
+        return [0 * jnp.nan_to_num(mean) for mean in means] * 2
+
+    @zeros.defjvp
+    def with_tangents(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+        draw, weak = partial(terms_of, *jax.lax.stop_gradient(primals[1:])), primals[3][2]
+        if is_concrete(weak):
+            terms, entries = draw()
+        else:  # A loop of one turn or none, which unlike a conditional is skipped under `vmap` too.
+            first = weak.any(), zeros_of(jax.eval_shape(draw))
+            terms, entries = while_loop(lambda s: s[0], lambda s: (s[0] & False, draw()), first)[1]
+        moves = jnp.where(weak, tangents[0], 0).ravel()[entries]
+        return zeros(*primals), [
+            (term * moves.reshape(-1, *(1,) * (term.ndim - 1))).mean(0).astype(term.dtype) for term in terms
+        ]
+
+    found = zeros(amounts_of(model), *jax.lax.stop_gradient((program.consts, means)), arguments)
+    return jax.tree.unflatten(structure, found[: len(means)]), jax.tree.unflatten(structure, found[len(means) :])
+
+
+@jax.jit
+@standard_promotion
+def _weighted_changes(
+    without: list[Array], with_one: list[Array], means: list[Array], weight: ByPath
+) -> list[Array]:
+    """For each pair of paths, the changes in the values of `f`, and then those in their squared deviations."""
+    triples = list(zip(without, with_one, means, strict=True))
+    changes = [y - x for x, y, _ in triples] + [(y - x) * (y + x - 2 * mean) for x, y, mean in triples]
+    return [(change.T * weight).T.astype(change.dtype) for change in changes]
+
+
 def _floats_of(f: Callable[..., T], drawn: object) -> T:
     result = f(drawn)
     for leaf in filterfalse(_is_float, jax.tree.leaves(result) or [result]):
@@ -191,24 +273,28 @@ def _is_float(x: object) -> bool:
 
 @jax.jit
 @standard_promotion
-def _summary(values: T, closed_over: list[Array], scores: ByPath, ok: Scalar) -> tuple[T, T]:
-    """The means and their standard errors. `scores` are zeros, whose gradients are the paths' scores."""
+def _summary(
+    values: T, closed_over: list[Array], scores: ByPath, changes: tuple[T, T] | None, ok: Scalar
+) -> tuple[T, T]:
+    """The means and their standard errors. `scores` and `changes` are zeros that carry the gradients."""
     n = len(scores)
     # A mask in `f` could stop the NaN of a failure on its way back, so it is also sent there directly.
     reached = sum((x.sum(dtype=scores.dtype) for x in closed_over), jnp.zeros((), scores.dtype))
     factor = jnp.where(ok, 1, reached * jnp.where(ok, 0, jnp.nan))
 
-    def mean(values: Array) -> Array:
+    def mean(values: Array, change: Array | float = 0.0) -> Array:
         plain = values.mean(0)
         covariance = ((values - plain) * scores.reshape(n, *(1,) * plain.ndim)).sum(0) / (n - 1)
-        return jnp.where(jnp.isfinite(plain), plain + covariance, plain)
+        return jnp.where(jnp.isfinite(plain), plain + covariance + change * factor, plain)
 
-    def error(values: Array) -> Array:
-        variance = mean((values - values.mean(0)) ** 2) / (n - 1)
+    def error(values: Array, change: Array | float = 0.0) -> Array:
+        variance = mean((values - values.mean(0)) ** 2, change) / (n - 1)
         return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
     values = jax.tree.map(lambda x: x * factor, values)
-    return jax.tree.map(mean, values), jax.tree.map(error, values)
+    if changes is None:
+        return jax.tree.map(mean, values), jax.tree.map(error, values)
+    return jax.tree.map(mean, values, changes[0]), jax.tree.map(error, values, changes[1])
 
 
 def _pullback_for(

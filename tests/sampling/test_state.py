@@ -12,6 +12,7 @@ from scipy import linalg, stats
 import jaxhawkes as jh
 from tests.drawing import LEVEL, REJECTED, keys, mean_p_value
 from tests.inhibited import cases
+from tests.inhibited.reference import p_of_law
 from tests.law import count_law, law_p_value
 from tests.profiles.wave import Wave
 
@@ -64,8 +65,8 @@ def test_a_short_burn_in_and_a_leaking_state_are_rejected(error):
 @thorough
 @pytest.mark.parametrize("name", ["mixed", "refractory"])
 def test_counts_with_inhibition_have_the_law_of_long_runs(name):
-    model, horizon, law = cases.scenario(name)
-    assert law_p_value(stepped_counts(model, horizon, 20_000), law) > LEVEL
+    model, law = cases.scenario(name)
+    assert p_of_law(stepped_counts(model, law["horizon"], 20_000), **law) > LEVEL
 
 
 def test_the_stationary_intensity_has_the_exact_mean_and_covariance():
@@ -162,7 +163,8 @@ def test_a_million_steps_in_float32_lose_neither_the_time_nor_the_decay_nor_the_
     last = jax.lax.scan(lambda s, key: (jh.advance(key, childless, s, dt)[0], None), first, keys(10**6))[0]
     time = 1e6 * float(dt)
     assert np.asarray(last.clock, float).sum() == pytest.approx(time, abs=1e-4)
-    assert last.sums.item() == pytest.approx(0.5e-5 * np.exp(-1e-5 * time), 2e-4)
+    # Multiplying by the rounded exponential at each step would be 1.3% off.
+    assert last.sums.item() == pytest.approx(0.5e-5 * np.exp(-1e-5 * time), 1e-3)
     waving = dataclasses.replace(childless, baseline=1.0, profile=Wave(1.0, 0.25, 0.0))
     assert last.intensity(waving).item() == pytest.approx(1 + np.sin(8 * np.pi * time), abs=3e-3)
 

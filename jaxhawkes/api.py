@@ -1,6 +1,7 @@
 """The whole public interface, which `import jaxhawkes` offers."""
 
 from jaxhawkes.core.codings import Coding
+from jaxhawkes.core.fields import per_pair, shared
 from jaxhawkes.core.status import Status
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events, PathEvents
@@ -9,6 +10,7 @@ from jaxhawkes.inference.checking import Check, check
 from jaxhawkes.inference.findings import Finding
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.inference.forecasting import Forecast, forecast
+from jaxhawkes.inference.unconstrained import unconstrain
 from jaxhawkes.io import load_model, save_model
 from jaxhawkes.io.events import as_events, load_events
 from jaxhawkes.kernels import (
@@ -107,6 +109,7 @@ __all__ = [
     "max_tilt",
     "next_event",
     "observe",
+    "per_pair",
     "project",
     "residuals",
     "sample",
@@ -114,10 +117,12 @@ __all__ = [
     "sample_counts",
     "sample_surviving_clusters",
     "save_model",
+    "shared",
     "simulate",
     "spectral_radius",
     "stationary_rates",
     "tilt",
     "tune",
+    "unconstrain",
     "unproject",
 ]

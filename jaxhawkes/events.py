@@ -14,6 +14,7 @@ from jaxhawkes.clock import Clock
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
+from jaxhawkes.core.paths import AnyPath, pad_flat
 from jaxhawkes.core.status import Status
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError, shown
@@ -238,6 +239,10 @@ class Events:
         cells = np.repeat(np.arange(len(self)) * self.n_types, np.diff(self.offsets))
         cells += self.types
         return np.bincount(cells, minlength=len(self) * self.n_types).reshape(len(self), self.n_types)
+
+    def padded(self, capacity: int | None = None) -> AnyPath:
+        """The paths as `vmap(sample)` returns them, in JAX arrays. By default the longest just fits."""
+        return pad_flat(self.columns, self.offsets, self.work, self.codes, capacity)
 
     def timestamps(self, i: SupportsIndex) -> list[np.ndarray]:
         """The times of path `i` as one ascending float64 array for each type, which is tick's layout."""

@@ -361,6 +361,8 @@ def _check_axes(
             raise HawkesError(
                 f"{name}{jax.tree_util.keystr(path)} has shape {parameter.shape}; "
                 f"it must broadcast to {full + tail}."
+                + " Declare a field that holds vectors with jh.per_pair."
+                * (not type(part).__module__.startswith("jaxhawkes."))
             )
 
     map_parameters(check)

@@ -45,7 +45,8 @@ def test_only_the_backend_uses_what_jax_does_not_promise(imports):
 
 def test_the_dependencies_are_what_is_imported(imports):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    required = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    extras = project["optional-dependencies"]
+    required = [*project["dependencies"], *extras["plot"], *extras["numpyro"]]
     declared = {re.match(r"[\w-]+", requirement)[0] for requirement in required}
     imported = {name.partition(".")[0] for _, name in imports} - sys.stdlib_module_names - {"jaxhawkes", "jaxlib"}
     assert imported == declared

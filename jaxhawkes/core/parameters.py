@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.codings import Coding, Scales, Spec
+from jaxhawkes.core.fields import Packed, unpacking
 from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
 from jaxhawkes.core.pytrees import Record, as_real, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Numbers
@@ -123,6 +124,9 @@ class Parametric(Record):
     """The parameters that move the edge of a support."""
 
     _parameter_names: ClassVar[tuple[str, ...]] = ()
+    _shared_fields: ClassVar[tuple[str, ...]] = ()
+    _own_axes: ClassVar[dict[str, int]] = {}
+    """For each parameter that has some, the number of its axes after those of the types."""
 
     def __init_subclass__(cls) -> None:
         own_init = vars(cls).get("__init__")
@@ -131,6 +135,11 @@ class Parametric(Record):
         super().__init_subclass__()
         fields = dataclasses.fields(cls)
         cls._parameter_names = tuple(field.name for field in fields if not field.metadata.get("static"))
+        cls._shared_fields = tuple(field.name for field in fields if field.metadata.get("shared"))
+        declared = {field.name: field.metadata["ndim"] for field in fields if "ndim" in field.metadata}
+        cls._own_axes = dict.fromkeys(cls._vector_fields, 1) | declared
+        for name in cls._shared_fields:
+            setattr(cls, name, unpacking(name))
         # Without guards of its own, the class uses the ones below and can take `@dataclass(frozen=True)`.
         del cls.__setattr__, cls.__delattr__
         if own_init is not None:
@@ -138,13 +147,19 @@ class Parametric(Record):
 
     def __post_init__(self) -> None:
         parameters = self._parameters()
+        self._set(**{name: Packed.of(name, parameters.pop(name)) for name in self._shared_fields})
         labels = {name: axes for name, value in parameters.items() if any(axes := labels_of(value))}
         check_same_order({name: axes[-1] for name, axes in labels.items() if name in self._vector_fields})
         self._set(**{name: as_real(name, value) for name, value in parameters.items()})
+        for name, ndim in self._own_axes.items():
+            if name not in self._vector_fields and vars(self)[name].ndim < ndim:
+                raise HawkesError(
+                    f"{name} has shape {vars(self)[name].shape}; per_pair gave it {ndim} axes of its own."
+                )
         if labels:
             # They wait beside the fields, until a model puts the types in its own order.
             self._set(
-                _labels={name: axes[: len(axes) - (name in self._vector_fields)] for name, axes in labels.items()}
+                _labels={name: axes[: len(axes) - self._own_axes.get(name, 0)] for name, axes in labels.items()}
             )
 
     def arranged_by(self, place: str, order: TypeOrder) -> Self:
@@ -172,27 +187,36 @@ class Parametric(Record):
 
     def _map_parameters(self, function: Mapper) -> Self:
         """Apply `function(parameter, shape of its axes after those of the types)` to every parameter."""
-        return self._replace(
-            **{
-                name: function(value, value.shape[-1:] if name in self._vector_fields else ())
-                for name, value in self._parameters().items()
-            }
-        )
+
+        def apply(name: str, value: Array | Packed) -> object:
+            if isinstance(value, Packed):
+                return value.map(function)
+            return function(value, value.shape[max(value.ndim - self._own_axes.get(name, 0), 0) :])
+
+        return self._replace(**{name: apply(name, value) for name, value in self._parameters().items()})
 
     def find_scoreless(self) -> Self:
         """A bool for each leaf: whether it moves the edge of a support, where a score misses the derivative."""
-        return self._replace(**{name: name in self._support_fields for name in self._parameters()})
+        moving = {name: True for name in self._parameters() if name in self._support_fields}
+        return jax.tree.map(lambda _: False, self)._replace(**moving)
 
     def fit_spec(self, scales: Scales) -> Spec:
         """How `fit` holds each parameter. By default it may be any real number, unless it moves a support."""
         return {
             name: None if name in self._support_fields else Coding(np.where(value, abs(value), 1))
             for name, value in self._parameters().items()
+            if name not in self._shared_fields
         }
 
     def _rules(self) -> list[Rule]:
         """What makes the parameters valid. It runs on NumPy arrays and on traced ones."""
-        return [finite(name, value) for name, value in self._parameters().items()]
+        rules = []
+        for name, value in self._parameters().items():
+            for array in jax.tree.leaves(value):
+                own = array.ndim if name in self._shared_fields else self._own_axes.get(name, 0)
+                rule = finite(name, array)
+                rules.append(rule._replace(holds=rule.holds.all(tuple(range(-own, 0)))) if own else rule)
+        return rules
 
     @standard_promotion
     def obeys_rules(self) -> Array:

@@ -57,9 +57,9 @@ _MESSAGES = {
     Code.INVALID_PLACE: "a place was NaN; the spread's sample(key, m) must return two numbers.",
     Code.INVALID_PROFILE: "the profile's factor(t) was negative, NaN or above its bound(); correct bound(). If it "
     "holds, your own kernel or marks gave a NaN.",
-    Code.INVALID_STEP: "the step is invalid: dt must be finite and not negative, observed times must be sorted and "
-    "lie from 0 to dt, types must be the model's, and weights and impacts must be finite and not negative.",
-    Code.LONG_STEP: "the step needs over 10⁸ candidates; the model may explode. Shorten dt, or give a finite within.",
+    Code.INVALID_STEP: "the step is invalid: dt must be finite and not negative, observed times must be sorted "
+    "and lie from 0 to dt, types must be the model's, and weights and impacts must be finite and not negative.",
+    Code.LONG_STEP: "the step needs over 10⁸ candidates; the model may explode. Shorten dt or within.",
     Code.NO_STATIONARY_START: "with inhibition, a stationary start needs kernels that fade exponentially or end. "
     "Use `start=Empty()` with a `burn_in`.",
 }

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.fields import elementwise
 from jaxhawkes.core.parameters import Mapper, Parametric, disinherit
 from jaxhawkes.core.pytrees import Record, as_real, float_dtype, standard_promotion, to_working_precision
 from jaxhawkes.core.streams import Stream
@@ -42,7 +43,8 @@ class Kernel(Parametric):
     """The density f_ij of the delay from an event of type i to a child of type j.
 
     To write your own, list its parameters as annotated fields and define `sample`. Each parameter
-    broadcasts to `(d, d)`, indexed `[source, target]`.
+    broadcasts to `(d, d)`, indexed `[source, target]`. A field may instead be `shared()` or `per_pair(ndim)`, and
+    then every method sees one pair and one number.
 
     | define | to use |
     |---|---|
@@ -58,6 +60,12 @@ class Kernel(Parametric):
     ...     def sample(self, key):
     ...         return jnp.exp(self.mu + self.sigma * jax.random.normal(key))
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._shared_fields or cls._own_axes.keys() - set(cls._vector_fields):
+            for name in {"density", "cdf", "cgf", "tilt"} & vars(cls).keys():
+                setattr(cls, name, elementwise(vars(cls)[name]))
 
     def sample(self, key: Array) -> Array:
         """One delay, for a kernel that holds the parameters of one pair."""
@@ -85,7 +93,15 @@ class Kernel(Parametric):
     def draw_delays(self, stream: Stream) -> Array:
         """A delay in every lane; NaN marks a draw that is no delay."""
         lanes = self.map_pairs(lambda x, tail: jnp.broadcast_to(x, stream.shape + tail))
-        delay = jax.vmap(type(self).sample)(lanes, stream.child(0).keys())
+        try:
+            delay = jax.vmap(type(self).sample)(lanes, stream.child(0).keys())
+        except (IndexError, ValueError) as error:
+            if isinstance(error, HawkesError):
+                raise
+            raise HawkesError(
+                f"A field of {type(self).__name__} is one number in sample, unless it is declared with "
+                f"jh.per_pair or jh.shared. sample raised {type(error).__name__}: {error}"
+            ) from error
         if delay.shape != stream.shape:
             raise HawkesError(
                 f"{type(self).__name__}.sample returned shape {delay.shape[1:]}; it must return one delay."
@@ -159,7 +175,8 @@ class Kernel(Parametric):
     def _kept_where(self, keep: Array) -> Self:
         """The kernel with harmless parameters for every other pair."""
         masks = self.map_pairs(lambda _, tail: keep.reshape(keep.shape + (1,) * len(tail)))
-        return jax.tree.map(jnp.where, masks, self, self._harmless())
+        kept = jax.tree.map(jnp.where, masks, self, self._harmless())
+        return kept._replace(**{name: vars(self)[name] for name in self._shared_fields})
 
 
 class BuiltInKernel(Kernel):

@@ -6,7 +6,7 @@ later times. A model with marks needs the keyword `marks`, with the mark of each
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested
+from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.likelihood import sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.inhibited import functions as inhibited
+from jaxhawkes.likelihood.inhibited.signed import signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -94,25 +96,31 @@ def log_likelihood(
     *,
     marks: Nested | None = None,
     places: Nested | None = None,
+    state: Any = None,
 ) -> Array:
     """Σ log λ_j(t) - Σ_j Λ_j(horizon), the first sum over the events (t, j) in `[0, horizon]`.
 
     It is conditional on the events before 0 being the whole past. Events beyond the horizon do not count.
     With marks, it is the likelihood of the times and types given the marks. With `places`, it is that of the
-    places too, over the whole plane.
+    places too, over the whole plane. With a `State`, it is conditional on that, and times count from its time.
 
     >>> from jaxhawkes import Exponential
     >>> round(float(log_likelihood(Hawkes(1.0, 0.5, Exponential(2.0)), [1.0, 1.5], [0, 0], 20.0)), 3)
     -20.687
     """
+    if state is not None and not hasattr(state, "sums"):
+        raise HawkesError(f"state is {shown(state)}; it must be a State. Earlier events go among the times.")
+    if state is not None:
+        state.check_against(model)
+        state, model = state.prepare_for(model)
     if places is not None:
         return placed.log_likelihood(model, times, types, horizon, marks, places)
-    horizon = as_duration("horizon", horizon)
+    horizon, left = as_duration("horizon", horizon), None if state is None else state.sums
     if inhibits(model):
-        return inhibited.log_likelihood(model, times, types, horizon, marks)
+        return inhibited.log_likelihood(model, times, types, horizon, marks, left)
     model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
     warn_if_outside(times, horizon)
-    return _log_likelihood(model, given, horizon, covered)
+    return _log_likelihood(model, given, horizon, covered, left)
 
 
 def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | None = None) -> Array:
@@ -185,22 +193,34 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
 
 
 @by_size(3)
-def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool) -> Array:
+def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool, left: Array | None) -> Array:
     zero = jnp.zeros_like(horizon)[None]
-    value, valid = window_likelihood(model, _sorted(given), Windows(zero, horizon[None], zero), covered)
+    value, valid = window_likelihood(model, _sorted(given), Windows(zero, horizon[None], zero), covered, left)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
-def window_likelihood(model: Hawkes, given: Given, windows: Windows, covered: bool) -> tuple[Array, Array]:
-    """The log-likelihood of ordered events in their paths' windows, and whether all is valid."""
+def window_likelihood(
+    model: Hawkes, given: Given, windows: Windows, covered: bool, left: Array | None = None
+) -> tuple[Array, Array]:
+    """The log-likelihood of ordered events in their paths' windows, and whether all is valid.
+
+    `left` are the sums of a `State` at time 0, for a single window from there.
+    """
+    if left is not None:
+        decays = jnp.broadcast_to(signed_terms(signed_parts(model)).decays, left.shape)
 
     def total(events: Observed, excitation: Array, children: Array) -> Array:
         begin, end, phase = windows.of(events.paths)
         counted = (events.times >= begin) & (events.times <= end)
         rates = model.immigrants.rate(events.types, jnp.where(counted, events.times, begin) + phase) + excitation
+        if left is not None:
+            ages = jnp.where(counted, events.times, 0)[:, None]
+            rates += (left[:, events.types] * jnp.exp(-decays[:, events.types] * ages)).sum((0, 2))
         return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
 
     value, valid = sums.over_window(total, model, given, windows, covered)
+    if left is not None:
+        value += (left / decays * jnp.expm1(-decays * windows.ends[0])).sum()
     return value - model.immigrants.total(*windows).sum(), valid
 
 

@@ -1,5 +1,6 @@
 """The samplers that users call, and the planning, limits and jobs behind them."""
 
-from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
+from jaxhawkes.core.paths import MarkedPath, Path, PlacedPath
+from jaxhawkes.sampling.results import Counts
 
 __all__ = ["Counts", "MarkedPath", "Path", "PlacedPath"]

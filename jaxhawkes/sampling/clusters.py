@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lane_numbers, lookup
 from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.paths import AnyPath
 from jaxhawkes.core.pytrees import as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.status import Code, Status, first_failure, unless
@@ -23,7 +24,6 @@ from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.paths import draw_path
 from jaxhawkes.sampling.request import as_key, make_request
-from jaxhawkes.sampling.results import AnyPath
 from jaxhawkes.starts import Start, Tilted
 from jaxhawkes.starts.base import PlanOptions, StartPlan
 

@@ -16,6 +16,7 @@ from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.combinations import refuse_conflicts
+from jaxhawkes.core.paths import MarkedPath, Path, PlacedPath
 from jaxhawkes.core.pytrees import (
     as_count,
     as_duration,
@@ -49,7 +50,7 @@ from jaxhawkes.sampling.request import (
     make_request,
     spend,
 )
-from jaxhawkes.sampling.results import Counts, MarkedPath, Path, PlacedPath
+from jaxhawkes.sampling.results import Counts
 from jaxhawkes.starts import Start
 
 T = TypeVar("T")
@@ -86,8 +87,8 @@ def expectation(
     """E f, estimated over the paths of `simulate(key, model, horizon, n_paths, start=start)`.
 
     Its reverse-mode gradient is unbiased for ∇E f, in the model and in whatever `f` closes over. In the model it
-    is Σ (f_p - mean f) S_p / (n - 1), where S_p is the score of all that path p has drawn, its past included. A link
-    or baseline at or near 0 gets its one-sided derivative from further paths, with and without one more cluster.
+    is Σ (f_p - mean f) S_p / (n - 1), where S_p is the score of all that path p has drawn, its past included. A
+    link or baseline at or near 0 gets its one-sided derivative from paths with and without one more cluster.
 
     `f` takes one `Path` (give `capacity`) or one array of counts `[bin, type]` (give `edges`), and returns any
     pytree of floats. It need not be smooth. A parameter that moves the edge of a support gets the gradient NaN, as

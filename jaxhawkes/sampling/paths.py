@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.paths import AnyPath
 from jaxhawkes.core.pytrees import as_count, as_duration, evaluate_now, is_concrete, value_of
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.sizing import power_of_two
@@ -18,7 +19,7 @@ from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, MOST_ENTRIES
 from jaxhawkes.sampling.pieces import LEAST_CAPACITY, Piece, binned_counts, padded_path
 from jaxhawkes.sampling.planning import make_plan, sampler_for, tables_or_request
 from jaxhawkes.sampling.request import Request, as_capacity, as_edges, as_key, as_start, make_request, spend
-from jaxhawkes.sampling.results import AnyPath, Counts
+from jaxhawkes.sampling.results import Counts
 from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
 

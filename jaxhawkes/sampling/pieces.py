@@ -12,12 +12,13 @@ from jax import Array
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.transfers import mover_for
 from jaxhawkes.core.columns import Columns
+from jaxhawkes.core.paths import AnyPath, padding_of, path_of
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, Failed, Status
 from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.sampling.limits import MOST_ENTRIES
 from jaxhawkes.sampling.request import spend
-from jaxhawkes.sampling.results import AnyPath, Counts, padding_of, path_of
+from jaxhawkes.sampling.results import Counts
 
 T = TypeVar("T")
 

@@ -1,8 +1,5 @@
-"""What the pure samplers return."""
+"""Counts, and the padding of a batch of paths, as the pure samplers return them."""
 
-import collections
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,67 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.lanes import lane_numbers
-from jaxhawkes.core.columns import IMMIGRANT, blank_columns, carried
+from jaxhawkes.core.columns import blank_columns
+from jaxhawkes.core.paths import AnyPath, padding_of, path_of
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, Status
 from jaxhawkes.engine.batch import array_type
-
-
-class Path(NamedTuple):
-    """One path, in arrays of length `capacity`. Unless `ok`, all times are NaN and all types -1."""
-
-    times: Array
-    """Ascending, padded with `+inf`."""
-    types: Array
-    """Padded with -1."""
-    size: Array
-    """The number of events, whether or not they fit."""
-    ok: Array
-    status: Status
-    work: Array
-    """What the start cost: one for each proposed cluster and one for each event drawn for it."""
-    parents: Array | None = None
-    """With `genealogy`: an index into the path, -1 for an immigrant or padding, -2 for a parent before 0."""
-
-
-class MarkedPath(NamedTuple):
-    """A `Path` of a model with marks."""
-
-    times: Array
-    types: Array
-    size: Array
-    ok: Array
-    status: Status
-    work: Array
-    parents: Array | None
-    marks: Array
-    """Padded with 0. Unless `ok`, they are NaN."""
-
-
-class PlacedPath(NamedTuple):
-    """A `MarkedPath` of a model with a `Space`. Its `marks` are None if the model has none."""
-
-    times: Array
-    types: Array
-    size: Array
-    ok: Array
-    status: Status
-    work: Array
-    parents: Array | None
-    marks: Array | None
-    places: Array
-    """Shape `(capacity, 2)`, padded with 0. Unless `ok`, they are NaN."""
-
-
-AnyPath = Path | MarkedPath | PlacedPath
-_tuple_type: Callable[[str, tuple[str, ...]], type] = collections.namedtuple
-
-
-def path_of(columns: dict[str, Array], status: Status, ok: Array, work: Array) -> AnyPath:
-    """The path with these padded columns. Its size is `status.needed`."""
-    kind = _kind_for(tuple(carried(columns)))
-    fields = {"size": status.needed, "ok": ok, "status": status, "work": work} | columns
-    return kind._make(fields.get(name) for name in kind._fields)
 
 
 def pad_rows(rows: dict[str, Array], status: Status, work: Array) -> AnyPath:
@@ -84,20 +25,6 @@ def pad_rows(rows: dict[str, Array], status: Status, work: Array) -> AnyPath:
         return jnp.where(filled.reshape(*filled.shape, *tail), column, padding)
 
     return path_of({name: pad(name, column) for name, column in rows.items()}, status, ok, work)
-
-
-def padding_of(name: str) -> tuple[float, float]:
-    """What fills a column beyond the events, and what fills all of it after a failure."""
-    own = {"times": (np.inf, np.nan), "types": (-1, -1), "parents": (IMMIGRANT, IMMIGRANT)}
-    return own.get(name, (0, np.nan))
-
-
-@functools.cache
-def _kind_for(names: tuple[str, ...]) -> type[AnyPath]:
-    for kind in (Path, MarkedPath, PlacedPath):
-        if set(names) <= set(kind._fields):
-            return kind
-    return _tuple_type("ExtendedPath", Path._fields + names)
 
 
 class Counts(NamedTuple):

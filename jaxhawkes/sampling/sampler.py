@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.columns import Columns, blank_columns
+from jaxhawkes.core.paths import AnyPath
 from jaxhawkes.core.progress import progress_bar
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import Numbers
@@ -18,7 +19,7 @@ from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.limits import check_limits, limit_passed, rounding_warning, waste_warning
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import Request
-from jaxhawkes.sampling.results import AnyPath, Counts
+from jaxhawkes.sampling.results import Counts
 from jaxhawkes.starts import Start
 
 PATHS_THAT_SHOW_THE_PACE = 16

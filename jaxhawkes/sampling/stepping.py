@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import in_lockstep, while_loop, write
 from jaxhawkes.backend.moves import add_at
 from jaxhawkes.backend.native import as_one_kernel
 from jaxhawkes.backend.options import for_the_engine
@@ -37,7 +37,7 @@ from jaxhawkes.sampling.results import Counts, pad_rows
 from jaxhawkes.sampling.thinning.coupling import settle_past
 from jaxhawkes.sampling.thinning.loop import ROOMS
 from jaxhawkes.sampling.thinning.memory import DecayingSums, remember_rows
-from jaxhawkes.sampling.thinning.scalars import Clock, RandomBuffer, entry, write
+from jaxhawkes.sampling.thinning.scalars import Clock, RandomBuffer, entry
 from jaxhawkes.sampling.thinning.tables import Field, Tables, tables_of
 from jaxhawkes.starts import Empty, History, Start
 from jaxhawkes.starts.state import State, checked_model, fade, shape_of, terms_of
@@ -94,9 +94,9 @@ def advance(
 ) -> tuple[State, Any]:
     """The state a time `dt` later, and what was drawn meanwhile.
 
-    That is `Counts` whose `values` have shape `(d,)`, or with `capacity` a `Path` whose times count from the step's
-    beginning. A path that does not fit has `ok=False`, and leaves the state right. The model may differ at each
-    call: a new baseline acts at once, and a new branching on later events.
+    That is `Counts` whose `values` have shape `(d,)`, or with `capacity` a `Path` whose times count from the
+    step's beginning. A path that does not fit has `ok=False`, and leaves the state right. The model may differ at
+    each call: a new baseline acts at once, and a new branching on later events.
 
     >>> import jaxhawkes as jh
     >>> model, key = jh.load_model("paper_2d"), jax.random.key(0)
@@ -195,7 +195,7 @@ def _take_step(
 
 
 def _thin(capacity: int | None, stops: bool, key: Array, tables: Tables, _: None) -> tuple[_Taken, None]:
-    """Ogata's thinning from `tables.begin` for the time `tables.horizon`; if it `stops`, only to the first event."""
+    """Ogata's thinning from `tables.begin` for the time `tables.horizon`; if it `stops`, to the first event."""
     types, zero = lane_numbers(len(tables.baseline)), jnp.zeros_like(tables.horizon)
     blanks = {"times": zero, "types": jnp.int32(0)} | ({} if tables.marks is None else {"marks": zero})
     rows = {} if capacity is None else {name: jnp.full(capacity + 1, x) for name, x in blanks.items()}
@@ -233,7 +233,7 @@ def _thin(capacity: int | None, stops: bool, key: Array, tables: Tables, _: None
 
 
 def _for_each_path(function: Callable[..., tuple[T, Any]], key: Array, tables: Tables, room: int | None) -> T:
-    """`function(key, tables, scratch)`, for which any `vmap` is one loop. All paths share `room` rows of scratch."""
+    """`function(key, tables, scratch)`, for which any `vmap` is one loop. Paths share `room` rows of scratch."""
 
     @standard_promotion
     def run(keys: Keys, settings: ByPath | None, tables: Tables, results: T) -> T:
@@ -247,7 +247,7 @@ def _for_each_path(function: Callable[..., tuple[T, Any]], key: Array, tables: T
             return path + 1, jax.tree.map(lambda column, x: write(column, path, x), results, result), scratch
 
         if room is None and not on_cpu():
-            return jax.vmap(of_path)(lane_numbers(len(keys)), None)[0]
+            return in_lockstep(lambda path: of_path(path, None)[0], lane_numbers(len(keys)))
         first = jnp.int32(0), results, scratch_for(tables)
         return as_one_kernel(lambda: while_loop(lambda state: state[0] < len(keys), add_path, first)[1])
 

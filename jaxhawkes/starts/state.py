@@ -1,4 +1,4 @@
-"""All that the past does to the future, for kernels that are sums of exponentials, and what moves it for certain."""
+"""All that the past does to the future if kernels are sums of exponentials, and how known events move it."""
 
 from typing import NamedTuple, Self
 
@@ -143,12 +143,12 @@ def shape_of(terms: SignedTerms) -> tuple[int, ...]:
 
 
 def checked_model(model: Hawkes, *states: State) -> Hawkes:
-    """The model in the working precision. It raises unless the model has a state, shaped like any that is given."""
+    """The model in the working precision. It raises unless the model has a state, shaped like any given one."""
     check_model(model, "State")
     if not has_exponentials_only(model):
         raise HawkesError(
-            "A State needs kernels that are Exponential, ExponentialMixture or a Mixture of those; any other has no "
-            "finite state. Keep the events, and go on with sample(..., start=History(times, types, now))."
+            "A State needs kernels that are Exponential, ExponentialMixture or a Mixture of those; any other has "
+            "no finite state. Keep the events, and go on with sample(..., start=History(times, types, now))."
         )
     for state in states:
         if not isinstance(state, State):
@@ -178,8 +178,8 @@ def sums_of(terms: SignedTerms, ages: Array, types: Array, impacts: Array) -> Ar
 def excite(model: Hawkes, state: State, types: object, weights: Nested = 1.0) -> State:
     """The state after events from outside, which happen now. It is differentiable.
 
-    `types` is one type or a list, of numbers or names; -1 stands for no event. Each event acts as an ordinary one of
-    its type, times its entry of `weights`, which must not be negative.
+    `types` is one type or a list, of numbers or names; -1 stands for no event. Each event acts as an ordinary one
+    of its type, times its entry of `weights`, which must not be negative.
 
     >>> import jaxhawkes as jh
     >>> model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))
@@ -203,8 +203,8 @@ def observe(
 ) -> State:
     """The state after a time `dt` in which exactly these events happened. It is differentiable.
 
-    `times` count from the state's time, ascend within `[0, dt]`, and may be padded with `+inf`, as those of a `Path`
-    are. `types` are numbers or names. A model with marks needs `marks`.
+    `times` count from the state's time, ascend within `[0, dt]`, and may be padded with `+inf`, as those of a
+    `Path` are. `types` are numbers or names. A model with marks needs `marks`.
 
     >>> import jaxhawkes as jh
     >>> model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0))

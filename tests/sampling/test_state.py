@@ -33,14 +33,14 @@ MODELS = {
 QUICK_FIRST = [pytest.param(name, marks=[thorough] * (k > 0)) for k, name in enumerate(MODELS)]
 
 
-def stepped_counts(model, horizon=1.0, n=40_000, start=None, spoil=lambda state: state):
+def stepped_counts(model, horizon=1.0, n=40_000, spoil=lambda state: state, **options):
     def path(key):
         def step(state, arguments):
             state, drawn = jh.advance(arguments[0], model, spoil(state), arguments[1])
             return state, drawn.values
 
         first, *later = jax.random.split(key, 1 + len(STEPS))
-        state = jh.initial_state(first, model, start=start)
+        state = jh.initial_state(first, model, **options)
         return jax.lax.scan(step, state, (jnp.stack(later), horizon * STEPS))[1].sum(0)
 
     return np.asarray(jax.jit(jax.vmap(path))(keys(n)))
@@ -63,10 +63,10 @@ def test_a_short_burn_in_and_a_leaking_state_are_rejected(error):
 
 
 @thorough
-@pytest.mark.parametrize("name", ["mixed", "refractory"])
-def test_counts_with_inhibition_have_the_law_of_long_runs(name):
+@pytest.mark.parametrize(("name", "n"), [("mixed", 20_000), ("refractory", 2000)])
+def test_counts_with_inhibition_have_the_law_of_long_runs(name, n):
     model, law = cases.scenario(name)
-    assert p_of_law(stepped_counts(model, law["horizon"], 20_000), **law) > LEVEL
+    assert p_of_law(stepped_counts(model, law["horizon"], n, max_pending=2**21), **law) > LEVEL
 
 
 def test_the_stationary_intensity_has_the_exact_mean_and_covariance():

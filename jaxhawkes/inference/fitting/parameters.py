@@ -136,8 +136,13 @@ def _coding(leaf: Leaf, data: Data, scales: Scales, signed: bool) -> Coding | No
     if leaf.name in LINKS:
         unit = np.minimum(counts / np.maximum(data.sources, 1)[:, None], 1)
         return Coding(unit, low=-np.inf if signed else 0, is_amount=True)
+    return coding_of_part(leaf, scales)
+
+
+def coding_of_part(leaf: Leaf, scales: Scales) -> Coding | None:
+    """As its owner describes it. An array of a `shared` field may be any real numbers."""
     if not (leaf.is_listed and isinstance(owner := leaf.owner, Parametric)):
-        return None
+        return Coding() if leaf.is_listed and leaf.n_axes else None
     field, spec = leaf.name.rpartition(".")[2], owner.fit_spec(scales)
     return spec[field] if field in spec else Parametric.fit_spec(owner, scales)[field]
 

@@ -94,8 +94,18 @@ def refined(compute: Callable[[Method], tuple[T, Numbers]], method: Method) -> t
     return result, method
 
 
-def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows, method: Method) -> Along:
-    """Of a model whose branching may have either sign. The windows' ends must be rows of the schedule."""
+def along(
+    model: Hawkes,
+    events: Observed,
+    schedule: Schedule,
+    windows: Windows,
+    method: Method,
+    left: Array | None = None,
+) -> Along:
+    """Of a model whose branching may have either sign. The windows' ends must be rows of the schedule.
+
+    `left` are the sums of a `State` at time 0.
+    """
     begin, end, phase = windows.of(schedule.paths)
     inside = (schedule.times >= begin) & (schedule.times < end)
     at_row, level, slope = model.immigrants.lines(schedule.times + phase, schedule.lengths)
@@ -121,6 +131,9 @@ def along(model: Hawkes, events: Observed, schedule: Schedule, windows: Windows,
         before((sums * fading).sum((1, 3)))[schedule.leads],
         jnp.where(inside, schedule.lengths, 0)[:, None],
     )
+    if left is not None:
+        faded = left * jnp.exp(-decays * jnp.maximum(schedule.times, 0)[:, None, None, None])
+        sums, met = sums + faded, met + faded.sum((1, 3))
     if len(decays) == decays.shape[2] == 1 and model.immigrants.has_steps:
         areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
     else:

@@ -41,6 +41,8 @@ class _Question(NamedTuple):
     at: Numbers
     window: Windows
     edges: list[Stops]
+    left: Array | None = None
+    """The sums of a `State` at time 0."""
 
 
 class _Answer(NamedTuple):
@@ -62,8 +64,11 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, marks: N
     return refined(lambda method: _compensator(question, method), method)[0]
 
 
-def log_likelihood(model: Hawkes, times: Nested, types: Types, horizon: Array, marks: Nested | None) -> Array:
+def log_likelihood(
+    model: Hawkes, times: Nested, types: Types, horizon: Array, marks: Nested | None, left: Array | None
+) -> Array:
     question, method = _question(model, times, types, marks, (), horizon)
+    question = question._replace(left=left)
     warn_if_outside(times, horizon)
     (value, impossible), _ = refined(lambda method: _log_likelihood(question, method), method)
     if is_concrete(impossible) and (k := int(impossible)) >= 0:
@@ -113,13 +118,13 @@ def _question(
 
 
 def _answer(question: _Question, method: Method) -> _Answer:
-    model, given, at, window, edges = question
+    model, given, at, window, edges, left = question
     events, valid = observe(model, given)
     n, asked = len(events.times), jnp.concatenate([at, window.phases, window.ends])
     instants = [Stops(times, jnp.zeros(len(times), jnp.int32)) for times in (events.times, asked)]
     schedule = schedule_of(model, instants[0], events.types, [instants[1], *edges])
     return _Answer(
-        along(model, events, schedule, window, method),
+        along(model, events, schedule, window, method, left),
         events,
         schedule,
         schedule.places[n : n + len(at) + 1],

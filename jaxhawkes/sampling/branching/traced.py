@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers, lookup, read_block
 from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.paths import AnyPath
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.batching import Chunk, ChunkSteps, draw_one, in_chunks
@@ -20,7 +21,7 @@ from jaxhawkes.engine.tables import MOST_CELLS, carried_widths
 from jaxhawkes.sampling.branching.plans import Plan, plans_of, run_plans, with_fault
 from jaxhawkes.sampling.limits import MOST_ENTRIES, cutoff_for
 from jaxhawkes.sampling.request import Request, are_edges
-from jaxhawkes.sampling.results import AnyPath, Counts, counts_of, pad_rows, row_of_counts, row_of_path
+from jaxhawkes.sampling.results import Counts, counts_of, pad_rows, row_of_counts, row_of_path
 from jaxhawkes.starts import Start
 
 _LOOSEST = 16

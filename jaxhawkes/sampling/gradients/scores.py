@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers, read_block, spread_lookup, take
-from jaxhawkes.backend.loops import anchor_of, for_range, varying_with
+from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.backend.native import stored
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.targets import per_platform
@@ -24,6 +24,7 @@ from jaxhawkes.core.status import Code
 from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
+from jaxhawkes.engine.tables import MOST_CELLS
 from jaxhawkes.kernels import Kernel, Mixture
 from jaxhawkes.kernels.weights import scored as unless_zero
 from jaxhawkes.model import Hawkes, pair_kernel
@@ -181,17 +182,20 @@ def _replayed(
     shape = shape._replace(pending=shape.pending + 2 * (max_pending or 0))
     # Each gradient costs as much as the tables are large, so there must be enough events to pay for it.
     room = max(_BLOCKS_AT_ONCE * shape.width, sum(x.size for x in jax.tree.leaves(law)))
-    keys, weights = (jnp.resize(x, (n_chunks * chunk, *x.shape[1:])) for x in (keys, weights))
+    keys, weights = (jnp.resize(x, (n_paths + chunk, *x.shape[1:])) for x in (keys, weights))
+    # The engine numbers a run's cells of immigrants in 32 bits, so fewer long paths go into a chunk.
+    most = jnp.clip(MOST_CELLS // jnp.maximum(plan.window.immigration.cells, 1), 1, chunk)
 
-    def add_chunk(first: Array, state: tuple[_Law, Array]) -> tuple[_Law, Array]:
+    def add_chunk(state: tuple[Array, _Law, Array]) -> tuple[Array, _Law, Array]:
+        first, total, ok = state
+
         def gradient(factors: Factors) -> _Law:
-            lanes = take(weights, first.astype(jnp.int32) + factors.path)
-            found = jax.grad(_log_density)(law, scored, _rows_of(factors, lanes))
+            found = jax.grad(_log_density)(law, scored, _rows_of(factors, take(weights, first + factors.path)))
             return jax.tree.map(lambda x: jnp.where(factors.code.any(), x, 0), found)
 
-        scorer = Scorer(plans.window, room, gradient, law)
-        count = jnp.minimum(chunk, n_paths - first.astype(jnp.int32))
+        scorer, count = Scorer(plans.window, room, gradient, law), jnp.minimum(most, n_paths - first)
         run, _, _, code = run_plans(kind, plans, read_block(keys, first, chunk), None, count, shape, scorer)
-        return jax.tree.map(jnp.add, state[0], run.space.records[1]), state[1] & (code == Code.OK).all()
+        return first + count, jax.tree.map(jnp.add, total, run.space.records[1]), ok & (code == Code.OK).all()
 
-    return for_range(n_paths, chunk, add_chunk, (zeros_of(law), jnp.isfinite(weights).all()))
+    start = jnp.int32(0), zeros_of(law), jnp.isfinite(weights).all()
+    return jax.lax.while_loop(lambda state: state[0] < n_paths, add_chunk, start)[1:]

@@ -88,6 +88,8 @@ def _of_own_kernel(branching: Array, kernel: Kernel) -> Kernel:
     def log_density(kernel: Kernel) -> Array:
         return jnp.log(kernel.density(delays))
 
+    if kernel._shared_fields:  # With its weights scaled up for the search, a network is as steep as a jump.
+        return _drifts(lanes, log_density)
     return _either(_jumps(lanes, log_density), _drifts(lanes, log_density))
 
 

@@ -1,4 +1,4 @@
-"""The derivative in a link or a baseline that is 0 or near it, where a score is nearly always 0 and now and then huge.
+"""The derivative in a link or baseline at or near 0, where a score is nearly always 0 and now and then huge.
 
 Raising such a parameter by ε adds to a path a Poisson process of further clusters, whose mean number is linear in
 ε. So the derivative of E f is E Σ (f(path + cluster) - f(path)) / ε, summed over those further clusters.
@@ -53,7 +53,7 @@ _COLUMN = "provenance"
 @jax.jit
 @standard_promotion
 def weak_entries(model: Hawkes) -> Array:
-    """`[source, target]` for the links, with a last row for the baselines. A pair with an invalid kernel has none."""
+    """`[source, target]` for the links, with a last row for the baselines. An invalid kernel gives none."""
     links = (model.branching < _WEAK / model.n_types) & model.kernel.obeys_rules()
     return jnp.vstack([links, model.baseline <= _WEAK * model.baseline.mean()])
 
@@ -208,7 +208,7 @@ class _Choice(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Chooser(Counter):
-    """Counts a path's own events. Those of further clusters wait in a buffer, and only the chosen one's are kept."""
+    """Counts a path's own events. Those of further clusters wait in a buffer, until one is chosen."""
 
     provenance: _Provenance
     n_paths: int

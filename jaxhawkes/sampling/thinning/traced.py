@@ -15,6 +15,7 @@ from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.lockstep import in_lockstep
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.targets import on_cpu
+from jaxhawkes.core.paths import AnyPath
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPath, Keys
 from jaxhawkes.core.status import Code, Status, first_failure, unless
@@ -24,7 +25,7 @@ from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.sampling.limits import cutoff_for
 from jaxhawkes.sampling.request import Request, are_edges
-from jaxhawkes.sampling.results import AnyPath, Counts, counts_of, pad_rows, row_of_counts, row_of_path
+from jaxhawkes.sampling.results import Counts, counts_of, pad_rows, row_of_counts, row_of_path
 from jaxhawkes.sampling.thinning.loop import (
     ROOMS,
     BatchState,

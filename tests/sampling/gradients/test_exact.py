@@ -71,8 +71,8 @@ def test_a_covariance(model):
     assert_unbiased(gradients, gradient_of_covariance(model), model)
 
 
-def test_an_entry_of_zero_gets_zero_and_its_pair_makes_no_nan():
-    model = two_types([[0.2, 0.5], [0.0, 0.1]], [0.3, 0.0], jh.Exponential([[1.0, 3.0], [np.nan, 2.0]]))
+def test_an_unused_pair_with_an_invalid_kernel_gets_zero_and_makes_no_nan():
+    model = two_types([[0.2, 0.5], [0.0, 0.1]], [0.3, 0.2], jh.Exponential([[1.0, 3.0], [np.nan, 2.0]]))
     gradients = gradients_of(is_empty, model)
     assert (gradients[:, ~(flat(model) > 0)] == 0).all()
     assert_unbiased(gradients, no_event_gradient(model, HORIZON), model)

@@ -12,7 +12,7 @@ from tests.drawing import LEVEL, keys, mean_p_value
 from tests.law import mean_counts, no_event_probability
 
 thorough = pytest.mark.thorough
-N_KEYS = 48
+N_KEYS = 32
 
 
 def model_of(x, **parts):
@@ -20,7 +20,7 @@ def model_of(x, **parts):
     return jh.Hawkes([1.0, x[1]], jnp.array([[0.2, x[2]], [x[0], 0.3]]), jh.Exponential(2.0), **parts)
 
 
-def gradients(f, build, x, n_paths=20_000, horizon=1.0, **options):
+def gradients(f, build, x, n_paths=30_000, horizon=1.0, **options):
     """`[key, output, parameter]`."""
 
     def mean(x, key):

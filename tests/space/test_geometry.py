@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 from scipy import special
+from scipy.special import ndtr
 
 import jaxhawkes as jh
+from jaxhawkes.likelihood.places.region import rings_of
 from jaxhawkes.space import polygons, projection, regions
 
 BOX = np.array([(0, 0), (4, 0), (4, 3), (0, 3)], float)
@@ -169,3 +171,21 @@ def test_the_areas_of_cells_in_a_triangle():
         *jax.device_put((np.array([(0.0, 0), (0, 2), (4, 0)]), np.arange(5.0), np.arange(3.0)))
     )
     np.testing.assert_allclose(areas, [[1, 0.75], [1, 0.25], [0.75, 0], [0.25, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("cuts", [2, 60])
+@pytest.mark.parametrize("sigma", [0.003, 0.1, 3.0])
+def test_rings_give_the_share_of_a_normal_in_a_box_of_many_edges(cuts, sigma):
+    box = np.array([(0, 0), (0, 3), (4, 3), (4, 0)], float)
+    outline = (box[:, None] + np.arange(cuts)[:, None] / cuts * (np.roll(box, -1, 0) - box)[:, None]).reshape(
+        -1, 2
+    )
+    places = np.append(
+        np.random.default_rng(0).uniform(-1, 5, (200, 2)), [(0, 0), (0, 1), (1e-3, 2), (2, 3 - 1e-9)], 0
+    )
+    least, step, weights = rings_of(outline, *places.T)
+    shares = (weights * -np.expm1(-np.exp(least + step * np.arange(len(weights))[:, None]) / (2 * sigma**2))).sum(
+        0
+    )
+    exact = (ndtr(((4, 3) - places) / sigma) - ndtr(-places / sigma)).prod(1)
+    np.testing.assert_allclose(shares, exact, atol=1e-4)

@@ -11,7 +11,7 @@ from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.events import Events
 from jaxhawkes.kernels import Exponential
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.places.smoothing import NEIGHBOUR, neighbour_distances
+from jaxhawkes.likelihood.places.smoothing import NEIGHBOUR, neighbour_distances, rounding_of
 from jaxhawkes.likelihood.places.spatial import check_some_inside
 from jaxhawkes.marks import GutenbergRichter, Marks
 from jaxhawkes.model import Hawkes
@@ -19,7 +19,6 @@ from jaxhawkes.places import on_map_of, places_of
 from jaxhawkes.space import Background, GaussianSpread, PowerLawSpread, Space, Spread
 from jaxhawkes.space.regions import are_on_one_line, bounding_box, region_for
 
-_MANY_REPEATS = 0.02
 _N_WIDTHS = 4
 
 
@@ -108,17 +107,14 @@ def warnings_of_repeats(model: Hawkes, data: Data, step: float) -> list[str]:
     n_places, n_distinct = len(data.places), len(np.unique(data.places, axis=0))
     return [
         f"{n_places - n_distinct:,} of {n_places:,} events repeat the place of an earlier one, as if places "
-        f"were rounded to about {step:.2g}. Repeats pull the spread towards 0, so its width is held "
-        "above that of the rounding, and the fit means little at shorter distances. Move each place at random "
-        f"by up to {step / 2:.2g} in x and y, or give a spread and fix it."
+        f"were rounded to about {step:.2g}. The spread is held above that width, and means little at shorter "
+        "distances. Children at a busy place are hard to tell from its background, so the branching may be low."
     ]
 
 
 def _lengths(region: np.ndarray, places: np.ndarray) -> Lengths:
-    distinct, counts = np.unique(places, axis=0, return_counts=True)
-    gaps, many = neighbour_distances(distinct, 1), len(distinct) < (1 - _MANY_REPEATS) * len(places)
-    step = float(np.quantile(gaps[counts > 1], 0.25)) if many else 0.0
-    return Lengths(float(np.median(gaps)), float(np.hypot(*np.ptp(region, axis=0))), step)
+    near = float(np.median(neighbour_distances(np.unique(places, axis=0), 1)))
+    return Lengths(near, float(np.hypot(*np.ptp(region, axis=0))), rounding_of(places))
 
 
 def _check_choice(name: str, value: object, families: tuple[str, ...], kind: type, other: str) -> None:

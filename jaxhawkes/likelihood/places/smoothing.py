@@ -14,6 +14,7 @@ from jaxhawkes.space.regions import area_of
 
 NEIGHBOUR = 5
 
+_MANY_REPEATS = 0.02
 _PLACES_AT_ONCE = 256
 _ROUNDS_FOR_THE_FLOOR = 30
 
@@ -26,6 +27,24 @@ def neighbour_distances(places: np.ndarray, rank: int) -> np.ndarray:
     return KDTree(distinct).query(places, [min(rank + 1, len(distinct))])[0][:, 0]
 
 
+def rounding_of(places: np.ndarray) -> float:
+    """The step to which places seem rounded, or 0 if few of them repeat."""
+    distinct, counts = np.unique(places, axis=0, return_counts=True)
+    if len(distinct) >= (1 - _MANY_REPEATS) * len(places):
+        return 0.0
+    return float(np.quantile(neighbour_distances(distinct, 1)[counts > 1], 0.25))
+
+
+def _bandwidths(places: np.ndarray) -> np.ndarray:
+    """A place with three events or more is as sharp as a spread may be, or a slow link would have to explain them.
+
+    Two events at one place may well be a parent and its child.
+    """
+    widths, step = neighbour_distances(places, NEIGHBOUR), rounding_of(places)
+    _, groups, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    return np.where((counts[groups.ravel()] > 2) & (step > 0), np.minimum(widths, step / 6**0.5), widths)
+
+
 class Smoother:
     """A normal about each place, and a last one as wide as the region, for immigrants where none has been yet.
 
@@ -35,7 +54,7 @@ class Smoother:
     def __init__(self, region: np.ndarray, places: np.ndarray) -> None:
         low, high = region.min(0), region.max(0)
         points = np.append(places, [(low + high) / 2], 0)
-        bandwidths = np.append(neighbour_distances(places, NEIGHBOUR), np.hypot(*(high - low)) / 2)
+        bandwidths = np.append(_bandwidths(places), np.hypot(*(high - low)) / 2)
         self._mixture, self._places = Smoothed(points, bandwidths), places
         self._shares = _shares_in(self._mixture, region)
         wide = Smoothed(points[-1:], bandwidths[-1:])

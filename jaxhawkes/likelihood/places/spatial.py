@@ -36,6 +36,7 @@ class _Padded(NamedTuple):
     events: Located
     windows: Windows
     bins: Bins | None
+    rings: region.Rings | None
 
     def impacts(self, model: Hawkes) -> ByEvent:
         events = self.events
@@ -88,7 +89,9 @@ class SpatialLikelihood(Likelihood):
         events = events if len(data.times) else events._replace(times=np.full(1, np.inf))
         given, windows, bins = data.padded(model.marks, length)
         self._length, self._tiles = len(given.times), Tiles(events, self._targets)
-        self._padded = jax.device_put(_Padded(padded_rows(events, np.arange(count), self._length), windows, bins))
+        events = padded_rows(events, np.arange(count), self._length)
+        rings = region.rings_of(model.space.region, events.x, events.y)
+        self._padded = jax.device_put(_Padded(events, windows, bins, rings))
 
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
         _, parts, met = self._pass(model)
@@ -200,8 +203,8 @@ _excitation_of = jax.jit(standard_promotion(Excitation.of))
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _parts(model: Hawkes, padded: _Padded) -> tuple[Excitation, Array, Array, Array, Array]:
-    events, windows, _ = padded
-    impacts, shares = padded.impacts(model), region.shares_in_region(model, events)
+    events, windows = padded.events, padded.windows
+    impacts, shares = padded.impacts(model), region.shares_in_region(model, events, padded.rings)
     expected = region.expected_count(model, events, impacts, windows, shares)
     return Excitation.of(model), impacts, windows.rates_at(model, events), shares, expected
 
@@ -218,7 +221,7 @@ def _value_and_grad(
     moving: Moving,
 ) -> tuple[tuple[Scalar, Array], Hawkes]:
     """`pull` is a gradient in the excitation and the impacts, which is carried back to the model and added."""
-    events, windows, _ = padded
+    events, windows = padded.events, padded.windows
 
     def value(model: Hawkes) -> tuple[Scalar, tuple[Scalar, Array]]:
         model = only_moving(model, moving)
@@ -234,7 +237,7 @@ def _value_and_grad(
         blocks = jax.tree.map(lambda x: x.reshape(-1, _EVENTS_AT_ONCE, *x.shape[1:]), columns)
         met = jax.lax.map(jax.checkpoint(met_by, prevent_cse=False), blocks).ravel()
         immigrants = windows.rates_at(model, events) * density
-        rates, shares = immigrants + met + rest, region.shares_in_region(model, events)
+        rates, shares = immigrants + met + rest, region.shares_in_region(model, events, padded.rings)
         total = jnp.log(rates).sum() - region.expected_count(model, events, impacts, windows, shares)
         pulled = sum(jax.tree.leaves(jax.tree.map(lambda x, y: (x * y).sum(), (excitation, impacts), pull)))
         return total + pulled, (jnp.where(is_valid(model), total, jnp.nan), immigrants / rates)

@@ -142,3 +142,13 @@ def test_maps_show_what_they_are_given():
     assert forecast.collections[0].get_array().sum() == 0.5
     assert maps.event_map(dataclasses.replace(FUTURES, centre=(0.0, 89.0)), ax=polar).get_ylabel() == "km north"
     figure.savefig(io.BytesIO())
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_busy_places_are_background_and_no_slow_link():
+    rng = np.random.default_rng(0)
+    centres, people = rng.uniform(0, 600, (3000, 2)), rng.lognormal(0, 1.2, 3000)
+    places = centres[rng.choice(3000, 600, p=people / people.sum())]
+    events = jh.as_events(np.sort(rng.uniform(0, 2500, 600)), places=places, start=0, end=2500)
+    assert jh.fit(events, "exponential", spread="gaussian").spectral_radius < 0.15

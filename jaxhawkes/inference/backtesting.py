@@ -64,17 +64,19 @@ def backtest(
         futures.check_size(n_paths, len(starts) * d)
         if (earlier_fit := _fit_before(fit_or_model, matched, events, begin)) is not None:
             fit_or_model, matched = earlier_fit, futures.match_to_forecast(earlier_fit, events)
-        scale = matched.scale
+        scale, noise = matched.scale, futures.noise_of(fit_or_model, matched)
         exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
         space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
-        earlier, by_end = (_so_far(watched, paths, (starts + ahead) * scale) for ahead in (0, span))
+        before, earlier, by_end = (_so_far(watched, paths, (starts + k * span) * scale) for k in (-1, 0, 1))
     counts = np.zeros((len(starts), n_paths, d), np.int32)
     with jax.enable_x64(True), progress_bar("backtest", len(starts)) as advance:
         for k, (path, now) in enumerate(zip(paths, starts * scale, strict=True)):
             own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
             own_key, start = jax.random.fold_in(as_key(key), k), futures.history_of(exact, path, now, memory)
-            for piece in futures.Futures(own_key, own, start, span, scale, n_paths, max_events).pieces():
+            for piece in futures.Futures(
+                own_key, own, start, span, scale, n_paths, max_events, noise=noise
+            ).pieces():
                 np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
             advance()
     result = Backtest(
@@ -93,7 +95,9 @@ def backtest(
     )
     means = earlier * span / np.where(starts > 0, starts, np.inf)[:, None]
     plain = random.poisson(means[:, None], counts.shape).astype(np.int32)
-    return dataclasses.replace(result, poisson=dataclasses.replace(result, counts=plain, has_error=False))
+    last = (earlier - before)[:, None].astype(np.int32)
+    poisson, naive = (dataclasses.replace(result, counts=own, has_error=False) for own in (plain, last))
+    return dataclasses.replace(result, poisson=poisson, naive=naive)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -115,6 +119,8 @@ class Backtest:
     poisson: "Backtest | None"
     """The same for a Poisson process that has the mean rate of each window's past."""
     _mark_step: float | None
+    naive: "Backtest | None" = None
+    """The same for the forecast that each window has just as many events as the span before it."""
     fit: Fit | None = None
     """That to the events before the windows, if the given one had seen them."""
 
@@ -144,7 +150,8 @@ class Backtest:
     def total(self) -> "Backtest":
         """The backtest of all types together, as one type."""
         seen, counts = (values.sum(-1, keepdims=True) for values in (self.seen, self.counts))
-        return dataclasses.replace(self, seen=seen, counts=counts, poisson=self.poisson and self.poisson.total())
+        poisson, naive = (other and other.total() for other in (self.poisson, self.naive))
+        return dataclasses.replace(self, seen=seen, counts=counts, poisson=poisson, naive=naive)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Columns for pandas or polars, with a row for each window and type."""
@@ -180,6 +187,7 @@ class Backtest:
         rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
         rows += total._rows(["all"]) if d > 1 else []
         rows += total.poisson._rows(["Poisson"]) if total.poisson else []
+        rows += total.naive._rows(["like the last"]) if total.naive else []
         header = ["type", "mean seen", "mean forecast", "50% held", "95% held", "CRPS"]
         due = " and ".join(f"{total._holds(level, total.counts)[0]:.0%}" for level in (0.5, 0.95))
         notes = (

@@ -95,7 +95,7 @@ def find_correlation(residuals: np.ndarray, types: np.ndarray) -> Finding:
     return Finding(correlation, 2 * _normal_tail(abs(correlation) * math.sqrt(len(products))))
 
 
-def find_change(gaps: Gaps, size: int = 1) -> Finding:
+def find_change(gaps: Gaps, size: int = 1, are_events: bool = True) -> Finding:
     """A trend or steps in the rate. The size is the standard deviation of their logarithm.
 
     A fit soaks up a slow change by following the noise too, so the running sum of its residuals hardly drifts.
@@ -111,7 +111,8 @@ def find_change(gaps: Gaps, size: int = 1) -> Finding:
     past = np.vstack([_recent_past(gaps, excess, rows)[:, rows], gaps.unseen])
     blocks = np.searchsorted(edges, gaps.starts, side="right") - 1
     precision = past @ past.T + np.eye(len(past))
-    left = excess - np.linalg.solve(precision, past @ excess) @ past
+    explained = np.linalg.solve(precision, past @ excess) @ past
+    left = excess - explained
     noise = max(np.bincount(rows, left).var() / size, 1.0) if size > 1 else 1.0
     sums = np.array([np.bincount(blocks, column) for column in past])
     score = np.bincount(blocks, left) / noise
@@ -131,7 +132,14 @@ def find_change(gaps: Gaps, size: int = 1) -> Finding:
     chosen, for_steps = _best_steps(steps @ information @ steps.T, steps @ score)
     if for_steps > evidence - _FOR_FEWER_TIMES:
         evidence, spread = max(for_steps, evidence), weigh(steps[chosen])[1]
-        times = _sharpen(np.sort(gaps.ends), np.append(edges, last), np.sort(chosen) + 1)
+        times = _sharpen(
+            np.sort(gaps.ends) if are_events else edges[:0], np.append(edges, last), np.sort(chosen) + 1
+        )
+    if evidence > 2:  # A great change also shows in the last residuals, which then hide a part of it.
+        of_past = (
+            (explained @ excess - n * excess.mean() ** 2) / noise - np.linalg.slogdet(precision)[1] + math.log(n)
+        )
+        evidence += max(of_past / 2, 0)
     # One over a Bayes factor overstates a p-value, by a factor of about 2 even for a short, nearly critical path.
     return Finding(spread, math.exp(-max(evidence + math.log(2), 0)), times=tuple(times))
 
@@ -142,7 +150,10 @@ def _recent_past(gaps: Gaps, excess: np.ndarray, rows: np.ndarray) -> np.ndarray
     Each is scaled by the prior standard deviation of its coefficient.
     """
     used, lengths = np.bincount(rows, gaps.residuals), np.bincount(rows, gaps.closes - gaps.opens)
-    levels, numbers = np.log((used + 1e-6) / (lengths + 1e-6 * lengths.mean())), np.arange(len(used))
+    levels, numbers = (
+        np.log((np.maximum(used, 0) + 1e-6) / (lengths + 1e-6 * lengths.mean())),
+        np.arange(len(used)),
+    )
     types = gaps.types[np.searchsorted(rows, numbers)]
     levels -= np.bincount(types, levels)[types] / np.bincount(types)[types]
     so_far = np.append(0, np.cumsum(np.bincount(rows, excess) / np.bincount(rows)))

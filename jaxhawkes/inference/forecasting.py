@@ -71,7 +71,9 @@ def forecast(
         models = futures.models_of(random, fit_or_model, matched, n_paths, span * matched.scale)
         exact, step = matched.events, futures.mark_step_of(fit_or_model, matched)
         start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
-    drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step)
+    drawn = Futures(
+        key, models, start, span, matched.scale, n_paths, max_events, step, futures.noise_of(fit_or_model, matched)
+    )
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
     for piece in drawn.pieces():

@@ -45,17 +45,23 @@ class Futures(NamedTuple):
     max_events: float
     mark_step: float | None = None
     """If the model's marks stand for bins, their width."""
+    noise: tuple[float, float] | None = None
+    """For counts with noise in reporting: a step's length in the paths' unit, and the dispersion."""
 
     def pieces(self) -> Iterator[Piece]:
         """The events as a catalogue would show them. They are drawn in float64, whatever JAX is set to."""
-        pieces = self._draw()
+        pieces, random = self._draw(), generator_of(self.key).spawn(1)[0]
         while True:
             # Yielding inside the block would leave the setting on in the caller.
             with jax.enable_x64(True):
                 piece = next(pieces, None)
             if piece is None:
                 return
-            yield self._as_seen(piece)
+            yield (
+                self._as_seen(piece)
+                if self.noise is None
+                else _with_noise(self._as_seen(piece), random, *self.noise)
+            )
 
     def _draw(self) -> Iterator[Piece]:
         firsts = np.linspace(0, self.n_paths, len(self.models) + 1).astype(int).tolist()
@@ -86,6 +92,27 @@ class Futures(NamedTuple):
         inside = contains(np.asarray(space.region), columns["places"])
         sizes = np.bincount(paths_of(piece)[inside] - piece.first_path, minlength=len(piece.sizes))
         return piece._replace(sizes=sizes, columns=rows_of(columns, inside))
+
+
+def _with_noise(piece: Piece, random: np.random.Generator, step: float, dispersion: float) -> Piece:
+    """The events as reported. A step's count keeps its mean, and gains dispersion - 1 times that as variance."""
+    paths, numbers = paths_of(piece) - piece.first_path, (piece.times // step).astype(np.int64)
+    firsts = np.flatnonzero(np.diff(paths, prepend=-1) | np.diff(numbers, prepend=-1))
+    sizes = np.diff(firsts, append=len(paths))
+    reported = random.gamma(sizes / (dispersion - 1), dispersion - 1)
+    # Events are repeated or dropped evenly, until each step has that many.
+    repeats = np.diff(
+        (np.cumsum(np.repeat(reported / sizes, sizes)) + random.random()).astype(np.int64), prepend=0
+    )
+    rows = np.repeat(np.arange(len(paths)), repeats)
+    return piece._replace(
+        sizes=np.bincount(paths[rows], minlength=len(piece.sizes)), columns=rows_of(piece.columns, rows)
+    )
+
+
+def noise_of(source: FitOrModel, matched: Matched) -> tuple[float, float] | None:
+    dispersion = getattr(matched, "dispersion", None) or getattr(source, "dispersion", 1.0)
+    return (matched.steps.width / matched.scale, dispersion) if matched.steps and dispersion > 1 else None
 
 
 def paths_of(piece: Piece) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,10 @@ _SCALES = {"correlation": 2.5, "change": 2.5, "rhythm": 2.5, "delay": 2.5, "memo
 _CAUSES = ("roots", "silence", "delay", "rhythm", "noise", "change", "refractory", "tail", "marks", "memory")
 """From the test that only one cause fails to those that many do."""
 _MOST_TYPES_APART = 8
+_LEAST_MEAN = 1.0
+"""Below this mean, a step's residual is too skewed to be tested as a normal one."""
+_SPREAD_MARGIN = 1.25
+"""Children within their parent's step add about so much to its variance, if delays are a few steps long."""
 
 
 def examine(
@@ -70,6 +74,64 @@ def examine(
     found["silence"] = tests.find_silence(gaps, np.stack(data.windows), is_exact=not step)
     found["refractory"] = tests.find_refractory(gaps)
     return found if step else found | exact_findings(gaps)
+
+
+class StepTable(NamedTuple):
+    """The steps that count, in order of path and time."""
+
+    counts: np.ndarray
+    means: np.ndarray
+    """Both `[row, type]`. A mean is given the earlier steps."""
+    times: np.ndarray
+    """At which each step opens, in its path's own time."""
+    paths: np.ndarray
+    phases: np.ndarray
+    """Of each path."""
+
+    def residuals(self) -> np.ndarray:
+        """Under Poisson noise they have the variance 1."""
+        return (self.counts - self.means) / np.sqrt(np.maximum(self.means, 1e-3))
+
+
+def examine_steps(
+    table: StepTable, *, step: float, day: float | None = None, dispersion: float = 1.0
+) -> dict[str, Finding]:
+    """`examine` for counts by step, in a time that does not depend on the events. `dispersion` is allowed for."""
+    from scipy.special import chdtrc
+
+    types, rows = np.nonzero(table.means.T >= _LEAST_MEAN)
+    if len(rows) < FEWEST_RESIDUALS:
+        return {}
+    z, means = table.residuals()[rows, types], table.means[rows, types]
+    # Noise in reporting is mostly a share of the count, so the variance of z may grow with the mean.
+    growth = max(np.cov(z**2, means)[0, 1] / max(means.var(), 1e-9), 0) if np.ptp(means) else 0.0
+    growth = min(growth, 0.9 * np.mean(z**2) / means.mean())
+    errors = np.sqrt(np.maximum(np.mean(z**2) + growth * (means - means.mean()), 1))
+    starts, opens = (table.times + table.phases[table.paths])[rows], step * rows
+    # A gap's residual and 1 - z / error share their mean and variance, which is all that these tests use.
+    gaps = Gaps(1 - z / errors, types, table.paths[rows], starts, starts + step, opens, opens + step, 0 * z)
+    share = float(np.median(errors / np.sqrt(means)))
+    found = {
+        "change": _in_any_type(partial(tests.find_change, are_events=False), gaps),
+        "rhythm": _in_any_type(partial(tests.find_rhythm, steady=False, step=step, day=day), gaps),
+    }
+    found = {name: finding._replace(size=share * finding.size) for name, finding in found.items()}
+    spread, freedom = float(np.mean(z**2)), len(z) ** 2 / np.sum(1 + 0.5 / means)
+    found["noise"] = Finding(spread, float(chdtrc(freedom, freedom * spread / dispersion / _SPREAD_MARGIN)))
+    ranks = (np.argsort(np.argsort(z / errors)) + 0.5) / len(z)
+    found["correlation"] = tests.find_correlation(-np.log(ranks), types)
+    return found | {"silence": _find_empty_steps(table, step, max(float(np.median(errors)) ** 2, dispersion))}
+
+
+def _find_empty_steps(table: StepTable, step: float, dispersion: float) -> Finding:
+    """Runs of steps without events. Under noise, each expected event says less."""
+    empty = ~table.counts.any(1)
+    runs = np.cumsum(~empty | (np.diff(table.paths, prepend=-1) != 0))[empty]
+    worth = math.log(dispersion) / (dispersion - 1) if dispersion > 1 else 1
+    chances = len(empty) * np.exp(-worth * np.bincount(runs, table.means.sum(1)[empty]))
+    own = [table.times[empty][runs == run] for run in np.flatnonzero(chances < LEVEL)]
+    spans = tuple((float(times[0]), float(times[-1] + step)) for times in own)
+    return Finding(sum(map(len, own)) / len(empty), float(chances.min(initial=1)), spans=spans)
 
 
 def tested_rows(data: Data, residuals: np.ndarray) -> np.ndarray:

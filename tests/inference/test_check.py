@@ -89,6 +89,26 @@ def test_the_advice_works_when_it_is_followed(name):
     assert jh.check(fit, events).verdict == "good" and fit.spectral_radius < 0.5
 
 
+def test_counts_by_step_are_tested_with_their_noise_allowed_for():
+    """Of 300 true tables, more than 8 are rejected at 1% with a chance of 0.004."""
+    days, rng = np.arange(140.0), np.random.default_rng(0)
+    means = 30 + 3000 * np.exp(-(((days - 50) / 25) ** 2))
+
+    def misses(factors, noise=0.1, allowed=True):
+        counts = rng.poisson(means * factors * rng.gamma(noise**-2, noise**2, 140))
+        table = verdicts.StepTable(counts[:, None], means[:, None], days, np.zeros(140, int), np.zeros(1))
+        dispersion = np.mean(table.residuals() ** 2) if allowed else 1.0
+        found = verdicts.examine_steps(table, step=1.0, day=1.0, dispersion=dispersion)
+        return {name: found[name] for name in verdicts.misses_of(found)}
+
+    assert sum(bool(misses(1)) for _ in range(300)) <= 8
+    assert sum(bool(misses(1, 1e-4, allowed=False)) for _ in range(300)) <= 8
+    assert "noise" in misses(1, allowed=False)
+    assert misses(np.where(days % 7 > 4, 0.7, 1.1))["rhythm"].period == 7
+    assert misses(np.where(days < 70, 0.85, 1.15))["change"].times == pytest.approx((70,), abs=6)
+    assert misses((days < 60) | (days >= 63))["silence"].spans == ((60, 63),)
+
+
 def test_excluded_events_only_excite():
     events = jh.as_events([1.0, 2.5, 3.5], start=0, end=4)
     found = jh.check(MODEL, events, exclude=[(2, 3)])

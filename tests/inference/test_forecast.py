@@ -119,6 +119,18 @@ def test_draws_keep_the_children_of_a_main_shock(x64):
     assert np.std([children(one) / children(model) for one in drawn]) == pytest.approx(0.05, rel=0.3)
 
 
+def test_noise_in_reporting_widens_each_step_and_keeps_its_mean(x64):
+    model = jh.Hawkes(200.0, 0.0, jh.Exponential(1.0))
+    drawn = futures.Futures(KEY, [model], jh.History([]), 2.0, 1.0, 2000, 1e8, noise=(1.0, 9.0))
+    counts = sum(
+        np.bincount(2 * futures.paths_of(x) + x.times.astype(int), minlength=4000) for x in drawn.pieces()
+    )
+    assert_mean(counts, 200)
+    assert (
+        counts.var() == pytest.approx(9 * 200, rel=0.1) and abs(np.corrcoef(counts.reshape(-1, 2).T)[0, 1]) < 0.1
+    )
+
+
 def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):
     events = jh.as_events(np.sort(np.random.default_rng(0).uniform(0, 5000, 5000)), start=0, end=5000)
     assert np.log(2**53) / 2 < futures.memory_of(MODEL, events) < 200
@@ -197,6 +209,7 @@ def test_a_backtest_forecasts_each_window_from_its_own_past():
     for counts, ages in zip(found.counts, [[3, 0.1, 0], [5, 2.1, 2, 1.5], []], strict=True):
         assert_mean(counts, mean_count(ages, 2))
     assert_mean(found.poisson.counts[1], 4 / 6 * 2)
+    assert found.naive.counts.ravel().tolist() == [2, 1, 0] and found.naive.crps() == pytest.approx([2 / 3])
     draws = found.counts[:, :500, 0]
     score = abs(draws - 1).mean() - abs(draws[:, None] - draws[:, :, None]).mean() / 2
     assert dataclasses.replace(found, counts=draws[..., None]).crps() == pytest.approx([score])

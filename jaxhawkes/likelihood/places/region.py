@@ -26,7 +26,7 @@ T = TypeVar("T")
 EVENTS_AT_ONCE = 128
 _PANELS = 512
 _RINGS, _PAIRS_AT_ONCE = 128, 2**15
-"""As many rings cost what the quadrature over four edges does. A share errs by 1e-4 at most, and mostly by 1e-6."""
+"""So many rings cost what the quadrature over four edges does. A share then errs by 1e-4 at most."""
 
 
 class Rings(NamedTuple):

@@ -101,6 +101,7 @@ def find_change(gaps: Gaps, size: int = 1, are_events: bool = True) -> Finding:
     A fit soaks up a slow change by following the noise too, so the running sum of its residuals hardly drifts.
     They then lean against the level that the model had just before. So they are regressed on that level and on the
     last residuals, over rows of at least `size` gaps, and the test is the Bayes factor of adding steps or waves.
+    Unless the gaps `are_events`, they stand for the steps of a table, and have no such level.
     """
     n = len(gaps.types)
     size, excess = max(size, -(-n // _MOST_ROWS)), np.maximum(1 - gaps.residuals, -8)  # An outage is no change.
@@ -109,6 +110,7 @@ def find_change(gaps: Gaps, size: int = 1, are_events: bool = True) -> Finding:
     if len(edges) < 4:
         return Finding(0.0, 1.0)
     past = np.vstack([_recent_past(gaps, excess, rows)[:, rows], gaps.unseen])
+    past = past if are_events else past[:1]
     blocks = np.searchsorted(edges, gaps.starts, side="right") - 1
     precision = past @ past.T + np.eye(len(past))
     explained = np.linalg.solve(precision, past @ excess) @ past

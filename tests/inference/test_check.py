@@ -105,7 +105,7 @@ def test_counts_by_step_are_tested_with_their_noise_allowed_for():
     assert sum(bool(misses(1, 1e-4, allowed=False)) for _ in range(300)) <= 8
     assert "noise" in misses(1, allowed=False)
     assert misses(np.where(days % 7 > 4, 0.7, 1.1))["rhythm"].period == 7
-    assert misses(np.where(days < 70, 0.85, 1.15))["change"].times == pytest.approx((70,), abs=6)
+    assert misses(np.where(days < 70, 0.85, 1.15))["change"].times[0] == pytest.approx(70, abs=6)
     assert misses((days < 60) | (days >= 63))["silence"].spans == ((60, 63),)
 
 

@@ -1,7 +1,8 @@
 """The intensity on given events, its integral, and the likelihood and residuals that follow from them.
 
 Events come in any order. Padding (time `+inf`) is ignored, events before 0 are history, and an event excites only
-later times. A model with marks needs the keyword `marks`, with the mark of each event.
+later times. A model with marks needs the keyword `marks`, with the mark of each event. Times that are known at
+the call keep the digits that they are given with, even while JAX is in float32.
 """
 
 import math
@@ -15,7 +16,7 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion
+from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.likelihood import sums
@@ -27,12 +28,14 @@ from jaxhawkes.likelihood.inputs import (
     Observed,
     Types,
     Windows,
+    as_numbers,
     checked_inputs,
     nan_unless,
     observe,
     warn_if_outside,
 )
 from jaxhawkes.likelihood.places import functions as placed
+from jaxhawkes.likelihood.precision import in_needed_precision
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes, inhibits
 
@@ -55,8 +58,7 @@ def intensity(
     """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s) over events (s, i, m), s < t.
 
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
-    event's own time it is the intensity just before the event. Unix times in NumPy arrays or lists are counted
-    from the first of `at` before they are rounded to float32. With `places`, each row of `at` is (t, x, y), and
+    event's own time it is the intensity just before the event. With `places`, each row of `at` is (t, x, y), and
     the intensity is for each unit of area.
 
     >>> from jaxhawkes import Exponential
@@ -64,12 +66,18 @@ def intensity(
     >>> [round(float(x), 3) for x in intensity(model, [1.0], [0], at=[1.0, 1.5])[:, 0]]
     [1.0, 1.368]
     """
-    if places is not None:
-        return placed.intensity(model, times, types, at, marks, places)
-    with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
+
+    def compute(model: Hawkes, types: Types, marks: Nested | None, places: Nested | None) -> Array:
+        if places is not None:
+            return placed.intensity(model, times, types, at, marks, places)
         if inhibits(model):
             return _shaped_like(at, inhibited.intensity(model, times, types, at, marks))
         return _shaped_like(at, _intensity(*checked_inputs(model, times, types, marks, at, any_origin=True)))
+
+    times, at = as_numbers("times", times), as_numbers("at", at)
+    asked = at[..., :1] if places is not None and at.ndim else at
+    with jax.debug_nans(False):  # NaN is the answer for padding, here and below.
+        return in_needed_precision(compute, (model, types, marks, places), times, asked, any_origin=True)
 
 
 def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks: Nested | None = None) -> Array:
@@ -82,10 +90,15 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks
     >>> [round(float(x), 3) for x in compensator(model, [1.0], [0], at=[1.0, 20.0])[:, 0]]
     [1.0, 20.5]
     """
-    with jax.debug_nans(False):
+
+    def compute(model: Hawkes, types: Types, marks: Nested | None) -> Array:
         if inhibits(model):
             return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
         return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
+
+    times, at = as_numbers("times", times), as_numbers("at", at)
+    with jax.debug_nans(False):
+        return in_needed_precision(compute, (model, types, marks), times, at)
 
 
 def log_likelihood(
@@ -113,14 +126,26 @@ def log_likelihood(
     if state is not None:
         state.check_against(model)
         state, model = state.prepare_for(model)
-    if places is not None:
-        return placed.log_likelihood(model, times, types, horizon, marks, places)
-    horizon, left = as_duration("horizon", horizon), None if state is None else state.sums
-    if inhibits(model):
-        return inhibited.log_likelihood(model, times, types, horizon, marks, left)
-    model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
-    warn_if_outside(times, horizon)
-    return _log_likelihood(model, given, horizon, covered, left)
+
+    def compute(
+        model: Hawkes,
+        types: Types,
+        horizon: Nested,
+        marks: Nested | None,
+        places: Nested | None,
+        left: Array | None,
+    ) -> Array:
+        if places is not None:
+            return placed.log_likelihood(model, times, types, horizon, marks, places)
+        horizon, left = as_duration("horizon", horizon), to_working_precision(left)
+        if inhibits(model):
+            return inhibited.log_likelihood(model, times, types, horizon, marks, left)
+        model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
+        warn_if_outside(times, horizon)
+        return _log_likelihood(model, given, horizon, covered, left)
+
+    times, left = as_numbers("times", times), None if state is None else state.sums
+    return in_needed_precision(compute, (model, types, horizon, marks, places, left), times, None)
 
 
 def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | None = None) -> Array:
@@ -133,13 +158,17 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     >>> [round(float(x), 3) for x in residuals(model, [1.0, 1.5, jnp.inf], [0, 0, -1])]
     [1.0, 0.816, nan]
     """
-    if inhibits(model):
-        with jax.debug_nans(False):
+
+    def compute(model: Hawkes, types: Types, marks: Nested | None) -> Array:
+        if inhibits(model):
             return _shaped_like(times, inhibited.residuals(model, times, types, marks))
-    model, given, _, covered = checked_inputs(model, times, types, marks)
-    warn_if_outside(times, np.inf)
-    with jax.debug_nans(False):
+        model, given, _, covered = checked_inputs(model, times, types, marks)
+        warn_if_outside(times, np.inf)
         return _shaped_like(times, _residuals(model, given, covered))
+
+    times = as_numbers("times", times)
+    with jax.debug_nans(False):
+        return in_needed_precision(compute, (model, types, marks), times, np.zeros(0, np.float32))
 
 
 def _shaped_like(given: Nested, rows: Array) -> Array:

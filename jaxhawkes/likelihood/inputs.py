@@ -24,6 +24,7 @@ from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.places.pairs import Located
 from jaxhawkes.likelihood.power_terms import is_known_covered
+from jaxhawkes.likelihood.precision import near_origin, warn_if_unresolved
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import can_excite
@@ -35,8 +36,6 @@ Types: TypeAlias = "Nested | str | Sequence[str] | None"
 
 _FEWEST_EVENTS = 256
 _LONGEST_COARSE_PADDING = 4096
-_FEWEST_STEPS_IN_A_GAP = 4
-_TOLERATED_SHARE = 0.01
 _FAR = 100
 
 
@@ -103,10 +102,10 @@ def checked_inputs(
             _check_times("at", at)
             _warn_if_far_ahead(times, at)
         if float_dtype() == np.float32:
-            if any_origin and (origin := _near_origin(times, at)):
+            if any_origin and (origin := near_origin(times, at)):
                 times, at = np.subtract(times, origin), np.subtract(at, origin)
                 model = model.shifted_to(origin)
-            _warn_if_unresolved(times, at)
+            warn_if_unresolved(times, at)
         covered = is_concrete(model.kernel, horizon) and _is_covered(
             model, times, np.append(at, np.asarray(horizon))
         )
@@ -119,7 +118,7 @@ def checked_inputs(
             marks = np.where(times < np.inf, marks, 0)
     else:
         if is_concrete(times) and float_dtype() == np.float32:
-            _warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
+            warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
         kinds = kinds.astype(np.int32) if kinds.dtype.kind == "u" else kinds
         if not len(times):
             times, kinds, marks = np.full(1, np.inf), np.zeros(1), None if marks is None else np.zeros(1)
@@ -287,30 +286,3 @@ def padded_length(n: int, least: int = _FEWEST_EVENTS) -> int:
 def padded(values: Column, length: int, fill: float) -> Column:
     numpy: ModuleType = np if is_concrete(values) else jnp
     return numpy.concatenate([values, np.full(length - len(values), fill, values.dtype)])
-
-
-def _is_rounded(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32) != values
-
-
-def _near_origin(times: np.ndarray, at: np.ndarray) -> float:
-    """The first of `at`, as counting from it saves Unix times from float32; or 0 if they are exact as they are."""
-    origin = at.min(initial=np.inf)
-    return origin if 0 < origin < np.inf and (_is_rounded(times).any() or _is_rounded(at).any()) else 0
-
-
-def _warn_if_unresolved(times: np.ndarray, at: np.ndarray) -> None:
-    """Warn if gaps are as short as float32's steps. That also shows in times that were rounded before the call."""
-    points = np.concatenate([times, at[_is_rounded(at)]])
-    # History is left out: its rounding is small beside its age, which is all that it acts through.
-    points = np.unique(points[(points >= 0) & (points < np.inf)])
-    with np.errstate(over="ignore", invalid="ignore"):
-        steps = np.spacing(points[1:].astype(np.float32))
-    unresolved = ~(np.diff(points) >= _FEWEST_STEPS_IN_A_GAP * steps)
-    if unresolved.sum() > _TOLERATED_SHARE * len(unresolved):
-        warn_caller(
-            f"float32 rounds times near {points[-1]:g} to steps of {steps[-1]:.2g}, too coarse for "
-            f"{unresolved.mean():.0%} of the gaps between these times. Call "
-            'jax.config.update("jax_enable_x64", True) first, or count time from a nearer origin.'
-        )

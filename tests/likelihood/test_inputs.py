@@ -111,21 +111,15 @@ def test_the_arrays_of_a_failed_path_give_nan(model):
     assert np.isnan(jh.intensity(model, times, np.full(4, -1), times)).all()
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_unix_times_in_float32_warn(model, dtype):
-    times = (NOW + np.arange(1000.0)).astype(dtype)
+def test_times_that_were_rounded_to_float32_warn(model):
+    times = (NOW + np.arange(1000.0)).astype(np.float32)
     with pytest.warns(UserWarning, match="steps of 1.3e.02.*jax_enable_x64") as caught:
         trace(jh.residuals, model, times, np.zeros(1000))
     assert caught[0].filename == __file__
 
 
-def test_a_time_just_after_an_event_warns_if_float32_cannot_tell_them_apart(model):
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        trace(jh.intensity, model, [1.0, 2.0], [0, 0], [0.0, 2 + 1e-9])
-
-
 def test_ordinary_times_and_ties_do_not_warn(model):
-    times = np.repeat(np.random.default_rng(0).uniform(-1000, 1000, 10_000), 2)
+    times = np.repeat(np.random.default_rng(0).uniform(-1000, 1000, 10_000), 2).astype(np.float32)
     assert trace(jh.log_likelihood, model, times, np.zeros(20_000), 1000.0).shape == ()
 
 

@@ -219,22 +219,19 @@ def checked_data(
 def excluded_spans(events: Events, exclude: object) -> np.ndarray:
     """Rows of (path, start, end), from such rows or from pairs of times or dates that hold for every path."""
     rows, paths = [np.zeros((0, 3))], np.arange(len(events))
-    for k, span in enumerate([exclude] if isinstance(exclude, str) or not np.iterable(exclude) else exclude):
-        if isinstance(span, str) or not np.iterable(span) or len(span := list(span)) not in (2, 3):
+    for k, given in enumerate([exclude] if isinstance(exclude, str) or not np.iterable(exclude) else exclude):
+        span = [] if isinstance(given, str) or not np.iterable(given) else list(given)
+        if len(span) not in (2, 3):
             raise HawkesError(f"exclude is {shown(exclude)}; it must list spans, as in [(start, end)].")
-        own, ends = (
-            span[0] if len(span) == 3 else paths,
-            [events.clock.time_of(t, f"exclude[{k}]") for t in span[-2:]],
+        start, end = (
+            np.broadcast_to(events.clock.time_of(when, f"exclude[{k}]"), len(paths)) for when in span[-2:]
         )
-        if not (np.isin(own, paths).all() and np.all(np.less(*ends))):
+        own = np.atleast_1d(span[0] if len(span) == 3 else paths)
+        if not (np.isin(own, paths).all() and (start < end).all()):
             raise HawkesError(
-                f"exclude[{k}] is {shown(span)}; a span must end after its start, on a path that exists."
+                f"exclude[{k}] is {shown(span)}; it must end after its start, on a path that exists."
             )
-        own, ends = (
-            np.atleast_1d(own).astype(int),
-            np.broadcast_to(np.reshape(np.broadcast_arrays(*ends), (2, -1)), (2, len(paths))),
-        )
-        rows.append(np.column_stack([own, *ends[:, own]]))
+        rows.append(np.column_stack([own, start[own.astype(int)], end[own.astype(int)]]))
     spans = np.concatenate(rows)
     spans[:, 1:] = spans[:, 1:].clip(0, np.asarray(events.ends)[spans[:, :1].astype(int)])
     return spans[spans[:, 1] < spans[:, 2]]

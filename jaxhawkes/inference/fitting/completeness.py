@@ -33,11 +33,11 @@ _MOST_PASSES = 4
 
 def where_complete(task: Task) -> Task:
     """Small marks are missed for a while after a great one, and below some floor at all times."""
-    if task.whole.marks is None or not np.isfinite(task.whole.marks).all():
+    if (marks := task.whole.marks) is None or not np.isfinite(marks).all():
         return task
     task = _with_whole_bins(task)
-    if task.marks == "gutenberg_richter" and (known := known_range(task.whole.marks)):
-        codes = np.unique(task.whole.marks[(task.whole.marks < known[0]) | (task.whole.marks > known[1])])
+    if task.marks == "gutenberg_richter" and (known := known_range(marks)):
+        codes = np.unique(marks[(marks < known[0]) | (marks > known[1])])
         listed = ", ".join(f"{code:g}" for code in codes[:3]) + ", ..." * (len(codes) > 3)
         note = f"No magnitude lies near {listed}, so such a mark is taken for a missing one, and given the median."
         task = task.amend(note, known_marks=known)
@@ -45,7 +45,7 @@ def where_complete(task: Task) -> Task:
         return task
     spanned = _without_missed_spans(task)
     if task.marks in ("gutenberg_richter", "pareto") and (floor := find_floor(spanned, _law(spanned))) is not None:
-        n = int((middles(task.whole.marks, task.whole.mark_step) >= floor).sum())
+        n = int((middles(marks, task.whole.mark_step) >= floor).sum())
         note = (
             f"Small marks are missing below {floor:g}, so the model is of the {n:,} events from that mark on; "
             "`exclude=()` fits all."
@@ -91,7 +91,7 @@ def known_range(marks: np.ndarray) -> tuple[float, float] | None:
     low, middle, high = np.quantile(marks, [0.1, 0.5, 0.8], method="lower")
     values, excess = np.unique(marks), (high - middle) / math.log(2.5)
     gaps = np.diff(values) / (excess or np.inf)
-    is_nines = np.isin(values[1:].astype(np.float32), np.float32([9, 9.9, 9.99]))
+    is_nines = np.isin(values[1:].astype(np.float32), np.array([9, 9.9, 9.99], np.float32))
     above = np.flatnonzero((gaps > np.where(is_nines, _GAP_TO_NINES, _GAP_ABOVE)) & (values[:-1] >= high))
     below = np.flatnonzero((gaps > _GAP_BELOW) & (values[1:] <= low))
     if not len(above) + len(below):
@@ -126,7 +126,8 @@ def _missed_spans(data: Data, values: np.ndarray) -> np.ndarray:
     """Rows of (path, start, end). `values` are the marks on a scale on which they should be Exp(1)."""
     from scipy.special import gammaincc
 
-    spans, great = [], np.sort(np.argsort(values)[-min(_GREAT_EVENTS, len(values) // 20) - 1 :])
+    spans: list[tuple[int, float, float]] = []
+    great = np.sort(np.argsort(values)[-min(_GREAT_EVENTS, len(values) // 20) - 1 :])
     for row in great[np.argsort(-values[great])]:
         path, start = data.paths[row], data.times[row]
         if any(own == path and first <= start < last for own, first, last in spans):

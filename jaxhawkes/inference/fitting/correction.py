@@ -81,8 +81,11 @@ def _correct(task: Task, found: Found, running: bool) -> Found:
     solution = _solve(simulator, found, np.linalg.inv(minimum.covariance.dense()[among]))
     x, covariance = simulator.whole(solution.x), np.zeros((len(minimum.x),) * 2)
     covariance[among] = solution.covariance
-    if running:  # As in any fit, `errors_at` takes this away again.
-        covariance += (loose := objective.loose_scales(x)).T @ loose
+    if running:
+        covariance += (loose := objective.loose_scales(x)).T @ loose  # `errors_at` takes this away again.
+        # An unseen past can only lose information, so a smaller error than the curvature's is the copies' noise.
+        factors = np.sqrt(np.maximum(solution.exact_variances / np.diag(covariance)[minimum.free], 1))
+        covariance[among] *= np.outer(factors, factors)
     free = minimum.free & (objective.low < x) & (x < objective.high)
 
     lost = np.zeros(len(x))

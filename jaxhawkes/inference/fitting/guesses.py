@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.inference.fitting import marks
 from jaxhawkes.inference.fitting.labels import check_fixed, leaves_of
@@ -82,6 +83,7 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
 def typical_delay(model: Hawkes) -> float | None:
     """The longest among the pairs that interact, or None if it is unknown."""
     kernel = model.kernel
+    delays: Numbers
     if isinstance(
         kernel, PowerLaw
     ):  # Its mean may be infinite. Without a taper, 63% of the delays are below this.

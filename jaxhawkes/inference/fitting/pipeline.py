@@ -91,15 +91,12 @@ def _make_fit(task: Task, found: Found) -> Fit:
         model, errors = with_inhibition(model, errors)
     model, stderr = (task.label(objective.likelihood.complete(tree)) for tree in (model, errors.stderr))
     found, smoothed = review(task, found, model, errors), None
-    if model.space is not None and stderr.space is not None:
-        if task.placing and task.placing.smoothed and isinstance(smoothed := model.space.background, Smoothed):
-            model = model._replace(space=model.space._replace(background=smoothed.to_grid(model.space.region)))
-        assert model.space is not None
-        model, zeros = (
-            jax.tree.map(lambda x: np.asarray(x, np.float64), model),
-            jax.tree.map(np.zeros_like, model.space.background),
-        )
-        stderr = stderr._replace(space=stderr.space._replace(background=zeros))
+    if (space := model.space) is not None and stderr.space is not None:
+        if task.placing and task.placing.smoothed and isinstance(space.background, Smoothed):
+            smoothed = space.background
+            space = space._replace(background=jax.tree.map(np.asarray, smoothed.to_grid(space.region)))
+        zeros = jax.tree.map(np.zeros_like, space.background)
+        model, stderr = model._replace(space=space), stderr._replace(space=stderr.space._replace(background=zeros))
     lines = ["The search converged."] * minimum.converged + [*found.warnings, *found.notes]
     return Fit(
         model=model,

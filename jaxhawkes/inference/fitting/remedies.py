@@ -239,9 +239,9 @@ def _add_changes(task: Task, found: Found, finding: Finding) -> _Advice:
     earlier = profile if isinstance(profile, np.ndarray) else times[:0]
     # For a wave or a trend the test gives even steps, and lines may do with fewer.
     is_even = len(times) > 2 and np.ptp(gaps := np.diff(times)) < 1e-3 * gaps[0]
-    even = named_profile(times, task.events, task.arguments.begin)
-    for n in _N_LINES if is_even and isinstance(even, Piecewise) else ():
-        lines = Piecewise(np.linspace(*np.asarray(even.edges)[[0, -1]], n + 1), np.ones(n + 1))
+    edges = vars(named_profile(times, task.events, task.arguments.begin))["edges"]
+    for n in _N_LINES if is_even else ():
+        lines = Piecewise(np.linspace(float(edges[0]), float(edges[-1]), n + 1), np.ones(n + 1))
         changes: dict[str, object] = {"profile": lines, "longest": task.data.end / (n + 1) / _DELAYS_IN_A_STEP}
         yield f"the baseline follows {counted(n, 'line')}", 1, changes
     times = np.union1d(earlier, times)

@@ -139,8 +139,8 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         """Without a private class, so that those are free to move."""
         records = {"_data": self._data._asdict(), "_covariance": self._covariance and self._covariance._asdict()}
-        records["clock"] = self.clock and {name: getattr(self.clock, name) for name in ("origin", "unit", "zone")}
-        return vars(self) | records | {"compared": [row._asdict() for row in self.compared]}
+        clock = self.clock and {name: getattr(self.clock, name) for name in ("origin", "unit", "zone")}
+        return vars(self) | records | {"clock": clock, "compared": [row._asdict() for row in self.compared]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases stored those classes, and the residuals and chances of a fit with places."""

@@ -130,6 +130,7 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         raise HawkesError("initial has a profile already, which is fitted; leave `profile` out.")
     profile = own_profile or named_profile(arguments.profile, events, begin)
     clock = clock_for(profile, events, getattr(initial, "clock", None))
+    assert not isinstance(clock.origin, np.ndarray)  # A model has one origin.
     data = checked_data(events, begin, phases_of(events, clock.origin if profile else None))
     if not {"profile", "factors", "profile.factors"} & set(fixed):
         profile = holding_ends(profile, events, clock.origin, begin)

@@ -28,6 +28,7 @@ from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks,
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
 from jaxhawkes.profiles import Periodic, Piecewise, Profile
+from jaxhawkes.queues import Queue, Queues, sample_queue, simulate_queue
 from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.clusters import Cluster, SurvivingClusters, sample_cluster, sample_surviving_clusters
 from jaxhawkes.sampling.expectation import Estimate, expectation
@@ -81,6 +82,8 @@ __all__ = [
     "PowerLaw",
     "PowerLawSpread",
     "Profile",
+    "Queue",
+    "Queues",
     "Smoothed",
     "Space",
     "Spread",
@@ -115,10 +118,12 @@ __all__ = [
     "sample",
     "sample_cluster",
     "sample_counts",
+    "sample_queue",
     "sample_surviving_clusters",
     "save_model",
     "shared",
     "simulate",
+    "simulate_queue",
     "spectral_radius",
     "stationary_rates",
     "tilt",

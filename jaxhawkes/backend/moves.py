@@ -107,12 +107,22 @@ def add_at(array: Array, index: Array, amount: Array) -> Array:
     """`array` with `amount` added at indices that are in bounds."""
     if not on_cpu():
         return array.at[index].add(amount.astype(array.dtype), **IN_BOUNDS)
+    return _combine_in_turn(jnp.add, array, index, amount)
 
-    def add(k: Array, array: Array) -> Array:
+
+def max_at(array: Array, index: Array, values: Array) -> Array:
+    """`array`, raised to the values at indices that are in bounds."""
+    if not on_cpu():
+        return array.at[index].max(values, **IN_BOUNDS)
+    return _combine_in_turn(jnp.maximum, array, index, values)
+
+
+def _combine_in_turn(combine: Callable[[Array, Array], Array], array: Array, index: Array, values: Array) -> Array:
+    def update(k: Array, array: Array) -> Array:
         place = _get(index, k)
-        return _put(array, _get(array, place) + _get(amount, k).astype(array.dtype), place)
+        return _put(array, combine(_get(array, place), _get(values, k).astype(array.dtype)), place)
 
-    return for_range(len(index), 1, add, array)
+    return for_range(len(index), 1, update, array)
 
 
 def set_at(array: Array, index: Array, values: Array) -> Array:

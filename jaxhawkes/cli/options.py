@@ -17,6 +17,7 @@ _EXAMPLES = """examples:
   jaxhawkes fit quakes.csv --unit day --kernel auto --out model.toml --forecast "7 days" --plot fit.png
   jaxhawkes forecast model.toml quakes.csv --horizon "7 days" --plot week.png
   jaxhawkes backtest quakes.csv --horizon "7 days" --begin 2018-01-01 --plot weeks.png
+  jaxhawkes queue model.toml --service "3 minutes" --cv 1
   jaxhawkes describe model.toml
   jaxhawkes tune paper_2d --plot cost.png"""
 # The library's own limits come with JAX. A test keeps these equal to them.
@@ -57,6 +58,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("check", _check, "say how well a model describes a file of events"),
         ("forecast", _forecast, "forecast each type's count from a model and a file of events"),
         ("backtest", _backtest, "set past forecasts beside what happened"),
+        ("queue", _queue, "find the waits in the steady state of a queue whose arrivals follow a model"),
         ("describe", _describe, "show a model's stability, rates, links and the cost of each start"),
         ("tune", _tune, "find the cheapest eta for the paper's tilted start"),
     ]:
@@ -165,6 +167,19 @@ def _backtest(parser: ArgumentParser) -> None:
     _add_plot(parser, "the forecasts under what happened")
     _add_exclude(parser)
     _add_families(parser)
+
+
+def _queue(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=_SAVED_MODEL)
+    meaning = "the mean service time, or one a type, such as 0.3 or '3 minutes'"
+    add("--service", type=values.lengths, required=True, metavar="T[,T...]", help=meaning)
+    meaning = "a service's deviation over its mean: 0 is fixed (default), 1 exponential, and any other gamma"
+    add("--cv", type=values.variation, default=0, metavar="X", help=meaning)
+    add("--servers", type=values.servers, default=1, metavar="N", help="1 (default) or inf")
+    add("--horizon", type=values.span, metavar="T", help="measure waits on [0, T] (default: about 10 clusters)")
+    _add_run(parser)
+    _add_limit(parser, "--max-work", MAX_WORK, "more draws than this before time 0")
 
 
 def _describe(parser: ArgumentParser) -> None:

@@ -16,14 +16,14 @@ from jaxhawkes.space.regions import area_of
 _MOST_LISTED = 6
 
 
-def horizon_of(model: Hawkes, horizon: float | str) -> float:
+def horizon_of(model: Hawkes, horizon: float | str, flag: str = "--horizon") -> float:
     """In the model's unit of time."""
     if not isinstance(horizon, str):
         return horizon
-    length = units.length_of(units.as_unit(horizon, "--horizon"))
+    length = units.length_of(units.as_unit(horizon, flag))
     if not (isinstance(model.unit, str) and units.is_convertible(model.unit)):
         raise HawkesError(
-            f"--horizon is {shown(horizon)}, but the model's unit of time has no known length. Give a number, or "
+            f"{flag} is {shown(horizon)}, but the model's unit of time has no known length. Give a number, or "
             'write the unit in the model\'s file, such as "unit": "day".'
         )
     return length / units.length_of(model.unit)

@@ -38,6 +38,8 @@ def _real(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]:
 not_negative = _real("a finite number from 0, such as 2.5 or 1e3", lambda x: 0 <= x < math.inf)
 finite = _real("a finite number, such as 4.5", math.isfinite)
 limit = _real("a positive number such as 1e10, or inf", lambda x: x > 0)
+servers = _real("1 or inf", lambda x: x in (1, math.inf))
+variation = _real("0, or a number from 0.001 to 100", lambda x: x == 0 or 0.001 <= x <= 100)
 
 
 def span(text: str) -> float | str:
@@ -92,6 +94,10 @@ def region(text: str) -> Box | list[tuple[float, float]]:
 
 def etas(text: str) -> list[float]:
     return [_real("a number, such as 0.05", math.isfinite)(part) for part in text.split(",")]
+
+
+def lengths(text: str) -> list[float | str]:
+    return [span(part) for part in text.split(",")]
 
 
 def whole(least: int) -> Callable[[str], int]:

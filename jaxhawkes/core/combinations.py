@@ -54,6 +54,24 @@ CONFLICTS = (
     ),
     Conflict("State", ("expectation",), "it has no score", "Give the events as a History"),
     Conflict(
+        "a queue",
+        ("inhibition", "marks"),
+        "its method tilts clusters by their work, which needs a linear model without marks",
+        "Fit or build the model without that part",
+    ),
+    Conflict(
+        "a queue",
+        ("a profile",),
+        "a rate that varies leaves no steady state",
+        "Use a model with a constant baseline, such as a fit to the busiest hours",
+    ),
+    Conflict(
+        "a queue",
+        ("places",),
+        "its customers have none",
+        "Use dataclasses.replace(model, space=None), whose times and types have the same law",
+    ),
+    Conflict(
         "Tilted", ("expectation",), "its clusters have no score", "Use Ancestral(), whose paths have the same law"
     ),
 )

@@ -30,6 +30,10 @@ class Code(IntEnum):
     INVALID_PROFILE = 16
     INVALID_STEP = 17
     LONG_STEP = 18
+    OVERLOADED = 24
+    INVALID_SERVICE = 25
+    HEAVY_KERNEL = 26
+    LONG_QUEUE = 27
 
 
 _MESSAGES = {
@@ -62,6 +66,14 @@ _MESSAGES = {
     Code.LONG_STEP: "the step needs over 10⁸ candidates; the model may explode. Shorten dt or within.",
     Code.NO_STATIONARY_START: "with inhibition, a stationary start needs kernels that fade exponentially or end. "
     "Use `start=Empty()` with a `burn_in`.",
+    Code.OVERLOADED: "the load is 1 or more, so one server has no steady state. Shorten the services.",
+    Code.INVALID_SERVICE: "the law of the services is invalid, or its tail is too heavy: it needs valid "
+    "parameters, draws of at least 0 and an exponential moment. A PowerLaw has one only with a taper.",
+    Code.HEAVY_KERNEL: "the kernel's tail is too heavy: with an infinite mean delay, infinitely many clusters "
+    "outlast time 0. Give a PowerLaw a taper, or an exponent above 2.",
+    Code.LONG_QUEUE: "one draw of a queue may be expected to take 2²⁵ events, or 2¹⁸ in float32. "
+    "They grow with the horizon, and quickly as the load or the spectral radius nears 1. Lower these, or in "
+    'float32 call jax.config.update("jax_enable_x64", True).',
 }
 
 

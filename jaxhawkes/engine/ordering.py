@@ -24,6 +24,7 @@ from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.engine.recorders import Log
 
 Arrays = tuple[Array, ...]
+Span = tuple[Array | None, Array]
 
 _BLOCK = 128
 # Ranking costs the square of a bucket's size. Beyond this size, sorting is quicker.
@@ -42,11 +43,11 @@ class Ordered(NamedTuple):
     starts: Array
 
 
-def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array) -> Ordered:
+def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array, earliest: Array | None = None) -> Ordered:
     """Order the first `size` entries by path, time and type, which has `bits` bits.
 
     `sizes` are those of the paths, with 0 for any that is to be left out. The times of path i should lie mostly
-    between 0 and `latest[i]`, but only speed depends on it.
+    between `earliest[i]`, by default 0, and `latest[i]`, but only speed depends on it.
     """
     room = len(log.time)
     starts, total = exclusive_sums(sizes)
@@ -54,7 +55,7 @@ def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array) -> Orde
     if on_cpu():
         family = tuple(log.tie_keys)
         family += (place,) if family else ()
-        times, types, *rest = _by_buckets(log, family, size, bits, (sizes, starts, total), latest)
+        times, types, *rest = _by_buckets(log, family, size, bits, (sizes, starts, total), (earliest, latest))
         origin = rest[-1] if rest else place
     else:
         path = log.tag >> bits
@@ -83,11 +84,11 @@ def _as_unsigned(floats: Array) -> Array:
     return jnp.where(bits < sign, bits | sign, ~bits)
 
 
-def _by_buckets(log: Log, family: Arrays, size: Array, bits: int, paths: Arrays, latest: Array) -> Arrays:
+def _by_buckets(log: Log, family: Arrays, size: Array, bits: int, paths: Arrays, span: Span) -> Arrays:
     sizes, starts, total = paths
 
     def deal_and_rank() -> tuple[Arrays, Array, Array]:
-        queues = _queue(log, size, bits, sizes, starts, latest)
+        queues = _queue(log, size, bits, sizes, starts, span)
         small = queues.longest <= _LARGEST_BUCKET
         tagged = (log.time, queues.tags, *family)
         dealt = _deal(tagged, queues, small * size, total)
@@ -119,12 +120,14 @@ def _untag(columns: Arrays) -> tuple[Array, Arrays]:
     return tag >> _TYPE_BITS, (time, tag & (2**_TYPE_BITS - 1), *family)
 
 
-def _queue(log: Log, size: Array, bits: int, sizes: Array, starts: Array, latest: Array) -> _Queues:
-    room = len(log.time)
+def _queue(log: Log, size: Array, bits: int, sizes: Array, starts: Array, span: Span) -> _Queues:
+    room, (earliest, latest) = len(log.time), span
+    length = latest if earliest is None else latest - earliest
 
     def join(start: Array, queues: _Queues) -> _Queues:
         tag, time = read_block((log.tag, log.time), start, _BLOCK)
-        stretches, share = take(sizes, tag >> bits), time * (1 / take(latest, tag >> bits))
+        time = time if earliest is None else time - take(earliest, tag >> bits)
+        stretches, share = take(sizes, tag >> bits), time * (1 / take(length, tag >> bits))
         stretch = (jnp.where(share > 0, jnp.minimum(share, 1), 0) * stretches).astype(jnp.int32)
         live = (start.astype(jnp.int32) + lane_numbers(_BLOCK) < size) & (stretches > 0)
         bucket = jnp.where(live, take(starts, tag >> bits) + jnp.minimum(stretch, stretches - 1), room - 1)

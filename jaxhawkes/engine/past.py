@@ -46,6 +46,8 @@ class Past:
 
     proposes_once: ClassVar[bool] = False
     """Whether a path has exactly one proposal, and not a Poisson number."""
+    one_immigrant: ClassVar[bool] = False
+    """The same for the immigrants of a cell."""
 
     @staticmethod
     def draw_seed(tables: Any, window: Window, setting: Array | None, draws: Draws) -> Seed:

@@ -75,6 +75,8 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     exists = rest > 0
     if batch.starts[0].proposes_once:
         rest, exists = jnp.where(proposing, 0, rest), jnp.where(proposing, mean > 0, exists)
+    if batch.starts[0].one_immigrant:
+        rest, exists = jnp.where(proposing, rest, 0), exists | ~proposing
     code = jnp.where(proposing, PROPOSAL, code_of(jnp.int32(window.immigrants_row), ARRIVAL)).astype(jnp.int32)
     time = cell.astype(rest.dtype) * lookup(window.immigration.width, setting)
     item = Item(key, rest, time, jnp.full_like(path, code), path, setting)

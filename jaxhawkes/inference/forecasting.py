@@ -23,8 +23,9 @@ from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.forecasts import LEVELS, MOST_FANS, draw_forecast
 from jaxhawkes.figures.maps import forecast_map
 from jaxhawkes.inference import futures
+from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.futures import Futures, check_size, paths_of, quantiles_of
-from jaxhawkes.inference.marks import round_marks
+from jaxhawkes.inference.marks import observed_quantiles, round_marks
 from jaxhawkes.inference.matching import FitOrModel
 from jaxhawkes.io.csep import write_csep
 from jaxhawkes.model import Hawkes
@@ -71,9 +72,9 @@ def forecast(
         models = futures.models_of(random, fit_or_model, matched, n_paths, span * matched.scale)
         exact, step = matched.events, futures.mark_step_of(fit_or_model, matched)
         start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
-    drawn = Futures(
-        key, models, start, span, matched.scale, n_paths, max_events, step, futures.noise_of(fit_or_model, matched)
-    )
+        observed = observed_quantiles(model.marks, fit_or_model._data) if isinstance(fit_or_model, Fit) else None
+    noise = futures.noise_of(fit_or_model, matched)
+    drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step, noise, observed)
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
     for piece in drawn.pieces():
@@ -250,6 +251,10 @@ class Forecast:
             f"{length} after {clock.in_words(self.past.horizon)}"
         )
         notes = f"From {counted(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
+        if self._futures.noise is not None:
+            notes += f" Each step's count has noise in reporting of {self._futures.noise[1]:.0%}."
+        if self._futures.observed_marks is not None:
+            notes += " The marks are drawn from those that were fitted, since their law does not suit them."
         if unstable := futures.instability(self.model):
             notes += f" {unstable}, so distrust a long horizon."
         return "\n\n".join([paragraph(title), table(header, rows), *self._large_marks(), paragraph(notes)])

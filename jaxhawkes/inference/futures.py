@@ -46,7 +46,9 @@ class Futures(NamedTuple):
     mark_step: float | None = None
     """If the model's marks stand for bins, their width."""
     noise: tuple[float, float] | None = None
-    """For counts with noise in reporting: a step's length in the paths' unit, and the dispersion."""
+    """For counts with noise in reporting: a step's length in the paths' unit, and the fit's `noise`."""
+    observed_marks: tuple[np.ndarray, np.ndarray] | None = None
+    """From `observed_quantiles`, if they replace the law's marks."""
 
     def pieces(self) -> Iterator[Piece]:
         """The events as a catalogue would show them. They are drawn in float64, whatever JAX is set to."""
@@ -85,7 +87,12 @@ class Futures(NamedTuple):
         columns = dict(piece.columns)
         if self.scale != 1:
             columns["times"] = np.minimum(piece.times / self.scale, self.horizon)
-        if self.mark_step is not None:
+        if self.observed_marks is not None:
+            (edges, values), columns["marks"] = self.observed_marks, np.array(columns["marks"])
+            for j in range(edges.shape[1]):
+                own = piece.types == j
+                columns["marks"][own] = values[np.searchsorted(edges[:, j], columns["marks"][own]), j]
+        elif self.mark_step is not None:
             columns["marks"] = np.round(np.floor(columns["marks"] / self.mark_step + 0.5) * self.mark_step, 10)
         if (space := self.models[0].space) is None:
             return piece._replace(columns=columns)
@@ -94,16 +101,14 @@ class Futures(NamedTuple):
         return piece._replace(sizes=sizes, columns=rows_of(columns, inside))
 
 
-def _with_noise(piece: Piece, random: np.random.Generator, step: float, dispersion: float) -> Piece:
-    """The events as reported. A step's count keeps its mean, and gains dispersion - 1 times that as variance."""
+def _with_noise(piece: Piece, random: np.random.Generator, step: float, noise: float) -> Piece:
+    """The events as reported. Each step's count has a gamma factor of mean 1 and standard deviation `noise`."""
     paths, numbers = paths_of(piece) - piece.first_path, (piece.times // step).astype(np.int64)
     firsts = np.flatnonzero(np.diff(paths, prepend=-1) | np.diff(numbers, prepend=-1))
     sizes = np.diff(firsts, append=len(paths))
-    reported = random.gamma(sizes / (dispersion - 1), dispersion - 1)
+    factors = np.repeat(random.gamma(noise**-2, noise**2, len(sizes)), sizes)
     # Events are repeated or dropped evenly, until each step has that many.
-    repeats = np.diff(
-        (np.cumsum(np.repeat(reported / sizes, sizes)) + random.random()).astype(np.int64), prepend=0
-    )
+    repeats = np.diff((np.cumsum(factors) + random.random()).astype(np.int64), prepend=0)
     rows = np.repeat(np.arange(len(paths)), repeats)
     return piece._replace(
         sizes=np.bincount(paths[rows], minlength=len(piece.sizes)), columns=rows_of(piece.columns, rows)
@@ -111,8 +116,8 @@ def _with_noise(piece: Piece, random: np.random.Generator, step: float, dispersi
 
 
 def noise_of(source: FitOrModel, matched: Matched) -> tuple[float, float] | None:
-    dispersion = getattr(matched, "dispersion", None) or getattr(source, "dispersion", 1.0)
-    return (matched.steps.width / matched.scale, dispersion) if matched.steps and dispersion > 1 else None
+    noise = getattr(matched, "noise", None) or getattr(source, "noise", 0.0)
+    return (matched.steps.width / matched.scale, noise) if matched.steps and noise else None
 
 
 def paths_of(piece: Piece) -> np.ndarray:

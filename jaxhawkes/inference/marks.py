@@ -14,13 +14,15 @@ from jaxhawkes.inference.findings import Finding, find_distance, find_heavy_tail
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.mark_bins import grid_step, middles
-from jaxhawkes.marks import EmpiricalMarks, GutenbergRichter, Marks, ParetoMarks
+from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes
 
 _MOST_LISTED = 5
 _IMPOSSIBLE = 1e-9
 _FEWEST_DRAWS = 2**14
+_GROSS_MISS, _QUANTILES = 0.1, 4096
+"""The distance is twice that from which a verdict is poor."""
 
 
 def least_mark(model: Hawkes) -> float | None:
@@ -122,6 +124,26 @@ def examine_marks(law: Marks | None, data: Data) -> dict[str, Finding]:
     draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
     test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
     return {"marks": Finding(float(test.statistic), float(test.pvalue))}
+
+
+def observed_quantiles(law: Marks | None, data: Data) -> tuple[np.ndarray, np.ndarray] | None:
+    """If the law is far from the marks that it was fitted to, what takes each of its draws to one of those.
+
+    Both are `[quantile, type]`: the edges between equally likely ranges of the law, and the mark of each.
+    Magnitudes keep their law, since their forecast must reach beyond the record.
+    """
+    if not isinstance(law, ParetoMarks | GammaMarks) or data.marks is None or not data.counts.all():
+        return None
+    distance, chance, *_ = examine_marks(law, data)["marks"]
+    if distance < _GROSS_MISS or chance > 0.01:
+        return None
+    levels = np.arange(1, _QUANTILES)[:, None] / _QUANTILES
+    logs = np.zeros((_QUANTILES - 1, len(data.counts)))
+    for step in 64 * 0.5 ** np.arange(32):  # Bisection, in the logarithm.
+        logs += np.where(np.asarray(law.cdf(np.exp(logs))) < levels, step, -step)
+    own = (data.marks[data.counted & (data.types == j)] for j in range(len(data.counts)))
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    return np.exp(logs), np.column_stack([np.quantile(marks, shares, method="inverted_cdf") for marks in own])
 
 
 @cached_jit(compiler_options=for_the_engine)

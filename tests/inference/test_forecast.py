@@ -121,7 +121,7 @@ def test_draws_keep_the_children_of_a_main_shock(x64):
 
 def test_noise_in_reporting_widens_each_step_and_keeps_its_mean(x64):
     model = jh.Hawkes(200.0, 0.0, jh.Exponential(1.0))
-    drawn = futures.Futures(KEY, [model], jh.History([]), 2.0, 1.0, 2000, 1e8, noise=(1.0, 9.0))
+    drawn = futures.Futures(KEY, [model], jh.History([]), 2.0, 1.0, 2000, 1e8, noise=(1.0, 0.2))
     counts = sum(
         np.bincount(2 * futures.paths_of(x) + x.times.astype(int), minlength=4000) for x in drawn.pieces()
     )
@@ -129,6 +129,18 @@ def test_noise_in_reporting_widens_each_step_and_keeps_its_mean(x64):
     assert (
         counts.var() == pytest.approx(9 * 200, rel=0.1) and abs(np.corrcoef(counts.reshape(-1, 2).T)[0, 1]) < 0.1
     )
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_sizes_that_no_law_suits_are_forecast_as_they_were_seen():
+    rng = np.random.default_rng(0)
+    sizes = np.where(rng.random(2000) < 0.5, 100, np.ceil(rng.lognormal(3.5, 1.0, 2000)))
+    events = jh.as_events(np.sort(rng.uniform(0, 100, 2000)), marks=sizes, start=0, end=100)
+    ahead = jh.forecast(KEY, jh.fit(events, "exponential", marks="pareto", exclude=()), events, 10.0, 200)
+    assert_mean(ahead.events.marks, sizes.mean())
+    assert_mean(ahead.events.marks == 100, np.mean(sizes == 100))
+    assert "does not suit" in " ".join(str(ahead).split())
 
 
 def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):

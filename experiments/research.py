@@ -64,7 +64,7 @@ def stepping(n_paths: int = 4096, n_steps: int = 20) -> Iterator[str]:
     for events in (0.4, 18):
         dt = events / float(jh.stationary_rates(model).sum())
         calls = (ours, states, dt), (ogata_step, states.sums[:, 0, :, 0], dt)
-        own, theirs = (best_time(run, *call)[0] for call in calls)
+        own, theirs = np.min([[best_time(run, *call, rounds=2)[0] for call in calls] for _ in range(5)], 0)
         means = " and ".join(f"{run(*call).sum(-1).mean():.3g}" for call in calls)
         yield f"advance at {means} events a step: {1e3 * own / n_steps:.3g} ms, {own / theirs:.2f} of Ogata's"
 

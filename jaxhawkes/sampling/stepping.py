@@ -27,6 +27,7 @@ from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.recorders import Recorder, Step
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, shape_for
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels.weights import added_up
 from jaxhawkes.model import Hawkes, inhibits
 from jaxhawkes.sampling.branching.plans import plans_of, run_plans
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
@@ -204,32 +205,41 @@ def _thin(capacity: int | None, stops: bool, key: Array, tables: Tables, _: None
         taken, randoms, clock, size, _ = state
         randoms, draws = randoms.take()
         memory, candidate = DecayingSums(taken.sums).propose(tables, clock, draws)
-        time = candidate.clock.since(tables.begin, zero)
+        time = candidate.clock.time if tables.profile is None else candidate.clock.since(begin, zero)
+        if tables.checks_profile:
+            is_sound = tables._replace(horizon=begin + tables.horizon).is_within_bound(candidate.clock.time)
+            time = jnp.where(is_sound, time, np.nan)
         inside = time <= tables.horizon
         candidate = candidate._replace(real=candidate.real & inside)
         mark, impact = tables.mark(candidate.type, draws)
         memory, randoms = memory.remember(tables, candidate, impact, None, randoms)
-        sound = (impact >= 0) | ~candidate.real
-        if tables.checks_profile:
-            sound &= tables._replace(horizon=tables.begin + tables.horizon).is_within_bound(candidate.clock.time)
         event = {"times": time, "types": candidate.type, "marks": mark}
-        taken = _Taken(
-            jnp.where(inside, memory.sums, taken.sums),
-            jnp.where(inside, time, taken.time),
-            taken.counts + (candidate.real & (types == candidate.type)),
-            {name: write(column, size, event[name]) for name, column in taken.rows.items()},
-            first_failure(
-                unless(sound & ~jnp.isnan(time), tables.cause_of_nan),
-                unless(randoms.taken < _MOST_CANDIDATES, Code.LONG_STEP),
-            ),
+        taken = taken._replace(
+            sums=jnp.where(inside, memory.sums, taken.sums),
+            time=jnp.where(time > tables.horizon, taken.time, time),
+            counts=taken.counts + (candidate.real & (types == candidate.type)),
+            rows={name: write(column, size, event[name]) for name, column in taken.rows.items()},
         )
-        goes_on = inside & (taken.code == Code.OK) & ~(stops & candidate.real)
-        return taken, randoms, candidate.clock, size + candidate.real, goes_on
+        goes_on = inside & (randoms.taken < _MOST_CANDIDATES)
+        return (
+            taken,
+            randoms,
+            candidate.clock,
+            size + candidate.real,
+            goes_on & ~candidate.real if stops else goes_on,
+        )
 
+    begin = zero if tables.profile is None else tables.begin
     first = _Taken(tables.history, zero, jnp.zeros_like(types), rows, tables.code)
     randoms = RandomBuffer.of(key, DecayingSums.draws_per_step(tables))
-    state = first, randoms, Clock.at(tables.begin), jnp.int32(0), tables.code == Code.OK
-    return while_loop(lambda state: state[-1], try_candidate, state)[0], None
+    state = first, randoms, Clock.at(begin), jnp.int32(0), tables.code == Code.OK
+    taken, randoms, *_ = while_loop(lambda state: state[-1], try_candidate, state)
+    code = first_failure(
+        tables.code,
+        unless(~jnp.isnan(taken.time + added_up(taken.sums.ravel())), tables.cause_of_nan),
+        unless(randoms.taken < _MOST_CANDIDATES, Code.LONG_STEP),
+    )
+    return taken._replace(code=code), None
 
 
 def _for_each_path(function: Callable[..., tuple[T, Any]], key: Array, tables: Tables, room: int | None) -> T:

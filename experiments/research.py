@@ -11,6 +11,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from scipy import stats
 
 import jaxhawkes as jh
@@ -19,7 +21,9 @@ KEY = jax.random.key(0)
 BASELINE, BRANCHING, DECAY = np.array([1.0, 0.5]), np.array([[0.2, 0.6], [0.0, 0.3]]), 2.0
 
 
-def readme_model(branching=BRANCHING, baseline=BASELINE, decay=DECAY) -> jh.Hawkes:
+def readme_model(
+    branching: ArrayLike = BRANCHING, baseline: ArrayLike = BASELINE, decay: ArrayLike = DECAY
+) -> jh.Hawkes:
     return jh.Hawkes(baseline, branching, jh.Exponential(decay))
 
 
@@ -33,11 +37,11 @@ def best_time(function: Callable, *arguments: object, rounds: int = 7) -> tuple[
     return min(times[1:]), times[0] - min(times[1:])
 
 
-def ogata_step(key: jax.Array, excitation: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:
+def ogata_step(key: Array, excitation: Array, dt: float) -> tuple[Array, Array]:
     """The thinning that a user would write, with one hash of two uniforms for each candidate."""
     baseline, jumps = jnp.asarray(BASELINE), jnp.asarray(np.vstack([DECAY * BRANCHING, [0, 0]]))
 
-    def propose(carry):
+    def propose(carry: tuple) -> tuple:
         key, now, excitation, counts = carry
         key, own = jax.random.split(key)
         uniforms, ceiling = jax.random.uniform(own, (2,)), (baseline + excitation).sum()
@@ -53,12 +57,12 @@ def stepping(n_paths: int = 4096, n_steps: int = 20) -> Iterator[str]:
     model, keys = readme_model(), jax.random.split(KEY, (n_steps, n_paths))
     states = jax.vmap(partial(jh.initial_state, model=model))(jax.random.split(jax.random.key(1), n_paths))
 
-    def ours(key, state, dt):
+    def ours(key: Array, state: jh.State, dt: float) -> tuple[jh.State, Array]:
         state, drawn = jh.advance(key, model, state, dt)
         return state, drawn.values
 
     @partial(jax.jit, static_argnums=0)
-    def run(step, states, dt):
+    def run(step: Callable, states: object, dt: float) -> Array:
         return jax.lax.scan(lambda states, keys: jax.vmap(step, (0, 0, None))(keys, states, dt), states, keys)[1]
 
     for events in (0.4, 18):
@@ -72,7 +76,7 @@ def stepping(n_paths: int = 4096, n_steps: int = 20) -> Iterator[str]:
 def rare_event(n_paths: int = 100_000) -> Iterator[str]:
     truth, proposal = readme_model(0.5, 1.0), readme_model(0.87, 1.75)
 
-    def weight(key):
+    def weight(key: Array) -> Array:
         past, future = jax.random.split(key)
         state = jh.initial_state(past, truth)
         _, path = jh.advance(future, proposal, state, 10.0, capacity=768)
@@ -97,12 +101,12 @@ def calibration(n_fits: int = 200, n_draws: int = 19, thinning: int = 5) -> Iter
         "decay": distributions.LogNormal(0.7, 0.3),
     }
 
-    def program(path=None):
+    def program(path: Array | None = None) -> None:
         model = readme_model(**{name: numpyro.sample(name, prior) for name, prior in priors.items()})
         numpyro.sample("path", HawkesProcess(model, 10.0, capacity=192), obs=path)
 
     @jax.jit
-    def ranks_of(key, truth):
+    def ranks_of(key: Array, truth: dict[str, Array]) -> Array:
         chain = infer.MCMC(
             infer.NUTS(program),
             num_warmup=100,
@@ -123,23 +127,23 @@ def calibration(n_fits: int = 200, n_draws: int = 19, thinning: int = 5) -> Iter
 
 
 def tuning() -> Iterator[str]:
-    def tuned(branching):
+    def tuned(branching: float) -> Array:
         best = jh.tune(readme_model(branching, 1.0))
         return jnp.append(best.eta, best.cost)
 
     with jax.enable_x64(True):
         found, differences = jax.jacrev(tuned)(0.5), (tuned(0.501) - tuned(0.499)) / 0.002
-    yield f"tune, d(eta, cost) / d branching: {np.round(found, 4)}; central differences: {np.round(differences, 4)}"
+    yield f"d(eta, cost) / d branching: {np.round(found, 4)}; central differences: {np.round(differences, 4)}"
 
 
 def weak_links(n_paths: int = 200_000) -> Iterator[str]:
-    def with_link(link):
+    def with_link(link: float) -> jh.Hawkes:
         return readme_model(jnp.asarray(BRANCHING).at[1, 0].set(link))
 
-    def exact(model):
+    def exact(model: jh.Hawkes) -> Array:
         return jnp.stack([jh.stationary_rates(model).sum(), jh.count_covariance(model, 1.0).sum()])
 
-    def mean(f, model, key):
+    def mean(f: Callable, model: jh.Hawkes, key: Array) -> Array:
         return jh.expectation(
             lambda counts: f(counts.sum(dtype=float)), key, model, 1.0, n_paths, edges=[0, 1]
         ).value
@@ -151,7 +155,8 @@ def weak_links(n_paths: int = 200_000) -> Iterator[str]:
         model, right = with_link(link), jax.jacrev(lambda link: exact(with_link(link)))(link)
         for k, (name, centre) in enumerate([("mean", 0.0), ("variance", float(exact(model)[0]))]):
             found = [gradient(model, key, centre, k + 1).branching[1, 0] for key in jax.random.split(KEY, 10)]
-            yield f"d {name} at a link of {link:g}: {np.mean(found):.4g} ± {stats.sem(found):.2g}; exactly {right[k]:.4g}"
+            estimate = f"{np.mean(found):.4g} ± {stats.sem(found):.2g}"
+            yield f"d {name} at a link of {link:g}: {estimate}; exactly {right[k]:.4g}"
     weak, ordinary = (best_time(gradient, with_link(link), KEY, 0.0, 1)[0] for link in (0.0, 0.02))
     yield f"the gradient with a link of 0 takes {weak:.3g} s, {weak / ordinary:.2f} of that with one of 0.02"
 
@@ -166,7 +171,7 @@ def from_zeros(n_steps: int = 400) -> Iterator[str]:
     )
     means = observed.mean((0, 1))
 
-    def moments(counts):
+    def moments(counts: Array) -> Array:
         excess = counts - means
         lagged = [(excess[: 16 - lag].T @ excess[lag:]).ravel() / (16 - lag) for lag in range(4)]
         return jnp.concatenate([excess.mean(0), *lagged])
@@ -175,14 +180,14 @@ def from_zeros(n_steps: int = 400) -> Iterator[str]:
     target, precision = values.mean(0), jnp.linalg.pinv(jnp.cov(values.T), 1e-5)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, n_steps), b2=0.9)
 
-    def model_of(x):
+    def model_of(x: dict[str, Array]) -> jh.Hawkes:
         return readme_model(x["branching"], jnp.exp(x["baseline"]), jnp.exp(x["decay"]))
 
-    def loss(x, key):
+    def loss(x: dict[str, Array], key: Array) -> Array:
         miss = jh.expectation(moments, key, model_of(x), 8.0, 4000, edges=edges).value - target
         return miss @ precision @ miss
 
-    def step(carry, key):
+    def step(carry: tuple, key: Array) -> tuple:
         updates, state = optimizer.update(jax.grad(loss)(carry[0], key), carry[1])
         x = optax.apply_updates(carry[0], updates)
         return (x | {"branching": jnp.maximum(x["branching"], 0)}, state), None

@@ -116,7 +116,7 @@ class HawkesProcess(distributions.Distribution):
 @standard_promotion
 def _log_density(model: Hawkes, horizon: Array, start: Start, value: Array) -> Array:
     times, types, real = value[:, 0], value[:, 1].astype(jnp.int32), value[:, 0] < np.inf
-    marks, of_marks = None, 0.0
+    marks, of_marks = None, jnp.zeros((), value.dtype)
     if model.marks is not None:
         # Padding gets the first event's mark, or else no derivative, which outside the law's range may be NaN.
         law = jax.tree.map(lambda x: jnp.where(real[0], x, jax.lax.stop_gradient(x)), model.marks)

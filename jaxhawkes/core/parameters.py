@@ -215,7 +215,9 @@ class Parametric(Record):
             for array in jax.tree.leaves(value):
                 own = array.ndim if name in self._shared_fields else self._own_axes.get(name, 0)
                 rule = finite(name, array)
-                rules.append(rule._replace(holds=rule.holds.all(tuple(range(-own, 0)))) if own else rule)
+                rules.append(
+                    rule._replace(holds=numpy_of(array).all(rule.holds, tuple(range(-own, 0)))) if own else rule
+                )
         return rules
 
     @standard_promotion

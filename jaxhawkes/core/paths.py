@@ -106,4 +106,5 @@ def pad_flat(
         dtype = np.int32 if name in ("types", "parents") else column.dtype
         rows = padded[name] = np.full(filled.shape + column.shape[1:], padding_of(name)[0], dtype)
         rows[filled], rows[~ok] = column, padding_of(name)[1]
-    return path_of(*jax.device_put((padded, Status(codes, sizes), ok, work)))
+    status = Status(*jax.device_put((codes, sizes)))
+    return path_of(jax.device_put(padded), status, *jax.device_put((ok, work)))

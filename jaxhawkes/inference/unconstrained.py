@@ -1,6 +1,7 @@
 """A model's parameters as one vector with no constraints, for optimisers and samplers of the user's own."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +116,7 @@ def _keep_stable(values: dict, codings: dict) -> Callable[[dict], dict] | None:
 
 def _keep_impacts_finite(model: Hawkes, values: dict, codings: dict) -> Callable[[dict], dict] | None:
     """Magnitudes without an upper end need a positive rate, and a growth below it. So the gap is what moves."""
-    law = model.marks
+    law: Any = model.marks
     if not (hasattr(law, "growth_name") and np.isinf(np.asarray(law.upper)).any()):
         return None
     rate, growth = f"marks.{law.rate_name}", f"marks.{law.growth_name}"

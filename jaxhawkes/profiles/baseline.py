@@ -126,7 +126,7 @@ class Baseline(NamedTuple):
             return times - phases[windows], windows
         if not isinstance(own, Tabulated):
             times = begins[:, None] + (ends - begins)[:, None] * np.linspace(0, 1, _LINES_IN_A_WINDOW + 1)
-        elif period is None and own is self.profile:
+        elif period is None and corners is not None:
             times = corners - phases[:, None]
         else:
             raise HawkesError(

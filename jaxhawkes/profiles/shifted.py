@@ -1,7 +1,7 @@
 """A profile that is read on another clock: one with a later 0, or one that summer time moves."""
 
 import functools
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Shifted(Profile):
     def own_times(self, t: Array, stretch: Array | None = None) -> Array:
         """The times on the profile's clock, by default with the shift of the stretch that holds each."""
         period, shifts = self.profile.find_period(), as_real("shifts", self.shifts)
-        if not is_concrete(period):
+        if period is not None and not is_concrete(period):
             # Whole periods change no value, but they count in a derivative in the period.
             shifts += as_real("periods", self.periods) * (jax.lax.stop_gradient(period) - period)
         return t + shifts[self._stretches(t) if stretch is None else stretch]
@@ -87,10 +87,10 @@ class Shifted(Profile):
     def find_period(self) -> Numbers | None:
         return None if len(self.changes) else self.profile.find_period()
 
-    def shifted_to(self, origin: ArrayLike) -> Self:
+    def shifted_to(self, origin: Any) -> Self:
         """The profile on a clock whose 0 is `origin`."""
         period = self.profile.find_period()
-        convert = np.float64 if is_concrete(self.shifts, origin) else functools.partial(as_real, "origin")
+        convert: Any = _in_float64 if is_concrete(self.shifts, origin) else functools.partial(as_real, "origin")
         changes, shifts, periods, origin = map(convert, (self.changes, self.shifts, self.periods, origin))
         whole, rest = 0, origin
         if period is not None:
@@ -99,7 +99,7 @@ class Shifted(Profile):
 
     def split(self, begins: Numbers, ends: Numbers, phases: Numbers) -> tuple[np.ndarray, ...]:
         """Known windows, cut at the changes: each piece's window, begin, end, and phase on the profile's clock."""
-        begins, ends, phases, changes, shifts = map(np.float64, (begins, ends, phases, self.changes, self.shifts))
+        begins, ends, phases, changes, shifts = map(_in_float64, (begins, ends, phases, self.changes, self.shifts))
         first, last = np.searchsorted(changes, begins + phases, "right"), np.searchsorted(changes, ends + phases)
         windows, stretches = ranges_of(first, np.maximum(last - first, 0) + 1)
         edges, phases = np.concatenate([[-np.inf], changes, [np.inf]]), phases[windows]
@@ -136,6 +136,10 @@ class Shifted(Profile):
 
     def _trial(self) -> list[Rule]:
         return self.profile._trial()
+
+
+def _in_float64(values: ArrayLike) -> np.ndarray:
+    return np.asarray(values, np.float64)
 
 
 def ranges_of(firsts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -121,7 +121,7 @@ def expectation(
         weak = weak_entries(model)
         if not is_concrete(weak) or np.asarray(weak).any():
             n_pairs = min(n_paths, max(n_paths // _PATHS_FOR_A_PAIR, _FEWEST_PAIRS))
-            limits = {name: np.float32(getattr(request, name)) for name in ("max_events", "max_work")}
+            limits: Any = {name: np.float32(getattr(request, name)) for name in ("max_events", "max_work")}
             arguments = key, request._replace(**limits), weak, _mean_events(drawn, request, edges), edges
             sizes = n_pairs, capacity, max_pending
             changes = _weak_changes(f, jax.tree.map(lambda x: x[0], drawn), values, given, arguments, sizes)

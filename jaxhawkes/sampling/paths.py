@@ -22,8 +22,9 @@ from jaxhawkes.sampling.request import Request, as_capacity, as_edges, as_key, a
 from jaxhawkes.sampling.results import Counts
 from jaxhawkes.sampling.sampler import Sampler
 from jaxhawkes.starts import Start
+from jaxhawkes.starts.state import State
 
-Result = TypeVar("Result", AnyPath, Counts)
+Result = TypeVar("Result", AnyPath, Counts, State)
 
 _MOST_EVENTS_TO_COUNT = 2**24
 """For more, a program that counts them without storing any repays its compiling, and holds less."""

@@ -140,7 +140,9 @@ def _checked(state: State) -> State:
 @jax.jit
 @standard_promotion
 def _after_history(model: Hawkes, history: History | None, clock: Array) -> State:
-    tables = tables_of(Request(model, 0 * clock[0], history or Empty(), 0.0, 0.0, 0.0, 0.0))
+    zero = 0 * clock[0]
+    tables = tables_of(Request(model, zero, history or Empty(), zero, zero, zero, zero))
+    assert tables.history is not None
     return State(tables.history, clock, jnp.int32(Code.OK)).with_sums(tables.history, 0.0, tables.code)
 
 
@@ -153,8 +155,8 @@ def _advance(key: Array, request: Request, state: State, capacity: int | None) -
         return state, Counts(jnp.where(state.ok, step.counts, -1), state.ok, status, jnp.zeros((), int))
     size = step.counts.sum(dtype=jnp.int32)
     status = Status(first_failure(state.code, unless(size <= capacity, Code.CAPACITY)), size)
-    batch = jax.tree.map(lambda x: x[None], ({name: x[:-1] for name, x in step.rows.items()}, status))
-    return state, jax.tree.map(lambda x: x[0], pad_rows(*batch, jnp.zeros(1, int)))
+    rows, status = jax.tree.map(lambda x: x[None], ({name: x[:-1] for name, x in step.rows.items()}, status))
+    return state, jax.tree.map(lambda x: x[0], pad_rows(rows, status, jnp.zeros(1, int)))
 
 
 @cached_jit(compiler_options=for_the_engine)
@@ -185,10 +187,8 @@ def _take_step(
 ) -> tuple[State, _Taken]:
     state, tables = jax.lax.stop_gradient(state), tables_of(request)
     code = first_failure(state.code, jnp.where(tables.code == Code.INVALID_WINDOW, Code.INVALID_STEP, tables.code))
-    # Tables that are left out are not computed.
-    tables = tables._replace(
-        code=code, begin=state.phase(request.model), history=state.sums, offspring=None, reach=None
-    )
+    unused: Any = {"offspring": None, "reach": None}  # What is left out is not computed.
+    tables = tables._replace(code=code, begin=state.phase(request.model), history=state.sums, **unused)
     step = _for_each_path(partial(_thin, capacity, stops), key, tables, None)
     dt = jnp.where(stops & step.counts.any(), step.time, request.horizon)
     assert tables.terms is not None
@@ -230,10 +230,11 @@ def _thin(capacity: int | None, stops: bool, key: Array, tables: Tables, _: None
         )
 
     begin = zero if tables.profile is None else tables.begin
+    assert tables.history is not None
     first = _Taken(tables.history, zero, jnp.zeros_like(types), rows, tables.code)
     randoms = RandomBuffer.of(key, DecayingSums.draws_per_step(tables))
     state = first, randoms, Clock.at(begin), jnp.int32(0), tables.code == Code.OK
-    taken, randoms, *_ = while_loop(lambda state: state[-1], try_candidate, state)
+    taken, randoms = while_loop(lambda state: state[-1], try_candidate, state)[:2]
     code = first_failure(
         tables.code,
         unless(~jnp.isnan(taken.time + added_up(taken.sums.ravel())), tables.cause_of_nan),
@@ -248,7 +249,9 @@ def _for_each_path(function: Callable[..., tuple[T, Any]], key: Array, tables: T
     @standard_promotion
     def run(keys: Keys, settings: ByPath | None, tables: Tables, results: T) -> T:
         def of_path(path: Array, scratch: Array | None) -> tuple[T, Any]:
-            own = jax.tree.map(lambda x: x[0] if len(x) == 1 else entry(x, entry(settings, path)), tables)
+            own = jax.tree.map(
+                lambda x: x[0] if settings is None or len(x) == 1 else entry(x, entry(settings, path)), tables
+            )
             return function(entry(keys, path), own, scratch)
 
         def add_path(state: tuple[Array, T, Any]) -> tuple[Array, T, Any]:
@@ -294,6 +297,7 @@ def _stationary_state(key: Array, request: Request, max_pending: int | None) -> 
 
 def _settle(key: Array, tables: Tables, rows: Array) -> tuple[tuple[Array, Array], Array]:
     """With inhibition, the sums that the real events among a stationary path's dominating ones leave."""
+    assert tables.history is not None
     past, code = settle_past(tables, key, rows)
     size, unused = jnp.where(code == Code.OK, past.size, 0), RandomBuffer.of(key, 1)
     memory, _ = remember_rows(DecayingSums(tables.history), tables, past.rows, size, unused)

@@ -1,6 +1,6 @@
 """All that the past does to the future if kernels are sums of exponentials, and how known events move it."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,8 @@ class State(Start):
 
     def phase(self, model: Hawkes) -> Scalar:
         """A time near 0 from which the profile goes on as it does from now."""
-        period = (profile := model.immigrants.profile) and profile.find_period()
+        profile = model.immigrants.profile
+        period = None if profile is None else profile.find_period()
         return self.time if period is None else self.clock[0] % period + self.clock[1]
 
     def with_sums(self, sums: Array, dt: Scalar | float, code: Array) -> Self:
@@ -175,7 +176,7 @@ def sums_of(terms: SignedTerms, ages: Array, types: Array, impacts: Array) -> Ar
     return sums if len(terms.decays) > 1 else sums.sum(0, keepdims=True)
 
 
-def excite(model: Hawkes, state: State, types: object, weights: Nested = 1.0) -> State:
+def excite(model: Hawkes, state: State, types: Any, weights: Nested = 1.0) -> State:
     """The state after events from outside, which happen now. It is differentiable.
 
     `types` is one type or a list, of numbers or names; -1 stands for no event. Each event acts as an ordinary one

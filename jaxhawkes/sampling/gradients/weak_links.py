@@ -272,5 +272,5 @@ def _pair_of_counts(key: Array, request: Request, edges: Any, max_pending: int |
         most = min(sizes.chunk_settings, max(sizes.chunk_events // counts.size, 1))
         return ChunkSteps(lambda tables: (plans_of(tables[0]), tables[1]), draw, read_block, most, most)
 
-    row = Pairs(counts, counts, array_type(float_dtype()), array_type(np.int32))  # type: ignore[arg-type]
+    row = Pairs(counts, counts, array_type(float_dtype()), array_type(np.int32))
     return draw_one(in_chunks(steps_for, row), key_words(key), (request, edges))

@@ -27,7 +27,7 @@ from jaxhawkes.likelihood import compensator, intensity, log_likelihood, residua
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
-from jaxhawkes.profiles import Periodic, Piecewise, Profile
+from jaxhawkes.profiles import Covariates, Periodic, Piecewise, Profile
 from jaxhawkes.queues import Queue, Queues, sample_queue, simulate_queue
 from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath
 from jaxhawkes.sampling.clusters import Cluster, SurvivingClusters, sample_cluster, sample_surviving_clusters
@@ -49,6 +49,7 @@ __all__ = [
     "Cluster",
     "Coding",
     "Counts",
+    "Covariates",
     "EmpiricalMarks",
     "Empty",
     "Estimate",

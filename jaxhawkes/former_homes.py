@@ -26,6 +26,7 @@ FORMER_HOMES = {
     "inference.futures": ["Futures(key models start horizon scale n_paths max_events mark_step)"],
     "inference.verdicts": ["Finding"],
     "sampling": ["Counts", "Path"],
+    "sampling.results": ["MarkedPath", "Path", "PlacedPath"],
     "sampling.run": [],
     "sampling.run.pieces": ["sampling.pieces.Piece"],
     "status": ["Status"],

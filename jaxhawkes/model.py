@@ -18,25 +18,34 @@ from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.labels import listed_names
-from jaxhawkes.core.parameters import Mapper, Parametric, Rule, enforce, not_negative, positive, positive_or_one
+from jaxhawkes.core.parameters import (
+    Mapper,
+    Parametric,
+    Rule,
+    enforce,
+    not_negative,
+    numpy_of,
+    positive,
+    positive_or_one,
+)
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Nested, Numbers, Scalar
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.scaling import check_scaling
-from jaxhawkes.profiles import Baseline, Profile
+from jaxhawkes.profiles import Baseline, Covariates, Profile
 from jaxhawkes.profiles.shifted import Shifted
 from jaxhawkes.space import Space
 
 
 class Hawkes(Record):
-    """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s), summed over events.
+    """λ_j(t) = baseline[j] · profile_j(t) + branching_profile_j(t) · Σ branching[i, j] · κ_i(m) · f_ij(t - s).
 
-    An event has a time s < t, a type i and a mark m. `baseline`, `branching` and `kernel` are the paper's
+    The sum is over events of time s < t, type i and mark m. `baseline`, `branching` and `kernel` are the paper's
     (λ0, h̄, f). Matrices are `[source, target]`: `branching[i, j]` is the mean number of type-j children of a
     type-i event, and `kernel` is the density of their delays. `marks` gives each event a mark with the impact
-    κ(m), of mean 1, and `profile` is a factor on the baseline; without them both factors are 1. `names` label
+    κ(m), of mean 1, and the two profiles are factors that vary with time; a factor left out is 1. `names` label
     the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
     such as "day" or a number. `origin` is the date, or the time on a file's clock, at which the profile's time
     is 0, and with a `zone` such as "Europe/Berlin" that time follows the local clock. `inhibition` takes away from
@@ -59,6 +68,7 @@ class Hawkes(Record):
     zone: str | int | None = dataclasses.field(default=None, metadata=STATIC)
     _local: tuple | None = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
     """The fields of the clock whose local time the profile reads. They outlast `without_labels`."""
+    branching_profile: Profile | None = None
 
     def __init__(
         self,
@@ -74,6 +84,7 @@ class Hawkes(Record):
         origin: np.datetime64 | datetime.date | str | float | None = None,
         space: Space | None = None,
         zone: str | int | datetime.tzinfo | None = None,
+        branching_profile: Profile | None = None,
     ) -> None:
         order = TypeOrder(listed_names(names))
         baseline, branching = _arrange(order, baseline=baseline, branching=branching)
@@ -87,6 +98,7 @@ class Hawkes(Record):
             "kernel": kernel,
             "marks": marks,
             "profile": profile,
+            "branching_profile": branching_profile,
             "inhibition": inhibition,
             "space": space,
         }
@@ -184,14 +196,27 @@ class Hawkes(Record):
     @property
     def immigrants(self) -> Baseline:
         """The baseline times its profile."""
-        if self.profile is None or self._local is None:
-            return Baseline(self.baseline, self.profile)
-        return Baseline(self.baseline, Shifted.of(self.profile, Clock(*self._local)))
+        return Baseline(self.baseline, self._on_the_clock(self.profile))
+
+    @property
+    def branching_factors(self) -> Baseline:
+        """The factor on each type's excitation, less any inhibition."""
+        ones = numpy_of(self.baseline).ones(self.n_types, self.baseline.dtype)
+        return Baseline(ones, self._on_the_clock(self.branching_profile))
+
+    @property
+    def varies(self) -> bool:
+        """Whether it has either profile, so that it matters where a window lies."""
+        return self.profile is not None or self.branching_profile is not None
+
+    def _on_the_clock(self, profile: Profile | None) -> Profile | None:
+        return profile if profile is None or self._local is None else Shifted.of(profile, Clock(*self._local))
 
     @property
     def features(self) -> list[str]:
         """Its optional parts, as the table of conflicts names them."""
         names = {"marks": "marks", "profile": "a profile", "inhibition": "inhibition", "space": "places"}
+        names["branching_profile"] = "a branching profile"
         return [name for field, name in names.items() if getattr(self, field) is not None]
 
     @property
@@ -209,9 +234,10 @@ class Hawkes(Record):
 
     def shifted_to(self, origin: ArrayLike) -> Self:
         """The same process on a clock whose 0 is the profile's time `origin`. It is traceable."""
-        if self.profile is None:
+        if not self.varies:
             return self
-        return self._replace(profile=self.immigrants.shifted_to(origin).profile, zone=None, _local=None)
+        profile, factors = (own.shifted_to(origin).profile for own in (self.immigrants, self.branching_factors))
+        return self._replace(profile=profile, branching_profile=factors, zone=None, _local=None)
 
     def inherited_columns(self) -> dict[str, Inherited]:
         """The tables that draw each column of events which children inherit, by its name. It is traceable."""
@@ -254,8 +280,8 @@ def _check_parameters(model: Hawkes) -> None:
         (model.inhibition.kernel or model.kernel).enforce_rules(where=weights > 0)
     if model.space is not None:
         model.space.enforce_rules(where=is_concrete(model.branching) and np.asarray(model.branching) > 0)
-    if model.profile is not None:
-        model.profile.enforce_rules()
+    for profile in filter(None, (model.profile, model.branching_profile)):
+        profile.enforce_rules()
     if model.marks is not None:
         model.marks.enforce_rules()
         check_scaling(model.marks)
@@ -281,10 +307,37 @@ def is_valid(model: Hawkes) -> Scalar:
         valid &= ((inhibition.kernel or model.kernel).obeys_rules() | (inhibition.weights == 0)).all()
     if (space := model.space) is not None:
         valid &= space.has_immigrants() & (space.spread.obeys_rules() | (model.branching == 0)).all()
-    for part in (model.marks, model.profile):
+    for part in (model.marks, model.profile, model.branching_profile):
         if part is not None:
             valid &= part.obeys_rules().all()
     return valid
+
+
+@standard_promotion
+def at_greatest(
+    model: Hawkes, begin: ArrayLike = -np.inf, end: ArrayLike = np.inf
+) -> tuple[Hawkes, ByType | None]:
+    """The model whose branching profile stays at its greatest factors between two times; and those, if it has one.
+
+    Its children, each kept with the chance factor / greatest at its own time, are those of `model`.
+    """
+    if model.branching_profile is None:
+        return model, None
+    with jax.ensure_compile_time_eval():
+        greatest = _greatest_factors(model.without_labels(), begin, end)
+        inhibition = model.inhibition and model.inhibition._replace(weights=model.inhibition.weights * greatest)
+        constant = model._replace(
+            branching=model.branching * greatest, inhibition=inhibition, branching_profile=None
+        )
+    return constant, greatest
+
+
+@jax.jit
+@standard_promotion
+def _greatest_factors(model: Hawkes, begin: Scalar, end: Scalar) -> ByType:
+    tables = model.branching_factors.make_tables()
+    assert tables is not None
+    return model.branching_factors.bound() * tables.greatest_share(begin, end)
 
 
 @standard_promotion
@@ -321,11 +374,17 @@ def _check_shapes(model: Hawkes) -> None:
             f"marks is {shown(model.marks)}; it must be a law of marks, such as GutenbergRichter(beta, alpha). "
             "For a law that draws from given values, use EmpiricalMarks."
         )
-    if not isinstance(model.profile, Profile | None):
-        raise HawkesError(
-            f"profile is {shown(model.profile)}; it must be Periodic(edges, factors) or "
-            "Piecewise(edges, factors), or a Profile of your own."
-        )
+    profiles = {"profile": model.profile, "branching_profile": model.branching_profile}
+    for name, profile in profiles.items():
+        if not isinstance(profile, Profile | None):
+            raise HawkesError(
+                f"{name} is {shown(profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors), "
+                "Covariates(edges, values, coefficients), or a Profile of your own."
+            )
+        if isinstance(profile, Covariates) and profile.coefficients.shape[1:] not in ((), (1,), baseline):
+            raise HawkesError(
+                f"{name}.coefficients has shape {profile.coefficients.shape}; the model has {baseline[0]} types."
+            )
     if model.inhibition is not None:
         _check_inhibition(model.inhibition, branching)
     if model.space is not None:
@@ -333,7 +392,7 @@ def _check_shapes(model: Hawkes) -> None:
             raise HawkesError(f"space is {shown(model.space)}; it must be Space(region, spread).")
         _check_axes("space", model.space, model.space.map_pairs, branching)
     _check_axes("kernel", model.kernel, model.kernel.map_pairs, branching)
-    for name, part in (("marks", model.marks), ("profile", model.profile)):
+    for name, part in (("marks", model.marks), *profiles.items()):
         if part is not None:
             _check_axes(name, part, part.map_types, baseline)
 

@@ -47,6 +47,12 @@ CONFLICTS = (
         "Estimate it from simulate(...).counts()",
     ),
     Conflict(
+        "a branching profile",
+        ("stationary_rates", "count_covariance", *_TILTING[1:]),
+        "the formula holds only for a constant branching",
+        "Estimate it from the paths of simulate",
+    ),
+    Conflict(
         "places",
         ("expectation", "State"),
         "they have no score and no finite state",
@@ -61,7 +67,7 @@ CONFLICTS = (
     ),
     Conflict(
         "a queue",
-        ("a profile",),
+        ("a profile", "a branching profile"),
         "a rate that varies leaves no steady state",
         "Use a model with a constant baseline, such as a fit to the busiest hours",
     ),

@@ -43,8 +43,9 @@ _MESSAGES = {
     Code.MAX_PENDING: "too many events were waiting to be grown; raise max_pending and use the same key.",
     Code.INVALID_MODEL: "the model is invalid: a parameter is negative, NaN, infinite or outside its "
     "domain. Build the model outside jit and vmap to see which.",
-    Code.UNSTABLE: "the model is unstable: the spectral radius of branching must be below 1 in the working "
-    "precision. Lower branching, or use `start=Empty()` or a History.",
+    Code.UNSTABLE: "the model is unstable: the spectral radius of branching, at the greatest factor of any "
+    "branching profile, must be below 1 in the working precision. "
+    "Lower branching, or use `start=Empty()` or a History.",
     Code.INVALID_WINDOW: "the window is invalid: horizon and edges must be finite and not negative, and edges "
     "must increase, up to the horizon at most.",
     Code.INVALID_START: "the start is invalid: burn_in must be finite and not negative, every type must be one "

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     ANCESTORS = 6
     MARK = 7
     THINNING = 8
+    TRIAL_CHILD = 255
     INHERITED = 9
     """For the first inherited column. Each further one has the next number."""
 
@@ -104,6 +105,10 @@ class Draws(NamedTuple):
     def __call__(self, purpose: int) -> PurposeStream:
         ahead = self.hashes, self.uniforms
         return PurposeStream(self.keys[:, 0], self.keys[:, 1], ahead, purpose, self.rows.get(purpose, range(0)))
+
+    def turned_uniform(self, purpose: Purpose) -> Array:
+        """The first draw of a purpose with its words exchanged, whose leading 32 bits are independent of it."""
+        return uniform_of(*(self.hashes[self.rows[purpose][0], :, k] for k in (1, 0)))
 
     def spare_uniform(self, first: Purpose, second: Purpose) -> Array:
         """One more uniform without a hash, from the first draws of two purposes with their words exchanged.

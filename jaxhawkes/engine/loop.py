@@ -24,6 +24,7 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.recorders import Step
 from jaxhawkes.engine.step import (
     ANCESTOR,
+    ARRIVAL,
     GIVEN,
     PROPOSAL,
     Event,
@@ -35,7 +36,7 @@ from jaxhawkes.engine.step import (
     splits,
     successors,
 )
-from jaxhawkes.engine.tables import Carried
+from jaxhawkes.engine.tables import Carried, Window
 
 _LEAST_STEPS = 2**20
 BORN, FERTILE, INSIDE = 1, 2, 4
@@ -195,10 +196,13 @@ def _take_steps(batch: Batch, run: Run, now: _Round, least: Array) -> Run:
 def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
     draws = draws_for(batch.window, item)
     event = draw_event(batch.window, item, draws)
+    unborn = None
+    if batch.window.births is not None:
+        event, unborn = _thin_births(batch.window, phase, item, draws, event)
     outcome = _outcome_of(batch, phase, item, event, live)
     run, outcome = _note_faults(run, item, outcome)
     run = _note_proposals(run, phase, item, draws, live)
-    run, counted = _count_events(batch, run, phase, item, draws, event, outcome)
+    run, counted = _count_events(batch, run, phase, item, draws, event, outcome, unborn)
     if batch.window.with_parent is not None:
         # A hit rejects the proposal, and ends the growth of its other branches.
         live &= (phase != Phase.TEST) | (counted == 0)
@@ -210,6 +214,24 @@ def _step(batch: Batch, run: Run, phase: Array, item: Item, live: Array) -> Run:
     records, recorded, place = batch.recorder.record(run.space.records, run.recorded, step)
     run = run._replace(space=run.space._replace(records=records), recorded=recorded)
     return _push(batch, run, *successors(batch.window, item, draws, event, live, outcome.has(FERTILE), place))
+
+
+def _thin_births(
+    window: Window, phase: Array, item: Item, draws: Draws, event: Event
+) -> tuple[Event, Array | None]:
+    """The events without the children that a branching profile thins; and the ancestors that it thins in a test.
+
+    A line with such an ancestor does not exist, which counts as a hit. A seed was thinned when it was proposed.
+    """
+    assert window.births is not None
+    chance = window.births.chance(item.setting, event.type, event.time, draws.turned_uniform(Purpose.KERNEL))
+    thinned, testing = draws.spare_uniform(Purpose.CHILDREN, Purpose.KERNEL) >= chance, phase == Phase.TEST
+    # A tilted cluster is tested whole, and thinned when it is grown again.
+    is_child = ~item.has(GIVEN | ANCESTOR | ARRIVAL) & ~(testing & (window.tilted is not None))
+    event = event._replace(born=stored(event.born & ~(is_child & thinned)))
+    if window.with_parent is None:
+        return event, None
+    return event, testing & thinned & item.has(ANCESTOR) & (parent_share(window, item, draws, event) < 1)
 
 
 def _note_faults(run: Run, item: Item, outcome: "Outcome") -> tuple[Run, "Outcome"]:
@@ -265,9 +287,11 @@ def _outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Arra
         budget = batch.budget if batch.setting is None else batch.budget / batch.paths.n_paths
         too_many = row_length(window, item, event) > 4 * budget
         flags[_FAULTS[Code.MAX_WORK]] = (phase > Phase.TEST) & fertile & too_many
-    if window.profile is not None and window.profile.thins:
-        share = window.profile.share_at(item.setting, event.type, event.time, jnp.zeros_like(event.time))
-        flags[_FAULTS[Code.INVALID_PROFILE]] = fertile & jnp.isfinite(event.time) & jnp.isnan(share)
+    profiles = window.profile, window.births and window.births.profile
+    for profile in (own for own in profiles if own is not None and own.thins):
+        share = profile.share_at(item.setting, event.type, event.time, jnp.zeros_like(event.time))
+        flag = _FAULTS[Code.INVALID_PROFILE]
+        flags[flag] = flags.get(flag, False) | (fertile & jnp.isfinite(event.time) & jnp.isnan(share))
     if event.inherited is not None:
         flags[_FAULTS[Code.INVALID_PLACE]] = reduce(
             jnp.logical_or, map(jnp.isnan, jax.tree.leaves(event.inherited))
@@ -280,7 +304,14 @@ def _outcome_of(batch: Batch, phase: Array, item: Item, event: Event, live: Arra
 
 
 def _count_events(
-    batch: Batch, run: Run, phase: Array, item: Item, draws: Draws, event: Event, outcome: Outcome
+    batch: Batch,
+    run: Run,
+    phase: Array,
+    item: Item,
+    draws: Draws,
+    event: Event,
+    outcome: Outcome,
+    unborn: Array | None,
 ) -> tuple[Run, Array]:
     """Count each event for its owner. Also return the owner's hits during a test, and otherwise, if the
     recorder reads it, its count.
@@ -289,6 +320,8 @@ def _count_events(
     born, hit = outcome.has(BORN), (inside := outcome.has(INSIDE))
     if window.profile is not None and window.with_parent is not None:
         hit |= _is_thinned(batch, testing, item, draws, event)
+    if unborn is not None:
+        hit |= unborn
     which, binned = recorder.count_of(item, event)
     # An accepted tilted cluster is grown again from its key. That replaces storing it, so it is no further work.
     counts = jnp.where(testing, born, outcome.has(FERTILE) & jnp.where(inside, binned, window.tilted is None))

@@ -12,16 +12,27 @@ from jax import Array, ShapeDtypeStruct
 from jaxhawkes.backend.lanes import lane_numbers, write_block
 from jaxhawkes.backend.moves import when
 from jaxhawkes.core.pytrees import float_dtype
-from jaxhawkes.engine.draws import Purpose
+from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.recorders import Recorder, Step
-from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, parent_share
-from jaxhawkes.engine.tables import Window
+from jaxhawkes.engine.step import ANCESTOR, ARRIVAL, GIVEN, LEFT, Event, Item, parent_share
+from jaxhawkes.engine.tables import Window, in_lanes
 
 Total = TypeVar("Total")
 
 BIRTH, ROOT, MARK, CHILDREN, UPWARDS = 1, 2, 4, 8, 16
 """The factors of a cluster's density that an event brings. `UPWARDS`, it is the source of its birth."""
 _FLAG_BITS, _TYPE_BITS = 5, 13
+
+
+class Varying(NamedTuple):
+    """Under a branching profile, the mean number of children is an integral, which one trial child estimates."""
+
+    born_at: Array
+    """The time of the row's birth."""
+    target: Array
+    """Uniform over the types; -1 if the trial child lies beyond the horizon."""
+    delay: Array
+    time: Array
 
 
 class Factors(NamedTuple):
@@ -34,6 +45,7 @@ class Factors(NamedTuple):
     mark: Array | None
     parent_mark: Array | None
     """NaN where the parent's impact is no factor, or is another row's."""
+    varying: Varying | None
 
     def has(self, flag: int) -> Array:
         return self.code & flag != 0
@@ -69,7 +81,8 @@ class Scorer(Recorder[tuple[Factors, Total]]):
         real, index = (ShapeDtypeStruct((self.room + width,), dtype) for dtype in (float_dtype(), np.int32))
         mark = None if self.window.marks is None else real
         columns = index, index, real, None if self.window.profile is None else real, mark, mark
-        return Factors._make(columns), self.total
+        varying = None if self.window.births is None else Varying._make((real, index, real, real))
+        return Factors._make((*columns, varying)), self.total
 
     def record(
         self, records: tuple[Factors, Total], size: Array, step: Step
@@ -89,6 +102,10 @@ class Scorer(Recorder[tuple[Factors, Total]]):
             CHILDREN: is_event & (event.time > -np.inf),
             UPWARDS: upwards,
         }
+        varying = None
+        if window.births is not None:
+            flags[BIRTH] &= is_event  # The process is cut off at the horizon.
+            varying = _draw_trial_child(window, item, draws, event)
         source = jnp.where(upwards, event.type, jnp.maximum(item.parent, 0))
         target = jnp.where(upwards & ~given, event.pair[1], event.type)
         code = (source << _TYPE_BITS | target) << _FLAG_BITS | sum(x * np.int32(flag) for flag, x in flags.items())
@@ -102,7 +119,7 @@ class Scorer(Recorder[tuple[Factors, Total]]):
             assert item.parent_mark is not None
             parent_mark = jnp.where(upwards, event.mark, item.parent_mark)
         delay = jnp.where(given, item.delay, event.delay)
-        block = Factors(item.owner, jnp.where(keep, code, 0), delay, time, event.mark, parent_mark)
+        block = Factors(item.owner, jnp.where(keep, code, 0), delay, time, event.mark, parent_mark, varying)
         return (
             (write_block(records[0], block, size), records[1]),
             size + keep.any() * np.int32(len(keep)),
@@ -124,3 +141,17 @@ class Scorer(Recorder[tuple[Factors, Total]]):
 
         total, size = when(finished | ~self.has_room(size), add, (total, size))
         return (factors, total), size
+
+
+def _draw_trial_child(window: Window, item: Item, draws: Draws, event: Event) -> Varying:
+    assert window.births is not None
+    stream, d = draws(Purpose.TRIAL_CHILD), window.n_types
+    target = jnp.minimum((d * stream.uniform(0)).astype(jnp.int32), d - 1)
+    delay = in_lanes(window.kernel, None, event.type, target).draw_delays(stream.child(1))
+    times = jnp.where(item.has(ANCESTOR), item.time, event.time), event.time + delay
+    born_at, time = (
+        window.births.profile.with_phase(None, x, draws.turned_uniform(Purpose.KERNEL)) for x in times
+    )
+    inside = (times[1] <= window.closes[0]) & (times[1] > -np.inf)
+    born_at = jnp.where(times[0] <= window.closes[0], born_at, 0)
+    return Varying(born_at, jnp.where(inside, target, -1), delay, jnp.where(inside, time, 0))

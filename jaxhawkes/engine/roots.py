@@ -88,7 +88,9 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
     """What the start makes of a block of proposals; and what they inherit, but for the steps along a line."""
     window, setting = batch.window, batch.setting_of(notes.path)
     counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1, **inheritance.purposes(window)}
-    draws = draw_ahead(notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None)})
+    draws = draw_ahead(
+        notes.key, counts | {Purpose.THINNING: 2 * (window.profile is not None or window.births is not None)}
+    )
 
     def seed_of(k: int) -> Seed:
         seed = batch.starts[k].draw_seed(batch.tables[k], window, setting, draws)
@@ -108,6 +110,10 @@ def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
         share = window.profile.share_at(setting, seed.type, seed.time, thinning.uniform(0))
         # A tilted cluster is tested all the same, so that its work has the mean that `complexity` gives.
         exists &= (seed.parent_type >= 0) | ~(thinning.uniform(1) >= share)
+    if window.births is not None:
+        thinning = draws(Purpose.THINNING)
+        chance = window.births.chance(setting, seed.type, seed.time, thinning.uniform(0))
+        exists &= (seed.parent_type < 0) | ~(thinning.uniform(1) >= chance)
     parent_mark = seed.observed["marks"][0] if seed.observed and batch.passes_marks else None
     inherited = None
     if window.inherited and seed.observed:

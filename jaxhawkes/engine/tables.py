@@ -42,6 +42,18 @@ class Immigration(NamedTuple):
         return Immigration(cells.astype(jnp.int32), mean / cells, length / cells)
 
 
+class Births(NamedTuple):
+    """A branching profile. Children are drawn at its greatest factors, and each is kept by that of its time."""
+
+    profile: ProfileTables
+    scale: Array
+    """For each type, its greatest factor of all over its greatest for this window."""
+
+    def chance(self, setting: Lanes | None, types: Lanes, time: Lanes, phase: Lanes) -> Lanes:
+        """NaN where a user's factor has left its bounds."""
+        return self.profile.share_at(setting, types, time, phase) * lookup(self.scale, setting, types)
+
+
 class Window(NamedTuple):
     shares: Array
     """`[row, type]`, running up to 1. The rows are d of children, then the start's, and last the immigrants'."""
@@ -61,6 +73,7 @@ class Window(NamedTuple):
     opens: Scalar
     closes: Scalar
     """Events between these two times are recorded."""
+    births: Births | None = None
 
     @property
     def n_types(self) -> int:

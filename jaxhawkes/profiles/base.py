@@ -30,7 +30,7 @@ _SLACK = 1 + 1e-5
 
 
 class Profile(Parametric):
-    """profile_j(t), a factor on the baseline of type j.
+    """profile_j(t), a factor on the baseline of type j, or on its excitation.
 
     To write your own, list its parameters as annotated fields, each of which broadcasts to `(d,)`. Every method
     sees one type's parameters, returns one number and must be traceable.
@@ -238,6 +238,9 @@ class _ThinnedTables(ProfileTables):
     bounds: Array
 
     thins: ClassVar[bool] = True
+
+    def greatest_share(self, begin: Array | float, end: Array | float) -> Array:
+        return jnp.ones_like(self.bounds)
 
     @standard_promotion
     def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:

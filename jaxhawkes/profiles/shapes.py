@@ -2,7 +2,7 @@
 
 import dataclasses
 from types import ModuleType
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,10 +30,11 @@ _COARSEST_EDGE = 1e-4
 
 
 class Tabulated(Profile):
-    """K steps or lines between K + 1 `edges`. `Periodic` and `Piecewise` say what lies outside the edges."""
+    """K steps or lines between K + 1 `edges`. A subclass says what lies outside the edges."""
 
     edges: Array
-    factors: Array
+    if TYPE_CHECKING:  # A field of some, and derived in others.
+        factors: Array
 
     _vector_fields = ("edges", "factors")
     _support_fields = ("edges",)
@@ -218,6 +219,8 @@ class Periodic(Tabulated):
     [2.0, 0.5, 2.0]
     """
 
+    factors: Array
+
     _repeats = True
 
     def __init__(self, edges: Nested, factors: Nested) -> None:
@@ -235,6 +238,7 @@ class Piecewise(Tabulated):
     [1.0, 4.0, 1.0]
     """
 
+    factors: Array
     hold: str | None = dataclasses.field(default=None, metadata=STATIC)
 
     _repeats = False

@@ -168,3 +168,6 @@ class _ShiftedTables(ProfileTables):
     def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
         shift = lookup(self.shifts, setting, pick(self.ends, (setting,), time))
         return self.own.share_in_window(setting, types, time + shift)
+
+    def greatest_share(self, begin: Array | float, end: Array | float) -> Array:
+        return self.own.greatest_share(begin + self.shifts.min(), end + self.shifts.max())

@@ -169,6 +169,16 @@ class ProfileTables(Record):
         share = jnp.broadcast_to(lookup(self.share, setting, types, index), time.shape)
         return height(share, lookup(self.share_slope, setting, types, index), offset) if self.lines else share
 
+    @standard_promotion
+    def greatest_share(self, begin: Array | float, end: Array | float) -> Array:
+        """By type or for all, a bound on the share between two times. The tables have no axis of settings."""
+        if self.repeats:
+            return jnp.ones(len(self.share), self.share.dtype)
+        anchor, meets = jnp.clip(0, self.low, self.high), (self.low <= end) & (self.high > begin)
+        offsets = (jnp.clip(time, self.low, self.high) - anchor for time in (begin, end))
+        ends = [height(self.share, self.share_slope, jnp.where(jnp.isinf(x), 0, x)) for x in offsets]
+        return jnp.where(meets, jnp.maximum(*ends), 0).max(-1)
+
     def _locate(self, setting: Setting, time: Array) -> tuple[Array, Array, Array]:
         """Each time's whole periods, its stretch, and its offset from that stretch's point nearest to 0."""
         cycles = jnp.zeros_like(time)

@@ -20,12 +20,11 @@ from jaxhawkes.engine.tables import Window
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.moments.rates import check_stable
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK
 from jaxhawkes.sampling.paths import draw_path
 from jaxhawkes.sampling.request import as_key, make_request
 from jaxhawkes.starts import Start, Tilted
-from jaxhawkes.starts.base import PlanOptions, StartPlan
+from jaxhawkes.starts.base import PlanOptions, StartPlan, check_stable_past
 
 
 class OneEvent(Start):
@@ -44,7 +43,7 @@ class OneEvent(Start):
             raise HawkesError(f"root_type is {self.type}; it must be one of the types 0 to {model.n_types - 1}.")
 
     def diagnose(self, model: Hawkes) -> None:
-        check_stable(model)
+        check_stable_past(model)
 
     def prepare_for(self, model: Hawkes) -> tuple["OneEvent", Hawkes]:
         # A profile says when immigrants come, and nothing of their clusters.

@@ -302,8 +302,10 @@ def _pullback_for(
     model: Hawkes, kind: type[Start], max_pending: int | None, moved: tuple[Hawkes, Array, Start, Array | None]
 ) -> Pullback[Replayed]:
     moves = moved[0]
-    if isinstance(model.profile, Shifted) and moves.profile and not isinstance(moves.profile, Shifted):
-        moves = moves._replace(profile=model.profile.around(moves.profile))  # A history has moved its clock.
+    for name in ("profile", "branching_profile"):
+        profile, flags = getattr(model, name), getattr(moves, name)
+        if isinstance(profile, Shifted) and flags and not isinstance(flags, Shifted):
+            moves = moves._replace(**{name: profile.around(flags)})  # A history has moved its clock.
     scored, in_model = Scored.of(moves), tuple(jax.tree.leaves(moves))
     require_densities(model, scored.kernel, scored.marks)
 

@@ -22,8 +22,7 @@ from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.moments.rates import check_stable
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_immigrants
 
 
 class _AncestralTables(NamedTuple):
@@ -51,7 +50,7 @@ class Ancestral(Start):
             model.marks.require_weighted()
 
     def diagnose(self, model: Hawkes) -> None:
-        check_stable(model)
+        check_stable_past(model)
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         rates, stable = geometric_sum(model.branching.T, model.immigrants.bound())

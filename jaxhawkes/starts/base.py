@@ -3,12 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import Record
 from jaxhawkes.engine.past import Past
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, at_greatest
+from jaxhawkes.moments.rates import check_stable, radius_of
+from jaxhawkes.profiles import Baseline
 
 
 class StartPlan(NamedTuple):
@@ -42,10 +46,18 @@ class PlanOptions(NamedTuple):
     """Whether the tables must have the shapes of `blank_tables`, where they can."""
     only_guards: bool = False
     """Whether the estimate sizes no array, so that any bound below `most_events` will do."""
+    factors: Baseline | None = None
+    greatest: Array | None = None
+    """Of a branching profile: its factors over their greatest, and those. The model's branching includes them."""
 
 
 class Start(Record, Past):
     """What came before time 0: one of `Ancestral`, `Tilted`, `Empty` and `History`."""
+
+    @property
+    def earliest(self) -> Array | float:
+        """No event before this time is drawn."""
+        return -np.inf
 
     def check_against(self, model: Hawkes) -> None:
         """Raise for what is quick to see and would not even trace."""
@@ -78,3 +90,18 @@ def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:
     """As many as have the window's events in their clusters; under a profile, an estimate on the high side."""
     within = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
     return jnp.fmax(within, model.immigrants.mean() * horizon)
+
+
+def check_stable_past(model: Hawkes, end: Array | float = 0.0) -> None:
+    """Raise if the model is known to be unstable, at any branching profile's greatest factors up to `end`."""
+    constant, greatest = at_greatest(model, -np.inf, end)
+    try:
+        check_stable(constant)
+    except HawkesError:
+        if greatest is None:
+            raise
+        raise HawkesError(
+            f"At the greatest factor of its branching profile the model has spectral radius "
+            f"{radius_of(constant.branching):.7g}, and a stationary start needs less than 1. `start=Empty()` "
+            "and a History take such a model."
+        ) from None

@@ -39,6 +39,10 @@ class Empty(Start):
     def __init__(self, burn_in: ArrayLike = 0.0) -> None:
         self._set(burn_in=as_duration("burn_in", burn_in))
 
+    @property
+    def earliest(self) -> Array:
+        return -self.burn_in
+
     def check_against(self, model: Hawkes) -> None:
         as_duration("burn_in", self.burn_in)
 

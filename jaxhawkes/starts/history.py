@@ -119,6 +119,10 @@ class History(Start):
         span = f" from {abs(times.min()):g} to {abs(times.max()):g} before now" if len(times) else ""
         return f"History({events}{span})"
 
+    @property
+    def earliest(self) -> float:
+        return 0.0
+
     def check_against(self, model: Hawkes) -> None:
         if model.marks is None and self.marks is not None:
             raise HawkesError(
@@ -179,8 +183,8 @@ class History(Start):
 
     def prepare_for(self, model: Hawkes) -> tuple["History", Hawkes]:
         types = self._numbered_types(model)
-        if model.profile is not None and self.origin is not None:
-            known = is_concrete(self.origin, model.profile)
+        if model.varies and self.origin is not None:
+            known = is_concrete(self.origin, model.profile, model.branching_profile)
             for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
                 model = model.shifted_to(part)
         if is_concrete(types) and np.asarray(types).max() >= model.n_types:

@@ -64,13 +64,14 @@ class State(Start):
     def intensity(self, model: Hawkes) -> ByType:
         """λ now, with any event of this very instant; shape `(d,)`. It is differentiable."""
         model = checked_model(model, self)
-        rates = model.immigrants.rates(self.phase(model)) + self.sums.sum((0, 2))
+        phase = self.phase(model)
+        rates = model.immigrants.rates(phase) + model.branching_factors.rates(phase) * self.sums.sum((0, 2))
         return rates if model.inhibition is None else jnp.maximum(rates, 0)
 
     def phase(self, model: Hawkes) -> Scalar:
         """A time near 0 from which the profile goes on as it does from now."""
-        profile = model.immigrants.profile
-        period = None if profile is None else profile.find_period()
+        profiles = [own.profile for own in (model.immigrants, model.branching_factors) if own.profile is not None]
+        period = profiles[0].find_period() if len(profiles) == 1 else None
         return self.time if period is None else self.clock[0] % period + self.clock[1]
 
     def with_sums(self, sums: Array, dt: Scalar | float, code: Array) -> Self:
@@ -81,6 +82,10 @@ class State(Start):
 
     # The samplers' side.
 
+    @property
+    def earliest(self) -> float:
+        return 0.0
+
     def check_against(self, model: Hawkes) -> None:
         checked_model(model, self)
 
@@ -89,7 +94,7 @@ class State(Start):
             raise HawkesError(f"The state has failed earlier: {self.status.message}")
 
     def prepare_for(self, model: Hawkes) -> tuple[Self, Hawkes]:
-        known = is_concrete(self.clock, model.profile)
+        known = is_concrete(self.clock, model.profile, model.branching_profile)
         for part in [np.asarray(self.clock, np.float64).sum()] if known else self.clock:
             model = model.shifted_to(part)
         return self, model
@@ -108,6 +113,7 @@ class State(Start):
             jnp.broadcast_to(x, self.sums.shape).swapaxes(0, 1).reshape(model.n_types, -1)
             for x in (self.children_within(model, horizon), self.sums, terms_of(model).decays)
         )
+        children = children if options.greatest is None else children * options.greatest[:, None]
         shares, total = shares_and_totals(children.ravel())
         immigrants = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
         events, loose = expected_events(model, horizon, immigrants, children.sum(1), options)

@@ -13,10 +13,9 @@ from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.moments.rates import check_stable
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_immigrants
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta, check_tiltable
 from jaxhawkes.tilting.proposals import check_eta, tilted_proposals
@@ -46,17 +45,19 @@ class Tilted(Start):
         self._set(eta=None if eta is None else as_real("eta", eta))
 
     def check_against(self, model: Hawkes) -> None:
-        check_tiltable(model)
+        check_tiltable(model._replace(branching_profile=None))
         if self.eta is not None:
             as_eta(self.eta, model.n_types)
 
     def diagnose(self, model: Hawkes) -> None:
-        check_stable(model)
+        check_stable_past(model)
         if self.eta is not None:
-            check_eta(model, self.eta)
+            check_eta(at_greatest(model, -np.inf, 0.0)[0], self.eta)
 
     def prepare_for(self, model: Hawkes) -> tuple["Tilted", Hawkes]:
-        return self._replace(eta=tune(model).eta) if self.eta is None else self, model
+        if self.eta is None and model.branching_profile is not None:
+            check_stable_past(model)
+        return self._replace(eta=tune(at_greatest(model)[0]).eta) if self.eta is None else self, model
 
     def pad_types(self, n_types: int) -> "Tilted":
         eta = np.asarray(self.eta).ravel()

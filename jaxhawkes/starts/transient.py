@@ -15,11 +15,13 @@ from jaxhawkes.engine.batching import only_where
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.profiles import Baseline
 from jaxhawkes.starts.base import PlanOptions
 
 _DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512
 _MOST_PAIRS_TO_INTEGRATE = 2**12
 _MODEST_CLUSTER = 30
+_MOST_BINS, _MOST_LAGS, _RENEWAL_MARGIN = 1024, 2**20, 1.05
 _LEAST_DISCOUNT, _GREATEST_DISCOUNT, _HALVINGS, _STEP = 0.75, 80.0, 10, 0.125
 _EDGES = np.linspace(0, 1, 17) ** 2
 """Of the bins in which roots arrive, as shares of the length. Early ones have the most descendants."""
@@ -78,6 +80,9 @@ def expected_events(
         most = jnp.minimum(_MODEST_CLUSTER * roots.sum(), most)
     if not options.tight:
         return bound, ~(bound <= most)
+    if options.factors is not None:
+        given = model, options.factors, length, seeds, earlier, begin
+        bound = jnp.fmin(bound, only_where(~(bound <= most), _by_renewal, bound, *given))
     if options.only_guards:
         bound = jnp.fmin(bound, only_where(~(bound <= most), _discounted_bound, bound, model, length, roots, most))
     estimate = only_where(
@@ -95,6 +100,34 @@ def _discounted_bound(model: Hawkes, length: Scalar, roots: ByType, most: Scalar
     discounted = jnp.where(model.branching > 0, model.branching * _transform(model, x / length), 0)
     events, stable = geometric_sum(discounted.T, roots)
     return jnp.where(stable, jnp.exp(x) * events.sum(), jnp.inf)
+
+
+def _by_renewal(
+    model: Hawkes, factors: Baseline, length: Scalar, seeds: ByType, earlier: Earlier | None, begin: Scalar | float
+) -> Scalar:
+    """Under a branching profile, the mean events bin by bin. The other estimates take it at its greatest."""
+    d = model.n_types
+    n = int(np.clip(_MOST_LAGS // d**2, 16, _MOST_BINS))
+    edges = length * np.linspace(0, 1, n + 1).astype(length.dtype)
+    shares = factors.in_bins(begin + edges) * (n / length)
+    # A parent lies in the middle of its bin.
+    lags = model.branching * jnp.diff(_shares_before(model, edges[1:] - edges[1] / 2), axis=0, prepend=0)
+    lags = jnp.where(model.branching > 0, lags, 0)
+    due = (
+        jnp.zeros((n, d), length.dtype).at[0].set(seeds)
+        if earlier is None
+        else _children_by_bin(model, earlier, edges, seeds)
+    )
+
+    def next_bin(due: Array, own: tuple[Array, Array]) -> tuple[Array, Scalar]:
+        immigrants, share = own
+        events, stable = geometric_sum((lags[0] * share).T, immigrants + share * due[0])
+        due = jnp.roll(due + (events[:, None] * lags).sum(1), -1, 0)
+        return due, jnp.where(stable, events.sum(), jnp.inf)
+
+    return (
+        _RENEWAL_MARGIN * jax.lax.scan(next_bin, due, (model.immigrants.in_bins(begin + edges), shares))[1].sum()
+    )
 
 
 def _close_estimate(

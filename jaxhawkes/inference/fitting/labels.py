@@ -54,7 +54,7 @@ def leaves_of(model: Hawkes) -> list[Leaf]:
         note(2, weights)
     for of_pairs in filter(None, (model.kernel, model.inhibition and model.inhibition.kernel, model.space)):
         of_pairs.map_pairs(functools.partial(note, 2))
-    for of_types in filter(None, (model.marks, model.profile)):
+    for of_types in filter(None, (model.marks, model.profile, model.branching_profile)):
         of_types.map_types(functools.partial(note, 1))
     return [
         Leaf(jax.tree_util.keystr(path)[1:], leaf, _owner(model, path), *axes.get(id(leaf), (0, leaf.shape)))

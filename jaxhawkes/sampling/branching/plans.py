@@ -15,8 +15,8 @@ from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
-from jaxhawkes.engine.tables import MOST_CELLS, Immigration, Window, shares_and_totals
-from jaxhawkes.model import Hawkes, is_valid, pair_kernel
+from jaxhawkes.engine.tables import MOST_CELLS, Births, Immigration, Window, shares_and_totals
+from jaxhawkes.model import Hawkes, at_greatest, is_valid, pair_kernel
 from jaxhawkes.sampling.limits import MOST_ENTRIES
 from jaxhawkes.sampling.request import Request
 from jaxhawkes.starts import Start
@@ -43,8 +43,16 @@ def plan_of(
     """The plan, which draws nothing unless its code is OK. The flags are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
     most = jnp.minimum(jnp.minimum(max_events, max_work) / n_paths, MOST_ENTRIES if only_guards else np.inf)
-    start_plan = start.plan(model, horizon, PlanOptions(tight, most, shared, only_guards))
-    window = _window(request, start_plan, shared)
+    constant, greatest = at_greatest(model, start.earliest, request.closes)
+    factors = (
+        None
+        if greatest is None
+        else model.branching_factors._replace(level=1 / jnp.where(greatest > 0, greatest, 1))
+    )
+    start_plan = start.plan(constant, horizon, PlanOptions(tight, most, shared, only_guards, factors, greatest))
+    window = _window(request._replace(model=constant), start_plan, shared)
+    if factors is not None and (profile := factors.make_tables()) is not None:
+        window = window._replace(births=Births(profile, factors.bound()))
     events, work = (jnp.where(jnp.isnan(x), jnp.inf, x) for x in (start_plan.events, start_plan.work))
     code = first_failure(
         unless(is_valid(model), Code.INVALID_MODEL),
@@ -182,13 +190,17 @@ def pad_types(model: Hawkes, n_types: int) -> Hawkes:
         weights=with_zeros(model.inhibition.weights),
         kernel=model.inhibition.kernel and model.inhibition.kernel.map_pairs(pad_pairs),
     )
-    profile = model.profile and model.profile.map_types(pad).map_shared(lambda x, _: np.asarray(x, dtype))
+    profile, branching_profile = (
+        own and own.map_types(pad).map_shared(lambda x, _: np.asarray(x, dtype))
+        for own in (model.profile, model.branching_profile)
+    )
     return model.without_labels()._replace(
         baseline=with_zeros(model.baseline),
         branching=with_zeros(model.branching),
         kernel=model.kernel.map_pairs(pad_pairs),
         marks=None if model.marks is None else model.marks.map_types(pad),
         profile=profile,
+        branching_profile=branching_profile,
         inhibition=inhibition,
         space=model.space and jax.tree.map(lambda x: np.asarray(x, dtype), model.space).map_pairs(pad_pairs),
     )

@@ -20,8 +20,8 @@ from jaxhawkes.engine.recorders import Log, Logger, type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, shape_for, size_class
 from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.model import Hawkes
-from jaxhawkes.moments.rates import check_stable, radius_of
+from jaxhawkes.model import Hawkes, at_greatest
+from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.jobs import Simulation, look_ahead
 from jaxhawkes.sampling.branching.plans import Plan, pad_types, plan_of, run_plans, with_fault
@@ -31,6 +31,7 @@ from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.sampler import Expected, Members, Sampler
 from jaxhawkes.starts import Ancestral, Empty, History, Start
+from jaxhawkes.starts.base import check_stable_past
 from jaxhawkes.starts.state import State
 
 _MOST_UNOPTIMISED = 2**10
@@ -50,14 +51,14 @@ class ClusterSampler(Sampler):
     def stationary_refusal(model: Hawkes) -> str | None:
         try:
             Ancestral().check_against(model)
-            check_stable(model)
+            check_stable_past(model, np.inf)
         except HawkesError as error:
             return str(error)
         return None
 
     @staticmethod
     def stability_radius(model: Hawkes) -> float:
-        return radius_of(model.branching)
+        return radius_of(at_greatest(model)[0].branching)
 
     @staticmethod
     def check(request: Request) -> None:
@@ -90,6 +91,8 @@ class ClusterSampler(Sampler):
         )
         if code in (Code.MAX_EVENTS, Code.MAX_WORK, Code.TOO_LONG):
             check_limits(events * n_paths, work * n_paths, *limits, is_transient)
+        elif code == Code.UNSTABLE and given.model.branching_profile is not None:
+            check_stable_past(given.model, given.closes)
         elif code != Code.OK:
             cls.check(given)  # It takes longer than planning, and names the value.
         if code != Code.OK:

@@ -3,6 +3,8 @@
 The clusters that reach the window are a Poisson process, in which a cluster has the density
 
     baseline(root) · Π over births h̄_ij κ(parent) f_ij(delay) · Π over events g(mark) exp(-κ Σ_j h̄_ij)
+
+A branching profile multiplies each birth by its factor, and h̄_ij in the exponent by its mean under f_ij.
 """
 
 from functools import partial
@@ -22,7 +24,7 @@ from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.batch import zeros_of
-from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer
+from jaxhawkes.engine.replay import BIRTH, CHILDREN, MARK, ROOT, UPWARDS, Factors, Scorer, Varying
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, shape_for, sizes
 from jaxhawkes.engine.tables import MOST_CELLS
 from jaxhawkes.kernels import Kernel, Mixture
@@ -43,6 +45,7 @@ class Scored(NamedTuple):
     kernel: bool
     marks: bool
     profile: bool
+    branching_profile: bool
 
     @classmethod
     def of(cls, moved: Hawkes) -> "Scored":
@@ -58,6 +61,8 @@ class _Law(NamedTuple):
     children: Array
     marks: MarkTerms | None
     profile: Profile | None
+    branching_profile: Profile | None
+    """If there is one, `children` is by pair."""
 
 
 def _law_of(model: Hawkes, scored: Scored) -> _Law:
@@ -65,9 +70,10 @@ def _law_of(model: Hawkes, scored: Scored) -> _Law:
     return _Law(
         _log(model.baseline),
         _terms(log_branching, pair_kernel(model)) if scored.kernel else [(log_branching, None)],
-        unless_zero(model.branching).sum(1),
+        unless_zero(model.branching).sum(1) if model.branching_profile is None else unless_zero(model.branching),
         None if model.marks is None else terms_of(model.marks),
         model.immigrants.profile if scored.profile else None,
+        model.branching_factors.profile,
     )
 
 
@@ -96,6 +102,7 @@ class _Rows(NamedTuple):
     types: Array
     delay: Array
     time: Array | None
+    varying: Varying | None
     mark: Array | None = None
     parent: tuple[Array, Array, Array] | None = None
     """The weight of its impact, its type and its mark."""
@@ -106,7 +113,7 @@ def _rows_of(factors: Factors, weights: Array) -> _Rows:
     types = jnp.where(factors.has(UPWARDS), source, target)
     by_flag = {flag: jnp.where(factors.has(flag), weights, 0) for flag in (BIRTH, ROOT, MARK, CHILDREN)}
     time = None if factors.time is None else jnp.where(factors.has(ROOT), factors.time, 0)
-    rows = _Rows(by_flag, factors.has(BIRTH), (source, target), types, factors.delay, time)
+    rows = _Rows(by_flag, factors.has(BIRTH), (source, target), types, factors.delay, time, factors.varying)
     if factors.mark is None or factors.parent_mark is None:
         return rows
     used = factors.code != 0
@@ -123,10 +130,18 @@ def _rows_of(factors: Factors, weights: Array) -> _Rows:
 
 
 def _log_density(law: _Law, scored: Scored, rows: _Rows) -> Array:
-    root, children = spread_lookup(law.log_baseline, rows.types), spread_lookup(law.children, rows.types)
-    births = jax.tree.map(partial(_in_lanes, rows.is_birth, *rows.pair), law.births)
-    terms = [x if kernel is None else x + kernel.log_shape_at(rows.delay) for x, kernel in births]
-    total = rows.weights[BIRTH] * (terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0))
+    root, birth = (
+        spread_lookup(law.log_baseline, rows.types),
+        _log_birth(law, rows.is_birth, rows.pair, rows.delay),
+    )
+    if law.branching_profile is None or rows.varying is None:
+        children = spread_lookup(law.children, rows.types)
+    else:
+        birth += _log(law.branching_profile.factors_at(rows.pair[1], rows.varying.born_at))
+        children = _trial_children(
+            law, law.branching_profile, rows.types, rows.varying, rows.weights[CHILDREN] != 0
+        )
+    total = rows.weights[BIRTH] * birth
     if law.profile is not None and rows.time is not None:
         root += _log(law.profile.factors_at(rows.types, rows.time))
     if law.marks is not None:
@@ -136,6 +151,23 @@ def _log_density(law: _Law, scored: Scored, rows: _Rows) -> Array:
             total += rows.parent[0] * law.marks.log_impact(*rows.parent[1:])
             total += rows.weights[MARK] * law.marks.log_density(rows.types, rows.mark)
     return (total + rows.weights[ROOT] * root - rows.weights[CHILDREN] * children).sum()
+
+
+def _log_birth(law: _Law, present: Array, pair: tuple[Array, Array], delay: Array) -> Array:
+    births = jax.tree.map(partial(_in_lanes, present, *pair), law.births)
+    terms = [x if kernel is None else x + kernel.log_shape_at(delay) for x, kernel in births]
+    return terms[0] if len(terms) == 1 else jax.nn.logsumexp(jnp.stack(terms), 0)
+
+
+def _trial_children(law: _Law, profile: Profile, types: Array, trial: Varying, wanted: Array) -> Array:
+    """Its gradient is unbiased for that of Σ_j h̄_ij ∫ f_ij · factor. The kernel's part is the delay's score."""
+    present, pair = wanted & (trial.target >= 0), (types, jnp.maximum(trial.target, 0))
+    mean = _in_lanes(present, *pair, law.children)
+    score = jnp.where(
+        present & (mean > 0), _log_birth(law, present & (mean > 0), pair, trial.delay) - _log(mean), 0
+    )
+    weight = len(law.children) * mean * (1 + score - jax.lax.stop_gradient(score))
+    return jnp.where(present, weight * profile.factors_at(pair[1], trial.time), 0)
 
 
 def _in_lanes(present: Array, source: Array, target: Array, parameter: Array) -> Array:

@@ -33,7 +33,9 @@ _LEAST_JUMP = 0.02
 _STANDARD_ERRORS, _LEAST_MEAN = 6, 0.01
 
 
-def scoreless(model: Hawkes, horizon: Array, try_kernel: bool, try_marks: bool, try_profile: bool) -> Hawkes:
+def scoreless(
+    model: Hawkes, horizon: Array, try_kernel: bool, try_marks: bool, try_profile: bool, try_factors: bool
+) -> Hawkes:
     """A truth value for each leaf of the model."""
     kernel, marks = model.kernel.find_scoreless(), model.marks and model.marks.find_scoreless()
     if try_kernel:
@@ -51,10 +53,12 @@ def scoreless(model: Hawkes, horizon: Array, try_kernel: bool, try_marks: bool, 
         and type(model.marks).make_tables is Marks.make_tables
     ):
         marks = _either(marks, _of_own_marks(model.marks))
-    profile = model.profile and model.profile.find_scoreless()
-    if try_profile and model.profile is not None:
-        profile = _of_profile(model.profile, horizon)
-    return model._replace(baseline=False, branching=False, kernel=kernel, marks=marks, profile=profile)
+    profile, factors = (
+        own and (_of_profile(own, horizon) if tried else own.find_scoreless())
+        for own, tried in ((model.profile, try_profile), (model.branching_profile, try_factors))
+    )
+    parts = {"kernel": kernel, "marks": marks, "profile": profile, "branching_profile": factors}
+    return model._replace(baseline=False, branching=False, **parts)
 
 
 def require_densities(model: Hawkes, of_kernel: bool, of_marks: bool) -> None:

@@ -31,7 +31,7 @@ from jaxhawkes.engine.draws import folded_keys, key_words
 from jaxhawkes.engine.recorders import Counter, Step
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, shape_for
 from jaxhawkes.engine.step import Event, Item
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.plans import plans_of, run_plans
@@ -123,8 +123,10 @@ def _raise_weak(request: Request, weak: Array, events: ByType) -> tuple[Request,
     """The request with the weak entries raised by ε, so that a path has about one further cluster; and ε."""
     model, d = request.model, request.model.n_types
     sizes = jnp.ones_like(events)
+    constant, greatest = at_greatest(model, request.start.earliest, request.horizon)
     if isinstance(request.start, Ancestral):
-        sizes = geometric_sum(model.branching, sizes)[0]
+        sizes = geometric_sum(constant.branching, sizes)[0]
+    sizes = sizes if greatest is None else sizes * jnp.maximum(greatest, 1)
     time = request.horizon + getattr(request.start, "burn_in", 0)
     exposure = model.immigrants._replace(level=time * jnp.ones_like(events)).bound()
     links = jnp.minimum(1 / (weak.sum() * events), _MOST_ADDED / (weak[:d] * sizes).sum(1))

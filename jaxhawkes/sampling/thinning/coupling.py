@@ -51,7 +51,7 @@ class DominatingEvents(NamedTuple):
     @staticmethod
     def empty(tables: Tables, key: Array, rows: Array) -> "DominatingEvents":
         assert tables.coupling is not None
-        randoms, draws = RandomBuffer.of(key, 2 if tables.profile is None else 3).take()
+        randoms, draws = RandomBuffer.of(key, 2 + tables.varies).take()
         links = tables.coupling.links - draws.exponentials[0]
         frontier = tables.coupling.top - draws.exponentials[1] / tables.immigrants
         return DominatingEvents(rows, jnp.int32(0), randoms, links, frontier, jnp.zeros_like(links))
@@ -289,7 +289,9 @@ def _verdict(tables: Tables, floor: Scalar, row: Array, met: Array) -> Array:
     logs = jnp.stack([entry(remote.log_up, own_type), entry(remote.log_down, own_type)])
     more, less = stored(jnp.exp(logs - remote.rate * jnp.maximum(since, 0)))
     baseline = tables.baseline_at(own_type[None], row[Field.TIME], row[Field.PHASE]).reshape(())
-    dominating = entry(tables.baseline, own_type) + met[0]
+    dominating = entry(tables.baseline, own_type) + tables.at_most(met[0], own_type)
+    more, less = tables.at_most(more, own_type), tables.at_most(less, own_type)
+    met = tables.excitation(met, own_type, row[Field.TIME], row[Field.PHASE])
     surely = height * (dominating + more) < baseline + met[2] - less
     maybe = height * dominating < baseline + met[1] + more
     return jnp.where(since > remote.blind, jnp.where(surely, int(Verdict.REAL), maybe), int(Verdict.OPEN)).astype(

@@ -87,7 +87,7 @@ class DecayingSums(NamedTuple):
 
     @staticmethod
     def draws_per_step(tables: Tables) -> int:
-        return 1 if tables.profile is None else 2
+        return 1 + tables.varies
 
     @classmethod
     def blank(cls, tables: Tables, room: int) -> Self:
@@ -106,11 +106,12 @@ class DecayingSums(NamedTuple):
         assert tables.terms is not None
         d = len(tables.baseline)
         # Until the next event each sum only moves towards 0.
-        ceiling = added_up(tables.baseline + by_target(jnp.maximum(self.sums, 0)))
+        ceiling = added_up(tables.baseline + tables.at_most(by_target(jnp.maximum(self.sums, 0)), lane_numbers(d)))
         gap = stored(jnp.where(ceiling < np.inf, draws.exponentials[0] / ceiling, np.nan))
         clock, sums = clock.later_by(gap), stored(self.sums * jnp.exp(-tables.terms.decays * gap))
         baseline = tables.baseline_at(lane_numbers(d), clock.time, draws.uniforms[-1])
-        own_type = stored(index_at_level(jnp.maximum(baseline + by_target(sums), 0), draws.uniforms[0] * ceiling))
+        excitation = tables.excitation(by_target(sums), lane_numbers(d), clock.time, draws.uniforms[-1])
+        own_type = stored(index_at_level(jnp.maximum(baseline + excitation, 0), draws.uniforms[0] * ceiling))
         return self._replace(sums=sums), Candidate(
             clock, jnp.minimum(own_type, d - 1), own_type < d, jnp.int32(work_of(sums))
         )
@@ -161,7 +162,7 @@ class ListedEvents(NamedTuple):
 
     @staticmethod
     def draws_per_step(tables: Tables) -> int:
-        return 2 if tables.profile is None else 3
+        return 2 + tables.varies
 
     @classmethod
     def blank(cls, tables: Tables, room: int) -> Self:
@@ -201,7 +202,10 @@ class ListedEvents(NamedTuple):
 
         (up, down, _), pairs = sum_over(self.events, first, lambda _, number: number < self.end, terms)
         baseline = tables.baseline_at(own_type[None], clock.time, draws.uniforms[-1]).reshape(())
-        real = draws.uniforms[1] * (entry(tables.baseline, own_type) + up) < baseline + up - down
+        net = tables.excitation(up - down, own_type, clock.time, draws.uniforms[-1])
+        real = (
+            draws.uniforms[1] * (entry(tables.baseline, own_type) + tables.at_most(up, own_type)) < baseline + net
+        )
         known = (up + down >= 0) | (clock.time > tables.horizon)
         memory = self._replace(first=first, waiting=self.waiting - is_child, immigrant=immigrant)
         return memory, Candidate(

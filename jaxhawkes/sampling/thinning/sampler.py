@@ -24,7 +24,7 @@ from jaxhawkes.kernels import Gamma, Histogram, Kernel, Mixture, PowerLaw
 from jaxhawkes.kernels.histogram import TiltedHistogram
 from jaxhawkes.likelihood.inhibited.signed import signed_models
 from jaxhawkes.likelihood.terms import is_exponential
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.sampling.limits import limit_passed, share_of_unresolved_delays
@@ -208,7 +208,7 @@ def _dominating_branching(model: Hawkes) -> np.ndarray:
 
 def _may_net(model: Hawkes) -> bool:
     """The tables decide, in their own precision."""
-    return can_net(model) and radius_of(model.branching) > NETTED_FROM - 0.01
+    return can_net(model) and radius_of(at_greatest(model)[0].branching) > NETTED_FROM - 0.01
 
 
 @cached_jit(compiler_options=quick_to_compile)

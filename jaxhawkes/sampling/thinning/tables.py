@@ -30,7 +30,7 @@ from jaxhawkes.likelihood.inhibited.signed import (
 )
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks.base import MarkTables
-from jaxhawkes.model import Hawkes, is_valid, pair_kernel
+from jaxhawkes.model import Hawkes, at_greatest, is_valid, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles.tables import ProfileTables
 from jaxhawkes.sampling.request import Request
@@ -131,11 +131,18 @@ class Tables(NamedTuple):
     history: Array | None
     """With `terms`, the sums that a history leaves at `begin`. Otherwise its events, as a list of `Field`s."""
     coupling: Coupling | None
+    factors: ProfileTables | None
+    greatest: ByType | None
+    """Of a branching profile. `offspring` is that at the greatest factors; `terms` and `effects` have none."""
+
+    @property
+    def varies(self) -> bool:
+        return self.profile is not None or self.factors is not None
 
     @property
     def checks_profile(self) -> bool:
         """Whether the profile is a user's, which may pass its bound."""
-        return self.profile is not None and self.profile.thins
+        return any(own is not None and own.thins for own in (self.profile, self.factors))
 
     @property
     def cause_of_nan(self) -> Code:
@@ -145,6 +152,7 @@ class Tables(NamedTuple):
 
     def is_within_bound(self, time: Scalar) -> Array:
         baseline = self.baseline_at(lane_numbers(len(self.baseline)), time, 0 * time)
+        baseline += self.excitation(0 * baseline, lane_numbers(len(self.baseline)), time, 0 * time)
         return ~jnp.isnan(added_up(baseline)) | (time > self.horizon)
 
     def baseline_at(self, types: Array, time: Scalar, phase: Scalar) -> Array:
@@ -152,6 +160,18 @@ class Tables(NamedTuple):
             return self.baseline if len(types) > 1 else in_lanes(self.baseline, types)
         profile = jax.tree.map(lambda x: x[None], self.profile)
         return in_lanes(self.baseline, types) * profile.share_at(None, types, jnp.full(len(types), time), phase)
+
+    def at_most(self, sums: Array, types: Array) -> Array:
+        """Sums of effects on these types, at the greatest factors of any branching profile."""
+        return sums if self.greatest is None else sums * in_lanes(self.greatest, types)
+
+    def excitation(self, sums: Array, types: Array, time: Scalar, phase: Scalar) -> Array:
+        """The same at the factors of this time."""
+        if self.factors is None:
+            return sums
+        factors, lanes = jax.tree.map(lambda x: x[None], self.factors), jnp.atleast_1d(types)
+        shares = factors.share_at(None, lanes, jnp.full(len(lanes), time), phase)
+        return self.at_most(sums, types) * shares.reshape(types.shape)
 
     def mark(self, own_type: Array, draws: Draws, weighted: Array | None = None) -> tuple[Scalar, Scalar]:
         """A mark and its impact, size-biased if `weighted`."""
@@ -165,7 +185,7 @@ class Tables(NamedTuple):
 @standard_promotion
 def dominating(model: Hawkes) -> Hawkes:
     """The linear model that is left without the inhibition. This one's events are some of its events."""
-    return (net := signed_models(model)[0])._replace(branching=net.branching * (net.branching > 0))
+    return (net := signed_models(at_greatest(model)[0])[0])._replace(branching=net.branching * (net.branching > 0))
 
 
 def can_net(model: Hawkes) -> bool:
@@ -198,7 +218,7 @@ def net_branching(model: Hawkes, may_net: bool = True) -> tuple[ByPair, Netting 
 def tables_of(request: Request, may_net: bool = True) -> Tables:
     """A caller who knows that the model needs no `Netting` saves compiling it."""
     model, horizon, start, _, _, *limits = request
-    linear, baseline = dominating(model), model.immigrants.bound()
+    linear, baseline, greatest = dominating(model), model.immigrants.bound(), at_greatest(model)[1]
     parts = signed_parts(model)
     terms = signed_terms(parts) if has_exponentials_only(model) else None
     fading, kernel = fading_of(parts), pair_kernel(model)
@@ -233,6 +253,8 @@ def tables_of(request: Request, may_net: bool = True) -> Tables:
         begin=begin,
         history=history,
         coupling=coupling,
+        factors=model.branching_factors.make_tables(),
+        greatest=greatest,
     )
 
 

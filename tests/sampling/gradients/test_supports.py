@@ -14,7 +14,7 @@ from tests.drawing import quick_jit
 from tests.sampling.gradients.estimates import Coin, Weibull, estimate, total, two_types
 
 _scoreless = quick_jit(
-    partial(scoreless, horizon=np.float32(1), try_kernel=True, try_marks=True, try_profile=True)
+    partial(scoreless, horizon=np.float32(1), try_kernel=True, try_marks=True, try_profile=True, try_factors=True)
 )
 
 

@@ -94,7 +94,7 @@ def test_no_bound_for_the_far_past_is_rejected():
 def test_heights_drawn_anew_are_rejected(monkeypatch):
     model, extend_back = signed(1.0, [[-1.5]], 1.0), coupling.extend_back
     reference = jh.simulate(KEY, model, 1.0, 400_000, start=jh.Empty(30.0), first_path=10**6).counts()
-    assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 100_000, -0.4), reference) > THRESHOLD
+    assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 400_000, -0.4), reference) > THRESHOLD
 
     def with_new_heights(past, tables, floor):
         past = extend_back(past, tables, floor)
@@ -112,7 +112,7 @@ def test_heights_drawn_anew_are_rejected(monkeypatch):
     monkeypatch.setattr(coupling, "extend_back", with_new_heights)
     forget()
     try:
-        assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 100_000, -0.4), reference) < THRESHOLD
+        assert p_of_agreement(counts_from_a_near_floor(model, 1.0, 400_000, -0.4), reference) < THRESHOLD
     finally:
         forget()
 

@@ -14,7 +14,7 @@ from jaxhawkes.inference.matching import FitOrModel, times_within
 
 
 def run(options: argparse.Namespace) -> None:
-    outputs.check_apart(options.file, table=options.table, plot=options.plot)
+    outputs.check_apart(options, table=options.table, plot=options.plot)
     with outputs.output(options.table) as table, outputs.picture(options.plot) as figure:
         source, events, begin, origin = _fit_model(options) if options.model is None else _read_model(options)
         key = jax.random.key(options.seed)
@@ -37,8 +37,9 @@ def run(options: argparse.Namespace) -> None:
 def _read_model(options: argparse.Namespace) -> tuple[FitOrModel, Events, float | str, str]:
     for flag in fit.FLAGS:
         if getattr(options, flag) is not None:
+            name = flag.replace("_", "-")
             raise HawkesError(
-                f"--{flag} chooses a model to fit, but MODEL is {options.model}; leave one of them out."
+                f"--{name} chooses a model to fit, but MODEL is {options.model}; leave one of them out."
             )
     source, events, read = model_and_events(options)
     print(read, flush=True)

@@ -11,7 +11,7 @@ from jaxhawkes.inference.checking import Check, check
 
 
 def run(options: argparse.Namespace) -> None:
-    outputs.check_apart(options.file, plot=options.plot)
+    outputs.check_apart(options, plot=options.plot)
     with outputs.picture(options.plot) as figure:
         source, events, read = model_and_events(options)
         checked = check(source, events, **window_of(options))

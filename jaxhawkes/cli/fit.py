@@ -14,19 +14,12 @@ from jaxhawkes.events import Events
 from jaxhawkes.inference import checking
 from jaxhawkes.inference.fitting import Fit, fit
 from jaxhawkes.io import save_model
+from jaxhawkes.io.model_schema import kernel_from_table
 from jaxhawkes.space.projection import project_outline
 
 FLAGS = (
-    "kernel",
-    "marks",
-    "profile",
-    "l1",
-    "inhibition",
-    "spread",
-    "background",
-    "region",
-    "stationary",
-    "exclude",
+    *("kernel", "marks", "profile", "branching_profile", "covariates", "l1", "inhibition"),
+    *("spread", "background", "region", "stationary", "exclude"),
 )
 """Those that say what to fit, and how."""
 
@@ -87,6 +80,8 @@ def fit_of(options: argparse.Namespace, events: Events, begin: float | str | Non
     given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
     if "region" in given:
         given["region"] = _outline(options.region, events.centre)
+    if isinstance(options.kernel, dict):
+        given |= {"kernel": kernel_from_table(options.kernel, "--kernel"), "fixed": "kernel"}
     if options.resolution == 0:
         events, given["resolution"] = dataclasses.replace(events, resolution=None), 0
     return fit(events, given.pop("kernel", None), begin=begin, **given)

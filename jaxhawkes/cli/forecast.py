@@ -34,7 +34,7 @@ class Files(NamedTuple):
 
 @contextlib.contextmanager
 def open_files(options: argparse.Namespace) -> Iterator[Files]:
-    outputs.check_apart(options.file, **{flag: getattr(options, flag) for flag in _OUTPUTS})
+    outputs.check_apart(options, **{flag: getattr(options, flag) for flag in _OUTPUTS})
     with contextlib.ExitStack() as stack:
         table, csep = (stack.enter_context(outputs.output(name)) for name in (options.table, options.csep))
         plot, chart = (stack.enter_context(outputs.picture(name)) for name in (options.plot, options.map))
@@ -76,7 +76,10 @@ def check_places(options: argparse.Namespace, placed: bool) -> None:
 def forecast_of(options: argparse.Namespace, source: FitOrModel, events: Events, files: Files) -> Forecast:
     """With its table and its catalogues written."""
     key, path = jax.random.key(options.seed), -1 if options.from_path is None else options.from_path
-    ahead = forecast(key, source, events, options.horizon, options.paths, path=path, max_events=options.max_events)
+    given = {"path": path, "max_events": options.max_events}
+    if options.command == "forecast" and options.covariates is not None:  # A fit has kept its table's later rows.
+        given["covariates"] = options.covariates
+    ahead = forecast(key, source, events, options.horizon, options.paths, **given)
     if files.table is not None:
         columns = ahead.to_dict()
         labels = zip(columns["type"], map(outputs.as_text_cell, columns["name"]), strict=True)

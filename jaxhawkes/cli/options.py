@@ -140,6 +140,7 @@ def _forecast(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_SAVED_MODEL)
     _add_file(parser, "forecast from this time", "the unit of the horizon (default: the model's)")
     _add_ahead(parser, "how far ahead to forecast")
+    _add_covariates(parser, "the values of the model's covariates over the horizon")
     _add_forecast(parser)
     _add_events_out(parser)
     _add_plot(parser, "the recent past and a fan")
@@ -218,6 +219,10 @@ def _add_exclude(parser: ArgumentParser) -> None:
     parser.add_argument("--exclude", type=values.spans, action="extend", metavar="FROM,TO", help=meaning)
 
 
+def _add_covariates(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--covariates", metavar="FILE", help=f"{meaning}; a row holds from its time to the next")
+
+
 def _add_plot(parser: ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", type=_PICTURE, metavar="FILE", help=f"draw {what} (.png, .svg, .pdf)")
 
@@ -263,15 +268,18 @@ def _add_families(parser: ArgumentParser) -> None:
     def choose(flag: str, choices: tuple[str, ...], metavar: str, meaning: str) -> None:
         add(flag, type=values.family, choices=choices, metavar=metavar, help=f"{meaning}: {', '.join(choices)}")
 
-    choose(
-        "--kernel",
-        (*FITTED_KERNELS, "auto"),
-        "FAMILY",
-        "by default the first, unless a test of the fit calls for another; auto tries all",
+    kernels = (
+        f"{', '.join(FITTED_KERNELS)}, or auto to try all (default: the first, unless a test calls for another); "
+        "a whole kernel, such as gamma:mean=4.7,sd=2.9 or exponential:decay=2, is held fixed"
     )
+    add("--kernel", type=values.kernel, metavar="FAMILY", help=kernels)
     choose("--marks", FITTED_MARKS, "FAMILY", "let marks matter")
     steps = "day, week, 'day by 15 minutes', a span such as '14 days', or times of change with commas between"
     add("--profile", type=values.profile, metavar="STEPS", help=f"let the baseline vary: {steps}")
+    add(
+        "--branching-profile", type=values.profile, metavar="STEPS", help="let the branching vary so, as R(t) does"
+    )
+    _add_covariates(parser, "let the baseline follow the values in this table")
     add(
         "--l1", type=values.not_negative, metavar="X", help="a penalty on the sum of the branching, for many types"
     )

@@ -1,5 +1,6 @@
 """The commands' output files. Each is opened before the run and replaced after it, so a fault spares them all."""
 
+import argparse
 import contextlib
 import csv
 import io
@@ -35,9 +36,10 @@ def check_writable(name: str | None) -> None:
         raise _Enough
 
 
-def check_apart(source: str, **outputs: str | None) -> None:
-    """Refuse to write over the file of events that is being read, or twice to one file."""
-    taken = {os.path.realpath(as_path(source)): "the file of events"}
+def check_apart(options: argparse.Namespace, **outputs: str | None) -> None:
+    """Refuse to write over a table that is being read, or twice to one file."""
+    read = {options.file: "the file of events", getattr(options, "covariates", None): "the file of covariates"}
+    taken = {os.path.realpath(as_path(name)): what for name, what in read.items() if name}
     for flag, name in outputs.items():
         if name is not None and name != "-":
             other = taken.setdefault(os.path.realpath(as_path(name)), f"--{flag}")

@@ -8,6 +8,7 @@ from decimal import Decimal, InvalidOperation
 from pathlib import PurePath
 from typing import NamedTuple
 
+from jaxhawkes.core.families import FITTED_KERNELS
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import shown
 
@@ -72,6 +73,23 @@ def spans(text: str) -> list[tuple[float | str, ...]]:
     if len(edges := text.split(",")) not in (2, 3):
         raise _refusal(text, "a start and an end, such as 40,52.5 or 2020-03-01,2020-03-09; or none")
     return [(*map(whole(0), edges[:-2]), *map(moment, edges[-2:]))]
+
+
+def kernel(text: str) -> str | dict[str, object]:
+    """A family, or a model file's table for a kernel such as gamma:shape=2,rate=0.5."""
+    name, _, parameters = text.partition(":")
+    rule = f"one of {', '.join(FITTED_KERNELS)} or auto, or a whole kernel such as gamma:mean=4.7,sd=2.9"
+    if not parameters:
+        if family(name) not in (*FITTED_KERNELS, "auto"):
+            raise _refusal(text, rule)
+        return family(name)
+    pairs = [pair.partition("=")[::2] for pair in parameters.lower().replace(" ", "").split(",")]
+    table = {key: _real(rule, lambda x: x > 0)(value) for key, value in pairs}
+    if len(table) < len(pairs):
+        raise _refusal(text, rule)
+    if family(name) == "gamma" and table.keys() == {"mean", "sd"}:
+        table = {"shape": (table["mean"] / table["sd"]) ** 2, "rate": table["mean"] / table["sd"] ** 2}
+    return {"family": name, **table}
 
 
 def profile(text: str) -> float | str | list[float | str]:

@@ -102,7 +102,7 @@ def from_table(content: object) -> ModelFile:
     model = Hawkes(
         baseline,
         branching,
-        _part(table["kernel"], "kernel", KERNELS),
+        kernel_from_table(table["kernel"], "kernel"),
         [names] if isinstance(names, str) else names,
         marks=_optional(table, "marks", lambda content: _part(content, "marks", MARKS)),
         profile=_optional(table, "profile", lambda content: _part(content, "profile", PROFILES)),
@@ -147,6 +147,10 @@ def to_table(file: ModelFile) -> Table:
     }
     versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed[version]]
     return {"version": max(versions, default=1)} | table
+
+
+def kernel_from_table(content: object, place: str) -> Kernel:
+    return _part(content, place, KERNELS)
 
 
 def family_of(part: Record, key: str = "kernel") -> str:
@@ -282,7 +286,7 @@ def _argument(content: object, owner: str, key: str) -> object:
         return array_at(content, place)
     if not isinstance(content, list) or not content:
         raise HawkesError(f"{place} is {in_words(content)}; it must be a list of one or more kernels.")
-    return [_part(item, f"{place}[{k}]", KERNELS) for k, item in enumerate(content)]
+    return [kernel_from_table(item, f"{place}[{k}]") for k, item in enumerate(content)]
 
 
 def _family(name: object, place: str, families: Mapping[str, type[Part]]) -> type[Part]:

@@ -14,7 +14,7 @@ from jaxhawkes.core.text import amount, counted, paragraph, printable, table, ty
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum_on_host
 from jaxhawkes.moments.rates import check_stable, spectral_radius, stationary_rates
 from jaxhawkes.sampling.limits import MAX_WORK
@@ -31,6 +31,8 @@ _FEWEST_PILOT_PATHS, _MOST_PILOT_PATHS = 100, 10_000
 def run(options: argparse.Namespace) -> None:
     file = read_model_file(options.model)
     model, linear = file.model, file.model._replace(inhibition=None)
+    if model.branching_profile is not None:
+        linear = at_greatest(linear, -math.inf, math.inf)[0]
     stable, horizon = _is_stable(linear), parts.horizon_of(model, options.horizon)
     print(f"{printable(options.model)}: {counted(model.n_types, 'type')}, {family_of(model.kernel)} kernel")
     if file.description:
@@ -42,6 +44,8 @@ def run(options: argparse.Namespace) -> None:
         print(f"The file holds the error of {counted(len(file.covariance.entries), 'fitted parameter')}")
     if model.inhibition is not None:
         print("\nWithout its inhibition, which can only lower these figures:", end="")
+    if model.branching_profile is not None:
+        print("\nAt the greatest factors of the branching's profile:", end="")
     print(f"\nSpectral radius {spectral_radius(linear):.7g}: {verdict}\n")
     print(_types(linear, stable), end="\n\n")
     print(*_links(model), sep="\n", end="\n\n")

@@ -34,8 +34,10 @@ def in_words(model: Hawkes) -> Iterator[str]:
         yield f"Unit of time: {units.in_words(model.unit)}"
     if model.marks is not None:
         yield f"Marks: {_part_in_words(model.marks)}"
-    if model.profile is not None:
-        yield f"Profile: {model.profile.describe()}"
+    for name, profile in (("Profile", model.profile), ("Branching profile", model.branching_profile)):
+        if profile is not None:
+            yield f"{name}: {profile.describe()}"
+    if model.varies:
         if model.origin is not None:
             yield f"The profile's time is 0 at {model.origin}{' UTC' * isinstance(model.origin, np.datetime64)}"
         if isinstance(model.zone, str):

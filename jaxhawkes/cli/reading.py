@@ -84,7 +84,7 @@ def _on_model_clock(rows: Rows | Events, model: Hawkes, options: argparse.Namesp
     """The model with the origin of its profile, and the events in the unit of the horizon."""
     asked = None if options.unit is None else units.as_unit(options.unit)
     sampled = rows.sampled if isinstance(rows, Rows) else rows.origin is None
-    needs_origin = not model.immigrants.is_constant and model.origin is None
+    needs_origin = model.varies and model.origin is None
     if needs_origin and options.start is None and isinstance(rows, Rows) and not sampled:
         raise HawkesError(
             "The model has a profile and no origin; give the time at which the profile's clock reads 0 as --start."

@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
     options.horizon = parts.horizon_of(model, options.horizon)
     start, summary = _start(options, model), Summary(model.n_types)
-    timelines = [Timeline(options.horizon)] if options.plot and model.profile is not None else []
+    timelines = [Timeline(options.horizon)] if options.plot and model.varies else []
     with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4 + 3 * len(timelines)) as figure:
         pieces = stream(
             jax.random.key(options.seed),
@@ -83,7 +83,7 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
         law = f"Empty start with burn-in {float(start.burn_in):g}: not stationary"
     else:
         name = type(start).__name__ if model.inhibition is None else "Coupling-from-the-past"
-        law = f"{name} start: {'exactly stationary' if model.profile is None else 'exact'}"
+        law = f"{name} start: {'exact' if model.varies else 'exactly stationary'}"
     continued = f", from path {options.first_path}" if options.first_path else ""
     lines = [
         f"{printable(options.model)}: {counted(summary.n_paths, 'path')} on [0, {options.horizon:g}], "
@@ -130,6 +130,8 @@ def _notes(
         )
     if model.inhibition is not None:
         yield "There is no theoretical rate: with inhibition it has no closed form."
+    elif model.branching_profile is not None:
+        yield "There is no theoretical rate: the branching varies."
     elif not stable:
         yield "The model is unstable, so it has no stationary rates."
     elif np.isnan(theory).any():

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxhawkes.clock import instants, units
+from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.pytrees import is_concrete
@@ -54,6 +54,8 @@ class Matched(NamedTuple):
     steps: Steps | None
     spans: list[tuple[int, float, float]]
     """The path, start and end of each span that the fit excluded, on the times of the `given`."""
+    dispersion: float
+    """The fit's, for counts with noise in reporting; otherwise 1."""
 
     @property
     def unit(self) -> float | str | None:
@@ -101,10 +103,15 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
         )
     events = events if model.space is None else on_map_of(model.space, events)
     events = _without_codes(model, events)
-    scale, kept = _scale(model, events), _within_range(model, events, types := _types(events, model))
+    scale, types = _scale(model, events), _types(events, model)
+    # A fit that has raised its least mark has said so.
+    said = (
+        isinstance(fit_or_model, Fit) and bool(fit_or_model.remedies) and _is_on_clock(fit_or_model.clock, events)
+    )
+    kept = _within_range(model, events, types, quiet=said)
     if model.origin is None:
-        model = model.with_clock(clock_for(model.profile, events, model.clock, scale))
-    phases = np.zeros(1) if model.immigrants.is_constant else phases_of(events, model.origin) * scale
+        model = model.with_clock(clock_for(model.profile or model.branching_profile, events, model.clock, scale))
+    phases = phases_of(events, model.origin) * scale if model.varies else np.zeros(1)
     matched = dataclasses.replace(
         rescale(events, scale, None),
         types=types,
@@ -136,14 +143,14 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
         scale,
         steps,
         excluded_spans(fit_or_model, events),
+        getattr(fit_or_model, "dispersion", 1.0),
     )
 
 
 def excluded_spans(source: FitOrModel, events: Events) -> list[tuple[int, float, float]]:
     """The path, start and end of each span that a fit excluded, as far as it lies among these events."""
     if isinstance(source, Fit) and source.clock is not None:
-        alike = np.array_equal(source.clock.origin, events.origin) and source.clock.unit == events.unit
-        if not alike:
+        if not _is_on_clock(source.clock, events):
             return excluded_spans(file_without_error(source), events)
         spans = [(int(path), edges) for path, *edges in source.exclude.tolist() if path < len(events)]
     else:
@@ -154,6 +161,14 @@ def excluded_spans(source: FitOrModel, events: Events) -> list[tuple[int, float,
         ]
     within = [(path, *np.clip(edges, 0, events.ends[path]).tolist()) for path, edges in spans]
     return [(path, start, end) for path, start, end in within if start < end]
+
+
+def _is_on_clock(clock: Clock | None, events: Events) -> bool:
+    return (
+        clock is not None
+        and clock.unit == events.unit
+        and np.array_equal(*map(np.asarray, (clock.origin, events.origin)))
+    )
 
 
 def _time_at(events: Events, path: int, date: float | np.datetime64) -> float:
@@ -300,13 +315,13 @@ def _without_codes(model: Hawkes, events: Events) -> Events:
     )
 
 
-def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarray:
+def _within_range(model: Hawkes, events: Events, types: np.ndarray, quiet: bool) -> np.ndarray:
     """A model knows nothing of events below its least mark. A record above its greatest matters most of all."""
     if not isinstance(model.marks, GutenbergRichter | ParetoMarks):
         return np.ones(len(types), bool)
     lower = np.broadcast_to(np.asarray(model.marks.lower, np.float64), model.n_types)[types]
     kept = ~(_marks(events) < lower - SLACK * abs(lower))
-    if not kept.all():
+    if not (kept.all() or quiet):
         warn_caller(
             f"{(~kept).sum():,} of {len(kept):,} events are left out, as their marks are below the model's least, "
             f"{lower[~kept].min():.6g}."
@@ -316,7 +331,7 @@ def _within_range(model: Hawkes, events: Events, types: np.ndarray) -> np.ndarra
 
 def _unit_warning(model: Hawkes, events: Events) -> str | None:
     n = len(events.times)
-    if n < _SUSPICIOUS_RATIO or radius_of(model.branching) >= 1 - 1e-6:
+    if n < _SUSPICIOUS_RATIO or model.branching_profile is not None or radius_of(model.branching) >= 1 - 1e-6:
         return None
     immigrants = (
         np.fmin(np.asarray(model.immigrants.mean(), np.float64), model.immigrants.bound()) * events.ends.sum()

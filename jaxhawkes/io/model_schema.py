@@ -21,6 +21,7 @@ from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
 from jaxhawkes.marks import FAMILIES as MARKS
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import FAMILIES as PROFILES
+from jaxhawkes.profiles import Covariates
 from jaxhawkes.space import GaussianSpread, Grid, PowerLawSpread, Smoothed, Space
 from jaxhawkes.space.regions import checked_region
 
@@ -32,12 +33,12 @@ Span = tuple[int, float | np.datetime64, float | np.datetime64]
 VERSION = 4
 """A model is written in the oldest version that holds it.
 
-Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 a profile's `hold`.
+Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 covariates and `hold`.
 """
 _NEW_KEYS = {
     2: ("unit", "marks", "profile"),
     3: ("origin", "inhibition", "space", "covariance"),
-    4: ("zone", "resolution", "exclude"),
+    4: ("zone", "branching_profile", "resolution", "dispersion", "exclude"),
 }
 
 
@@ -49,6 +50,7 @@ _PARTS: dict[str, Mapping[str, type[Record]]] = {
     "kernel": KERNELS,
     "marks": MARKS,
     "profile": PROFILES,
+    "branching_profile": PROFILES,
     "spread": {"gaussian": GaussianSpread, "power_law": PowerLawSpread},
     "background": {"uniform": _Uniform, "grid": Grid, "smoothed": Smoothed},
 }
@@ -79,6 +81,8 @@ class ModelFile:
     """The step to which the fit's times were rounded, in the model's unit."""
     spans: tuple[Span, ...] = ()
     """Those that the fit excluded."""
+    dispersion: float = 1.0
+    """For counts by step: their variance over Poisson's."""
 
 
 def from_table(content: object) -> ModelFile:
@@ -104,8 +108,9 @@ def from_table(content: object) -> ModelFile:
         branching,
         kernel_from_table(table["kernel"], "kernel"),
         [names] if isinstance(names, str) else names,
-        marks=_optional(table, "marks", lambda content: _part(content, "marks", MARKS)),
-        profile=_optional(table, "profile", lambda content: _part(content, "profile", PROFILES)),
+        marks=_optional_part(table, "marks", MARKS),
+        profile=_optional_part(table, "profile", PROFILES),
+        branching_profile=_optional_part(table, "branching_profile", PROFILES),
         unit=_unit(table.get("unit")),
         inhibition=_optional(table, "inhibition", lambda content: _record(content, "inhibition", Inhibition)),
         space=_optional(table, "space", lambda content: _record(content, "space", Space)),
@@ -120,7 +125,10 @@ def from_table(content: object) -> ModelFile:
     step = None if table.get("resolution") is None else number_at(table["resolution"], "resolution")
     if step is not None and not 0 <= step < np.inf:
         raise HawkesError(f"resolution is {step:g}; it must be the finite step to which times were rounded.")
-    return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []))
+    dispersion = 1.0 if table.get("dispersion") is None else number_at(table["dispersion"], "dispersion")
+    if not 0 < dispersion < np.inf:
+        raise HawkesError(f"dispersion is {dispersion:g}; it must be positive and finite, and is 1 without noise.")
+    return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []), dispersion)
 
 
 def to_table(file: ModelFile) -> Table:
@@ -131,11 +139,12 @@ def to_table(file: ModelFile) -> Table:
         "origin": _time_as_content(model.origin),
         "zone": model.zone,
         "resolution": file.resolution or None,
+        "dispersion": None if file.dispersion == 1 else file.dispersion,
         "exclude": [[path, *map(_time_as_content, edges)] for path, *edges in file.spans] or None,
         "names": model.names and list(model.names),
         **{
             key: _as_content(getattr(model, key), key)
-            for key in (*_REQUIRED, "marks", "profile", "inhibition", "space")
+            for key in (*_REQUIRED, "marks", "profile", "branching_profile", "inhibition", "space")
         },
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
@@ -143,7 +152,7 @@ def to_table(file: ModelFile) -> Table:
     needed = {
         2: _has_negative_weights(model.kernel),
         3: getattr(model.marks, "shift", None) is not None,
-        4: getattr(model.profile, "hold", None) is not None,
+        4: getattr(model.profile, "hold", None) is not None or isinstance(model.profile, Covariates),
     }
     versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed[version]]
     return {"version": max(versions, default=1)} | table
@@ -181,6 +190,8 @@ def _as_content(value: object, key: str) -> object:
     """What a file holds for a model's part or parameter."""
     if key == "kernels" and isinstance(value, tuple):
         return [_as_content(kernel, "kernel") for kernel in value]
+    if key == "names" and isinstance(value, tuple):
+        return list(value)
     if not isinstance(value, Record):
         return value if isinstance(value, str | None) else _as_lists(value)
     if key in _WITHOUT_FAMILY and type(value) is not _WITHOUT_FAMILY[key]:
@@ -190,6 +201,10 @@ def _as_content(value: object, key: str) -> object:
         name: _as_content(getattr(value, name), name) for name in inspect.signature(type(value)).parameters
     }
     return table | {name: argument for name, argument in arguments.items() if argument is not None}
+
+
+def _optional_part(table: Table, key: str, families: Mapping[str, type[Part]]) -> Part | None:
+    return _optional(table, key, lambda content: _part(content, key, families))
 
 
 def _optional(table: Table, key: str, read: Callable[[object], Part]) -> Part | None:
@@ -280,6 +295,8 @@ def _argument(content: object, owner: str, key: str) -> object:
     if key in _PARTS:
         part = _part({"family": content} if content == "uniform" else content, place, _PARTS[key])
         return None if isinstance(part, _Uniform) else part
+    if key == "names":
+        return content if isinstance(content, list) else [content]
     if key == "hold":
         return fold(content) if isinstance(content, str) else content
     if key != "kernels":

@@ -189,6 +189,10 @@ def test_sample_and_describe_do_not_ignore_inhibition(run, x64):
         ("`exclude=[(1.5, 2), (3, 4)]` `stationary=False`", {"exclude": [(1.5, 2), (3, 4)], "stationary": False}),
         ("`exclude=[(0, 1, 2)]` `stationary=True`", {"exclude": [(0, 1, 2)], "stationary": True}),
         ("`exclude=()` `resolution=0` `begin=1e-9`", {"exclude": [], "resolution": 0, "begin": 1e-9}),
+        (
+            "`branching_profile='14 days'` `covariates='c.csv'`",
+            {"branching_profile": "14 days", "covariates": "c.csv"},
+        ),
         ("`profile=[2.5]`", {"profile": [2.5]}),
         ("`profile=['2020-01-02', '2020-02-01']`", {"profile": ["2020-01-02", "2020-02-01"]}),
         ("`profile='day by 15 minutes'` `initial='gamma'`", {"profile": "day by 15 minutes", "initial": "gamma"}),
@@ -204,3 +208,22 @@ def test_advice_that_is_followed_gives_fit_its_arguments_and_no_others(run, monk
     Path("e.csv").write_text("time\n1\n2\n9\n")
     assert "noted" in run(f"fit e.csv {in_flags(advice)}", status=2).err
     assert {name: value for name, value in noted.items() if value is not None} == arguments
+
+
+def test_a_whole_kernel_is_held_fixed(run, fitted):
+    Path("e.csv").write_text("time\n1\n2\n9\n")
+    run("fit e.csv --kernel gamma:mean=6,sd=3", status=2)
+    kernel = fitted["initial"]
+    assert (float(kernel.shape), float(kernel.rate), fitted["fixed"]) == (4, pytest.approx(2 / 3), "kernel")
+    assert "unknown key 'mean'" in run("fit e.csv --kernel exponential:mean=2", status=2).err
+    assert "such as gamma:mean" in run("fit e.csv --kernel gamma:4,1", status=2).err
+    assert "the file of covariates" in run("fit e.csv --covariates c.csv --forecast 1 --table c.csv", status=2).err
+
+
+@pytest.mark.thorough
+def test_a_varying_branching_is_described_and_sampled(run):
+    jh.save_model(
+        jh.Hawkes(1.0, 0.25, jh.Exponential(2.0), branching_profile=jh.Piecewise([0, 1], [3.0])), "r.toml"
+    )
+    assert "Spectral radius 0.75: stable" in run("describe r.toml").out
+    assert "the branching varies" in run("sample r.toml --paths 100").out

@@ -164,7 +164,12 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
     plain, file = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day"), tmp_path / f"model{suffix}"
     held = dataclasses.replace(plain, profile=jh.Piecewise([0, 1], [2.0], hold="last"))
     zoned = [dataclasses.replace(plain, origin="2024-03-03", zone=zone) for zone in ("Europe/Berlin", -3600)]
-    for model in (held, *zoned):
+    covariates = jh.Covariates([0, 1, 2], [[0.5, 1], [2, 0]], [0.25, -1], ["rain", "day=Sat"])
+    varying = [
+        dataclasses.replace(plain, profile=covariates),
+        dataclasses.replace(plain, branching_profile=held.profile),
+    ]
+    for model in (held, *zoned, *varying):
         jh.save_model(model, file)
         assert_same_model(jh.load_model(file), model)
         assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == 4
@@ -175,6 +180,9 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
     for fit.resolution, fit.exclude, version in [(None, [], 2), (1.0, [[0, 2, 3], [0, 8, 12.5], [0, 20, 21]], 4)]:
         jh.save_model(fit, file)
         assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == version
+    fit.dispersion = 7.5
+    jh.save_model(fit, file)
+    assert match(file, events).dispersion == 7.5
     later = jh.as_events(start + step * np.arange(10, 40), unit=step)
     assert match(file, later).spans == [(0, 0, 2.5), (0, 10, 11)]
     assert match(file, events).steps.width == 1
@@ -182,7 +190,14 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
 
 @pytest.mark.parametrize(
     "line",
-    ["resolution = -1", "exclude = 3", "exclude = [[0, 2, 1]]", "exclude = [[0, 1, '2024-01-01']]", "zone = 1.5"],
+    [
+        "resolution = -1",
+        "dispersion = 0",
+        "exclude = 3",
+        "exclude = [[0, 2, 1]]",
+        "exclude = [[0, 1, '2024-01-01']]",
+        "zone = 1.5",
+    ],
 )
 def test_bad_keys_of_version_4_are_named(tmp_path, line):
     (file := tmp_path / "model.toml").write_text(

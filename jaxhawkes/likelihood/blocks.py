@@ -7,12 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.settings import config
 from jaxhawkes.core.shapes import Numbers
 
 T = TypeVar("T")
 
 _NUMBERS_IN_A_BLOCK = 2**11
 """XLA (jaxlib 0.10.2) hands larger sums to a library, which takes several times as long over them."""
+
+
+def runs_on_cpu() -> bool:
+    """Whether the device on which programs run by default is one, `jax.default_device` included."""
+    chosen = config.jax_default_device
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 def in_blocks(values: Numbers, size: int, fill: float) -> Array:

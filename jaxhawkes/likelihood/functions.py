@@ -55,8 +55,9 @@ def intensity(
     marks: Nested | None = None,
     places: Nested | None = None,
 ) -> Array:
-    """λ_j(t) = baseline[j] · profile_j(t) + Σ branching[i, j] · κ_i(m) · f_ij(t - s) over events (s, i, m), s < t.
+    """λ_j(t) = baseline[j] · profile_j(t) + branching_profile_j(t) · Σ branching[i, j] · κ_i(m) · f_ij(t - s).
 
+    The sum is over the events (s, i, m) with s < t.
     The result is `[t, j]` for each t of `at`, which may be in any order; padding in `at` gets NaN. At an
     event's own time it is the intensity just before the event. With `places`, each row of `at` is (t, x, y), and
     the intensity is for each unit of area.
@@ -92,7 +93,7 @@ def compensator(model: Hawkes, times: Nested, types: Types, at: Nested, *, marks
     """
 
     def compute(model: Hawkes, types: Types, marks: Nested | None) -> Array:
-        if inhibits(model):
+        if _needs_schedule(model):
             return _shaped_like(at, inhibited.compensator(model, times, types, at, marks))
         return _shaped_like(at, _compensator(*checked_inputs(model, times, types, marks, at)))
 
@@ -138,7 +139,7 @@ def log_likelihood(
         if places is not None:
             return placed.log_likelihood(model, times, types, horizon, marks, places)
         horizon, left = as_duration("horizon", horizon), to_working_precision(left)
-        if inhibits(model):
+        if _needs_schedule(model):
             return inhibited.log_likelihood(model, times, types, horizon, marks, left)
         model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
         warn_if_outside(times, horizon)
@@ -160,7 +161,7 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     """
 
     def compute(model: Hawkes, types: Types, marks: Nested | None) -> Array:
-        if inhibits(model):
+        if _needs_schedule(model):
             return _shaped_like(times, inhibited.residuals(model, times, types, marks))
         model, given, _, covered = checked_inputs(model, times, types, marks)
         warn_if_outside(times, np.inf)
@@ -169,6 +170,11 @@ def residuals(model: Hawkes, times: Nested, types: Types, *, marks: Nested | Non
     times = as_numbers("times", times)
     with jax.debug_nans(False):
         return in_needed_precision(compute, (model, types, marks), times, np.zeros(0, np.float32))
+
+
+def _needs_schedule(model: Hawkes) -> bool:
+    """Whether the compensator has to be added up stretch by stretch."""
+    return inhibits(model) or getattr(model, "branching_profile", None) is not None
 
 
 def _shaped_like(given: Nested, rows: Array) -> Array:
@@ -208,6 +214,7 @@ def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
         return jnp.zeros((0, model.n_types), at.dtype)
     queries, targets = _for_every_target(model, at)
     excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
+    excitation *= model.branching_factors.rate(targets, queries)
     return _rows(at, valid, model.immigrants.rate(targets, queries) + excitation, model.n_types)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.likelihood.inputs import Windows
-from jaxhawkes.likelihood.on_host import Ingredients
+from jaxhawkes.likelihood.on_host import Ingredients, scaled
+from jaxhawkes.likelihood.stretches import Stretches
 
 _BEYOND_REACH = 1e-13
 """The share of an event's children that come later than the reach, and count as born by then."""
@@ -35,10 +35,10 @@ class _Block(NamedTuple):
 
 
 class HostPairs:
-    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, windows: Windows) -> None:
-        self._times, self._types, self._paths = times, types, paths
-        self._ages = np.stack([np.asarray(edges)[paths] - times for edges in windows[:2]])
-        self._counted, self._n_paths = (self._ages[0] <= 0) & (self._ages[1] >= 0), len(windows.ends)
+    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, stretches: Stretches) -> None:
+        self._times, self._types, self._paths, self._stretches = times, types, paths, stretches
+        self._own, self._last = stretches.holding(times, paths), stretches.lasts[paths]
+        self._counted = (times >= stretches.begins[self._own]) & (times <= stretches.ends[self._last])
         is_new = (np.diff(times, prepend=np.inf) != 0) | (np.diff(paths, prepend=-1) != 0)
         self._n_earlier = np.maximum.accumulate(np.where(is_new, np.arange(len(times)), 0))
         self._kept: tuple[float, list[_Block]] = 0.0, []
@@ -50,15 +50,18 @@ class HostPairs:
 
         (shape, rate), masses, n = parts.decays.reshape(2, -1), parts.masses.ravel(), len(self._times)
         inverses, by_impacts, sums, value = np.zeros(n), np.zeros(n), np.zeros((3, len(masses))), 0.0
+        by_gains = None if parts.gains is None else np.zeros(n)
         log_peak = shape * np.log(rate) - gammaln(shape)
         for events, later, earlier, links, delays, logs in self._blocks(parts):
             own, counted = links if len(shape) > 1 else 0, self._counted[events]
             heights = np.exp(log_peak[own] + (shape[own] - 1) * logs - rate[own] * delays)
             terms = heights * parts.impacts[earlier]
             met = np.bincount(later, terms * masses[links], len(counted))
-            rates = np.where(counted, parts.backgrounds[events] + met, 1)
+            rates = np.where(counted, parts.backgrounds[events] + scaled(met, parts.gains, events), 1)
             inverses[events], value = counted / rates, value + np.log(rates).sum()
-            terms *= (shares := inverses[events][later])
+            if by_gains is not None:
+                by_gains[events] = met * inverses[events]
+            terms *= (shares := scaled(inverses[events], parts.gains, events)[later])
             for total, factor in zip(sums, (1, logs, delays) if in_decays else (1,), strict=False):
                 total += np.bincount(links, terms * factor, len(masses))
             if in_impacts and len(earlier):
@@ -74,11 +77,16 @@ class HostPairs:
         by_impacts -= (born * parts.masses[self._types, :, 0]).sum(1) if in_impacts else 0
         spent = self._by_link(parts, born)
         by_decays = (by_laws if len(shape) > 1 else by_laws.sum(1)).ravel()
-        slopes = Ingredients((sums[0] - spent).reshape(parts.masses.shape), by_decays, by_impacts, inverses)
+        by_masses = (sums[0] - spent).reshape(parts.masses.shape)
+        by_steps = None if parts.steps is None else -self._by_stretch(parts)
+        slopes = Ingredients(by_masses, by_decays, by_impacts, inverses, by_gains, by_steps)
         return float(value - masses @ spent), slopes
 
     def compensators(self, parts: Ingredients) -> tuple[np.ndarray, np.ndarray]:
-        """The excitation's integral from `begin`: of each event's type up to it, and by `[path, type]` in all."""
+        """The excitation's integral from `begin`: of each event's type up to it, and by `[stretch, type]`.
+
+        It leaves out the branching profile.
+        """
         from scipy.special import gammaincc
 
         (shape, rate), types, paths = parts.decays.reshape(2, -1), self._types, self._paths
@@ -91,29 +99,45 @@ class HostPairs:
                 parts.impacts[earlier] * parts.masses.ravel()[links] * gammaincc(shape[own], rate[own] * delays)
             )
             at_events[events] -= np.bincount(later, unborn, events.stop - events.start)
-        before, after = (
-            np.column_stack([np.bincount(paths, column, self._n_paths) for column in (children * shares).T])
-            for shares in self._born_by(parts, parts.decays)
+        ages = self._stretches.begins[self._stretches.firsts[paths]] - self._times
+        before = _sums_by(
+            paths, children * _born_by(parts, parts.decays, types, ages), len(self._stretches.firsts)
         )
-        return at_events - before[paths, types], after - before
+        return at_events - before[paths, types], self._by_stretch(parts)
 
-    def _born_by(self, parts: Ingredients, laws: np.ndarray) -> np.ndarray:
-        """`[edge, event, target or 1]`: the share of its children that come before each edge of its window."""
-        from scipy.special import gammainc
+    def _shares(self, parts: Ingredients, laws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Events, a stretch for each, and `[event, target or 1]` the share of its children that come in it.
 
-        near, d = (self._ages > 0) & (self._ages < _reach(parts)), len(parts.masses) if len(laws) > 2 else 1
-        shape, rate = laws.reshape(2, d, d)[:, self._types[np.nonzero(near)[1]] % d]
-        shares = np.repeat((self._ages > 0)[..., None] * 1.0, d, 2)
-        shares[near] = gammainc(shape, rate * self._ages[near][:, None])
-        return shares
+        First comes each event's own stretch, and then the next, for as long as that is within reach.
+        """
+        rows, own, reach = np.arange(len(self._times)), self._own, _reach(parts)
+        before = _born_by(parts, laws, self._types, self._stretches.begins[own] - self._times)
+        while len(rows):
+            ages = self._stretches.ends[own] - self._times[rows]
+            after = _born_by(parts, laws, self._types[rows], ages)
+            yield rows, own, after - before
+            more = (ages < reach) & (own < self._last[rows])
+            rows, own, before = rows[more], own[more] + 1, after[more]
 
     def _in_windows(self, parts: Ingredients, laws: np.ndarray) -> np.ndarray:
-        return np.diff(self._born_by(parts, laws), axis=0)[0]
+        """`[event, target or 1]`: the share of its children in its window, times the branching profile."""
+        if parts.steps is None and len(self._times):
+            return next(self._shares(parts, laws))[2]
+        total = np.zeros((len(self._times), len(parts.masses)))
+        for rows, own, shares in self._shares(parts, laws):
+            total[rows] += scaled(shares, parts.steps, own)
+        return total
+
+    def _by_stretch(self, parts: Ingredients) -> np.ndarray:
+        children, n = parts.impacts[:, None] * parts.masses[self._types, :, 0], len(self._stretches.ends)
+        each = (
+            _sums_by(own, children[rows] * shares, n) for rows, own, shares in self._shares(parts, parts.decays)
+        )
+        return sum(each, np.zeros((n, len(parts.masses))))
 
     def _by_link(self, parts: Ingredients, shares: np.ndarray) -> np.ndarray:
         d = len(parts.masses)
-        sums = [np.bincount(self._types, parts.impacts * column, d) for column in shares.T]
-        return np.broadcast_to(np.column_stack(sums), (d, d)).ravel()
+        return np.broadcast_to(_sums_by(self._types, parts.impacts[:, None] * shares, d), (d, d)).ravel()
 
     def _blocks(self, parts: Ingredients) -> Iterator[_Block]:
         """They are kept for as long as the reach stays about the same."""
@@ -135,6 +159,21 @@ class HostPairs:
             kept += [block] * bool(ends[-1] <= _MOST_PAIRS_KEPT)
             yield block
         self._kept = (reach if kept else 0.0), kept
+
+
+def _born_by(parts: Ingredients, laws: np.ndarray, types: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """`[event, target or 1]`: the share of its children that come before it has this age."""
+    from scipy.special import gammainc
+
+    near, d = (ages > 0) & (ages < _reach(parts)), len(parts.masses) if len(laws) > 2 else 1
+    shape, rate = laws.reshape(2, d, d)[:, types[near] % d]
+    shares = np.repeat((ages > 0)[:, None] * 1.0, d, 1)
+    shares[near] = gammainc(shape, rate * ages[near, None])
+    return shares
+
+
+def _sums_by(groups: np.ndarray, rows: np.ndarray, n_groups: int) -> np.ndarray:
+    return np.column_stack([np.bincount(groups, column, n_groups) for column in rows.T])
 
 
 def _reach(parts: Ingredients) -> float:

@@ -73,8 +73,14 @@ class Windows(NamedTuple):
 
     def rates_at(self, model: Hawkes, events: "Given | Observed | Located") -> Array:
         """The rate of immigrants of each event's type, at its time."""
-        times = jnp.where(events.times < jnp.inf, events.times, 0) + self.of(events.paths).phases
-        return model.immigrants.rate(events.types, times)
+        return model.immigrants.rate(events.types, self._on_the_clock(events))
+
+    def gains_at(self, model: Hawkes, events: "Given | Observed | Located") -> Array:
+        """The same for the branching profile."""
+        return model.branching_factors.rate(events.types, self._on_the_clock(events))
+
+    def _on_the_clock(self, events: "Given | Observed | Located") -> Array:
+        return jnp.where(events.times < jnp.inf, events.times, 0) + self.of(events.paths).phases
 
 
 def checked_inputs(

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,17 @@ from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import ExponentialMixture, Gamma, Kernel, Mixture, PowerLaw
 from jaxhawkes.likelihood import sums
+from jaxhawkes.likelihood.blocks import runs_on_cpu
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.functions import by_size, path_residuals, window_likelihood
 from jaxhawkes.likelihood.host_pairs import HostPairs
+from jaxhawkes.likelihood.inhibited.scheduled import ScheduledLikelihood
 from jaxhawkes.likelihood.inputs import Given, Windows, observe, padded, padded_length
 from jaxhawkes.likelihood.interface import Likelihood, Moving, join_paths, only_moving, rows_by_type
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
 from jaxhawkes.likelihood.on_host import HostSweep, Ingredients
 from jaxhawkes.likelihood.power_terms import N_TERMS, Nodes, fewest_nodes, is_known_covered, terms_on
+from jaxhawkes.likelihood.stretches import stretches_of
 from jaxhawkes.likelihood.terms import exponential_terms, has_shared_decays, parts_of
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.profiles.baseline import Baseline
@@ -45,6 +48,8 @@ class _Padded(NamedTuple):
     backgrounds: Numbers
     """By type, unless there is a profile."""
     immigrants: Numbers
+    gains: Numbers | None
+    steps: Numbers | None
 
 
 class LinearLikelihood(Likelihood):
@@ -52,14 +57,31 @@ class LinearLikelihood(Likelihood):
         super().__init__(model, data, length)
         self._is_rough, self._moving = False, Moving()
         self._sweep: HostSweep | HostPairs | None = None
-        few = len(data.times) <= _MOST_EVENTS_BESIDE_AN_ACCELERATOR or jax.default_backend() == "cpu"
-        is_gamma = type(model.kernel) is Gamma
-        if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and (is_gamma or has_shared_decays(model.kernel)):
-            self._sweep = (HostPairs if is_gamma else HostSweep)(data.times, data.types, data.paths, data.windows)
+        few = len(data.times) <= _MOST_EVENTS_BESIDE_AN_ACCELERATOR or runs_on_cpu()
+        is_gamma, factors = type(model.kernel) is Gamma, model.branching_factors
+        has_host_form = (is_gamma or has_shared_decays(model.kernel)) and factors.has_steps
+        if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and has_host_form:
+            self._stretches = stretches_of(factors, data.windows)
+            self._sweep = (HostPairs if is_gamma else HostSweep)(
+                data.times, data.types, data.paths, self._stretches
+            )
 
     @functools.cached_property
     def _arguments(self) -> tuple[Given, Windows, Bins | None]:
         return jax.device_put(self.data.padded(self._shape.marks, self._length))
+
+    @functools.cached_property
+    def _middles(self) -> np.ndarray | None:
+        """Where a branching profile is read for each stretch."""
+        if self._shape.branching_profile is None:
+            return None
+        begins, ends, paths = self._stretches
+        return padded((begins + ends) / 2 + self.data.windows.phases[paths], padded_length(len(paths)), 0)
+
+    @functools.cached_property
+    def _scheduled(self) -> ScheduledLikelihood:
+        """The compiled way for a branching profile."""
+        return ScheduledLikelihood(self._shape, self.data, self._length)
 
     def rough(self) -> Likelihood:
         """With a power law to about three digits."""
@@ -69,6 +91,8 @@ class LinearLikelihood(Likelihood):
 
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
         if self._sweep is None or (nodes := self._nodes(model)) is None:
+            if model.branching_profile is not None:
+                return self._scheduled.value_and_grad(model, moving)
             self._moving = moving
             total, gradient = _value_and_grad(model, *self._arguments, moving, self._is_covered(model))
             return float(total), gradient
@@ -82,21 +106,27 @@ class LinearLikelihood(Likelihood):
         weights = _Padded(
             _filled(slopes.masses, parts.masses),
             _filled(slopes.decays, parts.decays),
-            None if parts.impacts is None else _filled(slopes.impacts, parts.impacts),
+            _filled(slopes.impacts, parts.impacts),
             _filled(slopes.backgrounds, parts.backgrounds),
             -np.ones(()),
+            _filled(slopes.gains, parts.gains),
+            _filled(slopes.steps, parts.steps, axis=0),
         )
         return value - float(parts.immigrants), _of_the_model(model, *self._needed(model), nodes, weights)[1]
 
     def _value(self, model: Hawkes) -> float:
         if self._sweep is not None and self._nodes(model) is not None:
             return self.value_and_grad(model, (False,) * len(jax.tree.leaves(model)))[0]
+        if model.branching_profile is not None:
+            return self._scheduled.value(model)
         if self._moving:  # That program is compiled already.
             return self.value_and_grad(model, self._moving)[0]
         return float(_value(model, *self._arguments, self._is_covered(model)))
 
     def _immigrant_chances(self, model: Hawkes) -> np.ndarray:
         if self._sweep is None or (nodes := self._nodes(model)) is None:
+            if model.branching_profile is not None:
+                return self._scheduled.immigrant_chances(model)
             return np.asarray(_chances(model, *self._arguments, self._is_covered(model)))[: len(self.data.times)]
         ingredients = self._ingredients(model, self._padded(model, nodes), nodes)
         return ingredients.backgrounds * self._sweep.log_likelihood(ingredients, False, False)[1].backgrounds
@@ -105,15 +135,28 @@ class LinearLikelihood(Likelihood):
         """`shares` are the parts of each event's children that can be seen."""
         data = self.data
         if self._sweep is None or (nodes := self._nodes(model)) is None:
+            if model.branching_profile is not None:
+                return self._scheduled.residuals_with(model, shares)
             known = None if model.marks is None else _with_impacts(model.marks, *self._arguments[::2]).impacts
             impacts = np.ones(len(data.times)) if known is None else np.asarray(known)[: len(data.times)]
             return join_paths(*_path_by_path(model, data, impacts * shares), data)
         ingredients = self._ingredients(model, self._padded(model, nodes), nodes)
         at_events, at_ends = self._sweep.compensators(ingredients._replace(impacts=ingredients.impacts * shares))
         (begins, ends, phases), types, paths = data.windows, np.arange(model.n_types), data.paths
+        if ingredients.steps is not None:
+            at_events, at_ends = self._with_steps(at_events, at_ends, ingredients.steps)
         at_events += _immigrants(model, data.types, (begins + phases)[paths], data.times + phases[paths])
         at_ends += _immigrants(model, types, (begins + phases)[:, None], (ends + phases)[:, None])
         return join_paths(*_differences(at_events, at_ends, data), data)
+
+    def _with_steps(self, at_events: np.ndarray, areas: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A sweep's `compensators` under a branching profile, the second by path."""
+        stretches, data = self._stretches, self.data
+        cells = stretches.holding(data.times, data.paths), data.types
+        within = steps[cells] * (at_events - stretches.totals_before(areas)[cells])
+        return stretches.totals_before(steps * areas)[cells] + within, np.add.reduceat(
+            steps * areas, stretches.firsts
+        )
 
     def _is_covered(self, model: Hawkes) -> bool:
         return is_known_covered(model.kernel, self.data.end)
@@ -123,19 +166,20 @@ class LinearLikelihood(Likelihood):
             return Nodes(np.zeros(()), np.zeros(()), np.zeros((), int))
         return fewest_nodes(model.kernel, self.data.end, self._is_rough)
 
-    def _needed(self, model: Hawkes) -> tuple[Given | None, Windows, Bins | None]:
+    def _needed(self, model: Hawkes) -> tuple[Given | None, Windows, Bins | None, np.ndarray | None]:
         """Without marks or a profile, one program serves any number of events."""
-        if not model.immigrants.is_constant:
-            return self._arguments
+        if not model.immigrants.is_constant or model.branching_profile is not None:
+            return *self._arguments, self._middles
         given, _, bins = (None, None, None) if model.marks is None else self._arguments
-        return given, Windows(np.zeros(1), np.full(1, self.data.exposure), np.zeros(1)), bins
+        return given, Windows(np.zeros(1), np.full(1, self.data.exposure), np.zeros(1)), bins, None
 
     def _padded(self, model: Hawkes, nodes: Nodes) -> _Padded:
         length, d = padded_length(max(len(self.data.times), self._length)), model.n_types
         k, impacts = _n_terms(model.kernel), None if model.marks is None else np.zeros(length)
         backgrounds = np.zeros(d if model.immigrants.is_constant else length)
         decays = np.zeros(2 * _gamma_width(model) ** 2 if isinstance(model.kernel, Gamma) else k)
-        nothing = _Padded(np.zeros((d, d, k)), decays, impacts, backgrounds, np.zeros(()))
+        varying = (None, None) if self._middles is None else (np.zeros(length), np.zeros((len(self._middles), d)))
+        nothing = _Padded(np.zeros((d, d, k)), decays, impacts, backgrounds, np.zeros(()), *varying)
         return jax.device_get(_of_the_model(model, *self._needed(model), nodes, nothing)[0])
 
     def _ingredients(self, model: Hawkes, parts: _Padded, nodes: Nodes) -> Ingredients:
@@ -145,15 +189,19 @@ class LinearLikelihood(Likelihood):
             np.asarray(parts.decays[terms]),
             np.ones(len(types)) if parts.impacts is None else np.asarray(parts.impacts[: len(types)]),
             np.asarray(parts.backgrounds[types if model.immigrants.is_constant else slice(len(types))]),
+            None if parts.gains is None else np.asarray(parts.gains[: len(types)]),
+            None if parts.steps is None else np.asarray(parts.steps[: len(self._stretches.ends)]),
         )
 
 
 # What the sweep on the host needs of a model, and makes of its own results.
 
 
-def _filled(values: np.ndarray, like: Numbers) -> np.ndarray:
+def _filled(values: np.ndarray | None, like: Numbers | None, axis: int = -1) -> Any:
+    if values is None or like is None:
+        return None
     filled = np.zeros(like.shape)
-    filled[..., : values.shape[-1]] = values
+    filled.swapaxes(0, axis)[: values.shape[axis]] = values.swapaxes(0, axis)
     return filled
 
 
@@ -181,7 +229,13 @@ def _terms(model: Hawkes, nodes: Nodes) -> tuple[Array, Array]:
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _of_the_model(
-    model: Hawkes, given: Given | None, windows: Windows, bins: Bins | None, nodes: Nodes, weights: _Padded
+    model: Hawkes,
+    given: Given | None,
+    windows: Windows,
+    bins: Bins | None,
+    middles: Array | None,
+    nodes: Nodes,
+    weights: _Padded,
 ) -> tuple[_Padded, Hawkes]:
     """The model's ingredients, and the gradient of their sum with these weights. One program serves both."""
 
@@ -190,7 +244,9 @@ def _of_the_model(
         varies = given is not None and not model.immigrants.is_constant
         backgrounds = windows.rates_at(model, given) if given is not None and varies else model.baseline
         immigrants = jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan)
-        return _Padded(*_terms(model, nodes), impacts, backgrounds, immigrants)
+        gains = None if given is None or middles is None else windows.gains_at(model, given)
+        steps = None if middles is None else model.branching_factors.rates(middles)
+        return _Padded(*_terms(model, nodes), impacts, backgrounds, immigrants, gains, steps)
 
     values, backwards = jax.vjp(ingredients, model)
     return values, backwards(weights)[0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.likelihood.inputs import Windows
+from jaxhawkes.likelihood.stretches import Stretches
 
 _LEVELS_IN_A_BLOCK = 2**16
 _FEWEST_INSTANTS = 64
@@ -27,6 +27,10 @@ class Ingredients(NamedTuple):
     impacts: np.ndarray
     backgrounds: np.ndarray
     """The rate of immigrants at each event."""
+    gains: np.ndarray | None = None
+    """The branching profile at each event, if there is one."""
+    steps: np.ndarray | None = None
+    """The same by `[stretch, target]`."""
 
 
 class _Block(NamedTuple):
@@ -38,56 +42,66 @@ class _Block(NamedTuple):
     """`[instant, term]`, over the gap before the instant."""
     spent: np.ndarray
     """1 - `fades`, but 0 outside the window."""
+    steps: np.ndarray | None
+    """`[target, instant]`: the branching profile over that gap."""
 
 
 class HostSweep:
-    """Over the instants: the different times of each path's events, and the two ends of its window."""
+    """Over the instants: the different times of each path's events, and the ends of its stretches."""
 
-    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, windows: Windows) -> None:
-        begins, ends = np.asarray(windows.begins), np.asarray(windows.ends)
+    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, stretches: Stretches) -> None:
+        begins, ends = stretches.begins[stretches.firsts], stretches.ends[stretches.lasts]
         self._types, self._counted = types, (times >= begins[paths]) & (times <= ends[paths])
-        sizes, early, late = (
-            np.bincount(paths[rows], minlength=len(ends))
-            for rows in (slice(None), times < begins[paths], times > ends[paths])
-        )
-        places = np.column_stack([np.cumsum(sizes) - sizes + early, np.cumsum(sizes) - late]).ravel()
-        times = np.insert(times, places, np.column_stack([begins, ends]).ravel())
-        paths = np.insert(paths, places, np.arange(len(places)) // 2)
+        cuts = np.insert(stretches.ends, stretches.firsts, begins)
+        owners = np.insert(stretches.paths, stretches.firsts, np.arange(len(begins)))
+        places = np.searchsorted(paths + 1j * times, owners + 1j * cuts)
+        times, paths = np.insert(times, places, cuts), np.insert(paths, places, owners)
         gaps, first = np.diff(times, prepend=0), np.diff(paths, prepend=-1) != 0
         new = first | (gaps > 0)
         numbers, bounds = np.cumsum(new) - 1, places + np.arange(len(places))
-        self._of_events, self._of_ends = np.delete(numbers, bounds), numbers[bounds[1::2]]
+        self._of_events, self._of_ends = np.delete(numbers, bounds), numbers[bounds[1:][np.diff(owners) == 0]]
+        self._firsts = stretches.firsts
         self._first, self._gaps = first[new], np.where(first, 0, gaps)[new]
         self._inside = (~first & (times > begins[paths]) & (times <= ends[paths]))[new]
 
     @np.errstate(all="ignore")
     def log_likelihood(self, factors: Ingredients, in_decays: bool, in_impacts: bool) -> tuple[float, Ingredients]:
         """Less the immigrants' compensator, and its derivatives. Those that are not asked for are incomplete."""
-        masses, decays, _, backgrounds = factors
-        heights, children = masses * decays, masses.sum(1)
-        by_heights, born, by_decays = np.zeros_like(masses), np.zeros_like(children), np.zeros_like(decays)
-        inverses, value, aged = np.zeros(len(backgrounds)), 0.0, np.zeros_like(children)
+        masses, decays, _, backgrounds, gains, steps = factors
+        heights, by_heights, by_decays = masses * decays, np.zeros_like(masses), np.zeros_like(decays)
+        born, aged, value = np.zeros_like(masses), np.zeros_like(masses[:, 0]), 0.0
+        inverses, by_gains = np.zeros(len(backgrounds)), None if gains is None else np.zeros_like(gains)
+        by_steps = None if steps is None else np.zeros_like(steps)
         for block, earlier in self._levels(factors):
             levels, counted = earlier * block.fades, self._counted[block.events]
-            rates = np.where(counted, backgrounds[block.events] + _read(heights, levels)[block.cells], 1)
+            met = _read(heights, levels)[block.cells]
+            rates = np.where(counted, backgrounds[block.events] + scaled(met, gains, block.events), 1)
             inverses[block.events], value = counted / rates, value + np.log(rates).sum()
-            weights = _by_cell(block, inverses[block.events], len(masses))
+            weights = _by_cell(block, scaled(inverses[block.events], gains, block.events), len(masses))
             by_heights += weights @ levels
-            born += np.einsum("imk,mk->ik", earlier, block.spent)
+            born += _spent_of(block, earlier)
+            if by_gains is not None and by_steps is not None:
+                by_gains[block.events] = met * inverses[block.events]
+                np.subtract.at(by_steps, self._stretches(block.instants), _read(masses, earlier * block.spent).T)
             if in_decays:
                 # `ages` are levels that are weighted by the events' ages, and so minus their derivatives.
                 levels *= self._gaps[block.instants, None]
-                by_decays -= (children * (self._inside[block.instants] @ levels)).sum(0)
+                by_decays -= (masses * (scaled(self._inside[None, block.instants], block.steps) @ levels)).sum(
+                    (0, 1)
+                )
                 ages, aged = _carried_on(block.fades, levels, aged)
-                by_decays += (children * np.einsum("imk,mk->ik", ages[:, :-1], block.spent)).sum(0)
+                by_decays += (masses * _spent_of(block, ages[:, :-1])).sum((0, 1))
                 by_decays -= (heights * (weights @ ages[:, 1:])).sum((0, 1))
         by_decays += (by_heights * masses).sum((0, 1))
-        by_impacts = self._by_impacts(factors, inverses) if in_impacts else np.zeros(len(inverses))
-        slopes = Ingredients(by_heights * decays - born[:, None], by_decays, by_impacts, inverses)
-        return float(value - (children * born).sum()), slopes
+        by_impacts = self._by_impacts(factors, scaled(inverses, gains)) if in_impacts else np.zeros(len(inverses))
+        slopes = Ingredients(by_heights * decays - born, by_decays, by_impacts, inverses, by_gains, by_steps)
+        return float(value - (masses * born).sum()), slopes
 
     def compensators(self, factors: Ingredients) -> tuple[np.ndarray, np.ndarray]:
-        """The excitation's integral from `begin`: of each event's type up to it, and by `[path, type]` in all."""
+        """The excitation's integral from `begin`: of each event's type up to it, and by `[stretch, type]`.
+
+        It leaves out the branching profile.
+        """
         d, ends = len(factors.masses), self._of_ends
         at_events, at_ends, total = np.zeros(len(self._types)), np.zeros((len(ends) + 1, d)), np.zeros((d, 1))
         for block, earlier in self._levels(factors):
@@ -96,7 +110,7 @@ class HostSweep:
             at_ends[first + 1 : last + 1] = totals[:, ends[first:last] - block.instants.start].T
             at_events[block.events], total = totals[block.cells], totals[:, -1:]
         paths = np.cumsum(self._first)[self._of_events] - 1
-        return at_events - at_ends[paths, self._types], np.diff(at_ends, axis=0)
+        return at_events - at_ends[self._firsts[paths], self._types], np.diff(at_ends, axis=0)
 
     def _by_impacts(self, factors: Ingredients, inverses: np.ndarray) -> np.ndarray:
         """The same recurrence backwards in time gives what a unit of each level is worth."""
@@ -105,7 +119,7 @@ class HostSweep:
         for block in self._blocks(factors, backwards=True):
             weights = _by_cell(block, inverses[block.events], len(heights))
             gains = (weights.T @ heights if len(heights) > 1 else weights.T * heights) * block.fades
-            gains -= children[:, None] * block.spent
+            gains -= (children[:, None] if block.steps is None else block.steps.T @ factors.masses) * block.spent
             worth, later = _carried_on(block.fades[::-1], gains[:, ::-1], later)
             slopes[block.events] = worth[:, :-1].sum(2)[:, ::-1][block.cells]
         return slopes
@@ -130,7 +144,24 @@ class HostSweep:
             fades, spent = np.exp(powers), -np.expm1(powers)
             fades *= powers > -_DEEPEST
             fades[self._first[own]], spent[~self._inside[own]] = 0, 0
-            yield _Block(own, events, (self._types[events], self._of_events[events] - start), fades, spent)
+            steps = None if factors.steps is None else factors.steps[self._stretches(own)].T
+            yield _Block(own, events, (self._types[events], self._of_events[events] - start), fades, spent, steps)
+
+    def _stretches(self, instants: slice) -> np.ndarray:
+        """The one that holds the gap before each instant; any, for a gap outside the windows."""
+        return np.searchsorted(self._of_ends[:-1], np.arange(*instants.indices(len(self._gaps))))
+
+
+def scaled(values: np.ndarray, factors: np.ndarray | None, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The values times these rows of a branching profile's factors, if there is one."""
+    return values if factors is None else values * factors[rows]
+
+
+def _spent_of(block: _Block, levels: np.ndarray) -> np.ndarray:
+    """`[source, target or 1, term]`: how much of the levels is spent within the windows."""
+    if block.steps is None:
+        return np.einsum("imk,mk->ik", levels, block.spent)[:, None]
+    return block.steps @ (levels * block.spent)
 
 
 def _by_cell(block: _Block, values: np.ndarray, n_types: int) -> np.ndarray:

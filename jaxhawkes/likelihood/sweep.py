@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.likelihood.blocks import in_blocks, varying_like
+from jaxhawkes.likelihood.blocks import in_blocks, runs_on_cpu, varying_like
 from jaxhawkes.likelihood.inputs import Given
 from jaxhawkes.likelihood.terms import Terms
 
@@ -88,7 +88,7 @@ def read(terms: Terms, entries: Entries) -> Array:
 
 def block_size(terms: Terms, n: int) -> int:
     """A power of two. The gradient keeps the levels once for each block, and once for each entry of one block."""
-    room = _LEVELS_IN_A_CACHE if jax.default_backend() == "cpu" else _LEVELS_ON_AN_ACCELERATOR
+    room = _LEVELS_IN_A_CACHE if runs_on_cpu() else _LEVELS_ON_AN_ACCELERATOR
     size = max(room // (len(terms.masses) * terms.decays[0].size), math.isqrt(n), _SMALLEST_BLOCK)
     return 1 << min(size.bit_length() - 1, (n - 1).bit_length())
 

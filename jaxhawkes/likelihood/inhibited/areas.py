@@ -1,6 +1,7 @@
 """The intensity along a schedule, and its integral from each row to the next."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,16 +11,18 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import quick_to_compile
+from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import warn_caller
 from jaxhawkes.kernels import Histogram, PowerLaw
+from jaxhawkes.likelihood.blocks import anywhere_in_batch
 from jaxhawkes.likelihood.inhibited.cells import by_cells, reach_of
-from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms
+from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms, area_under_line
 from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, accumulated, before
-from jaxhawkes.likelihood.inhibited.signed import has_exponentials_only, kernels_of, signed_parts, signed_terms
+from jaxhawkes.likelihood.inhibited.signed import kernels_of, signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import Observed, Windows
-from jaxhawkes.likelihood.power_terms import is_known_covered
+from jaxhawkes.likelihood.power_terms import is_known_covered, power_terms
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes
 
@@ -37,6 +40,10 @@ class Method(NamedTuple):
     """For each stretch; or 0 for sums of exponentials, which need none."""
     lags: int = 0
     """The most events that act at one instant."""
+    clips: bool = True
+    """Whether the intensity can be negative before it is cut off."""
+    tries_terms: bool = False
+    """Whether cells are only for the case that power laws turn out to have no sums of exponentials."""
 
 
 class Along(NamedTuple):
@@ -50,29 +57,24 @@ class Along(NamedTuple):
     """An estimate, on the high side, of the error of all areas together, relative to their sum."""
 
 
-def method_for(model: Hawkes, events: Stops, span: float | None) -> Method:
+def method_for(model: Hawkes, events: Stops, span: float | None, clips: bool = True) -> Method:
     """The cheapest method that is known to serve. `span` bounds all delays, if that is known."""
-    if has_exponentials_only(model):
-        return Method()
-    kernels, n = kernels_of(model), len(events.times)
-    if span is not None and is_concrete(kernels):
-        covered = (
-            type(kernel) is PowerLaw and is_known_covered(kernel, span)
-            for kernel in kernels
-            if not is_exponential(kernel)
-        )
-        if all(covered):
-            return Method()
+    kernels, n, has_steps = kernels_of(model), len(events.times), model.branching_factors.has_steps
+    others = [kernel for kernel in kernels if not is_exponential(kernel)]
+    has_terms = all(type(kernel) is PowerLaw for kernel in others) and (has_steps or not clips)
+    is_known = span is not None and is_concrete(others)
+    if has_terms and all(is_known and is_known_covered(kernel, span or 0) for kernel in others):
+        return Method(clips=clips)
     # Between its edges, a sum of histograms is constant.
     flat = all(type(kernel) is Histogram for kernel in kernels) and model.immigrants.has_steps
-    cells = 2 if flat else _CELLS[0]
+    cells = 2 if has_steps and (flat or not clips) else _CELLS[0]
     if span is None or not is_concrete(model, events):
-        return Method(cells, n)
+        return Method(cells, n, clips, tries_terms=has_terms and not is_known and not clips)
     times, paths = (np.asarray(x)[np.isfinite(events.times)] for x in events)
     reach = min(float(evaluate_now(_reach, model)), span)
     places = np.sort(times.astype(np.float64) + paths * (3 * span + 1))
     most = (np.arange(len(places)) - np.searchsorted(places, places - 1.001 * reach)).max(initial=0) + 1
-    return Method(cells, min(max(1 << int(most - 1).bit_length(), 8), n))
+    return Method(cells, min(max(1 << int(most - 1).bit_length(), 8), n), clips)
 
 
 @cached_jit(compiler_options=quick_to_compile)
@@ -106,18 +108,25 @@ def along(
 
     `left` are the sums of a `State` at time 0.
     """
+    parts, span = signed_parts(model), schedule.times.max() - jnp.minimum(schedule.times.min(), 0)
+    if method.tries_terms:
+        covered = jnp.array([power_terms(part, span)[1] for part in parts if type(part.kernel) is PowerLaw]).all()
+        ways = method._replace(tries_terms=False), Method(clips=False)
+        return jax.lax.cond(
+            anywhere_in_batch(~covered), *(partial(along, model, events, schedule, windows, way) for way in ways)
+        )
     begin, end, phase = windows.of(schedule.paths)
     inside = (schedule.times >= begin) & (schedule.times < end)
     at_row, level, slope = model.immigrants.lines(schedule.times + phase, schedule.lengths)
+    gain, *factor = model.branching_factors.lines(schedule.times + phase, schedule.lengths)
     if method.cells:
-        lengths = jnp.where(inside, schedule.lengths, 0)
-        met, areas, errors = by_cells(
-            signed_parts(model), events, schedule._replace(lengths=lengths), level, slope, *method
-        )
-        return Along(at_row + met, areas, jax.lax.stop_gradient(errors.sum() / jnp.maximum(areas.sum(), 1e-30)))
-    up, down, decays = signed_terms(
-        signed_parts(model), schedule.times.max() - jnp.minimum(schedule.times.min(), 0)
-    )
+        if left is not None:
+            refuse_conflicts("a State with inhibition", "a branching profile of lines")
+        stretches = schedule._replace(lengths=jnp.where(inside, schedule.lengths, 0))
+        met, areas, errors = by_cells(parts, events, stretches, (level, slope, *factor), method.cells, method.lags)
+        error = jax.lax.stop_gradient(errors.sum() / jnp.maximum(areas.sum(), 1e-30))
+        return Along(at_row + gain * met, areas, error)
+    up, down, decays = signed_terms(parts, span)
     rows, n, d = schedule.places[: len(events.times)], len(schedule.times), model.n_types
     types, impacts = (
         jnp.zeros(n, x.dtype).at[rows].set(x, unique_indices=True) for x in (events.types, events.impacts)
@@ -134,12 +143,16 @@ def along(
     if left is not None:
         faded = left * jnp.exp(-decays * jnp.maximum(schedule.times, 0)[:, None, None, None])
         sums, met = sums + faded, met + faded.sum((1, 3))
-    if len(decays) == decays.shape[2] == 1 and model.immigrants.has_steps:
+    if method.clips and model.branching_profile is not None:
+        sums *= factor[0][:, None, :, None]
+    if not method.clips:
+        areas = lengths * (level + slope * lengths / 2) + area_under_line(*factor, sums, decays, lengths)
+    elif len(decays) == decays.shape[2] == 1 and model.immigrants.has_steps:
         areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
     else:
         terms, decays = sums.swapaxes(1, 2).reshape(n, d, -1), decays.swapaxes(0, 1).reshape(decays.shape[1], -1)
         areas = area_of_terms(level, slope, terms, decays, lengths)
-    return Along(at_row + met, areas, jnp.zeros((), areas.dtype))
+    return Along(at_row + gain * met, areas, jnp.zeros((), areas.dtype))
 
 
 def gaps_of(areas: Array, events: Observed, schedule: Schedule) -> Array:

@@ -41,10 +41,13 @@ class _Totals(NamedTuple):
 
 
 def by_cells(
-    parts: list[Part], events: Observed, schedule: Schedule, level: Array, slope: Array, cells: int, lags: int
+    parts: list[Part], events: Observed, schedule: Schedule, lines: tuple[Array, ...], cells: int, lags: int
 ) -> tuple[Array, Array, Array]:
-    """`[row, type]`: what the last `lags` events add just before each row, the area after it, and its error."""
-    n, d = len(schedule.times), level.shape[1]
+    """`[row, type]`: what the last `lags` events add just before each row, the area after it, and its error.
+
+    `lines` are the level and the slope of the immigrants' rate, and then those of the branching profile.
+    """
+    n, d = lines[0].shape
     order = jnp.argsort(schedule.places[: len(events.times)])
     rows, types, impacts = schedule.places[order], events.types[order], events.impacts[order]
     times, paths, reach = schedule.times[rows], schedule.paths[rows], reach_of(parts)
@@ -54,7 +57,7 @@ def by_cells(
 
     @jax.checkpoint
     def of_block(block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        time, path, length, latest, level, slope = block
+        time, path, length, latest, level, slope, factor, rise = block
         offsets = length[:, None] * nodes
 
         def with_sources(totals: _Totals, sources: Array, age: Array, impact: Array) -> _Totals:
@@ -83,9 +86,12 @@ def by_cells(
             jnp.diff(offsets)[..., None] * (level[:, None] + slope[:, None] * middles),
             jnp.zeros_like(level),
         )
-        met, up, down, missed = lax.scan(add, _Totals(zeros, base, jnp.zeros_like(base), zeros), jnp.arange(lags))[
-            0
-        ]
+        nothing = _Totals(zeros, jnp.zeros_like(base), jnp.zeros_like(base), zeros)
+        met, up, down, missed = lax.scan(add, nothing, jnp.arange(lags))[0]
+        # The branching profile is read in the middle of each cell. Twice the width would err four times as much.
+        factors, wider = factor[:, None] + rise[:, None] * middles, (offsets[:, 2::2] + offsets[:, :-1:2]) / 2
+        moved = ((up - down) * (wider.repeat(2, 1)[..., None] - middles)).sum(1)
+        up, down, missed = base + factors * up, factors * down, factors.max(1) * missed + abs(rise * moved) / 3
         area, doubt = _clipped(up, down)
         if cells == 2:
             return met, area, zeros
@@ -95,7 +101,7 @@ def by_cells(
 
     latest = jnp.cumsum(jnp.zeros(n, jnp.int32).at[rows].set(1)) - 1
     size = min(max(_NUMBERS_AT_ONCE // (d * cells), 1), n)
-    columns = schedule.times, schedule.paths, schedule.lengths, latest, level, slope
+    columns = schedule.times, schedule.paths, schedule.lengths, latest, *lines
     found = lax.map(of_block, tuple(in_runs(column, size) for column in columns))
     return jax.tree.map(lambda x: x.reshape(-1, d)[:n], found)
 

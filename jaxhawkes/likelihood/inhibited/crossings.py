@@ -26,6 +26,13 @@ def area_of_one_term(level: Array, start: Array, decay: Array, length: Array) ->
     return level * rest - start * jnp.expm1(-decay * rest) / decay
 
 
+def area_under_line(factor: Array, rise: Array, sums: Array, decays: Array, length: Array) -> Array:
+    """`[row, type]`: ∫ (factor + rise · u) · Σ sums · exp(-decays · u), for `sums[row, source, type, term]`."""
+    x = decays * length[..., None, None]
+    mean, late = ((sums * part).sum((1, 3)) for part in _mean_and_moment(x, -jnp.expm1(-x)))
+    return length * (factor * mean + rise * length * late)
+
+
 class _Moments(NamedTuple):
     """Integrals over the set where f is positive: of 1 and u, and of each exponential and u times it."""
 

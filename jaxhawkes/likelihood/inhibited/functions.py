@@ -1,4 +1,4 @@
-"""`intensity`, `compensator`, `log_likelihood` and `residuals` of a model with inhibition, with padded results."""
+"""The four public functions for a model with inhibition or a branching profile, with padded results."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from jaxhawkes.likelihood.inhibited.areas import (
     own_rates,
     refined,
 )
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, baseline_stops, before, schedule_of
+from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, before, profile_stops, schedule_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -71,7 +71,7 @@ def log_likelihood(
     question = question._replace(left=left)
     warn_if_outside(times, horizon)
     (value, impossible), _ = refined(lambda method: _log_likelihood(question, method), method)
-    if is_concrete(impossible) and (k := int(impossible)) >= 0:
+    if method.clips and is_concrete(impossible) and (k := int(impossible)) >= 0:
         warn_caller(
             f"The model's intensity is 0 at times[{k}] = {np.asarray(times)[k]:.10g}, so it cannot have these "
             "events, and their log-likelihood is -inf. Weaken or shorten the inhibition."
@@ -112,8 +112,10 @@ def _question(
     if is_concrete(given.times, window):
         points = np.concatenate([given.times, window.begins, window.ends])
         span = float(np.ptp(points[np.isfinite(points)]))
-    edges = baseline_stops(model, window) if needs_areas else []
-    method = method_for(model, Stops(given.times, np.zeros(len(given.times), np.int32)), span)
+    edges = profile_stops(model, window, len(given.times)) if needs_areas else []
+    method = method_for(
+        model, Stops(given.times, np.zeros(len(given.times), np.int32)), span, model.inhibition is not None
+    )
     return _Question(model, given, queries, window, edges), method
 
 
@@ -128,7 +130,7 @@ def _answer(question: _Question, method: Method) -> _Answer:
         events,
         schedule,
         schedule.places[n : n + len(at) + 1],
-        valid,
+        valid & ~jnp.array([jnp.isnan(stops.times).any() for stops in edges], bool).any(),
     )
 
 

@@ -7,13 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.core.pytrees import is_concrete
+from jaxhawkes.core.pytrees import is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Histogram
 from jaxhawkes.kernels.histogram import TiltedHistogram
 from jaxhawkes.likelihood.inhibited.signed import signed_parts
 from jaxhawkes.likelihood.inputs import Windows, padded, padded_length
 from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles import Periodic
+from jaxhawkes.profiles.baseline import Baseline
+
+_TRACED_EDGES = 2**14
+"""Room for a periodic profile's edges whose number is not known yet, beside one for each event."""
 
 
 class Stops(NamedTuple):
@@ -57,13 +62,28 @@ def schedule_of(model: Hawkes, events: Stops, types: Array, others: list[Stops])
     return Schedule(times, paths, lengths, ends_path, leads, jnp.zeros_like(rows).at[order].set(rows))
 
 
-def baseline_stops(model: Hawkes, windows: Windows) -> list[Stops]:
-    """The instants within the windows at which the rate of immigrants steps or bends."""
-    times, paths = model.immigrants.breakpoints(*windows)
+def profile_stops(model: Hawkes, windows: Windows, n_events: int = 0) -> list[Stops]:
+    """The instants within the windows at which the rate of immigrants or the branching steps or bends."""
+    return stops_of(model.immigrants, windows, n_events) + stops_of(model.branching_factors, windows, n_events)
+
+
+def stops_of(rate: Baseline, windows: Windows, n_events: int) -> list[Stops]:
+    if isinstance(rate.profile, Periodic) and not is_concrete(rate.profile.edges, windows):
+        return [_traced_edges(jnp.asarray(rate.profile.edges), windows, _TRACED_EDGES + n_events)]
+    times, paths = rate.breakpoints(*windows)
     if not is_concrete(times):
         return [Stops(times, paths)]
     length = padded_length(len(times))
     return [Stops(padded(times, length, np.inf), padded(paths, length, 0))] if len(times) else []
+
+
+@standard_promotion
+def _traced_edges(edges: Array, window: Windows, room: int) -> Stops:
+    """Those of a periodic profile in one window of phase 0; or NaN, if there are more than `room`."""
+    period, (cycles, within) = edges[-1] - edges[0], np.divmod(np.arange(room + len(edges)), len(edges) - 1)
+    times = edges[within] + period * (jnp.floor((window.begins - edges[0]) / period) + cycles)
+    inside = jnp.where((times > window.begins) & (times < window.ends), times, jnp.inf)
+    return Stops(jnp.where(times[-1] >= window.ends, inside, jnp.nan), np.zeros(len(times), np.int32))
 
 
 def accumulated(kept: Array, added: Array) -> Array:

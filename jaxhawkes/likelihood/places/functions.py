@@ -10,6 +10,7 @@ from jaxhawkes.core.pytrees import as_duration, float_dtype, is_concrete, standa
 from jaxhawkes.core.shapes import ByEvent, Nested, Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
+from jaxhawkes.likelihood.inhibited.schedule import stops_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Types,
@@ -21,7 +22,8 @@ from jaxhawkes.likelihood.inputs import (
     warn_if_outside,
 )
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
-from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE, expected_count
+from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE
+from jaxhawkes.likelihood.places.varying import expected_count
 from jaxhawkes.model import Hawkes, check_model
 
 
@@ -50,7 +52,9 @@ def log_likelihood(
     end, points = as_duration("horizon", horizon), _checked_places(model, times, places)
     model, given = checked_inputs(model, times, types, marks, horizon=end)[:2]
     warn_if_outside(times, end)
-    return _log_likelihood(model, given, _padded(points, len(given.times)), end)
+    zero = np.zeros(1, end.dtype)
+    edges = stops_of(model.branching_factors, Windows(zero, end[None], zero), len(given.times))
+    return _log_likelihood(model, given, _padded(points, len(given.times)), end, [stops.times for stops in edges])
 
 
 def _checked_places(model: Hawkes, times: Nested, places: Nested) -> Numbers:
@@ -99,12 +103,14 @@ def _intensity(model: Hawkes, given: Given, places: Points, at: Array, at_places
 
 @cached_jit
 @standard_promotion
-def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar) -> Scalar:
+def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar, edges: list[Array]) -> Scalar:
     events, impacts, valid = _located(model, given, places)
     counted = (events.times >= 0) & (events.times <= horizon)
     rates = _rates(model, events, impacts, events._replace(times=jnp.where(counted, events.times, jnp.inf)))
     windows = Windows(jnp.zeros(1, rates.dtype), horizon[None], jnp.zeros(1, rates.dtype))
-    value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected_count(model, events, impacts, windows)
+    cuts = jnp.sort(jnp.concatenate([*windows[:2], *edges]).clip(0, horizon))[:, None]
+    expected = expected_count(model, events, impacts, windows, None if model.branching_profile is None else cuts)
+    value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
@@ -154,6 +160,5 @@ def _rates(model: Hawkes, events: Located, impacts: ByEvent, queries: Located) -
 
     met = jax.lax.map(row_of_tiles, rows).ravel()[: len(queries.times)]
     density = model.space.density(jnp.stack([queries.x, queries.y], 1))
-    return (
-        model.immigrants.rate(queries.types, jnp.where(queries.times < jnp.inf, queries.times, 0)) * density + met
-    )
+    cells = queries.types, jnp.where(queries.times < jnp.inf, queries.times, 0)
+    return model.immigrants.rate(*cells) * density + model.branching_factors.rate(*cells) * met

@@ -22,6 +22,7 @@ from jaxhawkes.likelihood.places import region
 from jaxhawkes.likelihood.places.pairs import Excitation, Located
 from jaxhawkes.likelihood.places.smoothing import density_from_others
 from jaxhawkes.likelihood.places.tiles import Tiles, padded_rows
+from jaxhawkes.likelihood.places.varying import expected_count, known_cuts
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.space.regions import contains
 
@@ -37,6 +38,8 @@ class _Padded(NamedTuple):
     windows: Windows
     bins: Bins | None
     rings: region.Rings | None
+    cuts: Numbers | None
+    """Of the windows, where a branching profile steps."""
 
     def impacts(self, model: Hawkes) -> ByEvent:
         events = self.events
@@ -51,6 +54,8 @@ class Parts(NamedTuple):
     impacts: np.ndarray
     rates: np.ndarray
     """Of immigrants, at each event."""
+    gains: np.ndarray
+    """The branching profile at each event."""
     shares: np.ndarray
     """`[target or 1, event]`: of the children, those in the region."""
     expected: np.ndarray
@@ -62,7 +67,7 @@ class Pass(NamedTuple):
     model: Hawkes
     parts: Parts
     met: np.ndarray
-    """Each target's excitation by all earlier events."""
+    """Each target's excitation by all earlier events, without the branching profile."""
 
 
 class Parents(NamedTuple):
@@ -91,11 +96,13 @@ class SpatialLikelihood(Likelihood):
         self._length, self._tiles = len(given.times), Tiles(events, self._targets)
         events = padded_rows(events, np.arange(count), self._length)
         rings = region.rings_of(model.space.region, events.x, events.y)
-        self._padded = jax.device_put(_Padded(events, windows, bins, rings))
+        self._padded = jax.device_put(_Padded(events, windows, bins, rings, known_cuts(model, windows)))
 
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
         _, parts, met = self._pass(model)
-        pull = self._tiles.gradient(parts.excitation, parts.impacts, 1 / (self._immigrants(parts) + met))
+        pull = self._tiles.gradient(
+            parts.excitation, parts.impacts, parts.gains[self._targets] / self._intensities(parts, met)
+        )
         shape = self._length, N_PARENTS
         value, _, gradient = self._evaluate(
             model, moving, Parents(np.zeros(shape, np.int32), np.zeros(shape)), met, pull
@@ -118,7 +125,7 @@ class SpatialLikelihood(Likelihood):
 
     def _immigrant_chances(self, model: Hawkes) -> np.ndarray:
         _, parts, met = self._pass(model)
-        return self._by_event(self._immigrants(parts) / (self._immigrants(parts) + met))[: len(self.data.times)]
+        return self._by_event(self._immigrants(parts) / self._intensities(parts, met))[: len(self.data.times)]
 
     def _residuals(self, model: Hawkes) -> np.ndarray:
         """An event outside the region ends no gap, so its residual goes to the next of its type inside."""
@@ -145,9 +152,12 @@ class SpatialLikelihood(Likelihood):
     def _immigrants(self, parts: Parts) -> np.ndarray:
         return parts.rates[self._targets] * self._density
 
+    def _intensities(self, parts: Parts, met: np.ndarray) -> np.ndarray:
+        return self._immigrants(parts) + parts.gains[self._targets] * met
+
     def _total(self, done: Pass) -> float:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.log(self._immigrants(done.parts) + done.met).sum() - done.parts.expected)
+            return float(np.log(self._intensities(done.parts, done.met)).sum() - done.parts.expected)
 
     def _evaluate(
         self,
@@ -161,11 +171,9 @@ class SpatialLikelihood(Likelihood):
         if pull is None:
             shapes = _excitation_of.eval_shape(model)
             pull = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes), np.zeros(self._length)
-        # A row that is no target meets 1, whose logarithm is 0.
-        rest = np.ones(self._length)
-        rest[self._targets] = met
+        columns = tuple(self._by_event(np.broadcast_to(x, len(self._targets))) for x in (True, met, self._density))
         (value, chances), gradient = jax.device_get(
-            _value_and_grad(model, self._padded, parents, rest, self._by_event(self._density), pull, moving)
+            _value_and_grad(model, self._padded, parents, columns, pull, moving)
         )
         return float(value), chances[self._targets], gradient
 
@@ -202,26 +210,32 @@ _excitation_of = jax.jit(standard_promotion(Excitation.of))
 
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
-def _parts(model: Hawkes, padded: _Padded) -> tuple[Excitation, Array, Array, Array, Array]:
+def _parts(model: Hawkes, padded: _Padded) -> tuple[Excitation, Array, Array, Array, Array, Array]:
     events, windows = padded.events, padded.windows
     impacts, shares = padded.impacts(model), region.shares_in_region(model, events, padded.rings)
-    expected = region.expected_count(model, events, impacts, windows, shares)
-    return Excitation.of(model), impacts, windows.rates_at(model, events), shares, expected
+    expected = expected_count(model, events, impacts, windows, padded.cuts, shares)
+    return (
+        Excitation.of(model),
+        impacts,
+        windows.rates_at(model, events),
+        windows.gains_at(model, events),
+        shares,
+        expected,
+    )
 
 
-@cached_jit(static_argnums=(6,))
+@cached_jit(static_argnums=(5,))
 @standard_promotion
 def _value_and_grad(
     model: Hawkes,
     padded: _Padded,
     parents: Parents,
-    rest: Array,
-    density: Array,
+    by_event: tuple[Array, Array, Array],
     pull: tuple[Excitation, Numbers],
     moving: Moving,
 ) -> tuple[tuple[Scalar, Array], Hawkes]:
     """`pull` is a gradient in the excitation and the impacts, which is carried back to the model and added."""
-    events, windows = padded.events, padded.windows
+    events, windows, (is_target, rest, density) = padded.events, padded.windows, by_event
 
     def value(model: Hawkes) -> tuple[Scalar, tuple[Scalar, Array]]:
         model = only_moving(model, moving)
@@ -237,8 +251,9 @@ def _value_and_grad(
         blocks = jax.tree.map(lambda x: x.reshape(-1, _EVENTS_AT_ONCE, *x.shape[1:]), columns)
         met = jax.lax.map(jax.checkpoint(met_by, prevent_cse=False), blocks).ravel()
         immigrants = windows.rates_at(model, events) * density
-        rates, shares = immigrants + met + rest, region.shares_in_region(model, events, padded.rings)
-        total = jnp.log(rates).sum() - region.expected_count(model, events, impacts, windows, shares)
+        rates = jnp.where(is_target, immigrants + windows.gains_at(model, events) * (met + rest), 1)
+        shares = region.shares_in_region(model, events, padded.rings)
+        total = jnp.log(rates).sum() - expected_count(model, events, impacts, windows, padded.cuts, shares)
         pulled = sum(jax.tree.leaves(jax.tree.map(lambda x, y: (x * y).sum(), (excitation, impacts), pull)))
         return total + pulled, (jnp.where(is_valid(model), total, jnp.nan), immigrants / rates)
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.host import usable_cores
+from jaxhawkes.backend.settings import config
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.likelihood.interface import float64
@@ -89,8 +90,10 @@ class Tiles:
 def on_all_cores(function: Callable[[int], T], n: int) -> Iterator[T]:
     """`map(function, range(n))`, in float64. The order is kept, so a sum does not depend on the cores."""
 
+    device = config.jax_default_device  # The caller's may be local to its thread.
+
     def in_float64(k: int) -> T:
-        with float64():
+        with float64(), jax.default_device(device):
             return function(k)
 
     threads = ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxhawkes")

@@ -1,5 +1,6 @@
 """Ordering long arrays and walking through them a block at a time."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.settings import config
+from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Numbers
 
 T = TypeVar("T")
@@ -55,6 +57,24 @@ def anywhere_in_batch(needed: Array) -> Array:
 @anywhere_in_batch.def_vmap
 def _any_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, bool]:
     return anywhere_in_batch(needed.any()), False
+
+
+def batch_size(values: Array) -> int:
+    """How many members the `vmap`s around the caller give these values. Those beyond a `jit` are not seen."""
+    sizes = [1]
+
+    @jax.custom_batching.custom_vmap
+    def probe(values: Array) -> Array:
+        return jnp.zeros((), bool)
+
+    @probe.def_vmap
+    def note(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+        sizes.append(size)
+        return probe(values), False
+
+    if not is_concrete(values):
+        probe(jax.lax.stop_gradient(values))
+    return math.prod(sizes)
 
 
 def varying_like(constants: T, *inputs: object) -> T:

@@ -19,8 +19,8 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.likelihood import sums
-from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
+from jaxhawkes.likelihood import short_paths, sums
+from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, batch_size, runs_on_cpu, varying_like
 from jaxhawkes.likelihood.inhibited import functions as inhibited
 from jaxhawkes.likelihood.inhibited.signed import signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import (
@@ -44,6 +44,8 @@ Listed = TypeVar("Listed", Given, Observed)
 
 _MANY_FOR_EXPONENTIALS = 2**18
 _MANY_FOR_OTHER_KERNELS = 2**15
+_MANY_PATHS = 8
+"""So many fill a CPU's vectors, so a path needs no lanes of its own."""
 
 
 def intensity(
@@ -143,7 +145,10 @@ def log_likelihood(
             return inhibited.log_likelihood(model, times, types, horizon, marks, left)
         model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
         warn_if_outside(times, horizon)
-        return _log_likelihood(model, given, horizon, covered, left)
+        in_batch = batch_size(given.times) >= _MANY_PATHS and runs_on_cpu()
+        if in_batch and left is None and short_paths.serves(model, len(given.times)):
+            return _of_short_paths(model, given.times, given.types, horizon)
+        return _log_likelihood(model, given, horizon, covered, in_batch, left)
 
     times, left = as_numbers("times", times), None if state is None else state.sums
     return in_needed_precision(compute, (model, types, horizon, marks, places, left), times, None)
@@ -228,15 +233,27 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
     return _rows(at, valid, model.immigrants.integral(targets, 0 * ends, ends) + excited, model.n_types)
 
 
-@by_size(3)
-def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool, left: Array | None) -> Array:
+@jax.jit
+def _of_short_paths(model: Hawkes, times: Array, types: Array, horizon: Array) -> Array:
+    def general(model: Hawkes, times: Array, types: Array, horizon: Array) -> Array:
+        return _log_likelihood(model, Given(times, types, None), horizon, True, True, None)
+
+    return short_paths.log_likelihood(general, model, times, types, horizon)
+
+
+@by_size(3, 4)
+def _log_likelihood(
+    model: Hawkes, given: Given, horizon: Array, covered: bool, in_batch: bool, left: Array | None
+) -> Array:
     zero = jnp.zeros_like(horizon)[None]
-    value, valid = window_likelihood(model, _sorted(given), Windows(zero, horizon[None], zero), covered, left)
+    value, valid = window_likelihood(
+        model, _sorted(given), Windows(zero, horizon[None], zero), covered, left, in_batch
+    )
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
 def window_likelihood(
-    model: Hawkes, given: Given, windows: Windows, covered: bool, left: Array | None = None
+    model: Hawkes, given: Given, windows: Windows, covered: bool, left: Array | None = None, in_batch: bool = False
 ) -> tuple[Array, Array]:
     """The log-likelihood of ordered events in their paths' windows, and whether all is valid.
 
@@ -254,7 +271,7 @@ def window_likelihood(
             rates += (left[:, events.types] * jnp.exp(-decays[:, events.types] * ages)).sum((0, 2))
         return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
 
-    value, valid = sums.over_window(total, model, given, windows, covered)
+    value, valid = sums.over_window(total, model, given, windows, covered, in_batch)
     if left is not None:
         value += (left / decays * jnp.expm1(-decays * windows.ends[0])).sum()
     return value - model.immigrants.total(*windows).sum(), valid

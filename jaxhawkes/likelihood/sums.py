@@ -61,16 +61,18 @@ def over_window(
     given: Given,
     windows: Windows,
     covered: bool,
+    in_batch: bool,
 ) -> tuple[Array, Array]:
     """A sum over the events, and whether they and the model are valid.
 
     `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in its
     window met, and `children` the mean number of children that an event of unit impact has in that window.
+    A path `in_batch` takes small blocks, so that the work ends near where the padding begins.
     """
     if is_exponential(model.kernel):
         terms = exponential_terms(*parts_of(model))
         if not recursive.is_wide(terms) or given.paths is not None:
-            return _block_by_block(total, model, terms, given, windows)
+            return _block_by_block(total, model, terms, given, windows, in_batch)
     events, valid = observe(model, given)
     return total(events, *met_and_children(model, events, windows, covered)), valid
 
@@ -94,6 +96,7 @@ def _block_by_block(
     terms: Terms,
     given: Given,
     windows: Windows,
+    in_batch: bool,
 ) -> tuple[Array, Array]:
     """`over_window` with no array as long as the events, as filling those would take most of the time."""
 
@@ -109,7 +112,7 @@ def _block_by_block(
         needed = anywhere_in_batch((block.times != jnp.inf).any())
         return jax.lax.cond(needed, visit, lambda state, _: (state, nothing), state, block)
 
-    size = sweep.block_size(terms, len(given.times))
+    size = sweep.block_size(terms, len(given.times), in_batch)
     blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), given)
     blocks = blocks._replace(times=in_blocks(given.times, size, jnp.inf))
     values, valid = sweep.scan(visit_unless_padding, terms, blocks, model, windows)

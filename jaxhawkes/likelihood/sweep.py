@@ -86,9 +86,9 @@ def read(terms: Terms, entries: Entries) -> Array:
     return scan(recomputed(functools.partial(advance, terms)), terms, blocks).ravel()[: len(entries.times)]
 
 
-def block_size(terms: Terms, n: int) -> int:
+def block_size(terms: Terms, n: int, smallest: bool = False) -> int:
     """A power of two. The gradient keeps the levels once for each block, and once for each entry of one block."""
-    room = _LEVELS_IN_A_CACHE if runs_on_cpu() else _LEVELS_ON_AN_ACCELERATOR
+    room = 0 if smallest else _LEVELS_IN_A_CACHE if runs_on_cpu() else _LEVELS_ON_AN_ACCELERATOR
     size = max(room // (len(terms.masses) * terms.decays[0].size), math.isqrt(n), _SMALLEST_BLOCK)
     return 1 << min(size.bit_length() - 1, (n - 1).bit_length())
 

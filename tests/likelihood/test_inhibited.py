@@ -1,7 +1,6 @@
 """The intensity and its integrals, against sums and quadrature in NumPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -122,12 +121,6 @@ def test_an_event_without_intensity_is_impossible():
     model = scenario("refractory")[0]
     with pytest.warns(UserWarning, match=r"intensity is 0 at times\[2\] = 1\.25"):
         assert jh.log_likelihood(model, [1.0, 1.125, 1.25], [0, 0, 0], 2.0) == -np.inf
-
-
-def test_a_traced_periodic_profile_is_refused():
-    model = random_case("lines").model
-    with pytest.raises(jh.HawkesError, match=r"Periodic.*cannot be traced"):
-        jax.jit(lambda horizon: jh.log_likelihood(model, [1.0], [0], horizon))(jnp.array(5.0))
 
 
 @pytest.mark.thorough

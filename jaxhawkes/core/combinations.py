@@ -53,6 +53,12 @@ CONFLICTS = (
         "Estimate it from the paths of simulate",
     ),
     Conflict(
+        "a branching profile of lines",
+        ("the likelihood of places", "a State with inhibition"),
+        "their compensator is worked out only for steps",
+        "Give the profile one factor fewer than it has edges",
+    ),
+    Conflict(
         "places",
         ("expectation", "State"),
         "they have no score and no finite state",

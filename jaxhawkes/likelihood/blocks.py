@@ -59,7 +59,7 @@ def _any_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, b
     return anywhere_in_batch(needed.any()), False
 
 
-def batch_size(values: Array) -> int:
+def batch_size(values: Numbers) -> int:
     """How many members the `vmap`s around the caller give these values. Those beyond a `jit` are not seen."""
     sizes = [1]
 

@@ -46,7 +46,7 @@ def in_needed_precision(
         return function(*arguments)
 
     def of_traced(traced: dict[int, Array]) -> Array:
-        return function(*structure.unflatten(traced.get(k, leaf) for k, leaf in enumerate(leaves)))
+        return function(*jax.tree.unflatten(structure, [traced.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     return _traced_in_float64(of_traced, jax.jacrev if at is None else jax.jacfwd)(traced)
 

@@ -81,7 +81,8 @@ def log_likelihood(general: Callable[..., Array], model: Hawkes, *path: Array) -
             return jax.jvp(general, primals, jax.tree.map(_as_array, tangents))
         result, gradient = value_and_grad(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
-        return result, sum((x * y).sum() for x, y in pairs if not isinstance(y, SymbolicZero))
+        changes = ((x * y).sum() for x, y in pairs if not isinstance(y, SymbolicZero))
+        return result, sum(changes, jnp.zeros_like(result))
 
     value_and_grad.defjvp(lambda primals, tangents: jax.jvp(jax.value_and_grad(general), primals, tangents))
     value.defjvp(value_and_change, symbolic_zeros=True)
@@ -107,7 +108,8 @@ def _side_by_side(
     baseline, masses, decays = lanes = _Parameters(*(jnp.moveaxis(x, 0, -1) for x in parameters))
     d, levels = len(baseline), (2, len(baseline), *decays.shape[1:3])
     shapes = [(), (d,), levels, levels, (2, *masses.shape[:3]), (d,), ()]
-    start = _Totals(*(jnp.zeros((*shape, width), times.dtype) for shape in shapes), jnp.ones(width, bool))
+    zeros = [jnp.zeros((*shape, width), times.dtype) for shape in shapes]
+    start = _Totals._make([*zeros, jnp.ones(width, bool)])
 
     def add_up(times: Array, types: Array) -> _Totals:
         stop = jnp.where((times != jnp.inf).any(0), jnp.arange(1, times.shape[1] + 1), 0).max()
@@ -137,7 +139,7 @@ def _more_side_by_side(size: int, batched: list, *arguments: Any) -> tuple[Any, 
         paths = (1, 1) if x.shape[:2] == (1, 1) else (size, width)
         return jnp.broadcast_to(x, paths + x.shape[2:]).reshape(math.prod(paths), *x.shape[2:])
 
-    results = _side_by_side(*structure.unflatten(map(as_paths, leaves)))
+    results = _side_by_side(*jax.tree.unflatten(structure, map(as_paths, leaves)))
     results = jax.tree.map(lambda x: x.reshape(size, width, *x.shape[1:]), results)
     return results, jax.tree.map(lambda _: True, results)
 
@@ -157,7 +159,7 @@ def _add_up(
             begin - corner, jnp.minimum(stop - corner, size), functools.partial(step, columns), totals
         )
 
-    def step(columns: tuple[Array, Array], k: Array, totals: _Totals) -> _Totals:
+    def step(columns: tuple[Array, ...], k: Array, totals: _Totals) -> _Totals:
         time, kind = stored(*(lax.dynamic_index_in_dim(x, k, 1, keepdims=False) for x in columns))
         is_type, acts = kind == np.arange(len(baseline))[:, None], time <= horizon
         valid = (time == jnp.inf) | ((time > -jnp.inf) & functools.reduce(operator.or_, is_type))

@@ -118,12 +118,14 @@ def along(
     begin, end, phase = windows.of(schedule.paths)
     inside = (schedule.times >= begin) & (schedule.times < end)
     at_row, level, slope = model.immigrants.lines(schedule.times + phase, schedule.lengths)
-    gain, *factor = model.branching_factors.lines(schedule.times + phase, schedule.lengths)
+    gain, factor, rise = model.branching_factors.lines(schedule.times + phase, schedule.lengths)
     if method.cells:
         if left is not None:
             refuse_conflicts("a State with inhibition", "a branching profile of lines")
         stretches = schedule._replace(lengths=jnp.where(inside, schedule.lengths, 0))
-        met, areas, errors = by_cells(parts, events, stretches, (level, slope, *factor), method.cells, method.lags)
+        met, areas, errors = by_cells(
+            parts, events, stretches, (level, slope, factor, rise), method.cells, method.lags
+        )
         error = jax.lax.stop_gradient(errors.sum() / jnp.maximum(areas.sum(), 1e-30))
         return Along(at_row + gain * met, areas, error)
     up, down, decays = signed_terms(parts, span)
@@ -144,9 +146,9 @@ def along(
         faded = left * jnp.exp(-decays * jnp.maximum(schedule.times, 0)[:, None, None, None])
         sums, met = sums + faded, met + faded.sum((1, 3))
     if method.clips and model.branching_profile is not None:
-        sums *= factor[0][:, None, :, None]
+        sums *= factor[:, None, :, None]
     if not method.clips:
-        areas = lengths * (level + slope * lengths / 2) + area_under_line(*factor, sums, decays, lengths)
+        areas = lengths * (level + slope * lengths / 2) + area_under_line(factor, rise, sums, decays, lengths)
     elif len(decays) == decays.shape[2] == 1 and model.immigrants.has_steps:
         areas = area_of_one_term(level, sums[:, 0, :, 0], decays[0, :, 0], lengths)
     else:

@@ -74,7 +74,7 @@ class ScheduledLikelihood(Likelihood):
             if method.lags > finest.lags:
                 # A lag that is not needed is skipped, whereas one too few costs another compilation.
                 method = method._replace(lags=min(2 * method.lags, len(self._events.times)))
-            method = self._finest[0] = Method(*map(max, method, finest))
+            method = self._finest[0] = Method._make(map(max, method, finest))
         return method
 
     def _scores(self, model: Hawkes, shares: np.ndarray | None = None) -> tuple[Array, ...]:

@@ -54,8 +54,8 @@ class Matched(NamedTuple):
     steps: Steps | None
     spans: list[tuple[int, float, float]]
     """The path, start and end of each span that the fit excluded, on the times of the `given`."""
-    dispersion: float
-    """The fit's, for counts with noise in reporting; otherwise 1."""
+    noise: float
+    """The fit's noise in the reporting of counts, or 0."""
 
     @property
     def unit(self) -> float | str | None:
@@ -143,7 +143,7 @@ def match(fit_or_model: FitOrModel, events: Events, *, with_error: bool = False)
         scale,
         steps,
         excluded_spans(fit_or_model, events),
-        getattr(fit_or_model, "dispersion", 1.0),
+        getattr(fit_or_model, "noise", 0.0),
     )
 
 

@@ -64,7 +64,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     """Write a model or a `Fit` with built-in parts as JSON or TOML, by the suffix of `path`.
 
     `load_model` gives back the same numbers. Of a `Fit` the file also keeps the covariance, resolution,
-    dispersion and excluded spans, for checks and forecasts. If writing fails, an existing file stays as it was.
+    noise and excluded spans, for checks and forecasts. If writing fails, an existing file stays as it was.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -102,8 +102,8 @@ def file_without_error(fitted: Fitted) -> ModelFile:
     for path, start, end in fitted.exclude:
         clock = (fitted.clock or Clock()).of_path(int(path))
         spans.append((int(path), clock.date_of(float(start)), clock.date_of(float(end))))
-    step, dispersion = fitted.resolution and float(fitted.resolution), float(getattr(fitted, "dispersion", 1))
-    return ModelFile(fitted.model, resolution=step, spans=tuple(spans), dispersion=dispersion)
+    step, noise = fitted.resolution and float(fitted.resolution), float(getattr(fitted, "noise", 0))
+    return ModelFile(fitted.model, resolution=step, spans=tuple(spans), noise=noise)
 
 
 def _savable(fitted: Fitted, file: Path, room: int) -> Covariance | None:

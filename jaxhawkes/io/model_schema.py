@@ -38,7 +38,7 @@ Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 co
 _NEW_KEYS = {
     2: ("unit", "marks", "profile"),
     3: ("origin", "inhibition", "space", "covariance"),
-    4: ("zone", "branching_profile", "resolution", "dispersion", "exclude"),
+    4: ("zone", "branching_profile", "resolution", "noise", "exclude"),
 }
 
 
@@ -81,8 +81,8 @@ class ModelFile:
     """The step to which the fit's times were rounded, in the model's unit."""
     spans: tuple[Span, ...] = ()
     """Those that the fit excluded."""
-    dispersion: float = 1.0
-    """For counts by step: their variance over Poisson's."""
+    noise: float = 0.0
+    """For counts by step: the standard deviation of a random factor on each step's mean."""
 
 
 def from_table(content: object) -> ModelFile:
@@ -125,10 +125,12 @@ def from_table(content: object) -> ModelFile:
     step = None if table.get("resolution") is None else number_at(table["resolution"], "resolution")
     if step is not None and not 0 <= step < np.inf:
         raise HawkesError(f"resolution is {step:g}; it must be the finite step to which times were rounded.")
-    dispersion = 1.0 if table.get("dispersion") is None else number_at(table["dispersion"], "dispersion")
-    if not 0 < dispersion < np.inf:
-        raise HawkesError(f"dispersion is {dispersion:g}; it must be positive and finite, and is 1 without noise.")
-    return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []), dispersion)
+    noise = 0.0 if table.get("noise") is None else number_at(table["noise"], "noise")
+    if not 0 <= noise < np.inf:
+        raise HawkesError(
+            f"noise is {noise:g}; it is a standard deviation, so it must be finite and not negative."
+        )
+    return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []), noise)
 
 
 def to_table(file: ModelFile) -> Table:
@@ -139,7 +141,7 @@ def to_table(file: ModelFile) -> Table:
         "origin": _time_as_content(model.origin),
         "zone": model.zone,
         "resolution": file.resolution or None,
-        "dispersion": None if file.dispersion == 1 else file.dispersion,
+        "noise": file.noise or None,
         "exclude": [[path, *map(_time_as_content, edges)] for path, *edges in file.spans] or None,
         "names": model.names and list(model.names),
         **{

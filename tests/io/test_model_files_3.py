@@ -180,9 +180,9 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
     for fit.resolution, fit.exclude, version in [(None, [], 2), (1.0, [[0, 2, 3], [0, 8, 12.5], [0, 20, 21]], 4)]:
         jh.save_model(fit, file)
         assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == version
-    fit.dispersion = 7.5
+    fit.noise = 7.5
     jh.save_model(fit, file)
-    assert match(file, events).dispersion == 7.5
+    assert match(file, events).noise == 7.5
     later = jh.as_events(start + step * np.arange(10, 40), unit=step)
     assert match(file, later).spans == [(0, 0, 2.5), (0, 10, 11)]
     assert match(file, events).steps.width == 1
@@ -192,7 +192,7 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
     "line",
     [
         "resolution = -1",
-        "dispersion = 0",
+        "noise = -1",
         "exclude = 3",
         "exclude = [[0, 2, 1]]",
         "exclude = [[0, 1, '2024-01-01']]",

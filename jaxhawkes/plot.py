@@ -73,7 +73,7 @@ def events(
         model = model.shifted_to(np.asarray(matched.events.origin))
         known = _known_events(model, own.times, own.types, own.marks)
         ax = draw_path(*known, own.horizon if horizon is None else horizon, matched.scale, ax)
-    label_time(ax, own, matched.unit)
+    label_time(ax, own.clock, unit=matched.unit)
     return ax
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxhawkes.clock import units
+from jaxhawkes.clock import Clock, units
 from jaxhawkes.core.text import printable
 from jaxhawkes.events import Events
 
@@ -29,26 +29,26 @@ def figure_or_new(figure: "Figure | None", width: float, height: float) -> "Figu
     return _pyplot().figure(figsize=(width, height), layout="constrained") if figure is None else figure
 
 
-def label_time(ax: "Axes", events: Events, unit: float | str | None = None) -> None:
-    """For x in times of the events, with their paths end to end. One path with dates shows those."""
-    if len(events) == 1 and add_dates(ax, events, 0.0, "bottom"):
+def label_time(ax: "Axes", clock: Clock, n_paths: int = 1, unit: float | str | None = None) -> None:
+    """For x in times on the clock, with the paths end to end. One path with dates shows those."""
+    if n_paths == 1 and add_dates(ax, clock, 0.0, "bottom"):
         ax.tick_params(axis="x", which="both", bottom=False, labelbottom=False)
         ax.set_xlabel("")
         return
-    end_to_end = ", with the paths end to end" * (len(events) > 1)
-    ax.set_xlabel(f"time{in_brackets(unit or events.unit)}{end_to_end}", parse_math=False, usetex=False)
+    joined = ", with the paths end to end" * (n_paths > 1)
+    ax.set_xlabel(f"time{in_brackets(unit or clock.unit)}{joined}", parse_math=False, usetex=False)
     ax.locator_params(axis="x", nbins=6)
 
 
-def add_dates(ax: "Axes", events: Events, zero: float, side: str) -> bool:
+def add_dates(ax: "Axes", clock: Clock, zero: float, side: str) -> bool:
     """An axis of dates for an x that counts from the time `zero` of one path, if that has dates."""
     from matplotlib import dates
 
-    first = events.clock.date_of(zero)
+    first = clock.date_of(zero)
     if not isinstance(first, np.datetime64):
         return False
-    start = float(dates.date2num(first + np.timedelta64(int(events.clock.offset_at(zero)), "s")))
-    days = units.length_of(events.unit) / 86_400
+    start = float(dates.date2num(first + np.timedelta64(int(clock.offset_at(zero)), "s")))
+    days = units.length_of(clock.unit) / 86_400
     other = ax.secondary_xaxis(
         "top" if side == "top" else "bottom",
         functions=(lambda x: start + np.asarray(x) * days, lambda day: (np.asarray(day) - start) / days),

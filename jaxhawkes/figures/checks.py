@@ -27,7 +27,7 @@ def draw_check(figure: "Figure", model: Hawkes, events: Events, residuals: np.nd
         ax, times = figure.add_subplot(grid[2]), axes.end_to_end(events, events.times, events.paths)
         draw_points(ax, times, events.marks, events.types, model)
         ax.set_xlim(0, events.ends.sum())
-        axes.label_time(ax, events)
+        axes.label_time(ax, events.clock, len(events))
         _draw_law_of_marks(figure.add_subplot(grid[3]), events, model.marks, mark_step)
     if model.n_types > 1:
         branching(model, ax=figure.add_subplot(grid[-1, 0]))
@@ -110,7 +110,7 @@ def _draw_counts_so_far(ax: "Axes", events: Events, residuals: np.ndarray) -> No
         lines += ax.plot(grid, so_far, color=f"C{j}", linewidth=1.5)
         expected = ax.plot(grid, np.append(0, np.cumsum(residuals[group]))[so_far], "k--", linewidth=0.8)
     ax.set(ylabel="events so far", xlim=(0, grid[-1]), ylim=(0, None))
-    axes.label_time(ax, events)
+    axes.label_time(ax, events.clock, len(events))
     axes.add_legend(ax, [*lines, *expected], [*axes.curve_names(events.names, events.n_types), "the model"])
 
 

@@ -31,7 +31,7 @@ def draw_forecast(
         draw_fan(ax, ago, min(past.horizon, 2 * horizon), steps[:, :, j], horizon, f"C{j}")
         if past.n_types > 1 or past.names:
             ax.set_title(names[j], fontsize=10, parse_math=False, usetex=False)
-    axes.add_dates(panels[0], past, past.horizon, "top")
+    axes.add_dates(panels[0], past.clock, past.horizon, "top")
     now = past.clock.in_words(past.horizon).removeprefix("time ")
     panels[-1].set_xlabel(f"time since {now}{axes.in_brackets(unit)}", parse_math=False, usetex=False)
 

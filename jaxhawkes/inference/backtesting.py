@@ -42,6 +42,7 @@ def backtest(
     *,
     begin: object,
     n_paths: int = 1000,
+    covariates: object = None,
     max_events: float = MAX_EVENTS,
 ) -> "Backtest":
     """Forecasts of consecutive windows of length `horizon`, each from its own past, beside what happened.
@@ -66,6 +67,10 @@ def backtest(
             fit_or_model, matched = earlier_fit, futures.match_to_forecast(earlier_fit, events)
         scale, noise = matched.scale, futures.noise_of(fit_or_model, matched)
         exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
+        if covariates is None and isinstance(fit_or_model, Fit):
+            covariates = fit_or_model.arguments.get("covariates")
+        spans = np.column_stack([paths, starts * scale, (starts + span) * scale])
+        models = futures.with_covariates(models, matched, covariates, spans)
         space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
         before, earlier, by_end = (_so_far(watched, paths, (starts + k * span) * scale) for k in (-1, 0, 1))
@@ -173,7 +178,7 @@ class Backtest:
         starts = axes.end_to_end(self.events, self.starts, self.paths)
         draw_windows(left, starts, self.horizon, total.quantiles()[:, :, 0], total.seen[:, 0])
         left.set_ylabel(f"events in {length_in_words(self.horizon, self.unit)}", parse_math=False, usetex=False)
-        axes.label_time(left, self.events, self.unit)
+        axes.label_time(left, self.events.clock, len(self.events), self.unit)
         draw_ranks(right, total.ranks[:, 0])
         return figure
 

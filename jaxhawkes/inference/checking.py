@@ -20,6 +20,7 @@ from jaxhawkes.inference.correction.copies import replicas_of
 from jaxhawkes.inference.correction.steps import Steps
 from jaxhawkes.inference.findings import Finding, Gaps
 from jaxhawkes.inference.fitting import Fit
+from jaxhawkes.inference.futures import with_covariates
 from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Verdict
@@ -39,14 +40,21 @@ _EVENTS_IN_A_REPLICA, _PATHS_IN_A_REPLICA, _MOST_STRIDE = 10_000, 500, 10
 _HOW_FAR = {"close": "a little", "rough": "clearly", "poor": "widely"}
 
 
-def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None, exclude: object = None) -> "Check":
+def check(
+    fit_or_model: FitOrModel,
+    events: Events,
+    *,
+    begin: object = None,
+    exclude: object = None,
+    covariates: object = None,
+) -> "Check":
     """Whether the events from `begin` on, a time or a date, could have come from the model.
 
     Earlier events only excite, and so do those in the spans of `exclude`, pairs of times or dates. Both default to
     those of a fit to these events. The tests look at the gaps, and for a rhythm, a change, a silence, a delayed
     link, a refractory period, noise in counts and wrong marks. Together they reject the true model once in a
     hundred times. The events are first brought onto the model's types, unit, clock, projection and least mark. The
-    work is done in float64.
+    work is done in float64. `covariates` is as for `forecast`.
 
     >>> import jax, jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -59,7 +67,10 @@ def check(fit_or_model: FitOrModel, events: Events, *, begin: object = None, exc
         model = with_room_for_records(matched.model, matched.events)
         if is_own := fit is not None and has_seen(fit, matched, 0.0):
             model = model._replace(space=fit and fit.scored_model.space)
-        likelihood = likelihood_for(model, _data_of(matched, fit if is_own else None, begin, exclude))
+        data = _data_of(matched, fit if is_own else None, begin, exclude)
+        whole = np.column_stack([np.arange(len(events)), np.zeros(len(events)), matched.events.ends])
+        (model,) = with_covariates([model], matched, covariates, whole)
+        likelihood = likelihood_for(model, data)
         data, residuals, log_likelihood = likelihood.data, likelihood.residuals(model), likelihood.value(model)
         gaps = verdicts.gaps_of(data, residuals)
         findings, was_running = _examine(matched, model, data, residuals, is_own)
@@ -252,7 +263,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         return
     lead = 2 * (n * result.gain - fit.n_parameters + np.count_nonzero(counts))
     # These other parts can beat a Poisson process without clustering.
-    plain = model.immigrants.is_constant and model.inhibition is None and model.space is None
+    plain = not model.varies and model.inhibition is None and model.space is None
     if lead > 2:
         found = "The events cluster" if plain else "The model is worth its parameters"
         yield f"{found}: the AIC is {lead:,.1f} below that of a Poisson process."

@@ -74,7 +74,8 @@ def draw_models(
     values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
     root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     sources, branching = _Sources.of(data), np.asarray(model.branching, np.float64)
-    yields, most_radius = sources.yields(model), 1.0 if radius_of(branching) < 1 else np.inf
+    is_stable = model.branching_profile is None and radius_of(branching) < 1
+    yields, most_radius = sources.yields(model), 1.0 if is_stable else np.inf
 
     def model_at(step: np.ndarray) -> Hawkes:
         steps = np.zeros(len(centre))

@@ -50,6 +50,7 @@ def forecast(
     n_paths: int = 10_000,
     *,
     path: int = -1,
+    covariates: object = None,
     max_events: float = MAX_EVENTS,
 ) -> "Forecast":
     """Paths that continue one path of `events` from the end of its window, for `horizon` more.
@@ -57,6 +58,7 @@ def forecast(
     `horizon` is a number in the events' unit, or words such as "7 days". From a `Fit`, or from the name of a file
     that a fit was saved to, the parameters are drawn too, so the paths carry the fit's error. The events are first
     brought onto the model's types, unit, clock, projection and least mark. The work is done in float64.
+    `covariates` is a table of the values of a model's covariates, if its own end before the forecast does.
 
     >>> import jaxhawkes as jh
     >>> events = jh.as_events([1.0, 8.5, 9.0], start=0, end=10)
@@ -71,6 +73,8 @@ def forecast(
         check_size(n_paths, model.n_types)
         models = futures.models_of(random, fit_or_model, matched, n_paths, span * matched.scale)
         exact, step = matched.events, futures.mark_step_of(fit_or_model, matched)
+        ahead = np.array([[path, exact.ends[path], exact.ends[path] + span * matched.scale]])
+        models = futures.with_covariates(models, matched, covariates, ahead)
         start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
         observed = observed_quantiles(model.marks, fit_or_model._data) if isinstance(fit_or_model, Fit) else None
     noise = futures.noise_of(fit_or_model, matched)
@@ -255,7 +259,7 @@ class Forecast:
             notes += f" Each step's count has noise in reporting of {self._futures.noise[1]:.0%}."
         if self._futures.observed_marks is not None:
             notes += " The marks are drawn from those that were fitted, since their law does not suit them."
-        if unstable := futures.instability(self.model):
+        if unstable := futures.instability(self.model, self._futures.start):
             notes += f" {unstable}, so distrust a long horizon."
         return "\n\n".join([paragraph(title), table(header, rows), *self._large_marks(), paragraph(notes)])
 

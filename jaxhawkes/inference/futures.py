@@ -20,6 +20,7 @@ from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
+from jaxhawkes.profiles import Covariates
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import as_key
 from jaxhawkes.sampling.simulate import stream
@@ -76,7 +77,7 @@ class Futures(NamedTuple):
                 yield from run(model, span, end - first, first_path=first)
         except HawkesError as error:
             # A limit advises lifting it, which for an unstable fit only buys an absurd forecast.
-            if unstable := instability(self.models[0]):
+            if unstable := instability(self.models[0], self.start):
                 error.args = (
                     f"{unstable}, so its forecast explodes. If it was fitted, heed the fit's warnings and fit "
                     f"again. {error}",
@@ -153,9 +154,38 @@ def models_of(
     n = min(max(n_paths // _PATHS_FOR_A_MODEL, _FEWEST_MODELS), n_paths, _MOST_MODELS, int(max(affordable, 8)))
     data = source._data if isinstance(source, Fit) else checked_data(events, to_fit=False)
     models = draw_models(random, model, matched.covariance, n, data)
-    is_plain = model.inhibition is None and model.space is None
+    is_plain = model.inhibition is None and model.space is None and model.branching_profile is None
     if isinstance(source, Fit) and source.resolution is not None and is_plain and np.any(source.stderr.baseline):
         return pin_counts(random, model, models, data)
+    return models
+
+
+def with_covariates(models: list[Hawkes], matched: Matched, source: object, spans: np.ndarray) -> list[Hawkes]:
+    """The models with covariates for `spans`, rows of a path, a start and an end in the models' unit.
+
+    `source` is a table of them, if the models' own rows do not reach so far or are to be replaced.
+    """
+    names = [name for name in ("profile", "branching_profile") if isinstance(getattr(models[0], name), Covariates)]
+    if source is not None and not names:
+        raise HawkesError("covariates is given, but the model has none. Fit with `covariates`, or leave it out.")
+    phases = np.broadcast_to(np.asarray(matched.events.origin), len(matched.events))
+    times, scale = spans[:, 1:] + phases[spans[:, :1].astype(int)], matched.scale
+    clock = matched.given.clock.of_path(0).shifted(-phases[0] / scale)
+    for name in names:
+        own = getattr(models[0], name)
+        if source is not None:
+            from jaxhawkes.io.covariates import read_covariates
+
+            edges, values, _ = read_covariates(source, clock, times.min() / scale, times.max() / scale, own.names)
+            profiles = (
+                Covariates(edges * scale, values, getattr(one, name).coefficients, own.names) for one in models
+            )
+            models = [one._replace(**{name: profile}) for one, profile in zip(models, profiles, strict=True)]
+        elif times.max() > (last := float(own.edges[-1])) + 1e-6 * abs(last):
+            raise HawkesError(
+                f"The model's covariates end at {clock.in_words(last / scale)}, and are needed until "
+                f"{clock.in_words(times.max() / scale)}. Give their values until then as `covariates`."
+            )
     return models
 
 
@@ -193,10 +223,16 @@ def check_size(n_paths: int, counts_in_a_path: int) -> None:
         )
 
 
-def instability(model: Hawkes) -> str | None:
-    """The start of a sentence, if the model's events can grow without end."""
-    unstable = model.inhibition is None and radius_of(model.branching) >= 1
-    return f"The model is unstable (spectral radius {radius_of(model.branching):.4g})" if unstable else None
+def instability(model: Hawkes, start: History) -> str | None:
+    """The start of a sentence, if the model's events can grow without end, as it stands at the start."""
+    radius = radius_of(model.branching)
+    if model.branching_profile is not None:
+        with jax.enable_x64(True):
+            now = np.asarray(start.origin, np.float64).sum()
+            radius = radius_of(model.branching * np.asarray(model.branching_factors.rates(now)))
+    return (
+        f"The model is unstable (spectral radius {radius:.4g})" if radius >= 1 and not model.inhibition else None
+    )
 
 
 def which_events(model: Hawkes, mark_step: float | None) -> str:

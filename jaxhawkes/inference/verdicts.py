@@ -49,7 +49,7 @@ def examine(
     gaps, step = gaps_of(data, residuals), step or 0.0
     if len(gaps.types) < FEWEST_RESIDUALS:
         return {}
-    is_plain = model.immigrants.is_constant and model.inhibition is None
+    is_plain = not model.varies and model.inhibition is None
     sizes = np.unique(gaps.closes // step, return_counts=True)[1] if step else np.ones(1)
     # A row of the test of change holds as many events as share a step with a usual one.
     find_change = partial(_in_any_type, partial(tests.find_change, size=int(sizes @ sizes / sizes.sum())))

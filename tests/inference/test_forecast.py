@@ -143,6 +143,20 @@ def test_sizes_that_no_law_suits_are_forecast_as_they_were_seen():
     assert "does not suit" in " ".join(str(ahead).split())
 
 
+@pytest.mark.parametrize("unit", ["day", "hour"])
+def test_a_forecast_beyond_the_covariates_needs_their_values(unit):
+    rain = jh.Covariates([0.0, 1.0, 3.0], [[0.0], [1.0]], [np.log(3)], names=["rain"])
+    model = jh.Hawkes(2.0, 0.0, MODEL.kernel, profile=rain, unit="day", origin="2024-03-01")
+    events = jh.as_events(DATES, start="2024-03-01T03", end="2024-03-03", unit=unit)
+    assert_mean(jh.forecast(KEY, model, events, "1 day", 2000).counts(), 6)
+    with pytest.raises(jh.HawkesError, match=r"end at 2024-03-04.*until 2024-03-05.*`covariates`"):
+        jh.forecast(KEY, model, events, "2 days")
+    table = {"date": np.datetime64("2024-03-03") + np.arange(2), "sun": [4, 5], "rain": [2, 0]}
+    assert_mean(jh.forecast(KEY, model, events, "2 days", 2000, covariates=table).counts(), 18 + 2)
+    with pytest.raises(jh.HawkesError, match="the model has none"):
+        jh.forecast(KEY, MODEL, events, 1.0, covariates=table)
+
+
 def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):
     events = jh.as_events(np.sort(np.random.default_rng(0).uniform(0, 5000, 5000)), start=0, end=5000)
     assert np.log(2**53) / 2 < futures.memory_of(MODEL, events) < 200

@@ -21,7 +21,9 @@ _ROUNDING = 1e-6
 """A time that was a float32 may pass the horizon by this share."""
 _MOST_REPEATED = 2**21
 """Of the events that the pieces of paths hold as their pasts, unless there are very many events."""
-_DTYPES = {"times": np.float64, "types": np.int32, "paths": np.int32, "marks": np.float64, "places": np.float64}
+_DTYPES = {"times": np.float64, "types": np.int32, "paths": np.int32} | dict.fromkeys(
+    ("marks", "places", "weights"), np.float64
+)
 
 
 class Data(NamedTuple):
@@ -53,6 +55,13 @@ class Data(NamedTuple):
     """The row of each event that was given, or -1, unless the rows are just those events."""
     owners: np.ndarray | None = None
     """If spans were cut out, each piece is a path here, and this is the given path that it came from."""
+    weights: np.ndarray | None = None
+    """For counts by step: the events that each row stands for. The other fields below belong to these."""
+    step: float = 0.0
+    noise: float = 0.0
+    """The standard deviation of a random factor on each step's mean."""
+    running: bool = False
+    """Whether the counts had the level of the first steps before those."""
 
     @property
     def windows(self) -> Windows:
@@ -95,7 +104,10 @@ class Data(NamedTuple):
         """Other ordered events in the same windows, with the columns that these have. `gaps` stay."""
         own: dict = {name: np.asarray(columns[name], _DTYPES[name]) for name in self.columns}
         data, d = self._replace(**own), len(self.counts)
-        counts, sources = (np.bincount(types, minlength=d) for types in (data.types[data.targets], data.types))
+        weights = 1 if data.weights is None else data.weights
+        counts, sources = (
+            np.bincount(data.types, rows * weights, d).astype(int) for rows in (data.targets, np.ones(len(data.types)))
+        )
         # Pieces repeat their past.
         return data._replace(
             counts=counts, sources=sources if self.owners is None else np.maximum(counts, sources > 0)

@@ -50,6 +50,11 @@ class Likelihood(abc.ABC):
     def __init__(self, model: Hawkes, data: Data, length: int = 0) -> None:
         self._shape, self.data, self._length = model, data, length
 
+    @property
+    def size(self) -> float:
+        """About the greatest curvature in a parameter of order 1."""
+        return float(self.data.counts.sum())
+
     @abc.abstractmethod
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
         """For a model `in_float64`, within `float64()`. An invalid model has no finite value."""

@@ -2,6 +2,7 @@
 
 from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inhibited.clipped import ClippedLikelihood
 from jaxhawkes.likelihood.inputs import checked_marks
@@ -28,6 +29,8 @@ def likelihood_for(model: Hawkes, data: Data) -> Likelihood:
 
 def choose_likelihood(model: Hawkes, data: Data, *, signed: bool = False, smooth: bool = False) -> Likelihood:
     """With `signed`, negative branching is inhibition. With `smooth`, the background comes from the events."""
+    if data.weights is not None:
+        return StepLikelihood(model, data)
     inhibits = signed or model.inhibition is not None
     if model.space is not None:
         refuse_conflicts("places", "inhibition" * inhibits)

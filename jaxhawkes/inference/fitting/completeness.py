@@ -9,6 +9,7 @@ from jaxhawkes.inference.fitting.marks import first_marks
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.mark_bins import middles, splits_a_bin
+from jaxhawkes.marks import ParetoMarks
 from jaxhawkes.marks.magnitudes import MagnitudeMarks
 from jaxhawkes.model import Hawkes
 
@@ -59,7 +60,9 @@ def find_floor(task: Task, law: object) -> float | None:
     data = task.data
     if not isinstance(law, MagnitudeMarks) or data.marks is None or np.size(vars(law)["lower"]) > 1:
         return None
-    return complete_from(law, data.marks[data.counted], data.mark_step)
+    floor = complete_from(law, marks := data.marks[data.counted], data.mark_step)
+    # Sizes, unlike magnitudes, may follow a power law only in their tail, with nothing missing.
+    return None if isinstance(law, ParetoMarks) and floor is not None and floor > np.median(marks) else floor
 
 
 def _law(task: Task) -> object:

@@ -38,6 +38,8 @@ _MOST_WEIGHT = 4
 
 def correct(task: Task, found: Found) -> tuple[Task, Found]:
     """Where stationary copies cannot be drawn, the opening of each window only excites instead."""
+    if task.by_steps:  # Their likelihood allows for both.
+        return task, found
     stationary, run_in = task.given.stationary, None
     if stationary is None and task.given.begin is None and not count_stopped_paths(task):
         run_in = find_run_in(found)

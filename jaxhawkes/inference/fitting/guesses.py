@@ -52,7 +52,7 @@ class _Effort(NamedTuple):
 
 
 _USUAL, _FOR_MANY = _Effort(4, 20, 3, 3), _Effort(10, 20, 1, 3)
-_WITH_INHIBITION, _WITH_PLACES = _Effort(4, 14, 8, 2), _Effort(2, 6, 1, 1)
+_WITH_INHIBITION, _WITH_PLACES, _BY_STEPS = _Effort(4, 14, 8, 2), _Effort(2, 6, 1, 1), _Effort(3, 8, 12, 2)
 
 
 def guess(task: Task) -> tuple[Objective, np.ndarray]:
@@ -63,7 +63,8 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
         objective = task.objective(shape)
         return objective, _best_start(task, objective, model).x
     shape = _first_model(task, initial, min(data.gaps[2], task.arguments.longest))
-    if initial not in _AFTER_AN_EXPONENTIAL and not (task.inhibits and initial != "exponential"):
+    is_dear = initial in _AFTER_AN_EXPONENTIAL or (task.inhibits and initial != "exponential")
+    if not is_dear or (task.by_steps and initial == "gamma"):
         objective = task.objective(shape)
         return objective, _best_start(task, objective, shape).x
     simpler, x = guess(task._replace(initial="exponential"))
@@ -100,11 +101,11 @@ def _complete(task: Task, model: Hawkes) -> Hawkes:
     law = model.marks if task.marks is None else marks.first_marks(task.marks, task.data)
     space = task.placing and task.placing.guesses(law)[0]
     model = model if task.clock.zone is None else model.with_clock(task.clock)
-    model = in_float64(model._replace(marks=law, profile=task.profile, space=space))
+    model = in_float64(model._replace(marks=law, space=space, **task.profiles))
     leaves = leaves_of(model)
     check_fixed(leaves, task.fixed)
     for word in (word for word in task.fixed if word.rpartition(".")[2] not in _HAVE_VALUES):
-        if all(leaf.name.startswith("profile") for leaf in leaves if leaf.answers_to(word)):
+        if all(leaf.is_of_a_profile for leaf in leaves if leaf.answers_to(word)):
             continue
         in_space = all(leaf.name.startswith("space") for leaf in leaves if leaf.answers_to(word))
         if in_space and task.placing and task.placing.family:
@@ -162,6 +163,8 @@ def _best_start(task: Task, objective: Objective, model: Hawkes) -> Point:
     effort = (
         _WITH_PLACES if task.placing else _WITH_INHIBITION if task.inhibits else _FOR_MANY if is_long else _USUAL
     )
+    if task.by_steps:
+        shortest, effort, is_long = data.step, _BY_STEPS, False
     part = data.first(_FIRST_EVENTS) if is_long and not task.placing else None
     if part is not None and part.end > part.begin and (part.counts[data.counts > 0] > 0).all():
         point = objective(_best_start(task, objective.on(part, len(data.times)), model).x)
@@ -187,7 +190,7 @@ def _on_a_grid(
         kernels = [jax.tree.map(np.asarray, KERNELS[task.initial](delay, end)) for delay in delays]
     if task.placing and model.space:
         spaces = [model.space._replace(spread=space.spread) for space in task.placing.guesses(model.marks)]
-    improve = _gradient_steps if task.inhibits else _em_steps
+    improve = _gradient_steps if task.inhibits or task.by_steps else _em_steps
 
     def at(kernel: Kernel) -> tuple[float, np.ndarray]:
         trials = (parameters.vector(model._replace(kernel=kernel, space=space)) for space in spaces)
@@ -218,8 +221,8 @@ def _em_steps(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float,
 
 
 def _gradient_steps(objective: Objective, x: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
-    """The same with inhibition, where EM does not hold. The likelihood is still concave in these parameters."""
-    moves = np.isin(objective.parameters.names, ["baseline", "branching"])
+    """The same with inhibition or for counts by step, where EM does not hold."""
+    moves = np.isin(objective.parameters.names, ["baseline", "branching", "branching_profile.factors"])
     start, diagonal = objective.choose_sides(objective(x)), np.full(moves.sum(), objective.stiffness)
     x, value, _ = quasi_newton(objective, start, diagonal, moves, n_steps, 0.1)
     return value, x

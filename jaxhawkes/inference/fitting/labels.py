@@ -11,6 +11,7 @@ import numpy as np
 from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError, shown
 from jaxhawkes.model import Hawkes
+from jaxhawkes.profiles import Covariates
 
 
 class Leaf(NamedTuple):
@@ -26,8 +27,14 @@ class Leaf(NamedTuple):
 
     @property
     def is_listed(self) -> bool:
-        """Whether it holds parameters. A region and a background are maps."""
+        """Whether it holds parameters. A region and a background are maps, and covariates are data."""
+        if isinstance(self.owner, Covariates):
+            return self.name.endswith("coefficients")
         return not self.name.startswith("space.") or self.name.startswith("space.spread.")
+
+    @property
+    def is_of_a_profile(self) -> bool:
+        return self.name.partition(".")[0] in ("profile", "branching_profile")
 
     @property
     def type_shape(self) -> tuple[int, ...]:
@@ -56,6 +63,8 @@ def leaves_of(model: Hawkes) -> list[Leaf]:
         of_pairs.map_pairs(functools.partial(note, 2))
     for of_types in filter(None, (model.marks, model.profile, model.branching_profile)):
         of_types.map_types(functools.partial(note, 1))
+        if isinstance(of_types, Covariates):  # Their types come last, so all types count as sharing them.
+            note(1, of_types.coefficients, of_types.coefficients.shape)
     return [
         Leaf(jax.tree_util.keystr(path)[1:], leaf, _owner(model, path), *axes.get(id(leaf), (0, leaf.shape)))
         for path, leaf in jax.tree.leaves_with_path(model)
@@ -89,6 +98,8 @@ def labels_of(model: Hawkes) -> list[str]:
         axes = [names if length > 1 else [":"] for length in leaf.type_shape] if by_type else []
         axes += [[str(k) for k in range(length)] for length in leaf.tail]
         name = leaf.name.removeprefix("kernel.").removeprefix("space.")
+        if isinstance(leaf.owner, Covariates) and leaf.owner.names:
+            axes = [list(map(printable, leaf.owner.names)), *[names] * (leaf.value.ndim - 1)]
         labels += [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*axes)]
     return labels
 

@@ -40,7 +40,7 @@ class Objective:
         on_call: Callable[[], object] = tuple,
     ) -> None:
         self.parameters, self._on_call = parameters, on_call
-        self.stiffness, self.low, self.high = float(likelihood.data.counts.sum()), parameters.low, parameters.high
+        self.stiffness, self.low, self.high = likelihood.size, parameters.low, parameters.high
         self._prices = l1 * np.isin(parameters.names, LINKS) * parameters.slopes(parameters.start)
         self._sides, self.is_penalised = np.ones(len(parameters.start)), l1 > 0
         self._use(likelihood)

@@ -51,7 +51,7 @@ class Parameters:
             movable = _acts(leaf, model) & np.isfinite(value := leaf.value) & (coding is not None)
             coding = (coding or Coding())._replace(**(changes or {}).get(leaf.name, {}))
             movable &= np.where(coding.logarithmic, value > coding.offset, (value != 0) | (not coding.is_amount))
-            if coding.shares is not None and not leaf.name.startswith("profile"):
+            if coding.shares is not None and not leaf.is_of_a_profile:
                 movable &= movable.sum(-1, keepdims=True) > 1
                 if leaf.name.endswith("weights"):
                     value = value / np.where(movable, value.sum(-1, keepdims=True), 1)
@@ -114,7 +114,7 @@ class Parameters:
             return np.where(self.is_linear, scaled, np.log(np.maximum(scaled, 0)))
 
     def _gauges(self, model: Hawkes, codings: list[Coding]) -> Iterator[Gauge]:
-        """The scale of a profile goes into the baseline, if that is free."""
+        """The scale of a profile goes into the baseline or the branching, if that is free."""
         places = self.spread(np.arange(len(self.start)), -1)
         for leaf, coding in zip(leaves_of(places), codings, strict=True):
             if coding.shares is None:
@@ -122,8 +122,9 @@ class Parameters:
             rows = leaf.value.reshape(-1, leaf.value.shape[-1])
             for number, row in enumerate(rows):
                 own = slice(None) if len(rows) == 1 else slice(number, number + 1)
-                opposite = np.asarray(places.baseline)[own][model.baseline[own] > 0]
-                opposite = opposite if leaf.name.startswith("profile") else opposite[:0]
+                scaled = "branching" if leaf.name.startswith("branching_profile") else "baseline"
+                opposite = getattr(places, scaled)[..., own][getattr(model, scaled)[..., own] != 0]
+                opposite = opposite if leaf.is_of_a_profile else opposite[:0]
                 members, shares = row[row >= 0], np.broadcast_to(coding.shares, row.shape)[row >= 0]
                 if len(members) and (opposite >= 0).all():
                     yield Gauge(members, shares / (shares @ self.start[members]), opposite)
@@ -163,6 +164,8 @@ def _acts(leaf: Leaf, model: Hawkes) -> np.ndarray:
         return np.full(leaf.value.shape, bool(leaf.n_axes))
     if part == "profile":
         active = np.asarray(model.baseline) > 0
+    elif part == "branching_profile":
+        active = active.any(0)
     elif inhibition is not None and (part == "inhibition" or inhibition.kernel is None):
         active = (np.asarray(inhibition.weights) > 0) | (active & (part != "inhibition"))
     shared = tuple(k for k, length in enumerate(leaf.type_shape) if length == 1)

@@ -13,11 +13,13 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting.correction import correct
 from jaxhawkes.inference.fitting.errors import errors_at, with_inhibition
+from jaxhawkes.inference.fitting.profiles import uncentred
 from jaxhawkes.inference.fitting.remedies import as_recorded, reconsider
 from jaxhawkes.inference.fitting.result import Fit
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.task import Arguments, Task, checked_task
 from jaxhawkes.inference.fitting.warnings import count_repeats, review
+from jaxhawkes.kernels import Kernel
 from jaxhawkes.likelihood.data import When
 from jaxhawkes.likelihood.interface import float64
 from jaxhawkes.model import Hawkes
@@ -27,7 +29,7 @@ from jaxhawkes.space import Background, Smoothed, Spread
 
 def fit(
     events: Events,
-    initial: str | Hawkes | None = None,
+    initial: str | Kernel | Hawkes | None = None,
     *,
     marks: str | None = None,
     fixed: str | Sequence[str] = (),
@@ -41,18 +43,22 @@ def fit(
     inhibition: bool = False,
     stationary: bool | None = None,
     exclude: Sequence[Sequence[When]] | np.ndarray | None = None,
+    branching_profile: object = None,
+    covariates: object = None,
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ |links|, with standard errors.
 
     Where an argument is None, the events decide, and the result's `remedies` say what was done.
 
     - `initial`: a family of kernel, which all pairs then share; `"auto"` for the family with the lowest AIC; or a
-      `Hawkes` to start from, whose shapes and zeros are kept. By default the kernel is exponential, and the fit
-      tries what a failed test of `check` advises.
+      kernel or a `Hawkes` to start from, whose shapes and zeros are kept. By default the kernel is exponential, and
+      the fit tries what a failed test of `check` advises.
     - `marks`: a family of marks, whose law is fitted too.
     - `fixed`: names of parameters to leave alone, such as `"decay"` or `"marks"`.
     - `begin`: a time or a date. Earlier events only excite.
-    - `profile`: `"day"`, `"week"`, a span, a list of times of change, or a profile to start from.
+    - `profile` and `branching_profile`: `"day"`, `"week"`, a span, a list of times of change, or a profile to
+      start from.
+    - `covariates`: a frame, dictionary or file with a column of times, whose other columns scale the baseline.
     - `resolution`: r, if an event at t happened in `[t, t + r)`; 0 for exact times.
     - `spread`, `region` and `background`: fit the events' places too.
     - `inhibition`: each pair has one weight of either sign.
@@ -72,9 +78,8 @@ def fit(
             "An argument of fit is traced; fit runs on the host, so call it outside jit, vmap and grad."
         )
     places = spread, region, background
-    arguments = Arguments(
-        initial, marks, fixed, begin, l1, profile, resolution, *places, inhibition, stationary, exclude
-    )
+    later = inhibition, stationary, exclude, branching_profile, covariates
+    arguments = Arguments(initial, marks, fixed, begin, l1, profile, resolution, *places, *later)
     with float64(), progress_bar("fitting, evaluations of the likelihood") as advance:
         task = as_recorded(checked_task(events, arguments, advance))
         task, found = reconsider(task, search(task))
@@ -89,6 +94,8 @@ def _make_fit(task: Task, found: Found) -> Fit:
     model, errors = found.model, errors_at(objective, minimum, repeats)
     if task.signed:
         model, errors = with_inhibition(model, errors)
+    if task.covariates is not None:
+        model, errors = uncentred(model, errors, task.covariates)
     model, stderr = (task.label(objective.likelihood.complete(tree)) for tree in (model, errors.stderr))
     found, smoothed = review(task, found, model, errors), None
     if (space := model.space) is not None and stderr.space is not None:
@@ -114,7 +121,9 @@ def _make_fit(task: Task, found: Found) -> Fit:
         exclude=task.exclude,
         arguments={name: getattr(task.given, name) for name in list(inspect.signature(fit).parameters)[1:]},
         clock=task.events.clock,
-        _data=objective.data,
+        noise=objective.likelihood.data.noise,
+        _data=objective.data._replace(noise=objective.likelihood.data.noise),
+        _events=task.events if task.by_steps else None,
         _entries=errors.entries,
         _covariance=errors.covariance,
         _smoothed=smoothed,

@@ -14,6 +14,8 @@ from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import errors_anew
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
 from jaxhawkes.inference.fitting.search import Compared
+from jaxhawkes.inference.fitting.tallies import event_data
+from jaxhawkes.events import Events
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.interface import Likelihood, float64
 from jaxhawkes.likelihood.scoring import likelihood_for
@@ -44,7 +46,9 @@ class Fit:
     compared: tuple[Compared, ...] = ()
     """With `initial="auto"`, a row for each family, from the lowest AIC up."""
     resolution: float | None = None
-    """If the times were rounded. `log_likelihood` and `residuals` are then those of jittered times."""
+    """If the times were rounded. `log_likelihood` and `residuals` then put each event anywhere in its step."""
+    noise: float = 0.0
+    """For counts by step: the standard deviation of a random factor on each step's mean, as reporting adds it."""
     remedies: tuple[str, ...] = ()
     """A sentence for each choice that the events decided, with the argument that overrules it."""
     stationary: bool = False
@@ -55,6 +59,8 @@ class Fit:
     """Those that `fit` was given after the events."""
     clock: Clock | None = None
     """Of the events."""
+    _events: Events | None = None
+    """If `_data` has only their counts by step."""
     _smoothed: Smoothed | None = None
     """The background on which the events were scored. It lists their places, so `model` has a grid of it."""
     _entries: np.ndarray | None = None
@@ -82,12 +88,12 @@ class Fit:
 
         The window starts at `begin`, so earlier events get NaN.
         """
-        return self._data.by_event(self._likelihood.residuals(self.model))
+        return self._by_event.by_event(self._likelihood.residuals(self.model))
 
     @functools.cached_property
     def immigrant_chances(self) -> np.ndarray:
         """Each event's chance of having no parent: NaN before `begin`, and 0 outside the region."""
-        return self._data.by_event(self._likelihood.immigrant_chances(self.model))
+        return self._by_event.by_event(self._likelihood.immigrant_chances(self.model))
 
     @property
     def scored_model(self) -> Hawkes:
@@ -96,9 +102,13 @@ class Fit:
             return self.model
         return self.model._replace(space=self.model.space._replace(background=self._smoothed))
 
+    @functools.cached_property
+    def _by_event(self) -> Data:
+        return self._data if self._events is None else event_data(self._events, self._data, self.exclude)
+
     @property
     def _likelihood(self) -> Likelihood:
-        return likelihood_for(self.scored_model, self._data)
+        return likelihood_for(self.scored_model, self._by_event)
 
     @property
     def compact_covariance(self) -> Covariance:
@@ -140,7 +150,8 @@ class Fit:
         """Without a private class, so that those are free to move."""
         records = {"_data": self._data._asdict(), "_covariance": self._covariance and self._covariance._asdict()}
         clock = self.clock and {name: getattr(self.clock, name) for name in ("origin", "unit", "zone")}
-        return vars(self) | records | {"clock": clock, "compared": [row._asdict() for row in self.compared]}
+        state = {name: value for name, value in vars(self).items() if name != "_by_event"}
+        return state | records | {"clock": clock, "compared": [row._asdict() for row in self.compared]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases stored those classes, and the residuals and chances of a fit with places."""

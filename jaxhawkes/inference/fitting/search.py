@@ -59,7 +59,7 @@ class Found(NamedTuple):
         """Links that a penalty has removed do not count, as for the lasso."""
         parameters = self.objective.parameters
         removed = np.isin(parameters.names, LINKS) & (self.minimum.x == 0) & self.objective.is_penalised
-        return parameters.n_effective - int(removed.sum())
+        return parameters.n_effective - int(removed.sum()) + (self.objective.likelihood.data.noise > 0)
 
     def adding(self, *, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = ()) -> "Found":
         return self._replace(notes=self.notes + notes, warnings=self.warnings + warnings)
@@ -159,7 +159,7 @@ def _refine(objective: Objective, x: np.ndarray) -> Found:
 def _compare(task: Task) -> Found:
     """The family with the lowest AIC. A search that has converged goes before any that has not."""
     found: dict[str, Found] = {}
-    rows, notes = [], ["The families were compared on jittered times."] * (task.steps is not None)
+    rows, notes = [], ["The families were compared on jittered times."] * bool(task.steps and not task.by_steps)
     for family in KERNELS:
         if family == "gamma" and _is_slow_with_gamma(task, found["exponential"].model):
             notes.append('The family "gamma" was not tried, as it is slow for so many events.')
@@ -173,6 +173,8 @@ def _compare(task: Task) -> Found:
 
 def _is_slow_with_gamma(task: Task, exponential: Hawkes) -> bool:
     data, reach = task.data, _GAMMA_REACH * (typical_delay(exponential) or 0)
+    if task.by_steps:
+        return False
     if task.inhibits:
         return len(data.times) * len(data.counts) > _QUICK_WITH_GAMMA
     return float((np.bincount(data.paths).astype(float) ** 2).sum()) * min(reach / data.end, 0.5) > _MOST_PAIRS

@@ -35,8 +35,8 @@ def named_profile(profile: Any, events: Events, begin: object = None, name: str 
         return profile
     if isinstance(profile, str) and profile.partition(" by ")[0] in _PERIODS:
         return _calendar_profile(name, profile, events)
-    first, last = _window_of(events, _first_origin(events), begin)
-    clock = Clock(_first_origin(events), events.unit, events.clock.zone)
+    first, last = _window_of(events, first_origin(events), begin)
+    clock = Clock(first_origin(events), events.unit, events.clock.zone)
     if np.ndim(profile):
         changes = _listed_changes(name, profile, clock, first, last)
     else:
@@ -156,7 +156,7 @@ def clock_for(profile: Profile | None, events: Events, given: Clock | None = Non
     return Clock(origin, unit, zone) if by_the_clock and len(changes) else Clock(origin, given.unit)
 
 
-def _first_origin(events: Events) -> Origin:
+def first_origin(events: Events) -> Origin:
     start = None if events.origin is None else np.min(events.origin)
     return float(start) if isinstance(start, numbers.Real) else start
 
@@ -167,7 +167,7 @@ def _default_origin(period: float | None, events: Events) -> Origin:
     A period counts from a Monday at midnight, and a year from New Year. On a clock of plain numbers it counts from
     the events' start if one was chosen for all, and otherwise from 0. Other profiles count from that start.
     """
-    start, day = _first_origin(events), events.clock.day
+    start, day = first_origin(events), events.clock.day
     if period is None or start is None:
         return start
     if day is None:
@@ -201,11 +201,11 @@ def phases_of(events: Events, origin: Origin) -> np.ndarray:
     return np.broadcast_to((starts - origin) / units.length_of(events.unit), len(events))
 
 
-def factor_spans(model: Hawkes) -> list[str]:
-    """When each of the profile's factors applies: by the clock if its period is a day or a week."""
-    profile = model.profile
-    assert isinstance(profile, Tabulated)
+def factor_spans(model: Hawkes, profile: Tabulated) -> list[str]:
+    """When each of the profile's factors applies: by the clock if its period is a day or a week, or by date."""
     edges = [f"{edge:.5g}" for edge in profile.edges]
+    if isinstance(profile, Piecewise) and isinstance(model.origin, np.datetime64) and model.clock.day:
+        edges = [model.clock.in_words(float(edge)) for edge in profile.edges]
     if isinstance(profile, Periodic) and isinstance(model.unit, str) and _starts_a_week(model.origin):
         minutes = np.round(np.asarray(profile.edges) * units.length_of(model.unit) / 60).astype(int)
         days, hours = minutes // 1440 % 7, [f"{m // 60 % 24:02}:{m % 60:02}" for m in minutes]

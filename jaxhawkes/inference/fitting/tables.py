@@ -1,10 +1,12 @@
 """A fit as text."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.text import printable, table
 from jaxhawkes.inference.fitting.labels import entry_names, listed_entries
 from jaxhawkes.inference.fitting.seasons import factor_spans
@@ -41,13 +43,16 @@ def as_text(fit: "Fit", whole: bool) -> str:
 
 def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
     rows, leaves = fit.rows(), entry_names(fit.model)[listed_entries(fit.model)]
-    whole |= (leaves != "profile.edges").sum() <= _MOST_ROWS
+    shown = ~np.isin(leaves, ["profile.edges", "branching_profile.edges"])
+    whole |= shown.sum() <= _MOST_ROWS
     cells, cut, signs = [], [], _other_signs(rows, leaves, fit.model)
-    for name in dict.fromkeys(leaves[leaves != "profile.edges"]):
+    for name in dict.fromkeys(leaves[shown]):
         own = [rows[k] for k in np.flatnonzero(leaves == name)]
-        if name == "profile.factors" and isinstance(fit.model.profile, Tabulated):
-            spans = factor_spans(fit.model)
+        if name.endswith(".factors") and isinstance(profile := getattr(fit.model, name[:-8], None), Tabulated):
+            spans = factor_spans(fit.model, profile)
             own = [(f"{row[0]} {spans[k % len(spans)]}", *row[1:]) for k, row in enumerate(own)]
+            if profile is fit.model.branching_profile and fit.model.n_types == 1:
+                own += [(f"R {span}", *row) for span, row in zip(spans, _reproduction(fit), strict=True)]
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
@@ -55,8 +60,19 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
     yield table(("parameter", "estimate", "std. error"), cells)
     if cut:
         yield f"(Only the {_MOST_OF_AN_ARRAY} largest are listed, among {' and '.join(cut)}. table() has all.)"
-    if fit.model.profile is not None and isinstance(fit.model.origin, np.datetime64):
+    if fit.model.varies and isinstance(fit.model.origin, np.datetime64):
         yield f"(The profile's time 0 is {fit.model.origin}.)"
+    if fit.noise:
+        yield f"(Noise in reporting moves each step's count by about {fit.noise:.0%}.)"
+
+
+def _reproduction(fit: "Fit") -> Iterator[tuple[float, float]]:
+    """The one type's branching times each factor of its profile, and the standard error."""
+    names, (entries, covariance) = entry_names(fit.model), fit.compact_covariance
+    values, (link,) = flat(fit.model), np.flatnonzero(names == "branching")
+    for factor in np.flatnonzero(names == "branching_profile.factors"):
+        slopes = (entries == link) * values[factor] + (entries == factor) * values[link]
+        yield values[link] * values[factor], math.sqrt(max(slopes @ covariance @ slopes, 0)) or math.nan
 
 
 def _other_signs(rows: list[tuple[str, float, float]], leaves: np.ndarray, model: Hawkes) -> dict[str, str]:

@@ -18,7 +18,10 @@ from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
 from jaxhawkes.inference.fitting.places import Placing, plan_places
-from jaxhawkes.inference.fitting.seasons import clock_for, holding_ends, named_profile, phases_of
+from jaxhawkes.inference.fitting.profiles import centred, first_profiles
+from jaxhawkes.inference.fitting.seasons import phases_of
+from jaxhawkes.inference.fitting.tallies import is_table, step_data
+from jaxhawkes.kernels import Kernel
 from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import Likelihood
 from jaxhawkes.likelihood.mark_bins import grid_step, middles
@@ -30,9 +33,9 @@ from jaxhawkes.profiles import Profile
 
 
 class Arguments(NamedTuple):
-    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last five."""
+    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last six."""
 
-    initial: str | Hawkes | None = None
+    initial: str | Kernel | Hawkes | None = None
     marks: str | None = None
     fixed: object = ()
     begin: When | None = None
@@ -45,6 +48,10 @@ class Arguments(NamedTuple):
     inhibition: object = False
     stationary: bool | None = None
     exclude: object = None
+    branching_profile: Any = None
+    covariates: object = None
+    jitters: bool = False
+    """Whether a table of counts is taken event by event, as for delays that are shorter than its steps."""
     is_grid_a_guess: bool = False
     floor: float = -np.inf
     """Events with lower marks are left out."""
@@ -63,7 +70,7 @@ class Task(NamedTuple):
     """Those that were `given`, and what the `remedies` have added."""
     remedies: tuple[str, ...]
     whole: Data
-    """It has marks and places only if the model will. Rounded times are jittered."""
+    """It has marks and places only if the model will. Rounded times are jittered, or counted by step."""
     exclude: np.ndarray
     """Rows of path, start and end."""
     data: Data
@@ -72,10 +79,12 @@ class Task(NamedTuple):
     marks: str | None
     fixed: tuple[str, ...]
     l1: float
-    profile: Profile | None
-    """To start from, whether or not it came with `initial`."""
+    profiles: dict[str, Profile | None]
+    """The model's two, to start from, whether or not they came with `initial`."""
+    covariates: Profile | None
+    """As they were read, if `profiles` has them centred."""
     clock: Clock
-    """Of the profile. The phases of `data` count from its origin."""
+    """Of the profiles. The phases of `data` count from its origin."""
     steps: Steps | None
     placing: Placing | None
     signed: bool
@@ -86,9 +95,13 @@ class Task(NamedTuple):
     def inhibits(self) -> bool:
         return self.signed or getattr(self.initial, "inhibition", None) is not None
 
+    @property
+    def by_steps(self) -> bool:
+        return self.data.weights is not None
+
     def amend(self, remedy: str, **changes: Any) -> "Task":
         task = checked_task(self.events, self.arguments._replace(**changes), self.on_call)
-        return task._replace(given=self.given, remedies=(*self.remedies, remedy))
+        return task._replace(given=self.given, remedies=(*self.remedies, *[remedy] * bool(remedy)))
 
     def objective(self, model: Hawkes, likelihood: Likelihood | None = None) -> Objective:
         """Over models that are shaped like this one, whose leaves are float64 arrays, and keep its zeros."""
@@ -125,15 +138,18 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         0.0 if arguments.begin is None else arguments.begin,
     )
 
-    own_profile = getattr(initial, "profile", None)
-    if arguments.profile is not None and own_profile is not None:
-        raise HawkesError("initial has a profile already, which is fitted; leave `profile` out.")
-    profile = own_profile or named_profile(arguments.profile, events, begin)
-    clock = clock_for(profile, events, getattr(initial, "clock", None))
+    profiles, clock = first_profiles(events, initial, arguments._asdict(), fixed)
+    if covariates := profiles["profile"] if arguments.covariates is not None and "baseline" not in fixed else None:
+        profiles["profile"] = centred(covariates)
     assert not isinstance(clock.origin, np.ndarray)  # A model has one origin.
-    data = checked_data(events, begin, phases_of(events, clock.origin if profile else None))
-    if not {"profile", "factors", "profile.factors"} & set(fixed):
-        profile = holding_ends(profile, events, clock.origin, begin)
+    phases = phases_of(events, clock.origin if any(profiles.values()) else None)
+    if _is_by_steps(events, initial, arguments):
+        data, steps = step_data(events, begin, phases)
+        data = data._replace(running=bool(arguments.stationary))
+    else:
+        data, steps = checked_data(events, begin, phases), None if events.resolution is None else steps_of(events)
+    if isinstance(initial, Kernel):
+        initial = Hawkes(data.rates / 2, np.outer(data.sources > 0, data.counts / data.sources.sum()) / 2, initial)
 
     inhibition, placing = getattr(initial, "inhibition", None), None
     choices = arguments.spread, arguments.region, arguments.background
@@ -142,8 +158,8 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         placing, data = plan_places(events, data, initial, *choices)
     data = _with_marks(data if placing else data._replace(places=None), arguments)
     spans = excluded_spans(events, () if arguments.exclude is None else arguments.exclude)
-    if (steps := None if events.resolution is None else steps_of(events)) is not None:
-        data, spans = jitter(data, steps), steps.around(spans)
+    if steps is not None:
+        data, spans = data if data.step else jitter(data, steps), steps.around(spans)
     if not (pieces := data.without(spans)).counts.any():
         raise HawkesError("No event is left to fit outside the spans of `exclude`, from `begin` on.")
 
@@ -161,7 +177,8 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         marks=arguments.marks,
         fixed=fixed,
         l1=float(as_duration("l1", arguments.l1)),
-        profile=profile,
+        profiles=profiles,
+        covariates=covariates,
         clock=clock,
         steps=steps,
         placing=placing,
@@ -170,6 +187,14 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         else inhibition.kernel is None and not holds_a_link,
         on_call=on_call,
     )
+
+
+def _is_by_steps(events: Events, initial: object, arguments: Arguments) -> bool:
+    """Marks, places and inhibition need each event."""
+    parts = [getattr(initial, name, None) for name in ("marks", "space", "inhibition")]
+    parts += [arguments.marks, arguments.spread, arguments.region, arguments.background]
+    is_plain = all(part is None for part in parts) and not arguments.inhibition
+    return is_plain and not arguments.jitters and is_table(events)
 
 
 def _with_resolution(events: Events, resolution: Any) -> Events:
@@ -217,10 +242,10 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
             "themselves belong to the events, and any other law to a Hawkes given as initial."
         )
     if not isinstance(initial, Hawkes):
-        if not (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto")):
+        if not (isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))):
             raise HawkesError(
                 f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, or a "
-                "Hawkes with any other kernel."
+                "kernel or a Hawkes to start from."
             )
         return
     check_model(initial)

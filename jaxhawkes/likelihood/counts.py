@@ -21,9 +21,8 @@ from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded, padded_length
-from jaxhawkes.likelihood.interface import Likelihood, Moving, Search, float64, in_float64, only_moving
-from jaxhawkes.model import Hawkes, pair_kernel
-from jaxhawkes.profiles.baseline import Baseline
+from jaxhawkes.likelihood.interface import Likelihood, Moving, Search, float64
+from jaxhawkes.model import Hawkes
 
 _NEAR_LAGS, _NEAR_NODES, _FAR_NODES = 32, 8, 2
 """Gauss's points for the parent's place in its step. The `cdf` is nearly a line at far lags."""
@@ -130,7 +129,10 @@ class StepLikelihood(Likelihood):
 
     def refine(self, search: Search) -> bool:
         """The parameters and the noise in turn."""
-        n_parameters, n = np.count_nonzero(flat(search.units())), np.count_nonzero(self._seen) * len(self.data.counts)
+        n_parameters, n = (
+            np.count_nonzero(flat(search.units())),
+            np.count_nonzero(self._seen) * len(self.data.counts),
+        )
         for rounds in range(_MOST_ROUNDS):
             before, parts = self.data.noise, self._parts(search.model)
             noise = self.best_noise(search.model) * math.sqrt(n / max(n - n_parameters, n / 4))
@@ -171,7 +173,9 @@ class StepLikelihood(Likelihood):
 
         counts, means, some = self._counts, self._seen * parts.means, np.maximum(self._counts, 1)
         terms = xlogy(counts, means * excess / self.data.step) - (counts + 1 / excess) * np.log1p(excess * means)
-        return float((terms + (counts > 0) * (gammaln(some) - betaln(some, 1 / excess)))[self._seen[..., 0] > 0].sum())
+        return float(
+            (terms + (counts > 0) * (gammaln(some) - betaln(some, 1 / excess)))[self._seen[..., 0] > 0].sum()
+        )
 
     def _masses(self, model: Hawkes) -> np.ndarray:
         """`[lag, source, target]`: the share of an event's children that come so many steps later."""
@@ -228,14 +232,18 @@ def _masses_of(kernel: Kernel, step: float, weights: Array, with_slopes: bool) -
     rules = [np.polynomial.legendre.leggauss(n) for n in (_NEAR_NODES, _FAR_NODES)]
     lags = [np.arange(n_near).repeat(_NEAR_NODES), np.arange(n_near, n_lags).repeat(_FAR_NODES)]
     places, shares = (
-        np.concatenate([np.resize(rule[k], len(own)) for rule, own in zip(rules, lags, strict=True)]) for k in (0, 1)
+        np.concatenate([np.resize(rule[k], len(own)) for rule, own in zip(rules, lags, strict=True)])
+        for k in (0, 1)
     )
     delays = step * (np.concatenate(lags) + (1 + places) / 2)
 
     def masses(kernel: Kernel) -> Array:
         born = kernel.with_valid_pairs().cdf(delays[:, None, None]) * shares[:, None, None] / 2
         near, far = jnp.split(born, [len(lags[0])])
-        near, far = near.reshape(n_near, _NEAR_NODES, *born.shape[1:]), far.reshape(-1, _FAR_NODES, *born.shape[1:])
+        near, far = (
+            near.reshape(n_near, _NEAR_NODES, *born.shape[1:]),
+            far.reshape(-1, _FAR_NODES, *born.shape[1:]),
+        )
         sums = jnp.concatenate([near.sum(1), far.sum(1)])
         return jnp.broadcast_to(jnp.diff(sums, axis=0, prepend=0.0), weights.shape)
 

@@ -106,7 +106,8 @@ class Data(NamedTuple):
         data, d = self._replace(**own), len(self.counts)
         weights = 1 if data.weights is None else data.weights
         counts, sources = (
-            np.bincount(data.types, rows * weights, d).astype(int) for rows in (data.targets, np.ones(len(data.types)))
+            np.bincount(data.types, rows * weights, d).astype(int)
+            for rows in (data.targets, np.ones(len(data.types)))
         )
         # Pieces repeat their past.
         return data._replace(

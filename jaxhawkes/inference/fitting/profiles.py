@@ -80,11 +80,16 @@ def uncentred(model: Hawkes, errors: Errors, covariates: Profile) -> tuple[Hawke
     centre, places = centre_of(covariates), shaped_like(model, np.arange(n := len(flat(model))))
     exponents = centre @ model.profile.coefficients
     if abs(exponents).max() > _LARGEST_EXPONENT:
-        name = (covariates.names or ())[abs(centre * model.profile.coefficients.T).reshape(-1, len(centre)).max(0).argmax()]
+        name = (covariates.names or ())[
+            abs(centre * model.profile.coefficients.T).reshape(-1, len(centre)).max(0).argmax()
+        ]
         raise HawkesError(f"The covariate {name!r} lies too far from 0 for its effect; subtract its mean from it.")
     baseline, rows = model.baseline * np.exp(-exponents), np.full(n, -1)
     rows[errors.entries] = np.arange(len(errors.entries))
-    slopes, columns = np.eye(len(errors.entries)), rows[vars(places.profile)["coefficients"]].reshape(len(centre), -1)
+    slopes, columns = (
+        np.eye(len(errors.entries)),
+        rows[vars(places.profile)["coefficients"]].reshape(len(centre), -1),
+    )
     for j, row in enumerate(rows[places.baseline]):
         if row >= 0:
             own = columns[:, j % columns.shape[1]]
@@ -92,6 +97,10 @@ def uncentred(model: Hawkes, errors: Errors, covariates: Profile) -> tuple[Hawke
             slopes[row, own[own >= 0]] = -baseline[j] * centre[own >= 0]
     covariance = slopes @ errors.covariance.dense() @ slopes.T
     deviations = np.sqrt(np.diag(covariance))[rows[places.baseline]]
-    stderr = errors.stderr._replace(baseline=np.where(errors.stderr.baseline > 0, deviations, errors.stderr.baseline))
+    stderr = errors.stderr._replace(
+        baseline=np.where(errors.stderr.baseline > 0, deviations, errors.stderr.baseline)
+    )
     profile = model.profile._replace(values=np.asarray(covariates.values))
-    return model._replace(baseline=baseline, profile=profile), errors._replace(stderr=stderr, covariance=Blocks.of(covariance))
+    return model._replace(baseline=baseline, profile=profile), errors._replace(
+        stderr=stderr, covariance=Blocks.of(covariance)
+    )

@@ -5,34 +5,21 @@ Each remedy gives an argument that the caller left open, and says so. An explici
 
 import contextlib
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxhawkes.clock.units import length_in_words
-from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.steps import grid_matters, rounding_step
-from jaxhawkes.inference.findings import Finding
 from jaxhawkes.inference.fitting import completeness
 from jaxhawkes.inference.fitting.errors import errors_at
-from jaxhawkes.inference.fitting.guesses import typical_delay
 from jaxhawkes.inference.fitting.search import Found, search
-from jaxhawkes.inference.fitting.seasons import named_profile
-from jaxhawkes.inference.fitting.trials import follow_advice
-from jaxhawkes.inference.fitting.segments import find_changes
 from jaxhawkes.inference.fitting.sessions import with_sessions
 from jaxhawkes.inference.fitting.tallies import suits_steps
-from jaxhawkes.inference.verdicts import StepTable, examine_steps
-from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.inference.fitting.trials import follow_advice
 from jaxhawkes.inference.fitting.warnings import count_repeats, count_stopped_paths
-from jaxhawkes.inference.verdicts import LEVEL, examine, misses_of
-from jaxhawkes.kernels import Exponential, Gamma
-from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
-from jaxhawkes.profiles import Periodic, Piecewise
 
 _INSTANT = 1e-12
 """As a share of the window: a `begin` that leaves out only the events at 0."""

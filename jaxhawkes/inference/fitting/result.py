@@ -9,13 +9,13 @@ import numpy as np
 from jaxhawkes.clock import Clock
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
+from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting import tables
 from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import errors_anew
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
 from jaxhawkes.inference.fitting.search import Compared
 from jaxhawkes.inference.fitting.tallies import event_data
-from jaxhawkes.events import Events
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.interface import Likelihood, float64
 from jaxhawkes.likelihood.scoring import likelihood_for

@@ -45,7 +45,9 @@ def _find_open_bins(counts: np.ndarray) -> np.ndarray:
     for last, first in zip(filled, np.append(filled[1:], filled[0] + n), strict=True):
         before, after = counts[(last - hour) % n].mean(), counts[(first + hour) % n].mean()
         if min(before, after) * (first - last - 1) > _MANY_MISSING and first - last > _ROUND_TIMES[-2]:
-            closes = next(last + 1 + more for k in _ROUND_TIMES if (more := -(last + 1) % k) * before < _FEW_MISSING)
+            closes = next(
+                last + 1 + more for k in _ROUND_TIMES if (more := -(last + 1) % k) * before < _FEW_MISSING
+            )
             opens = next(first - more for k in _ROUND_TIMES if (more := first % k) * after < _FEW_MISSING)
             is_open[np.arange(closes, opens) % n] = False
     return is_open

@@ -242,7 +242,9 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
             "themselves belong to the events, and any other law to a Hawkes given as initial."
         )
     if not isinstance(initial, Hawkes):
-        if not (isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))):
+        if not (
+            isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))
+        ):
             raise HawkesError(
                 f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, or a "
                 "kernel or a Hawkes to start from."

@@ -10,25 +10,19 @@ import numpy as np
 from jaxhawkes.clock.units import length_in_words
 from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.inference.correction.steps import grid_matters, rounding_step
 from jaxhawkes.inference.findings import Finding
-from jaxhawkes.inference.fitting import completeness
-from jaxhawkes.inference.fitting.errors import errors_at
 from jaxhawkes.inference.fitting.guesses import typical_delay
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.seasons import first_origin, named_profile, phases_of
+from jaxhawkes.inference.fitting.segments import find_changes
+from jaxhawkes.inference.fitting.sessions import with_sessions
 from jaxhawkes.inference.fitting.task import Task
-from jaxhawkes.inference.fitting.warnings import count_repeats, count_stopped_paths
-from jaxhawkes.inference.verdicts import LEVEL, examine, misses_of
+from jaxhawkes.inference.verdicts import LEVEL, StepTable, examine, examine_steps, misses_of
 from jaxhawkes.kernels import Exponential, Gamma
+from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.profiles import Periodic, Piecewise
-from jaxhawkes.inference.fitting.segments import find_changes
-from jaxhawkes.inference.fitting.sessions import with_sessions
-from jaxhawkes.inference.fitting.tallies import suits_steps
-from jaxhawkes.inference.verdicts import StepTable, examine_steps
-from jaxhawkes.likelihood.counts import StepLikelihood
 
 _MOST_ROUNDS = 3
 _STEPS_IN_A_PERIOD = 12
@@ -71,7 +65,12 @@ def follow_advice(task: Task, found: Found) -> tuple[Task, Found]:
     if best.task.by_steps or any(best.task.profiles.values()):
         best = _without_idle_links(best)
     trends = [trial.bic for trial in trials if _is_change(trial.task.arguments.profile)]
-    if trends and best.task.arguments.branching_profile is None and radius_of(found.model.branching) >= 1 and first.bic < min(trends) + _DECISIVE:
+    if (
+        trends
+        and best.task.arguments.branching_profile is None
+        and radius_of(found.model.branching) >= 1
+        and first.bic < min(trends) + _DECISIVE
+    ):
         warning = (
             "The rate rises steadily. An explosive process and a rising baseline explain that about equally "
             "well, and they differ in the branching. If you know of a trend, give its steps as `profile`."
@@ -93,7 +92,11 @@ def _without_idle_links(trial: _Trial) -> _Trial:
     poisson = task.amend(note, initial=flat, branching_profile=None, fixed=task.given.fixed)
     plain = search(poisson)
     gain, n = found.log_likelihood - plain.log_likelihood, found.n_parameters - plain.n_parameters
-    return trial if chdtrc(max(n, 1), 2 * max(gain, 0)) < _LEVEL_OF_LINKS else _Trial(poisson, plain, trial.n_searched)
+    return (
+        trial
+        if chdtrc(max(n, 1), 2 * max(gain, 0)) < _LEVEL_OF_LINKS
+        else _Trial(poisson, plain, trial.n_searched)
+    )
 
 
 def _trials(trial: _Trial) -> Iterator[_Trial]:
@@ -162,7 +165,11 @@ def _add_rhythm(task: Task, found: Found, finding: Finding) -> _Advice:
         yield f"the whole rate follows a rhythm of {words}", n_searched, changes
     if of_baseline:
         own |= {"profile": "week by 3 hours"} if has_one and isinstance(profile, str) else {}
-        yield f"the baseline follows a rhythm of {'a week' if has_one and not n_searched else words}", n_searched, own
+        yield (
+            f"the baseline follows a rhythm of {'a week' if has_one and not n_searched else words}",
+            n_searched,
+            own,
+        )
 
 
 def _add_changes(task: Task, found: Found, finding: Finding) -> _Advice:
@@ -187,7 +194,11 @@ def _add_changes(task: Task, found: Found, finding: Finding) -> _Advice:
         if steps is not None:
             own = np.unique(steps.starts[0] + steps.width * np.round((own - steps.starts[0]) / steps.width))
         changes = {"longest": task.data.end / (len(own) + 1) / _DELAYS_IN_A_STEP} if slot == "profile" else {}
-        yield f"the {name} has {len(own) + 1} steps", 1 if is_even else len(own) - len(earlier), changes | {slot: own}
+        yield (
+            f"the {name} has {len(own) + 1} steps",
+            1 if is_even else len(own) - len(earlier),
+            changes | {slot: own},
+        )
 
 
 def _add_segments(task: Task, found: Found) -> _Advice:
@@ -198,7 +209,10 @@ def _add_segments(task: Task, found: Found) -> _Advice:
     times = find_changes(likelihood, found.model) - _lead(task)
     if not len(times) or not (earlier is None or _is_change(earlier)) or np.array_equal(times, earlier):
         return
-    note, n_more = f"the branching has {len(times) + 1} steps", len(times) - (0 if earlier is None else len(earlier))
+    note, n_more = (
+        f"the branching has {len(times) + 1} steps",
+        len(times) - (0 if earlier is None else len(earlier)),
+    )
     yield note, n_more, {"branching_profile": times}
     if task.initial == "exponential":
         yield f"{note} and the kernel is a gamma law", n_more, {"branching_profile": times, "initial": "gamma"}
@@ -206,7 +220,9 @@ def _add_segments(task: Task, found: Found) -> _Advice:
 
 def _lead(task: Task) -> float:
     """The time, on the clock of the tests, from which a list of changes counts."""
-    return float(task.whole.windows.phases[0] - phases_of(task.events, first_origin(task.events))[0]) * any(task.profiles.values())
+    return float(task.whole.windows.phases[0] - phases_of(task.events, first_origin(task.events))[0]) * any(
+        task.profiles.values()
+    )
 
 
 def _is_change(profile: object) -> bool:

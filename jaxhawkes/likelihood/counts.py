@@ -1,8 +1,8 @@
 """The likelihood of counts by step, whose cost does not depend on how many events a step holds.
 
-An event lies anywhere in its step, so the kernel's `cdf` gives the share of its children in each later step, and in
-its own. A step's mean given the earlier steps follows by one convolution. Its count is negative binomial: children
-within their parent's step add to the variance, and so does noise in reporting.
+An event lies anywhere in its step, so the kernel's `cdf` gives the share of its children in that step and in each
+later one. A step's mean given the earlier steps follows by one convolution. Its count is negative binomial:
+children within their parent's step add to the variance, and so does noise in reporting.
 """
 
 import math
@@ -32,6 +32,9 @@ _FIRST_NOISE, _NOISES = 0.2, (1e-5, 30.0)
 _LEAST_GAIN = 2.7
 """In log-likelihood. Counts without noise gain so much from some once in 100."""
 _LEAST_EXCESS = 1e-12
+_MOST_WITHIN, _WALL = 0.45, 1e4
+"""Children in their parent's step scale its mean just as the baseline and the branching do. So a search pays this
+much for the square of the share of them that is too great."""
 _MOST_ROUNDS = 6
 _FEWEST_STEPS = 256
 """Of a compiled program."""
@@ -123,7 +126,9 @@ class StepLikelihood(Likelihood):
         slopes = self._rates(model, np.stack([by_seeds, by_seeds * excitation]))[1]
         kernel = jax.tree.map(np.zeros_like, model.kernel)
         if any(jax.tree.leaves(moves.kernel)):
-            kernel = _masses_of(model.kernel, self.data.step, by_links * model.branching, True)[1]
+            beyond, by_masses = np.maximum(masses[0] - _MOST_WITHIN, 0), by_links * model.branching
+            value, by_masses[0] = value + _WALL * (beyond**2).mean(), by_masses[0] - 2 * _WALL * beyond / beyond.size
+            kernel = _masses_of(model.kernel, self.data.step, by_masses, True)[1]
         slopes = slopes._replace(branching=by_branching, kernel=kernel)
         return -float(value), slopes
 

@@ -51,8 +51,8 @@ def fit(
     Where an argument is None, the events decide, and the result's `remedies` say what was done.
 
     - `initial`: a family of kernel, which all pairs then share; `"auto"` for the family with the lowest AIC; or a
-      kernel or a `Hawkes` to start from, whose shapes and zeros are kept. By default the kernel is exponential, and
-      the fit tries what a failed test of `check` advises.
+      kernel or a `Hawkes` to start from, whose shapes and zeros are kept. By default the kernel is exponential,
+      and the fit tries what a failed test of `check` advises.
     - `marks`: a family of marks, whose law is fitted too.
     - `fixed`: names of parameters to leave alone, such as `"decay"` or `"marks"`.
     - `begin`: a time or a date. Earlier events only excite.

@@ -56,7 +56,8 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
     if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
         before, (task, found) = task, follow_advice(task, found)
         task, found = (task, found) if task is before else _with_past(task, found)
-    if task.by_steps and not suits_steps(found.model, task.events):
+    # Jittered times would take noise in reporting for quick children.
+    if task.by_steps and not found.objective.likelihood.data.noise and not suits_steps(found.model, task.events):
         task = first.amend("", jitters=True)
         return reconsider(task, search(task))
     return task, found

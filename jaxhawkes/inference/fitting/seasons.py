@@ -205,7 +205,7 @@ def factor_spans(model: Hawkes, profile: Tabulated) -> list[str]:
     """When each of the profile's factors applies: by the clock if its period is a day or a week, or by date."""
     edges = [f"{edge:.5g}" for edge in profile.edges]
     if isinstance(profile, Piecewise) and isinstance(model.origin, np.datetime64) and model.clock.day:
-        edges = [model.clock.in_words(float(edge)) for edge in profile.edges]
+        edges = [model.clock.in_words(float(edge)).removesuffix("T00:00:00") for edge in profile.edges]
     if isinstance(profile, Periodic) and isinstance(model.unit, str) and _starts_a_week(model.origin):
         minutes = np.round(np.asarray(profile.edges) * units.length_of(model.unit) / 60).astype(int)
         days, hours = minutes // 1440 % 7, [f"{m // 60 % 24:02}:{m % 60:02}" for m in minutes]

@@ -13,9 +13,10 @@ _FEWEST_STEPS = 20
 _MOST_STEPS_FOR_AN_EVENT = 4
 _MOST_ENTRIES = 2**22
 """Steps times pairs of types."""
-_SHORT = 0.3
-"""The share of an event's children within its own step, at a mean delay of 1.3 steps for an exponential."""
-_MOST_TO_JITTER = 50_000
+_SHORT = 0.42
+"""The share of an event's children within its own step, at a mean delay of 0.8 steps for an exponential.
+Beyond it the means of steps no longer tell the baseline from the branching."""
+_MANY_EVENTS, _MOST_TO_JITTER = 50_000, 2**21
 
 
 def is_table(events: Events) -> bool:
@@ -24,18 +25,20 @@ def is_table(events: Events) -> bool:
         return False
     n_steps, n = events.horizon / width * len(events), len(events.times)
     fits = n_steps <= min(_MOST_STEPS_FOR_AN_EVENT * n / events.n_types, _MOST_ENTRIES / events.n_types**2)
-    return bool(fits and (np.mean(events.ends) >= _FEWEST_STEPS * width or n > _MOST_TO_JITTER))
+    return bool(fits and (np.mean(events.ends) >= _FEWEST_STEPS * width or n > _MANY_EVENTS))
 
 
 def suits_steps(model: Hawkes, events: Events) -> bool:
     """Whether this model, in the events' unit, is scored by the counts of steps and not by jittered times."""
     if model.marks is not None or model.space is not None or model.inhibition is not None or not is_table(events):
         return False
-    if len(events.times) > _MOST_TO_JITTER:
-        return True
-    width, links = float(events.resolution or 0), np.asarray(model.branching)
+    return len(events.times) > _MOST_TO_JITTER or not has_short_delays(model, float(events.resolution or 0))
+
+
+def has_short_delays(model: Hawkes, width: float) -> bool:
+    links = np.asarray(model.branching)
     within = np.asarray(pair_kernel(model).cdf(width * (np.arange(8)[:, None, None] + 0.5) / 8)).mean(0)
-    return bool((links * within).sum() <= _SHORT * links.sum())
+    return bool((links * within).sum() > _SHORT * links.sum())
 
 
 def step_data(

@@ -10,6 +10,7 @@ from jaxhawkes.inference.fitting.labels import labels_of, listed_entries, type_n
 from jaxhawkes.inference.fitting.parameters import LINKS
 from jaxhawkes.inference.fitting.places import warnings_of_repeats
 from jaxhawkes.inference.fitting.search import Found
+from jaxhawkes.inference.fitting.tallies import has_short_delays
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.model import Hawkes
@@ -33,6 +34,11 @@ def review(task: Task, found: Found, model: Hawkes, errors: Errors) -> Found:
     if task.events.marks is not None and model.marks is None:
         notes.append("The events' marks were not used, as no family of marks was chosen.")
     warnings = warnings_of_repeats(model, task.whole, task.placing.lengths.step) if task.placing else []
+    if task.by_steps and has_short_delays(model, task.data.step):
+        warnings.append(
+            f"Most delays come out shorter than a step of {task.data.step:g}, so the counts hardly tell the "
+            'baseline from the branching. If you know the delays, give their kernel, with `fixed="kernel"`.'
+        )
     if task.arguments.known_marks != (-np.inf, np.inf):
         warnings += [remedy for remedy in task.remedies if remedy.startswith("No magnitude")]
     if (repeats := count_repeats(task)) > 1:
@@ -93,7 +99,10 @@ def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
             f"The events do not determine these parameters: {_listed(labels[undetermined])}. "
             "Fix them, or choose a simpler model."
         )
-    if (radius := stability_radius(model._replace(space=None))) >= 1:
+    radius = stability_radius(model._replace(space=None))
+    if radius >= 1 and model.branching_profile is not None:
+        notes.append(f"At its greatest the spectral radius is {radius:.4g}, so the model has no stationary start.")
+    elif radius >= 1:
         cause = "" if too_flat else "A trend in the events, or a tail longer than the window, can cause that. "
         what = "its spectral radius" if model.inhibition is None else "the spectral radius of what excites"
         warnings.append(

@@ -28,7 +28,7 @@ _NEAR_LAGS, _NEAR_NODES, _FAR_NODES = 32, 8, 2
 """Gauss's points for the parent's place in its step. The `cdf` is nearly a line at far lags."""
 _OPENING_STEPS = 7
 """Their mean count is the level of an unseen past. A week of days evens out the reporting."""
-_FIRST_NOISE, _NOISES = 0.2, (1e-5, 30.0)
+_FIRST_NOISE, _NOISES = 0.2, (1e-5, 1e4)
 _LEAST_GAIN = 2.7
 """In log-likelihood. Counts without noise gain so much from some once in 100."""
 _LEAST_EXCESS = 1e-12
@@ -127,7 +127,10 @@ class StepLikelihood(Likelihood):
         kernel = jax.tree.map(np.zeros_like, model.kernel)
         if any(jax.tree.leaves(moves.kernel)):
             beyond, by_masses = np.maximum(masses[0] - _MOST_WITHIN, 0), by_links * model.branching
-            value, by_masses[0] = value + _WALL * (beyond**2).mean(), by_masses[0] - 2 * _WALL * beyond / beyond.size
+            value, by_masses[0] = (
+                value + _WALL * (beyond**2).mean(),
+                by_masses[0] - 2 * _WALL * beyond / beyond.size,
+            )
             kernel = _masses_of(model.kernel, self.data.step, by_masses, True)[1]
         slopes = slopes._replace(branching=by_branching, kernel=kernel)
         return -float(value), slopes
@@ -149,15 +152,27 @@ class StepLikelihood(Likelihood):
 
     def best_noise(self, model: Hawkes) -> float:
         """The most likely one, or 0 unless that is clearly less likely."""
+        noise, gain = self._most_likely(self._parts(model), 1.0)
+        return noise if gain > _LEAST_GAIN else 0.0
+
+    def shows_noise(self, model: Hawkes) -> bool:
+        """Whether the excess variance grows with the mean's square, and not with the mean as that of clusters."""
+        parts = self._parts(model)
+        of_clusters = self._most_likely(parts, 1 / np.maximum(parts.means, 1e-3))[1]
+        return self._most_likely(parts, 1.0)[1] > of_clusters + _LEAST_GAIN
+
+    def _most_likely(self, parts: _Means, shape: float | np.ndarray) -> tuple[float, float]:
+        """The x for which x² · shape is best added to the excess, and the log-likelihood that it gains."""
         from scipy.optimize import minimize_scalar
 
-        parts = self._parts(model)
         if not np.isfinite(without := self._total(parts, least := _excess_of(parts, 0))):
-            return 0.0
+            return 0.0, 0.0
         best = minimize_scalar(
-            lambda x: -self._total(parts, least + math.exp(2 * x)), bounds=np.log(_NOISES), options={"xatol": 1e-3}
+            lambda x: -self._total(parts, least + math.exp(2 * x) * shape),
+            bounds=np.log(_NOISES),
+            options={"xatol": 1e-3},
         )
-        return math.exp(best.x) if -best.fun > without + _LEAST_GAIN else 0.0
+        return math.exp(best.x), -best.fun - without
 
     def _value(self, model: Hawkes) -> float:
         """With each event at a uniform time in its step, so that it has the scale of other likelihoods."""

@@ -9,16 +9,18 @@ import math
 import numpy as np
 
 from jaxhawkes.clock.units import length_in_words
+from jaxhawkes.core.text import counted
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.steps import grid_matters, rounding_step
 from jaxhawkes.inference.fitting import completeness
 from jaxhawkes.inference.fitting.errors import errors_at
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.sessions import with_sessions
-from jaxhawkes.inference.fitting.tallies import suits_steps
+from jaxhawkes.inference.fitting.tallies import find_unreported, needs_times
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.inference.fitting.trials import follow_advice
 from jaxhawkes.inference.fitting.warnings import count_repeats, count_stopped_paths
+from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.moments.rates import radius_of
 
 _INSTANT = 1e-12
@@ -39,6 +41,9 @@ def as_recorded(task: Task) -> Task:
     if task.arguments.begin is None and (roots := _find_roots(task)).sum() > 1:
         note = f"The event that opens each of {roots.sum():,} paths is taken as given, and only excites"
         task = task.amend(f"{note}; `begin=0` fits it too.", begin=roots * _INSTANT * task.data.end)
+    if task.by_steps and task.given.exclude is None and len(spans := find_unreported(task.whole)):
+        note = f"No report came in {counted(len(spans), 'step')} amid large counts, which is taken as unobserved"
+        task = task.amend(f"{note}; `exclude=()` keeps all time.", exclude=spans)
     return with_sessions(completeness.where_complete(task))
 
 
@@ -56,8 +61,8 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
     if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
         before, (task, found) = task, follow_advice(task, found)
         task, found = (task, found) if task is before else _with_past(task, found)
-    # Jittered times would take noise in reporting for quick children.
-    if task.by_steps and not found.objective.likelihood.data.noise and not suits_steps(found.model, task.events):
+    likelihood = found.objective.likelihood
+    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events):
         task = first.amend("", jitters=True)
         return reconsider(task, search(task))
     return task, found

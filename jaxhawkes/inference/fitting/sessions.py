@@ -28,8 +28,7 @@ def with_sessions(task: Task) -> Task:
     if (is_open := _find_open_bins(np.bincount((times // width % n).astype(int), weights, n))).all():
         return task
     turns = np.flatnonzero(np.diff(is_open)) + 1
-    steps = np.asarray(profile.edges) / width
-    edges = np.union1d([0, *turns, n], steps[is_open[steps.astype(int) % n]].round(6))
+    edges = np.union1d(turns, (np.asarray(profile.edges) / width).round(4))
     changes: dict[str, object] = {"profile": Periodic(edges * width, is_open[edges[:-1].astype(int)] * 1.0)}
     if task.profiles["branching_profile"] is None:
         sessions = Periodic(np.array([0, *turns, n]) * width, is_open[np.append(0, turns)] * 1.0)

@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
+from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.likelihood.data import Data, When, checked_data
 from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.moments.rates import radius_of
 
 _FEWEST_STEPS = 20
 _MOST_STEPS_FOR_AN_EVENT = 4
@@ -17,6 +19,9 @@ _SHORT = 0.42
 """The share of an event's children within its own step, at a mean delay of 0.8 steps for an exponential.
 Beyond it the means of steps no longer tell the baseline from the branching."""
 _MANY_EVENTS, _MOST_TO_JITTER = 50_000, 2**21
+
+_WEAK, _SMALL_COUNT = 0.25, 10
+_LARGE_COUNT, _NEIGHBOURS, _RARE = 20, 3, 0.05
 
 
 def is_table(events: Events) -> bool:
@@ -33,6 +38,20 @@ def suits_steps(model: Hawkes, events: Events) -> bool:
     if model.marks is not None or model.space is not None or model.inhibition is not None or not is_table(events):
         return False
     return len(events.times) > _MOST_TO_JITTER or not has_short_delays(model, float(events.resolution or 0))
+
+
+def needs_times(likelihood: StepLikelihood, model: Hawkes, events: Events) -> bool:
+    """Whether a fit by steps points to delays that are too short for it, which jittered times can show.
+
+    Those take all of a count's excess variance for quick children, so it must not look like noise in reporting.
+    """
+    data, counts = likelihood.data, likelihood.table(model)[0]
+    if data.counts.sum() > _MOST_TO_JITTER or likelihood.shows_noise(model):
+        return False
+    # Steady counts cannot tell the two apart. Large ones that were reported as such are taken to have noise.
+    may_be_clusters = counts.mean() < _SMALL_COUNT or not events._tally
+    are_all_hidden = data.noise > 0 and radius_of(model.branching) < _WEAK and may_be_clusters
+    return bool(are_all_hidden or has_short_delays(model, data.step))
 
 
 def has_short_delays(model: Hawkes, width: float) -> bool:
@@ -62,3 +81,15 @@ def event_data(events: Events, by_step: Data, spans: np.ndarray) -> Data:
     (owners, firsts), begins, phases = np.unique(owners, return_index=True), *np.zeros((2, len(events)))
     begins[owners], phases[owners] = by_step.windows.begins[firsts], by_step.windows.phases[firsts]
     return jitter(checked_data(events, begins, phases), steps_of(events)).without(spans)
+
+
+def find_unreported(data: Data) -> np.ndarray:
+    """Rows of (path, start, end) for single empty steps between large counts, unless those are a rhythm."""
+    firsts = np.flatnonzero((np.diff(data.times, prepend=-1) != 0) | (np.diff(data.paths, prepend=-1) != 0))
+    assert data.weights is not None
+    times, paths, totals = data.times[firsts], data.paths[firsts], np.add.reduceat(data.weights, firsts)
+    rows = np.flatnonzero((np.round(np.diff(times) / data.step) == 2) & (np.diff(paths) == 0))
+    near = (rows[:, None] + np.arange(1 - _NEIGHBOURS, 1 + _NEIGHBOURS)).clip(0, len(times) - 1)
+    rows = rows[(totals[near] >= _LARGE_COUNT).all(1)]
+    opens = times[rows] + data.step / 2
+    return np.column_stack([paths[rows], opens, opens + data.step])[: len(rows) * (len(rows) < _RARE * len(times))]

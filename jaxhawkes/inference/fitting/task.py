@@ -246,8 +246,8 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
             isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))
         ):
             raise HawkesError(
-                f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, or a "
-                "kernel or a Hawkes to start from."
+                f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, a kernel, "
+                "or a Hawkes to start from."
             )
         return
     check_model(initial)

@@ -46,7 +46,7 @@ def test_bad_events_are_refused(events, message):
     ("events", "options", "message"),
     [
         (FEW, {"initial": "exp"}, "initial is 'exp'; it must be one of exponential, "),
-        (FEW, {"initial": jh.Exponential(1.0)}, "or a Hawkes"),
+        (FEW, {"initial": 1.0}, "or a Hawkes"),
         (FEW, {"initial": jh.Hawkes([1, 1], np.eye(2), jh.Exponential(1.0))}, "initial has 2 types"),
         (dataclasses.replace(FEW, unit="day"), {"initial": model(unit="hour")}, "initial.unit is 'hour'"),
         (dataclasses.replace(FEW, names=("a",)), {"initial": model(names=["b"])}, "initial.names"),

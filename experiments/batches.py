@@ -99,6 +99,17 @@ def prior_rows(keys: Array) -> Iterator[Row]:
     yield "`simulate` for a broad prior", "`vmap(sample_counts)`", simulate, counts
 
 
+def varying_rows(keys: Array) -> Iterator[Row]:
+    """The constant model's run is made as long as to have equally many events."""
+    model, n = jh.load_model("paper_5d"), len(keys)
+    varying = dataclasses.replace(model, branching_profile=jh.Periodic([0.0, 8.0, 16.0, 24.0], [1.2, 1.0, 0.8]))
+    for words, horizon, paths in (("paths of a day", 24.0, n // 24), ("one long path", float(n), 1)):
+        ours = partial(jh.simulate, keys[0], varying, horizon, paths)
+        more = len(ours().times) / len(jh.simulate(keys[0], model, horizon, paths).times)
+        constant = partial(jh.simulate, keys[0], model, horizon * more, paths)
+        yield f"`simulate` with a branching profile, {words}", "a constant branching", ours, constant
+
+
 def likelihood_rows(keys: Array) -> Iterator[Row]:
     def by_scan(x: Array, times: Array) -> Array:
         def step(total: Array, gap: Array) -> tuple[Array, Array]:
@@ -131,6 +142,7 @@ GROUPS = {
     "starts": (start_rows, (10**3, 10**5, 10**6)),
     "richer": (richer_rows, (10**5,)),
     "prior": (prior_rows, (20_000,)),
+    "varying": (varying_rows, (240_000,)),
     "likelihood": (likelihood_rows, (50,)),
 }
 

@@ -290,7 +290,7 @@ def _check_parameters(model: Hawkes) -> None:
 
 
 def inhibits(model: object) -> bool:
-    """Only then is the code for inhibition imported. What is no model fails later."""
+    """What is no model fails later."""
     return isinstance(model, Hawkes) and model.inhibition is not None
 
 

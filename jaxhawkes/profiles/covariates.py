@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.codings import Coding, Scales, Spec
-from jaxhawkes.core.frames import labels_of
 from jaxhawkes.core.parameters import Mapper, Rule, finite, numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, is_concrete
 from jaxhawkes.core.shapes import Nested
@@ -30,14 +29,13 @@ class Covariates(Tabulated):
     coefficients: Array
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
 
-    _vector_fields = ("edges",)
     _repeats = False
 
     def __init__(
         self, edges: Nested, values: Nested, coefficients: Nested, names: Sequence[str] | None = None
     ) -> None:
         if names is None and hasattr(values, "columns"):
-            names = labels_of(values)[-1]
+            names = [str(column) for column in values.columns]
         if isinstance(names, str) or not all(isinstance(name, str) for name in names or ()):
             raise HawkesError(f"names is {shown(names)}; it must list a string for each column of values.")
         values, coefficients = as_real("values", values), as_real("coefficients", coefficients)
@@ -45,7 +43,7 @@ class Covariates(Tabulated):
             values = as_real("values", _on_host(values)[:, None])
         if coefficients.ndim == 0:
             coefficients = as_real("coefficients", _on_host(coefficients)[None])
-        rows, p = np.size(edges) - 1, values.shape[-1:]
+        rows, p = as_real("edges", edges).size - 1, values.shape[-1:]
         if values.shape != (rows, *p) or coefficients.shape[:1] != p or coefficients.ndim > 2 or p == (0,):
             raise HawkesError(
                 f"values has shape {values.shape} and coefficients has shape {coefficients.shape}; with "
@@ -56,7 +54,7 @@ class Covariates(Tabulated):
         self._set(edges=edges, values=values, coefficients=coefficients, names=names and tuple(names))
 
     @property
-    def factors(self) -> Array:  # type: ignore[override]
+    def factors(self) -> Array:
         """`[type or 1, row]`."""
         values, coefficients = _on_host(self.values), _on_host(self.coefficients)
         # No matrix product, as accelerators round its factors to fewer bits.

@@ -34,7 +34,9 @@ class Tabulated(Profile):
 
     edges: Array
     if TYPE_CHECKING:  # A field of some, and derived in others.
-        factors: Array
+
+        @property
+        def factors(self) -> Array: ...
 
     _vector_fields = ("edges", "factors")
     _support_fields = ("edges",)

@@ -18,6 +18,7 @@ from jaxhawkes.sampling.branching.sampler import ClusterSampler
 from jaxhawkes.sampling.limits import rounding_warning, share_of_unresolved_delays
 from jaxhawkes.sampling.request import Request, make_request
 from jaxhawkes.sampling.sampler import Sampler
+from jaxhawkes.sampling.thinning.sampler import ThinningSampler
 from jaxhawkes.starts import Start
 
 _MOST_NUMBERS = 2**12
@@ -28,11 +29,7 @@ _unresolved = cached_jit(share_of_unresolved_delays, compiler_options=quick_to_c
 
 
 def sampler_for(model: Hawkes) -> type[Sampler]:
-    if not inhibits(model):
-        return ClusterSampler
-    from jaxhawkes.sampling.thinning.sampler import ThinningSampler  # A linear model loads none of it.
-
-    return ThinningSampler
+    return ThinningSampler if inhibits(model) else ClusterSampler
 
 
 def stationary_refusal(model: Hawkes) -> str | None:

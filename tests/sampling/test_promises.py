@@ -34,7 +34,10 @@ KINDS = {
     "a branching profile": lambda: hawkes(branching_profile=jh.Periodic([0.0, 0.25, 0.5], [0.4, 1.2])),
     "places": lambda: hawkes(space=jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(0.1))),
     "inhibition with all else": lambda: hawkes(
-        jh.Gamma(2.0, 4.0), inhibition=jh.Inhibition(WEIGHTS, jh.Exponential(5.0)), **marks_and_profile()
+        jh.Gamma(2.0, 4.0),
+        inhibition=jh.Inhibition(WEIGHTS, jh.Exponential(5.0)),
+        branching_profile=jh.Periodic([0.0, 0.25, 0.5], [0.4, 1.2]),
+        **marks_and_profile(),
     ),
 }
 QUICK = ("linear", "inhibition")

@@ -1,8 +1,6 @@
 """What only thinning has to get right; and what it cannot draw fails by name."""
 
 import dataclasses
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -125,16 +123,3 @@ def test_what_holds_only_for_a_linear_model_is_refused():
     space = jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(1.0))
     with pytest.raises(jh.HawkesError, match="inhibition with places"):
         jh.sample(KEY, dataclasses.replace(MIXED, space=space), 1.0)
-
-
-@pytest.mark.thorough
-def test_a_linear_model_loads_none_of_it():
-    code = (
-        "import sys, jax, jaxhawkes as jh; model = jh.Hawkes(1.0, 0.5, jh.Exponential(1.0));"
-        "events = jh.simulate(jax.random.key(0), model, 9.0);"
-        "jh.log_likelihood(model, events.times, events.types, 9.0);"
-        "print([name for name in sys.modules if 'thinning' in name or 'inhibited' in name])"
-    )
-    assert (
-        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout == "[]\n"
-    )

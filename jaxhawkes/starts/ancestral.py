@@ -22,7 +22,7 @@ from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_immigrants
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_events
 
 
 class _AncestralTables(NamedTuple):
@@ -64,8 +64,8 @@ class Ancestral(Start):
         ancestors = geometric_sum(model.branching.T, rates)[0] / jnp.where(rates > 0, rates, 1)
         work = (proposals.sum(1) * (1 + 2 * ancestors)).sum()
         events = rates * horizon
-        if not model.immigrants.is_constant:
-            events = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))[0]
+        if not model.immigrants.is_constant or options.factors is not None:
+            events = stationary_events(model, horizon, options.factors)
         sources, by_target = shares_and_totals(proposals.T)
         targets, total = shares_and_totals(by_target)
         code = unless(stable, Code.UNSTABLE)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,8 +12,11 @@ from jaxhawkes.engine.past import Past
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, at_greatest
+from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.moments.rates import check_stable, radius_of
 from jaxhawkes.profiles import Baseline
+
+_BINS = 16
 
 
 class StartPlan(NamedTuple):
@@ -90,6 +94,16 @@ def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:
     """As many as have the window's events in their clusters; under a profile, an estimate on the high side."""
     within = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
     return jnp.fmax(within, model.immigrants.mean() * horizon)
+
+
+def stationary_events(model: Hawkes, horizon: Array, factors: Baseline | None) -> Array:
+    """By type. Under a branching profile, each of some bins counts as stationary at its mean `factors`."""
+    immigrants = stationary_immigrants(model, horizon)
+    if factors is None:
+        return geometric_sum(model.branching.T, immigrants)[0]
+    edges = jnp.linspace(0, horizon, _BINS + 1)
+    shares = jnp.fmin(factors.in_bins(edges) * (_BINS / jnp.where(horizon > 0, horizon, 1)), 1)
+    return jax.vmap(lambda share: geometric_sum((model.branching * share).T, immigrants)[0])(shares).mean(0)
 
 
 def check_stable_past(model: Hawkes, end: Array | float = 0.0) -> None:

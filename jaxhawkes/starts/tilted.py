@@ -15,7 +15,14 @@ from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_immigrants
+from jaxhawkes.starts.base import (
+    PlanOptions,
+    Start,
+    StartPlan,
+    check_stable_past,
+    stationary_events,
+    stationary_immigrants,
+)
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta, check_tiltable
 from jaxhawkes.tilting.proposals import check_eta, tilted_proposals
@@ -67,6 +74,8 @@ class Tilted(Start):
         eta = jnp.broadcast_to(jnp.asarray(self.eta), model.baseline.shape)
         proposals = tilted_proposals(model, eta)
         events, stable = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))
+        if options.factors is not None:
+            events = stationary_events(model, horizon, options.factors)
         code = first_failure(unless(stable, Code.UNSTABLE), unless(proposals.ok, Code.INVALID_ETA))
         tables, law = _TiltedTables(shares_of(proposals.mean), eta), (proposals.branching, proposals.kernel)
         return StartPlan(tables, proposals.mean.sum(), code, events.sum(), proposals.cost, tilted=law)

@@ -203,7 +203,7 @@ def _on_cpu(tree: T) -> T:
 def _dominating_branching(model: Hawkes) -> np.ndarray:
     if _may_net(model):
         return np.array(evaluate_now(_net_branching, to_working_precision(model.without_labels())))
-    return np.array(dominating(jax.tree.map(np.asarray, model)).branching)
+    return np.array(evaluate_now(dominating, jax.tree.map(np.asarray, model)).branching)
 
 
 def _may_net(model: Hawkes) -> bool:

@@ -5,6 +5,7 @@ its gradient does. The level of a source and a term, Σ κ · exp(-decay · (t -
 next and jumps at each, which is a linear recurrence. Arrays of levels are `[source, instant, term]`.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -82,13 +83,14 @@ class HostSweep:
             born += _spent_of(block, earlier)
             if by_gains is not None and by_steps is not None:
                 by_gains[block.events] = met * inverses[block.events]
-                np.subtract.at(by_steps, self._stretches(block.instants), _read(masses, earlier * block.spent).T)
+                own = self._of_gaps[block.instants]
+                firsts = np.flatnonzero(np.diff(own, prepend=-1))
+                by_steps[own[firsts]] -= np.add.reduceat(_read(masses, earlier * block.spent), firsts, 1).T
             if in_decays:
                 # `ages` are levels that are weighted by the events' ages, and so minus their derivatives.
                 levels *= self._gaps[block.instants, None]
-                by_decays -= (masses * (scaled(self._inside[None, block.instants], block.steps) @ levels)).sum(
-                    (0, 1)
-                )
+                inside = scaled(self._inside[None, block.instants], block.steps)
+                by_decays -= (masses * (inside @ levels)).sum((0, 1))
                 ages, aged = _carried_on(block.fades, levels, aged)
                 by_decays += (masses * _spent_of(block, ages[:, :-1])).sum((0, 1))
                 by_decays -= (heights * (weights @ ages[:, 1:])).sum((0, 1))
@@ -144,12 +146,13 @@ class HostSweep:
             fades, spent = np.exp(powers), -np.expm1(powers)
             fades *= powers > -_DEEPEST
             fades[self._first[own]], spent[~self._inside[own]] = 0, 0
-            steps = None if factors.steps is None else factors.steps[self._stretches(own)].T
+            steps = None if factors.steps is None else factors.steps.T.take(self._of_gaps[own], 1)
             yield _Block(own, events, (self._types[events], self._of_events[events] - start), fades, spent, steps)
 
-    def _stretches(self, instants: slice) -> np.ndarray:
-        """The one that holds the gap before each instant; any, for a gap outside the windows."""
-        return np.searchsorted(self._of_ends[:-1], np.arange(*instants.indices(len(self._gaps))))
+    @functools.cached_property
+    def _of_gaps(self) -> np.ndarray:
+        """The stretch that holds the gap before each instant; any, for a gap outside the windows."""
+        return np.searchsorted(self._of_ends[:-1], np.arange(len(self._gaps)))
 
 
 def scaled(values: np.ndarray, factors: np.ndarray | None, rows: slice | np.ndarray = slice(None)) -> np.ndarray:

@@ -142,6 +142,16 @@ def test_the_public_functions(x64, kernel, profile, error):
 
 
 @thorough
+def test_a_state_stands_for_the_events_before_it(x64):
+    model, early = model_of("exponential", "lines"), np.flatnonzero(TIMES[:30] < BEGIN)
+    state = jh.initial_state(jax.random.key(0), model, start=jh.Empty())
+    state = jh.observe(model, state, TIMES[early], TYPES[early], BEGIN, marks=MARKS[early])
+    rest = slice(len(early), 30)
+    value = jh.log_likelihood(model, TIMES[rest] - BEGIN, TYPES[rest], 9.0 - BEGIN, marks=MARKS[rest], state=state)
+    assert_allclose(value, by_pairs(model, "exponential", [0])[0], rtol=1e-9)
+
+
+@thorough
 @pytest.mark.parametrize(("kernel", "profile"), [("exponential", "periodic"), ("power law", "steps")])
 def test_everything_may_be_traced(x64, kernel, profile):
     model, function = model_of(kernel, profile), jax.value_and_grad(jh.log_likelihood)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.backend.native import as_one_kernel, stored
 from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import standard_promotion
@@ -86,7 +87,7 @@ def log_likelihood(general: Callable[..., Array], model: Hawkes, *path: Array) -
 
     value_and_grad.defjvp(lambda primals, tangents: jax.jvp(jax.value_and_grad(general), primals, tangents))
     value.defjvp(value_and_change, symbolic_zeros=True)
-    return value(model, *path)
+    return value(*varying_with((model, *path), anchor_of(model, path)))
 
 
 @standard_promotion

@@ -66,3 +66,17 @@ def test_models_by_paths_and_other_derivatives_are_those_of_single_paths(x64):
         lambda each: jax.grad(jax.grad(lambda decay: summed([decay, 50.0], each)))(2.0),
     ):
         assert_allclose(function(together), function(jax.lax.map), rtol=1e-10)
+
+
+@pytest.mark.thorough
+def test_the_gradient_under_shard_map_is_the_same():
+    def each(model, times, types):
+        return jax.vmap(jh.log_likelihood, (None, 0, 0, None))(model, times, types, 60.0)
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "paths")
+    sharded = jax.shard_map(each, mesh=mesh, in_specs=(jax.P(), *[jax.P("paths")] * 2), out_specs=jax.P("paths"))
+    plain, spread = (
+        jax.jit(jax.grad(lambda model, f=f: f(model, *rows_of(True)).sum()))(cases.model_of("exponential"))
+        for f in (each, sharded)
+    )
+    assert_allclose(spread.branching, plain.branching, rtol=1e-5)

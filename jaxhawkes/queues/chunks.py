@@ -150,6 +150,7 @@ def _chunk(
     keys = jnp.where(folded, key_words(folded_keys(key, numbers)), key_words(key))
     length = room + 256  # That of a log on a CPU, where cutting it would copy it.
 
+    @standard_promotion
     def draw(keys: Array, plans: QueuePlan, count: Array) -> Served:
         served = serve(Search(plans, keys, None, single, room).run(kind, count), count, n_types, single)
         return served._replace(columns=jax.tree.map(lambda x: x[:length], served.columns))

@@ -117,8 +117,9 @@ def test_in_a_batch_of_models_each_bad_one_fails_alone():
 
 
 @thorough
-def test_a_run_that_is_too_long_for_float32_takes_float64():
-    queues = jh.simulate_queue(KEY, MODEL, SERVICE, 2e5)
+def test_a_run_that_is_too_long_for_float32_takes_float64_even_under_strict_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        queues = jh.simulate_queue(KEY, MODEL, SERVICE, 2e5)
     assert queues.times.dtype == np.float64
     np.testing.assert_allclose(queues.waits, lindley(queues.times, queues.services), atol=1e-6)
     with pytest.raises(jh.HawkesError, match="jax_enable_x64"):

@@ -168,6 +168,7 @@ def hawkes(branching=0.5, kernel=MODEL.kernel, **parts):
         ({"model": hawkes(inhibition=jh.Inhibition(0.1))}, "a queue with inhibition"),
         ({"model": hawkes(marks=jh.GutenbergRichter(2.3, 0.8))}, "a queue with marks"),
         ({"model": hawkes(profile=jh.Periodic([0, 1, 2], [0.5, 1.5]))}, "a queue with a profile"),
+        ({"model": hawkes(branching_profile=jh.Periodic([0, 1, 2], [0.5, 1.5]))}, "with a branching profile"),
         (
             {"model": hawkes(space=jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(0.1)))},
             "a queue with places",

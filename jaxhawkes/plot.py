@@ -23,6 +23,7 @@ from jaxhawkes.figures.maps import background_map, event_map, forecast_map
 from jaxhawkes.figures.paths import draw_path
 from jaxhawkes.inference.backtesting import Backtest
 from jaxhawkes.inference.checking import Check
+from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.forecasting import Forecast
 from jaxhawkes.inference.marks import with_room_for_records
 from jaxhawkes.inference.matching import match
@@ -180,7 +181,7 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def draw_together(figure: "Figure", results: Sequence[Check | Forecast | Backtest]) -> None:
+def draw_together(figure: "Figure", results: Sequence[Fit | Check | Forecast | Backtest]) -> None:
     """One above the other, on a figure that takes the size which they need."""
     widths, heights = zip(*(result.figure_size for result in results), strict=True)
     figure.set_size_inches(max(widths), sum(heights))

@@ -49,7 +49,8 @@ def run(options: argparse.Namespace) -> None:
         if files.plot is not None:
             from jaxhawkes.plot import draw_together
 
-            draw_together(files.plot, [checked] if ahead is None else [checked, ahead])
+            shown_fit = [] if found.model.branching_profile is None else [found]
+            draw_together(files.plot, [*shown_fit, checked, *([] if ahead is None else [ahead])])
         if files.map is not None:
             from jaxhawkes.plot import draw_maps
 

@@ -19,10 +19,16 @@ _MOST_POINTS = 20_000
 _MOST_NAMED, _MOST_WRITTEN = 30, 8
 
 
-def draw_check(figure: "Figure", model: Hawkes, events: Events, residuals: np.ndarray, mark_step: float) -> None:
+def draw_check(
+    figure: "Figure", model: Hawkes, events: Events, residuals: np.ndarray, mark_step: float, by_step: bool
+) -> None:
+    """With `by_step`, a residual is its step's mean over its count."""
     grid = figure.add_gridspec(count_rows(model), 2)
     _draw_counts_so_far(figure.add_subplot(grid[0]), events, residuals)
-    draw_residuals(figure.add_subplot(grid[1]), residuals, events.types, events.names, events.n_types)
+    if by_step:
+        _draw_ratios(figure.add_subplot(grid[1]), events, residuals)
+    else:
+        draw_residuals(figure.add_subplot(grid[1]), residuals, events.types, events.names, events.n_types)
     if model.marks is not None and events.marks is not None:
         ax, times = figure.add_subplot(grid[2]), axes.end_to_end(events, events.times, events.paths)
         draw_points(ax, times, events.marks, events.types, model)
@@ -112,6 +118,15 @@ def _draw_counts_so_far(ax: "Axes", events: Events, residuals: np.ndarray) -> No
     ax.set(ylabel="events so far", xlim=(0, grid[-1]), ylim=(0, None))
     axes.label_time(ax, events.clock, len(events))
     axes.add_legend(ax, [*lines, *expected], [*axes.curve_names(events.names, events.n_types), "the model"])
+
+
+def _draw_ratios(ax: "Axes", events: Events, residuals: np.ndarray) -> None:
+    rows = np.unique(np.nan_to_num(residuals), return_index=True)[1]  # The events of a step share theirs.
+    rows = rows[residuals[rows] > 0]
+    ax.plot(axes.end_to_end(events, events.times[rows], events.paths[rows]), 1 / residuals[rows], ".", color="C0")
+    ax.axhline(1, color="0.4", linewidth=1)
+    ax.set(ylabel="count over the model's mean", xlim=(0, events.ends.sum()), ylim=(0, None))
+    axes.label_time(ax, events.clock, len(events))
 
 
 def _draw_law_of_marks(ax: "Axes", events: Events, law: Marks, step: float) -> None:

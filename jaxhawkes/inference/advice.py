@@ -9,7 +9,7 @@ from jaxhawkes.clock.units import length_in_words
 from jaxhawkes.core.text import counted, type_labels
 from jaxhawkes.events import Events
 from jaxhawkes.inference import verdicts
-from jaxhawkes.inference.findings import Finding, Gaps
+from jaxhawkes.inference.findings import Finding
 from jaxhawkes.kernels import Exponential, ExponentialMixture
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
@@ -20,10 +20,11 @@ _OF_A_CAUSE = ("roots", "silence", "delay", "rhythm", "change", "refractory")
 """Such a miss also fails the tests that many causes fail, whose advice would then mislead."""
 
 
-def advice(findings: dict[str, Finding], gaps: Gaps, model: Hawkes, events: Events) -> Iterator[str]:
+def advice(findings: dict[str, Finding], model: Hawkes, events: Events) -> Iterator[str]:
     """A line for each test that failed, the most telling first."""
     misses = verdicts.misses_of(findings)
-    tied = np.mean((gaps.starts == gaps.ends) & (gaps.opens > 0) & (np.diff(gaps.paths, prepend=-1) == 0))
+    columns = events.types, events.times, events.paths
+    tied = (np.diff(np.array(columns)[:, np.lexsort(columns)]) == 0).all(0).sum() / max(len(events.times), 1)
     if tied > _MANY_TIES:
         yield (
             f"{tied:.0%} of the events share their time with another of their type, which no model allows. If the "
@@ -52,7 +53,7 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
         case "change":
             times = ", ".join(f"{time:.6g}" for time in finding.times)
             rise = " The events may not tell a steady rise from an explosion." * (radius_of(model.branching) >= 1)
-            return f"The rate has a trend or a change. Try `profile=[{times}]`.{rise}"
+            return f"There is a trend or a change. Try `profile=[{times}]` or such a `branching_profile`.{rise}"
         case "refractory":
             return "There are too few short gaps, as after a refractory period. Try `inhibition=True`."
         case "tail":

@@ -65,7 +65,7 @@ def backtest(
         futures.check_size(n_paths, len(starts) * d)
         if (earlier_fit := _fit_before(fit_or_model, matched, events, begin)) is not None:
             fit_or_model, matched = earlier_fit, futures.match_to_forecast(earlier_fit, events)
-        scale, noise = matched.scale, futures.noise_of(fit_or_model, matched)
+        scale, noise = matched.scale, futures.noise_of(matched)
         exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
         if covariates is None and isinstance(fit_or_model, Fit):
             covariates = fit_or_model.arguments.get("covariates")

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,12 @@ from jaxhawkes.inference.correction.copies import replicas_of
 from jaxhawkes.inference.correction.steps import Steps
 from jaxhawkes.inference.findings import Finding, Gaps
 from jaxhawkes.inference.fitting import Fit
+from jaxhawkes.inference.fitting.tallies import step_data, suits_steps
 from jaxhawkes.inference.futures import with_covariates
 from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
 from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Verdict
+from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.likelihood.data import Data, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import float64, in_float64
 from jaxhawkes.likelihood.mark_bins import grid_step
@@ -34,7 +36,7 @@ from jaxhawkes.space.regions import area_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MANY_PATHS = 10
+_MANY_PATHS, _EVENTS_IN_A_STEP = 10, 5
 _EVENTS_IN_A_REPLICA, _PATHS_IN_A_REPLICA, _MOST_STRIDE = 10_000, 500, 10
 """The least of each. All replicas together then hold twice the events, which costs little power."""
 _HOW_FAR = {"close": "a little", "rough": "clearly", "poor": "widely"}
@@ -67,14 +69,12 @@ def check(
         model = with_room_for_records(matched.model, matched.events)
         if is_own := fit is not None and has_seen(fit, matched, 0.0):
             model = model._replace(space=fit and fit.scored_model.space)
-        data = _data_of(matched, fit if is_own else None, begin, exclude)
         whole = np.column_stack([np.arange(len(events)), np.zeros(len(events)), matched.events.ends])
         (model,) = with_covariates([model], matched, covariates, whole)
-        likelihood = likelihood_for(model, data)
-        data, residuals, log_likelihood = likelihood.data, likelihood.residuals(model), likelihood.value(model)
-        gaps = verdicts.gaps_of(data, residuals)
-        findings, was_running = _examine(matched, model, data, residuals, is_own)
-    counts, residuals = np.bincount(gaps.types, minlength=model.n_types), data.by_event(residuals)
+        begins, spans = _windows_of(matched, fit if is_own else None, begin, exclude)
+        score = _score_steps if _is_a_table(matched, model) else _score_events
+        data, log_likelihood, findings, residuals, notes = score(matched, model, begins, spans, is_own)
+    counts = data.counts
     poisson = verdicts.poisson_log_likelihood(counts, data.exposure)
     if model.space is not None:
         poisson -= counts.sum() * np.log(area_of(np.asarray(model.space.region)))
@@ -90,13 +90,9 @@ def check(
         events=matched.on_given_clock(),
         message="",
         _by_event=residuals,
+        _by_step=score is _score_steps,
     )
-    lines = [
-        *_beside_poisson(result, fit if is_own else None, counts),
-        *_verdict_in_words(result, gaps, was_running),
-    ]
-    if matched.steps is not None:
-        lines.append("The times are rounded, so these figures are for events at uniform times within their steps.")
+    lines = [*_beside_poisson(result, fit if is_own else None, counts), *_verdict_in_words(result), *notes]
     if fit is not None and not fit.converged:
         lines.append("The search did not converge, so the estimates and their errors are not to be trusted.")
     return dataclasses.replace(result, message="\n".join(lines))
@@ -112,7 +108,10 @@ class Check:
     findings: dict[str, Finding]
     """The `size` and `p_value` of each test by name, and what its remedy needs, in the events' unit of time."""
     residuals: np.ndarray
-    """Entry n belongs to the given `events.times[n]`, and is NaN if that does not count. They should be Exp(1)."""
+    """Entry n belongs to the given `events.times[n]`, and is NaN if that does not count. They should be Exp(1).
+
+    For a large table of counts, each is its step's mean over its count.
+    """
     log_likelihood: float
     """Of the events from `begin` on, given all before and the marks, in the model's unit of time."""
     gain: float
@@ -121,6 +120,7 @@ class Check:
     events: Events
     """Those that were used, with the model's types and on their own clock."""
     _by_event: np.ndarray
+    _by_step: bool = False
 
     @property
     def n_events(self) -> int:
@@ -135,7 +135,14 @@ class Check:
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """The counts beside the model's, the residuals and, where the model has them, its marks and its links."""
         figure, marks = figure_or_new(figure, *self.figure_size), self.events.marks
-        draw_check(figure, self.model, self.events, self._by_event, 0.0 if marks is None else grid_step(marks))
+        draw_check(
+            figure,
+            self.model,
+            self.events,
+            self._by_event,
+            0.0 if marks is None else grid_step(marks),
+            self._by_step,
+        )
         return figure
 
     @property
@@ -149,14 +156,15 @@ class Check:
 
 def has_seen(fit: Fit, matched: Matched, begin: float) -> bool:
     """Whether some of these events from `begin` on, in the model's unit, are among those of the fit."""
-    times = np.sort(matched.events.times)
-    theirs = fit._data.times[fit._data.targets] + _offset(fit, matched)
-    if not len(times) or not len(theirs := theirs[theirs > begin]):
+    times, data = np.sort(matched.events.times), fit._data
+    theirs = data.times[data.targets] + _offset(fit, matched)
+    if not len(times) or not (later := theirs > begin).any():
         return False
     # Rounded times are known by their steps' counts. The fit may reach beyond these events.
     steps = matched.steps
     zero, width = (steps.starts[0], steps.width) if steps else (0, 1e-9 * matched.events.horizon)
-    cells, (seen, counts) = (times - zero) // width, np.unique((theirs - zero) // width, return_counts=True)
+    cells, (seen, rows) = (times - zero) // width, np.unique((theirs[later] - zero) // width, return_inverse=True)
+    counts = np.bincount(rows, None if data.weights is None else data.weights[data.targets][later])
     shared = (seen >= cells[0]) & (seen <= cells[-1])
     agree = np.searchsorted(cells, seen, side="right") - np.searchsorted(cells, seen) == counts
     return bool(shared.any() and agree[shared].mean() > 0.8)
@@ -170,8 +178,10 @@ def _offset(fit: Fit, matched: Matched) -> float:
     return float(np.nan_to_num(matched.given.clock.of_path(0).time_at(start))) * matched.scale
 
 
-def _data_of(matched: Matched, fit: Fit | None, begin: object, exclude: object) -> Data:
-    """`fit` is one to these events."""
+def _windows_of(
+    matched: Matched, fit: Fit | None, begin: object, exclude: object
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paths' begins and the spans to exclude, in the model's unit. `fit` is one to these events."""
     events, steps, scale = matched.events, matched.steps, matched.scale
     begins = matched.begins(0.0 if begin is None else begin) * scale
     if begin is None and fit is not None and (own := _begins_of(fit)).shape == begins.shape:
@@ -179,8 +189,61 @@ def _data_of(matched: Matched, fit: Fit | None, begin: object, exclude: object) 
     elif begin is None and len(roots := np.unique(events.paths[events.times == 0])) > 1:
         begins[roots] = 1e-12 * events.horizon
     spans = excluded_spans(matched.given, matched.spans if exclude is None else exclude) * (1, scale, scale)
-    data = checked_data(events, begins, np.asarray(events.origin), to_fit=False)
-    return data.without(spans if steps is None else steps.around(spans))
+    return begins, spans if steps is None else steps.around(spans)
+
+
+class _Scores(NamedTuple):
+    data: Data
+    log_likelihood: float
+    findings: dict[str, Finding]
+    residuals: np.ndarray
+    """Of the matched events."""
+    notes: list[str]
+
+
+def _score_events(matched: Matched, model: Hawkes, begins: np.ndarray, spans: np.ndarray, fitted: bool) -> _Scores:
+    data = checked_data(matched.events, begins, np.asarray(matched.events.origin), to_fit=False)
+    likelihood = likelihood_for(model, data.without(spans))
+    data, residuals = likelihood.data, likelihood.residuals(model)
+    findings, was_running = _examine(matched, model, data, residuals, fitted)
+    notes = ["That holds for windows on a process that was already running."] * was_running
+    if matched.steps is not None:
+        notes.append("The times are rounded, so these figures are for events at uniform times within their steps.")
+    return _Scores(data, likelihood.value(model), findings, data.by_event(residuals), notes)
+
+
+def _is_a_table(matched: Matched, model: Hawkes) -> bool:
+    """Whether to test the counts of steps. Where they are small and have no noise, single events say more."""
+    if (steps := matched.steps) is None:
+        return False
+    n_cells = model.n_types * matched.events.ends.sum() / steps.width
+    is_dense = len(matched.events.times) >= _EVENTS_IN_A_STEP * n_cells
+    return bool(matched.noise) or (is_dense and suits_steps(model, _rounded(matched.events, steps)))
+
+
+def _rounded(events: Events, steps: Steps) -> Events:
+    times = steps.time_at(steps.holding(events.times, events.paths), 0.0, events.paths)
+    return dataclasses.replace(events, times=times, resolution=steps.width)
+
+
+def _score_steps(matched: Matched, model: Hawkes, begins: np.ndarray, spans: np.ndarray, fitted: bool) -> _Scores:
+    """The counts may have been running before the first step, or not: the likelier counts."""
+    events, steps, day = matched.events, matched.steps, matched.given.clock.day
+    assert steps is not None
+    phases = np.broadcast_to(np.asarray(events.origin), len(events))
+    data = step_data(_rounded(events, steps), begins, phases, to_fit=False)[0].without(spans)
+    tried = (
+        StepLikelihood(in_float64(model), data._replace(noise=matched.noise, running=x)) for x in (False, True)
+    )
+    value, likelihood = max(((one.value(model), one) for one in tried), key=lambda pair: pair[0])
+    table, day = verdicts.StepTable(*likelihood.table(model)), day and day * matched.scale
+    findings = verdicts.examine_steps(table, likelihood.variances(model), phases, step=steps.width, day=day)
+    # NumPy orders complex numbers by their real parts first.
+    rows = np.searchsorted(table.paths + 1j * table.times, events.paths + 1j * events.times, side="right") - 1
+    counts = (rows >= 0) & (table.paths[rows] == events.paths) & (events.times <= table.times[rows] + steps.width)
+    residuals = np.where(counts, (table.means / np.maximum(table.counts, 1))[rows, events.types], np.nan)
+    noise = f", with noise in reporting of {matched.noise:.0%}" if matched.noise else ""
+    return _Scores(data, value, findings, residuals, [f"These figures are for the counts of the steps{noise}."])
 
 
 def _begins_of(fit: Fit) -> np.ndarray:
@@ -263,7 +326,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         return
     lead = 2 * (n * result.gain - fit.n_parameters + np.count_nonzero(counts))
     # These other parts can beat a Poisson process without clustering.
-    plain = not model.varies and model.inhibition is None and model.space is None
+    plain = not model.varies and model.inhibition is None and model.space is None and not fit.noise
     if lead > 2:
         found = "The events cluster" if plain else "The model is worth its parameters"
         yield f"{found}: the AIC is {lead:,.1f} below that of a Poisson process."
@@ -271,21 +334,21 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         yield f"There is no sign of clustering: a Poisson process has an AIC of {fit.aic + lead:,.1f}."
 
 
-def _verdict_in_words(result: Check, gaps: Gaps, was_running: bool) -> Iterator[str]:
+def _verdict_in_words(result: Check) -> Iterator[str]:
     if result.verdict is None:
-        yield f"The fit cannot be judged: a test of the residuals needs {FEWEST_RESIDUALS} events."
+        what = "steps with events" if result._by_step else "events"
+        yield f"The fit cannot be judged: a test of the residuals needs {FEWEST_RESIDUALS} {what}."
         return
-    far, serial = result.findings["residuals"], result.findings["correlation"]
-    yield (
-        f"Residuals: distance {far.size:.3f} from Exp(1) ({far}), correlation {serial.size:.3f} with the next "
-        f"({serial})."
-    )
+    serial = result.findings["correlation"]
+    if far := result.findings.get("residuals"):
+        law = f"distance {far.size:.3f} from Exp(1) ({far})"
+    else:
+        law = f"{(noise := result.findings['noise']).size:.2f} times the model's variance ({noise})"
+    yield f"Residuals: {law}, correlation {serial.size:.3f} with the next ({serial})."
     if marks := result.findings.get("marks"):
         yield f"Marks: distance {marks.size:.3f} from the model's law ({marks})."
     if result.verdict == "good":
         yield "The fit is good: these tests cannot tell the events from the model's."
     else:
         yield f"The fit is {result.verdict}: the events differ {_HOW_FAR[result.verdict]} from the model's."
-        yield from advice(result.findings, gaps, result.model, result.events)
-    if was_running:
-        yield "That holds for windows on a process that was already running."
+        yield from advice(result.findings, result.model, result.events)

@@ -77,7 +77,7 @@ def forecast(
         models = futures.with_covariates(models, matched, covariates, ahead)
         start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
         observed = observed_quantiles(model.marks, fit_or_model._data) if isinstance(fit_or_model, Fit) else None
-    noise = futures.noise_of(fit_or_model, matched)
+    noise = futures.noise_of(matched)
     drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step, noise, observed)
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)

@@ -116,9 +116,8 @@ def _with_noise(piece: Piece, random: np.random.Generator, step: float, noise: f
     )
 
 
-def noise_of(source: FitOrModel, matched: Matched) -> tuple[float, float] | None:
-    noise = getattr(matched, "noise", None) or getattr(source, "noise", 0.0)
-    return (matched.steps.width / matched.scale, noise) if matched.steps and noise else None
+def noise_of(matched: Matched) -> tuple[float, float] | None:
+    return (matched.steps.width / matched.scale, matched.noise) if matched.steps and matched.noise else None
 
 
 def paths_of(piece: Piece) -> np.ndarray:
@@ -155,7 +154,13 @@ def models_of(
     data = source._data if isinstance(source, Fit) else checked_data(events, to_fit=False)
     models = draw_models(random, model, matched.covariance, n, data)
     is_plain = model.inhibition is None and model.space is None and model.branching_profile is None
-    if isinstance(source, Fit) and source.resolution is not None and is_plain and np.any(source.stderr.baseline):
+    if (
+        isinstance(source, Fit)
+        and source.resolution
+        and data.weights is None
+        and is_plain
+        and np.any(source.stderr.baseline)
+    ):
         return pin_counts(random, model, models, data)
     return models
 

@@ -27,8 +27,8 @@ _CAUSES = ("roots", "silence", "delay", "rhythm", "noise", "change", "refractory
 _MOST_TYPES_APART = 8
 _LEAST_MEAN = 1.0
 """Below this mean, a step's residual is too skewed to be tested as a normal one."""
-_SPREAD_MARGIN = 1.25
-"""Children within their parent's step add about so much to its variance, if delays are a few steps long."""
+_SPREAD_MARGIN = 1.1
+"""A step's variance rests on events that lie evenly in their steps, which is not quite so."""
 
 
 def examine(
@@ -85,50 +85,46 @@ class StepTable(NamedTuple):
     times: np.ndarray
     """At which each step opens, in its path's own time."""
     paths: np.ndarray
-    phases: np.ndarray
-    """Of each path."""
-
-    def residuals(self) -> np.ndarray:
-        """Under Poisson noise they have the variance 1."""
-        return (self.counts - self.means) / np.sqrt(np.maximum(self.means, 1e-3))
 
 
 def examine_steps(
-    table: StepTable, *, step: float, day: float | None = None, dispersion: float = 1.0
+    table: StepTable, variances: np.ndarray, phases: np.ndarray, *, step: float, day: float | None = None
 ) -> dict[str, Finding]:
-    """`examine` for counts by step, in a time that does not depend on the events. `dispersion` is allowed for."""
+    """`examine` for counts by step, in a time that does not depend on the events. `phases` are the paths'."""
     from scipy.special import chdtrc
 
     types, rows = np.nonzero(table.means.T >= _LEAST_MEAN)
     if len(rows) < FEWEST_RESIDUALS:
         return {}
-    z, means = table.residuals()[rows, types], table.means[rows, types]
+    means, own = table.means[rows, types], variances[rows, types]
+    z = (table.counts[rows, types] - means) / np.sqrt(own)
     # Noise in reporting is mostly a share of the count, so the variance of z may grow with the mean.
     growth = max(np.cov(z**2, means)[0, 1] / max(means.var(), 1e-9), 0) if np.ptp(means) else 0.0
     growth = min(growth, 0.9 * np.mean(z**2) / means.mean())
     errors = np.sqrt(np.maximum(np.mean(z**2) + growth * (means - means.mean()), 1))
-    starts, opens = (table.times + table.phases[table.paths])[rows], step * rows
+    starts, opens = (table.times + phases[table.paths])[rows], step * rows
     # A gap's residual and 1 - z / error share their mean and variance, which is all that these tests use.
     gaps = Gaps(1 - z / errors, types, table.paths[rows], starts, starts + step, opens, opens + step, 0 * z)
-    share = float(np.median(errors / np.sqrt(means)))
+    share = float(np.median(errors * np.sqrt(own) / means))
     found = {
         "change": _in_any_type(partial(tests.find_change, are_events=False), gaps),
         "rhythm": _in_any_type(partial(tests.find_rhythm, steady=False, step=step, day=day), gaps),
     }
     found = {name: finding._replace(size=share * finding.size) for name, finding in found.items()}
-    spread, freedom = float(np.mean(z**2)), len(z) ** 2 / np.sum(1 + 0.5 / means)
-    found["noise"] = Finding(spread, float(chdtrc(freedom, freedom * spread / dispersion / _SPREAD_MARGIN)))
+    spread, freedom = float(np.mean(z**2)), len(z) ** 2 / np.sum(1 + 3 * own / means**2)
+    found["noise"] = Finding(spread, float(chdtrc(freedom, freedom * spread / _SPREAD_MARGIN)))
     ranks = (np.argsort(np.argsort(z / errors)) + 0.5) / len(z)
     found["correlation"] = tests.find_correlation(-np.log(ranks), types)
-    return found | {"silence": _find_empty_steps(table, step, max(float(np.median(errors)) ** 2, dispersion))}
+    return found | {"silence": _find_empty_steps(table, variances * np.median(errors) ** 2, step)}
 
 
-def _find_empty_steps(table: StepTable, step: float, dispersion: float) -> Finding:
+def _find_empty_steps(table: StepTable, variances: np.ndarray, step: float) -> Finding:
     """Runs of steps without events. Under noise, each expected event says less."""
     empty = ~table.counts.any(1)
     runs = np.cumsum(~empty | (np.diff(table.paths, prepend=-1) != 0))[empty]
-    worth = math.log(dispersion) / (dispersion - 1) if dispersion > 1 else 1
-    chances = len(empty) * np.exp(-worth * np.bincount(runs, table.means.sum(1)[empty]))
+    means = np.maximum(table.means[empty], 1e-300)
+    excess = np.maximum(variances[empty] / means - 1, 1e-9)  # Of a negative binomial law.
+    chances = len(empty) * np.exp(-np.bincount(runs, (means * np.log1p(excess) / excess).sum(1)))
     own = [table.times[empty][runs == run] for run in np.flatnonzero(chances < LEVEL)]
     spans = tuple((float(times[0]), float(times[-1] + step)) for times in own)
     return Finding(sum(map(len, own)) / len(empty), float(chances.min(initial=1)), spans=spans)

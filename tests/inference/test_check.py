@@ -96,9 +96,9 @@ def test_counts_by_step_are_tested_with_their_noise_allowed_for():
 
     def misses(factors, noise=0.1, allowed=True):
         counts = rng.poisson(means * factors * rng.gamma(noise**-2, noise**2, 140))
-        table = verdicts.StepTable(counts[:, None], means[:, None], days, np.zeros(140, int), np.zeros(1))
-        dispersion = np.mean(table.residuals() ** 2) if allowed else 1.0
-        found = verdicts.examine_steps(table, step=1.0, day=1.0, dispersion=dispersion)
+        table = verdicts.StepTable(counts[:, None], means[:, None], days, np.zeros(140, int))
+        variances = table.means + allowed * (noise * table.means) ** 2
+        found = verdicts.examine_steps(table, variances, np.zeros(1), step=1.0, day=1.0)
         return {name: found[name] for name in verdicts.misses_of(found)}
 
     assert sum(bool(misses(1)) for _ in range(300)) <= 8

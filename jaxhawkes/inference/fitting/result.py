@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxhawkes.clock import Clock
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.events import Events
+from jaxhawkes.figures.axes import GRID_POINTS, figure_or_new
 from jaxhawkes.inference.fitting import tables
 from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import errors_anew
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
+from jaxhawkes.inference.fitting.reproduction import draw_reproduction, reproduction
 from jaxhawkes.inference.fitting.search import Compared
 from jaxhawkes.inference.fitting.tallies import event_data
 from jaxhawkes.likelihood.data import Data
@@ -21,6 +24,9 @@ from jaxhawkes.likelihood.interface import Likelihood, float64
 from jaxhawkes.likelihood.scoring import likelihood_for
 from jaxhawkes.model import Hawkes
 from jaxhawkes.space import Smoothed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -142,6 +148,21 @@ class Fit:
     def summary(self) -> str:
         """`table()` if that is short. Otherwise a long array gives only its largest entries."""
         return tables.as_text(self, whole=False)
+
+    def reproduction(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """R(t) and its standard error, at times of the first path: the spectral radius of the branching then."""
+        on_clock = np.atleast_1d(np.asarray(times, np.float64)) + self._data.windows.phases[0]
+        return reproduction(self.model, self.compact_covariance, on_clock)
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """R(t) with its 95% band."""
+        figure, (begins, ends, phases) = figure_or_new(figure, *self.figure_size), self._data.windows
+        times = np.linspace((begins + phases).min(), (ends + phases).max(), GRID_POINTS) - phases[0]
+        draw_reproduction(figure.subplots(), times, *self.reproduction(times), (self.clock or Clock()).of_path(0))
+        return figure
+
+    figure_size = 12, 3.5
+    """In inches, of the figure that `plot` makes."""
 
     def __repr__(self) -> str:
         return self.summary()

@@ -120,8 +120,8 @@ def _trials(trial: _Trial) -> Iterator[_Trial]:
 def _examine(task: Task, found: Found) -> dict[str, Finding]:
     model, likelihood, day = found.model, found.objective.likelihood, task.events.clock.day
     if isinstance(likelihood, StepLikelihood):
-        table = StepTable(*likelihood.table(model), likelihood.phases)
-        return examine_steps(table, step=likelihood.data.step, day=day)
+        table, variances = StepTable(*likelihood.table(model)), likelihood.variances(model)
+        return examine_steps(table, variances, likelihood.phases, step=likelihood.data.step, day=day)
     step = task.steps and task.steps.width
     return examine(model, likelihood.data, likelihood.residuals(model), step=step, day=day)
 

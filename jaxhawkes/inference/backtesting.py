@@ -65,7 +65,7 @@ def backtest(
         futures.check_size(n_paths, len(starts) * d)
         if (earlier_fit := _fit_before(fit_or_model, matched, events, begin)) is not None:
             fit_or_model, matched = earlier_fit, futures.match_to_forecast(earlier_fit, events)
-        scale, noise = matched.scale, futures.noise_of(matched)
+        scale, by_step = matched.scale, futures.steps_for(matched)
         exact, models = matched.events, futures.models_of(random, fit_or_model, matched, n_paths, span * scale)
         if covariates is None and isinstance(fit_or_model, Fit):
             covariates = fit_or_model.arguments.get("covariates")
@@ -74,14 +74,15 @@ def backtest(
         space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
         before, earlier, by_end = (_so_far(watched, paths, (starts + k * span) * scale) for k in (-1, 0, 1))
-    counts = np.zeros((len(starts), n_paths, d), np.int32)
+    counts = np.zeros((len(starts), n_paths, d), np.int32 if by_step is None else np.int64)
     with jax.enable_x64(True), progress_bar("backtest", len(starts)) as advance:
         for k, (path, now) in enumerate(zip(paths, starts * scale, strict=True)):
             own = [models[i] for i in random.permutation(len(models))[:_MODELS_FOR_A_WINDOW]]
             own_key, start = jax.random.fold_in(as_key(key), k), futures.history_of(exact, path, now, memory)
-            for piece in futures.Futures(
-                own_key, own, start, span, scale, n_paths, max_events, noise=noise
-            ).pieces():
+            drawn = futures.Futures(own_key, own, start, span, scale, n_paths, max_events, by_step=by_step)
+            if by_step is not None:
+                counts[k] = drawn.step_counts().sum(1)
+            for piece in () if by_step else drawn.pieces():
                 np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
             advance()
     result = Backtest(

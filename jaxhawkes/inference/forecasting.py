@@ -77,11 +77,13 @@ def forecast(
         models = futures.with_covariates(models, matched, covariates, ahead)
         start = futures.history_of(exact, path, exact.ends[path], futures.memory_of(model, exact))
         observed = observed_quantiles(model.marks, fit_or_model._data) if isinstance(fit_or_model, Fit) else None
-    noise = futures.noise_of(matched)
-    drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step, noise, observed)
+    by_step = futures.steps_for(matched)
+    drawn = Futures(key, models, start, span, matched.scale, n_paths, max_events, step, by_step, observed)
     totals, kept, n_events = np.zeros((n_paths, model.n_types), np.int64), [], 0
     greatest = np.full(n_paths, -np.inf)
-    for piece in drawn.pieces():
+    if by_step is not None:
+        totals = drawn.step_counts().sum(1)
+    for piece in () if by_step else drawn.pieces():
         paths, n_events = paths_of(piece), n_events + len(piece.times)
         np.add.at(totals.reshape(-1), paths * model.n_types + piece.types, 1)
         if piece.marks is not None:
@@ -97,7 +99,7 @@ def forecast(
         _futures=drawn,
         _totals=totals,
         _greatest=greatest,
-        _kept=kept if n_events <= _MOST_EVENTS_KEPT else None,
+        _kept=kept if n_events <= _MOST_EVENTS_KEPT and not by_step else None,
     )
 
 
@@ -129,7 +131,7 @@ class Forecast:
         return self.past.clock.date_of(self.past.horizon)
 
     def pieces(self) -> Iterable[Piece]:
-        """The events in parts of bounded size. Those of a very large forecast are drawn again, alike."""
+        """The events in bounded parts. Those of a table or a very large forecast are drawn again, alike."""
         return self._futures.pieces() if self._kept is None else self._kept
 
     @functools.cached_property
@@ -255,8 +257,8 @@ class Forecast:
             f"{length} after {clock.in_words(self.past.horizon)}"
         )
         notes = f"From {counted(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
-        if self._futures.noise is not None:
-            notes += f" Each step's count has noise in reporting of {self._futures.noise[1]:.0%}."
+        if (by_step := self._futures.by_step) and by_step[1]:
+            notes += f" Each step's count has noise in reporting of {by_step[1]:.0%}."
         if self._futures.observed_marks is not None:
             notes += " The marks are drawn from those that were fitted, since their law does not suit them."
         if unstable := futures.instability(self.model, self._futures.start):

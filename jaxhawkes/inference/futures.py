@@ -1,5 +1,6 @@
 """The paths that continue one observed path, each under one of several models."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, shown, warn_caller
 from jaxhawkes.events import Events
+from jaxhawkes.inference import step_futures
 from jaxhawkes.inference.draws import draw_models, pin_counts
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.marks import binned_step, least_mark, threshold_warning
@@ -21,6 +23,7 @@ from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.profiles import Covariates
+from jaxhawkes.sampling.limits import as_limit, check_limits
 from jaxhawkes.sampling.pieces import Piece
 from jaxhawkes.sampling.request import as_key
 from jaxhawkes.sampling.simulate import stream
@@ -28,6 +31,8 @@ from jaxhawkes.space.regions import contains
 from jaxhawkes.starts import History
 
 _MOST_COUNTS = 10**8
+_LARGE_TABLE, _LARGE_COUNT = 50_000, 100
+"""Events in all, and in a usual step. Their places within the steps then say nothing that the counts do not."""
 _FEWEST_MODELS, _MOST_MODELS, _PATHS_FOR_A_MODEL = 20, 100, 10
 _LONG_PAST, _PAST_EVENTS_TO_PASS = 2**12, 2**19
 
@@ -46,24 +51,38 @@ class Futures(NamedTuple):
     max_events: float
     mark_step: float | None = None
     """If the model's marks stand for bins, their width."""
-    noise: tuple[float, float] | None = None
-    """For counts with noise in reporting: a step's length in the paths' unit, and the fit's `noise`."""
+    by_step: tuple[float, float] | None = None
+    """If the counts are drawn step by step: a step's length in the paths' unit, and the fit's `noise`."""
     observed_marks: tuple[np.ndarray, np.ndarray] | None = None
     """From `observed_quantiles`, if they replace the law's marks."""
 
     def pieces(self) -> Iterator[Piece]:
         """The events as a catalogue would show them. They are drawn in float64, whatever JAX is set to."""
-        pieces, random = self._draw(), generator_of(self.key).spawn(1)[0]
+        if self.by_step is not None:
+            check_limits(
+                (counts := self.step_counts()).sum(), 0, as_limit("max_events", self.max_events), 1, False
+            )
+            yield from step_futures.pieces_of(
+                generator_of(self.key).spawn(2)[1], counts, self.horizon, self.by_step[0]
+            )
+            return
+        pieces = self._draw()
         while True:
             # Yielding inside the block would leave the setting on in the caller.
             with jax.enable_x64(True):
                 piece = next(pieces, None)
             if piece is None:
                 return
-            yield (
-                self._as_seen(piece)
-                if self.noise is None
-                else _with_noise(self._as_seen(piece), random, *self.noise)
+            yield self._as_seen(piece)
+
+    def step_counts(self) -> np.ndarray:
+        """`[path, step, type]`, if they are drawn `by_step`."""
+        assert self.by_step is not None
+        (step, noise), random, span = self.by_step, generator_of(self.key).spawn(1)[0], self.horizon * self.scale
+        check_size(self.n_paths, self.models[0].n_types * math.ceil(self.horizon / step))
+        with jax.enable_x64(True):
+            return step_futures.draw_steps(
+                random, self.models, self.start, span, step * self.scale, noise, self.n_paths
             )
 
     def _draw(self) -> Iterator[Piece]:
@@ -102,22 +121,14 @@ class Futures(NamedTuple):
         return piece._replace(sizes=sizes, columns=rows_of(columns, inside))
 
 
-def _with_noise(piece: Piece, random: np.random.Generator, step: float, noise: float) -> Piece:
-    """The events as reported. Each step's count has a gamma factor of mean 1 and standard deviation `noise`."""
-    paths, numbers = paths_of(piece) - piece.first_path, (piece.times // step).astype(np.int64)
-    firsts = np.flatnonzero(np.diff(paths, prepend=-1) | np.diff(numbers, prepend=-1))
-    sizes = np.diff(firsts, append=len(paths))
-    factors = np.repeat(random.gamma(noise**-2, noise**2, len(sizes)), sizes)
-    # Events are repeated or dropped evenly, until each step has that many.
-    repeats = np.diff((np.cumsum(factors) + random.random()).astype(np.int64), prepend=0)
-    rows = np.repeat(np.arange(len(paths)), repeats)
-    return piece._replace(
-        sizes=np.bincount(paths[rows], minlength=len(piece.sizes)), columns=rows_of(piece.columns, rows)
-    )
-
-
-def noise_of(matched: Matched) -> tuple[float, float] | None:
-    return (matched.steps.width / matched.scale, matched.noise) if matched.steps and matched.noise else None
+def steps_for(matched: Matched) -> tuple[float, float] | None:
+    """`Futures.by_step`, for a table of counts that has noise or is large."""
+    model, steps = matched.model, matched.steps
+    if steps is None or not (model.marks is None and model.space is None and model.inhibition is None):
+        return None
+    n, n_steps = len(matched.events.times), matched.events.ends.sum() / steps.width
+    is_large = n > _LARGE_TABLE and n > _LARGE_COUNT * n_steps
+    return (steps.width / matched.scale, matched.noise) if matched.noise or is_large else None
 
 
 def paths_of(piece: Piece) -> np.ndarray:

@@ -4,6 +4,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxhawkes as jh
@@ -242,3 +243,23 @@ def test_the_roots_of_cascades_only_excite_and_get_no_doubt_of_their_unit(x64):
     from_zero = jh.check(model, events, begin=0.0)
     assert "give `begin=1e-9`" in from_zero.message and from_zero.verdict == "poor"
     assert jh.check(model, events).verdict == "good"
+
+
+@pytest.mark.thorough
+def test_a_noisy_table_is_checked_by_its_steps_and_gives_its_r():
+    """R is 1.3 and then 0.6, with 20% of noise that passes on to later days."""
+    rng, serial, cases = np.random.default_rng(0), jh.Gamma(4.0, 1.0), np.zeros(100)
+    reached = stats.gamma(4).cdf(np.arange(101)[:, None] + np.linspace(0.05, 0.95, 10)).mean(1)
+    for day in range(100):
+        mean = 20 + (1.3 if day < 50 else 0.6) * cases[:day][::-1] @ np.diff(reached)[:day]
+        cases[day] = rng.poisson(mean * rng.gamma(25, 0.04))
+    events = jh.load_events({"time": np.arange(100), "cases": cases.astype(int)}, count="cases")
+    fit = jh.fit(events, serial, fixed="kernel", branching_profile=[50])
+    found = jh.check(fit, events)
+    assert found.verdict == "good" and found.log_likelihood == pytest.approx(fit.log_likelihood)
+    assert "noise" in verdicts.misses_of(jh.check(fit.model, events).findings)
+    assert jh.check(jh.fit(events, serial, fixed="kernel"), events).verdict != "good"
+    radii, errors = fit.reproduction([25, 75])
+    assert (abs(radii - (1.3, 0.6)) < 3 * errors).all() and (errors < 0.1).all()
+    assert fit.plot(Figure()).axes[0].lines[-1].get_ydata()[[0, -1]] == pytest.approx(radii)
+    assert len(found.plot(Figure()).axes[1].lines[0].get_xdata()) == 100

@@ -121,7 +121,7 @@ def test_draws_keep_the_children_of_a_main_shock(x64):
 
 def test_noise_in_reporting_widens_each_step_and_keeps_its_mean(x64):
     model = jh.Hawkes(200.0, 0.0, jh.Exponential(1.0))
-    drawn = futures.Futures(KEY, [model], jh.History([]), 2.0, 1.0, 2000, 1e8, noise=(1.0, 0.2))
+    drawn = futures.Futures(KEY, [model], jh.History([]), 2.0, 1.0, 2000, 1e8, by_step=(1.0, 0.2))
     counts = sum(
         np.bincount(2 * futures.paths_of(x) + x.times.astype(int), minlength=4000) for x in drawn.pieces()
     )
@@ -155,6 +155,20 @@ def test_a_forecast_beyond_the_covariates_needs_their_values(unit):
     assert_mean(jh.forecast(KEY, model, events, "2 days", 2000, covariates=table).counts(), 18 + 2)
     with pytest.raises(jh.HawkesError, match="the model has none"):
         jh.forecast(KEY, MODEL, events, 1.0, covariates=table)
+
+
+@pytest.mark.thorough
+def test_counts_drawn_by_step_have_the_mean_and_variance_of_the_process(x64):
+    """Two types, a branching that halves, and a horizon that ends within a step. Delays are four steps long."""
+    halved = jh.Piecewise([12.0, 99.0], [0.5])
+    model = jh.Hawkes([5.0, 1.0], [[0.3, 0.6], [0.0, 0.4]], jh.Gamma(2.0, 1.0), branching_profile=halved)
+    start = jh.History(np.linspace(0, 10, 402)[1:-1], np.arange(400) % 2, now=10.0)
+    exact = jh.simulate(KEY, model, 4.25, 4000, start=start).counts()
+    drawn = futures.Futures(KEY, [model], start, 4.25, 1.0, 4000, 1e8, by_step=(0.5, 0.0))
+    counts, (piece,) = drawn.step_counts().sum(1), drawn.pieces()
+    assert (abs(counts.mean(0) - exact.mean(0)) < 4 * np.sqrt(2) * stats.sem(exact * 1.0)).all()
+    np.testing.assert_allclose(counts.var(0), exact.var(0), rtol=0.13)
+    assert np.bincount(piece.types).tolist() == counts.sum(0).tolist() and 4.2 < piece.times.max() <= 4.25
 
 
 def test_a_long_past_is_cut_only_where_it_has_no_effect(x64):

@@ -24,7 +24,7 @@ from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.likelihood.places.pairs import Located
 from jaxhawkes.likelihood.power_terms import is_known_covered
-from jaxhawkes.likelihood.precision import near_origin, warn_if_unresolved
+from jaxhawkes.likelihood.precision import near_origin
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import can_excite
@@ -107,11 +107,9 @@ def checked_inputs(
         if not is_failed_path(times):
             _check_times("at", at)
             _warn_if_far_ahead(times, at)
-        if float_dtype() == np.float32:
-            if any_origin and (origin := near_origin(times, at)):
-                times, at = np.subtract(times, origin), np.subtract(at, origin)
-                model = model.shifted_to(origin)
-            warn_if_unresolved(times, at)
+        if any_origin and float_dtype() == np.float32 and (origin := near_origin(times, at)):
+            times, at = np.subtract(times, origin), np.subtract(at, origin)
+            model = model.shifted_to(origin)
         covered = is_concrete(model.kernel, horizon) and _is_covered(
             model, times, np.append(at, np.asarray(horizon))
         )
@@ -123,8 +121,6 @@ def checked_inputs(
         if marks is not None and is_concrete(marks):  # Padding may have NaN for a mark.
             marks = np.where(times < np.inf, marks, 0)
     else:
-        if is_concrete(times) and float_dtype() == np.float32:
-            warn_if_unresolved(np.asarray(times, np.float64), np.zeros(0))
         kinds = kinds.astype(np.int32) if kinds.dtype.kind == "u" else kinds
         if not len(times):
             times, kinds, marks = np.full(1, np.inf), np.zeros(1), None if marks is None else np.zeros(1)

@@ -27,23 +27,25 @@ def in_needed_precision(
 
     `at` are other times that it reads, or None if its result is one number.
     """
-    instants = [times] if at is None else [times, at]
-    if float_dtype() != np.float32 or not is_concrete(instants) or all(x.dtype == np.float32 for x in instants):
+    if float_dtype() != np.float32 or not is_concrete(times):
         return function(*arguments)
-    times, asked = np.asarray(times, np.float64).ravel(), np.asarray([] if at is None else at, np.float64).ravel()
-    origin = near_origin(times, asked) if any_origin else 0
-    shares = _steps_in_gaps(times - origin, asked - origin)[1]
-    if not np.minimum(shares, 1).sum() > _BLURRED * len(shares):
+    asked = np.asarray(at if at is not None and is_concrete(at) else [], np.float64).ravel()
+    known = np.asarray(times, np.float64).ravel()
+    origin = near_origin(known, asked) if any_origin else 0
+    points, shares = _steps_in_gaps(known - origin, asked - origin)
+    if not shares.sum() > _BLURRED * len(shares):
         return function(*arguments)
-    if is_concrete(arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = {k: leaf for k, leaf in enumerate(leaves) if not is_concrete(leaf)}
+    is_lost = times.dtype == np.float32 and not _is_rounded(asked).any()
+    if is_lost or not is_concrete(at) or (at is not None and sum(x.size for x in traced.values()) > _MOST_TRACED):
+        _warn_if_unresolved(points, shares)
+        return function(*arguments)
+    if not traced:
         with jax.enable_x64(True):
             result = function(*arguments)
             # On the device, each new length would compile.
             return jax.device_put((np.asarray(result) if is_concrete(result) else result).astype(np.float32))
-    leaves, structure = jax.tree.flatten(arguments)
-    traced = {k: leaf for k, leaf in enumerate(leaves) if not is_concrete(leaf)}
-    if at is not None and sum(leaf.size for leaf in traced.values()) > _MOST_TRACED:
-        return function(*arguments)
 
     def of_traced(traced: dict[int, Array]) -> Array:
         return function(*jax.tree.unflatten(structure, [traced.get(k, leaf) for k, leaf in enumerate(leaves)]))
@@ -81,9 +83,8 @@ def near_origin(times: np.ndarray, at: np.ndarray) -> float:
     return origin if 0 < origin < np.inf and (_is_rounded(times).any() or _is_rounded(at).any()) else 0
 
 
-def warn_if_unresolved(times: np.ndarray, at: np.ndarray) -> None:
+def _warn_if_unresolved(points: np.ndarray, shares: np.ndarray) -> None:
     """For times that stay in float32: they were rounded before the call, or meet much that is traced."""
-    points, shares = _steps_in_gaps(times, at)
     if (unresolved := shares > 1 / _FEWEST_STEPS_IN_A_GAP).sum() > _TOLERATED_SHARE * len(shares):
         warn_caller(
             f"float32 rounds times near {points[-1]:g} to steps of {np.spacing(np.float32(points[-1])):.2g}, too "
@@ -98,9 +99,9 @@ def _is_rounded(values: np.ndarray) -> np.ndarray:
 
 
 def _steps_in_gaps(times: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The different instants in order, and float32's step over each gap between them."""
+    """The different instants in order, and the share of each gap between them that a step of float32 takes."""
     points = np.concatenate([times, at[_is_rounded(at)]])
     # History is left out: its rounding is small beside its age, which is all that it acts through.
     points = np.unique(points[(points >= at.min(initial=0)) & np.isfinite(points)])
     with np.errstate(over="ignore", invalid="ignore"):
-        return points, np.nan_to_num(abs(np.spacing(points[1:].astype(np.float32))) / np.diff(points), nan=1)
+        return points, np.fmin(abs(np.spacing(points[1:].astype(np.float32))) / np.diff(points), 1)

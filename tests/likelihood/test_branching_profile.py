@@ -142,6 +142,22 @@ def test_the_public_functions(x64, kernel, profile, error):
 
 
 @thorough
+def test_a_baseline_of_the_users_own_keeps_its_exact_integral(x64):
+    class Quick(jh.Profile):
+        def factor(self, t):
+            return 1 + jax.numpy.cos(5000 * t)
+
+        def bound(self):
+            return jax.numpy.full((), 2.0)
+
+        def antiderivative(self, t):
+            return t + jax.numpy.sin(5000 * t) / 5000
+
+    model = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), profile=Quick(), branching_profile=PROFILES["steps"]())
+    assert_allclose(jh.compensator(model, [], [], 9.0), 9 + np.sin(45_000) / 5000, rtol=1e-11)
+
+
+@thorough
 def test_a_state_stands_for_the_events_before_it(x64):
     model, early = model_of("exponential", "lines"), np.flatnonzero(TIMES[:30] < BEGIN)
     state = jh.initial_state(jax.random.key(0), model, start=jh.Empty())

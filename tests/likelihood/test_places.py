@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxhawkes as jh
 from jaxhawkes.likelihood.places.region import _tapered_cdf
+from jaxhawkes.likelihood.places.tiles import on_all_cores
 
 BOX = [(0, 0), (4, 0), (4, 3), (0, 3)]
 BRANCHING, EXPONENTS, SCALES = np.array([[0.2, 0.3], [0.0, 0.4]]), np.array([1.5, 2.5]), np.array([[0.2], [0.6]])
@@ -107,3 +108,8 @@ def test_bad_places_are_refused(change, cause):
     )
     with pytest.raises(jh.HawkesError, match=cause):
         jh.intensity(**arguments | change)
+
+
+def test_the_tiles_threads_follow_the_default_device():
+    with jax.default_device(device := jax.devices("cpu")[-1]):
+        assert list(on_all_cores(lambda _: jax.config.jax_default_device, 3)) == [device] * 3

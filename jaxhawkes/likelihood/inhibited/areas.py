@@ -118,6 +118,11 @@ def along(
     begin, end, phase = windows.of(schedule.paths)
     inside = (schedule.times >= begin) & (schedule.times < end)
     at_row, level, slope = model.immigrants.lines(schedule.times + phase, schedule.lengths)
+    if not method.clips and not model.immigrants.has_steps:
+        # Lines only approach a profile of the user's own. Where nothing is cut off, its exact mean serves.
+        starts, spans = (schedule.times + phase)[:, None], schedule.lengths[:, None]
+        totals = model.immigrants.integral(jnp.arange(model.n_types), starts, starts + spans)
+        level, slope = totals / jnp.where(spans > 0, spans, 1), jnp.zeros_like(slope)
     gain, factor, rise = model.branching_factors.lines(schedule.times + phase, schedule.lengths)
     if method.cells:
         if left is not None:

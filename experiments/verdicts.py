@@ -111,9 +111,8 @@ WRONG: dict[str, Callable[[Generator], jh.Events]] = {
 
 def check_wrong(name: str, seed: int) -> jh.Check:
     events = WRONG[name](np.random.default_rng(seed))
-    return jh.check(
-        jh.fit(events, "exponential", marks=None if events.marks is None else "gutenberg_richter"), events
-    )
+    fit = jh.fit(events, "exponential", marks=None if events.marks is None else "gutenberg_richter")
+    return jh.check(fit.model if fit.noise else fit, events)  # A fit allows for noise, and its model does not.
 
 
 def row(name: str, checks: Iterable[jh.Check]) -> str:

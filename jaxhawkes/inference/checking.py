@@ -175,6 +175,7 @@ def _offset(fit: Fit, matched: Matched) -> float:
     if fit.clock is None:
         return 0.0
     start = fit.clock.of_path(0).date_of(0.0)
+    assert not isinstance(start, np.ndarray)
     return float(np.nan_to_num(matched.given.clock.of_path(0).time_at(start))) * matched.scale
 
 

@@ -120,7 +120,7 @@ def examine_steps(
 
 def _find_empty_steps(table: StepTable, variances: np.ndarray, step: float) -> Finding:
     """Runs of steps without events. Under noise, each expected event says less."""
-    empty = ~table.counts.any(1)
+    empty = table.counts.sum(1) == 0
     runs = np.cumsum(~empty | (np.diff(table.paths, prepend=-1) != 0))[empty]
     means = np.maximum(table.means[empty], 1e-300)
     excess = np.maximum(variances[empty] / means - 1, 1e-9)  # Of a negative binomial law.

@@ -77,6 +77,8 @@ class StepLikelihood(Likelihood):
         self._n_lags = padded_length(len(numbers), _FEWEST_STEPS)
         self._spectrum = np.fft.rfft(self._counts, 2 * self._n_lags, axis=1)
         self._past = self._counts[:, :_OPENING_STEPS].mean((0, 1)) * data.running
+        self._latest: tuple[object, np.ndarray] = None, np.zeros(0)
+        """A kernel and its masses."""
         self._excess: float | np.ndarray = _FIRST_NOISE**2
         """The variance is mean + excess · mean². A search holds it, so that its score stays unbiased."""
 
@@ -199,8 +201,11 @@ class StepLikelihood(Likelihood):
 
     def _masses(self, model: Hawkes) -> np.ndarray:
         """`[lag, source, target]`: the share of an event's children that come so many steps later."""
-        nothing = np.zeros((self._n_lags, *model.branching.shape))
-        return np.asarray(_masses_of(model.kernel, self.data.step, nothing, False)[0])
+        leaves, structure = jax.tree.flatten(model.kernel)
+        if (kernel := (structure, *(leaf.tobytes() for leaf in leaves))) != self._latest[0]:
+            nothing = np.zeros((self._n_lags, *model.branching.shape))
+            self._latest = kernel, np.asarray(_masses_of(model.kernel, self.data.step, nothing, False)[0])
+        return self._latest[1]
 
     def _forward(self, model: Hawkes, masses: np.ndarray) -> _Means:
         links, shape, n_steps = model.branching * masses, self._counts.shape, self._counts.shape[1]

@@ -12,30 +12,47 @@ def exponential(decay):
     return lambda rng, n: rng.exponential(1 / decay, n)
 
 
-def drawn(baseline, branching, delays, horizon, *, n_paths=1, marks=None, factor=None, seed=0):
-    """Generation by generation, from an empty start.
+def drawn(
+    baseline,
+    branching,
+    delays,
+    horizon,
+    *,
+    n_paths=1,
+    marks=None,
+    factor=None,
+    born=None,
+    side=0,
+    run_in=0,
+    seed=0,
+):
+    """Generation by generation, from an empty start at `-run_in`.
 
-    `marks(rng, n)` gives marks and their impacts. `factor(t)` is at most 1, and thins the immigrants.
+    `marks(rng, n)` gives marks and their impacts. `factor(t)` is at most 1, and thins the immigrants, as `born(t)`
+    does the children. Immigrants lie on a square of this `side`, and a child a standard normal step from its parent.
     """
     rng, baseline, branching = np.random.default_rng(seed), np.atleast_1d(baseline), np.atleast_2d(branching)
     d = len(baseline)
     paths, types = np.divmod(
-        np.repeat(np.arange(n_paths * d), rng.poisson(np.tile(baseline, n_paths) * horizon)), d
+        np.repeat(np.arange(n_paths * d), rng.poisson(np.tile(baseline, n_paths) * (horizon + run_in))), d
     )
-    times = rng.uniform(0, horizon, len(types))
+    times, others = rng.uniform(-run_in, horizon, len(types)), np.random.default_rng([seed, 1])
     kept, generations = rng.uniform(size=len(times)) < (factor(times) if factor else 1), []
+    places = others.uniform(0, side, (len(times), 2))
     while kept.any():
-        paths, times, types = paths[kept], times[kept], types[kept]
+        paths, times, types, places = paths[kept], times[kept], types[kept], places[kept]
         values, impacts = marks(rng, len(times)) if marks else np.ones((2, len(times)))
-        generations.append((paths, times, types, values))
+        generations.append((paths, times, types, values, places))
         children = rng.poisson(branching[types] * impacts[:, None]).ravel()
         parents, types = np.divmod(np.repeat(np.arange(len(children)), children), d)
         paths, times = paths[parents], times[parents] + delays(rng, len(parents))
-        kept = times < horizon
-    paths, times, types, values = map(np.concatenate, zip(*generations, strict=True))
-    order = np.lexsort((times, paths))
-    sizes = np.bincount(paths, minlength=n_paths)
-    return events_of(times[order], types[order], horizon, d, sizes, marks=values[order] if marks else None)
+        places = places[parents] + others.normal(size=(len(parents), 2))
+        kept = (times < horizon) & (others.random(len(times)) < (born(times) if born else 1))
+    paths, times, types, values, places = map(np.concatenate, zip(*generations, strict=True))
+    order = (order := np.lexsort((times, paths)))[times[order] >= 0]
+    sizes = np.bincount(paths[order], minlength=n_paths)
+    columns = {"marks": values[order] if marks else None, "places": places[order] if side else None}
+    return events_of(times[order], types[order], horizon, d, sizes, **columns)
 
 
 def events_of(times, types=0, horizon=10.0, n_types=1, sizes=None, **others):

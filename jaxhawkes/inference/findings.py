@@ -314,22 +314,26 @@ def find_delay(gaps: Gaps, step: float = 0.0) -> Finding:
         gaps = gaps.where(gaps.closes <= np.partition(gaps.closes, _MOST_GAPS_BY_LAG)[_MOST_GAPS_BY_LAG])
     _, firsts, sizes = np.unique(gaps.types, return_index=True, return_counts=True)
     sources, length = np.split(gaps.closes, firsts[1:]), gaps.closes.max()
-    lags = max(length / sizes.mean() / 4, 3 * step) * 2.0 ** np.arange(10)
+    lags = max(length / sizes.mean() / 4, 3 * step) * 2.0 ** np.arange(0, 10, 0.5)
     lags = np.append([] if step else 0, lags[lags < length / 20])
-    if len(lags) < 2:
+    if len(lags) < 3:
         return Finding(0.0, 1.0)
+    # Each row weighs the bins: an octave, or half of one against its neighbours, which no slow kernel soaks up.
+    bins, widths = np.eye(len(lags) - 1), np.diff(lags)[:, None]
+    peaks = bins[1:-1] - (bins[:-2] + bins[2:]) * widths[1:-1] / (widths[:-2] + widths[2:])
+    weights, reaches = np.concatenate([bins[:1], bins[:-1] + bins[1:], peaks]), [*lags[1:], *lags[2:-1]]
     excess = np.maximum(1 - gaps.residuals, -8)
     excess -= np.repeat(np.add.reduceat(excess, firsts) / sizes, sizes)
-    scores, variances = np.zeros((2, len(sources), len(lags) - 1, len(sources)))
+    scores, variances = np.zeros((2, len(sources), len(weights), len(sources)))
     for i, times in enumerate(sources):
-        counts = -np.diff(np.searchsorted(times, gaps.opens - lags[:, None]), axis=0).astype(float)
+        counts = -weights @ np.diff(np.searchsorted(times, gaps.opens - lags[:, None]), axis=0)
         scores[i] = np.add.reduceat(counts * excess, firsts, 1)
         variances[i] = np.add.reduceat(counts**2, firsts, 1) - np.add.reduceat(counts, firsts, 1) ** 2 / sizes
     z = scores / np.sqrt(variances * max(excess.var(), 1) + 1)
     i, k, j = np.unravel_index(z.argmax(), z.shape)
     chance, lag = min(z.size * _normal_tail(z.max()), 1.0), None
     if chance < 0.01:
-        edges = np.linspace(0, 1.5 * lags[k + 1] + 3 * length / sizes[j], 49)
+        edges = np.linspace(0, 1.5 * reaches[k] + 3 * length / sizes[j], 49)
         pairs = np.diff([np.searchsorted(sources[j], sources[i] + edge, side="right").sum() for edge in edges])
         peak = int(pairs.argmax())
         if pairs[peak] - pairs[: peak // 2 + 1].mean() > 4 * math.sqrt(pairs[peak]):

@@ -29,7 +29,7 @@ def drawn(
     """Generation by generation, from an empty start at `-run_in`.
 
     `marks(rng, n)` gives marks and their impacts. `factor(t)` is at most 1, and thins the immigrants, as `born(t)`
-    does the children. Immigrants lie on a square of this `side`, and a child a standard normal step from its parent.
+    does the children. Immigrants lie on a square of this `side`, and each child one normal step away.
     """
     rng, baseline, branching = np.random.default_rng(seed), np.atleast_1d(baseline), np.atleast_2d(branching)
     d = len(baseline)

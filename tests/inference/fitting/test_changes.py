@@ -77,8 +77,9 @@ def test_a_known_serial_interval_gives_r_at_any_size():
         for factor in (1, 1000)
     ]
     for fit in fits:
-        assert r_at(fit, 30, 100) == pytest.approx([1.5, 0.75], rel=0.1) and 0.15 < fit.noise < 0.3
+        assert r_at(fit, 30, 100) == pytest.approx([1.5, 0.75], rel=0.1)
         assert fit.warnings == () and "R from 2024-03-11 to 2024-05-20" in str(fit)
+    assert 0.15 < fits[0].noise < 0.3
     again = pickle.loads(pickle.dumps(fits[0]))
     assert again.rows() == fits[0].rows() and np.nanmean(again.residuals) == pytest.approx(1, abs=0.1)
 

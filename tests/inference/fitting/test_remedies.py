@@ -98,7 +98,8 @@ def test_a_fit_reads_no_files(tmp_path):
     events = drawn(1.0, 0.5, exponential(2.0), 300.0)
     (tmp_path / "events").write_bytes(pickle.dumps(dataclasses.replace(events, times=np.floor(events.times))))
     program = (
-        "import pickle, sys; from jaxhawkes.inference.fitting import fit; fit(pickle.load(open(sys.argv[1], 'rb')));"
+        "import pickle, sys; from jaxhawkes.inference.fitting import fit; "
+        "fit(pickle.load(open(sys.argv[1], 'rb'))); "
         "assert not [name for name in sys.modules if name.startswith('jaxhawkes.io')]"
     )
     subprocess.run([sys.executable, "-c", program, tmp_path / "events"], check=True)

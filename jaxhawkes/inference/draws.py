@@ -43,6 +43,8 @@ class _Sources(NamedTuple):
         order = np.arange(n) if data.marks is None else np.argsort(data.marks)
         n_small = n if data.marks is None else max(n - _GREATEST_SOURCES, 1)
         even = (np.arange(size := _SOURCES - (n - n_small)) + 0.5) * n_small / size
+        if data.weights is not None:  # A row stands for the events of a step.
+            even = np.searchsorted(np.cumsum(data.weights), even / n * data.weights.sum())
         rows = np.append(np.sort(order[:n_small])[even.astype(int)], order[n_small:])
         ages = np.stack([begins[data.paths[rows]], ends[data.paths[rows]]]) - data.times[rows]
         weights = np.where(np.arange(_SOURCES) < size, n_small / size, 1) / n
@@ -126,7 +128,7 @@ def pin_counts(random: np.random.Generator, model: Hawkes, draws: list[Hawkes], 
     """The draws with the baselines at which they expect the fit's counts, give or take their square root.
 
     The events determine that much, however little they say of baseline and branching apart. The curvature of a
-    likelihood knows it, but the errors of a fit to rounded times come from simulations, which blur it.
+    likelihood knows it, but the errors of a fit to rounded times blur it, and so does a ridge that bends.
     """
     sources, pinned = _Sources.of(data), []
 

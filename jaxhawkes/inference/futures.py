@@ -165,13 +165,8 @@ def models_of(
     data = source._data if isinstance(source, Fit) else checked_data(events, to_fit=False)
     models = draw_models(random, model, matched.covariance, n, data)
     is_plain = model.inhibition is None and model.space is None and model.branching_profile is None
-    if (
-        isinstance(source, Fit)
-        and source.resolution
-        and data.weights is None
-        and is_plain
-        and np.any(source.stderr.baseline)
-    ):
+    is_rounded = isinstance(source, Fit) and source.resolution and np.any(source.stderr.baseline)
+    if is_rounded and is_plain and not matched.noise:
         return pin_counts(random, model, models, data)
     return models
 

@@ -45,6 +45,9 @@ class Fitted(Protocol):
     def exclude(self) -> np.ndarray: ...
 
     @property
+    def noise(self) -> float: ...
+
+    @property
     def clock(self) -> Clock | None: ...
 
 
@@ -102,7 +105,7 @@ def file_without_error(fitted: Fitted) -> ModelFile:
     for path, start, end in fitted.exclude:
         clock = (fitted.clock or Clock()).of_path(int(path))
         spans.append((int(path), clock.date_of(float(start)), clock.date_of(float(end))))
-    step, noise = fitted.resolution and float(fitted.resolution), float(getattr(fitted, "noise", 0))
+    step, noise = fitted.resolution and float(fitted.resolution), float(fitted.noise)
     return ModelFile(fitted.model, resolution=step, spans=tuple(spans), noise=noise)
 
 

@@ -43,7 +43,13 @@ def fitted():
 def stand_in(model, full):
     errors, compact = np.sqrt(np.diagonal(full)), Covariance.of(full)
     return types.SimpleNamespace(
-        model=model, stderr=errors, covariance=full, compact_covariance=compact, resolution=None, exclude=()
+        model=model,
+        stderr=errors,
+        covariance=full,
+        compact_covariance=compact,
+        resolution=None,
+        exclude=(),
+        noise=0,
     )
 
 
@@ -176,7 +182,9 @@ def test_what_only_version_4_holds(tmp_path, suffix, start):
 
     step = np.timedelta64(1, "D") if isinstance(start, np.datetime64) else 1.0
     events = jh.as_events(start + step * np.arange(40), unit=step)
-    fit = types.SimpleNamespace(model=plain, stderr=jax.tree.map(np.zeros_like, plain), clock=events.clock)
+    fit = types.SimpleNamespace(
+        model=plain, stderr=jax.tree.map(np.zeros_like, plain), clock=events.clock, noise=0
+    )
     for fit.resolution, fit.exclude, version in [(None, [], 2), (1.0, [[0, 2, 3], [0, 8, 12.5], [0, 20, 21]], 4)]:
         jh.save_model(fit, file)
         assert dict(documents.parse(file.read_bytes(), suffix)[0])["version"] == version

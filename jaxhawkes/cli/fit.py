@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
         if options.out is not None:
             save_model(found, options.out)
         checked = checking.check(found, events, **check.window_of(options))
-        remedies = tuple(map(in_flags, found.remedies))
+        remedies = (paragraph(in_flags(" ".join(found.remedies))),) if found.remedies else ()
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)), remedies=remedies)
         shown = reworded.table() if options.full else str(reworded).replace("table() has all", "--full lists all")
         print(f"\n{shown}\n\n{check.in_words(checked)}", flush=True)

@@ -164,11 +164,9 @@ def excluded_spans(source: FitOrModel, events: Events) -> list[tuple[int, float,
 
 
 def _is_on_clock(clock: Clock | None, events: Events) -> bool:
-    return (
-        clock is not None
-        and clock.unit == events.unit
-        and np.array_equal(*map(np.asarray, (clock.origin, events.origin)))
-    )
+    if clock is None or clock.unit != events.unit:
+        return False
+    return np.array_equal(np.asarray(clock.origin), np.asarray(events.origin))
 
 
 def _time_at(events: Events, path: int, date: float | np.datetime64) -> float:

@@ -222,7 +222,8 @@ def _spans(content: object) -> tuple[Span, ...]:
     rows: list[Any] = content if isinstance(content, list) else [None]
     for k, row in enumerate(rows):
         try:
-            path, start, end = [row[0], *(checked_origin(_origin(edge)) for edge in row[1:])]
+            edges: list[Any] = [checked_origin(_origin(edge)) for edge in row[1:]]
+            path, (start, end) = row[0], edges
             if not (start <= end and number_at(path, "") >= 0 and float(path).is_integer()):
                 raise ValueError
         except (TypeError, ValueError, LookupError):

@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.backend.lockstep import only_if
+from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.reverse import Pullback, zeros_with_gradient
 from jaxhawkes.core.combinations import refuse_conflicts
@@ -37,7 +38,7 @@ from jaxhawkes.sampling.branching import traced
 from jaxhawkes.sampling.branching.plans import Plan, plans_of
 from jaxhawkes.sampling.gradients.scores import Scored, weighted_score
 from jaxhawkes.sampling.gradients.supports import require_densities
-from jaxhawkes.sampling.gradients.weak_links import amounts_of, draw_pairs, weak_entries
+from jaxhawkes.sampling.gradients.weak_links import Pairs, amounts_of, draw_pairs, weak_entries
 from jaxhawkes.sampling.limits import MAX_EVENTS, MAX_WORK, MOST_ENTRIES
 from jaxhawkes.sampling.planning import tables_or_request
 from jaxhawkes.sampling.request import (
@@ -223,10 +224,23 @@ def _weak_changes(
     program = jax.make_jaxpr(partial(_floats_of, f))(example)
     means, structure = jax.tree.flatten(jax.tree.map(lambda x: x.mean(0), values))
 
+    def pairs_if_needed(*arguments: Array) -> Pairs:
+        draw = partial(draw_pairs, *arguments, *sizes)
+        return only_if(arguments[2].any(), lambda _: draw(), zeros_of(jax.eval_shape(draw)))
+
     def terms_of(constants: list, means: list[Array], arguments: tuple) -> tuple[list[Array], Array]:
-        pairs = draw_pairs(*arguments, *sizes)
+        pairs = (
+            draw_pairs(*arguments, *sizes) if is_concrete(arguments) else one_by_one(pairs_if_needed)(*arguments)
+        )
         apply = jax.vmap(lambda drawn: jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(drawn)))
-        return _weighted_changes(apply(pairs.without), apply(pairs.with_one), means, pairs.weight), pairs.entry
+
+        def terms() -> list[Array]:
+            return _weighted_changes(apply(pairs.without), apply(pairs.with_one), means, pairs.weight)
+
+        if is_concrete(arguments):
+            return terms(), pairs.entry
+        none = varying_with(zeros_of(jax.eval_shape(terms)), anchor_of(pairs, constants, means))
+        return jax.lax.cond(arguments[2].any(), terms, lambda: none), pairs.entry
 
     @jax.custom_jvp
     def zeros(amounts: Array, constants: list, means: list[Array], arguments: tuple) -> list[Array]:
@@ -234,16 +248,16 @@ def _weak_changes(
 
     @zeros.defjvp
     def with_tangents(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-        draw, weak = partial(terms_of, *jax.lax.stop_gradient(primals[1:])), primals[3][2]
-        if is_concrete(weak):
-            terms, entries = draw()
-        else:  # A loop of one turn or none, which unlike a conditional is skipped under `vmap` too.
-            first = weak.any(), zeros_of(jax.eval_shape(draw))
-            terms, entries = while_loop(lambda s: s[0], lambda s: (s[0] & False, draw()), first)[1]
-        moves = jnp.where(weak, tangents[0], 0).ravel()[entries]
-        return zeros(*primals), [
-            (term * moves.reshape(-1, *(1,) * (term.ndim - 1))).mean(0).astype(term.dtype) for term in terms
-        ]
+        known, weak = jax.lax.stop_gradient(primals[1:]), primals[3][2]
+        terms, entries = terms_of(*known)
+        # Under `vmap` on a mesh, a gather needs its operand laid out like its indices.
+        moves = jnp.where(weak & (entries[0] >= 0), tangents[0], 0).ravel()
+
+        def change(term: Array) -> Array:
+            # A failure belongs to no one entry, so its NaN is sent to them all.
+            return ((term.T * moves[entries]).T.mean(0) + (0 * term).sum(0) * moves.sum()).astype(term.dtype)
+
+        return zeros(*primals), list(map(standard_promotion(change), terms))
 
     found = zeros(amounts_of(model), *jax.lax.stop_gradient((program.consts, means)), arguments)
     return jax.tree.unflatten(structure, found[: len(means)]), jax.tree.unflatten(structure, found[len(means) :])

@@ -128,7 +128,7 @@ def next_event(key: Array, model: Hawkes, state: State, *, within: ArrayLike = n
 def _arguments(key: Array, model: Hawkes, state: State, dt: Scalar) -> tuple[Array, Request, State]:
     request = make_request(checked_model(model, state), dt, Empty(), MAX_EVENTS, MAX_WORK)
     spend(key := as_key(key))
-    return key, request, state
+    return key, request, State(as_real("sums", state.sums), as_real("clock", state.clock), state.code)
 
 
 def _checked(state: State) -> State:

@@ -62,7 +62,7 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
         shape, model = _from_a_model(task, initial)
         objective = task.objective(shape)
         return objective, _best_start(task, objective, model).x
-    shape = _first_model(task, initial, min(data.gaps[2], task.arguments.longest))
+    shape = _first_model(task, initial, min(data.gaps[2], task.longest))
     is_dear = initial in _AFTER_AN_EXPONENTIAL or (task.inhibits and initial != "exponential")
     if not is_dear or (task.by_steps and initial == "gamma"):
         objective = task.objective(shape)
@@ -186,7 +186,7 @@ def _on_a_grid(
     kernels, spaces = [model.kernel], [model.space]
     if isinstance(task.initial, str):
         n_delays = min(effort.most_delays, 2 + int(np.log(end / 4 / shortest) / np.log(effort.spacing)))
-        delays = np.geomspace(shortest, min(end / (10 if task.placing else 4), task.arguments.longest), n_delays)
+        delays = np.geomspace(shortest, min(end / (10 if task.placing else 4), task.longest), n_delays)
         kernels = [jax.tree.map(np.asarray, KERNELS[task.initial](delay, end)) for delay in delays]
     if task.placing and model.space:
         spaces = [model.space._replace(spread=space.spread) for space in task.placing.guesses(model.marks)]

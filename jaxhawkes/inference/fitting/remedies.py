@@ -27,8 +27,8 @@ _INSTANT = 1e-12
 """As a share of the window: a `begin` that leaves out only the events at 0."""
 _MOST_PATHS, _CLEAR = 0.9, 4.0
 """Rounded roots fill the first step of this share of the paths, and more than later steps by so many errors."""
-_CLEAR_GAIN = 1.0
-"""In log-likelihood, between two models with the same parameters."""
+_CLEAR_GAIN = 2.7
+"""In log-likelihood. Counts that start empty gain so much from a past at most once in 100."""
 _USUAL_EXPONENT, _USUAL_ALPHA, _USUAL_SCALE = (1.1, 0.12), (1.9, 0.4), 0.01
 """Omori's exponent and alpha, each with its spread between aftershock sequences; and Omori's scale in days."""
 _MOST_BRANCHING = 0.95

@@ -29,7 +29,7 @@ from jaxhawkes.likelihood.places.spatial import without_background
 from jaxhawkes.likelihood.scoring import choose_likelihood
 from jaxhawkes.marks import GutenbergRichter
 from jaxhawkes.model import Hawkes, check_model
-from jaxhawkes.profiles import Profile
+from jaxhawkes.profiles import Piecewise, Profile
 
 
 class Arguments(NamedTuple):
@@ -99,6 +99,14 @@ class Task(NamedTuple):
     def by_steps(self) -> bool:
         return self.data.weights is not None
 
+    @property
+    def longest(self) -> float:
+        """A bound on the delays. A slower kernel would only imitate a chance trend, or the baseline's steps."""
+        longest, profile = self.arguments.longest, self.profiles["profile"]
+        if self.given.initial is None and isinstance(profile, Piecewise):
+            longest = min(longest, float(np.diff(profile.edges).mean()) / 2)
+        return min(longest, self.data.end / 4) if self.by_steps else longest
+
     def amend(self, remedy: str, **changes: Any) -> "Task":
         task = checked_task(self.events, self.arguments._replace(**changes), self.on_call)
         return task._replace(given=self.given, remedies=(*self.remedies, *[remedy] * bool(remedy)))
@@ -113,7 +121,7 @@ class Task(NamedTuple):
         # A spread's width is exponential in the mark, which suits a magnitude and not a size.
         if growth is not None and not (isinstance(model.marks, GutenbergRichter) or np.any(growth)):
             fixed += ("space.spread.growth",)
-        lengths, longest = placing and placing.lengths, self.arguments.longest
+        lengths, longest = placing and placing.lengths, self.longest
         parameters = Parameters(
             without_background(model), self.data, fixed, lengths, self.signed, longest, self.arguments.codings
         )

@@ -32,6 +32,7 @@ def magnitudes(rng, n):
     return 3 + excess, np.exp(0.5 * excess) * (1 - 0.5 / 2.3)
 
 
+SQUARE = [(0, 0), (30, 0), (30, 30), (0, 30)]
 HALVES = jh.Periodic([0.0, 2.0, 4.0], [1.0, 1.0])
 KINDS = {
     "plain": Kind({}, {}),
@@ -39,7 +40,7 @@ KINDS = {
     "changing branching": Kind({}, {"branching_profile": HALVES}),
     "marks": Kind({"marks": magnitudes}, {"marks": "gutenberg_richter"}),
     "inhibition": Kind({}, {"inhibition": True}),
-    "places": Kind({"side": 30}, {"spread": "gaussian", "region": [[0, 30], [0, 30]], "background": "uniform"}),
+    "places": Kind({"side": 30}, {"spread": "gaussian", "region": SQUARE, "background": "uniform"}),
 }
 
 

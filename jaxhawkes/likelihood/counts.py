@@ -111,7 +111,7 @@ class StepLikelihood(Likelihood):
         """The value is less that of means that equal the counts, which keeps it small."""
         masses, counts, excess = self._masses(model), self._counts, self._excess
         means, _, factors, excitation, _ = self._forward(model, masses)
-        links, moves = model.branching * masses, jax.tree.unflatten(jax.tree.structure(model), moving)
+        links, moves = masses * np.asarray(model.branching), jax.tree.unflatten(jax.tree.structure(model), moving)
         with np.errstate(all="ignore"):
             value = _deviance(counts, due := self._seen * means, excess)[self._seen[..., 0] > 0].sum()
             by_means = np.where(due > 0, (counts - due) / (due + excess * due**2), -1) * self._seen
@@ -208,7 +208,7 @@ class StepLikelihood(Likelihood):
         return self._latest[1]
 
     def _forward(self, model: Hawkes, masses: np.ndarray) -> _Means:
-        links, shape, n_steps = model.branching * masses, self._counts.shape, self._counts.shape[1]
+        links, shape, n_steps = masses * np.asarray(model.branching), self._counts.shape, self._counts.shape[1]
         immigrants, factors = self._rates(model, np.zeros((2, *shape)))[0]
         spectrum = np.fft.rfft(links * (np.arange(len(links)) > 0)[:, None, None], 2 * self._n_lags, axis=0)
         earlier = np.fft.irfft(np.einsum("pfi,fij->pfj", self._spectrum, spectrum), axis=1)[:, :n_steps]

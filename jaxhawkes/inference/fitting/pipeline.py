@@ -77,9 +77,9 @@ def fit(
         raise HawkesError(
             "An argument of fit is traced; fit runs on the host, so call it outside jit, vmap and grad."
         )
-    places = spread, region, background
-    later = inhibition, stationary, exclude, branching_profile, covariates
-    arguments = Arguments(initial, marks, fixed, begin, l1, profile, resolution, *places, *later)
+    arguments = Arguments(initial, marks, fixed, begin, l1, profile, resolution, spread, region, background)
+    arguments = arguments._replace(inhibition=inhibition, stationary=stationary, exclude=exclude)
+    arguments = arguments._replace(branching_profile=branching_profile, covariates=covariates)
     with float64(), progress_bar("fitting, evaluations of the likelihood") as advance:
         task = as_recorded(checked_task(events, arguments, advance))
         task, found = reconsider(task, search(task))

@@ -33,7 +33,8 @@ def find_changes(likelihood: StepLikelihood, model: Hawkes) -> np.ndarray:
         other = model._replace(branching=links, kernel=kernel, branching_profile=None)
         immigrants, excitation = likelihood.immigrants_and_excitation(other)
         terms = weights * excitation * (counts - immigrants), weights * excitation**2
-        options.append(_partition(*(np.bincount(numbers // stride, x.sum(1)) for x in terms), price, stride))
+        products, squares = (np.bincount(numbers // stride, x.sum(1)) for x in terms)
+        options.append(_partition(products, squares, price, stride))
     return times.min() + step * stride * max(options, key=lambda option: option[0])[1]
 
 

@@ -65,7 +65,7 @@ def step_data(
 ) -> tuple[Data, Steps]:
     """A row for each path, step and type that has events, at the middle of the step."""
     paths, times, types, counts = events.tally
-    blank = dict.fromkeys(("parents", "marks", "places", "extra"))
+    blank: dict = dict.fromkeys(("parents", "marks", "places", "extra"))
     offsets = np.searchsorted(paths, np.arange(len(events) + 1))
     rows = dataclasses.replace(events, times=times, types=types, offsets=offsets, **blank)
     data, steps = checked_data(rows, begin, phases, to_fit=to_fit), steps_of(rows)

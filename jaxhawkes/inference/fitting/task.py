@@ -151,6 +151,7 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         profiles["profile"] = centred(covariates)
     assert not isinstance(clock.origin, np.ndarray)  # A model has one origin.
     phases = phases_of(events, clock.origin if any(profiles.values()) else None)
+    steps: Steps | None
     if _is_by_steps(events, initial, arguments):
         data, steps = step_data(events, begin, phases)
         data = data._replace(running=bool(arguments.stationary))

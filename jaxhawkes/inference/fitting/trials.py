@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -126,7 +126,7 @@ def _examine(task: Task, found: Found) -> dict[str, Finding]:
     return examine(model, likelihood.data, likelihood.residuals(model), step=step, day=day)
 
 
-_Advice = Iterator[tuple[str, int, dict[str, object]]]
+_Advice = Iterator[tuple[str, int, Mapping[str, object]]]
 """What is done, the number of values that were searched for, and the arguments."""
 
 

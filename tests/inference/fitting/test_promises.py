@@ -95,7 +95,7 @@ def a_profile_is_found(kind):
 
 
 def auto_keeps_the_lowest_aic(kind):
-    fit = kind.fit(kind.events(300.0), "auto")
+    fit = kind.fit(kind.events(1200.0), "auto")
     assert len(fit.compared) > 4
     assert fit.aic == pytest.approx(min(row.aic for row in fit.compared if row.converged))
 

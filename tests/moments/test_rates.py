@@ -78,7 +78,7 @@ def test_traced_rates_are_nan_if_the_model_is_unstable_or_invalid(d):
     ],
 )
 def test_an_unstable_model_is_refused_with_its_radius(branching, radius):
-    with pytest.raises(HawkesError, match=rf"spectral radius {radius}; .* use Hawkes.from_exponential"):
+    with pytest.raises(HawkesError, match=rf"spectral radius {radius}; .* as Hawkes.from_exponential does"):
         rates(1.0, branching)
 
 

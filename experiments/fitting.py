@@ -188,7 +188,7 @@ def from_file(folder: str, options: argparse.Namespace) -> Iterator[str]:
     }
     unit = float(options.unit) if options.unit and options.unit[0].isdigit() else options.unit
     events = jh.load_events(options.file, **columns, start=options.start, end=options.end, unit=unit)
-    began, result = time.perf_counter(), jh.fit(events)
+    began, result = time.perf_counter(), jh.fit(events, "exponential", stationary=False, resolution=0)
     yield heading([f"{len(events.times):,} events"], ["decay", "log-likelihood"])
     seconds = shown(time.perf_counter() - began, " s")
     yield line(f"fit, in {seconds}", f"{result.model.kernel.decay:.5g}", f"{result.log_likelihood:.4f}")

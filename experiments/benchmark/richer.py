@@ -1,6 +1,5 @@
 """What marks, a profile, a taper and places cost, and the jobs of an earthquake model."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -74,18 +73,14 @@ def report_earthquakes(settings: Settings) -> Iterator[str]:
     )
     yield heading(["measure"], ["figure"])
     kinds, children = ["great", "ordinary"], settings.size(CHILDREN)
-    great = [Worker(ROOT, after_a_great_event, (children,), kinds, x64=x64) for x64 in (True, False)]
+    great = Worker(ROOT, after_a_great_event, (children,), kinds, x64=True)
     years = Worker(ROOT, california, (settings.size(YEARS),), ["years"])
     arguments = settings.catalogue, settings.size(CATALOGUE), settings.size(FORECASTS)
     forecasts = Worker(ROOT, forecasting, arguments, ["catalogue", "forecasts"])
-    with started([forecasts, years, *great]):
-        for precision, best in zip(
-            ("float64", "float32"), race(great, kinds, settings.rounds(ROUNDS)), strict=True
-        ):
-            measure = (
-                f"time for each event after one with {children:,} children, over an ordinary event's, {precision}"
-            )
-            yield line(measure, shown(best["great"].each / best["ordinary"].each, "×"))
+    with started([forecasts, years, great]):
+        (each,) = race([great], kinds, settings.rounds(ROUNDS))
+        measure = f"time for each event after one with {children:,} children, over an ordinary event's"
+        yield line(measure, shown(each["great"].each / each["ordinary"].each, "×"))
         for worker, name, measure in (
             (years, "years", f"{settings.size(YEARS):,} stationary years of `comcat_etas`"),
             (
@@ -100,8 +95,6 @@ def report_earthquakes(settings: Settings) -> Iterator[str]:
 
 
 def after_a_great_event(children: int) -> Calls:
-    # In float32, so many events in so short a time have ties.
-    warnings.filterwarnings("ignore", ".*jax_enable_x64")
     key, horizon, ratio, beta = jax.random.key(0), 20.0, 0.5, 2.3
 
     def model(baseline: float) -> Any:

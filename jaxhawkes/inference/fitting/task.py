@@ -103,8 +103,9 @@ class Task(NamedTuple):
     def longest(self) -> float:
         """A bound on the delays. A slower kernel would only imitate a chance trend, or the baseline's steps."""
         longest, profile = self.arguments.longest, self.profiles["profile"]
-        if self.given.initial is None and isinstance(profile, Piecewise):
-            longest = min(longest, float(np.diff(profile.edges).mean()) / 2)
+        is_named = self.given.initial is None and not isinstance(self.arguments.profile, Profile)
+        if is_named and isinstance(profile, Piecewise):
+            longest = min(longest, float(np.diff(profile.edges).max()))
         return min(longest, self.data.end / 4) if self.by_steps else longest
 
     def amend(self, remedy: str, **changes: Any) -> "Task":

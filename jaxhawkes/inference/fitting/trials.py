@@ -84,7 +84,7 @@ def _without_idle_links(trial: _Trial) -> _Trial:
     from scipy.special import chdtrc
 
     task, found, _ = trial
-    if task.placing or task.inhibits or not found.has_links:
+    if task.placing or task.inhibits or task.given.branching_profile is not None or not found.has_links:
         return trial
     d = len(task.data.counts)
     note = "No link is significant, so the branching is 0; `initial='exponential'` keeps the links."

@@ -35,6 +35,11 @@ def test_a_step_in_the_baseline_stays_there():
     assert fit.model.profile.edges[1:-1] == pytest.approx([600], abs=20)
 
 
+def test_a_slow_kernel_does_not_imitate_named_steps():
+    events = drawn(6.0, 0.0, exponential(1.0), 360.0, factor=lambda t: np.where(t < 180, 1, 0.4))
+    assert jh.fit(events, profile=30.0).spectral_radius < 0.1
+
+
 def test_a_step_in_the_branching_stays_there():
     fit = jh.fit(drawn(1.0, 0.8, exponential(3.0), 2000.0, born=lambda t: np.where(t < 1000, 1, 0.25)))
     assert near(fit, "baseline", 1.0) and fit.model.profile is None

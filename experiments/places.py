@@ -61,10 +61,11 @@ def scored(file: str, background: str) -> tuple[str, jh.Fit]:
     peak = shown(megabytes(resource.getrusage(resource.RUSAGE_SELF)), " MB")
     split = events.before("2016-01-01").horizon
     n = int((events.times >= split).sum())
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), tempfile.TemporaryDirectory() as folder:
+        jh.save_model(fit, saved := os.path.join(folder, "model.json"))
         inside = jh.check(fit, events, begin=split).log_likelihood
         later = events.times - split, events.types, events.horizon - split
-        plane = float(jh.log_likelihood(fit.model, *later, marks=events.marks, places=events.places))
+        plane = float(jh.log_likelihood(jh.load_model(saved), *later, marks=events.marks, places=events.places))
     figures = f"{n:,}", f"{inside / n:.3f}", f"{plane / n:.3f}", f"{fit.spectral_radius:.2f}"
     return line(background, *figures, *seconds, peak), fit
 

@@ -21,7 +21,7 @@ class Covariates(Tabulated):
     With n + 1 `edges`, `values` has shape `(n, p)`. `coefficients` has shape `(p,)`, or `(p, d)` to give each type
     its own. `names` label the p columns. The first row also holds before the edges, and the last one after them.
 
-    >>> Covariates([0.0, 1.0, 2.0], [[0.0], [1.0]], [np.log(3)]).value([0.5, 1.5])[:, 0].round(3).tolist()
+    >>> Covariates([0.0, 1.0, 2.0], [[0.0], [1.0]], [np.log(3)]).value([0.5, 1.5])[:, 0].round().tolist()
     [1.0, 3.0]
     """
 

@@ -29,7 +29,9 @@ def with_sessions(task: Task) -> Task:
         return task
     turns = np.flatnonzero(np.diff(is_open)) + 1
     edges = np.union1d(turns, (np.asarray(profile.edges) / width).round(4))
-    changes: dict[str, object] = {"profile": Periodic(edges * width, is_open[edges[:-1].astype(int)] * 1.0)}
+    changes: dict[str, object] = {
+        "profile": Periodic(edges * width, is_open[edges[:-1].astype(int)] / is_open.mean())
+    }
     if task.profiles["branching_profile"] is None:
         sessions = Periodic(np.array([0, *turns, n]) * width, is_open[np.append(0, turns)] * 1.0)
         changes |= {"branching_profile": sessions, "fixed": (*task.fixed, "branching_profile")}

@@ -43,15 +43,15 @@ def suits_steps(model: Hawkes, events: Events) -> bool:
 def needs_times(likelihood: StepLikelihood, model: Hawkes, events: Events) -> bool:
     """Whether a fit by steps points to delays that are too short for it, which jittered times can show.
 
-    Those take all of a count's excess variance for quick children, so it must not look like noise in reporting.
+    Those take all of a count's excess variance for quick children. Only large counts that were reported as such
+    can tell that from noise in reporting.
     """
-    data, counts = likelihood.data, likelihood.table(model)[0]
-    if data.counts.sum() > _MOST_TO_JITTER or likelihood.shows_noise(model):
+    data, is_short = likelihood.data, has_short_delays(model, likelihood.data.step)
+    if data.counts.sum() > _MOST_TO_JITTER:
         return False
-    # Steady counts cannot tell the two apart. Large ones that were reported as such are taken to have noise.
-    may_be_clusters = counts.mean() < _SMALL_COUNT or not events._tally
-    are_all_hidden = data.noise > 0 and radius_of(model.branching) < _WEAK and may_be_clusters
-    return bool(are_all_hidden or has_short_delays(model, data.step))
+    if events._tally and likelihood.table(model)[0].mean() >= _SMALL_COUNT:
+        return is_short and not likelihood.shows_noise(model)
+    return is_short or (data.noise > 0 and radius_of(model.branching) < _WEAK)
 
 
 def has_short_delays(model: Hawkes, width: float) -> bool:

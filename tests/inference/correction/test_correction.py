@@ -218,7 +218,7 @@ def test_cascades_are_given_their_first_step():
 def test_a_model_that_explodes_and_is_fixed_is_an_error():
     with pytest.raises(jh.HawkesError, match=r"draws copies of the events.*Free the baseline and the branching"):
         jh.fit(
-            rounded_down(simple_path(), 1.5),
+            rounded_down(simple_path(), 0.1),
             jh.Hawkes(0.5, 1.2, jh.Exponential(2.0)),
             fixed=["branching", "baseline"],
         )

@@ -166,7 +166,7 @@ def grasshopper() -> Iterator[str]:
             jh.as_events(times, start=0.0, end=10_000.0),
         )
         with warnings.catch_warnings(action="ignore"):
-            linear, fit = jh.fit(early), jh.fit(early, inhibition=True)
+            linear, fit = jh.fit(early, "exponential"), jh.fit(early, "exponential", inhibition=True)
             gain = (
                 jh.check(fit, whole, begin=5000.0).log_likelihood
                 - jh.check(linear, whole, begin=5000.0).log_likelihood

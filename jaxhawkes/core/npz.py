@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.columns import Columns
+from jaxhawkes.core.text import printable
 from jaxhawkes.errors import HawkesError, shown
 
 VERSION = 3
@@ -108,7 +109,7 @@ def _arrays(path: FilePath) -> dict[str, np.ndarray]:
         raise HawkesError("its arrays do not fit in memory. Write the run in several files.") from None
     except Exception as error:  # zipfile, its decompressors and NumPy's header parser share no base class.
         raise HawkesError(
-            f"it is damaged, or is not an NPZ file of events ({error}). "
+            f"it is damaged, or is not an NPZ file of events ({printable(str(error))[:200]}). "
             "Events.load reads what Events.save and `jaxhawkes sample --out FILE.npz` write."
         ) from None
 

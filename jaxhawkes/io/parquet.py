@@ -51,7 +51,8 @@ class ParquetTable(FrameTable):
                         "the rows that you need with polars or pyarrow, and give the frame to load_events."
                     )
                 if head is None or not len(head):
-                    head = next(file.iter_batches(SAMPLE_ROWS), file.schema_arrow.empty_table())
+                    # An empty table imports pandas, so it is made only for an empty file.
+                    head = next(file.iter_batches(SAMPLE_ROWS), None) or file.schema_arrow.empty_table()
                     keys = self._parts[part]
                 extremes += [*_extremes(file), *self._parts[part].items()]
         # pandas stores the row numbers of a frame that was filtered. In a frame they are no column.

@@ -80,7 +80,7 @@ def test_a_grasshoppers_receptor_has_a_refractory_period():
     early = jh.as_events(milliseconds[milliseconds < 5000], start=0.0, end=5000.0)
     linear = jh.fit(early)
     assert not linear.model.branching.any()
-    fit = jh.fit(early, inhibition=True)
+    fit = jh.fit(early, "exponential", inhibition=True)  # By default it would also follow the falling rate.
     model, shortest = fit.model, np.diff(milliseconds).min()
     silence = np.log(model.inhibition.weights * model.kernel.decay / model.baseline) / model.kernel.decay
     assert fit.converged and shortest / 2 < silence.item() < shortest

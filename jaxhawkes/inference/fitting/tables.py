@@ -51,7 +51,7 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
         if name.endswith(".factors") and isinstance(profile := getattr(fit.model, name[:-8], None), Tabulated):
             spans = factor_spans(fit.model, profile)
             own = [(f"{row[0]} {spans[k % len(spans)]}", *row[1:]) for k, row in enumerate(own)]
-            if profile is fit.model.branching_profile and fit.model.n_types == 1:
+            if profile is fit.model.branching_profile and fit.model.n_types == 1 and not fit.model.inhibition:
                 own += [(f"R {span}", *row) for span, row in zip(spans, _reproduction(fit), strict=True)]
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")

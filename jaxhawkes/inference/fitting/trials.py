@@ -141,10 +141,13 @@ def _exclude_silence(task: Task, found: Found, finding: Finding) -> _Advice:
 
 
 def _open_slots(task: Task, found: Found) -> tuple[bool, bool]:
-    """Whether the baseline's profile, and the branching's, are for the fit to choose."""
+    """Whether the baseline's profile, and the branching's, are for the fit to choose.
+
+    An inhibition that grew would lengthen a refractory period, and rule out gaps that were seen before.
+    """
     given = task.given
     is_open = given.branching_profile is None and found.has_links and "branching_profile" not in task.fixed
-    return given.profile is None and given.covariates is None, is_open
+    return given.profile is None and given.covariates is None, is_open and not task.inhibits
 
 
 def _add_rhythm(task: Task, found: Found, finding: Finding) -> _Advice:

@@ -16,6 +16,7 @@ SIDE = 10.0
 SQUARE = SIDE * np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float)
 TRUTH = jh.Hawkes(1.0, 0.6, jh.Exponential(0.1), space=jh.Space(SQUARE, jh.GaussianSpread(1.0)))
 BEGIN = 40.0
+UNIFORM = {"spread": "gaussian", "region": SQUARE, "begin": BEGIN, "background": "uniform"}
 
 
 @functools.cache
@@ -27,7 +28,7 @@ def simulated():
 
 @functools.cache
 def fitted():
-    return jh.fit(simulated(), spread="gaussian", region=SQUARE, begin=BEGIN)
+    return jh.fit(simulated(), **UNIFORM)
 
 
 def reference(events, baseline, branching, decay, sigma, begin=BEGIN):
@@ -91,10 +92,7 @@ def test_the_fit_is_the_maximum_over_all_pairs(monkeypatch):
 
     # A search that trusts its sample of the pairs stops elsewhere.
     pytest.MonkeyPatch.setattr(monkeypatch, sampled.SampledLikelihood, "_correct", lambda *_: None)
-    assert (
-        abs(steps_to_the_maximum(jh.fit(simulated(), spread="gaussian", region=SQUARE, begin=BEGIN))[0]).max()
-        > 0.003
-    )
+    assert abs(steps_to_the_maximum(jh.fit(simulated(), **UNIFORM))[0]).max() > 0.003
 
 
 @pytest.mark.thorough
@@ -162,7 +160,7 @@ def test_a_smoothed_background_finds_where_the_immigrants_are():
     assert jh.check(smoothed, past).log_likelihood == pytest.approx(smoothed.log_likelihood, abs=1e-3)
     with jax.enable_x64(True):
         assert smoothed.model.space.density([9.9, 0.1]) > 0
-        assert contains(SQUARE, smoothed.model.space.background.points).all()
+        assert contains(SQUARE, smoothed.scored_model.space.background.points).all()
 
 
 @pytest.mark.thorough

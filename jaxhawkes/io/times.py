@@ -228,8 +228,8 @@ def _within_years(year: Column, part: Column) -> np.ndarray:
     if kind == "week":
         # Week 1 holds 4 January, and a week lies in the year of its middle.
         opening = "Sun" if name in ("epiweek", "mmwrweek") else "Mon"
-        found = np.busday_offset(starts.astype("M8[D]") + 3, passed, "backward", opening)
-        middles = found + 3
+        found = np.busday_offset(starts.astype("M8[D]") + np.timedelta64(3, "D"), passed, "backward", opening)
+        middles = found + np.timedelta64(3, "D")
     else:
         found = middles = starts + passed.view({"day": "m8[D]", "month": "m8[M]", "quarter": "m8[3M]"}[kind])
     hint = " Weeks are ISO's; name the column epiweek for the CDC's." * (kind == "week")

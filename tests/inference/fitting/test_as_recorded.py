@@ -69,7 +69,7 @@ def calls(first, zone=""):
     """They come from 09:00 to 17:00."""
     rng = np.random.default_rng(0)
     seconds = np.sort(rng.integers(0, 30, 600) * 86400 + rng.integers(9 * 3600, 17 * 3600, 600))
-    return [f"{date}{zone}" for date in np.datetime64(first, "s") + seconds]
+    return [f"{date}{zone}" for date in np.datetime64(first, "s") + seconds.astype("m8[s]")]
 
 
 @pytest.mark.parametrize(("zone", "origin"), [("", "2024-02-26T00"), ("+09:00", "2024-02-25T15")])

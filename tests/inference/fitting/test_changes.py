@@ -19,7 +19,7 @@ MONDAY = np.datetime64("2024-01-01")
 
 
 def daily(counts):
-    return jh.as_events(MONDAY + np.arange(len(counts)), counts=np.asarray(counts), unit="day")
+    return jh.as_events(MONDAY + np.arange(len(counts)).astype("m8[D]"), counts=np.asarray(counts), unit="day")
 
 
 def epidemic(seed=0):
@@ -116,7 +116,7 @@ def test_a_day_without_a_report_is_no_noise():
 
 
 def test_two_profiles_share_one_clock():
-    events = jh.as_events(MONDAY + 3 + np.arange(140), counts=epidemic(), unit="day")
+    events = jh.as_events(MONDAY + np.arange(3, 143).astype("m8[D]"), counts=epidemic(), unit="day")
     fit = quietly(events, jh.Gamma(4.0, 0.5), fixed="kernel", profile="week", branching_profile=["2024-03-14"])
     assert fit.model.origin == MONDAY and fit.model.branching_profile.edges[1] == 73
     assert r_at(fit, 72.5, 73.5) == pytest.approx([1.5, 0.75], rel=0.1)
@@ -144,8 +144,14 @@ def test_covariates_far_from_0_are_fitted(d):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"covariates": {"time": MONDAY + np.arange(140), "x": np.ones(140)}}, "x"),
-        ({"covariates": {"time": MONDAY + np.arange(140), "x": np.arange(140)}, "profile": "week"}, "has one"),
+        ({"covariates": {"time": MONDAY + np.arange(140).astype("m8[D]"), "x": np.ones(140)}}, "x"),
+        (
+            {
+                "covariates": {"time": MONDAY + np.arange(140).astype("m8[D]"), "x": np.arange(140)},
+                "profile": "week",
+            },
+            "has one",
+        ),
         ({"branching_profile": "1 hour"}, "branching_profile is"),
     ],
 )

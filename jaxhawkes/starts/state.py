@@ -247,7 +247,7 @@ def _as_types(types: object, size: int, model: Hawkes) -> Array:
 
 
 def _are_in_order(times: Numbers, dt: Numbers) -> Numbers:
-    return (times == np.inf) | ((times >= numpy_of(times).append(0, times[:-1])) & (times <= dt))
+    return (times == np.inf) | ((times >= numpy_of(times).pad(times[:-1], (1, 0))) & (times <= dt))
 
 
 @jax.jit

@@ -49,7 +49,7 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
             lag = length_in_words(float(f"{finding.lag:.2g}"), events.unit)
             return f"{_link(finding, model)} after about {lag}. Try `initial='gamma'` or `initial='histogram'`."
         case "rhythm":
-            return _explain_rhythm(finding, events)
+            return _explain_rhythm(finding, model, events)
         case "change":
             times = ", ".join(f"{time:.6g}" for time in finding.times)
             rise = " The events may not tell a steady rise from an explosion." * (radius_of(model.branching) >= 1)
@@ -89,9 +89,12 @@ def _explain_silence(finding: Finding, events: Events) -> str:
     )
 
 
-def _explain_rhythm(finding: Finding, events: Events) -> str:
+def _explain_rhythm(finding: Finding, model: Hawkes, events: Events) -> str:
     period, day = finding.period or 0.0, events.clock.day or math.nan
     names = [name for name, days in (("day", 1), ("week", 7)) if math.isclose(period, days * day)]
     profile = repr(names[0]) if names else f"Periodic(np.linspace(0, {period:.7g}, 13), np.ones(12))"
     length = length_in_words(float(f"{period:.4g}"), events.unit)
+    if model.branching_profile is not None and model.branching_profile.find_period() is None:
+        way_out = "No profile can add it to a branching that changes, so trust only sums over whole periods"
+        return f"The rate has a rhythm of {length}. {way_out}."
     return f"The rate has a rhythm of {length}. Try `profile={profile}`."

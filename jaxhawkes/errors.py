@@ -14,7 +14,7 @@ class HawkesError(ValueError):
     """Bad input. The message names the value, the rule that it breaks and the way out."""
 
 
-def shown(value: object) -> str:
+def quote(value: object) -> str:
     """An argument for a message: itself if it is short, and otherwise what kind of thing it is."""
     if isinstance(value, type):
         return f"the class {value.__name__}"
@@ -43,3 +43,6 @@ def warn_caller(message: str | None) -> None:
         # A warning from a rule of differentiation has JAX's frames between ours.
         inner = package, *(folder + os.sep for folder in getattr(sys.modules.get("jax"), "__path__", ()))
         warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda file: file.startswith(inner), files))))
+
+
+shown = quote

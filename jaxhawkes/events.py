@@ -16,8 +16,8 @@ from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
 from jaxhawkes.core.paths import AnyPath, pad_flat
 from jaxhawkes.core.status import Status
-from jaxhawkes.core.text import counted
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import plural
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.space.projection import unproject
 from jaxhawkes.space.regions import contains, region_for
 
@@ -227,7 +227,7 @@ class Events:
         return self._path(index)
 
     def __repr__(self) -> str:
-        listed = ", ".join(map(counted, (len(self), len(self.times), self.n_types), ("path", "event", "type")))
+        listed = ", ".join(map(plural, (len(self), len(self.times), self.n_types), ("path", "event", "type")))
         marked = f", with {' and '.join(names)}" if (names := carried(self.columns)) else ""
         unit = "" if self.unit in (None, 1) else f", unit {self.unit}"
         origin = "" if self.origin is None or str(self.origin) == "0.0" else f", origin {self.origin}"
@@ -265,7 +265,7 @@ class Events:
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self.times.shape:
             raise HawkesError(
-                f"The mask is {shown(keep)}; it needs a boolean for each of {len(self.times):,} events."
+                f"The mask is {quote(keep)}; it needs a boolean for each of {len(self.times):,} events."
             )
         before, columns = np.concatenate([[0], np.cumsum(keep)]), rows_of(self.columns, keep)
         if (parents := columns.get("parents")) is not None:
@@ -292,7 +292,7 @@ class Events:
             steps = np.floor((ends - anchors) / step + min(2 * miss, 0.15) + 1e-6)
             ends = np.minimum(anchors + step * steps, self.ends)
         if not (ends > 0).any():
-            raise HawkesError(f"time is {shown(time)}; it must lie in the events' window, 0 to {self.horizon:g}.")
+            raise HawkesError(f"time is {quote(time)}; it must lie in the events' window, 0 to {self.horizon:g}.")
         kept = self.where(self.times <= ends[self.paths] - (step or 0) / 2)
         return dataclasses.replace(kept, horizon=float(ends.max()), ends=ends.clip(0))
 
@@ -380,6 +380,6 @@ def flat_columns(name: str, column: np.ndarray) -> Columns:
 
 def _bad_index(index: object) -> str:
     return (
-        f"The index is {shown(index)}; it must be the number of a path, a slice, or a flat array of numbers or of "
+        f"The index is {quote(index)}; it must be the number of a path, a slice, or a flat array of numbers or of "
         "booleans."
     )

@@ -15,7 +15,7 @@ from jaxhawkes import likelihood, tilting
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import Nested
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import MOST_TYPES, add_legend, axes_or_new, curve_names, label_time, use_log_counts
 from jaxhawkes.figures.checks import branching, draw_residuals
@@ -109,7 +109,7 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
     table = _checked_counts(counts)
     n_paths, d = table.shape
     if names is not None and (isinstance(names, str) or len(names) != d):
-        raise HawkesError(f"names is {shown(names)}; it must list {d} names, one for each type.")
+        raise HawkesError(f"names is {quote(names)}; it must list {d} names, one for each type.")
     if d > MOST_TYPES:
         table = table.sum(1, keepdims=True)
 

@@ -6,7 +6,7 @@ import jax
 
 from jaxhawkes.cli import fit, outputs
 from jaxhawkes.cli.reading import model_and_events
-from jaxhawkes.core.text import counted, paragraph
+from jaxhawkes.core.text import paragraph, plural
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.backtesting import backtest
@@ -57,7 +57,7 @@ def _fit_model(options: argparse.Namespace) -> tuple[FitOrModel, Events, float |
     found = fit.fit_of(options, events.before(begin), None)
     origin = (
         f"The model, with the kernel {type(found.model.kernel).__name__} and a spectral radius of "
-        f"{found.spectral_radius:.3g}, was fitted to the {counted(found.n_events, 'event')} before the first "
+        f"{found.spectral_radius:.3g}, was fitted to the {plural(found.n_events, 'event')} before the first "
         "window."
     )
     return found.model if options.exact else found, events, begin, origin

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxhawkes.clock import units
 from jaxhawkes.core.pytrees import Record
-from jaxhawkes.core.text import counted
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import plural
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.model import Hawkes
 from jaxhawkes.space.regions import area_of
 
@@ -23,7 +23,7 @@ def horizon_of(model: Hawkes, horizon: float | str, flag: str = "--horizon") -> 
     length = units.length_of(units.as_unit(horizon, flag))
     if not (isinstance(model.unit, str) and units.is_convertible(model.unit)):
         raise HawkesError(
-            f"{flag} is {shown(horizon)}, but the model's unit of time has no known length. Give a number, or "
+            f"{flag} is {quote(horizon)}, but the model's unit of time has no known length. Give a number, or "
             'write the unit in the model\'s file, such as "unit": "day".'
         )
     return length / units.length_of(model.unit)
@@ -53,7 +53,7 @@ def in_words(model: Hawkes) -> Iterator[str]:
     if (inhibition := model.inhibition) is not None:
         weights = np.asarray(inhibition.weights)
         kernel = "the model's kernel" if inhibition.kernel is None else _part_in_words(inhibition.kernel)
-        pairs = counted(int(np.count_nonzero(weights)), "pair")
+        pairs = plural(int(np.count_nonzero(weights)), "pair")
         yield f"Inhibition: {pairs}, weights up to {weights.max():.6g}; {kernel}"
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli.parts import horizon_of
-from jaxhawkes.core.text import counted, printable
+from jaxhawkes.core.text import plural, printable
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import load_model
 from jaxhawkes.kernels import Exponential, Gamma
@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> None:
     means = np.array([horizon_of(model, mean, "--service") for mean in options.service])
     if len(means) not in (1, model.n_types):
         raise HawkesError(
-            f"--service has {len(means)} values and the model has {counted(model.n_types, 'type')}; give one "
+            f"--service has {len(means)} values and the model has {plural(model.n_types, 'type')}; give one "
             "value, or one for each type. Decimals take a point."
         )
     service = means if cv == 0 else Exponential(1 / means) if cv == 1 else Gamma(cv**-2, cv**-2 / means)

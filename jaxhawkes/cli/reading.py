@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.clock.units import Unit
-from jaxhawkes.core.text import counted, paragraph, printable
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import paragraph, plural, printable
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.inference.matching import rescale
 from jaxhawkes.io.model_files import read_model_file
@@ -62,9 +62,9 @@ def with_resolution(events: Events, options: argparse.Namespace) -> Events:
 
 def report(options: argparse.Namespace, rows: Rows | Events, events: Events) -> str:
     """What was read from which column, and the window."""
-    paths = f" in {counted(len(events), 'path')}" if len(events) != 1 else ""
+    paths = f" in {plural(len(events), 'path')}" if len(events) != 1 else ""
     columns = f" (read: {printable(rows.columns)})" if isinstance(rows, Rows) else ""
-    sizes = f"{counted(len(events.times), 'event')} of {counted(events.n_types, 'type')}{paths}"
+    sizes = f"{plural(len(events.times), 'event')} of {plural(events.n_types, 'type')}{paths}"
     sizes += "" if options.min_mark is None else f" from mark {options.min_mark:g}"
     read = paragraph(f"{printable(options.file)}: {sizes}{columns}")
     return f"{read}\n{paragraph(_window(options, rows, events))}" if len(events) else read
@@ -134,7 +134,7 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
             return None, 1.0
         if per_second is not None or isinstance(asked, str):
             raise HawkesError(
-                f"The model's unit of time is {shown(own)}, which has no known length. Write it in the model's "
+                f"The model's unit of time is {quote(own)}, which has no known length. Write it in the model's "
                 'file as a duration, such as "unit": "30 days".'
             )
     if sampled and isinstance(own, float) and own != 1:
@@ -157,7 +157,7 @@ def _units(rows: Rows | Events, own: Unit, asked: Unit) -> tuple[Unit, float]:
         return asked, 1.0
     if per_second is None and not sampled:
         raise HawkesError(
-            f"The model's unit of time is {shown(own)}, and the file's times are plain numbers. Say with --unit "
+            f"The model's unit of time is {quote(own)}, and the file's times are plain numbers. Say with --unit "
             "how many of them make that unit."
         )
     read_in = None if sampled else own

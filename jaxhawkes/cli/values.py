@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxhawkes.core.families import FITTED_KERNELS
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import shown
+from jaxhawkes.errors import quote
 
 
 class Box(NamedTuple):
@@ -21,7 +21,7 @@ class Box(NamedTuple):
 
 
 def _refusal(text: str, rule: str) -> argparse.ArgumentTypeError:
-    return argparse.ArgumentTypeError(f"got {shown(text)}; it must be {rule}")
+    return argparse.ArgumentTypeError(f"got {quote(text)}; it must be {rule}")
 
 
 def _real(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxhawkes.clock.instants import Instants, Times, from_numpy
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 Require = Callable[[np.ndarray, str], None]
 """Raises an error that names the first row that is not good, and the rule."""
@@ -66,7 +66,7 @@ def read_one(value: object, name: str, day_first: bool | None = None) -> Times:
         if not np.all(good):
             rule = rule.removesuffix(" Mend it, or delete that row.")
             usual = "it must be one finite number, or a date such as '2015-01-31'."
-            raise HawkesError(f"{name} is {shown(value)}; {rule or usual}")
+            raise HawkesError(f"{name} is {quote(value)}; {rule or usual}")
 
     require(not isinstance(value, list | tuple | set | dict | bool) and getattr(value, "shape", ()) == ())
     if hasattr(value, "total_seconds"):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhawkes.clock import dates, instants, units, zones
 from jaxhawkes.clock.instants import Instants, Times
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 Origin = float | np.datetime64 | np.ndarray | None
 
@@ -76,7 +76,7 @@ class Clock:
         given = dates.read_one(when, name)
         if isinstance(given, np.ndarray):
             return float(given[0])
-        times = self.times_of(given._replace(zone=0) if utc else given, f"{name} is {shown(when)}")
+        times = self.times_of(given._replace(zone=0) if utc else given, f"{name} is {quote(when)}")
         return times if isinstance(self.origin, np.ndarray) else float(times[0])
 
     def times_of(self, given: Instants, what: str) -> np.ndarray:
@@ -98,7 +98,7 @@ class Clock:
             return length
         if (seconds := self.seconds) is None:
             raise HawkesError(
-                f"{name} is {shown(span)}, but the events' unit of time has no known length. Give it as a "
+                f"{name} is {quote(span)}, but the events' unit of time has no known length. Give it as a "
                 "number in that unit, or read the events with a unit such as 'day'."
             )
         return units.length_of(length) / seconds
@@ -203,5 +203,5 @@ def checked_origin(origin: object) -> np.datetime64 | float | None:
             if not np.isnat(date := np.datetime64(origin)):
                 return date + np.timedelta64(0, "D")  # A year or a month becomes its first day.
     raise HawkesError(
-        f'origin is {shown(origin)}; it must be a date without a zone, such as "2024-03-04", a number or None.'
+        f'origin is {quote(origin)}; it must be a date without a zone, such as "2024-03-04", a number or None.'
     )

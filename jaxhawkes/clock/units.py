@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 
 from jaxhawkes.core.text import printable
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 Unit = float | str | None
 
@@ -32,7 +32,7 @@ def checked_unit(unit: object) -> Unit:
         return unit and str(unit)
     if isinstance(unit, numbers.Real) and not isinstance(unit, bool) and unit < 1e308 and not unit <= 0:
         return float(unit)
-    raise HawkesError(f'unit is {shown(unit)}; it must be a word such as "day", a positive number or None.')
+    raise HawkesError(f'unit is {quote(unit)}; it must be a word such as "day", a positive number or None.')
 
 
 def as_unit(unit: object, name: str = "unit") -> float | str:
@@ -56,7 +56,7 @@ def as_unit(unit: object, name: str = "unit") -> float | str:
         count = float(unit)
     if not 0 < count < math.inf or (word and word not in _SECONDS):
         raise HawkesError(
-            f"{name} is {shown(given)}; it must be a positive number, or one of {', '.join(_SECONDS)}, or a "
+            f"{name} is {quote(given)}; it must be a positive number, or one of {', '.join(_SECONDS)}, or a "
             "multiple such as '15 minutes'."
         )
     return count if not word else word if count == 1 else f"{count:.15g} {word}"
@@ -87,7 +87,7 @@ def length_of(unit: Unit) -> float:
 def convert(own: Unit, unit: object) -> float | str:
     """`unit` for times that count in `own`. Beside a word, a number is one of seconds."""
     if not is_convertible(own):
-        raise HawkesError(f"the times count in {shown(own)}, which has no known length. Ask for no other unit.")
+        raise HawkesError(f"the times count in {quote(own)}, which has no known length. Ask for no other unit.")
     unit = as_unit(unit)
     if isinstance(unit, str) and not isinstance(own, str):
         raise HawkesError(

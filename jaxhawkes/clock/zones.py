@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 Zone = str | int
 """An IANA name, or the fixed number of seconds by which a clock is ahead of UTC."""
@@ -39,14 +39,14 @@ def checked_zone(zone: object) -> Zone | None:
     if isinstance(zone, int | np.integer) and not isinstance(zone, bool) and abs(int(zone)) < 86_400:
         return int(zone)
     if not isinstance(zone, str):
-        raise HawkesError(f'zone is {shown(zone)}; it must be a name such as "Europe/Berlin", or "+01:00".')
+        raise HawkesError(f'zone is {quote(zone)}; it must be a name such as "Europe/Berlin", or "+01:00".')
     if re.fullmatch("UTC|[-+]([01][0-9]|2[0-3]):?[0-5][0-9]", zone):
         return checked_zone(datetime.datetime.strptime(zone.replace("UTC", "Z"), "%z").tzinfo)
     try:
         return zoneinfo.ZoneInfo(zone).key
     except (KeyError, ValueError, OSError):
         raise HawkesError(
-            f'the time zone {shown(zone)} is not known here. Write it like "Europe/Berlin", or install tzdata.'
+            f'the time zone {quote(zone)} is not known here. Write it like "Europe/Berlin", or install tzdata.'
         ) from None
 
 

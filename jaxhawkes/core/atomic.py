@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 if sys.platform != "win32":
     import fcntl
@@ -36,7 +36,7 @@ def as_path(path: FilePath) -> Path:
     """`path` with a leading `~` expanded."""
     text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(text, str) or not text or "\0" in text:
-        raise HawkesError(f"path is {shown(path)}; it must be the name of a file.")
+        raise HawkesError(f"path is {quote(path)}; it must be the name of a file.")
     return Path(os.path.expanduser(text))
 
 

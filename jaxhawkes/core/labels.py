@@ -8,7 +8,7 @@ import numpy as np
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 
 def as_types(types: object, n_events: int, names: Sequence[str] | None, n_types: int | None = None) -> Numbers:
@@ -50,7 +50,7 @@ def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) 
     except TypeError:
         distinct = {}
     if len(labels) and (not distinct or (values.ndim == 0 and not isinstance(labels[0], str | bytes))):
-        raise HawkesError(f"types is {shown(given)}; it must list a number or a name for each event.")
+        raise HawkesError(f"types is {quote(given)}; it must list a number or a name for each event.")
     for label in distinct:
         text = label.decode(errors="replace") if isinstance(label, bytes) else label
         if isinstance(text, str) and text in (names or ()):
@@ -61,7 +61,7 @@ def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) 
             numbers[label] = float(text)
         else:
             place = f"types[{labels.index(label)}]" if values.ndim == 1 else "types"
-            raise HawkesError(f"{place} is {shown(text)}; {_demand(names)}")
+            raise HawkesError(f"{place} is {quote(text)}; {_demand(names)}")
     result = np.array([numbers[label] for label in labels], np.float64).reshape(values.shape)
     return result.astype(np.int32) if ((result == result.round()) & (abs(result) < 2**31)).all() else result
 
@@ -69,7 +69,7 @@ def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) 
 def _demand(names: Sequence[str] | None) -> str:
     if names is None:
         return "the model has no names, so types must be numbers from 0. To use names, give Hawkes(..., names=)."
-    return f"it must be one of the model's names: {listing(list(map(shown, names)), 8, ', ')}."
+    return f"it must be one of the model's names: {listing(list(map(quote, names)), 8, ', ')}."
 
 
 def listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -78,5 +78,5 @@ def listed_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
     # A set has no order, so it would label the types at random.
     listed = tuple(names) if np.iterable(names) and not isinstance(names, str | Set) else ()
     if not (listed and all(isinstance(name, str) and name for name in listed) and len(set(listed)) == len(listed)):
-        raise HawkesError(f"names is {shown(names)}; it must list different strings, one for each type, in order.")
+        raise HawkesError(f"names is {quote(names)}; it must list different strings, one for each type, in order.")
     return tuple(map(str, listed))

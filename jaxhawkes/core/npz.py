@@ -9,7 +9,7 @@ import numpy as np
 from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.core.text import printable
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 VERSION = 3
 
@@ -117,7 +117,7 @@ def _arrays(path: FilePath) -> dict[str, np.ndarray]:
 def _check_version(version: np.ndarray) -> None:
     if version.shape != () or version.dtype.kind not in "iu" or version < 1:
         raise HawkesError(
-            f"version is {shown(version if version.shape else version.item())}; it must be a whole number from 1."
+            f"version is {quote(version if version.shape else version.item())}; it must be a whole number from 1."
         )
     if version > VERSION:
         raise HawkesError(

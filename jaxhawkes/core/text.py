@@ -17,7 +17,7 @@ def type_labels(names: Sequence[str] | None, n_types: int) -> list[str]:
     return [f"{i} ({printable(name)})" for i, name in enumerate(names)]
 
 
-def counted(n: int, noun: str) -> str:
+def plural(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
@@ -54,3 +54,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
+counted = plural

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import axes_or_new
 from jaxhawkes.model import Hawkes, check_model
@@ -34,7 +34,7 @@ def event_map(
     places = places_of(events)
     shades = None if chances is None else np.asarray(chances, np.float64)
     if shades is not None and shades.shape != events.times.shape:
-        raise HawkesError(f"chances is {shown(chances)}; it needs one for each of {len(places):,} events.")
+        raise HawkesError(f"chances is {quote(chances)}; it needs one for each of {len(places):,} events.")
     if region is None and not len(places):
         raise HawkesError("There are no events and no region, so there is no map to draw.")
     chart = _Chart(ax, bounding_box(places) if region is None else checked_region(region), events.centre)

@@ -8,7 +8,7 @@ from typing import NamedTuple, SupportsFloat
 import numpy as np
 
 from jaxhawkes.core.shapes import Nested
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.marks import GutenbergRichter
 from jaxhawkes.space import PowerLawSpread, Space
@@ -110,7 +110,7 @@ def _omori_mass(omega: float, cutoff: float) -> float:
 
 def _values(parameters: Mapping[str, object]) -> list[float]:
     if not hasattr(parameters, "keys"):
-        raise HawkesError(f"parameters is {shown(parameters)}; it must be a dictionary of {', '.join(_KEYS)}.")
+        raise HawkesError(f"parameters is {quote(parameters)}; it must be a dictionary of {', '.join(_KEYS)}.")
     if missing := [key for key in _KEYS if key not in parameters]:
         inner = [key for key, value in parameters.items() if isinstance(value, dict) and _KEYS[0] in value]
         fix = f" Pass {' or '.join(f'parameters[{key!r}]' for key in inner)}." if inner else ""
@@ -133,6 +133,6 @@ def _number(name: str, value: object, may_be_infinite: bool = False) -> float:
         number = math.nan
     if not (math.isfinite(number) or (may_be_infinite and number == math.inf)):
         raise HawkesError(
-            f"{name} is {shown(value)}; it must be one {'' if may_be_infinite else 'finite '}number."
+            f"{name} is {quote(value)}; it must be one {'' if may_be_infinite else 'finite '}number."
         )
     return number

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhawkes.clock.zones import Zone, checked_zone
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 if TYPE_CHECKING:
     from jaxhawkes.io.arrow import Text
@@ -39,7 +39,7 @@ class Column:
 
     def refusal(self, row: int | np.integer, rule: str) -> HawkesError:
         value = self.cells[int(row)]
-        what = (shown(value) if value else "empty") if isinstance(value, str) else str(value)
+        what = (quote(value) if value else "empty") if isinstance(value, str) else str(value)
         return HawkesError(f"{self.where(int(row))} is {what}; {rule}")
 
     def require(self, good: np.ndarray, rule: str) -> None:
@@ -76,7 +76,7 @@ class Table(Protocol):
 
 
 def label_of(table: Table, i: int) -> str:
-    return shown(table.header[i]) if table.header and table.header[i] else str(i)
+    return quote(table.header[i]) if table.header and table.header[i] else str(i)
 
 
 def labels_of(table: Table, columns: Sequence[int]) -> str:
@@ -108,7 +108,7 @@ def as_column(given: Any, name: str) -> Column:
         cells = _cells_of(given, dtype)
     if cells is None:
         raise HawkesError(
-            f"{name} is {shown(given)}; it must be one column with an entry for each event, such as "
+            f"{name} is {quote(given)}; it must be one column with an entry for each event, such as "
             "frame['name'] or array[:, 0]."
         )
     return Column(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import numerals, roles
 from jaxhawkes.io.columns import MISSING, Column, Table
 from jaxhawkes.io.tables import open_table
@@ -56,7 +56,7 @@ def read_covariates(
         needed = order[: max(np.searchsorted(edges, end), 1)]
         columns = dict(_columns(table, of_time, needed, names))
         if lacking := [name for name in names or () if name not in columns]:
-            raise HawkesError(f"it lacks the model's {listing(list(map(shown, lacking)))}. Add the same columns.")
+            raise HawkesError(f"it lacks the model's {listing(list(map(quote, lacking)))}. Add the same columns.")
         if not columns:
             raise HawkesError("it has no column of values beside the time. Add one.")
         found = tuple(names or columns)
@@ -116,7 +116,7 @@ def _columns(
         if i in of_time or name in ("", "Unnamed: 0") or not (names is None or own):
             continue
         if (table.header or []).count(name) > 1:
-            raise HawkesError(f"two columns are named {shown(name)}. Give each covariate its own name.")
+            raise HawkesError(f"two columns are named {quote(name)}. Give each covariate its own name.")
         column, kind = table.column(i), roles.kind_of_column(table.sample[i])
         cells = np.array(column.as_text().tolist(), object)
         given = np.array([cell.lower() not in MISSING for cell in cells])
@@ -162,7 +162,7 @@ def _check_independent(values: np.ndarray, names: Sequence[str]) -> None:
     """Such a column's coefficient could not be told from the baseline, or from the others."""
     if constant := [name for name, spread in zip(names, np.ptp(values, axis=0), strict=True) if not spread]:
         raise HawkesError(
-            f"{shown(constant[0])} is constant over the events' window, as the baseline is. Leave it out."
+            f"{quote(constant[0])} is constant over the events' window, as the baseline is. Leave it out."
         )
     standard = (values - values.mean(0)) / values.std(0) / len(values) ** 0.5
     # Each entry is the share of a column that the earlier ones leave unexplained. Files keep about seven digits.
@@ -170,5 +170,5 @@ def _check_independent(values: np.ndarray, names: Sequence[str]) -> None:
     if (left < 1e-6).any():
         k = int(np.argmax(left < 1e-6))
         weights = np.linalg.lstsq(standard[:, :k], standard[:, k])[0]
-        others = listing([shown(name) for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-4])
-        raise HawkesError(f"{shown(names[k])} is collinear with {others} over the events' window. Leave one out.")
+        others = listing([quote(name) for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-4])
+        raise HawkesError(f"{quote(names[k])} is collinear with {others} over the events' window. Leave one out.")

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 
 Syntax = Literal["JSON", "TOML"]
 
@@ -100,7 +100,7 @@ def warn_of_names(file: object, names: Sequence[str] | None) -> None:
     """For a file that is not Unicode. Keys and numbers are ASCII, so only names can have been misread."""
     if odd := [name for name in names or () if not name.isascii()]:
         warn_caller(
-            f"{file} is not UTF-8. Read as cp1252, it has the name {shown(odd[0])}; if that is wrong, save the "
+            f"{file} is not UTF-8. Read as cp1252, it has the name {quote(odd[0])}; if that is wrong, save the "
             "file as UTF-8."
         )
 
@@ -281,4 +281,4 @@ def in_words(content: object) -> str:
         return {None: "null", True: "true", False: "false"}[content]
     if isinstance(content, int) and content.bit_length() > 64:
         return "a huge integer"
-    return shown(content) if isinstance(content, str) else str(content)
+    return quote(content) if isinstance(content, str) else str(content)

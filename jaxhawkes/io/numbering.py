@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhawkes.engine.step import MOST_TYPES
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io.columns import MISSING, SPREADSHEET_ERRORS, Column
 from jaxhawkes.io.numerals import whole_number
 
@@ -134,5 +134,5 @@ def _warn_of_twins(names: Sequence[str], role: str) -> None:
     for name in names[:MOST_TYPES]:
         folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".,; ")
         if (other := seen.setdefault(folded, name)) != name and len(name) > 1:
-            warn_caller(f"{shown(other)} and {shown(name)} are two {role}s. If they are one, spell them alike.")
+            warn_caller(f"{quote(other)} and {quote(name)} are two {role}s. If they are one, spell them alike.")
             return

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.io.arrow import Text, cells_of, own_copy
 from jaxhawkes.io.columns import SAMPLE_ROWS, Column, FrameTable
 
@@ -81,7 +81,7 @@ class ParquetTable(FrameTable):
                 tables.append(file.read([field.name], use_pandas_metadata=False))
             if tables[-1].column_names != [field.name]:
                 raise HawkesError(
-                    f"{getattr(part, 'name', 'it')} has no column {shown(field.name)}, or two. Mend it."
+                    f"{getattr(part, 'name', 'it')} has no column {quote(field.name)}, or two. Mend it."
                 )
         try:
             if tables:
@@ -89,7 +89,7 @@ class ParquetTable(FrameTable):
                 self._columns[i] = _decode(field, whole)
         except pa.ArrowException:
             raise HawkesError(
-                f"column {shown(field.name)} differs in kind between the parts. Mend them."
+                f"column {quote(field.name)} differs in kind between the parts. Mend them."
             ) from None
         return super().column(i)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import numerals
 from jaxhawkes.io.columns import Column, FrameTable, as_column, named_columns
 from jaxhawkes.io.layout import words
@@ -34,7 +34,7 @@ def as_columns(places: object) -> list[Column]:
         rows = np.zeros(())
     if rows.shape[1:] != (2,) and rows.shape != (0,):
         raise HawkesError(
-            f"places is {shown(places)}; it must have the shape (n, 2), or be a pair of columns or a frame of two."
+            f"places is {quote(places)}; it must have the shape (n, 2), or be a pair of columns or a frame of two."
         )
     return [as_column(rows.reshape(-1, 2)[:, k], f"places[:, {k}]") for k in (0, 1)]
 

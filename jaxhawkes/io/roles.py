@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import SupportsIndex
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.io.columns import Table, label_of, labels_of
 from jaxhawkes.io.documents import NUMBER
 from jaxhawkes.io.layout import TIME_WORDS, kind_of, words
@@ -269,7 +269,7 @@ def plain_names(table: Table) -> list[str]:
 
 def example(table: Table, i: int) -> str:
     """How to choose this column."""
-    return shown(table.header[i]) if table.header and table.header.count(table.header[i]) == 1 else str(i)
+    return quote(table.header[i]) if table.header and table.header.count(table.header[i]) == 1 else str(i)
 
 
 def _only_one(table: Table, role: str, candidates: Sequence[int]) -> int | None:
@@ -309,7 +309,7 @@ def _position(table: Table, role: str, given: object) -> int:
         header = table.header
         names = f"The columns are {labels_of(table, range(table.width))}" if header else "The file has no header"
         raise HawkesError(
-            f"there is no column for `{role}={shown(given)}`. {names}; give "
+            f"there is no column for `{role}={quote(given)}`. {names}; give "
             f"{'a name, or ' if header else ''}a position from 0 to {table.width - 1}."
         )
     return i % table.width
@@ -321,5 +321,5 @@ def _positions(table: Table, role: str, given: object, sizes: range, meaning: st
     if isinstance(given, str) and _column_named(table, role, given) is None:
         parts = re.split("[+,]", given)
     if len(parts) not in sizes or any(part is False for part in parts):
-        raise HawkesError(f"{role} is {shown(given)}; it must name {meaning}.")
+        raise HawkesError(f"{role} is {quote(given)}; it must name {meaning}.")
     return tuple(_position(table, role, part) for part in parts)

@@ -14,7 +14,7 @@ from jaxhawkes.clock.record import Origin
 from jaxhawkes.core.columns import Columns, carried, rows_of
 from jaxhawkes.core.labels import listed_names
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.io import counts, numbering, numerals, places, windows
 from jaxhawkes.io.columns import Column
@@ -222,7 +222,7 @@ def _from_mark(events: Events, min_mark: object) -> Events:
     is_number = isinstance(min_mark, numbers.Real) or getattr(min_mark, "shape", None) == ()
     least = np.asarray(min_mark if is_number else np.nan)
     if least.dtype.kind not in "iuf" or not np.isfinite(least):
-        raise HawkesError(f"min_mark is {shown(min_mark)}; it must be a finite number.")
+        raise HawkesError(f"min_mark is {quote(min_mark)}; it must be a finite number.")
     if events.marks is None:
         raise HawkesError(f"min_mark is {least}, but the events have no marks. Give them, or leave it out.")
     # A mark of 4.1 is a little less if it was ever a float32, and 4.1 a little more if it came from a sum.

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxhawkes.clock import instants
 from jaxhawkes.core.atomic import as_path
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.io import documents, roles
 from jaxhawkes.io.ambiguities import Ambiguities
@@ -37,7 +37,7 @@ _WAY_OUT = "Save it as CSV, or read it with pandas or polars and give the frame 
 def read_file(file: object, choices: Mapping[str, object], day_first: bool | None = None) -> Rows | Events:
     """`choices` are the arguments of `load_events` that may name columns, `start` and `end` among them."""
     if day_first not in (None, True, False):
-        raise HawkesError(f"day_first is {shown(day_first)}; it must be True, False or None.")
+        raise HawkesError(f"day_first is {quote(day_first)}; it must be True, False or None.")
     given = {role: choices.get(role) for role in roles.ROLES}
     if isinstance(file, str | os.PathLike) and _is_npz(as_path(file)):
         return _from_npz(as_path(file), given)
@@ -55,7 +55,7 @@ def open_table(file: object, argument: str) -> Iterator[tuple[Table, bool]]:
     columns = named_columns(source)
     if columns is None and not _is_file(source):
         way_out = " For columns, use as_events." * (argument == "file")
-        raise HawkesError(f"{argument} is {shown(file)}; it must be the name of a file, or a frame.{way_out}")
+        raise HawkesError(f"{argument} is {quote(file)}; it must be the name of a file, or a frame.{way_out}")
     try:
         yield _table_in(source) if _is_file(source) else (FrameTable(columns or []), True)
     except HawkesError as error:
@@ -123,7 +123,7 @@ def _from_npz(file: Path, given: Mapping[str, object]) -> Events:
         own_name = isinstance(choice, str) and choice in (role, f"{role}s") and role != "count"
         if not (choice is None or optional or own_name or role in ("start", "end")):
             raise HawkesError(
-                f"{file}: an NPZ file has no columns to choose, so leave out `{role}={shown(choice)}`."
+                f"{file}: an NPZ file has no columns to choose, so leave out `{role}={quote(choice)}`."
             )
     events = Events.load(file)
     for role, column in (("mark", events.marks), ("place", events.places)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhawkes.clock import dates, instants, units, zones
 from jaxhawkes.clock.instants import Instants, Times
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import numerals
 from jaxhawkes.io.columns import Column, as_column
 from jaxhawkes.io.layout import kind_of
@@ -184,21 +184,21 @@ def read_bound(
     if isinstance(value, Bound):
         return value
     if isinstance(value, str) and value == (FIRST if name == "start" else LAST):
-        return Bound(_own_events(times, paths, labels, name), shown(value))
+        return Bound(_own_events(times, paths, labels, name), quote(value))
     if isinstance(value, str) and kind_of(value.strip()) == "text":
         raise HawkesError(
-            f"{name} is {shown(value)}; it must be one finite number, or a date such as '2015-01-31', or one of "
+            f"{name} is {quote(value)}; it must be one finite number, or a date such as '2015-01-31', or one of "
             f"those for each path, or a column's name, or {FIRST if name == 'start' else LAST!r}."
         )
     if (by_label := _by_label(value, labels)) is not None:
         if missing := [label for label in labels if str(label) not in by_label]:
-            raise HawkesError(f"{name} has no value for the path {shown(missing[0])}; it needs one for each path.")
+            raise HawkesError(f"{name} has no value for the path {quote(missing[0])}; it needs one for each path.")
         value = [by_label[str(label)] for label in labels]
     if not _is_several(value):
-        return Bound(_read_one(value, name, day_first), shown(value))
+        return Bound(_read_one(value, name, day_first), quote(value))
     column = as_column(value, name)
     if len(column) in (1, len(labels)):
-        return Bound(read_times(column, day_first, compact=False), shown(value))
+        return Bound(read_times(column, day_first, compact=False), quote(value))
     if len(column) == len(paths) > 0 and np.bincount(paths, minlength=len(labels)).all():
         return bound_from_column(column, name, paths, day_first)
     raise HawkesError(
@@ -273,7 +273,7 @@ def _own_events(times: Times, paths: np.ndarray, labels: Labels, name: str) -> T
     sizes = np.bincount(paths, minlength=len(labels))
     if not sizes.all():
         raise HawkesError(
-            f"the path {shown(labels[int(np.argmin(sizes))])} has no event to be its {name}. Give times."
+            f"the path {quote(labels[int(np.argmin(sizes))])} has no event to be its {name}. Give times."
         )
     order = np.lexsort((*instants.keys_of(times), paths))
     return instants.part(times, order[np.cumsum(sizes) - (sizes if name == "start" else 1)])

@@ -6,7 +6,7 @@ import operator
 import os
 import weakref
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self, SupportsIndex, overload
+from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
 from jaxhawkes.core.paths import AnyPath, pad_flat
+from jaxhawkes.core.picking import path_number, path_numbers, rows_of_paths
 from jaxhawkes.core.status import Status
+from jaxhawkes.core.tally import Tally
 from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.space.projection import unproject
@@ -47,27 +49,6 @@ _NAMED = ("times", "types", "parents", "marks", "places")
 def _as_fields(columns: Columns) -> dict[str, Any]:
     extra = {name: column for name, column in columns.items() if name not in _NAMED}
     return {name: columns.get(name) for name in _NAMED} | {"extra": extra or None}
-
-
-class Tally(NamedTuple):
-    """How many events share each path, time and type that has any, in the order of those three."""
-
-    paths: np.ndarray
-    times: np.ndarray
-    types: np.ndarray
-    counts: np.ndarray
-
-    @classmethod
-    def of(cls, paths: np.ndarray, times: np.ndarray, types: np.ndarray, counts: np.ndarray | None) -> Self:
-        """From rows in order of path and time, each of which counts once or so many times."""
-        opens = np.ones(len(times), bool)
-        opens[1:] = (times[1:] != times[:-1]) | (paths[1:] != paths[:-1])
-        d = int(types.max(initial=0)) + 1
-        cells, which = np.unique((np.cumsum(opens) - 1) * d + types, return_inverse=True)
-        rows = np.flatnonzero(opens)[cells // d]
-        return cls(
-            paths[rows], times[rows], (cells % d).astype(np.int32), np.bincount(which, counts).astype(np.int64)
-        )
 
 
 class _Ends:
@@ -223,7 +204,7 @@ class Events:
         if isinstance(index, slice):
             return self._select(index)
         if isinstance(index, list | range) or getattr(index, "shape", ()) != ():
-            return self._select(self._indices(index))
+            return self._select(path_numbers(index, len(self)))
         return self._path(index)
 
     def __repr__(self) -> str:
@@ -308,43 +289,12 @@ class Events:
         return cls.from_columns(columns, **fields)
 
     def _path(self, index: SupportsIndex) -> PathEvents:
-        try:
-            i = range(len(self))[operator.index(index)]
-        except TypeError:
-            raise HawkesError(_bad_index(index)) from None
-        except IndexError:
-            raise IndexError(f"There is no path {index} among {len(self)}; paths count from 0.") from None
+        i = path_number(index, len(self))
         rows = slice(self.offsets[i], self.offsets[i + 1])
         return PathEvents(work=int(self.work[i]), **_as_fields(rows_of(self.columns, rows)))
 
-    def _indices(self, index: object) -> np.ndarray:
-        """The numbers of the paths that a mask or an array of indices picks."""
-        try:
-            chosen = np.asarray(index)
-        except (TypeError, ValueError):
-            raise HawkesError(_bad_index(index)) from None
-        if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
-            raise HawkesError(_bad_index(index))
-        if chosen.dtype.kind == "b":
-            if len(chosen) != len(self):
-                raise HawkesError(
-                    f"The mask has {len(chosen):,} entries for {len(self):,} paths; it needs one for each path. "
-                    "To pick single events, index the arrays: events.times[mask]."
-                )
-            return np.flatnonzero(chosen)
-        outside = chosen[(chosen < -len(self)) | (chosen >= len(self))]
-        if len(outside):
-            raise IndexError(f"There is no path {outside[0]} among {len(self)}; paths count from 0.")
-        return chosen.astype(np.intp)
-
     def _select(self, paths: slice | np.ndarray) -> Self:
-        starts, ends = self.offsets[:-1][paths], self.offsets[1:][paths]
-        offsets = np.concatenate([[0], np.cumsum(ends - starts)])
-        rows: slice | np.ndarray
-        if isinstance(paths, slice) and paths.step in (None, 1) and len(starts):
-            rows = slice(starts[0], ends[-1])  # Neighbouring paths need no copy.
-        else:
-            rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
+        rows, offsets = rows_of_paths(self.offsets, paths)
         lengths = vars(self).get("ends")
         return dataclasses.replace(
             self,
@@ -352,34 +302,22 @@ class Events:
             work=self.work[paths],
             codes=self.codes[paths] if self.codes is not None and self.codes[paths].any() else None,
             ends=None if lengths is None else lengths[paths],
-            horizon=self.horizon if lengths is None or not len(starts) else float(lengths[paths].max()),
+            horizon=self.horizon if lengths is None or len(offsets) == 1 else float(lengths[paths].max()),
             origin=shared_origin(self.origin[paths]) if isinstance(self.origin, np.ndarray) else self.origin,
             **_as_fields(rows_of(self.columns, rows)),
         )
 
 
 def table_columns(columns: Columns, centre: tuple[float, float] | None = None) -> Columns:
-    """The carried columns as those of a table. With a `centre`, places are `longitude` and `latitude`."""
+    """The carried columns as a table's: `mark`, and `x` and `y`, or with a `centre` longitude and latitude."""
     table: Columns = {}
     for name, column in carried(columns).items():
         if name == "places" and centre is not None:
             table |= dict(zip(("longitude", "latitude"), unproject(column, centre).T, strict=True))
+        elif column.ndim == 1:
+            table[name.removesuffix("s")] = column
         else:
-            table |= flat_columns(name, column)
+            entries = column.reshape(len(column), math.prod(column.shape[1:])).T
+            labels = "xy" if name == "places" else [f"{name.removesuffix('s')}_{k}" for k in range(len(entries))]
+            table |= dict(zip(labels, entries, strict=True))
     return table
-
-
-def flat_columns(name: str, column: np.ndarray) -> Columns:
-    """A carried column as those of a table: `marks` gives `mark`, and `places` gives `x` and `y`."""
-    if column.ndim == 1:
-        return {name.removesuffix("s"): column}
-    entries = column.reshape(len(column), math.prod(column.shape[1:])).T
-    labels = "xy" if name == "places" else [f"{name.removesuffix('s')}_{k}" for k in range(len(entries))]
-    return dict(zip(labels, entries, strict=True))
-
-
-def _bad_index(index: object) -> str:
-    return (
-        f"The index is {quote(index)}; it must be the number of a path, a slice, or a flat array of numbers or of "
-        "booleans."
-    )

@@ -15,16 +15,13 @@ from jaxhawkes import likelihood, tilting
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import Nested
+from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import MOST_TYPES, add_legend, axes_or_new, curve_names, label_time, use_log_counts
 from jaxhawkes.figures.checks import branching, draw_residuals
 from jaxhawkes.figures.maps import background_map, event_map, forecast_map
 from jaxhawkes.figures.paths import draw_path
-from jaxhawkes.inference.backtesting import Backtest
-from jaxhawkes.inference.checking import Check
-from jaxhawkes.inference.fitting import Fit
-from jaxhawkes.inference.forecasting import Forecast
 from jaxhawkes.inference.marks import with_room_for_records
 from jaxhawkes.inference.matching import match
 from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
@@ -33,6 +30,11 @@ from jaxhawkes.model import Hawkes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from jaxhawkes.inference.backtesting import Backtest
+    from jaxhawkes.inference.checking import Check
+    from jaxhawkes.inference.fitting import Fit
+    from jaxhawkes.inference.forecasting import Forecast
 
 __all__ = [
     "background_map",
@@ -105,13 +107,13 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
     tail gets bins that widen, on a logarithmic axis.
     """
     if isinstance(counts, Events):
-        names, counts = counts.names if names is None else names, counts.counts()
-    table = _checked_counts(counts)
-    n_paths, d = table.shape
+        names, d = counts.names if names is None else names, counts.n_types
+        table = counts.counts() if d <= MOST_TYPES else np.diff(counts.offsets)[:, None]
+    else:
+        d = (table := _checked_counts(counts)).shape[1]
     if names is not None and (isinstance(names, str) or len(names) != d):
         raise HawkesError(f"names is {quote(names)}; it must list {d} names, one for each type.")
-    if d > MOST_TYPES:
-        table = table.sum(1, keepdims=True)
+    table, n_paths = table.sum(1, keepdims=True) if d > MOST_TYPES else table, len(table)
 
     ax = axes_or_new(ax)
     steps = []
@@ -132,7 +134,7 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
     else:
         ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=7)
         ax.set_xlabel("events in a path" + (f", in bins of {width:,}" if width > 1 else ""))
-    ax.set_ylabel(f"share of {n_paths:,} path{'s' * (n_paths != 1)}")
+    ax.set_ylabel(f"share of {plural(n_paths, 'path')}")
     ax.set_ylim(bottom=0)
     add_legend(ax, steps, curve_names(names, d))
     return ax
@@ -181,7 +183,7 @@ def complexity(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def draw_together(figure: "Figure", results: Sequence[Fit | Check | Forecast | Backtest]) -> None:
+def draw_together(figure: "Figure", results: "Sequence[Fit | Check | Forecast | Backtest]") -> None:
     """One above the other, on a figure that takes the size which they need."""
     widths, heights = zip(*(result.figure_size for result in results), strict=True)
     figure.set_size_inches(max(widths), sum(heights))
@@ -191,7 +193,7 @@ def draw_together(figure: "Figure", results: Sequence[Fit | Check | Forecast | B
 
 
 def draw_maps(
-    figure: "Figure", model: Hawkes, events: Events, chances: np.ndarray | None, forecast: Forecast | None
+    figure: "Figure", model: Hawkes, events: Events, chances: np.ndarray | None, forecast: "Forecast | None"
 ) -> None:
     """The events, by their chance of being immigrants if that is known; the background; and any forecast."""
     assert model.space is not None

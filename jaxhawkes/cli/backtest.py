@@ -11,6 +11,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.backtesting import backtest
 from jaxhawkes.inference.matching import FitOrModel, times_within
+from jaxhawkes.plot import draw_together
 
 
 def run(options: argparse.Namespace) -> None:
@@ -27,8 +28,6 @@ def run(options: argparse.Namespace) -> None:
                 table, columns, zip(*(map(str, column) for column in columns.values()), strict=True)
             )
         if figure is not None:
-            from jaxhawkes.plot import draw_together
-
             draw_together(figure, [found])
     report = found.table() if options.full else str(found)
     print(f"\n{report}\n{paragraph(origin)}{outputs.closing_line(options.table, options.plot)}")

@@ -8,6 +8,7 @@ from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.cli.reading import model_and_events
 from jaxhawkes.core.text import paragraph
 from jaxhawkes.inference.checking import Check, check
+from jaxhawkes.plot import draw_together
 
 
 def run(options: argparse.Namespace) -> None:
@@ -16,8 +17,6 @@ def run(options: argparse.Namespace) -> None:
         source, events, read = model_and_events(options)
         checked = check(source, events, **window_of(options))
         if figure is not None:
-            from jaxhawkes.plot import draw_together
-
             draw_together(figure, [checked])
     print(f"{read}\n\n{in_words(checked)}{outputs.closing_line(options.plot)}")
 

@@ -16,6 +16,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.forecasting import Forecast, forecast
 from jaxhawkes.inference.matching import FitOrModel
+from jaxhawkes.plot import draw_maps, draw_together
 from jaxhawkes.sampling.simulate import no_events
 
 if TYPE_CHECKING:
@@ -54,12 +55,8 @@ def run(options: argparse.Namespace) -> None:
             for piece in ahead.pieces() if writers else ():
                 writers[0].add(piece)
         if files.plot is not None:
-            from jaxhawkes.plot import draw_together
-
             draw_together(files.plot, [ahead])
         if files.map is not None:
-            from jaxhawkes.plot import draw_maps
-
             draw_maps(files.map, ahead.model, ahead.past, None, ahead)
     print(
         f"{read}\n{in_words(options, ahead)}{closing_line(options)}",

@@ -91,4 +91,5 @@ class TypeOrder:
                 f"{name} is labelled {_in_words(texts)}, but by {self._source} the types are "
                 f"{_in_words(self.names)}; they must be the same. {_BY_POSITION}"
             )
-        return None if texts == self.names else [texts.index(text) for text in self.names]
+        places = {text: k for k, text in enumerate(texts)}
+        return None if texts == self.names else [places[name] for name in self.names]

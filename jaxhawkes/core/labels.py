@@ -45,6 +45,7 @@ def as_types(types: object, n_events: int, names: Sequence[str] | None, n_types:
 def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) -> np.ndarray:
     labels = values.ravel().tolist()
     numbers: dict[object, float] = {}
+    known = {name: j for j, name in enumerate(names or ())}
     try:
         distinct = dict.fromkeys(labels)
     except TypeError:
@@ -53,8 +54,8 @@ def _numbers_of(values: np.ndarray, names: Sequence[str] | None, given: object) 
         raise HawkesError(f"types is {quote(given)}; it must list a number or a name for each event.")
     for label in distinct:
         text = label.decode(errors="replace") if isinstance(label, bytes) else label
-        if isinstance(text, str) and text in (names or ()):
-            numbers[label] = list(names or ()).index(text)
+        if isinstance(text, str) and text in known:
+            numbers[label] = known[text]
         elif text is None or type(text).__name__ == "NAType" or (isinstance(text, float) and np.isnan(text)):
             numbers[label] = -1
         elif isinstance(text, int | float | np.integer | np.floating):

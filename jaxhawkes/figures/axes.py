@@ -90,7 +90,7 @@ def type_names(names: Sequence[str] | None, n_types: int) -> list[str]:
 
 def curve_names(names: Sequence[str] | None, n_types: int, most: int = MOST_TYPES) -> list[str]:
     """One for each type or, for more than `most`, one for their total."""
-    return [f"all {n_types} types"] if n_types > most else type_names(names, n_types)
+    return [f"all {n_types:,} types"] if n_types > most else type_names(names, n_types)
 
 
 def add_legend(ax: "Axes", handles: Sequence["Artist"], labels: Sequence[str]) -> None:

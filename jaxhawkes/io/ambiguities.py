@@ -137,18 +137,17 @@ class Ambiguities:
             )
         if "type" in self._found or len(self._found.get("count", ())) > 1:
             return
-        candidates = [
-            i
-            for i in others
-            if (
-                self._unused[i] == "text"
-                or (len(others) == 1 and self._unused[i] == "number" and roles.are_codes(table.sample[i]))
-            )
-            and 1 < len(self._labels(i)) <= min(_MOST_LABELS, len(table.sample[i]) - 1)
-            and self._names[i] not in TIME_WORDS | roles.OF_THE_CLOCK
-        ]
+        candidates = [i for i in others if self._may_hold_types(i, lone=len(others) == 1)]
         if candidates:
             yield (
                 f"All events are read as one type, but {labels_of(table, candidates)} may hold types. "
                 f"Give `type={example(table, candidates[0])}`, or `type=False` for one type."
             )
+
+    def _may_hold_types(self, i: int, lone: bool) -> bool:
+        """Labels repeat. Beside other columns they must be few, but a `lone` one may name a network's nodes."""
+        cells, kind = self._table.sample[i], self._unused[i]
+        fits = kind == "text" or (lone and kind == "number" and roles.are_codes(cells))
+        few = len(self._labels(i)) <= _MOST_LABELS or (lone and kind == "text")
+        repeats = len(self._labels(i)) > 1 and len(set(cells) - {""}) < len(cells)
+        return fits and few and repeats and self._names[i] not in TIME_WORDS | roles.OF_THE_CLOCK

@@ -5,6 +5,7 @@ given to a kernel, because pyarrow's own conversions import pandas, which takes 
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 _FEW = 100
+_ROWS_FOR_A_THREAD = 2**15
 
 
 class Text:
@@ -80,7 +82,8 @@ class Text:
     def may_hold(self, signs: str) -> bool:
         """False if no cell has one of these characters. It is much quicker than `matches`."""
         contents = (_bytes(chunk).tobytes() for chunk in self._cells.chunks)
-        return any(sign.encode() in content for content in contents for sign in signs)
+        # The search for one byte is many times quicker than that for several.
+        return any(sign[:1] in text and sign in text for text in contents for sign in map(str.encode, signs))
 
     def strip(self) -> "Text":
         # As signed bytes, those beyond ASCII are below a space too.
@@ -160,7 +163,15 @@ def write_csv(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
     """Rows of numbers, each with the fewest digits that read back as the same float64."""
     arrays = [_to_arrow(x.astype(np.float64, copy=False) if x.dtype.kind == "f" else x) for x in columns]
     table = pa.Table.from_arrays(arrays, [""] * len(arrays))
-    pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False, batch_size=8192))
+
+    def text_from(row: int) -> pa.Buffer:
+        text, options = pa.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False, batch_size=8192)
+        pyarrow.csv.write_csv(table.slice(row, _ROWS_FOR_A_THREAD), text, options)
+        return text.getvalue()
+
+    # Finding the digits takes longer than drawing the events, and Arrow does it on one core.
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        file.writelines(pool.map(text_from, range(0, len(table), _ROWS_FOR_A_THREAD)))
 
 
 def cells_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray | Text | None:

@@ -1,7 +1,7 @@
 """The columns of a file of delimited text.
 
-pyarrow splits the rows if all have one width, and Python's `csv` if not. Remarks and blank rows are then taken out
-of the columns. Only to name a line is the file read row by row.
+pyarrow splits the rows if all have one width or can be padded to it, and Python's `csv` if not. Remarks and blank
+rows are then taken out of the columns. Only to name a line is the file read row by row.
 """
 
 import collections
@@ -24,6 +24,8 @@ _LAST_BYTES = 2**13
 _ROWS_AT_ONCE = 500
 """Below the 700 new lists at which Python's collector of garbage would run."""
 _CELLS_IN_CHUNK = 2**17
+_WIDEST_PADDED = 32
+"""Padding takes some 25 bytes for each cell that it adds."""
 _NO_VALUE = ("text", "empty")
 
 
@@ -104,7 +106,10 @@ class TextTable:
         width = self.width if delimiter == SPACE else self._n_written
         if width > 2 * MAX_COLUMNS or data.startswith("\ufeff".encode()):  # Arrow would drop that from the cell.
             return None
-        return arrow.split(data, delimiter, width, self._is_skipped)
+        columns = arrow.split(data, delimiter, width, self._is_skipped)
+        if columns is None and b'"' not in data and width <= _WIDEST_PADDED:
+            return arrow.split(_pad_rows(data, delimiter, width), delimiter, width, self._is_skipped)
+        return columns
 
     def _is_skipped(self, line: str) -> bool:
         try:
@@ -211,3 +216,11 @@ class TextTable:
 
     def _name_the_fault(self) -> None:
         collections.deque(self._rows(), 0)
+
+
+def _pad_rows(data: bytes, delimiter: str, width: int) -> bytes:
+    """Text without quotes, with empty cells at the end of each short row."""
+    signs = np.frombuffer(data + b"\n", np.uint8)
+    ends = np.flatnonzero(signs == ord("\n"))
+    sizes = 1 + np.diff(np.searchsorted(np.flatnonzero(signs == ord(delimiter)), ends), prepend=0)
+    return np.insert(signs, ends.repeat(np.maximum(width - sizes, 0)), ord(delimiter)).tobytes()

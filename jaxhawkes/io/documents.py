@@ -1,6 +1,5 @@
 """Between the bytes of a JSON or TOML file and tables, arrays and numbers. Each error names a place in it."""
 
-import codecs
 import json
 import math
 import re
@@ -19,21 +18,14 @@ Syntax = Literal["JSON", "TOML"]
 MAX_BYTES: dict[Syntax, int] = {"JSON": 64 * 2**20, "TOML": 8 * 2**20}
 MAX_DEPTH = 32
 
-_AS_WINDOWS = "jaxhawkes-cp1252"
-_CP1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
-
-# A closing quote is optional, so that an unclosed string is scanned once and not from each of its quotes.
-_BASIC_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
-_STRINGS_AND_COMMENTS = {
-    "JSON": re.compile(_BASIC_STRING),
-    "TOML": re.compile(
-        r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|'
-        r"'''(?:[^']++|'(?!''))*+'{0,5}|" + _BASIC_STRING + r"|'[^'\n]*+'?|#[^\n]*+"
-    ),
-}
-_DEEP_DOTTED_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_BRACKETS_AT_ONCE = 2**16
+# Among all code pages, a short file is often taken for the wrong one.
+_ENCODINGS = ("utf-8", "utf-8-sig", *(f"utf-{n}{end}" for n in (16, 32) for end in ("", "-le", "-be")), "cp1252")
+_DEEP_DOTTED_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
+"""TOML's parser is quadratic in the parts of a key."""
+_TOO_DEEP = (
+    f"the file nests more than {MAX_DEPTH} levels deep, which is the limit. "
+    "Look for unclosed brackets, or flatten mixtures of mixtures."
+)
 Table: TypeAlias = dict[str, object]
 
 NUMBER = re.compile(r"[+-]?((\d++\.?\d*+|\.\d++)(e[+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE)
@@ -50,50 +42,55 @@ def parse(data: bytes, suffix: str) -> tuple[object, bool]:
     """
     _check_size(data, "JSON")
     utf8, is_unicode = as_utf8(data)
-    # Ctrl-Z ends files from some Windows tools.
-    text = utf8.decode().replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = utf8.decode()
     if not text.strip():
         raise HawkesError("the file is empty; a model needs baseline, branching and kernel.")
     syntax: Syntax = "JSON" if suffix.lower() == ".json" or text.lstrip().startswith("{") else "TOML"
     _check_size(data, syntax)
-    _check_depth(text, syntax)
     try:
-        return _parse_json(text) if syntax == "JSON" else _parse_toml(text), is_unicode
+        content = _parse_json(text) if syntax == "JSON" else _parse_toml(text)
+    except RecursionError:
+        raise HawkesError(_TOO_DEEP) from None
     except HawkesError as error:
         if is_unicode:
             raise
         # In East Asian code pages, half of a character can look like a backslash.
         raise HawkesError(f"{error} The file is not UTF-8, so first save it as UTF-8.") from None
+    _check_depth(content)
+    return content, is_unicode
 
 
 def render(table: dict[str, object], syntax: Syntax) -> bytes:
     """A file that `parse` accepts, with one line for each row of a matrix."""
+    _check_depth(table)
     text = _as_json(table, "") + "\n" if syntax == "JSON" else _toml_table(table, "")
     # Only a lone surrogate has no UTF-8 form, and this handler writes its escape.
     data = text.encode("utf-8", "backslashreplace")
     _check_size(data, syntax)
-    _check_depth(text, syntax)
     return data
 
 
 def as_utf8(data: bytes) -> tuple[bytes, bool]:
-    """The text, and whether all of it was Unicode."""
-    encoding = json.detect_encoding(data)  # By byte-order mark or zero bytes, so it suits any text.
-    text = data.decode(encoding, _AS_WINDOWS).lstrip("\ufeff").encode()
-    if b"\0" in text:
-        raise HawkesError("the file is not text; a model file is JSON or TOML.")
-    return text, not encoding.startswith("utf-8") or data.endswith(text)
+    """The text as UTF-8 with line feeds, and whether it was Unicode."""
+    is_unicode = True
+    if not data.isascii() or b"\0" in data:  # Plain ASCII is spared the import.
+        import chardet
 
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """A byte that is not UTF-8 stands for its character in Windows' western code page."""
-    assert isinstance(error, UnicodeDecodeError)
-    if (name := error.encoding[:6].upper()) != "UTF-8":
-        raise HawkesError(f"the file starts as {name} text, but byte {error.start} is not. Save it as UTF-8.")
-    return _CP1252[error.object[error.start]], error.start + 1
-
-
-codecs.register_error(_AS_WINDOWS, _as_windows)
+        encoding = chardet.detect(data, max_bytes=len(data), include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+        is_unicode = encoding.lower().startswith("utf")
+        try:
+            # Escapes keep apart the names that another code page spells with bytes which cp1252 lacks.
+            data = data.decode(encoding, "strict" if is_unicode else "backslashreplace").lstrip("\ufeff").encode()
+        except UnicodeDecodeError as error:
+            raise HawkesError(
+                f"it is not text, or is damaged: byte {error.start} is no {encoding.upper()}. Save it as UTF-8."
+            ) from None
+        if (zero := data.find(b"\0")) >= 0:
+            line = data.count(b"\n", 0, zero) + 1
+            raise HawkesError(f"it is not text, or is damaged: line {line} has a zero byte. Save it as UTF-8.")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a"), is_unicode  # Ctrl-Z ends files from some Windows tools.
 
 
 def warn_of_names(file: object, names: Sequence[str] | None) -> None:
@@ -113,25 +110,13 @@ def _check_size(data: bytes, syntax: Syntax) -> None:
         )
 
 
-def _check_depth(text: str, syntax: Syntax) -> None:
-    """Both parsers recurse, and TOML's is quadratic in the parts of a key, so this comes before them."""
-    bare = _STRINGS_AND_COMMENTS[syntax].sub("", text)
-    if _nests_too_deep(bare) or (syntax == "TOML" and _DEEP_DOTTED_KEY.search(bare)):
-        raise HawkesError(
-            f"the file nests more than {MAX_DEPTH} levels deep, which is the limit. "
-            "Look for unclosed brackets, or flatten mixtures of mixtures."
-        )
-
-
-def _nests_too_deep(bare: str) -> bool:
-    brackets = np.frombuffer(bare.encode("ascii", "ignore").translate(None, _NOT_BRACKETS), np.uint8)
-    depth = 0
-    for block in np.split(brackets, range(_BRACKETS_AT_ONCE, len(brackets), _BRACKETS_AT_ONCE)):
-        depths = depth + np.where((block == ord("[")) | (block == ord("{")), 1, -1).cumsum()
-        if depths.max(initial=0) > MAX_DEPTH:
-            return True
-        depth = depths[-1] if len(depths) else depth
-    return False
+def _check_depth(content: object, depth: int = 1) -> None:
+    if isinstance(content, dict | Pairs | list):
+        if depth > MAX_DEPTH:
+            raise HawkesError(_TOO_DEEP)
+        for item in content if isinstance(content, list) else dict(content).values():
+            if type(item) is not float:  # Nearly all of a large file is floats.
+                _check_depth(item, depth + 1)
 
 
 def _parse_json(text: str) -> object:
@@ -142,6 +127,8 @@ def _parse_json(text: str) -> object:
 
 
 def _parse_toml(text: str) -> object:
+    if _DEEP_DOTTED_KEY.search(text):
+        raise HawkesError(_TOO_DEEP)
     try:
         return tomllib.loads(text)
     except ValueError as error:

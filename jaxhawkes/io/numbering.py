@@ -7,21 +7,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io.columns import MISSING, SPREADSHEET_ERRORS, Column
 from jaxhawkes.io.numerals import whole_number
 
+MOST_TYPES = 10**6
 _MOST_SPARSE = 1000
 """Greater numbers with wide gaps between them, such as years, are names."""
 MAX_PATHS = 10**8
 _LEAST_CHANCE = 1e-3
+_MOST_PATHS_COMPARED = 4096
 _STRAY_SHARE = 0.25
 
 Names = tuple[str, ...] | None
 
 
-def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarray, int, Names]:
+def number_types(column: Column, names: Names, numbered: bool, sampled: bool) -> tuple[np.ndarray, int, Names]:
     """Each event's type, the number of types and their names.
 
     Whole numbers are the types themselves if they are `numbered` or count from 0. Otherwise they are names.
@@ -31,7 +32,7 @@ def number_types(column: Column, names: Names, numbered: bool) -> tuple[np.ndarr
     if names is None and column.categories is not None and not whole:
         names = tuple(dict.fromkeys(map(_normal, column.categories)))
     if names is None:
-        if whole and _are_numbers(whole, numbered):
+        if whole and _are_numbers(whole, numbered, sampled):
             return np.array(whole, np.int32)[codes], whole[-1] + 1, None
         if not labels:
             return codes.astype(np.int32), 1, None
@@ -55,7 +56,7 @@ def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, Sequence[i
     labels, codes = _distinct(column, "path")
     whole = [label for label in labels if isinstance(label, int)]
     if not (numbered and whole and whole[0] >= 0 and whole[-1] - whole[0] < MAX_PATHS):
-        _warn_of_twins([label for label in labels[:MOST_TYPES] if isinstance(label, str)], "path")
+        _warn_of_twins([label for label in labels[:_MOST_PATHS_COMPARED] if isinstance(label, str)], "path")
         return codes, labels or [0]
     # The paths before the first row are empty if chance allows; otherwise the run began at a later number.
     span = whole[-1] - whole[0] + 1
@@ -70,7 +71,10 @@ def number_paths(column: Column, numbered: bool) -> tuple[np.ndarray, Sequence[i
     return (np.array(whole) - first)[codes], range(first, first + n_paths)
 
 
-def _are_numbers(whole: list[int], numbered: bool) -> bool:
+def _are_numbers(whole: list[int], numbered: bool, sampled: bool) -> bool:
+    # A sample of a large network misses most of its types. Unlike years or codes, the others reach down towards 0.
+    if sampled and 0 <= 2 * whole[0] < whole[-1] < MOST_TYPES:
+        return True
     dense = whole[-1] < min(2 * len(whole) + 8, MOST_TYPES)
     return whole[0] >= 0 and (dense or whole[-1] < _MOST_SPARSE) if numbered else whole[0] == 0 and dense
 
@@ -131,7 +135,7 @@ def _natural(name: str) -> tuple[list[str], str]:
 
 def _warn_of_twins(names: Sequence[str], role: str) -> None:
     seen: dict[str, str] = {}
-    for name in names[:MOST_TYPES]:
+    for name in names:
         folded = unicodedata.normalize("NFKC", name).casefold().rstrip(".,; ")
         if (other := seen.setdefault(folded, name)) != name and len(name) > 1:
             warn_caller(f"{quote(other)} and {quote(name)} are two {role}s. If they are one, spell them alike.")

@@ -56,10 +56,6 @@ class Rows(NamedTuple):
         return len(self.labels)
 
     @property
-    def marks(self) -> np.ndarray | None:
-        return self.carried.get("marks")
-
-    @property
     def columns(self) -> str:
         """Which columns were read and which were not, in words."""
         used = (
@@ -69,13 +65,17 @@ class Rows(NamedTuple):
 
 
 def rows_from(
-    columns: Mapping[str, list[Column]], numbered: bool, names: numbering.Names, day_first: bool | None
+    columns: Mapping[str, list[Column]],
+    numbered: bool,
+    names: numbering.Names,
+    day_first: bool | None,
+    sampled: bool = False,
 ) -> Rows:
     """From the columns of each role. With `numbered`, whole numbers are the types and paths themselves."""
     (time,), zeros = columns["time"], np.zeros(len(columns["time"][0]), np.int32)
     times = read_times(time, day_first)
     if "type" in columns:
-        types, n_types, names = numbering.number_types(columns["type"][0], names, numbered)
+        types, n_types, names = numbering.number_types(columns["type"][0], names, numbered, sampled)
     elif names is not None and len(names) > 1:
         raise HawkesError(f"names lists {len(names)} types, so types must say which each event has.")
     else:

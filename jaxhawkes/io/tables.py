@@ -89,7 +89,7 @@ def _rows_of(table: Table, given: Mapping[str, object], day_first: bool | None) 
     unasked = [role for role in ("mark", "place") if role in found and given[role] is None]
     columns = {role: list(map(table.column, found[role])) for role in found if role not in unasked}
     columns["time"] = [join_parts(columns["time"])]
-    rows = rows_from(columns, numbered=ours, names=None, day_first=day_first)
+    rows = rows_from(columns, numbered=ours, names=None, day_first=day_first, sampled=ours)
     warnings = list(Ambiguities(table, found, given, rows.times).messages())
     for role in unasked:
         try:
@@ -179,14 +179,7 @@ def _as_text(data: bytes) -> tuple[bytes, bool]:
     for magic, what in _OTHER_FORMATS.items():
         if data.startswith(magic):
             raise HawkesError(f"it is {what}, and not delimited text. {_WAY_OUT}")
-    is_unicode = True
-    if not data.isascii() or b"\0" in data:
-        try:
-            data, is_unicode = documents.as_utf8(data)
-        except HawkesError:
-            line = data.count(b"\n", 0, max(data.find(b"\0"), 0)) + 1
-            where = f" (line {line} has a zero byte)" if line > 1 else ""
-            raise HawkesError(f"it is not text, or its encoding is damaged{where}. {_WAY_OUT}") from None
+    data, is_unicode = documents.as_utf8(data)
     if data[:64].lstrip().startswith((b"{", b"[{", b"[[", b"[\n")):
         raise HawkesError(f"it looks like JSON, and not like delimited text. {_WAY_OUT}")
     if markup := re.match(rb"(?i)\s*<(\?xml|!doctype html|html|\w+:\w+ xmlns)", data[:256]):
@@ -196,9 +189,7 @@ def _as_text(data: bytes) -> tuple[bytes, bool]:
             "it is XML, and not delimited text. Convert it with pandas.read_xml or, if it is QuakeML, with "
             "obspy.read_events, or download the catalogue as CSV."
         )
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.rstrip(b"\x1a"), is_unicode  # Ctrl-Z ends files from some Windows tools.
+    return data, is_unicode
 
 
 def _within_limit(source: IO[bytes] | IO[str] | gzip.GzipFile) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxhawkes.clock import dates, instants, units, zones
 from jaxhawkes.clock.instants import Instants, Times
+from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import numerals
 from jaxhawkes.io.columns import Column, as_column
@@ -202,7 +203,7 @@ def read_bound(
     if len(column) == len(paths) > 0 and np.bincount(paths, minlength=len(labels)).all():
         return bound_from_column(column, name, paths, day_first)
     raise HawkesError(
-        f"{name} has {len(column):,} values for {len(labels):,} path{'s' * (len(labels) != 1)}; give one, or "
+        f"{name} has {len(column):,} values for {plural(len(labels), 'path')}; give one, or "
         "one for each path in the order of their labels, or a dictionary from each path's label to its value."
     )
 

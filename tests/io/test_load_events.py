@@ -235,7 +235,6 @@ def test_types_that_count_from_1_are_names():
         ("time\n1\n2\n", {"start": 5, "end": 3}, "start must come before end"),
         ("time\n1\n2\n", {"start": 5, "end": 9}, "No event lies in the window.*2 before start"),
         ("date\n2015-01-01\n", {"start": 0}, "start is 0.*dates"),
-        ("time,type\n" + "".join(f"{k}.5,x{k}\n" for k in range(4097)), {}, "4,097 different types.*type=False"),
         (b"PK\x03\x04 a workbook", {}, "spreadsheet.*CSV"),
         ('[{"time": 1}]', {}, "JSON"),
         (b"time\n1\n2\0\n3\n", {}, "line 3 has a zero byte"),
@@ -311,9 +310,36 @@ def test_an_npz_file_is_cut_on_the_clock_that_it_remembers(tmp_path):
 
 def test_written_numbers_read_back_exactly():
     random = np.random.default_rng(0)
-    times = np.r_[random.random(9000), 10 ** random.uniform(-8, 17, 9000), 0, 5e-324, 1.7976931348623157e308]
+    times = np.r_[random.random(40_000), 10 ** random.uniform(-8, 17, 9000), 0, 5e-324, 1.7976931348623157e308]
     short = random.random(len(times)).astype(np.float32)
     write_csv(file := io.BytesIO(), [np.arange(len(times)) * 10**14, times, -short])
     rows = [line.split(b",") for line in file.getvalue().splitlines()]
     assert [int(row[0]) for row in rows] == [k * 10**14 for k in range(len(times))]
     assert [(float(row[1]), -float(row[2])) for row in rows] == list(zip(times, short.tolist(), strict=True))
+
+
+def test_a_log_with_thousands_of_names(monkeypatch):
+    nodes = np.random.default_rng(0).integers(6000, size=30_000)
+    text = "time,user\n" + "".join(f"{k}.5,u{node}\n" for k, node in enumerate(nodes))
+    events = load(text, type="user")
+    assert [events.names[j] for j in events.types] == [f"u{node}" for node in nodes]
+    with pytest.warns(UserWarning, match="one type.*type='user'"):
+        load(text)
+    monkeypatch.setattr("jaxhawkes.io.numbering.MOST_TYPES", 5000)
+    with pytest.raises(HawkesError, match=r"different types, and the limit is 5,000.*type=False"):
+        load(text, type="user")
+
+
+def test_a_sample_of_a_large_network_keeps_its_numbers():
+    assert load("path,time,type\n0,0.5,99999\n0,0.7,1203\n").types.tolist() == [99_999, 1203]
+    assert load("path,time,type\n0,0.5,2016\n0,0.7,2015\n").names == ("2015", "2016")
+
+
+@pytest.mark.parametrize("name", ["café", "Ærø", "naïve", "É", "ÄÖÜß", "l’eau", "€"])
+@pytest.mark.parametrize("end", ["", "\r\n"])
+def test_a_name_reads_alike_in_every_encoding(name, end):
+    text = f"time,type\r\n1,{name}{end}"
+    for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"):
+        assert load(text.encode(encoding)).names == (name,)
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert load(text.encode("cp1252")).names == (name,)

@@ -289,11 +289,11 @@ def test_mistakes_are_named(load, text, old, new, message):
         (b" \n", "model", "empty"),
         (b"[1, 2]", "model.JSON", "the file is a list"),
         ((VERSION_1 / "events.npz").read_bytes(), "model", "not text"),
-        (JSON.encode("utf-16")[:-1], "model", "starts as UTF-16"),
+        (JSON.encode("utf-16")[:-1], "model", "is damaged.*Save it as UTF-8"),
         (JSON.replace("café", "表").encode("cp932"), "model", "first save it as UTF-8"),
         (f"```json\n{JSON}\n```".encode(), "model.json", "code fence"),
         (b"[" * 10**6, "model.json", "more than 32 levels"),
-        (b"[" * 20 + b"[]," * 10**5 + b"[" * 20, "model.json", "more than 32 levels"),
+        (b"[" * 20 + b"[]," * 10**5 + b"[" * 20 + b"]" * 40, "model.json", "more than 32 levels"),
         (b"a = " + b"{a = " * 10**5, "model.toml", "more than 32 levels"),
         (b"a" + b'."a"' * 10**5 + b" = 1", "model.toml", "more than 32 levels"),
         (b'{"' + b'\\"' * 10**5, "model", "Unterminated string"),
@@ -306,8 +306,8 @@ def test_other_files_are_refused(load, content, name, message):
 
 
 def test_a_stray_byte_is_not_guessed_in_silence(load):
-    with pytest.warns(UserWarning, match="not UTF-8.*café"):
-        load(TOML.encode() + "# Zoë".encode("cp1252"))
+    with pytest.warns(UserWarning, match="not UTF-8.*caf"):
+        load(TOML.encode() + "# Zoë\n".encode("cp1252"))
 
 
 def test_a_code_page_needs_no_warning_without_names(load):

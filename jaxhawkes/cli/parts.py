@@ -21,7 +21,7 @@ def horizon_of(model: Hawkes, horizon: float | str, flag: str = "--horizon") -> 
     if not isinstance(horizon, str):
         return horizon
     length = units.length_of(units.as_unit(horizon, flag))
-    if not (isinstance(model.unit, str) and units.is_convertible(model.unit)):
+    if not (units.is_duration(model.unit)):
         raise HawkesError(
             f"{flag} is {quote(horizon)}, but the model's unit of time has no known length. Give a number, or "
             'write the unit in the model\'s file, such as "unit": "day".'

@@ -66,11 +66,9 @@ def header(fields: Mapping[str, Any], columns: Columns) -> dict[str, np.ndarray]
 
 
 def write(path: FilePath, fields: Mapping[str, Any], columns: Columns) -> None:
-    arrays: dict[str, Any] = (
-        header(fields, columns) | columns | {name: fields[name] for name in ("offsets", "work")}
-    )
+    of_paths = {name: fields[name] for name in ("offsets", "work")}
     with atomic_write(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, **header(fields, columns), **columns, **of_paths)
 
 
 def read(path: FilePath) -> tuple[Columns, dict[str, Any]]:

@@ -106,10 +106,8 @@ def _draw_counts_so_far(ax: "Axes", events: Events, residuals: np.ndarray) -> No
 
     Several paths are laid end to end.
     """
-    times, grid = (
-        axes.end_to_end(events, events.times, events.paths),
-        np.linspace(0, events.ends.sum(), axes.GRID_POINTS),
-    )
+    times = axes.end_to_end(events, events.times, events.paths)
+    grid = np.linspace(0, events.ends.sum(), axes.GRID_POINTS)
     lines = []
     for j, group in enumerate(_groups(residuals, events.types, events.n_types)):
         so_far = np.searchsorted(times[group], grid, side="right")
@@ -141,7 +139,9 @@ def _draw_law_of_marks(ax: "Axes", events: Events, law: Marks, step: float) -> N
     if law.defines_method("cdf") and len(values):
         at = values[drawn] - step / 2
         shares = np.broadcast_to(1 - np.asarray(law.cdf(at[:, None])), (len(at), events.n_types))
-        handles += ax.plot(values[drawn], shares @ events.counts().sum(0), "k--", linewidth=0.8)
+        handles += ax.plot(
+            values[drawn], shares @ np.bincount(events.types, minlength=events.n_types), "k--", linewidth=0.8
+        )
         names.append("the model")
     ax.set(xscale=_scale_of(law), yscale="log", ylim=(0.5, None))
     ax.set(xlabel="mark", ylabel="events with that mark or more")

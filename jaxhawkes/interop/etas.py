@@ -1,5 +1,6 @@
 """A model of the `etas` package (github.com/lmizrahi/etas)."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping
@@ -79,12 +80,8 @@ def _area(area: float | None, region: Nested | None, centre: Centre | None) -> f
         return _number("area", area)
     vertices = checked_region(region)
     # A region in km lies about its centre, whereas one in degrees is small and far from 0.
-    reach = abs(vertices).max(0)
-    if (
-        reach.min() <= 90
-        and reach.max() <= 360
-        and abs(vertices.mean(0)).max() > 1.5 * np.ptp(vertices, axis=0).max()
-    ):
+    reach, is_aside = abs(vertices).max(0), abs(vertices.mean(0)).max() > 1.5 * np.ptp(vertices, axis=0).max()
+    if is_aside and reach.min() <= 90 and reach.max() <= 360:
         warn_caller(
             f"region seems to be in degrees, but is taken in km: its area is {area_of(vertices):.3g} km². "
             "Give project(degrees, centre), with the longitudes first; etas lists the latitudes first."
@@ -125,12 +122,10 @@ def _values(parameters: Mapping[str, object]) -> list[float]:
 
 
 def _number(name: str, value: object, may_be_infinite: bool = False) -> float:
-    try:
-        number = (
-            float(value) if isinstance(value, SupportsFloat) and not isinstance(value, str | bool) else math.nan
-        )
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
+    number = math.nan
+    if isinstance(value, SupportsFloat) and not isinstance(value, str | bool):
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            number = float(value)
     if not (math.isfinite(number) or (may_be_infinite and number == math.inf)):
         raise HawkesError(
             f"{name} is {quote(value)}; it must be one {'' if may_be_infinite else 'finite '}number."

@@ -10,6 +10,7 @@ from jaxhawkes.clock.instants import Instants, Times
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import roles
 from jaxhawkes.io.columns import Table, label_of, labels_of
+from jaxhawkes.io.counts import are_even
 from jaxhawkes.io.layout import TIME_WORDS, words
 from jaxhawkes.io.numerals import whole_number
 from jaxhawkes.io.roles import example, plain_names
@@ -96,24 +97,20 @@ class Ambiguities:
 
     def _counts(self) -> int | None:
         """A column that may say how many events each row stands for."""
-        table, header = self._table, self._table.header or [""] * self._table.width
+        table, first, header = self._table, self._first, self._table.header or [""] * self._table.width
         numeric = [i for i, kind in self._unused.items() if kind == "number" and not self._is_named("mark", i)]
         numeric += [i for i in self._guessed_type if roles.kind_of_column(table.sample[i]) == "number"]
         numeric = [i for i in numeric if self._labels(i) != {"1"} and not roles.are_row_numbers(table.sample[i])]
         if not numeric:
             return None
-        steps, repeats = np.unique(instants.as_origins(self._first), return_counts=True)
-        gaps = np.diff(steps).astype(np.float64)
-        # Months differ in length, and weekends may be missing.
-        even = len(gaps) > 0 and (np.abs(gaps / np.median(gaps) - 1) < 0.12).mean() >= 0.6
+        steps, repeats = np.unique(instants.as_origins(first), return_counts=True)
+        even = are_even(np.diff(steps).astype(np.float64))
         for i in numeric:
             if roles.COUNT_WORDS.intersection(words(header[i])):
                 if even and 0 in map(whole_number, self._labels(i)):  # As one event, a row of 0 is surely wrong.
                     raise HawkesError(self._about_counts(i))
                 return i
-        daily = (
-            isinstance(self._first, Instants) and self._first.dated and not (self._first.seconds % 86_400).any()
-        )
+        daily = isinstance(first, Instants) and first.dated and not (first.seconds % 86_400).any()
         full = len(steps) >= (3 if daily else 10) and len(set(repeats[:-1])) == 1
         for i in numeric if even else ():
             whole = all(cell.removesuffix(".0").isdigit() for cell in self._labels(i))

@@ -162,7 +162,7 @@ def _as_text(cell: object) -> str:
     return "" if str(cell).lower() in MISSING else str(cell)
 
 
-def named_columns(frame: object) -> list[tuple[object, object]] | None:
+def named_columns(frame: Any) -> list[tuple[object, object]] | None:
     """Each column with its name; None if this is no frame. No library is imported to find out."""
     library = library_of(frame)
     if isinstance(frame, Mapping):
@@ -173,19 +173,12 @@ def named_columns(frame: object) -> list[tuple[object, object]] | None:
         return named_columns(frame.collect())
     if hasattr(frame, "get_columns"):
         return [(column.name, column) for column in frame.get_columns()]
-    if (
-        hasattr(frame, "iloc")
-        and hasattr(frame, "columns")
-        and hasattr(frame, "items")
-        and hasattr(frame, "index")
-    ):
+    if all(hasattr(frame, name) for name in ("iloc", "columns", "items", "index")):
         levels = map(frame.index.get_level_values, range(frame.index.nlevels))
         # An index that has a name, or holds dates, is a column in all but its place.
         kept = [level for level in levels if level.name is not None or level.dtype.kind in "Mm"]
-        return [
-            *frame.items(),
-            *((level.name or "index", level) for level in kept if level.name not in frame.columns),
-        ]
+        new = [(level.name or "index", level) for level in kept if level.name not in frame.columns]
+        return [*frame.items(), *new]
     return None
 
 

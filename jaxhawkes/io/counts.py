@@ -15,6 +15,8 @@ SLACK = 1e-3
 """The share of a step by which a row's time may be off, as when its digits were rounded."""
 _MOST_UNEVEN = 1.15
 """Months have 28 to 31 days."""
+EVEN = 0.12
+"""The share by which a step may differ from the usual one, as months do."""
 _CALENDAR = ((365.2425, 1.1), (91.310625, 2.4), (30.436875, 3), (7, 0.042), (1, 0.042))
 """The mean days of a year, quarter, month, week and day, and by how many a gap may be off, as by summer time."""
 _FEWEST_WITH_GAPS = 8
@@ -54,6 +56,11 @@ def _without_groups(column: Column) -> Column:
     if (grouped != text.matches("[.,]")).any() or text.matches("^[0-9]+[.,]000$").all():
         return column
     return dataclasses.replace(column, cells=text.replace(".", "").replace(",", ""))
+
+
+def are_even(gaps: np.ndarray) -> bool:
+    """Whether most gaps between rows are alike. Weekends may be missing."""
+    return len(gaps) > 0 and bool((np.abs(gaps / np.median(gaps) - 1) < EVEN).mean() >= 0.6)
 
 
 def step_of(

@@ -1,5 +1,6 @@
 """A table of covariates: a column of times, and values that hold until the next row."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,14 +9,12 @@ import numpy as np
 from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, quote, warn_caller
-from jaxhawkes.io import numerals, roles
+from jaxhawkes.io import counts, numerals, roles
 from jaxhawkes.io.columns import MISSING, Column, Table
 from jaxhawkes.io.tables import open_table
 from jaxhawkes.io.times import join_parts, read_times
 
 _MOST_LEVELS = 50
-_EVEN = 0.12
-"""The share by which even steps may differ, as months do."""
 _LONG_GAP = 5.5
 """In steps. A weekend with two holidays is 5 days."""
 _RULE = "a covariate needs a value in every row within the events' window. Fill it in, or delete that row."
@@ -63,9 +62,8 @@ def read_covariates(
         values = np.stack([columns[name][order] for name in found], 1)
         if names is None:
             _check_independent(values[: len(needed)], found)
-    n = np.argmax(
-        np.append(np.isnan(values).any(1), True)
-    )  # Later rows serve a forecast as far as they are whole.
+    # Later rows serve a forecast as far as they are whole.
+    n = np.argmax(np.append(np.isnan(values).any(1), True))
     return CovariateRows(edges[: n + 1], values[:n], found)
 
 
@@ -75,24 +73,23 @@ def _on_clock(times: instants.Times, clock: Clock) -> np.ndarray:
         return clock.times_of(times, f"its time is a {'date' if times.dated else 'time of day'}")
     if not isinstance(clock.origin, np.datetime64):
         return times if clock.origin is None else (times - clock.origin) / units.length_of(clock.unit)
-    per_second = instants.unix_scale(times)
-    return (
-        times if per_second is None else _on_clock(instants.from_unix(times, per_second)._replace(zone=0), clock)
-    )
+    if per_second := instants.unix_scale(times):
+        return _on_clock(instants.from_unix(times, per_second)._replace(zone=0), clock)
+    return times
 
 
 def _edges(times: np.ndarray, clock: Clock, start: float, end: float) -> np.ndarray:
     """The last of evenly spaced rows lasts one step. In a list of changes it lasts for as long as is needed."""
     gaps = np.diff(times)
     step = float(np.median(gaps)) if len(gaps) else 0.0
-    even = len(gaps) > 1 and (np.abs(gaps / step - 1) < _EVEN).mean() >= 0.6
+    even = len(gaps) > 1 and counts.are_even(gaps)
     edges = np.append(times, times[-1] + step).astype(np.float64)
     if edges[0] > start + 1e-9 * (end - start):
         raise HawkesError(
             f"its first row is at {clock.in_words(edges[0])}, and values are needed from {clock.in_words(start)}. "
             "Add an earlier row, or let the events start later."
         )
-    if even and edges[-1] + _EVEN * step < end:
+    if even and edges[-1] + counts.EVEN * step < end:
         raise HawkesError(
             f"its rows end at {clock.in_words(edges[-1])}, and values are needed until {clock.in_words(end)}. "
             "Add rows up to then."
@@ -147,14 +144,10 @@ def _indicators(
 
 def _numbers(column: Column, given: np.ndarray) -> np.ndarray:
     rows, values = np.flatnonzero(given), np.full(len(given), np.nan)
-    cells = (
-        column.cells[rows]
-        if isinstance(column.cells, np.ndarray)
-        else column.cells.without(np.flatnonzero(~given))
-    )
-    values[rows] = numerals.numbers(
-        Column(cells, column.label, lambda k: column.where(rows[k]), decimal=column.decimal)
-    )
+    cells = column.cells
+    cells = cells[rows] if isinstance(cells, np.ndarray) else cells.without(np.flatnonzero(~given))
+    present = dataclasses.replace(column, cells=cells, where=lambda k: column.where(rows[k]))
+    values[rows] = numerals.numbers(present)
     return values
 
 

@@ -11,7 +11,7 @@ from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io.columns import MISSING, SPREADSHEET_ERRORS, Column
 from jaxhawkes.io.numerals import whole_number
 
-MOST_TYPES = 10**6
+MOST_TYPES = 2**21
 _MOST_SPARSE = 1000
 """Greater numbers with wide gaps between them, such as years, are names."""
 MAX_PATHS = 10**8

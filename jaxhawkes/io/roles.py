@@ -117,10 +117,8 @@ def _by_name(table: Table, role: str, kinds: dict[int, str]) -> int | None:
         return kinds[i] != "text" or role == "type" or (role == "path" and not slashed)
 
     for group in NAMES[role]:
-        if (
-            found := _only_one(table, role, [i for i in kinds if names[i] in group.split() and fits(i)])
-        ) is not None:
-            return found
+        if named := [i for i in kinds if names[i] in group.split() and fits(i)]:
+            return _only_one(table, role, named)
     return None
 
 
@@ -292,9 +290,8 @@ def _column_named(table: Table, role: str, given: str) -> int | None:
 
 def _column_of_bound(table: Table, role: str, given: object) -> int | None:
     """The column that a start or an end names. A number is a time there, and never a position."""
-    return (
-        _column_named(table, role, given) if isinstance(given, str) and kind_of(given.strip()) == "text" else None
-    )
+    is_name = isinstance(given, str) and kind_of(given.strip()) == "text"
+    return _column_named(table, role, str(given)) if is_name else None
 
 
 def _position(table: Table, role: str, given: object) -> int:

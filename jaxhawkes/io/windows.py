@@ -251,11 +251,8 @@ def paths_of(
 
 
 def _is_several(value: object) -> bool:
-    return (
-        isinstance(value, Sized)
-        and not isinstance(value, str | bytes | Bound)
-        and getattr(value, "shape", 1) != ()
-    )
+    is_one = isinstance(value, str | bytes | Bound) or getattr(value, "shape", None) == ()
+    return isinstance(value, Sized) and not is_one
 
 
 def _by_label(value: object, labels: Labels) -> dict[str, object] | None:

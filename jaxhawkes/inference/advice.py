@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxhawkes.clock.units import length_in_words
-from jaxhawkes.core.text import counted, type_labels
+from jaxhawkes.core.text import plural, type_labels
 from jaxhawkes.events import Events
 from jaxhawkes.inference import verdicts
 from jaxhawkes.inference.findings import Finding
@@ -84,7 +84,7 @@ def _explain_silence(finding: Finding, events: Events) -> str:
     listed = "[" + ", ".join(f"({start:.8g}, {end:.8g})" for start, end in spans) + "]"
     listed = listed if len(spans) <= _MOST_SPANS_LISTED else "check.findings['silence'].spans"
     return (
-        f"The events fall silent in {counted(len(spans), 'span')}{dates}, as in an outage or at night. If nothing "
+        f"The events fall silent in {plural(len(spans), 'span')}{dates}, as in an outage or at night. If nothing "
         f"could be recorded then, give `exclude={listed}`."
     )
 

@@ -12,8 +12,8 @@ from jaxhawkes.clock.units import length_in_words
 from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.core.progress import progress_bar
 from jaxhawkes.core.pytrees import as_count
-from jaxhawkes.core.text import counted, paragraph, table, type_labels
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import paragraph, plural, table, type_labels
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.figures import axes
 from jaxhawkes.figures.forecasts import LEVELS, draw_ranks, draw_windows
@@ -187,7 +187,7 @@ class Backtest:
         """The printed form, with or without a row for each window."""
         total, d = self.total(), self.seen.shape[1]
         title = (
-            f"Events {futures.which_events(self.model, self._mark_step)}in {counted(len(self.starts), 'window')} "
+            f"Events {futures.which_events(self.model, self._mark_step)}in {plural(len(self.starts), 'window')} "
             f"of {length_in_words(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
         )
         rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
@@ -199,11 +199,11 @@ class Backtest:
         notes = (
             f"Counts are whole, so right intervals would hold {due} of the totals. CRPS is the mean error of a "
             "forecast, in events: the lower, the better. The Poisson process has the mean rate of each window's "
-            f"past. From {counted(self.counts.shape[1], 'path')} a window. {futures.error_note(self.has_error)}"
+            f"past. From {plural(self.counts.shape[1], 'path')} a window. {futures.error_note(self.has_error)}"
         )
         if self.fit is not None:
             notes += (
-                f" The model was fitted again, to the {counted(self.fit.n_events, 'event')} before the windows."
+                f" The model was fitted again, to the {plural(self.fit.n_events, 'event')} before the windows."
             )
         listed = [total._windows()] if windows else []
         return "\n\n".join([paragraph(title), *listed, table(header, rows), paragraph(notes)])
@@ -213,7 +213,7 @@ class Backtest:
 
     def _holds(self, level: float, counts: np.ndarray) -> np.ndarray:
         if (share := numbers_or_nan(level)).ndim or not 0 < share < 1:
-            raise HawkesError(f"level is {shown(level)}; it must lie between 0 and 1, as 0.95 does.")
+            raise HawkesError(f"level is {quote(level)}; it must lie between 0 and 1, as 0.95 does.")
         low, high = self.quantiles(np.round([(1 - share) / 2, (1 + share) / 2], 12))[:, :, None]
         return ((low <= counts) & (counts <= high)).mean((0, 1))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhawkes.clock import units
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.text import counted, paragraph
+from jaxhawkes.core.text import paragraph, plural
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
@@ -320,7 +320,7 @@ def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Itera
         return
     unit = "" if model.unit in (None, 1) else f" (unit of time: {units.in_words(model.unit)})"
     yield (
-        f"Log-likelihood {result.log_likelihood:,.1f} for {counted(n, 'event')}{unit}: a gain of "
+        f"Log-likelihood {result.log_likelihood:,.1f} for {plural(n, 'event')}{unit}: a gain of "
         f"{result.gain:.3f} for each over a Poisson process."
     )
     if fit is None or fit.n_events != n:

@@ -16,8 +16,8 @@ from jaxhawkes.core.atomic import FilePath, atomic_write
 from jaxhawkes.core.columns import joined
 from jaxhawkes.core.numbers import are_edges, numbers_or_nan
 from jaxhawkes.core.pytrees import as_count
-from jaxhawkes.core.text import counted, paragraph, table, type_labels
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import paragraph, plural, table, type_labels
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.forecasts import LEVELS, MOST_FANS, draw_forecast
@@ -256,7 +256,7 @@ class Forecast:
             f"Events {futures.which_events(self.model, self._futures.mark_step)}{which}in the next "
             f"{length} after {clock.in_words(self.past.horizon)}"
         )
-        notes = f"From {counted(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
+        notes = f"From {plural(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
         if (by_step := self._futures.by_step) and by_step[1]:
             notes += f" Each step's count has noise in reporting of {by_step[1]:.0%}."
         if self._futures.observed_marks is not None:
@@ -300,7 +300,7 @@ class Forecast:
         bounds = numbers_or_nan(edges)
         if not (are_edges(bounds) and bounds[0] >= 0 and bounds[-1] <= self.horizon * (1 + 1e-6)):
             raise HawkesError(
-                f"edges is {shown(edges)}; it must list two or more rising times from 0 to {self.horizon:g}."
+                f"edges is {quote(edges)}; it must list two or more rising times from 0 to {self.horizon:g}."
             )
         return bounds
 
@@ -310,7 +310,7 @@ class Forecast:
         if self.model.marks is None:
             raise HawkesError("min_mark is given, but the model has no marks. Fit with `marks`, or leave it out.")
         if (least := numbers_or_nan(min_mark)).ndim or np.isnan(least):
-            raise HawkesError(f"min_mark is {shown(min_mark)}; it must be one number.")
+            raise HawkesError(f"min_mark is {quote(min_mark)}; it must be one number.")
         return float(least)
 
 
@@ -319,5 +319,5 @@ def _path_number(path: int, n_paths: int) -> int:
         return range(n_paths)[operator.index(path)]
     except (IndexError, TypeError):
         raise HawkesError(
-            f"The events have {counted(n_paths, 'path')}, so there is no path {shown(path)}; they count from 0."
+            f"The events have {plural(n_paths, 'path')}, so there is no path {quote(path)}; they count from 0."
         ) from None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.numbers import numbers_or_nan
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference import step_futures
 from jaxhawkes.inference.draws import draw_models, pin_counts
@@ -261,5 +261,5 @@ def quantiles_of(counts: np.ndarray, q: ArrayLike, axis: int = 0) -> np.ndarray:
     """Quantiles that are counts themselves."""
     levels = numbers_or_nan(q)
     if not ((levels >= 0) & (levels <= 1)).all():
-        raise HawkesError(f"q is {shown(q)}; it must hold numbers from 0 to 1, such as [0.05, 0.5, 0.95].")
+        raise HawkesError(f"q is {quote(q)}; it must hold numbers from 0 to 1, such as [0.05, 0.5, 0.95].")
     return np.quantile(counts, levels, axis, method="inverted_cdf")

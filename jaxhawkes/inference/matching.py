@@ -12,7 +12,7 @@ from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.text import listing
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, grid_matters, grid_step, jittered_in, steps_of
 from jaxhawkes.inference.fitting import Fit
@@ -80,7 +80,7 @@ class Matched(NamedTuple):
         length = float(self.given.clock.span_of(horizon))
         if not 0 < length < np.inf:
             raise HawkesError(
-                f"horizon is {shown(horizon)}; it must be positive and finite, such as 7 or '7 days'."
+                f"horizon is {quote(horizon)}; it must be positive and finite, such as 7 or '7 days'."
             )
         return length
 
@@ -185,7 +185,7 @@ def times_within(events: Events, begin: object) -> np.ndarray:
     if not (np.isfinite(times).all() and times.max() >= 0 and (times < events.ends).any()):
         first, last = (events.clock.in_words(t) for t in (0.0, float(events.ends[-1])))
         raise HawkesError(
-            f"begin is {shown(begin)}; it must lie before the end of the events' window, which runs from "
+            f"begin is {quote(begin)}; it must lie before the end of the events' window, which runs from "
             f"{first} to {last}. A number counts from the window's start, which is {events.horizon:.7g} "
             "before its end."
         )
@@ -222,7 +222,7 @@ def _model_of(fit_or_model: FitOrModel) -> Hawkes:
     model = getattr(fit_or_model, "model", fit_or_model)
     if not isinstance(model, Hawkes):
         raise HawkesError(
-            f"fit_or_model is {shown(fit_or_model)}; it must be a Fit, a Hawkes or the name of a model file."
+            f"fit_or_model is {quote(fit_or_model)}; it must be a Fit, a Hawkes or the name of a model file."
         )
     if not is_concrete(model):
         raise HawkesError("The model is traced; this runs on the host, so call it outside jit, vmap and grad.")
@@ -259,7 +259,7 @@ def _scale(model: Hawkes, events: Events) -> float:
     if ours == 1:
         return 1.0
     raise HawkesError(
-        f"The model's unit of time is {shown(ours)} and that of the events is {shown(theirs)}, and nothing says "
+        f"The model's unit of time is {quote(ours)} and that of the events is {quote(theirs)}, and nothing says "
         'how they compare. Give the model its unit as a duration, such as unit="30 days".'
     )
 
@@ -282,11 +282,11 @@ def _types(events: Events, model: Hawkes) -> np.ndarray:
     if model.names is None and events.n_types == model.n_types == 1:
         return np.zeros(len(events.types), np.int32)
     stranger = next(labels[j] for j in seen if labels[j] not in names)
-    listed = listing(list(map(shown, names)))
+    listed = listing(list(map(quote, names)))
     way_out = (
         "To pool the types, read them with `type=False`." if model.n_types == 1 else "Check the column of `type`."
     )
-    raise HawkesError(f"There are events of type {shown(stranger)}, and the model's types are {listed}. {way_out}")
+    raise HawkesError(f"There are events of type {quote(stranger)}, and the model's types are {listed}. {way_out}")
 
 
 def _marks(events: Events) -> np.ndarray:

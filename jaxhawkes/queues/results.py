@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxhawkes.clock import units
 from jaxhawkes.core.status import Status
-from jaxhawkes.core.text import counted, table, type_labels
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.text import plural, table, type_labels
+from jaxhawkes.errors import HawkesError, quote
 
 _LEVELS = (0.5, 0.9, 0.99)
 
@@ -79,7 +79,7 @@ class Queues:
     def _in_window(self, type: int | None) -> tuple[np.ndarray, np.ndarray]:
         if type not in (None, *range(self.customers.shape[1])):
             raise HawkesError(
-                f"type is {shown(type)}; it must be a number from 0 to {self.customers.shape[1] - 1}."
+                f"type is {quote(type)}; it must be a number from 0 to {self.customers.shape[1] - 1}."
             )
         chosen = (self.times >= 0) if type is None else (self.times >= 0) & (self.types == type)
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))[chosen], self.waits[chosen]
@@ -104,7 +104,7 @@ class Queues:
         unit = "" if self.unit in (None, 1) else f" Unit of time: {units.in_words(self.unit)}."
         return (
             f"{'One server' if self.servers == 1 else 'Infinitely many servers'} at a load of {self.load:.4g}: "
-            f"{counted(len(self), 'exact draw')} of the steady state on [0, {self.horizon:.4g}].{unit}\n"
+            f"{plural(len(self), 'exact draw')} of the steady state on [0, {self.horizon:.4g}].{unit}\n"
             f"The system is empty for a share of {at_zero(self.customers.sum(1) == 0)}, and its mean workload is "
             f"{at_zero(self.workload)}.\n\n{table(header, [*map(row, labels, range(n_types)), row('all', None)])}"
         )

@@ -21,7 +21,7 @@ from jaxhawkes.core.pytrees import (
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.sizing import power_of_two
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.rates import radius_of
@@ -154,7 +154,7 @@ def _check(
 ) -> tuple[Request, Kernel, bool]:
     """The request for the clusters that outlast 0, the law of the services, and whether there is one server."""
     if not isinstance(servers, Real) or servers not in (1, math.inf):
-        raise HawkesError(f"servers is {shown(servers)}; it must be 1 or inf, since the method covers no other.")
+        raise HawkesError(f"servers is {quote(servers)}; it must be 1 or inf, since the method covers no other.")
     check_model(model, "a queue")
     law = jax.tree.map(_as_constant, as_service(service, model))
     require_tilt(model.kernel, "model's kernel")

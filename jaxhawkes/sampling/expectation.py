@@ -31,7 +31,7 @@ from jaxhawkes.core.status import Status
 from jaxhawkes.engine.batch import zeros_of
 from jaxhawkes.engine.batching import one_by_one
 from jaxhawkes.engine.draws import folded_keys, key_words
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.profiles.shifted import Shifted
 from jaxhawkes.sampling.branching import traced
@@ -143,7 +143,7 @@ def _check(
     f: object, key: Array, model: Hawkes, n_paths: int, start: Start, capacity: int | None, edges: object
 ) -> None:
     if not callable(f):
-        raise HawkesError(f"f is {shown(f)}; it must be a function of one path, or of one path's counts.")
+        raise HawkesError(f"f is {quote(f)}; it must be a function of one path, or of one path's counts.")
     if n_paths > MOST_ENTRIES:
         raise HawkesError(f"n_paths is {n_paths}; it can be at most 2³⁰. Average the estimates of several keys.")
     check_foldable(key)
@@ -277,7 +277,7 @@ def _weighted_changes(
 def _floats_of(f: Callable[..., T], drawn: object) -> T:
     result = f(drawn)
     for leaf in filterfalse(_is_float, jax.tree.leaves(result) or [result]):
-        found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else shown(leaf)
+        found = f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else quote(leaf)
         raise HawkesError(f"f returned {found}; it must return floats. Convert with .astype(float).")
     return result
 

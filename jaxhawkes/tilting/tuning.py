@@ -12,7 +12,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByType, Scalar
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.model import Hawkes
 from jaxhawkes.tilting.birth_time import bracket_domain, tilt_cluster
 from jaxhawkes.tilting.checks import check_tiltable, for_tilting, no_moment_error
@@ -127,7 +127,7 @@ class Optimizer(NamedTuple):
     def of(cls, optimizer: object) -> "Optimizer":
         init, update = (getattr(optimizer, name, None) for name in cls._fields)
         if isinstance(optimizer, type) or not (callable(init) and callable(update)):
-            raise HawkesError(f"optimizer is {shown(optimizer)}; it must be None or one such as optax.adam(0.1).")
+            raise HawkesError(f"optimizer is {quote(optimizer)}; it must be None or one such as optax.adam(0.1).")
         return cls(init, update)
 
     @classmethod

@@ -3,7 +3,7 @@
     python -m experiments.inhibition speed start growth
     python -m experiments.inhibition coverage grasshopper
 
-Times are the best of three warm runs, in CPU seconds on one core of Linux, in float64. `speed` needs tick, and
+Times are the median of five warm rounds, in CPU seconds on one core of Linux, in float64. `speed` needs tick, and
 `grasshopper` needs nitime.
 """
 
@@ -44,14 +44,14 @@ def counts(model: jh.Hawkes, horizon: float, n_paths: int, start: jh.Empty | Non
     return np.diff(jh.simulate(jax.random.key(0), model, horizon, n_paths, start=start).offsets)
 
 
-def raced(*calls: Callable[[], np.ndarray]) -> list[tuple[float, np.ndarray]]:
-    """The best time of each call, and its result. They take turns, after a first round that compiles."""
-    results, times = [call() for call in calls], np.zeros((3, len(calls)))
+def raced(*calls: Callable[[], np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each call's time in each round, and its result. They take turns, after a first round that compiles."""
+    results, times = [call() for call in calls], np.zeros((5, len(calls)))
     for turn, k in np.ndindex(times.shape):
         before = time.process_time()
         calls[k]()
         times[turn, k] = time.process_time() - before
-    return list(zip(times.min(0), results, strict=True))
+    return list(zip(times.T, results, strict=True))
 
 
 def speed() -> Iterator[str]:
@@ -68,7 +68,8 @@ def speed() -> Iterator[str]:
         return sizes
 
     yield heading(
-        ["paths, baseline 1, decay 2"], ["weight", "rate", "tick's rate", "time", "tick's time", "speed-up"]
+        ["paths, baseline 1, decay 2"],
+        ["weight", "rate", "tick's rate", "time", "tick's time", "speed-up", "its range"],
     )
     for label, weight, horizon, n in (
         ("100,000 of length 5", -0.8, 5.0, 100_000),
@@ -78,8 +79,9 @@ def speed() -> Iterator[str]:
         ours = partial(counts, signed(1.0, weight, 2.0), horizon, n, jh.Empty())
         (seconds, sizes), (their_seconds, theirs) = raced(ours, partial(by_tick, weight, horizon, n))
         rates = (f"{own.mean() / horizon:.4f}" for own in (sizes, theirs))
-        times = shown(seconds, " s"), shown(their_seconds, " s"), shown(their_seconds / seconds, "×")
-        yield line(label, f"{weight:g}", *rates, *times)
+        times = (shown(np.median(own), " s") for own in (seconds, their_seconds))
+        least, usual, most = (shown(x, "×") for x in np.quantile(their_seconds / seconds, [0, 0.5, 1]))
+        yield line(label, f"{weight:g}", *rates, *times, usual, f"{least} to {most}")
 
 
 def start() -> Iterator[str]:
@@ -96,9 +98,8 @@ def start() -> Iterator[str]:
         (seconds, work), (burnt, _) = raced(
             lambda own=stationary: own().work, partial(counts, model, horizon, n_burnt, burn_in)
         )
-        yield line(
-            label, shown(work.mean()), shown(1e6 * seconds / n, " µs"), shown(seconds / n / (burnt / n_burnt), "×")
-        )
+        each, burnt_in = np.median(seconds) / n, np.median(burnt) / n_burnt
+        yield line(label, shown(work.mean()), shown(1e6 * each, " µs"), shown(each / burnt_in, "×"))
 
 
 def growth() -> Iterator[str]:
@@ -111,7 +112,7 @@ def growth() -> Iterator[str]:
     )
     for horizon, n in ((10.0, 50_000), (5e5, 1)):
         calls, memory = [partial(counts, mixed(), length, n, None) for length in (horizon, 10 * horizon)], []
-        (short, _), (long, _) = raced(*calls)
+        short, long = (np.median(seconds) for seconds, _ in raced(*calls))
         for call in calls:
             _give_back_free_memory()
             Path("/proc/self/clear_refs").write_text("5")  # The peak starts anew.

@@ -172,7 +172,9 @@ class PathState(NamedTuple):
         tables = jax.tree.map(lambda x: x[0], tables)
         kind: type[Memory] = ListedEvents if tables.terms is None else DecayingSums
         zero, none = jnp.zeros_like(tables.horizon), jnp.int32(0)
-        randoms = RandomBuffer.of(jnp.zeros(2, jnp.uint32), kind.draws_per_step(tables))
+        width = kind.draws_per_step(tables)
+        # XLA vectorises the logarithms from 32 at a time.
+        randoms = RandomBuffer.of(jnp.zeros(2, jnp.uint32), width, 32 if width == 1 else 16)
         memory, pace = kind.blank(tables, room), Pace.at(zero, zero)
         return PathState(randoms, Clock.at(zero), memory, none, zero, pace, none, jnp.asarray(True))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.lockstep import only_if, while_loop, write
@@ -18,9 +18,11 @@ from jaxhawkes.sampling.thinning.scalars import (
     Draws,
     RandomBuffer,
     choose,
+    decay,
     entry,
     index_at_level,
     insert,
+    positive_part,
     read,
 )
 from jaxhawkes.sampling.thinning.tables import Field, Tables, Verdict
@@ -106,12 +108,18 @@ class DecayingSums(NamedTuple):
         assert tables.terms is not None
         d = len(tables.baseline)
         # Until the next event each sum only moves towards 0.
-        ceiling = added_up(tables.baseline + tables.at_most(by_target(jnp.maximum(self.sums, 0)), lane_numbers(d)))
-        gap = stored(jnp.where(ceiling < np.inf, draws.exponentials[0] / ceiling, np.nan))
-        clock, sums = clock.later_by(gap), stored(self.sums * jnp.exp(-tables.terms.decays * gap))
+        ceiling = added_up(tables.baseline + tables.at_most(by_target(positive_part(self.sums)), lane_numbers(d)))
+        mass, calm = draws.exponentials[0], added_up(tables.baseline)
+        # While nothing excites, this branch lets a CPU draw the next gap before it has judged this candidate.
+        gap = stored(
+            lax.cond(
+                ceiling <= calm, lambda: mass / calm, lambda: jnp.where(ceiling < np.inf, mass / ceiling, np.nan)
+            )
+        )
+        clock, sums = clock.later_by(gap), decay(self.sums, tables.terms.decays, gap)
         baseline = tables.baseline_at(lane_numbers(d), clock.time, draws.uniforms[-1])
         excitation = tables.excitation(by_target(sums), lane_numbers(d), clock.time, draws.uniforms[-1])
-        own_type = stored(index_at_level(jnp.maximum(baseline + excitation, 0), draws.uniforms[0] * ceiling))
+        own_type = stored(index_at_level(positive_part(baseline + excitation), draws.uniforms[0] * ceiling))
         return self._replace(sums=sums), Candidate(
             clock, jnp.minimum(own_type, d - 1), own_type < d, jnp.int32(work_of(sums))
         )

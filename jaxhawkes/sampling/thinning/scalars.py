@@ -1,9 +1,9 @@
 """What a loop over single events needs, in forms that XLA compiles into one machine function."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from enum import IntEnum
-from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.bits import minus_log, threefry
+from jaxhawkes.backend.bits import _EXP, _polynomial, minus_log, threefry
 from jaxhawkes.backend.lanes import pick
 from jaxhawkes.backend.lockstep import is_lockstep, only_if, while_loop, write
 from jaxhawkes.backend.native import unfused
+from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.core.pytrees import STATIC, float_dtype
-from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.draws import Purpose, PurposeStream, own_uniform
 from jaxhawkes.starts.state import add_exactly
 
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 16
 MOST_DRAWS = 2**31 - 2**24
-_AT_ONCE = 16
+_POWER_OF_TWO = tuple(c * math.log(2) ** k for k, c in enumerate((1.0, 1.0, *_EXP)))
 
 
 class Clock(NamedTuple):
@@ -43,6 +43,23 @@ class Clock(NamedTuple):
 
     def since(self, time: Array, error: Array) -> Array:
         return (self.time - time) + (self.error - error)
+
+
+def positive_part(x: Array) -> Array:
+    """NaN stays NaN. This is one instruction, where `maximum` is three."""
+    return jnp.where(x < 0, 0, x)
+
+
+def decay(sums: Array, decays: Array, gap: Array) -> Array:
+    """sums · exp(-decays · gap). Each candidate waits for the last one's, and XLA's `exp` takes twice as long."""
+    if gap.dtype != np.float64 or not on_cpu():
+        return sums * jnp.exp(-decays * gap)
+    power = gap * (decays * -math.log2(math.e))
+    whole = lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Added to 2⁵², a whole number is the last bits of the sum.
+    bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
+    halved = sums * lax.bitcast_convert_type(bits, gap.dtype)
+    return jnp.where(whole < -1022, 0, halved * _polynomial(_POWER_OF_TWO, power - whole))
 
 
 def entry(table: Array, index: Array) -> Array:
@@ -145,27 +162,28 @@ class RandomBuffer(NamedTuple):
     """`[step, width]`, for the present block of steps."""
 
     @classmethod
-    def of(cls, key: Array, width: int) -> Self:
-        block = jnp.zeros((_AT_ONCE, width), float_dtype())
+    def of(cls, key: Array, width: int, steps: int = 16) -> Self:
+        """`steps` is a power of two. More of them suit a long path, and are wasted on a short one."""
+        block = jnp.zeros((steps, width), float_dtype())
         return cls(key, jnp.int32(0), block, block)
 
     def take(self) -> tuple[Self, Draws]:
-        place = self.taken & (_AT_ONCE - 1)
         if is_lockstep():  # The lanes would each need a new block at another turn.
-            own = self._rows(self.taken - place, place[None])
+            own = self._rows(1)
             return self._replace(taken=self.taken + 1), Draws(own[0][0], own[1][0], self.key, self.taken)
-        block = partial(self._rows, self.taken, np.arange(_AT_ONCE))
-        uniforms, exponentials = only_if(place == 0, lambda _: block(), (self.uniforms, self.exponentials))
+        steps = len(self.uniforms)
+        place, block = self.taken & (steps - 1), (self.uniforms, self.exponentials)
+        uniforms, exponentials = only_if(place == 0, lambda _: self._rows(steps), block)
         draws = Draws(entry(uniforms, place), entry(exponentials, place), self.key, self.taken)
         return self._replace(taken=self.taken + 1, uniforms=uniforms, exponentials=exponentials), draws
 
-    def _rows(self, first_step: Array, places: Numbers) -> tuple[Array, Array]:
-        """The uniforms and exponentials at these places of the block that begins with `first_step`."""
+    def _rows(self, steps: int) -> tuple[Array, Array]:
+        """The uniforms and exponentials of the next steps."""
         width = self.uniforms.shape[1]
-        numbers = (width * (_AT_ONCE * np.arange(2)[:, None] + places)[..., None] + np.arange(width)).ravel()
-        counters = (len(Use) * numbers + int(Use.BUFFER)).astype(np.uint32)
-        uniforms = unfused(own_uniform)(unfused(threefry)(self.key[0], self.key[1], first_step, counters))
-        size = len(places) * width
+        kind, ahead, column = np.indices((2, steps, width), np.int32).reshape(3, -1)
+        counters = (len(Use) * (kind * width + column) + int(Use.BUFFER)).astype(np.uint32)
+        words = unfused(lambda: threefry(self.key[0], self.key[1], self.taken + ahead, counters))()
+        uniforms, size = unfused(own_uniform)(words), steps * width
         return uniforms[:size].reshape(-1, width), unfused(minus_log)(uniforms[size:]).reshape(-1, width)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
+from jaxhawkes.backend.targets import Target, trace_for
 from jaxhawkes.core.status import Code
 from jaxhawkes.sampling.planning import make_plan
 from jaxhawkes.sampling.simulate import stream
+from jaxhawkes.sampling.thinning.scalars import decay
 from tests.inhibited.cases import Lomax, random_case, scenario, signed
 
 KEY = jax.random.key(20)
@@ -123,3 +125,10 @@ def test_what_holds_only_for_a_linear_model_is_refused():
     space = jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(1.0))
     with pytest.raises(jh.HawkesError, match="inhibition with places"):
         jh.sample(KEY, dataclasses.replace(MIXED, space=space), 1.0)
+
+
+def test_sums_decay_as_by_the_exponential(x64):
+    gaps = np.append(np.geomspace(1e-300, 300, 999), [0, 1e3, np.inf, np.nan])
+    found = trace_for(Target.PLAIN_CPU, decay, -3.0, 2.0, jnp.asarray(gaps))
+    np.testing.assert_allclose(found, -3 * np.exp(-2 * gaps), rtol=2e-13)
+    np.testing.assert_allclose(found[gaps < 1], -3 * np.exp(-2 * gaps[gaps < 1]), rtol=7e-16)

@@ -125,7 +125,7 @@ def richer_rows(keys: Array) -> Iterator[Row]:
         "inhibition",
         "`vmap(sample)`",
         batch(keys, inhibited, 64),
-        lambda paths: p_of_law(counts_of(paths, 2), **law),
+        lambda paths: min(p_of_law(counts_of(paths, 2), **law), 1.0),
         (inhibited, INHIBITED_BURN_IN),
     )
 

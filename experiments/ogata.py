@@ -14,6 +14,7 @@ from jax import Array, lax
 
 import jaxhawkes as jh
 
+np.__dict__.setdefault("row_stack", np.vstack)  # numba-cuda 0.30 reads this name, which NumPy 2.5 has dropped.
 try:
     from numba import cuda, from_dtype
     from numba.cuda import random

@@ -42,14 +42,11 @@ def is_lockstep() -> bool:
 def write(rows: Array, index: Array, row: Array) -> Array:
     """`rows` with this row at an index that is held in bounds. `rows` must be part of the loop's state."""
     row, scope = row.astype(rows.dtype), _scope.get()
-    if scope is not None:
-        row = jnp.where(
-            scope.active, row, lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
-        )
-    rows = lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-    if scope is not None:
-        scope.written.append(rows)
-    return rows
+    if scope is None:
+        return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+    place = jnp.where(scope.active, jnp.clip(index, 0, len(rows) - 1), len(rows))
+    scope.written.append(rows.at[place].set(row, mode="drop", wrap_negative_indices=False))
+    return scope.written[-1]
 
 
 def only_if(needed: Array, change: Callable[[T], T], state: T) -> T:

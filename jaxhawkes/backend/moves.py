@@ -23,6 +23,7 @@ from jaxhawkes.core.pytrees import STATIC, Record
 
 T = TypeVar("T")
 
+_MOST_IN_A_SQUARE = 2**14
 _SET_BITS = np.argsort(np.arange(256)[:, None] >> np.arange(8) & 1 == 0, kind="stable").astype(np.int32).ravel()
 """Eight entries for each byte, which begin with the positions of its set bits."""
 
@@ -145,8 +146,27 @@ def exclusive_sums(values: Array) -> tuple[Array, Array]:
     """The sum of the values before each, and the sum of all."""
     if on_cpu():
         return sum_in_turn(values, len(values))
-    sums = jnp.cumsum(values, dtype=jnp.int32)
-    return sums - values.astype(jnp.int32), sums[-1]
+    if values.dtype == bool and len(values) % 32 == 0:
+        # Counting bits leaves a 32nd of the sums.
+        place = np.arange(32, dtype=np.uint32)[None]
+        words = (values.reshape(-1, 32).astype(jnp.uint32) << place).sum(1, dtype=jnp.uint32)
+        before, total = exclusive_sums(lax.population_count(words))
+        return (
+            before[:, None] + lax.population_count(words[:, None] & (2**place - 1)).view(np.int32)
+        ).ravel(), total
+    values = values.astype(jnp.int32)
+    sums = _sums_in_a_square(values) if len(values) <= _MOST_IN_A_SQUARE else jnp.cumsum(values, dtype=jnp.int32)
+    return sums - values, sums[-1]
+
+
+def _sums_in_a_square(values: Array) -> Array:
+    """`cumsum` in two kernels, where XLA takes more: each is a part of its own row, and all the rows above."""
+    side = 2 ** math.ceil(math.log2(max(len(values), 1)) / 2)
+    rows = jnp.pad(values, (0, side**2 - len(values))).reshape(side, 1, side)
+    row, column, k = (lax.broadcasted_iota(np.int32, (side,) * 3, axis) for axis in range(3))
+    totals = rows.sum(2, dtype=jnp.int32).reshape(1, 1, side)
+    terms = jnp.where(k <= column, rows, 0) + jnp.where(k < row, totals, 0)
+    return terms[: -(-len(values) // side)].sum(2, dtype=jnp.int32).ravel()[: len(values)]
 
 
 def sum_in_turn(values: Array, length: Array | int) -> tuple[Array, Array]:

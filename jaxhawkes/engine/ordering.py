@@ -17,6 +17,7 @@ from jaxhawkes.backend.lanes import lane_numbers, read_block, take, write_block
 from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.moves import draw_tickets, exclusive_sums, set_in_turn, sum_in_turn
 from jaxhawkes.backend.native import as_one_kernel
+from jaxhawkes.backend.sorting import sort_rows
 from jaxhawkes.backend.targets import on_cpu
 from jaxhawkes.core.columns import Columns, as_column
 from jaxhawkes.core.parameters import numpy_of
@@ -31,6 +32,8 @@ _BLOCK = 128
 _LARGEST_BUCKET = 1024
 _MARGIN = _LARGEST_BUCKET + 1
 _TYPE_BITS = 16
+_LEAST_HEAD = 2**20
+"""An accelerator sorts fewer entries in the time that choosing a shorter head takes."""
 _FEW = 100
 """Up to so many events, the time goes by the number of calls to NumPy."""
 Index = TypeVar("Index", Array, np.ndarray)
@@ -58,30 +61,26 @@ def order(log: Log, size: Array, bits: int, sizes: Array, latest: Array, earlies
         times, types, *rest = _by_buckets(log, family, size, bits, (sizes, starts, total), (earliest, latest))
         origin = rest[-1] if rest else place
     else:
-        path = log.tag >> bits
-        path = jnp.where((place < size) & (take(sizes, path) > 0), path, len(sizes))
-        origin = _by_sorting(*log.tie_keys[::-1], log.tag if bits else None, log.time, path)
-        times, types = take(log.time, origin), take(log.tag, origin) & (2**bits - 1)
+        times, types, origin = _by_sorting(log, size, bits, sizes)
     return Ordered({"times": times, "types": types} | _gather_columns(log, origin, total, starts, bits), starts)
 
 
-def _by_sorting(*keys: Array | None) -> Array:
-    """The order in which the last key counts most. On a GPU, only one key and one value get a radix sort."""
-    origin = None
-    for key in keys:
-        if key is not None:
-            key = _as_unsigned(key) if key.dtype == np.float64 else key
-            # A stable sort needs each entry's place, and would add it as a third array.
-            moved = lax.sort((key if origin is None else take(key, origin), lane_numbers(len(key))), num_keys=1)[1]
-            origin = moved if origin is None else take(origin, moved)
-    assert origin is not None
-    return origin
+def _by_sorting(log: Log, size: Array, bits: int, sizes: Array) -> Arrays:
+    """The times, the types and their places in the log, of which a head with `size` entries is sorted."""
+    room = len(log.time)
+    lengths = [room // 4**k for k in (2, 1) if room // 4**k >= _LEAST_HEAD] + [room]
 
+    def sort_head(length: int) -> Arrays:
+        head = jax.tree.map(lambda x: x[:length], log)
+        path, types = head.tag >> bits, head.tag & (2**bits - 1)
+        path = jnp.where((lane_numbers(length) < size) & (take(sizes, path) > 0), path, len(sizes))
+        keys = [path, head.time, types, *head.tie_keys]
+        widths = [len(sizes).bit_length(), 8 * head.time.itemsize, bits, *(8 * x.itemsize for x in head.tie_keys)]
+        (_, time, types, *_), origin = sort_rows(keys, widths, with_origin=bool(head.tie_keys))
+        return jax.tree.map(lambda x: jnp.pad(x, (0, room - length)), (time, types, origin))
 
-def _as_unsigned(floats: Array) -> Array:
-    """Integers in the order of the floats. A GPU has no radix sort for float64 keys."""
-    bits, sign = lax.bitcast_convert_type(floats, np.uint64), np.uint64(2**63)
-    return jnp.where(bits < sign, bits | sign, ~bits)
+    branches = [functools.partial(sort_head, length) for length in lengths]
+    return lax.switch(sum(jnp.int32(size > length) for length in lengths[:-1]), branches)
 
 
 def _by_buckets(log: Log, family: Arrays, size: Array, bits: int, paths: Arrays, span: Span) -> Arrays:

@@ -8,6 +8,8 @@ FILL = 0.85
 """The share of its room that a chunk is expected to use."""
 GUESSED_EVENTS = 4096
 """For a traced run that has no capacity to go by."""
+_LANES_OF_A_LAUNCH = 2**16
+"""On an H100, a step of so many lanes takes hardly longer than one of none."""
 
 
 class Sizes(NamedTuple):
@@ -20,17 +22,18 @@ class Sizes(NamedTuple):
     """The same if each has parameters of its own."""
     chunk_events: int
     """The room for their events."""
+    padded_events: int
+    """The same if the result is padded to a capacity, and so takes that much memory anyway."""
 
 
 # Tables lie side by side for a chunk of settings, and with a power of two their rows would share cache lines.
 # One machine function wants blocks that stay in the first-level cache, and separate kernels want enough lanes
-# to hide the cost of starting each. The accelerator's sizes follow from that alone and have not been measured.
+# to hide the cost of starting each. The accelerator's sizes were the quickest on an H100. Each chunk
+# ends in a hundred steps or more with few lanes alive, so there one chunk holds a million paths.
 SIZES = {
-    Target.HINTED_CPU: Sizes(64, 128, slots=2**16, chunk_paths=2**16, chunk_settings=4000, chunk_events=2**18),
-    Target.PLAIN_CPU: Sizes(64, 512, slots=2**16, chunk_paths=2**16, chunk_settings=4000, chunk_events=2**18),
-    Target.ACCELERATOR: Sizes(
-        1024, 2**16, slots=2**21, chunk_paths=2**21, chunk_settings=2**18, chunk_events=2**24
-    ),
+    Target.HINTED_CPU: Sizes(64, 128, 2**16, 2**16, 4000, 2**18, 2**18),
+    Target.PLAIN_CPU: Sizes(64, 512, 2**16, 2**16, 4000, 2**18, 2**18),
+    Target.ACCELERATOR: Sizes(1024, 2**18, 2**24, 2**21, 2**20, 2**24, 2**27),
 }
 
 
@@ -51,7 +54,9 @@ def sizes() -> Sizes:
 
 def shape_for(sizes: Sizes, paths: int, events: int, max_pending: int | None) -> Shape:
     """The shape of a run that has room for, or is guessed to have, this many events."""
-    width = min(max(power_of_two(events // 32), sizes.narrowest), sizes.widest)
+    # The last steps of a phase have few lanes alive, so only a large run repays a wider block than a launch hides.
+    busy = min(events // 32, max(_LANES_OF_A_LAUNCH, events // 256, paths // 4))
+    width = min(max(power_of_two(busy), sizes.narrowest), sizes.widest)
     pending = 2**14 + 32 * width if max_pending is None else max_pending
     return Shape(paths, width, pending, min(max(power_of_two(events // 4), 8 * width), sizes.slots))
 

@@ -51,7 +51,7 @@ def test_export(platform, start, x64):
     text = jax.export.export(_draw, platforms=[platform])(keys(8), asymmetric(), start()).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("callback|lapack|xla_cpu|infeed|outfeed|stablehlo.(send|recv)", text)
-    assert len(re.findall("bitcast_convert.*f64", text)) == 1  # The sort's key.
+    assert len(re.findall("bitcast_convert.*f64", text)) == 2  # The sort's key, there and back.
     assert {arrays.count("%") for arrays in re.findall(r'stablehlo\.sort"?\(([^)]*)\)', text)} == {2}
 
 
@@ -149,11 +149,12 @@ def test_inhibited_paths_that_step_together_are_those_that_take_turns(name, comp
     expected = quick_jit(jax.vmap(draw))(keys(60), weights)
     compile_as(Target.ACCELERATOR)
     # Some paths outgrow their first room, and there are more paths than lanes.
-    monkeypatch.setattr(thinned, "_FIRST_ROOM", 64)
+    monkeypatch.setattr(thinned, "_FIRST_ROOMS", (64,))
     monkeypatch.setattr(thinned, "_ROOM_IN_ALL", 2**19)
     found = quick_jit(jax.vmap(lambda *arguments: draw(*arguments)))(keys(60), weights)
     assert not found.ok[5] and found.ok.sum() > 40
-    for x, y in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+    assert np.all(found.work <= expected.work)  # Only a CPU sorts by moves, which count.
+    for x, y in zip(*map(jax.tree.leaves, (found._replace(work=expected.work), expected)), strict=True):
         np.testing.assert_allclose(x, y, 1e-9)
 
 

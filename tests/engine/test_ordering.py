@@ -9,6 +9,7 @@ import pytest
 
 from jaxhawkes.backend.moves import exclusive_sums
 from jaxhawkes.backend.targets import Target, target_of, trace_for
+from jaxhawkes.engine import ordering
 from jaxhawkes.engine.ordering import order, order_on_host
 from jaxhawkes.engine.recorders import Log
 from tests.drawing import quick_jit
@@ -24,10 +25,11 @@ TIMES = {
 }
 
 
-@pytest.mark.parametrize("length", [1, 2, 8, 9])
-def test_exclusive_sums(length):
-    values = np.arange(1, length + 1)
-    sums, total = trace_for(Target.PLAIN_CPU, exclusive_sums, jnp.asarray(values))
+@pytest.mark.parametrize("target", [Target.PLAIN_CPU, Target.ACCELERATOR], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize(("length", "dtype"), [(1, int), (9, int), (9, bool), (2**11, bool), (2**14 + 1, int)])
+def test_exclusive_sums(length, dtype, target):
+    values = np.random.default_rng(0).integers(0, 3, length).astype(dtype)
+    sums, total = quick_jit(partial(trace_for, target, exclusive_sums))(values)
     np.testing.assert_array_equal(sums, np.cumsum(values) - values)
     assert total == values.sum()
 
@@ -50,6 +52,22 @@ def test_order(name, target):
     expected = kept[np.lexsort((types[kept], time[kept], path[kept]))]
     np.testing.assert_array_equal(ordered.columns["times"][: len(kept)], time[expected])
     np.testing.assert_array_equal(ordered.columns["types"][: len(kept)], types[expected])
+
+
+@pytest.mark.parametrize("size", [0, 272, 273, 1089, 4352])
+@pytest.mark.parametrize("marked", [False, True])
+def test_an_accelerator_sorts_a_head_that_holds_the_events(size, marked, monkeypatch):
+    rng, room = np.random.default_rng(0), 4352
+    path, types, tiebreak = (rng.integers(*span, room, np.int32) for span in ((0, PATHS), (0, 2), (-9, 9)))
+    time, mark = rng.integers(-3, 4, (2, room)).astype(np.float32)
+    log = Log(time, path << 12 | types, *(({"marks": (mark,)}, tiebreak) if marked else ({}, None)), None)
+    monkeypatch.setattr(ordering, "_LEAST_HEAD", 1)
+    sizes = np.bincount(path[:size], minlength=PATHS).astype(np.int32)
+    columns = ordered_for(Target.ACCELERATOR, log, np.int32(size), sizes).columns
+
+    expected = np.lexsort([x[:size] for x in (tiebreak, mark, types, time, path)])
+    for name, column in ({"times": time, "types": types} | ({"marks": mark} if marked else {})).items():
+        np.testing.assert_array_equal(columns[name][:size], column[expected])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

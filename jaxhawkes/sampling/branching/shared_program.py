@@ -18,6 +18,7 @@ from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, trace_for, tracing_for
+from jaxhawkes.backend.transfers import fetch
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
 from jaxhawkes.engine.batch import Batch, Paths, Workspace, space_for
@@ -172,7 +173,7 @@ def read_ledger(space: Workspace, n_paths: int, target: Target) -> tuple[int, np
     """The job's fault; and the work and the size of each path in turn."""
     ledger = space.ledger
     if target is Target.ACCELERATOR:
-        ledger = _ends_of(ledger, min(power_of_two(max(2 * n_paths, _LEAST_COPIED)), len(ledger)))
+        ledger = fetch(_ends_of(ledger, min(power_of_two(max(2 * n_paths, _LEAST_COPIED)), len(ledger))))
     on_host = np.asarray(ledger)
     return int(on_host[-1]), on_host[: 2 * n_paths].astype(np.int64)
 
@@ -185,7 +186,7 @@ def read_events(log: Log, sizes: np.ndarray, bits: int, span: tuple[float, float
     padded = np.zeros(power_of_two(max(len(sizes), _LEAST_COPIED)), np.int32)
     padded[: len(sizes)] = sizes
     columns = _order_head(log, padded, bits, power_of_two(max(total, _LEAST_COPIED)))
-    return {name: np.asarray(column)[:total] for name, column in columns.items()}
+    return {name: np.asarray(column)[:total] for name, column in fetch(columns).items()}
 
 
 @cached_jit(static_argnums=1)

@@ -37,7 +37,7 @@ def path(
     widths = carried_widths(plan.model) if isinstance(plan, Request) else plan.window.widths
 
     def steps_for(sizes: Sizes) -> ChunkSteps:
-        sure_paths = most_paths(n_types, max(sizes.chunk_events // max(capacity, 16), 1))
+        sure_paths = most_paths(n_types, min(max(sizes.padded_events // max(capacity, 16), 1), sizes.chunk_paths))
 
         def draw(keys: Array, setting: Array | None, plans: Plan, n_paths: Array) -> Chunk:
             room = min(len(keys), sure_paths) * capacity
@@ -55,7 +55,8 @@ def path(
             status = Status(first_failure(code, unless(size <= capacity, Code.CAPACITY)), size)
             return Chunk((events, status, work), fits, needed / max(room, 1))
 
-        most = most_paths(n_types, min(_LOOSEST * sizes.chunk_events // max(capacity, 1), sizes.chunk_paths))
+        entries = min(_LOOSEST * sizes.padded_events, MOST_ENTRIES)
+        most = most_paths(n_types, min(entries // max(capacity, 1), sizes.chunk_paths))
         return ChunkSteps(plans_of, draw, partial(_paths_of, capacity), sure_paths, max(most, sure_paths))
 
     row = row_of_path(widths, genealogy, capacity)

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.backend.lockstep import only_if, while_loop, write
+from jaxhawkes.backend.lanes import lane_numbers
+from jaxhawkes.backend.lockstep import is_lockstep, only_if, while_loop, write
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.core.status import Code, first_failure, unless
@@ -68,7 +69,7 @@ def extend_back(past: DominatingEvents, tables: Tables, floor: Scalar) -> Domina
         allowed = past.has_room & (past.work <= tables.limits[1])
         return ((past.links > 0) | (past.frontier > floor)) & allowed
 
-    return while_loop(is_needed, lambda past: _with_next_cluster(past, tables), past)
+    return _in_order(while_loop(is_needed, lambda past: _with_next_cluster(past, tables), past), past.size)
 
 
 def _with_next_cluster(past: DominatingEvents, tables: Tables) -> DominatingEvents:
@@ -92,8 +93,11 @@ def _with_next_cluster(past: DominatingEvents, tables: Tables) -> DominatingEven
 
     # A list that is full stays so, and fails the path.
     size = jnp.where((links > most_links) & past.has_room, first, past.size)
-    past = _in_order(past._replace(size=size), first, jnp.where(covers, 0, past.frontier - latest))
+    # The cluster's first row has no more use for two fields, which now mark it and tell `_in_order` its move.
+    head = _with_field(read(past.rows, first), Field.VERDICT, jnp.where(covers, 0, past.frontier - latest))
     return past._replace(
+        rows=write(past.rows, first, _with_field(head, Field.ROW, -np.inf)),
+        size=size,
         links=past.links - jnp.where(covers, draws.exponentials[0], 0),
         frontier=past.frontier - jnp.where(covers, 0, draws.exponentials[0] / tables.immigrants),
     )
@@ -195,19 +199,34 @@ def _with_descendants(
     return while_loop(lambda s: (s[1] < s[0].past.size) & goes_on(s[0]), of_parent, (growth, first))[0]
 
 
-def _in_order(past: DominatingEvents, first: Array, shift: Scalar) -> DominatingEvents:
-    """The rows from `first` on, moved in time and sorted in. Clusters come nearly in order, so few rows move."""
+def _in_order(past: DominatingEvents, first: Array) -> DominatingEvents:
+    """The clusters from row `first` on, moved in time and sorted in. They come nearly in order, so few rows move.
 
-    def sort_in(state: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
-        rows, place, work = state
-        row = read(rows, place) + jnp.where(np.arange(len(Field)) == Field.TIME, shift, 0)
-        # If rounding ties a child with its parent, the child still counts as the later.
-        rows, moves = insert(rows, place, row, lambda other: row[Field.TIME] >= other[Field.TIME])
-        return rows, place + 1, work + moves.astype(work.dtype) / _MOVES_FOR_A_UNIT_OF_WORK
-
+    If rounding ties a child with its parent, the child still counts as the later.
+    """
     needed = jnp.where(past.has_room, past.size, 0)
-    rows, _, work = while_loop(lambda s: s[1] < needed, sort_in, (past.rows, first, past.work))
+    if is_lockstep():  # There every lane would wait for each move of any other.
+        rows, place = past.rows, lane_numbers(len(past.rows))
+        heads = lax.cummax(jnp.where(rows[:, Field.ROW] == -np.inf, place, 0))
+        times = rows[:, Field.TIME] + jnp.where(place >= first, rows[heads, Field.VERDICT], 0)
+        ages = jnp.where((place < needed) & ~jnp.isnan(times), -times, np.inf)
+        order = abs(lax.sort((ages, jnp.where(place < needed, -place, place)), is_stable=False, num_keys=2)[1])
+        return past._replace(rows=_with_field(rows, Field.TIME, times[:, None])[order])
+
+    def sort_in(state: tuple[Array, Array, Scalar, Scalar]) -> tuple[Array, Array, Scalar, Scalar]:
+        rows, place, shift, work = state
+        row = read(rows, place)
+        shift = jnp.where(row[Field.ROW] == -np.inf, row[Field.VERDICT], shift)
+        row = _with_field(row, Field.TIME, row[Field.TIME] + shift)
+        rows, moves = insert(rows, place, row, lambda other: row[Field.TIME] >= other[Field.TIME])
+        return rows, place + 1, shift, work + moves.astype(work.dtype) / _MOVES_FOR_A_UNIT_OF_WORK
+
+    rows, _, _, work = while_loop(lambda s: s[1] < needed, sort_in, (past.rows, first, 0 * past.work, past.work))
     return past._replace(rows=rows, work=work)
+
+
+def _with_field(row: Array, field: Field, value: Array | float) -> Array:
+    return jnp.where(np.arange(len(Field)) == field, value, row)
 
 
 class _Sweep(NamedTuple):
@@ -266,7 +285,7 @@ def _sweep(past: DominatingEvents, tables: Tables, floor: Scalar) -> _Sweep:
         if tables.terms is not None and sums is not None:
             up, down = (impact * entry(jumps, own_type) for jumps in tables.terms[:2])
             sums = in_row(sums, own_type, _bounds(up, down, verdict))
-        rows = write(sweep.rows, sweep.place, jnp.where(np.arange(len(Field)) == Field.VERDICT, verdict, row))
+        rows = write(sweep.rows, sweep.place, _with_field(row, Field.VERDICT, verdict))
         settled = (time < 0) | (verdict != Verdict.OPEN)
         valid = (impact >= 0) & tables.is_within_bound(time) if tables.checks_profile else impact >= 0
         return _Sweep(rows, sweep.place - 1, sums, time, sweep.work + work, settled, valid)

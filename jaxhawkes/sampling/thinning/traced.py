@@ -42,8 +42,8 @@ from jaxhawkes.starts import Start
 T = TypeVar("T")
 
 _LEAST_ROOM = 64
-_FIRST_ROOM, _ROOM_IN_ALL = 2**9, 2**25
-"""On an accelerator: the events that a lane holds at first, and that all hold, which is 1 GB in float32."""
+_FIRST_ROOMS, _ROOM_IN_ALL = (2**5, 2**9), 2**25
+"""On an accelerator: the events that a lane holds at its first attempts, and that all hold: 1 GB in float32."""
 
 
 @cached_jit(static_argnums=(2, 3, 4, 5), compiler_options=for_the_engine)
@@ -131,7 +131,7 @@ def _run(
     columns = {name: jnp.zeros((n, len(x)), x.dtype) for name, x in new_sink(1).columns.items()}
     zeros = jnp.zeros(n, jnp.int32)
     results = columns, zeros, _countable(zeros.astype(float)), zeros + int(Code.MAX_PENDING)
-    for own in sorted({min(_FIRST_ROOM, room), room}):
+    for own in [*(less for less in _FIRST_ROOMS if less < room), room]:
         together = partial(in_lockstep, partial(one_path, own))
         results = in_blocks(results[-1] == Code.MAX_PENDING, together, results, max(_ROOM_IN_ALL // own, 1))
     return results

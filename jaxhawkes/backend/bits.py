@@ -76,14 +76,17 @@ def expm1(x: Array) -> Array:
 
 @jax.jit
 def _expm1_by_bits(x: Array) -> Array:
-    x = jnp.where(x > 710, 710, jnp.where(x < -700, -700, x))
+    half, rest = exp_in_parts(jnp.where(x > 710, 710, jnp.where(x < -700, -700, x)), -1)
+    return 2 * (half * rest + (half - 0.5))
+
+
+def exp_in_parts(x: Array, shift: int = 0) -> tuple[Array, Array]:
+    """A power of two p and a small q, with p · (1 + q) = eˣ · 2^shift. For float64, from -709 on, where p is 0."""
     # Added to 2⁵², a whole number is the last bits of the sum.
     doublings = jnp.floor(x * (1 / np.log(2).item()) + 0.5)
-    half = lax.bitcast_convert_type(
-        lax.bitcast_convert_type(doublings + (2.0**52 + 1022), jnp.int64) << 52, x.dtype
-    )
+    bits = lax.bitcast_convert_type(doublings + (2.0**52 + 1023 + shift), jnp.int64) << 52
     r = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
-    return 2 * (half * (r + r * r * _polynomial(_EXP, r)) + (half - 0.5))
+    return lax.bitcast_convert_type(bits, x.dtype), r + r * r * _polynomial(_EXP, r)
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:

@@ -1,20 +1,79 @@
-"""The error of a fit, in the form in which a model file keeps it."""
+"""The error of a fit, without the square of the number of its parameters."""
 
+import functools
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
-from jaxhawkes.core.pytrees import Record
+from jaxhawkes.core.parameters import flat
 
 
-class Covariance(NamedTuple):
-    """The covariance of those of a model's parameters that were estimated."""
+class Blocks(NamedTuple):
+    """The matrix border · corner · borderᵀ, plus `blocks` among their `rows`."""
 
-    entries: np.ndarray
-    """Their positions when the model's leaves are laid end to end."""
-    matrix: np.ndarray
-    """Of shape `(entry, entry)`, in float64."""
+    rows: tuple[np.ndarray, ...]
+    blocks: tuple[np.ndarray, ...]
+    border: np.ndarray
+    corner: np.ndarray
+    definite: bool = True
+    """False if it is the inverse of a curvature that had to be made positive."""
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> Self:
+        return cls((np.arange(len(matrix)),), (matrix,), np.zeros((len(matrix), 0)), np.zeros((0, 0)))
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        diagonal = ((self.border @ self.corner) * self.border).sum(1)
+        for rows, block in zip(self.rows, self.blocks, strict=True):
+            diagonal[rows] += np.diag(block)
+        return diagonal
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        result = self.border @ (self.corner @ (vector @ self.border))
+        for rows, block in zip(self.rows, self.blocks, strict=True):
+            result[rows] += block @ vector[rows]
+        return result
+
+    def dense(self) -> np.ndarray:
+        matrix = self.border @ self.corner @ self.border.T
+        for rows, block in zip(self.rows, self.blocks, strict=True):
+            matrix[np.ix_(rows, rows)] += block
+        return (matrix + matrix.T) / 2
+
+    def among(self, chosen: np.ndarray) -> Self:
+        """The covariance of these entries alone, in their order. Those of the border alone may repeat."""
+        places = np.full(len(self.border), -1)
+        places[chosen] = np.arange(len(chosen))
+        kept = [places[rows] >= 0 for rows in self.rows]
+        return self._replace(
+            rows=tuple(places[rows[own]] for rows, own in zip(self.rows, kept, strict=True)),
+            blocks=tuple(block[np.ix_(own, own)] for block, own in zip(self.blocks, kept, strict=True)),
+            border=self.border[chosen],
+        )
+
+    def scaled(self, factors: np.ndarray) -> Self:
+        """The covariance of the entries times `factors`."""
+        pairs = zip(self.rows, self.blocks, strict=True)
+        blocks = tuple(block * np.outer(factors[rows], factors[rows]) for rows, block in pairs)
+        return self._replace(blocks=blocks, border=self.border * factors[:, None])
+
+    def minus(self, vector: np.ndarray) -> Self:
+        """Less vector · vectorᵀ."""
+        corner = np.pad(self.corner, (0, 1))
+        corner[-1, -1] = -1
+        return self._replace(border=np.column_stack([self.border, vector]), corner=corner)
+
+
+class Covariance:
+    """Of those of a model's parameters that were estimated.
+
+    `entries` are their positions when the model's leaves are laid end to end. Those of a fit have a block for each
+    target type, and a border for the parameters that all types share.
+    """
+
+    def __init__(self, entries: np.ndarray, blocks: Blocks | np.ndarray) -> None:
+        self.entries, self.blocks = entries, blocks if isinstance(blocks, Blocks) else Blocks.of(blocks)
 
     @classmethod
     def of(cls, full: np.ndarray) -> Self:
@@ -23,9 +82,44 @@ class Covariance(NamedTuple):
         entries = np.flatnonzero((variances > 0) & (variances < np.inf))
         return cls(entries, np.asarray(full, np.float64)[np.ix_(entries, entries)])
 
-    def full(self, model: Record) -> np.ndarray:
+    @functools.cached_property
+    def matrix(self) -> np.ndarray:
+        """Of shape `(entry, entry)`, in float64."""
+        return self.blocks.dense()
+
+    def full(self, model: object) -> np.ndarray:
         """The matrix over all of the model's parameters, with 0 for those that have no error."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(model))
-        full = np.zeros((size, size))
+        full = np.zeros((len(flat(model)),) * 2)
         full[np.ix_(self.entries, self.entries)] = self.matrix
         return full
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(self.blocks.diagonal)
+
+    @property
+    def n_directions(self) -> int:
+        """The independent standard normals that a draw takes."""
+        return sum(root.shape[1] for _, root in self._roots)
+
+    def deviation(self, normals: np.ndarray) -> np.ndarray:
+        """A draw of the error, from `n_directions` standard normals."""
+        total, first = np.zeros(len(self.entries)), 0
+        for rows, root in self._roots:
+            total[rows] += root @ normals[first : first + root.shape[1]]
+            first += root.shape[1]
+        return total
+
+    @functools.cached_property
+    def _roots(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Rows and a matrix R for each part, whose R Rᵀ add up to the covariance. Units differ, so it is scaled."""
+        rows, blocks, border, corner, _ = self.blocks.scaled(1 / self.errors)
+        basis, triangle = np.linalg.qr(border)
+        roots = [*map(_root, blocks), basis @ _root(triangle @ corner @ triangle.T)]
+        rows += (np.arange(len(border)),)
+        return [(own, self.errors[own, None] * root) for own, root in zip(rows, roots, strict=True)]
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))

@@ -18,7 +18,7 @@ from jaxhawkes.core.fields import Packed, unpacking
 from jaxhawkes.core.frames import TypeOrder, check_same_order, labels_of
 from jaxhawkes.core.pytrees import Record, as_real, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -85,7 +85,7 @@ def enforce(rule: Rule, where: ArrayLike = True) -> None:
     if rule.detail is not None:
         demand = demand.format(np.broadcast_to(rule.detail, broken.shape)[index])
     raise HawkesError(
-        f"{rule.name}{place} is {listed if np.size(value) <= _MOST_LISTED else shown(value)}; {demand}"
+        f"{rule.name}{place} is {listed if np.size(value) <= _MOST_LISTED else quote(value)}; {demand}"
     )
 
 

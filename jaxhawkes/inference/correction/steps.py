@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhawkes.core.columns import Columns, rows_of
 from jaxhawkes.core.pytrees import is_concrete
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inhibited.signed import signed_models
@@ -249,7 +249,7 @@ def _as_width(resolution: object, horizon: float) -> float:
     value = np.asarray(resolution if is_concrete(resolution) and not isinstance(resolution, Sequence) else None)
     if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
         raise HawkesError(
-            f"resolution is {shown(resolution)}; it must be the positive length of the step to which times were "
+            f"resolution is {quote(resolution)}; it must be the positive length of the step to which times were "
             "rounded, in the events' unit. Give 0 for exact times."
         )
     if not _FEWEST_STEPS <= horizon / value <= _MOST_STEPS:
@@ -282,7 +282,7 @@ def _contradiction(events: Events, width: float, found: float | None, row: int) 
         f"{events.times[row]:.12g}, between two steps."
     )
     if found is not None and found > 4 * np.spacing(events.times.max()):
-        unit = f" The events' unit is {shown(events.unit)}." if isinstance(events.unit, str) else ""
+        unit = f" The events' unit is {quote(events.unit)}." if isinstance(events.unit, str) else ""
         return f"{fault} They lie on a grid of {found:.12g}; give resolution={found:.12g}.{unit}"
     if np.spacing(events.times.max()) > _SLACK * width:
         return f"{fault} {events.times.dtype} cannot hold such steps so late; read the times as float64."

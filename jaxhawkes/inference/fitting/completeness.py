@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxhawkes.core.text import counted
+from jaxhawkes.core.text import plural
 from jaxhawkes.inference.fitting.marks import first_marks
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.likelihood.data import Data
@@ -119,7 +119,7 @@ def _without_missed_spans(task: Task) -> Task:
     if not len(spans):
         return task
     note = (
-        f"Small marks are missed after {counted(len(spans), 'great event')}, so the next "
+        f"Small marks are missed after {plural(len(spans), 'great event')}, so the next "
         f"{data.counted.sum() - kept.sum():,} events only excite; `exclude=()` fits all."
     )
     return task.amend(note, exclude=spans)

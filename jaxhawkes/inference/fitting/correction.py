@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxhawkes.core.columns import rows_of
+from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.copies import Copies
 from jaxhawkes.inference.correction.indirect import Solution, solve
 from jaxhawkes.inference.correction.jacobian import Limits, Scores
 from jaxhawkes.inference.correction.steps import Runs, hides_children
-from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import as_inhibited
 from jaxhawkes.inference.fitting.minimise import Curvature
 from jaxhawkes.inference.fitting.objective import Objective

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.core.parameters import flat, shaped_like
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.labels import entry_names, leaves_of
 from jaxhawkes.inference.fitting.minimise import Curvature, Minimum
 from jaxhawkes.inference.fitting.objective import Objective

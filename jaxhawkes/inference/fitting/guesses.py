@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.inference.fitting import marks
 from jaxhawkes.inference.fitting.labels import check_fixed, leaves_of
 from jaxhawkes.inference.fitting.minimise import approach, quasi_newton
@@ -110,12 +110,12 @@ def _complete(task: Task, model: Hawkes) -> Hawkes:
         in_space = all(leaf.name.startswith("space") for leaf in leaves if leaf.answers_to(word))
         if in_space and task.placing and task.placing.family:
             raise HawkesError(
-                f"fixed holds {shown(word)}, but a family gives it no value. "
+                f"fixed holds {quote(word)}, but a family gives it no value. "
                 "Give a Spread with that value as `spread`."
             )
         if not in_space and isinstance(task.initial, str):
             raise HawkesError(
-                f"fixed holds {shown(word)}, but initial is a family, which gives it no value. "
+                f"fixed holds {quote(word)}, but initial is a family, which gives it no value. "
                 "Give a Hawkes with that value as initial."
             )
     return model

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.core.text import printable
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Covariates
 
@@ -75,7 +75,7 @@ def check_fixed(leaves: list[Leaf], fixed: Sequence[str]) -> None:
     for word in fixed:
         if not any(leaf.answers_to(word) for leaf in leaves):
             names = ", ".join(leaf.name for leaf in leaves if leaf.is_listed)
-            raise HawkesError(f"fixed holds {shown(word)}; this model's parameters are {names}.")
+            raise HawkesError(f"fixed holds {quote(word)}; this model's parameters are {names}.")
 
 
 def entry_names(model: Hawkes) -> np.ndarray:

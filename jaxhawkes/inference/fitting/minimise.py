@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.fitting.blocks import Blocks
+from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.inference.fitting.objective import Objective, Point
 from jaxhawkes.inference.fitting.parameters import SHARED
 

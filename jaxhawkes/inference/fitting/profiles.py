@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxhawkes.clock import Clock
+from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.core.parameters import flat, shaped_like
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
-from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import Errors
 from jaxhawkes.inference.fitting.seasons import clock_for, first_origin, holding_ends, named_profile, phases_of
 from jaxhawkes.model import Hawkes

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from jaxhawkes.clock.units import length_in_words
-from jaxhawkes.core.text import counted
+from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.steps import grid_matters, rounding_step
 from jaxhawkes.inference.fitting import completeness
@@ -42,7 +42,7 @@ def as_recorded(task: Task) -> Task:
         note = f"The event that opens each of {roots.sum():,} paths is taken as given, and only excites"
         task = task.amend(f"{note}; `begin=0` fits it too.", begin=roots * _INSTANT * task.data.end)
     if task.by_steps and task.given.exclude is None and len(spans := find_unreported(task.whole)):
-        note = f"No report came in {counted(len(spans), 'step')} amid large counts, which is taken as unobserved"
+        note = f"No report came in {plural(len(spans), 'step')} amid large counts, which is taken as unobserved"
         task = task.amend(f"{note}; `exclude=()` keeps all time.", exclude=spans)
     return with_sessions(completeness.where_complete(task))
 

@@ -27,12 +27,9 @@ def reproduction(model: Hawkes, covariance: Covariance, times: np.ndarray) -> tu
             factors, rows = np.unique(np.asarray(one.branching_factors.rates(times)), axis=0, return_inverse=True)
         return np.array([radius_of(one.branching * own) for own in factors])[rows.ravel()]
 
-    centre, errors = radii(model), np.sqrt(np.diag(covariance.matrix))
-    values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
-    root, variances = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0)), np.zeros(len(times))
-    if len(root) > _MOST_DIRECTIONS:
-        root = root @ np.random.default_rng(0).normal(0, _MOST_DIRECTIONS**-0.5, (len(root), _MOST_DIRECTIONS))
-    for direction in root.T:
+    centre, variances, n = radii(model), np.zeros(len(times)), covariance.n_directions
+    random = np.random.default_rng(0).normal(0, _MOST_DIRECTIONS**-0.5, (_MOST_DIRECTIONS, n))
+    for direction in map(covariance.deviation, random if n > _MOST_DIRECTIONS else np.eye(n)):
         moved = flat(model).astype(np.float64)
         moved[covariance.entries] += _STEP * direction
         variances += ((radii(shaped_like(model, moved)) - centre) / _STEP) ** 2

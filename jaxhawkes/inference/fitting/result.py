@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhawkes.clock import Clock
-from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.covariance import Blocks, Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import GRID_POINTS, figure_or_new
 from jaxhawkes.inference.fitting import tables
-from jaxhawkes.inference.fitting.blocks import Blocks
 from jaxhawkes.inference.fitting.errors import errors_anew
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
 from jaxhawkes.inference.fitting.reproduction import draw_reproduction, reproduction
@@ -126,14 +125,14 @@ class Fit:
             entries, blocks = errors.entries, errors.covariance
         chosen = np.flatnonzero(flat(self.stderr)[entries] > 0)
         chosen = chosen[np.argsort(entries[chosen])]
-        return Covariance(entries[chosen], blocks.among(chosen).dense())
+        return Covariance(entries[chosen], blocks.among(chosen))
 
     @property
     def covariance(self) -> np.ndarray:
         """Of the estimates, in the order of `rows()`. A parameter without a standard error has a row of 0."""
-        listed, (entries, matrix) = listed_entries(self.model), self.compact_covariance
-        full, rows = np.zeros((len(listed),) * 2), np.searchsorted(listed, entries)
-        full[np.ix_(rows, rows)] = matrix
+        listed, compact = listed_entries(self.model), self.compact_covariance
+        full, rows = np.zeros((len(listed),) * 2), np.searchsorted(listed, compact.entries)
+        full[np.ix_(rows, rows)] = compact.matrix
         return full
 
     def rows(self) -> list[tuple[str, float, float]]:

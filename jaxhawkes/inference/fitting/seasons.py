@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxhawkes.clock import Clock, units
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Periodic, Piecewise, Profile
@@ -76,13 +76,13 @@ def _even_changes(name: str, span: object, clock: Clock, first: float, last: flo
         units.as_unit(span)
     except HawkesError:
         raise HawkesError(
-            f'{name} is {shown(span)}; it must be "day", "week", a positive span such as "14 days", a list of '
+            f'{name} is {quote(span)}; it must be "day", "week", a positive span such as "14 days", a list of '
             "times or dates of change, or a profile to start from."
         ) from None
     length = clock.span_of(span, name)
     if not 1.5 <= (n_steps := (last - first) / length) <= _MOST_STEPS:
         raise HawkesError(
-            f"{name} is {shown(span)}, which cuts the events' window into {n_steps:.3g} steps; it must make 2 to "
+            f"{name} is {quote(span)}, which cuts the events' window into {n_steps:.3g} steps; it must make 2 to "
             f"{_MOST_STEPS:,}. Give a {'shorter' if n_steps < 2 else 'longer'} span."
         )
     changes = first + length * np.arange(1, int(n_steps + 0.5))
@@ -99,7 +99,7 @@ def _listed_changes(name: str, listed: Any, clock: Clock, first: float, last: fl
     inside = changes[(changes > first) & (changes < last)]
     if np.isnan(changes).any() or not len(inside):
         raise HawkesError(
-            f"{name} is {shown(listed)}; it must list times or dates of change between {clock.in_words(first)} "
+            f"{name} is {quote(listed)}; it must list times or dates of change between {clock.in_words(first)} "
             f"and {clock.in_words(last)}, where the events lie."
         )
     return inside
@@ -108,7 +108,7 @@ def _listed_changes(name: str, listed: Any, clock: Clock, first: float, last: fl
 def _check_steps(name: str, given: object, shortest: float, events: Events) -> None:
     if events.resolution is not None and events.resolution > shortest * (1 + 1e-9) + 1e-9 * events.horizon:
         raise HawkesError(
-            f"{name} is {shown(given)}, but the times are rounded to "
+            f"{name} is {quote(given)}, but the times are rounded to "
             f"{units.length_in_words(events.resolution, events.unit)}, which hides its steps. Give longer ones."
         )
 

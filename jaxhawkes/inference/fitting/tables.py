@@ -68,7 +68,8 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
 
 def _reproduction(fit: "Fit") -> Iterator[tuple[float, float]]:
     """The one type's branching times each factor of its profile, and the standard error."""
-    names, (entries, covariance) = entry_names(fit.model), fit.compact_covariance
+    names, compact = entry_names(fit.model), fit.compact_covariance
+    entries, covariance = compact.entries, compact.matrix
     values, (link,) = flat(fit.model), np.flatnonzero(names == "branching")
     for factor in np.flatnonzero(names == "branching_profile.factors"):
         slopes = (entries == link) * values[factor] + (entries == factor) * values[link]

@@ -12,7 +12,7 @@ from jaxhawkes.clock import Clock
 from jaxhawkes.core.combinations import refuse_conflicts
 from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
 from jaxhawkes.inference.fitting.objective import Objective
@@ -231,7 +231,7 @@ def _words(fixed: object) -> tuple[str, ...]:
     words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
     if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
         raise HawkesError(
-            f'fixed is {shown(fixed)}; it must list names of parameters, such as ["decay"]. Their values are '
+            f'fixed is {quote(fixed)}; it must list names of parameters, such as ["decay"]. Their values are '
             "those of a Hawkes given as initial."
         )
     return words
@@ -241,14 +241,14 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
     initial, marks = arguments.initial, arguments.marks
     if not isinstance(arguments.inhibition, bool | np.bool_):
         raise HawkesError(
-            f"inhibition is {shown(arguments.inhibition)}; it must be True or False. To start from an Inhibition, "
+            f"inhibition is {quote(arguments.inhibition)}; it must be True or False. To start from an Inhibition, "
             "give a Hawkes that has it as initial."
         )
     if not isinstance(arguments.stationary, bool | np.bool_ | None):
-        raise HawkesError(f"stationary is {shown(arguments.stationary)}; it must be True, False or None.")
+        raise HawkesError(f"stationary is {quote(arguments.stationary)}; it must be True, False or None.")
     if marks is not None and not (isinstance(marks, str) and marks in FITTED_MARKS):
         raise HawkesError(
-            f"marks is {shown(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "
+            f"marks is {quote(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "
             "themselves belong to the events, and any other law to a Hawkes given as initial."
         )
     if not isinstance(initial, Hawkes):
@@ -256,7 +256,7 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
             isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))
         ):
             raise HawkesError(
-                f"initial is {shown(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, a kernel, "
+                f"initial is {quote(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, a kernel, "
                 "or a Hawkes to start from."
             )
         return
@@ -270,7 +270,7 @@ def _check_choices(events: Events, arguments: Arguments) -> None:
         # Events whose unit is 1 were read as plain numbers, which may be in any unit.
         if ours is not None and theirs not in (None, 1, ours):
             raise HawkesError(
-                f"initial.{name} is {shown(ours)} and events.{name} is {shown(theirs)}; they must be the same. "
+                f"initial.{name} is {quote(ours)} and events.{name} is {quote(theirs)}; they must be the same. "
                 f"Build one of them again with the other's {name}."
             )
     if initial.marks is not None and marks is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhawkes.clock.units import length_in_words
-from jaxhawkes.core.text import counted
+from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.findings import Finding
 from jaxhawkes.inference.fitting.guesses import typical_delay
@@ -135,7 +135,7 @@ def _exclude_silence(task: Task, found: Found, finding: Finding) -> _Advice:
         # With a resolution, the step of the event that ends a silence still counts.
         spans = np.array(finding.spans) - (0, task.steps.width if task.steps else 0)
         silent = task.whole.silent_in(spans)
-        note = f"{counted(len(spans), 'span')} without events counts as unobserved; `exclude=()` keeps all time"
+        note = f"{plural(len(spans), 'span')} without events counts as unobserved; `exclude=()` keeps all time"
         note = note.replace(" counts ", " count ") if len(spans) > 1 else note
         yield note, min(2 * len(spans), 4), {"exclude": np.concatenate([task.exclude, silent])}
 
@@ -191,7 +191,7 @@ def _add_changes(task: Task, found: Found, finding: Finding) -> _Advice:
         for n in _N_LINES if is_even and slot == "profile" else ():
             lines = Piecewise(np.linspace(float(edges[0]), float(edges[-1]), n + 1), np.ones(n + 1))
             changes: dict[str, object] = {slot: lines, "longest": task.data.end / (n + 1) / _DELAYS_IN_A_STEP}
-            yield f"the baseline follows {counted(n, 'line')}", 1, changes
+            yield f"the baseline follows {plural(n, 'line')}", 1, changes
         earlier = profile if isinstance(profile, np.ndarray) else times[:0]
         own = np.union1d(earlier, times)
         if steps is not None:

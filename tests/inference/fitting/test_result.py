@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhawkes as jh
-from jaxhawkes.inference.fitting.blocks import Blocks
+from jaxhawkes.core.covariance import Blocks
 from tests.inference.fitting import cases
 from tests.inference.fitting.cases import drawn, exponential, flat, quietly
 

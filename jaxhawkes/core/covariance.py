@@ -112,7 +112,7 @@ class Covariance:
 
     @functools.cached_property
     def _roots(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Rows and a matrix R for each part, whose R Rᵀ add up to the covariance. Units differ, so it is scaled."""
+        """Rows and a matrix R for each part, whose R Rᵀ add up to the covariance."""
         rows, blocks, border, corner, _ = self.blocks.scaled(1 / self.errors)
         basis, triangle = np.linalg.qr(border)
         roots = [*map(_root, blocks), basis @ _root(triangle @ corner @ triangle.T)]

@@ -1,12 +1,11 @@
-"""What pyarrow does for text: it splits and writes rows, and parses numbers and ISO dates.
+"""What pyarrow does for text: it splits rows, and parses numbers and ISO dates.
 
 This module is imported only when used. Arrays cross between NumPy and Arrow as buffers, and no Python value is
 given to a kernel, because pyarrow's own conversions import pandas, which takes longer than most files do.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import BinaryIO, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 _FEW = 100
-_ROWS_FOR_A_THREAD = 2**15
 
 
 class Text:
@@ -157,21 +155,6 @@ def split(data: bytes, delimiter: str, width: int, is_skipped: Callable[[str], b
     except pa.ArrowInvalid:
         return None
     return list(map(Text, table.columns))
-
-
-def write_csv(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
-    """Rows of numbers, each with the fewest digits that read back as the same float64."""
-    arrays = [_to_arrow(x.astype(np.float64, copy=False) if x.dtype.kind == "f" else x) for x in columns]
-    table = pa.Table.from_arrays(arrays, [""] * len(arrays))
-
-    def text_from(row: int) -> pa.Buffer:
-        text, options = pa.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False, batch_size=8192)
-        pyarrow.csv.write_csv(table.slice(row, _ROWS_FOR_A_THREAD), text, options)
-        return text.getvalue()
-
-    # Finding the digits takes longer than drawing the events, and Arrow does it on one core.
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        file.writelines(pool.map(text_from, range(0, len(table), _ROWS_FOR_A_THREAD)))
 
 
 def cells_of(array: pa.Array | pa.ChunkedArray) -> np.ndarray | Text | None:

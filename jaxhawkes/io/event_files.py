@@ -5,17 +5,21 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, TYPE_CHECKING, BinaryIO, Protocol
 
 import numpy as np
 
+from jaxhawkes.backend.host import usable_cores
 from jaxhawkes.core import npz
 from jaxhawkes.core.columns import Columns
 from jaxhawkes.events import Events, table_columns
 
 if TYPE_CHECKING:
     from jaxhawkes.sampling.pieces import Piece
+
+_ROWS_FOR_A_THREAD = 2**15
 
 
 class Writer(Protocol):
@@ -27,16 +31,33 @@ class CsvWriter:
 
     def __init__(self, file: BinaryIO, blank: Events) -> None:
         self._file, self._centre = file, blank.centre
-        file.write(
-            ",".join(["path", "time", "type", *table_columns(blank.columns, blank.centre)]).encode() + b"\n"
-        )
+        names = ["path", "time", "type", *table_columns(blank.columns, blank.centre)]
+        file.write(",".join(names).encode() + b"\n")
 
     def add(self, piece: "Piece") -> None:
-        from jaxhawkes.io import arrow
-
         paths = np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
         carried = table_columns(piece.columns, self._centre).values()
-        arrow.write_csv(self._file, [paths, piece.times, piece.types, *carried])
+        write_csv(self._file, [paths, piece.times, piece.types, *carried])
+
+
+def write_csv(file: BinaryIO, columns: Sequence[np.ndarray]) -> None:
+    """Rows of numbers, each with the fewest digits that read back as the same float64."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    def as_array(column: np.ndarray) -> pa.Array:  # pa.array would import pandas.
+        values = np.ascontiguousarray(column, np.float64 if column.dtype.kind == "f" else None)
+        return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+    def text_from(row: int) -> pa.Buffer:
+        text, options = pa.BufferOutputStream(), csv.WriteOptions(include_header=False, batch_size=8192)
+        csv.write_csv(table.slice(row, _ROWS_FOR_A_THREAD), text, options)
+        return text.getvalue()
+
+    table = pa.Table.from_arrays(list(map(as_array, columns)), [""] * len(columns))
+    # Finding the digits takes longer than drawing the events, and Arrow does it on one core.
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        file.writelines(pool.map(text_from, range(0, len(table), _ROWS_FOR_A_THREAD)))
 
 
 @contextlib.contextmanager

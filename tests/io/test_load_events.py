@@ -13,7 +13,7 @@ import pytest
 
 from jaxhawkes import Events, HawkesError, as_events, load_events
 from jaxhawkes.io import tables
-from jaxhawkes.io.arrow import write_csv
+from jaxhawkes.io.event_files import write_csv
 from jaxhawkes.io.tables import read_file
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 
 from jaxhawkes import HawkesError, as_events, load_events
 from jaxhawkes.events import table_columns
-from jaxhawkes.io.arrow import write_csv
+from jaxhawkes.io.event_files import write_csv
 
 pytestmark = pytest.mark.filterwarnings("error")
 KM_IN_DEGREE = 111.195

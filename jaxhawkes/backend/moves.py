@@ -85,16 +85,17 @@ def places_of(keep: Array) -> Array:
 def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     """The numbers of the true lanes, followed by those of arbitrary ones; and their count."""
     patterns = _patterns(keep)
-    set_lanes = len(patterns) * _SET_BITS
+    # Eight bytes are one word to move.
+    set_lanes = (len(patterns) * _SET_BITS).astype(np.min_scalar_type(len(keep) - 1))
 
     def list_eight(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept, count = state
         pattern = visibly_below(_get(patterns, k), 256)
-        lanes = k.astype(jnp.int32) + read_block(set_lanes, 8 * pattern, 8)
+        lanes = k.astype(set_lanes.dtype) + read_block(set_lanes, 8 * pattern, 8)
         return write_block(kept, lanes, count), count + lax.population_count(pattern)
 
-    first = jnp.zeros(len(keep), jnp.int32), jnp.asarray(np.uint32(0))
-    kept, count = for_range(len(patterns), 1, list_eight, first)
+    first = jnp.zeros(len(keep), set_lanes.dtype), jnp.asarray(np.uint32(0))
+    kept, count = for_range(len(patterns), 2, lambda k, state: list_eight(k + 1, list_eight(k, state)), first)
     return kept, count.astype(jnp.int32)
 
 

@@ -1,15 +1,20 @@
 """Threefry, the logarithm and the exponential, written out so that XLA vectorises them across lanes."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.native import stored
 from jaxhawkes.backend.options import KNOWN_RELEASE
-from jaxhawkes.backend.targets import on_cpu
+from jaxhawkes.backend.targets import Target, on_cpu, target
 from jaxhawkes.core.pytrees import evaluate_now
 
+_LEAST_STAGED = 256
+"""So many hashes take two passes, as a CPU overlaps the rounds of different lanes only in a short loop."""
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ARTANH = (
     *(2.0, 0.6666666666666735, 0.3999999999940942, 0.2857142874366239),
@@ -31,15 +36,19 @@ def threefry(key0: Array, key1: Array, count0: ArrayLike, count1: ArrayLike) -> 
     XLA hashes anew for each array that it writes, and for one 64-bit word on half as many lanes at a time.
     """
     counts = (jnp.asarray(count).astype(jnp.uint32) for count in (count0, count1))
-    return _twenty_rounds(*jnp.broadcast_arrays(key0, key1, *counts))
+    key0, key1, count0, count1 = jnp.broadcast_arrays(key0, key1, *counts)
+    words = _rounds(jnp.stack([count0 + key0, count1 + key1], -1), key0, key1, (1, 2))
+    if key0.size >= _LEAST_STAGED and target() is Target.HINTED_CPU:
+        words = stored(words)
+    return _rounds(words, key0, key1, (3, 4, 5))
 
 
-@jax.jit
-def _twenty_rounds(key0: Array, key1: Array, count0: Array, count1: Array) -> Array:
+@partial(jax.jit, static_argnums=3)
+def _rounds(words: Array, key0: Array, key1: Array, groups: tuple[int, ...]) -> Array:
     # `lax` traces several times as quickly as the operators do.
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = count0 + key0, count1 + key1
-    for group in range(1, 6):
+    x0, x1 = words[..., 0], words[..., 1]
+    for group in groups:
         for by in _ROTATIONS[(group - 1) % 2]:
             x0 = lax.add(x0, x1)
             left, right = lax.shift_left(x1, np.uint32(by)), lax.shift_right_logical(x1, np.uint32(32 - by))

@@ -1,5 +1,6 @@
 """What this process may use of the machine."""
 
+import functools
 import math
 import os
 import sys
@@ -8,13 +9,28 @@ from pathlib import Path, PurePosixPath
 
 import jax
 
+from jaxhawkes.backend.settings import config
 from jaxhawkes.errors import HawkesError
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, or its container's CPU quota, rounded up, if that is less."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min([visible, *_quotas(Path("/"))])))
+    return max(1, math.ceil(min(visible_cores(), _least_quota())))
+
+
+def visible_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_devices() -> list[jax.Device]:
+    """The default device if the user has chosen one, and otherwise all local ones."""
+    chosen = config.jax_default_device
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+@functools.cache
+def _least_quota() -> float:
+    return min(_quotas(Path("/")), default=math.inf)
 
 
 def _quotas(root: Path) -> Iterator[float]:

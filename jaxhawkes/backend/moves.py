@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxhawkes.backend.lanes import IN_BOUNDS, lane_sum, read_block, take, visibly_below, write_block
 from jaxhawkes.backend.loops import for_range
-from jaxhawkes.backend.native import unfused
+from jaxhawkes.backend.native import stored, unfused
 from jaxhawkes.backend.targets import Target, on_cpu, target
 from jaxhawkes.core.pytrees import STATIC, Record
 
@@ -55,7 +55,7 @@ def append(tree: T, size: Array, lanes: T, keep: Array) -> tuple[T, Array]:
         place = jnp.where(keep, size + ranks, len(jax.tree.leaves(tree)[0]))
         return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), tree, lanes), size + count
     kept, count = _kept_lanes(keep)
-    chunk = 64 if target() is Target.HINTED_CPU else len(keep) // 8
+    chunk = 32 if target() is Target.HINTED_CPU else len(keep) // 8
 
     def copy(done: Array, tree: T) -> T:
         source = read_block(kept, done, chunk)
@@ -85,18 +85,21 @@ def places_of(keep: Array) -> Array:
 def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     """The numbers of the true lanes, followed by those of arbitrary ones; and their count."""
     patterns = _patterns(keep)
-    # Eight bytes are one word to move.
-    set_lanes = (len(patterns) * _SET_BITS).astype(np.min_scalar_type(len(keep) - 1))
+    # Eight entries of a table are one word to move, as long as nothing is added to them on the way.
+    dtype = np.min_scalar_type(len(keep) - 1)
+    tables = (len(patterns) * _SET_BITS).astype(dtype), np.arange(len(patterns), dtype=dtype).repeat(8)
 
-    def list_eight(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept, count = state
-        pattern = visibly_below(_get(patterns, k), 256)
-        lanes = k.astype(set_lanes.dtype) + read_block(set_lanes, 8 * pattern, 8)
-        return write_block(kept, lanes, count), count + lax.population_count(pattern)
+    def list_some(first: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        parts, count = state
+        for k in (first, first + 1):
+            pattern = visibly_below(_get(patterns, k), 256)
+            eights = [read_block(table, 8 * row, 8) for table, row in zip(tables, (pattern, k), strict=True)]
+            parts, count = write_block(parts, eights, count), count + lax.population_count(pattern)
+        return parts, count
 
-    first = jnp.zeros(len(keep), set_lanes.dtype), jnp.asarray(np.uint32(0))
-    kept, count = for_range(len(patterns), 2, lambda k, state: list_eight(k + 1, list_eight(k, state)), first)
-    return kept, count.astype(jnp.int32)
+    blank = [jnp.zeros(len(keep), dtype)] * 2, jnp.asarray(np.uint32(0))
+    parts, count = for_range(len(patterns), 2, list_some, blank)
+    return stored(parts[0] + parts[1]), count.astype(jnp.int32)
 
 
 @unfused

@@ -205,7 +205,7 @@ def order_on_host(log: Log, bits: int, sizes: np.ndarray, begin: float, horizon:
 def _as_keys(log: Log, bits: int, n_paths: int) -> Columns | None:
     """The quickest way, if 61 bits hold the path, time and type of every event. Floats order as their bits do."""
     if n_paths == 1 and not bits:
-        return {"times": np.sort(log.time), "types": np.zeros(len(log.time), np.int32)}
+        return {"times": np.sort(log.time), "types": np.broadcast_to(np.int32(0), len(log.time))}
     words = log.time.view(f"i{log.time.itemsize}")
     least = int(words.min())
     below_path = (int(words.max()) - least).bit_length() + bits

@@ -33,6 +33,7 @@ def test_quotas(tmp_path, groups, files, expected):
 def test_usable_cores(monkeypatch, quotas, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
     monkeypatch.setattr(host, "_quotas", lambda _: quotas)
+    monkeypatch.setattr(host, "_least_quota", host._least_quota.__wrapped__)
     assert host.usable_cores() == expected
 
 

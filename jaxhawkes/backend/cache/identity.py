@@ -19,6 +19,8 @@ import numpy as np
 from jax import Device
 from jax.stages import Lowered
 
+from jaxhawkes.backend.host import visible_cores
+
 _PACKAGE = Path(__file__).parents[2]
 _NAME = __name__.partition(".")[0]
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice)
@@ -141,9 +143,14 @@ def _hash_of(files: list[Path]) -> str | None:
 @functools.cache
 def _machine() -> tuple[object, ...]:
     """A home folder may be shared by machines whose processors differ."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return versions, [_installation(name) for name in _LIBRARIES], platform.machine(), _processor(), cores
+    return (
+        versions,
+        [_installation(name) for name in _LIBRARIES],
+        platform.machine(),
+        _processor(),
+        visible_cores(),
+    )
 
 
 def _installation(library: str) -> list[tuple[str, int]]:

@@ -15,14 +15,13 @@ from typing import Any, Generic, Self, TypeVar, overload
 
 import jax
 import numpy as np
-from jax import Device
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from jaxhawkes.backend import settings, unpromised
 from jaxhawkes.backend.cache import executables, identity, store
 from jaxhawkes.backend.cache.executables import CompilerOptions
-from jaxhawkes.backend.host import refuse_after_fork
+from jaxhawkes.backend.host import default_devices, refuse_after_fork
 
 T = TypeVar("T")
 Options = CompilerOptions | Callable[[str], CompilerOptions | None] | None
@@ -184,7 +183,9 @@ class CachedJit(Generic[T]):
             k for k, argument in enumerate(tree.children()[0].children()) for _ in range(argument.num_leaves)
         ]
         donated = [leaf for leaf, owner in enumerate(owners) if owner in self._donated]
-        device = next(iter(inputs[0].sharding.device_set)) if inputs and inputs[0].sharding else _default_device()
+        device = (
+            next(iter(inputs[0].sharding.device_set)) if inputs and inputs[0].sharding else default_devices()[0]
+        )
         options = self._options(device.platform) if callable(self._options) else self._options
         source = self._function, tree, static, donated
         return executables.obtain(
@@ -239,7 +240,11 @@ def cached_value(name: str, function: Callable[[], T]) -> T:
     """
     with _asking, jax.core.eval_context():
         if (text := _memory.values.get(name)) is None:
-            key = identity.key_of(_default_device(), "value", name, with_settings=False) if store.is_on() else None
+            key = (
+                identity.key_of(default_devices()[0], "value", name, with_settings=False)
+                if store.is_on()
+                else None
+            )
             if key and (content := store.read(key)):
                 text = content.decode()
             else:
@@ -280,8 +285,3 @@ def _inputs(leaves: list[Any]) -> Inputs | None:
     except TypeError:
         return None
     return [abstract(x.shape, x.dtype, weak_type=x.weak_type, sharding=place) for x in types]
-
-
-def _default_device() -> Device:
-    chosen = settings.config.jax_default_device
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

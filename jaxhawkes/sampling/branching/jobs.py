@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, Device
 
 from jaxhawkes.backend.bits import words_on_host
-from jaxhawkes.backend.host import usable_cores
-from jaxhawkes.backend.settings import config
+from jaxhawkes.backend.host import default_devices, usable_cores
 from jaxhawkes.backend.targets import target_of
 from jaxhawkes.core.columns import Columns, joined, rows_of, sorting_keys
 from jaxhawkes.core.pytrees import evaluate_now
@@ -85,7 +84,7 @@ class Simulation(NamedTuple):
         """All jobs' results in order, with a bounded number drawn ahead."""
         if not n_paths:
             return ()
-        devices, plan, (events, work, *_) = _devices(), self.sampler.tables, self.sampler.expected
+        devices, plan, (events, work, *_) = default_devices(), self.sampler.tables, self.sampler.expected
         target = target_of(devices[0].platform)
         variant = variant_for(self.sampler.kind, plan.window.n_types, target, n_paths, events, self.genealogy)
         worker = _Worker(self, plan, variant)
@@ -114,7 +113,7 @@ class Simulation(NamedTuple):
 
 def look_ahead(key: Array, kind: type[Start], genealogy: bool, shapes: tuple[Plan, Array, Array]) -> None:
     """Compile the engine while the plan, of these shapes, is compiled; unless its values may decide how."""
-    (device, *others), plan = _devices(), shapes[0]
+    (device, *others), plan = default_devices(), shapes[0]
     if device.platform == "cpu" and not others and is_threefry(key):
         prepare(variant_for(kind, plan.window.n_types, target_of("cpu"), 1, 0, genealogy), kind, plan)
 
@@ -207,12 +206,6 @@ def _merge_stretch(
         for name, values in rows_of(ties, np.lexsort(sorting_keys(ties))).items():
             head[name][places] = values
     return head, rows_of(own, slice(cut, None)), left
-
-
-def _devices() -> list[Device]:
-    """The default device if the user has chosen one, and otherwise all local ones."""
-    chosen = config.jax_default_device
-    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
 @jax.jit

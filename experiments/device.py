@@ -34,7 +34,7 @@ LEVEL = 1e-5
 """For each law."""
 TESTED_PATHS = 50_000
 """With more, the tests would see the error of the references."""
-ROUNDS = 3
+ROUNDS = 5
 OGATA_PATHS = {"power_law": 1 / 256, "near_critical": 1 / 16}
 """The baseline takes this share of the paths where it is slow, and its time is scaled."""
 INHIBITED_BURN_IN = 2.0
@@ -52,13 +52,14 @@ class Row(NamedTuple):
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, the seconds of compiling, and those of the best later call. A slow call gets one round."""
+    """The result, the seconds of compiling, and the median of those of later calls. A slow call gets one round."""
     seconds: list[float] = []
     while len(seconds) < 2 or (len(seconds) <= ROUNDS and seconds[-1] < 1):
         began = time.perf_counter()
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)
-    return result, max(seconds[0] - min(seconds[1:]), 0), min(seconds[1:])
+    warm = float(np.median(seconds[1:]))
+    return result, max(seconds[0] - warm, 0), warm
 
 
 def counts_of(paths: Any, n_types: int) -> np.ndarray:
@@ -207,7 +208,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Numba needs some of the GPU's memory too.
     began, device = time.perf_counter(), jax.local_devices()[0]
     n_paths, drawn = options.paths or 2 ** (16 if device.platform == "cpu" else 20), []
-    print(f"jax {jax.__version__} on {device.device_kind}; {n_paths:,} paths; the best of {ROUNDS} rounds.\n")
+    print(f"jax {jax.__version__} on {device.device_kind}; {n_paths:,} paths; the median of {ROUNDS} rounds.\n")
     figures = ["million a second", "compiling (s)", "thinning's time over ours", "the CUDA kernel's"]
     if options.only != "laws":
         print(heading(["precision", "model", "call"], figures))

@@ -26,6 +26,7 @@ PARTS = {
     "first-calls": first_calls.report,
     "cold-starts": first_calls.report_cold_starts,
     "peers": against_peers.report,
+    "avx2": against_peers.report_avx2,
     "plain-xla": against_peers.report_plain_xla,
     "warm-calls": warm_calls.report,
     "scaling": scaling.report,
@@ -38,7 +39,7 @@ PARTS = {
 
 def main() -> None:
     parts, settings = parsed()
-    packages = ["jax", *(peers.MODULES if {"answer", "peers"} & set(parts) else ())]
+    packages = ["jax", *(peers.MODULES if {"answer", "peers", "avx2"} & set(parts) else ())]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     print(f"Python {platform.python_version()}, {versions}; {len(CORES)} cores of {processor()}.")
     if not CAN_PIN:
@@ -70,7 +71,7 @@ def parsed() -> tuple[list[str], Settings]:
         "--against", type=Path, metavar="CHECKOUT", help="a checkout of an earlier release, to measure beside this"
     )
     add("--only", choices=PARTS, action="append", metavar="PART", help=f"{', '.join(PARTS)}; may be repeated")
-    add("--model", choices=models, action="append", help="for answer, peers and plain-xla; may be repeated")
+    add("--model", choices=models, action="append", help="for the parts that race; may be repeated")
     add("--quick", action="store_true", help="small sizes and one round, to see that it runs")
     add("--catalogue", type=Path, metavar="FILE", help="earthquakes with dates and magnitudes, to forecast from")
     add(
@@ -88,7 +89,7 @@ def parsed() -> tuple[list[str], Settings]:
     figure = options.figure or folder / "time-to-answer.png"
     if not figure.parent.is_dir():
         parser.error(f"--figure is {figure}; its folder must exist.")
-    needed = peers.MODULES | {"matplotlib": "matplotlib"} if {"answer", "peers"} & set(parts) else {}
+    needed = peers.MODULES | {"matplotlib": "matplotlib"} if {"answer", "peers", "avx2"} & set(parts) else {}
     if missing := [name for name, module in needed.items() if importlib.util.find_spec(module) is None]:
         parser.error(f'{", ".join(missing)} missing; install with: pip install ".[benchmark]"')
     catalogue = options.catalogue and options.catalogue.resolve()

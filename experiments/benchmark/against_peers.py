@@ -10,10 +10,12 @@ import jaxhawkes as jh
 from experiments.benchmark import peers
 from experiments.benchmark.models import Model
 from experiments.benchmark.processes import ROOT, Calls, Settings, Timing, Worker, race, started
-from experiments.benchmark.tables import heading, line, shown, titled
+from experiments.benchmark.tables import heading, line, ratio_of, shown, titled
 
-PATHS, EVENTS, ROUNDS = 100_000, 1_000_000, 7
+PATHS, EVENTS, ROUNDS = 100_000, 1_000_000, 11
 UNITS = {"short": 1e6, "long": 1e9}
+PLAIN_XLA = {"JAXHAWKES_PLAIN_XLA": "1"}
+AVX2 = {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
 
 
 class Row(NamedTuple):
@@ -40,7 +42,7 @@ ROWS = [
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "Against other simulators",
-        f"One core, float64, the best of {ROUNDS} rounds. Short paths are {PATHS:,} of horizon 1, and the long "
+        f"One core, float64, the median of {ROUNDS} rounds. Short paths are {PATHS:,} of horizon 1, and the long "
         f"path has {EVENTS:,} events. Compiling and the peak of memory are those of our first call, with an empty "
         "cache.",
     )
@@ -74,7 +76,7 @@ def _measured(row: Row, team: list[Worker], settings: Settings) -> str:
     for kind, unit in UNITS.items():
         if kind in row.kinds:
             mine, other = ours[0][kind].each, theirs[kind].each
-            cells += [f"{shown(mine * unit)}, {shown(other * unit)}", f"**{shown(other / mine, '×')}**"]
+            cells += [f"{shown(mine * unit)}, {shown(other * unit)}", ratio_of(theirs[kind], ours[0][kind])]
         else:
             cells += ["", ""]
     cells += _first_call(team[1], ours[0])
@@ -84,9 +86,23 @@ def _measured(row: Row, team: list[Worker], settings: Settings) -> str:
     return line(*cells)
 
 
-def _first_call(worker: Worker, best: dict[str, Timing]) -> list[str]:
+def _first_call(worker: Worker, medians: dict[str, Timing]) -> list[str]:
     kind, first = next(iter(worker.first.items()))
-    return [f"{first.seconds - best[kind].seconds:.1f}", f"{first.peak:.0f}"]
+    return [f"{first.seconds - medians[kind].seconds:.1f}", f"{first.peak:.0f}"]
+
+
+def report_avx2(settings: Settings) -> Iterator[str]:
+    yield from titled("With XLA limited to AVX2", "The peer's time over ours for the long path, in the same race.")
+    yield heading(["model", "peer"], ["ours, peer (ns an event)", "ratio"])
+    for row in ROWS:
+        if "long" in row.kinds and (settings.models is None or row.model in settings.models):
+            team = _team(row._replace(kinds=("long",)), settings)[:2]
+            team[1].variables = AVX2
+            with started(team):
+                theirs, ours = (own["long"] for own in race(team, ["long"], settings.rounds(ROUNDS)))
+                team[1].run("check")
+            times = f"{shown(ours.each * 1e9)}, {shown(theirs.each * 1e9)}"
+            yield line(f"`{row.model}`", row.peer, times, ratio_of(theirs, ours))
 
 
 def report_plain_xla(settings: Settings) -> Iterator[str]:
@@ -97,7 +113,7 @@ def report_plain_xla(settings: Settings) -> Iterator[str]:
     yield heading(["model"], ["short paths", "long path"])
     for name in settings.models or ["paper_5d"]:
         arguments = name, "Ancestral", settings.size(PATHS), settings.size(EVENTS)
-        workers = [Worker(ROOT, racing, arguments, list(UNITS), plain_xla=plain) for plain in (True, False)]
+        workers = [Worker(ROOT, racing, arguments, list(UNITS), variables=own) for own in (PLAIN_XLA, {})]
         with started(workers):
             plain, usual = race(workers, list(UNITS), settings.rounds(ROUNDS))
             workers[0].run("check")

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.benchmark import first_calls, peers
-from experiments.benchmark.models import Model
 from experiments.benchmark.processes import ROOT, Settings, Worker, started
 from experiments.benchmark.tables import heading, line, shown, titled
 
 CASES = {"paper_5d": "tick", "shared_decay": "hawkes-rs"}
-SIZES = (1_000, 100_000, 1_000_000, 3_000_000)
+SIZES, ROUNDS = (1_000, 100_000, 1_000_000), 3
 
 
 class Curve(NamedTuple):
@@ -40,8 +39,8 @@ def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "Time to an answer from a cold start",
         "From the launch of Python to stationary paths of horizon 1, imports and compiling included, in float64, "
-        "measured once. We use all cores. The peer uses one, burns in to a bias of 0.1% and does not keep its "
-        "paths.",
+        f"as the median of {ROUNDS} rounds. We use all cores. The peer uses one, burns in to a bias of 0.1% and "
+        "does not keep its paths.",
     )
     sizes = [settings.size(size) for size in SIZES]
     figures = [f"{size:,} paths (s)" for size in sizes]
@@ -49,11 +48,15 @@ def report(settings: Settings) -> Iterator[str]:
     cases = []
     for name, peer in CASES.items():
         if settings.models is None or name in settings.models:
-            cases.append(case := _measured(name, sizes))
+            rounds = [_measured(name, sizes) for _ in range(settings.rounds(ROUNDS))]
+            cases.append(case := Case(name, *map(_median, list(zip(*rounds, strict=True))[1:])))
             reached = dict(zip(*case.peer, strict=True))
             yield line(f"`{name}`", peer, *(shown(reached[n]) if n in reached else "" for n in sizes), "")
-            for label, curve in (("empty cache", case.empty), ("next process", case.kept)):
-                yield line("", f"jaxhawkes, {label}", *map(shown, curve.seconds), _verdict(curve, case))
+            for label, side in (("empty cache", "empty"), ("next process", "kept")):
+                middle, *each = (crossing(getattr(one, side), one.peer) for one in (case, *rounds))
+                spread = " to ".join(_rounded(end(size or np.inf for size in each)) for end in (min, max))
+                verdict = f"{_rounded(middle or np.inf)} paths ({spread})"
+                yield line("", f"jaxhawkes, {label}", *map(shown, getattr(case, side).seconds), verdict)
     if cases:
         _draw(cases, settings.figure)
         yield from ("", f"![Time to an answer over the number of paths]({settings.figure.name})")
@@ -90,11 +93,14 @@ def crossing(ours: Curve, peer: Curve) -> float | None:
     return float(peer.grid[first]) if first < len(peer.grid) else None
 
 
-def _verdict(ours: Curve, case: Case) -> str:
-    if (size := crossing(ours, case.peer)) is None:
-        return f"more than {case.peer.sizes[-1]:,} paths"
-    paths, events = (f"{float(f'{number:.2g}'):,.0f}" for number in (size, size * Model.named(case.model).rate))
-    return f"{paths} paths or fewer" if size <= ours.sizes[0] else f"{paths} paths ({events} events)"
+def _median(curves: tuple[Curve, ...]) -> Curve:
+    """As far as all of them reach."""
+    reach = min(len(curve.sizes) for curve in curves)
+    return Curve(curves[0].sizes[:reach], np.median([curve.seconds[:reach] for curve in curves], 0).tolist())
+
+
+def _rounded(size: float) -> str:
+    return f"{float(f'{size:.2g}'):,.0f}"
 
 
 def _draw(cases: list[Case], file: Path) -> None:

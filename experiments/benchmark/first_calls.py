@@ -12,19 +12,19 @@ import jax
 import numpy as np
 
 import jaxhawkes as jh
-from experiments.benchmark.processes import Calls, Settings, Timing, Worker, best_of, command
+from experiments.benchmark.processes import Calls, Settings, Timing, Worker, command, median_of
 from experiments.benchmark.tables import beside, heading, heading_beside, line, shown, titled
 
-PATHS, HORIZON, ROUNDS = 10_000, 10.0, 2
+PATHS, HORIZON, ROUNDS = 10_000, 10.0, 3
 
 
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "First calls",
-        f"After importing, on all cores, in float32: the best of {ROUNDS} fresh processes. A time includes making "
-        "the key and the model.",
+        f"After importing, on all cores, in float32: the median of {ROUNDS} fresh processes. A time includes "
+        "making the key and the model.",
     )
-    ours, *earlier = best_of(settings.rounds(ROUNDS), lambda: [_round(each) for each in settings.checkouts])
+    ours, *earlier = median_of(settings.rounds(ROUNDS), lambda: [_round(each) for each in settings.checkouts])
     yield heading(["call"], ["seconds", *(["earlier release", "ratio"] if earlier else [])])
     for name, text in {
         "simulate": f"the first `simulate` (3 types, {PATHS:,} paths, horizon 10), empty cache",

@@ -24,7 +24,7 @@ def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "Gradients",
         "`expectation` of a function of counts under `jit`, for `dense_N` with a decay for each pair, over paths "
-        f"of horizon 10 with {EVENTS:,} events in all. One core, float64, the best of {ROUNDS} rounds. Compiling "
+        f"of horizon 10 with {EVENTS:,} events in all. One core, float64, a median of {ROUNDS} rounds. Compiling "
         "is measured once, in fresh processes.",
     )
     ratios = ["value and gradient over value: time", "compiling"]
@@ -37,8 +37,8 @@ def report(settings: Settings) -> Iterator[str]:
             Worker(each, estimating, (d, n_paths, True), ["stationary"]) for each in settings.checkouts[1:]
         ]
         with started(workers):
-            best = race(workers, ["stationary"], settings.rounds(ROUNDS))
-        times = [own["stationary"].seconds for own in best]
+            medians = race(workers, ["stationary"], settings.rounds(ROUNDS))
+        times = [own["stationary"].seconds for own in medians]
         compiling = [worker.first["stationary"].seconds - t for worker, t in zip(workers, times, strict=True)]
         figures = times[0], compiling[0], times[1] / times[0], compiling[1] / compiling[0]
         changes = (shown(times[1] / then, "×") for then in times[2:])

@@ -56,6 +56,8 @@ class Timing(NamedTuple):
     """Of the process so far, in MB."""
     age: float
     """Seconds from the launch of the process to the end of the call."""
+    rounds: tuple[float, ...] = ()
+    """If this is their median, `each` of every round."""
 
     @property
     def each(self) -> float:
@@ -71,7 +73,8 @@ class Worker:
     """The calls to make at the start. Their timings are in `first`."""
     all_cores: bool = False
     x64: bool = True
-    plain_xla: bool = False
+    variables: dict[str, str] = field(default_factory=dict)
+    """More of the environment."""
     cache: str | None = None
     """The folder for compiled programs; by default an empty one."""
     first: dict[str, Timing] = field(default_factory=dict, init=False)
@@ -81,7 +84,7 @@ class Worker:
 
     def start(self, core: int = CORES[0]) -> None:
         cache = self.cache or self._undo.enter_context(tempfile.TemporaryDirectory())
-        variables = _variables(cache, self.x64) | ({"JAXHAWKES_PLAIN_XLA": "1"} if self.plain_xla else {})
+        variables = _variables(cache, self.x64) | self.variables
         self._launched = time.perf_counter()
         with _inheriting(CORES if self.all_cores else [core]):
             command = [sys.executable, "-c", _SERVE, str(self.checkout)]
@@ -149,8 +152,8 @@ def side_by_side(tasks: Iterable[Callable[[int], T]], lanes: int = 2) -> list[T]
 
 
 def race(workers: Sequence[Worker], names: Sequence[str], rounds: int) -> list[dict[str, Timing]]:
-    """For each worker, the best timing of each call. They take turns, so a slow spell falls on all alike."""
-    return best_of(rounds, lambda: _one_round(workers, names))
+    """For each worker, the median timing of each call. They take turns, so a slow spell falls on all alike."""
+    return median_of(rounds, lambda: _one_round(workers, names))
 
 
 def _one_round(workers: Sequence[Worker], names: Sequence[str]) -> list[dict[str, Timing]]:
@@ -161,9 +164,15 @@ def _one_round(workers: Sequence[Worker], names: Sequence[str]) -> list[dict[str
     return timings
 
 
-def best_of(rounds: int, measure: Callable[[], list[dict[str, Timing]]]) -> list[dict[str, Timing]]:
+def median_of(rounds: int, measure: Callable[[], list[dict[str, Timing]]]) -> list[dict[str, Timing]]:
+    """Of an even number of rounds, the quicker of the middle two."""
+
+    def median(timings: list[Timing]) -> Timing:
+        middle = sorted(timings, key=lambda timing: timing.each)[(rounds - 1) // 2]
+        return middle._replace(rounds=tuple(timing.each for timing in timings))
+
     return [
-        {name: min((one[name] for one in side), key=lambda timing: timing.each) for name in side[0]}
+        {name: median([one[name] for one in side]) for name in side[0]}
         for side in zip(*(measure() for _ in range(rounds)), strict=True)
     ]
 

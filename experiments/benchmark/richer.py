@@ -25,7 +25,7 @@ VARIANTS = {
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "Marks, profiles, tapers and places",
-        "`simulate` of `shared_decay` with one change, over the same without it. One core, float64, the best of "
+        "`simulate` of `shared_decay` with one change, over the same without it. One core, float64, the median of "
         f"{ROUNDS} rounds, with {PATHS:,} paths of horizon 1 or one path of {EVENTS:,} events. Compiling is "
         "measured once.",
     )
@@ -35,14 +35,16 @@ def report(settings: Settings) -> Iterator[str]:
     shared = [variant for variant in VARIANTS if variant != "places"]
     earlier = [Worker(each, varied, (name, *sizes), kinds) for each in settings.checkouts[1:] for name in shared]
     with started(workers, together=False), started(earlier):
-        best = race(workers + earlier, kinds, settings.rounds(ROUNDS))
-    compiling = [w.first["long"].seconds - own["long"].seconds for w, own in zip(workers, best, strict=False)]
-    then = dict(zip(shared, best[len(workers) :], strict=False))
+        medians = race(workers + earlier, kinds, settings.rounds(ROUNDS))
+    compiling = [w.first["long"].seconds - own["long"].seconds for w, own in zip(workers, medians, strict=False)]
+    then = dict(zip(shared, medians[len(workers) :], strict=False))
     changes = ["time over the earlier release's: long, short"] if then else []
     yield heading(["model"], ["time for each event: long path", "short paths", "compiling", *changes])
     for k, (variant, text) in enumerate(VARIANTS.items(), 1):
-        ratios = *(best[k][kind].each / best[0][kind].each for kind in kinds), compiling[k] / compiling[0]
-        change = [shown(best[k][kind].each / then[variant][kind].each, "×") for kind in kinds if variant in then]
+        ratios = *(medians[k][kind].each / medians[0][kind].each for kind in kinds), compiling[k] / compiling[0]
+        change = [
+            shown(medians[k][kind].each / then[variant][kind].each, "×") for kind in kinds if variant in then
+        ]
         yield line(text, *(shown(ratio, "×") for ratio in ratios), *([", ".join(change)] if then else []))
 
 
@@ -89,8 +91,8 @@ def report_earthquakes(settings: Settings) -> Iterator[str]:
                 f"{arguments[2]:,} one-day forecasts after {forecasts.first['catalogue'].units:,} events",
             ),
         ):
-            best = race([worker], [name], settings.rounds(2))[0][name]
-            yield line(f"{measure}, which have {best.units:,} events", shown(best.seconds, " s"))
+            medians = race([worker], [name], settings.rounds(2))[0][name]
+            yield line(f"{measure}, which have {medians.units:,} events", shown(medians.seconds, " s"))
             yield line("its peak of memory", shown(worker.run(name).peak, " MB"))
 
 

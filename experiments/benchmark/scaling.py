@@ -18,8 +18,8 @@ from experiments.benchmark.processes import (
     Settings,
     Timing,
     Worker,
-    best_of,
     command,
+    median_of,
     race,
     side_by_side,
     started,
@@ -50,7 +50,7 @@ def runs_of(settings: Settings) -> dict[str, Run]:
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "Scaling",
-        f"`simulate` in float64, on one core unless a row says otherwise: the best of {ROUNDS} rounds. The model "
+        f"`simulate` in float64, on one core unless a row says otherwise: a median of {ROUNDS} rounds. The model "
         "is `paper_2d`, with 4 and 40 million events, or `dense_N`.",
     )
     yield heading_beside(settings)
@@ -66,13 +66,13 @@ def report(settings: Settings) -> Iterator[str]:
             (sizes, "horizon", "more horizon", "time for each event at ten times the horizon"),
             (types, "few types", "many types", "time for each of 10⁷ events, d = 1,000 over d = 10"),
         ):
-            best = race(workers, [small, large], settings.rounds(ROUNDS))
-            ratios = [side[large].each / side[small].each for side in best]
-            yield beside(measure, ratios, "×", [side[large].each for side in best])
+            medians = race(workers, [small, large], settings.rounds(ROUNDS))
+            ratios = [side[large].each / side[small].each for side in medians]
+            yield beside(measure, ratios, "×", [side[large].each for side in medians])
         for name in ("10⁶ short paths", "one path of 10⁷ events") if cores else ():
-            best = best_of(settings.rounds(ROUNDS), partial(_on_one_core_and_two, cores, name))
-            ratios = [side["one"].each / side["two"].each for side in best]
-            yield beside(f"two cores over one, {name}", ratios, "×", [side["two"].each for side in best])
+            medians = median_of(settings.rounds(ROUNDS), partial(_on_one_core_and_two, cores, name))
+            ratios = [side["one"].each / side["two"].each for side in medians]
+            yield beside(f"two cores over one, {name}", ratios, "×", [side["two"].each for side in medians])
 
 
 def _on_one_core_and_two(workers: list[Worker], name: str) -> list[dict[str, Timing]]:

@@ -2,11 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 
-from experiments.benchmark.processes import Settings
+from experiments.benchmark.processes import Settings, Timing
 
 
 def shown(number: float, unit: str = "") -> str:
     return (f"{number:,.0f}" if number >= 100 else f"{number:.3g}") + unit
+
+
+def ratio_of(first: Timing, second: Timing) -> str:
+    """Of two medians of one race, with the least and the greatest ratio of a round."""
+    ratios = [a / b for a, b in zip(first.rounds, second.rounds, strict=True)]
+    return f"**{shown(first.each / second.each, '×')}** ({shown(min(ratios))} to {shown(max(ratios))})"
 
 
 def line(*cells: str) -> str:

@@ -28,7 +28,7 @@ SINGLES = {
 def report(settings: Settings) -> Iterator[str]:
     yield from titled(
         "The pure functions, and single paths",
-        f"One core, float64, the best of {ROUNDS} rounds. A batch is {PATHS:,} paths of horizon 1.",
+        f"One core, float64, the median of {ROUNDS} rounds. A batch is {PATHS:,} paths of horizon 1.",
     )
     yield heading_beside(settings)
     teams = {
@@ -38,19 +38,19 @@ def report(settings: Settings) -> Iterator[str]:
     singles = [Worker(each, single_paths, (settings.size(100),), list(SINGLES)) for each in settings.checkouts]
     with started([*(worker for team in teams.values() for worker in team), *singles]):
         for name, team in teams.items():
-            best = race(team, BATCHES[name], settings.rounds(ROUNDS))
+            medians = race(team, BATCHES[name], settings.rounds(ROUNDS))
             measures = {
                 "counts": f"`{name}`: `jit(vmap(sample_counts))` over `simulate`",
                 "sample": f"`{name}`: `jit(vmap(sample))` at capacity 128 over `simulate`",
             }
             for call in BATCHES[name][1:]:
                 times, ratios = zip(
-                    *((s[call].seconds, s[call].seconds / s["simulate"].seconds) for s in best), strict=True
+                    *((s[call].seconds, s[call].seconds / s["simulate"].seconds) for s in medians), strict=True
                 )
                 yield beside(measures.get(call, "the same with parameters for each path"), ratios, "×", times)
-        best = race(singles, list(SINGLES), settings.rounds(ROUNDS))
+        medians = race(singles, list(SINGLES), settings.rounds(ROUNDS))
         for call, measure in SINGLES.items():
-            times = [1e3 * side[call].each for side in best]
+            times = [1e3 * side[call].each for side in medians]
             yield beside(measure, times, " ms", times)
 
 

@@ -58,3 +58,15 @@ def test_the_public_names_import_no_slow_library_but_jax():
     assert [
         name for name in loaded.stdout.split() if name in ("scipy", "optax", "pandas", "pyarrow", "matplotlib")
     ] == []
+
+
+def test_a_name_imports_only_what_it_needs_and_leaves_nothing_in_a_trace():
+    code = """import sys, jax, jaxhawkes as jh
+def use(x):
+    jh.simulate, jh.Hawkes, jh.load_model
+    assert not [name for name in sys.modules if name.startswith("jaxhawkes.inference")]
+    found = [getattr(jh, name) for name in jh.__all__]
+    assert jh.__all__ == sorted(jh.api.__all__) and found == [getattr(jh.api, name) for name in jh.__all__]
+    return x
+assert not jax.make_jaxpr(use)(0.0).eqns"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

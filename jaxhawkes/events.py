@@ -13,7 +13,7 @@ import numpy as np
 from jaxhawkes.clock import Clock
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.core import npz
-from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, carried, rows_of
+from jaxhawkes.core.columns import BEFORE_WINDOW, Columns, payload, rows_of
 from jaxhawkes.core.paths import AnyPath, pad_flat
 from jaxhawkes.core.picking import path_number, path_numbers, rows_of_paths
 from jaxhawkes.core.status import Status
@@ -209,7 +209,7 @@ class Events:
 
     def __repr__(self) -> str:
         listed = ", ".join(map(plural, (len(self), len(self.times), self.n_types), ("path", "event", "type")))
-        marked = f", with {' and '.join(names)}" if (names := carried(self.columns)) else ""
+        marked = f", with {' and '.join(names)}" if (names := payload(self.columns)) else ""
         unit = "" if self.unit in (None, 1) else f", unit {self.unit}"
         origin = "" if self.origin is None or str(self.origin) == "0.0" else f", origin {self.origin}"
         origin = ", an origin for each path" if isinstance(self.origin, np.ndarray) else origin
@@ -311,7 +311,7 @@ class Events:
 def table_columns(columns: Columns, centre: tuple[float, float] | None = None) -> Columns:
     """The carried columns as a table's: `mark`, and `x` and `y`, or with a `centre` longitude and latitude."""
     table: Columns = {}
-    for name, column in carried(columns).items():
+    for name, column in payload(columns).items():
         if name == "places" and centre is not None:
             table |= dict(zip(("longitude", "latitude"), unproject(column, centre).T, strict=True))
         elif column.ndim == 1:

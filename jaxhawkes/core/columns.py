@@ -20,8 +20,8 @@ BEFORE_WINDOW = -2
 _OF_THE_PROCESS = ("times", "types", "parents")
 
 
-def carried(columns: Mapping[str, Column]) -> dict[str, Column]:
-    """In the order of their names, which is the order in which they part events of one time and type."""
+def payload(columns: Mapping[str, Column]) -> dict[str, Column]:
+    """The carried columns, in the order of their names, in which they part events of one time and type."""
     return {name: columns[name] for name in sorted(columns) if name not in _OF_THE_PROCESS}
 
 
@@ -40,7 +40,7 @@ def as_column(floats: Sequence[Column], stack: Callable[[Sequence[Column], int],
 
 def sorting_keys(columns: Columns) -> list[np.ndarray]:
     """For `numpy.lexsort`: events go by time, then by type, and then by the first float of each carried column."""
-    firsts = [column if column.ndim == 1 else column[:, 0] for column in carried(columns).values()]
+    firsts = [column if column.ndim == 1 else column[:, 0] for column in payload(columns).values()]
     return [*firsts[::-1], columns["types"], columns["times"]]
 
 

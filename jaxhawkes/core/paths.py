@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.columns import IMMIGRANT, Columns, carried
+from jaxhawkes.core.columns import IMMIGRANT, Columns, payload
 from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.status import Code, Status
 from jaxhawkes.errors import HawkesError
@@ -69,7 +69,7 @@ _tuple_type: Callable[[str, tuple[str, ...]], type] = collections.namedtuple
 
 def path_of(columns: dict[str, Array], status: Status, ok: Array, work: Array) -> AnyPath:
     """The path with these padded columns. Its size is `status.needed`."""
-    kind = _kind_for(tuple(carried(columns)))
+    kind = _kind_for(tuple(payload(columns)))
     fields = {"size": status.needed, "ok": ok, "status": status, "work": work} | columns
     return kind._make(fields.get(name) for name in kind._fields)
 

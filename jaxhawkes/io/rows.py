@@ -11,7 +11,7 @@ import numpy as np
 from jaxhawkes.clock import instants, units
 from jaxhawkes.clock.instants import shared_origin
 from jaxhawkes.clock.record import Origin
-from jaxhawkes.core.columns import Columns, carried, rows_of
+from jaxhawkes.core.columns import Columns, payload, rows_of
 from jaxhawkes.core.labels import listed_names
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, quote, warn_caller
@@ -253,7 +253,7 @@ def _cut_again(events: Events, start: object, end: object, unit: object, day_fir
         events.names,
         paths,
         range(len(events)),
-        carried(events.columns),
+        payload(events.columns),
         events.centre,
         resolution=events.resolution and events.resolution * length,
         types_given=events.types_given,

@@ -1,6 +1,5 @@
 """Ordering long arrays and walking through them a block at a time."""
 
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.settings import config
-from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Numbers
 
 T = TypeVar("T")
 
 _NUMBERS_IN_A_BLOCK = 2**11
 """XLA (jaxlib 0.10.2) hands larger sums to a library, which takes several times as long over them."""
+_NUMBERS_ON_AN_ACCELERATOR = 2**22
 
 
 def runs_on_cpu() -> bool:
@@ -33,7 +32,7 @@ def in_blocks(values: Numbers, size: int, fill: float) -> Array:
 def map_in_blocks(function: Callable[..., Array], width: int, *columns: Array | None) -> Array:
     """`function(*columns)`, which needs `width` numbers for each entry, in bounded memory, gradient included."""
     n = len(jax.tree.leaves(columns)[0])
-    size = max(1, min(n, _NUMBERS_IN_A_BLOCK // width))
+    size = max(1, min(n, (_NUMBERS_IN_A_BLOCK if runs_on_cpu() else _NUMBERS_ON_AN_ACCELERATOR) // width))
     blocks = jax.tree.map(lambda column: in_blocks(column, size, 0), columns)
     return jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), blocks).ravel()[:n]
 
@@ -57,24 +56,6 @@ def anywhere_in_batch(needed: Array) -> Array:
 @anywhere_in_batch.def_vmap
 def _any_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, bool]:
     return anywhere_in_batch(needed.any()), False
-
-
-def batch_size(values: Numbers) -> int:
-    """How many members the `vmap`s around the caller give these values. Those beyond a `jit` are not seen."""
-    sizes = [1]
-
-    @jax.custom_batching.custom_vmap
-    def probe(values: Array) -> Array:
-        return jnp.zeros((), bool)
-
-    @probe.def_vmap
-    def note(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-        sizes.append(size)
-        return probe(values), False
-
-    if not is_concrete(values):
-        probe(jax.lax.stop_gradient(values))
-    return math.prod(sizes)
 
 
 def varying_like(constants: T, *inputs: object) -> T:

@@ -133,7 +133,7 @@ class Data(NamedTuple):
         owners, begins, ends = _pieces(self.windows, spans)
         if not len(owners):
             raise HawkesError("exclude covers all the time that there is; leave some of the window.")
-        lasts, openings = self._search(owners, ends, "right"), self._search(owners, begins, "left")
+        lasts, openings = self.search(owners, ends, "right"), self.search(owners, begins, "left")
         firsts = np.searchsorted(self.paths, owners)
         if (openings - firsts).sum() > (room := max(_MOST_REPEATED, 4 * len(self.times))):
             firsts = np.maximum(firsts, openings - room // len(owners))
@@ -146,10 +146,10 @@ class Data(NamedTuple):
         """The rows (path, start, end) for each of the spans (start, end) and each path that is silent in it."""
         paths = np.repeat(np.arange(self.n_paths), len(spans))
         starts, ends = np.tile(spans, (self.n_paths, 1)).T
-        is_silent = self._search(paths, starts, "right") >= self._search(paths, ends, "left")
+        is_silent = self.search(paths, starts, "right") >= self.search(paths, ends, "left")
         return np.column_stack([paths, starts, ends])[is_silent & (ends > 0) & (starts < self.windows.ends[paths])]
 
-    def _search(self, paths: np.ndarray, times: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+    def search(self, paths: np.ndarray, times: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
         """`searchsorted` within each path. NumPy orders complex numbers by their real parts first."""
         return np.searchsorted(self.paths + 1j * self.times, paths + 1j * times, side)
 

@@ -19,8 +19,9 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, shown
-from jaxhawkes.likelihood import short_paths, sums
-from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, batch_size, runs_on_cpu, varying_like
+from jaxhawkes.likelihood import loops, sums
+from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
+from jaxhawkes.likelihood.dispatch import by_loop
 from jaxhawkes.likelihood.inhibited import functions as inhibited
 from jaxhawkes.likelihood.inhibited.signed import signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import (
@@ -32,6 +33,7 @@ from jaxhawkes.likelihood.inputs import (
     checked_inputs,
     nan_unless,
     observe,
+    rows_at,
     warn_if_outside,
 )
 from jaxhawkes.likelihood.places import functions as placed
@@ -44,8 +46,6 @@ Listed = TypeVar("Listed", Given, Observed)
 
 _MANY_FOR_EXPONENTIALS = 2**18
 _MANY_FOR_OTHER_KERNELS = 2**15
-_MANY_PATHS = 8
-"""So many fill a CPU's vectors, so a path needs no lanes of its own."""
 
 
 def intensity(
@@ -145,10 +145,7 @@ def log_likelihood(
             return inhibited.log_likelihood(model, times, types, horizon, marks, left)
         model, given, _, covered = checked_inputs(model, times, types, marks, horizon=horizon)
         warn_if_outside(times, horizon)
-        in_batch = batch_size(given.times) >= _MANY_PATHS and runs_on_cpu()
-        if in_batch and left is None and short_paths.serves(model, len(given.times)):
-            return _of_short_paths(model, given.times, given.types, horizon)
-        return _log_likelihood(model, given, horizon, covered, in_batch, left)
+        return _log_likelihood(model, given, horizon, covered, left)
 
     times, left = as_numbers("times", times), None if state is None else state.sums
     return in_needed_precision(compute, (model, types, horizon, marks, places, left), times, None)
@@ -217,10 +214,9 @@ def _intensity(model: Hawkes, given: Given, at: Array, covered: bool) -> Array:
     events, valid = observe(model, given)
     if not len(at):
         return jnp.zeros((0, model.n_types), at.dtype)
-    queries, targets = _for_every_target(model, at)
-    excitation = sums.excitation(model, _sorted(events), queries, targets, covered)
-    excitation *= model.branching_factors.rate(targets, queries)
-    return _rows(at, valid, model.immigrants.rate(targets, queries) + excitation, model.n_types)
+    queries = _finite(at)
+    excitation = sums.excitation(model, _sorted(events), queries, covered) * model.branching_factors.rates(queries)
+    return rows_at(at, valid, model.immigrants.rates(queries) + excitation)
 
 
 @by_size(3)
@@ -228,53 +224,34 @@ def _compensator(model: Hawkes, given: Given, at: Array, covered: bool) -> Array
     events, valid = observe(model, given)
     if not len(at):
         return jnp.zeros((0, model.n_types), at.dtype)
-    ends, targets = _for_every_target(model, at)
-    excited = sums.integral_from_zero(model, _sorted(events), ends, targets, covered)
-    return _rows(at, valid, model.immigrants.integral(targets, 0 * ends, ends) + excited, model.n_types)
+    ends = _finite(at)
+    immigrants = model.immigrants.integral(jnp.arange(model.n_types), 0 * ends[:, None], ends[:, None])
+    return rows_at(at, valid, immigrants + sums.integral_from_zero(model, _sorted(events), ends, covered))
 
 
-@jax.jit
-def _of_short_paths(model: Hawkes, times: Array, types: Array, horizon: Array) -> Array:
-    def general(model: Hawkes, times: Array, types: Array, horizon: Array) -> Array:
-        return _log_likelihood(model, Given(times, types, None), horizon, True, True, None)
-
-    return short_paths.log_likelihood(general, model, times, types, horizon)
-
-
-@by_size(3, 4)
-def _log_likelihood(
-    model: Hawkes, given: Given, horizon: Array, covered: bool, in_batch: bool, left: Array | None
-) -> Array:
+@by_size(3)
+def _log_likelihood(model: Hawkes, given: Given, horizon: Array, covered: bool, left: Array | None) -> Array:
     zero = jnp.zeros_like(horizon)[None]
-    value, valid = window_likelihood(
-        model, _sorted(given), Windows(zero, horizon[None], zero), covered, left, in_batch
-    )
+    value, valid = window_likelihood(model, _sorted(given), Windows(zero, horizon[None], zero), covered, left)
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
 
 def window_likelihood(
-    model: Hawkes, given: Given, windows: Windows, covered: bool, left: Array | None = None, in_batch: bool = False
+    model: Hawkes, given: Given, windows: Windows, covered: bool, left: Array | None = None
 ) -> tuple[Array, Array]:
     """The log-likelihood of ordered events in their paths' windows, and whether all is valid.
 
     `left` are the sums of a `State` at time 0, for a single window from there.
     """
+    events, valid = observe(model, given)
+    expected, backgrounds = model.immigrants.total(*windows).sum(), None
+    if left is not None or not model.immigrants.is_constant:
+        backgrounds = windows.rates_at(model, events._replace(times=(at := windows.clip(events)[0])))
     if left is not None:
         decays = jnp.broadcast_to(signed_terms(signed_parts(model)).decays, left.shape)
-
-    def total(events: Observed, excitation: Array, children: Array) -> Array:
-        begin, end, phase = windows.of(events.paths)
-        counted = (events.times >= begin) & (events.times <= end)
-        rates = model.immigrants.rate(events.types, jnp.where(counted, events.times, begin) + phase) + excitation
-        if left is not None:
-            ages = jnp.where(counted, events.times, 0)[:, None]
-            rates += (left[:, events.types] * jnp.exp(-decays[:, events.types] * ages)).sum((0, 2))
-        return (jnp.log(jnp.where(counted, rates, 1)) - events.impacts * children).sum()
-
-    value, valid = sums.over_window(total, model, given, windows, covered, in_batch)
-    if left is not None:
-        value += (left / decays * jnp.expm1(-decays * windows.ends[0])).sum()
-    return value - model.immigrants.total(*windows).sum(), valid
+        backgrounds += (left[:, events.types] * jnp.exp(-decays[:, events.types] * at[:, None])).sum((0, 2))
+        expected -= (left / decays * jnp.expm1(-decays * windows.ends[0])).sum()
+    return sums.over_windows(model, given, events, backgrounds, windows, covered) - expected, valid
 
 
 def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
@@ -284,7 +261,7 @@ def path_residuals(model: Hawkes, given: Given, covered: bool) -> Array:
     events = jax.tree.map(lambda field: field[order], events)
     counted = (events.times >= 0) & (events.times < jnp.inf)
     ends = jnp.where(counted, events.times, 0)
-    previous = _previous_of_same_type(jnp.where(counted, events.types, -1), model.n_types)
+    previous = _previous_of_same_type(jnp.where(counted, events.types, model.n_types), model.n_types)
     starts = jnp.where(previous >= 0, ends[previous], 0)
     excited = sums.integral_between_events(model, events, previous, starts, ends, covered)
     values = jnp.where(counted, model.immigrants.integral(events.types, starts, ends) + excited, jnp.nan)
@@ -303,23 +280,18 @@ def _sorted(events: Listed) -> Listed:
     return jax.lax.cond(anywhere_in_batch((events.times[:-1] > events.times[1:]).any()), sort, lambda: events)
 
 
-def _for_every_target(model: Hawkes, at: Array) -> tuple[Array, Array]:
-    """The times and targets of the queries `[t, j]`, flat and finite. Padding keeps ascending times ascending."""
-    finite = jnp.where(jnp.isfinite(at), at, at.max(initial=0, where=jnp.isfinite(at))).ravel()
-    return jnp.repeat(finite, model.n_types), jnp.tile(jnp.arange(model.n_types), at.size)
-
-
-def _rows(at: Array, valid: Array, values: Array, n_types: int) -> Array:
-    rows = jnp.where(jnp.isfinite(at)[..., None], values.reshape(*at.shape, n_types), jnp.nan)
-    return nan_unless(valid, rows)
+def _finite(at: Array) -> Array:
+    """With padding replaced so that ascending times stay ascending."""
+    return jnp.where(jnp.isfinite(at), at, at.max(initial=0, where=jnp.isfinite(at)))
 
 
 def _previous_of_same_type(types: Array, n_types: int) -> Array:
-    """For each event, the index of the last event of its type before it, or -1. Type -1 has none."""
+    """For each event, the index of the last event of its type before it, or -1. Type `n_types` has none."""
 
-    def fill(own_type: Array, previous: Array) -> Array:
-        own = types == own_type
-        latest = jax.lax.cummax(jnp.where(own, jnp.arange(len(types)), -1))
-        return jnp.where(own, jnp.append(-1, latest[:-1]), previous)
+    def by_sorting(types: Array) -> Array:
+        order = jnp.argsort(types)
+        same = jnp.diff(types[order], prepend=-1) == 0
+        return jnp.zeros_like(order).at[order].set(jnp.where(same, jnp.roll(order, 1), -1), unique_indices=True)
 
-    return jax.lax.fori_loop(0, n_types, fill, varying_like(jnp.full(len(types), -1, int), types))
+    previous = by_loop(lambda types: loops.previous_of_same_type(types, n_types + 1), by_sorting, types, types)
+    return jnp.where(types < n_types, previous, -1)

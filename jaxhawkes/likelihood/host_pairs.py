@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.likelihood.on_host import Ingredients, scaled
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.loops import Ingredients
 from jaxhawkes.likelihood.stretches import Stretches
 
 _BEYOND_REACH = 1e-13
@@ -35,19 +36,21 @@ class _Block(NamedTuple):
 
 
 class HostPairs:
-    def __init__(self, times: np.ndarray, types: np.ndarray, paths: np.ndarray, stretches: Stretches) -> None:
+    def __init__(self, data: Data, stretches: Stretches) -> None:
+        times, types, paths = data.times, data.types, data.paths
         self._times, self._types, self._paths, self._stretches = times, types, paths, stretches
         self._own, self._last = stretches.holding(times, paths), stretches.lasts[paths]
-        self._counted = (times >= stretches.begins[self._own]) & (times <= stretches.ends[self._last])
+        self._counted = data.counted
         is_new = (np.diff(times, prepend=np.inf) != 0) | (np.diff(paths, prepend=-1) != 0)
         self._n_earlier = np.maximum.accumulate(np.where(is_new, np.arange(len(times)), 0))
         self._kept: tuple[float, list[_Block]] = 0.0, []
 
     @np.errstate(all="ignore")
-    def log_likelihood(self, parts: Ingredients, in_decays: bool, in_impacts: bool) -> tuple[float, Ingredients]:
-        """Less the immigrants' compensator, and its derivatives. Those that are not asked for are incomplete."""
+    def log_likelihood(self, parts: Ingredients, in_decays: bool) -> tuple[float, Ingredients]:
+        """Less the immigrants' compensator, and its derivatives. Those in the decays only if asked for."""
         from scipy.special import digamma, gammaln
 
+        in_impacts, parts = parts.impacts is not None, self._unpadded(parts)
         (shape, rate), masses, n = parts.decays.reshape(2, -1), parts.masses.ravel(), len(self._times)
         inverses, by_impacts, sums, value = np.zeros(n), np.zeros(n), np.zeros((3, len(masses))), 0.0
         by_gains = None if parts.gains is None else np.zeros(n)
@@ -57,11 +60,11 @@ class HostPairs:
             heights = np.exp(log_peak[own] + (shape[own] - 1) * logs - rate[own] * delays)
             terms = heights * parts.impacts[earlier]
             met = np.bincount(later, terms * masses[links], len(counted))
-            rates = np.where(counted, parts.backgrounds[events] + scaled(met, parts.gains, events), 1)
+            rates = np.where(counted, parts.backgrounds[events] + _scaled(met, parts.gains, events), 1)
             inverses[events], value = counted / rates, value + np.log(rates).sum()
             if by_gains is not None:
                 by_gains[events] = met * inverses[events]
-            terms *= (shares := scaled(inverses[events], parts.gains, events)[later])
+            terms *= (shares := _scaled(inverses[events], parts.gains, events)[later])
             for total, factor in zip(sums, (1, logs, delays) if in_decays else (1,), strict=False):
                 total += np.bincount(links, terms * factor, len(masses))
             if in_impacts and len(earlier):
@@ -79,7 +82,8 @@ class HostPairs:
         by_decays = (by_laws if len(shape) > 1 else by_laws.sum(1)).ravel()
         by_masses = (sums[0] - spent).reshape(parts.masses.shape)
         by_steps = None if parts.steps is None else -self._by_stretch(parts)
-        slopes = Ingredients(by_masses, by_decays, by_impacts, inverses, by_gains, by_steps)
+        by_baseline = np.bincount(self._types, inverses, len(parts.masses))
+        slopes = Ingredients(by_masses, by_decays, by_impacts, inverses, by_gains, by_steps, by_baseline)
         return float(value - masses @ spent), slopes
 
     def compensators(self, parts: Ingredients) -> tuple[np.ndarray, np.ndarray]:
@@ -89,6 +93,7 @@ class HostPairs:
         """
         from scipy.special import gammaincc
 
+        parts = self._unpadded(parts)
         (shape, rate), types, paths = parts.decays.reshape(2, -1), self._types, self._paths
         children = parts.impacts[:, None] * parts.masses[types, :, 0]
         totals = np.pad(np.cumsum(children, 0), ((1, 0), (0, 0)))
@@ -104,6 +109,13 @@ class HostPairs:
             paths, children * _born_by(parts, parts.decays, types, ages), len(self._stretches.firsts)
         )
         return at_events - before[paths, types], self._by_stretch(parts)
+
+    def _unpadded(self, parts: Ingredients) -> Ingredients:
+        n = len(self._times)
+        return parts._replace(
+            impacts=np.ones(n) if parts.impacts is None else parts.impacts[:n],
+            backgrounds=parts.backgrounds[:n] if parts.baseline is None else parts.baseline[self._types],
+        )
 
     def _shares(self, parts: Ingredients, laws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Events, a stretch for each, and `[event, target or 1]` the share of its children that come in it.
@@ -125,7 +137,7 @@ class HostPairs:
             return next(self._shares(parts, laws))[2]
         total = np.zeros((len(self._times), len(parts.masses)))
         for rows, own, shares in self._shares(parts, laws):
-            total[rows] += scaled(shares, parts.steps, own)
+            total[rows] += _scaled(shares, parts.steps, own)
         return total
 
     def _by_stretch(self, parts: Ingredients) -> np.ndarray:
@@ -159,6 +171,11 @@ class HostPairs:
             kept += [block] * bool(ends[-1] <= _MOST_PAIRS_KEPT)
             yield block
         self._kept = (reach if kept else 0.0), kept
+
+
+def _scaled(values: np.ndarray, factors: np.ndarray | None, rows: slice | np.ndarray) -> np.ndarray:
+    """The values times these rows of a branching profile's factors, if there is one."""
+    return values if factors is None else values * factors[rows]
 
 
 def _born_by(parts: Ingredients, laws: np.ndarray, types: np.ndarray, ages: np.ndarray) -> np.ndarray:

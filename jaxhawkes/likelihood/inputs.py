@@ -79,6 +79,20 @@ class Windows(NamedTuple):
         """The same for the branching profile."""
         return model.branching_factors.rate(events.types, self._on_the_clock(events))
 
+    def holds(self, events: Observed) -> Array:
+        begin, end, _ = self.of(events.paths)
+        return (events.times >= begin) & (events.times <= end)
+
+    def clip(self, events: Observed) -> tuple[Array, Array, Array]:
+        """The times clipped to the window, each event's age at its start, and how much of it is still to come."""
+        times, (begin, end, _) = events.times, self.of(events.paths)
+        at = jnp.where(times < begin, begin, jnp.where(times > end, end, times))
+        return at, jnp.where(times < begin, begin - times, 0), jnp.subtract(end, at)
+
+    def score(self, events: Observed, backgrounds: Array, met: Array, children: Array) -> Array:
+        """The log-likelihood less the immigrants' compensator. `children` are those at an impact of 1."""
+        return (jnp.log(jnp.where(self.holds(events), backgrounds + met, 1)) - events.impacts * children).sum()
+
     def _on_the_clock(self, events: "Given | Observed | Located") -> Array:
         return jnp.where(events.times < jnp.inf, events.times, 0) + self.of(events.paths).phases
 
@@ -231,6 +245,11 @@ def observe(model: Hawkes, given: Given) -> tuple[Observed, Array]:
 def nan_unless(valid: Array, value: Array) -> Array:
     """A product, because a selection would leave a plausible gradient of 0."""
     return value * jnp.where(valid, 1, jnp.nan)
+
+
+def rows_at(at: Numbers, valid: Array, values: Array) -> Array:
+    """`values[query, type]`, with NaN for the padding of `at`."""
+    return nan_unless(valid, jnp.where(jnp.isfinite(at)[:, None], values, jnp.nan))
 
 
 def _is_type(types: Numbers, n_types: int) -> Numbers:

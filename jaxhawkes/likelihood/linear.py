@@ -1,9 +1,9 @@
 """The likelihood of times and types under a linear model: on the host where that is quicker, or else compiled."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.options import for_the_engine, hints_work
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.kernels import ExponentialMixture, Gamma, Kernel, Mixture, PowerLaw
-from jaxhawkes.likelihood import sums
+from jaxhawkes.kernels import Gamma, PowerLaw
+from jaxhawkes.likelihood import loops, sums
 from jaxhawkes.likelihood.blocks import runs_on_cpu
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.functions import by_size, path_residuals, window_likelihood
@@ -23,48 +23,40 @@ from jaxhawkes.likelihood.host_pairs import HostPairs
 from jaxhawkes.likelihood.inhibited.scheduled import ScheduledLikelihood
 from jaxhawkes.likelihood.inputs import Given, Windows, observe, padded, padded_length
 from jaxhawkes.likelihood.interface import Likelihood, Moving, join_paths, only_moving, rows_by_type
+from jaxhawkes.likelihood.loops import Ingredients
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
-from jaxhawkes.likelihood.on_host import HostSweep, Ingredients
+from jaxhawkes.likelihood.on_host import HostSweep
 from jaxhawkes.likelihood.power_terms import N_TERMS, Nodes, fewest_nodes, is_known_covered, terms_on
 from jaxhawkes.likelihood.stretches import stretches_of
-from jaxhawkes.likelihood.terms import exponential_terms, has_shared_decays, parts_of
+from jaxhawkes.likelihood.terms import exponential_terms, is_exponential, parts_of
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.profiles.baseline import Baseline
 
-_MOST_TYPES_ON_THE_HOST = 64
-"""There an event costs d² operations, and in the compiled sweep d."""
 _MOST_EVENTS_BESIDE_AN_ACCELERATOR = 2**15
+_MOST_TYPES_FOR_PAIRS = 64
 _MOST_PADDING = 16
 """Paths share a program with those that are up to this many times as long."""
 _EVENTS_AT_ONCE = 2**13
-
-
-class _Padded(NamedTuple):
-    """`Ingredients` in the sizes of a compiled program, and the mean number of immigrants."""
-
-    masses: Numbers
-    decays: Numbers
-    impacts: Numbers | None
-    backgrounds: Numbers
-    """By type, unless there is a profile."""
-    immigrants: Numbers
-    gains: Numbers | None
-    steps: Numbers | None
+_TERMS_AT_ONCE = 32
+"""A power law's terms are taken in multiples of this, each of which is a program."""
+_FEW_EVENTS = 2**12
+"""Times the types. With fewer, all terms cost a search less than one more program does."""
+_NO_NODES = Nodes(np.zeros(()), np.zeros(()), np.zeros((), int))
 
 
 class LinearLikelihood(Likelihood):
     def __init__(self, model: Hawkes, data: Data, length: int = 0) -> None:
-        super().__init__(model, data, length)
-        self._is_rough, self._moving = False, Moving()
+        super().__init__(model, data, length := padded_length(max(len(data.times), length)))
+        self._is_rough, self._moving, self._n_terms = False, Moving(), 0
         self._sweep: HostSweep | HostPairs | None = None
-        few = len(data.times) <= _MOST_EVENTS_BESIDE_AN_ACCELERATOR or runs_on_cpu()
-        is_gamma, factors = type(model.kernel) is Gamma, model.branching_factors
-        has_host_form = (is_gamma or has_shared_decays(model.kernel)) and factors.has_steps
-        if few and model.n_types <= _MOST_TYPES_ON_THE_HOST and has_host_form:
+        kernel, factors = model.kernel, model.branching_factors
+        if factors.has_steps and (cpu := _cpu_for(len(data.times))):
             self._stretches = stretches_of(factors, data.windows)
-            self._sweep = (HostPairs if is_gamma else HostSweep)(
-                data.times, data.types, data.paths, self._stretches
-            )
+            if type(kernel) is Gamma:
+                self._sweep = HostPairs(data, self._stretches) if model.n_types <= _MOST_TYPES_FOR_PAIRS else None
+            elif (is_exponential(kernel) or type(kernel) is PowerLaw) and hints_work():
+                is_served = loops.serves(_terms.eval_shape(model, _NO_NODES)[1])
+                self._sweep = HostSweep(data, self._stretches, length, cpu) if is_served else None
 
     @functools.cached_property
     def _arguments(self) -> tuple[Given, Windows, Bins | None]:
@@ -86,7 +78,7 @@ class LinearLikelihood(Likelihood):
     def rough(self) -> Likelihood:
         """With a power law to about three digits."""
         other = copy.copy(self)
-        other._is_rough = True
+        other._is_rough, other._n_terms = True, 0
         return other
 
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
@@ -96,23 +88,12 @@ class LinearLikelihood(Likelihood):
             self._moving = moving
             total, gradient = _value_and_grad(model, *self._arguments, moving, self._is_covered(model))
             return float(total), gradient
-        parts, moves = self._padded(model, nodes), jax.tree.unflatten(jax.tree.structure(model), moving)
-        in_decays = any(jax.tree.leaves(moves.kernel)) and not getattr(model.kernel, "is_untapered", False)
+        (parts, immigrants), moves = self._ingredients(model, nodes), jax.tree.structure(model).unflatten(moving)
         value, slopes = self._sweep.log_likelihood(
-            self._ingredients(model, parts, nodes), in_decays, any(jax.tree.leaves(moves.marks))
+            self._narrowed(parts, nodes), any(jax.tree.leaves(moves.kernel))
         )
-        if model.immigrants.is_constant:
-            slopes = slopes._replace(backgrounds=np.bincount(self.data.types, slopes.backgrounds, model.n_types))
-        weights = _Padded(
-            _filled(slopes.masses, parts.masses),
-            _filled(slopes.decays, parts.decays),
-            _filled(slopes.impacts, parts.impacts),
-            _filled(slopes.backgrounds, parts.backgrounds),
-            -np.ones(()),
-            _filled(slopes.gains, parts.gains),
-            _filled(slopes.steps, parts.steps, axis=0),
-        )
-        return value - float(parts.immigrants), _of_the_model(model, *self._needed(model), nodes, weights)[1]
+        weights = Ingredients(*map(_filled, slopes, parts)), -np.ones(())
+        return float(value - immigrants), _of_the_model(model, *self._needed(model), nodes, weights)[1]
 
     def _value(self, model: Hawkes) -> float:
         if self._sweep is not None and self._nodes(model) is not None:
@@ -124,12 +105,17 @@ class LinearLikelihood(Likelihood):
         return float(_value(model, *self._arguments, self._is_covered(model)))
 
     def _immigrant_chances(self, model: Hawkes) -> np.ndarray:
+        n = len(self.data.times)
         if self._sweep is None or (nodes := self._nodes(model)) is None:
             if model.branching_profile is not None:
                 return self._scheduled.immigrant_chances(model)
-            return np.asarray(_chances(model, *self._arguments, self._is_covered(model)))[: len(self.data.times)]
-        ingredients = self._ingredients(model, self._padded(model, nodes), nodes)
-        return ingredients.backgrounds * self._sweep.log_likelihood(ingredients, False, False)[1].backgrounds
+            return np.asarray(_chances(model, *self._arguments, self._is_covered(model)))[:n]
+        parts = self._narrowed(self._ingredients(model, nodes)[0], nodes)
+        if parts.baseline is not None:
+            parts = parts._replace(
+                backgrounds=padded(parts.baseline[self.data.types], self._length, 0), baseline=None
+            )
+        return parts.backgrounds[:n] * self._sweep.log_likelihood(parts, False)[1].backgrounds[:n]
 
     def _residuals(self, model: Hawkes, shares: np.ndarray | float = 1.0) -> np.ndarray:
         """`shares` are the parts of each event's children that can be seen."""
@@ -140,11 +126,13 @@ class LinearLikelihood(Likelihood):
             known = None if model.marks is None else _with_impacts(model.marks, *self._arguments[::2]).impacts
             impacts = np.ones(len(data.times)) if known is None else np.asarray(known)[: len(data.times)]
             return join_paths(*_path_by_path(model, data, impacts * shares), data)
-        ingredients = self._ingredients(model, self._padded(model, nodes), nodes)
-        at_events, at_ends = self._sweep.compensators(ingredients._replace(impacts=ingredients.impacts * shares))
+        parts = self._narrowed(self._ingredients(model, nodes)[0], nodes)
+        impacts = padded(np.broadcast_to(shares, len(data.times)), self._length, 0)
+        impacts *= 1 if parts.impacts is None else parts.impacts
+        at_events, at_ends = self._sweep.compensators(parts._replace(impacts=impacts))
         (begins, ends, phases), types, paths = data.windows, np.arange(model.n_types), data.paths
-        if ingredients.steps is not None:
-            at_events, at_ends = self._with_steps(at_events, at_ends, ingredients.steps)
+        if parts.steps is not None:
+            at_events, at_ends = self._with_steps(at_events, at_ends, parts.steps[: len(at_ends)])
         at_events += _immigrants(model, data.types, (begins + phases)[paths], data.times + phases[paths])
         at_ends += _immigrants(model, types, (begins + phases)[:, None], (ends + phases)[:, None])
         return join_paths(*_differences(at_events, at_ends, data), data)
@@ -163,7 +151,7 @@ class LinearLikelihood(Likelihood):
 
     def _nodes(self, model: Hawkes) -> Nodes | None:
         if not isinstance(model.kernel, PowerLaw):
-            return Nodes(np.zeros(()), np.zeros(()), np.zeros((), int))
+            return _NO_NODES
         return fewest_nodes(model.kernel, self.data.end, self._is_rough)
 
     def _needed(self, model: Hawkes) -> tuple[Given | None, Windows, Bins | None, np.ndarray | None]:
@@ -173,57 +161,59 @@ class LinearLikelihood(Likelihood):
         given, _, bins = (None, None, None) if model.marks is None else self._arguments
         return given, Windows(np.zeros(1), np.full(1, self.data.exposure), np.zeros(1)), bins, None
 
-    def _padded(self, model: Hawkes, nodes: Nodes) -> _Padded:
-        length, d = padded_length(max(len(self.data.times), self._length)), model.n_types
-        k, impacts = _n_terms(model.kernel), None if model.marks is None else np.zeros(length)
-        backgrounds = np.zeros(d if model.immigrants.is_constant else length)
-        decays = np.zeros(2 * _gamma_width(model) ** 2 if isinstance(model.kernel, Gamma) else k)
-        varying = (None, None) if self._middles is None else (np.zeros(length), np.zeros((len(self._middles), d)))
-        nothing = _Padded(np.zeros((d, d, k)), decays, impacts, backgrounds, np.zeros(()), *varying)
-        return jax.device_get(_of_the_model(model, *self._needed(model), nodes, nothing)[0])
-
-    def _ingredients(self, model: Hawkes, parts: _Padded, nodes: Nodes) -> Ingredients:
-        types, terms = self.data.types, slice(int(nodes.n_terms) or None)
-        return Ingredients(
-            np.asarray(parts.masses[..., terms]),
-            np.asarray(parts.decays[terms]),
-            np.ones(len(types)) if parts.impacts is None else np.asarray(parts.impacts[: len(types)]),
-            np.asarray(parts.backgrounds[types if model.immigrants.is_constant else slice(len(types))]),
-            None if parts.gains is None else np.asarray(parts.gains[: len(types)]),
-            None if parts.steps is None else np.asarray(parts.steps[: len(self._stretches.ends)]),
+    def _ingredients(self, model: Hawkes, nodes: Nodes) -> tuple[Ingredients, np.ndarray]:
+        """Padded; and the mean number of immigrants."""
+        by_event, is_constant = np.zeros(self._length), model.immigrants.is_constant
+        nothing = Ingredients(
+            *(np.zeros(table.shape) for table in _terms.eval_shape(model, nodes)),
+            impacts=None if model.marks is None else by_event,
+            backgrounds=None if is_constant else by_event,
+            gains=None if self._middles is None else by_event,
+            steps=None if self._middles is None else np.zeros((len(self._middles), model.n_types)),
+            baseline=np.zeros(model.n_types) if is_constant else None,
         )
+        return jax.device_get(_of_the_model(model, *self._needed(model), nodes, (nothing, np.zeros(())))[0])
+
+    def _narrowed(self, parts: Ingredients, nodes: Nodes) -> Ingredients:
+        """Without the terms that a power law does not need. They never get fewer, so that few programs serve."""
+        if not nodes.n_terms:
+            return parts
+        is_few = self._length * len(parts.masses) <= _FEW_EVENTS
+        self._n_terms = (
+            N_TERMS if is_few else max(self._n_terms, int(nodes.n_terms + -nodes.n_terms % _TERMS_AT_ONCE))
+        )
+        return parts._replace(masses=parts.masses[..., : self._n_terms], decays=parts.decays[..., : self._n_terms])
+
+
+def _cpu_for(n_events: int) -> jax.Device | None:
+    """A CPU, unless an accelerator is the default and has enough to do, or is the only platform."""
+    if n_events > _MOST_EVENTS_BESIDE_AN_ACCELERATOR and not runs_on_cpu():
+        return None
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+    return None
 
 
 # What the sweep on the host needs of a model, and makes of its own results.
 
 
-def _filled(values: np.ndarray | None, like: Numbers | None, axis: int = -1) -> Any:
-    if values is None or like is None:
-        return None
+def _filled(values: np.ndarray | None, like: np.ndarray | None) -> np.ndarray | None:
+    if values is None or like is None or values.shape == like.shape:
+        return None if like is None else values
     filled = np.zeros(like.shape)
-    filled.swapaxes(0, axis)[: values.shape[axis]] = values.swapaxes(0, axis)
+    filled[tuple(map(slice, values.shape))] = values
     return filled
 
 
-def _n_terms(kernel: Kernel) -> int:
-    if isinstance(kernel, Mixture):
-        return sum(map(_n_terms, kernel.kernels))
-    if isinstance(kernel, ExponentialMixture):
-        return kernel.decays.size
-    return N_TERMS if isinstance(kernel, PowerLaw) else 1
-
-
-def _gamma_width(model: Hawkes) -> int:
-    return 1 if all(np.size(leaf) == 1 for leaf in jax.tree.leaves(model.kernel)) else model.n_types
-
-
+@jax.jit
+@standard_promotion
 def _terms(model: Hawkes, nodes: Nodes) -> tuple[Array, Array]:
     (part,) = parts_of(model)
     if isinstance(part.kernel, Gamma):
-        laws = (jnp.broadcast_to(x, (_gamma_width(model),) * 2) for x in (part.kernel.shape, part.kernel.rate))
-        return part.branching[..., None], jnp.stack(list(laws)).ravel()
-    masses, decays = terms_on(part, nodes) if isinstance(part.kernel, PowerLaw) else exponential_terms(part)
-    return jnp.broadcast_to(masses, (*model.branching.shape, decays.size)), decays.ravel()
+        width = 1 if part.kernel.shape.size == part.kernel.rate.size == 1 else model.n_types
+        laws = [jnp.broadcast_to(x, (width, width)) for x in (part.kernel.shape, part.kernel.rate)]
+        return part.branching[..., None], jnp.stack(laws).ravel()
+    return terms_on(part, nodes) if isinstance(part.kernel, PowerLaw) else exponential_terms(part)
 
 
 @cached_jit(compiler_options=for_the_engine)
@@ -235,18 +225,21 @@ def _of_the_model(
     bins: Bins | None,
     middles: Array | None,
     nodes: Nodes,
-    weights: _Padded,
-) -> tuple[_Padded, Hawkes]:
-    """The model's ingredients, and the gradient of their sum with these weights. One program serves both."""
+    weights: tuple[Ingredients, Array],
+) -> tuple[tuple[Ingredients, Array], Hawkes]:
+    """The model's `_ingredients`, and the gradient of their sum with these weights. One program serves both."""
 
-    def ingredients(model: Hawkes) -> _Padded:
-        impacts = None if given is None else with_impacts(model.marks, given, bins).impacts
-        varies = given is not None and not model.immigrants.is_constant
-        backgrounds = windows.rates_at(model, given) if given is not None and varies else model.baseline
-        immigrants = jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan)
-        gains = None if given is None or middles is None else windows.gains_at(model, given)
-        steps = None if middles is None else model.branching_factors.rates(middles)
-        return _Padded(*_terms(model, nodes), impacts, backgrounds, immigrants, gains, steps)
+    def ingredients(model: Hawkes) -> tuple[Ingredients, Array]:
+        parts = Ingredients(*_terms(model, nodes), baseline=model.baseline)
+        if given is not None:
+            parts = parts._replace(impacts=with_impacts(model.marks, given, bins).impacts)
+            if not model.immigrants.is_constant:
+                parts = parts._replace(backgrounds=windows.rates_at(model, given), baseline=None)
+            if middles is not None:
+                parts = parts._replace(
+                    gains=windows.gains_at(model, given), steps=model.branching_factors.rates(middles)
+                )
+        return parts, jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan)
 
     values, backwards = jax.vjp(ingredients, model)
     return values, backwards(weights)[0]

@@ -16,30 +16,32 @@ from jax import Array
 
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Histogram, PowerLaw
-from jaxhawkes.likelihood import binned, pairwise, recursive, sweep
-from jaxhawkes.likelihood.blocks import anywhere_in_batch, in_blocks, varying_like
-from jaxhawkes.likelihood.inputs import Given, Observed, Windows, observe
+from jaxhawkes.likelihood import binned, pairwise, recursive
+from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
+from jaxhawkes.likelihood.inputs import Given, Observed, Windows
+from jaxhawkes.likelihood.loops import Ingredients
 from jaxhawkes.likelihood.power_terms import power_terms
 from jaxhawkes.likelihood.terms import Part, Terms, exponential_terms, is_exponential, parts_of
-from jaxhawkes.model import Hawkes, is_valid
+from jaxhawkes.model import Hawkes
 
 T = TypeVar("T")
 
 
-def excitation(model: Hawkes, events: Observed, at: Array, targets: Array, covered: bool) -> Array:
-    """λ less the baseline, for each query."""
+def excitation(model: Hawkes, events: Observed, at: Array, covered: bool) -> Array:
+    """`[query, target]`: λ less the baseline."""
     return _over_parts(
-        lambda terms: recursive.excitation(terms, events, at, targets),
-        lambda way, part: way.excitation(part, events, at, targets),
+        lambda terms: recursive.excitation(terms, events, at),
+        lambda way, part: way.excitation(part, events, *_for_every_target(model, at)).reshape(len(at), -1),
         *(model, events, at, covered),
     )
 
 
-def integral_from_zero(model: Hawkes, events: Observed, at: Array, targets: Array, covered: bool) -> Array:
-    """The integral of `excitation` from 0, for queries that list every target at each time."""
+def integral_from_zero(model: Hawkes, events: Observed, at: Array, covered: bool) -> Array:
+    """The integral of `excitation` from 0."""
+    ends, targets = _for_every_target(model, at)
     return _over_parts(
-        lambda terms: recursive.integral_from_zero(terms, events, at[:: model.n_types]).ravel(),
-        lambda way, part: way.integral(part, events, jnp.zeros_like(at), at, targets),
+        lambda terms: recursive.integral_from_zero(terms, events, at),
+        lambda way, part: way.integral(part, events, jnp.zeros_like(ends), ends, targets).reshape(len(at), -1),
         *(model, events, at, covered),
     )
 
@@ -55,75 +57,43 @@ def integral_between_events(
     )
 
 
-def over_window(
-    total: Callable[[Observed, Array, Array], Array],
-    model: Hawkes,
-    given: Given,
-    windows: Windows,
-    covered: bool,
-    in_batch: bool,
-) -> tuple[Array, Array]:
-    """A sum over the events, and whether they and the model are valid.
+def over_windows(
+    model: Hawkes, given: Given, events: Observed, backgrounds: Array | None, windows: Windows, covered: bool
+) -> Array:
+    """The log-likelihood less the immigrants' compensator. Without `backgrounds`, each event met the baseline."""
+    rates = model.baseline[events.types] if backgrounds is None else backgrounds
+    if events.paths is not None or len(parts_of(model)) > 1:
+        return windows.score(events, rates, *met_and_children(model, events, windows, covered))
 
-    `total(events, met, children)` sums over any run of events. `met` is the excitation that an event in its
-    window met, and `children` the mean number of children that an event of unit impact has in that window.
-    A path `in_batch` takes small blocks, so that the work ends near where the padding begins.
-    """
-    if is_exponential(model.kernel):
-        terms = exponential_terms(*parts_of(model))
-        if not recursive.is_wide(terms) or given.paths is not None:
-            return _block_by_block(total, model, terms, given, windows, in_batch)
-    events, valid = observe(model, given)
-    return total(events, *met_and_children(model, events, windows, covered)), valid
+    def by_terms(terms: Terms) -> Array:
+        # As far as it can, the loop reads the events as they were given: to fill arrays takes as long as it does.
+        impacts = None if model.marks is None else events.impacts
+        parts = Ingredients(*terms, impacts, backgrounds, baseline=model.baseline if backgrounds is None else None)
+        return recursive.log_likelihood(parts, jnp.asarray(given.times), jnp.asarray(given.types), windows)
 
-
-def met_and_children(model: Hawkes, events: Observed, windows: Windows, covered: bool) -> tuple[Array, Array]:
-    at, age, length = _against_window(events, windows)
-
-    def by_terms(terms: Terms) -> tuple[Array, Array]:
-        return recursive.at_events(terms, events, at), recursive.children(terms, events.types, age, length)
-
-    def directly(way: ModuleType, part: Part) -> tuple[Array, Array]:
-        met = way.excitation(part, events, at, events.types, events.paths)
-        return met, pairwise.children(part, events.types, age, length)
+    def directly(way: ModuleType, part: Part) -> Array:
+        return windows.score(events, rates, *_met_and_children(way, part, events, windows))
 
     return _over_parts(by_terms, directly, model, events, windows.ends, covered)
 
 
-def _block_by_block(
-    total: Callable[[Observed, Array, Array], Array],
-    model: Hawkes,
-    terms: Terms,
-    given: Given,
-    windows: Windows,
-    in_batch: bool,
-) -> tuple[Array, Array]:
-    """`over_window` with no array as long as the events, as filling those would take most of the time."""
-
-    @sweep.recomputed
-    def visit(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
-        events, valid = observe(model, block)
-        state, met = sweep.advance(terms, state, sweep.Entries(*events[:3], paths=events.paths))
-        children = recursive.children(terms, events.types, *_against_window(events, windows)[1:])
-        return state, varying_like((total(events, met, children), valid), state)
-
-    def visit_unless_padding(state: sweep.State, block: Given) -> tuple[sweep.State, tuple[Array, Array]]:
-        nothing = varying_like((jnp.zeros((), state.time.dtype), jnp.array(True)), state)
-        needed = anywhere_in_batch((block.times != jnp.inf).any())
-        return jax.lax.cond(needed, visit, lambda state, _: (state, nothing), state, block)
-
-    size = sweep.block_size(terms, len(given.times), in_batch)
-    blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), given)
-    blocks = blocks._replace(times=in_blocks(given.times, size, jnp.inf))
-    values, valid = sweep.scan(visit_unless_padding, terms, blocks, model, windows)
-    return values.sum(), valid.all() & is_valid(model)
+def met_and_children(model: Hawkes, events: Observed, windows: Windows, covered: bool) -> tuple[Array, Array]:
+    """The excitation that each event in its window met, and the children that it has there at an impact of 1."""
+    return _over_parts(
+        lambda terms: recursive.met_and_children(terms, events, windows),
+        lambda way, part: _met_and_children(way, part, events, windows),
+        *(model, events, windows.ends, covered),
+    )
 
 
-def _against_window(events: Observed, windows: Windows) -> tuple[Array, Array, Array]:
-    """The times clipped to the window, each event's age at its start, and how much of it is still to come."""
-    times, (begin, end, _) = events.times, windows.of(events.paths)
-    at = jnp.where(times < begin, begin, jnp.where(times > end, end, times))
-    return at, jnp.where(times < begin, begin - times, 0), jnp.subtract(end, at)
+def _met_and_children(way: ModuleType, part: Part, events: Observed, windows: Windows) -> tuple[Array, Array]:
+    at, age, length = windows.clip(events)
+    met = way.excitation(part, events, at, events.types, events.paths)
+    return met, pairwise.children(part, events.types, age, length)
+
+
+def _for_every_target(model: Hawkes, at: Array) -> tuple[Array, Array]:
+    return jnp.repeat(at, model.n_types), jnp.tile(jnp.arange(model.n_types), len(at))
 
 
 def _over_parts(

@@ -11,8 +11,7 @@ into lanes:
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +19,13 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.likelihood.blocks import in_blocks, runs_on_cpu, varying_like
-from jaxhawkes.likelihood.inputs import Given
 from jaxhawkes.likelihood.terms import Terms
-
-T = TypeVar("T")
-Block = TypeVar("Block", "Entries", Given)
 
 _LEVELS_IN_A_CACHE = 2**17
 _LEVELS_ON_AN_ACCELERATOR = 2**24
 _SMALLEST_BLOCK = 256
 _ROWS = 32
 _SERIES_BELOW = 0.125
-
-recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
-"""For the visit to a block, whose levels the gradient should not keep."""
 
 
 class Entries(NamedTuple):
@@ -72,7 +64,7 @@ class _Stretch(NamedTuple):
     length: Array
 
 
-class State(NamedTuple):
+class _State(NamedTuple):
     """What a block hands to the next: one lane's past, and the time and path of its last entry."""
 
     past: _Past
@@ -81,28 +73,19 @@ class State(NamedTuple):
 
 
 def read(terms: Terms, entries: Entries) -> Array:
-    """What each entry reads."""
-    blocks = jax.tree.map(lambda field: in_blocks(field, block_size(terms, len(field)), 0), entries)
-    return scan(recomputed(functools.partial(advance, terms)), terms, blocks).ravel()[: len(entries.times)]
-
-
-def block_size(terms: Terms, n: int, smallest: bool = False) -> int:
-    """A power of two. The gradient keeps the levels once for each block, and once for each entry of one block."""
-    room = 0 if smallest else _LEVELS_IN_A_CACHE if runs_on_cpu() else _LEVELS_ON_AN_ACCELERATOR
+    """What each entry reads. The gradient keeps the levels once for each block, and once for each entry of one."""
+    n, room = len(entries.times), _LEVELS_IN_A_CACHE if runs_on_cpu() else _LEVELS_ON_AN_ACCELERATOR
     size = max(room // (len(terms.masses) * terms.decays[0].size), math.isqrt(n), _SMALLEST_BLOCK)
-    return 1 << min(size.bit_length() - 1, (n - 1).bit_length())
-
-
-def scan(visit: Callable[[State, Block], tuple[State, T]], terms: Terms, blocks: Block, *inputs: object) -> T:
-    """The results of `visit(state, block)` for each row of `blocks`. It also reads `inputs`."""
+    size = 1 << min(size.bit_length() - 1, (n - 1).bit_length())
+    blocks = jax.tree.map(lambda field: in_blocks(field, size, 0), entries)
     levels = jnp.zeros((len(terms.masses), *terms.decays.shape[1:], 1), terms.masses.dtype)
-    path = None if blocks.paths is None else jnp.asarray(blocks.paths)[0, 0]
-    start = State(_Past(levels, levels[:, 0, 0]), jnp.full((), jnp.inf, levels.dtype), path)
-    start = varying_like(start, terms, blocks, inputs)
-    return jax.lax.scan(visit, start, blocks)[1]
+    path = None if entries.paths is None else entries.paths[0]
+    start = _State(_Past(levels, levels[:, 0, 0]), jnp.full((), jnp.inf, levels.dtype), path)
+    visit = jax.checkpoint(functools.partial(_advance, terms), prevent_cse=False)
+    return jax.lax.scan(visit, varying_like(start, terms, blocks), blocks)[1].ravel()[:n]
 
 
-def advance(terms: Terms, state: State, block: Entries) -> tuple[State, Array]:
+def _advance(terms: Terms, state: _State, block: Entries) -> tuple[_State, Array]:
     """The state after a block, and what each of its entries reads."""
     d, decays = len(terms.masses), terms.decays[..., None]
     n_lanes = max(1, len(block.times) // _ROWS)
@@ -117,12 +100,12 @@ def advance(terms: Terms, state: State, block: Entries) -> tuple[State, Array]:
 
     ends, readings = jax.lax.scan(step, _starts_of_lanes(decays, state.past, rows), rows)
     past = jax.tree.map(lambda x: x[..., -1:], ends)
-    return State(
+    return _State(
         past, varying_like(block.times[-1], state), None if block.paths is None else block.paths[-1]
     ), readings.T.ravel()
 
 
-def _gaps(state: State, block: Entries) -> Array:
+def _gaps(state: _State, block: Entries) -> Array:
     """The time since the previous entry. Padding takes none, and a new path so much that nothing is left."""
     earlier = jnp.append(state.time, block.times[:-1])
     known = (earlier <= block.times) & jnp.isfinite(block.times)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.likelihood import on_host
 from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.likelihood.interface import in_float64
 from jaxhawkes.likelihood.scoring import likelihood_for
@@ -109,9 +108,7 @@ def assert_is_gradient(gradient, function, model):
         pytest.param("exponential", "periodic", lambda: {"space": space()}, marks=thorough),
     ],
 )
-def test_the_likelihood_of_a_fit(x64, monkeypatch, kernel, profile, parts):
-    monkeypatch.setattr(on_host, "_LEVELS_IN_A_BLOCK", 1)
-    monkeypatch.setattr(on_host, "_FEWEST_INSTANTS", 7)
+def test_the_likelihood_of_a_fit(x64, kernel, profile, parts):
     model = model_of(kernel, profile, **parts())
     events = events_of(TIMES, TYPES, 9.0, 2, SIZES, ends=ENDS, marks=MARKS, origin=PHASES, places=PLACES)
     likelihood = likelihood_for(model, checked_data(events, BEGIN, PHASES))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhawkes as jh
-from jaxhawkes.likelihood import linear, on_host
+from jaxhawkes.likelihood import linear
 from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.likelihood.interface import in_float64
 from jaxhawkes.likelihood.scoring import likelihood_for
@@ -29,6 +29,7 @@ def awkward_events():
 EVENTS = awkward_events()
 KERNELS = {
     "exponential": lambda: jh.Exponential(2.0),
+    "by pair": lambda: jh.Exponential([[2.0, 0.5], [7.0, 1.0]]),
     "mixture": lambda: jh.ExponentialMixture([[[0.3, 0.7]], [[0.5, 0.5]]], [0.5, 800.0]),
     "power law": lambda: jh.PowerLaw([[1.3, 2.0], [2.5, 1.1]], 0.05),
     "tapered": lambda: jh.PowerLaw(0.8, 0.01, 3.0),
@@ -66,10 +67,7 @@ def by_pairs(model):
     return total - spent.sum(), residuals
 
 
-@pytest.mark.parametrize("levels", [2**16, 1], ids=["one block", "several"])
-def test_value_gradient_and_residuals_are_those_of_all_pairs(x64, monkeypatch, levels):
-    monkeypatch.setattr(on_host, "_LEVELS_IN_A_BLOCK", levels)
-    monkeypatch.setattr(on_host, "_FEWEST_INSTANTS", 7)
+def test_value_gradient_and_residuals_are_those_of_all_pairs(x64):
     model, data = model_of("exponential"), checked_data(EVENTS, BEGIN, EVENTS.origin)
     expected, residuals = by_pairs(model)
     assert_allclose(likelihood_for(model, data).value(model), expected, rtol=1e-12)
@@ -85,7 +83,7 @@ def test_value_gradient_and_residuals_are_those_of_all_pairs(x64, monkeypatch, l
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kernel", ["mixture", "power law", "tapered"])
+@pytest.mark.parametrize("kernel", ["by pair", "mixture", "power law", "tapered"])
 def test_the_compiled_sweep_agrees(x64, monkeypatch, kernel):
     model, data = model_of(kernel), checked_data(EVENTS, BEGIN, EVENTS.origin)
     moving = (True,) * len(jax.tree.leaves(model))
@@ -97,7 +95,7 @@ def test_the_compiled_sweep_agrees(x64, monkeypatch, kernel):
 
     rough = likelihood_for(model, data).rough().value_and_grad(model, moving)[0]
     ours = results()
-    monkeypatch.setattr(linear, "_MOST_TYPES_ON_THE_HOST", 0)
+    monkeypatch.setattr(linear, "_cpu_for", lambda _: None)
     for one, other in zip(ours, results(), strict=True):
         assert_allclose(one, other, rtol=1e-7, atol=1e-7)
     assert_allclose(rough, ours[0], rtol=1e-3)

@@ -1,4 +1,4 @@
-"""A batch of padded paths, which has a loop of its own, against the sums over all pairs."""
+"""A batch of padded paths against the sums over all pairs."""
 
 import jax
 import numpy as np
@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhawkes as jh
-from jaxhawkes.likelihood import short_paths
 from tests.likelihood import cases
 
 HORIZONS = np.array([60.0, 60.0, 30.0, 60.0, 0.0, 60.0, 60.0, 60.0])
@@ -28,7 +27,6 @@ def scores(model, times, types):
 @pytest.mark.parametrize("name", ["exponential", pytest.param("mixture", marks=pytest.mark.thorough)])
 def test_values_and_gradients_whatever_the_order(x64, name):
     model = cases.model_of(name)
-    assert short_paths.serves(model, 83)
     for times, types in map(rows_of, (True, False)):
         expected = [cases.log_likelihood(name, *path) for path in zip(times, types, HORIZONS, strict=True)]
         values, gradients = scores(model, times, types)

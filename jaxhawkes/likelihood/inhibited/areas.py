@@ -171,9 +171,8 @@ def gaps_of(areas: Array, events: Observed, schedule: Schedule) -> Array:
 
 def own_rates(swept: Along, events: Observed, schedule: Schedule, windows: Windows) -> Array:
     """The unclipped intensity that each event in its window met, and `+inf` for any other."""
-    begin, end, _ = windows.of(events.paths)
     rates = swept.unclipped[schedule.places[: len(events.times)], events.types]
-    return jnp.where((events.times >= begin) & (events.times <= end), rates, jnp.inf)
+    return jnp.where(windows.holds(events), rates, jnp.inf)
 
 
 def log_sum(rates: Array, floors: Array | float = 0.0) -> Array:

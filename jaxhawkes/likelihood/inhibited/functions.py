@@ -30,6 +30,7 @@ from jaxhawkes.likelihood.inputs import (
     checked_inputs,
     nan_unless,
     observe,
+    rows_at,
     warn_if_outside,
 )
 from jaxhawkes.model import Hawkes, check_model
@@ -134,10 +135,6 @@ def _answer(question: _Question, method: Method) -> _Answer:
     )
 
 
-def _at_finite_times(values: Array, at: Numbers, valid: Array) -> Array:
-    return nan_unless(valid, jnp.where(jnp.isfinite(at)[:, None], values, jnp.nan))
-
-
 _compiled = cached_jit(static_argnums=1, compiler_options=for_the_engine)
 
 
@@ -145,7 +142,7 @@ _compiled = cached_jit(static_argnums=1, compiler_options=for_the_engine)
 @standard_promotion
 def _intensity(question: _Question, method: Method) -> Array:
     answer = _answer(question, method)
-    return _at_finite_times(jnp.maximum(answer.swept.unclipped[answer.asked[:-1]], 0), question.at, answer.valid)
+    return rows_at(question.at, answer.valid, jnp.maximum(answer.swept.unclipped[answer.asked[:-1]], 0))
 
 
 @_compiled
@@ -153,7 +150,7 @@ def _intensity(question: _Question, method: Method) -> Array:
 def _compensator(question: _Question, method: Method) -> tuple[Array, Array]:
     swept, _, _, asked, valid = _answer(question, method)
     totals = before(jnp.cumsum(swept.areas, 0))[asked]
-    return _at_finite_times(totals[:-1] - totals[-1], question.at, valid), swept.error
+    return rows_at(question.at, valid, totals[:-1] - totals[-1]), swept.error
 
 
 @_compiled

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.core.pytrees import as_count, as_real, is_concrete, standard_promotion
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.likelihood import log_likelihood
 from jaxhawkes.model import Hawkes, check_model
@@ -65,7 +65,7 @@ class HawkesProcess(distributions.Distribution):
         )
         if burns_in or not isinstance(self.start, Empty | History | State):
             raise HawkesError(
-                f"start is {shown(start)}, whose past is unseen, so its paths have no likelihood. Give "
+                f"start is {quote(start)}, whose past is unseen, so its paths have no likelihood. Give "
                 "Empty(), a History of the first events, or a State; initial_state draws a stationary one."
             )
         event_shape = as_count("capacity", capacity, least=1), 2 + (model.marks is not None)
@@ -147,6 +147,6 @@ def as_value(events: Any, capacity: int) -> Array:
     """
     paths = events.padded(capacity) if isinstance(events, Events) else events
     if np.shape(getattr(paths, "times", ()))[-1:] != (capacity,) or not hasattr(paths, "status"):
-        raise HawkesError(f"events is {shown(events)}; it must be Events, or paths of capacity {capacity}.")
+        raise HawkesError(f"events is {quote(events)}; it must be Events, or paths of capacity {capacity}.")
     columns = paths.times, paths.types, getattr(paths, "marks", None)
     return jnp.stack([as_real("events", column) for column in columns if column is not None], -1)

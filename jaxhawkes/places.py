@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhawkes.core.numbers import are_edges, numbers_or_nan
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.space import Space
 from jaxhawkes.space.projection import Centre, project, unproject
@@ -22,7 +22,7 @@ def places_of(events: Events) -> np.ndarray:
         )
     places = np.asarray(events.places, np.float64)
     if places.shape != (len(events.times), 2):
-        raise HawkesError(f"events.places is {shown(places)}; it needs a row of x and y for each event.")
+        raise HawkesError(f"events.places is {quote(places)}; it needs a row of x and y for each event.")
     if not np.isfinite(places).all():
         missing = np.flatnonzero(~np.isfinite(places).all(1))
         raise HawkesError(
@@ -65,7 +65,7 @@ def expected_counts(
         raise HawkesError("There are no paths, so there is no mean count.")
     if min_mark is not None:
         if events.marks is None:
-            raise HawkesError(f"min_mark is {shown(min_mark)}, but the events have no marks; leave it out.")
+            raise HawkesError(f"min_mark is {quote(min_mark)}, but the events have no marks; leave it out.")
         events = events.where(events.marks >= min_mark)
     x, y = (degrees_of(events, "A grid in degrees") if degrees else places_of(events)).T
     if degrees:
@@ -95,5 +95,5 @@ def _are_degrees(places: np.ndarray, region: np.ndarray, centre: Centre) -> bool
 
 def _checked_edges(name: str, value: ArrayLike) -> np.ndarray:
     if not are_edges(edges := numbers_or_nan(value)):
-        raise HawkesError(f"{name} is {shown(value)}; it must list at least two finite numbers that rise.")
+        raise HawkesError(f"{name} is {quote(value)}; it must list at least two finite numbers that rise.")
     return edges

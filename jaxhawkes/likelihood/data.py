@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhawkes.core.columns import Columns, rows_of
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.likelihood.inputs import Given, Windows, padded, padded_length
 from jaxhawkes.likelihood.mark_bins import Bins, bins_of, grid_step
@@ -235,14 +235,14 @@ def excluded_spans(events: Events, exclude: object) -> np.ndarray:
     for k, given in enumerate([exclude] if isinstance(exclude, str) or not np.iterable(exclude) else exclude):
         span = [] if isinstance(given, str) or not np.iterable(given) else list(given)
         if len(span) not in (2, 3):
-            raise HawkesError(f"exclude is {shown(exclude)}; it must list spans, as in [(start, end)].")
+            raise HawkesError(f"exclude is {quote(exclude)}; it must list spans, as in [(start, end)].")
         start, end = (
             np.broadcast_to(events.clock.time_of(when, f"exclude[{k}]"), len(paths)) for when in span[-2:]
         )
         own = np.atleast_1d(span[0] if len(span) == 3 else paths)
         if not (np.isin(own, paths).all() and (start < end).all()):
             raise HawkesError(
-                f"exclude[{k}] is {shown(span)}; it must end after its start, on a path that exists."
+                f"exclude[{k}] is {quote(span)}; it must end after its start, on a path that exists."
             )
         rows.append(np.column_stack([own, start[own.astype(int)], end[own.astype(int)]]))
     spans = np.concatenate(rows)
@@ -265,7 +265,7 @@ def _pieces(windows: Windows, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def check_is_events(events: object) -> None:
     if not isinstance(events, Events):
         raise HawkesError(
-            f"events is {shown(events)}; it must be an Events. Use load_events for a file, as_events for arrays, "
+            f"events is {quote(events)}; it must be an Events. Use load_events for a file, as_events for arrays, "
             "and events[i : i + 1] for one path of several."
         )
     events.require_ok()

@@ -18,7 +18,7 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import as_duration, is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.likelihood import loops, sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
 from jaxhawkes.likelihood.dispatch import by_loop
@@ -125,7 +125,7 @@ def log_likelihood(
     -20.687
     """
     if state is not None and not hasattr(state, "sums"):
-        raise HawkesError(f"state is {shown(state)}; it must be a State. Earlier events go among the times.")
+        raise HawkesError(f"state is {quote(state)}; it must be a State. Earlier events go among the times.")
     if state is not None:
         state.check_against(model)
         state, model = state.prepare_for(model)

@@ -9,7 +9,8 @@ Both work in float64 whatever JAX's precision is, since their totals grow event 
 
 import functools
 import operator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,14 @@ from jax import Array, lax
 
 from jaxhawkes.backend.bits import exp_in_parts, minus_log
 from jaxhawkes.backend.lanes import IN_BOUNDS
+from jaxhawkes.backend.loops import for_range
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Numbers
 
+T = TypeVar("T")
 Reading = Literal["value", "inverses", "excitation", "integrals", "residuals"]
 
-_BLOCK = 32
+_BLOCK = 64
 """So many exponentials and logarithms are taken side by side, if the decays are too few to fill the vectors."""
 _MANY_TERMS = 8
 _MOST_SOURCES = 16
@@ -101,6 +104,13 @@ class _Tables:
             return _at(self.masses, own)[None]
         return jnp.where(own == np.arange(len(self.zeros), dtype=np.uint32)[:, None, None], self.masses, 0)
 
+    def through_block(self, n_steps: Array, step: Callable[[Array, T], T], state: T) -> T:
+        """A step beyond `n_steps` must change nothing."""
+        if self.block == 1:
+            return step(jnp.uint32(0), state)
+        # A turn of a loop costs XLA about as much as a step does.
+        return for_range(jnp.minimum(n_steps, self.block), 2, lambda k, x: step(k + 1, step(k, x)), state)
+
     def fading(self, gaps: Array) -> tuple[Array, Array]:
         """The shares of a level that are left and lost, with the gaps on a last axis."""
         power, rest = stored(*exp_in_parts(jnp.maximum(-self.decays[..., None] * gaps, _UNDERFLOW)))
@@ -124,9 +134,11 @@ def forward(parts: Ingredients, times: Array, types: Array, segments: Segments, 
 
     def segment(s: Array, state: tuple[_Levels, Forward]) -> tuple[_Levels, Forward]:
         (levels, results), run = state, _Run(segments, s)
+        # One step beyond the last event takes the levels to the segment's end, unless there are none.
+        n_steps = run.stop - run.first + (~run.opens | (run.stop > run.first))
 
-        def block(number: Array, state: tuple) -> tuple:
-            (levels, logs, by_event), first = state, run.first + number * tables.block
+        def block(done: Array, state: tuple) -> tuple:
+            (levels, logs, by_event), first = state, run.first + done
             rows = first + np.arange(tables.block, dtype=np.uint32)
             gaps, kinds = stored(run.gaps_before(times, rows), _take(types, rows).astype(jnp.uint32))
             impacts, (fades, losses) = run.impacts(parts, rows), tables.fading(gaps)
@@ -146,8 +158,7 @@ def forward(parts: Ingredients, times: Array, types: Array, segments: Segments, 
                     spent = jnp.where(tables.is_target(own) & (first + k < run.stop), 0, spent)
                 return _Levels(faded + _at(impacts, k) * tables.jumps(own), earlier, spent), found
 
-            # One step beyond the last event takes the levels to the segment's end.
-            levels, found = _repeat(run.stop + 1 - first, tables.block, step, (levels, jnp.zeros(tables.block)))
+            levels, found = tables.through_block(n_steps - done, step, (levels, jnp.zeros(tables.block)))
             counts, news = (rows < run.stop) & ~run.opens, (found,)
             if is_score:
                 rates = _take(parts.backgrounds, rows) if parts.baseline is None else _take(parts.baseline, kinds)
@@ -159,7 +170,7 @@ def forward(parts: Ingredients, times: Array, types: Array, segments: Segments, 
 
         levels = _Levels(*(jnp.where(run.opens, 0, x) for x in levels[:2]), tables.zeros)
         start = levels, jnp.zeros(tables.block), results.by_event
-        levels, logs, by_event = _repeat((run.stop - run.first) // tables.block + 1, None, block, start)
+        levels, logs, by_event = for_range(n_steps, tables.block, block, start)
         table = levels.earlier * tables.decays if reading == "excitation" else levels.spent
         row = stored(_sum(_sum(table, 0), 2 - tables.axis))
         value = results.value + _total(logs) - _total(run.prices(parts) * row)
@@ -171,7 +182,7 @@ def forward(parts: Ingredients, times: Array, types: Array, segments: Segments, 
     by_event = (jnp.zeros(len(times) + tables.block),) * n_columns
     by_segment = None if is_score and parts.steps is None else jnp.zeros((len(segments.ends), d))
     start = _Levels(*[tables.zeros] * 3), Forward(jnp.zeros(()), by_event, by_segment)
-    return _repeat(np.uint32(len(segments.ends)), None, segment, start)[1]
+    return for_range(len(segments.ends), 1, segment, start)[1]
 
 
 class _Worth(NamedTuple):
@@ -196,8 +207,7 @@ def value_and_grad(
         # One step beyond the first event goes back to the end of the segment before.
         n_steps = run.stop - run.first + ~run.opens
 
-        def block(number: Array, state: tuple[_Worth, Ingredients]) -> tuple[_Worth, Ingredients]:
-            done = number * tables.block
+        def block(done: Array, state: tuple[_Worth, Ingredients]) -> tuple[_Worth, Ingredients]:
             rows = run.stop - 1 - done - np.arange(tables.block, dtype=np.uint32)
             gaps, kinds = stored(run.gaps_before(times, rows + 1), _take(types, rows).astype(jnp.uint32))
             impacts, (fades, losses) = run.impacts(parts, rows), tables.fading(gaps)
@@ -221,16 +231,16 @@ def value_and_grad(
                     slopes = slopes._replace(impacts=_put(slopes.impacts, _total(jumps * level), row))
                 return _Worth(level, by_decay, worth.pending - joining + arriving), slopes
 
-            return _repeat(n_steps - done, tables.block, step, state)
+            return tables.through_block(n_steps - done, step, state)
 
-        worth, slopes = _repeat((n_steps + tables.block - 1) // tables.block, None, block, state)
+        worth, slopes = for_range(n_steps, tables.block, block, state)
         return jax.tree.map(lambda x: jnp.where(run.opens, 0, x), worth), slopes
 
     by_target = jnp.zeros(tables.is_target(np.uint32(0)).shape)
     by_impacts = None if parts.impacts is None else jnp.zeros(n + 1)
     nothing = Ingredients(jnp.zeros_like(tables.masses), tables.zeros, by_impacts, baseline=by_target)
     start = _Worth(tables.zeros, tables.zeros, by_target), nothing
-    slopes = _repeat(np.uint32(len(segments.ends)), None, segment, start)[1]
+    slopes = for_range(len(segments.ends), 1, segment, start)[1]
     by_decays = slopes.decays.swapaxes(1, tables.axis)
     return value, Ingredients(
         slopes.masses.swapaxes(1, tables.axis),
@@ -253,7 +263,7 @@ def previous_of_same_type(types: Array, n_types: int) -> Array:
         return latest, _put(previous, found, n), _at(latest, _at(types, n + 1))
 
     start = jnp.full(n_types, -1, jnp.int32), jnp.zeros(len(types), jnp.int32), jnp.int32(-1)
-    return _repeat(np.uint32(len(types)), None, step, start)[1]
+    return for_range(len(types), 1, step, start)[1]
 
 
 class _Run:
@@ -269,7 +279,8 @@ class _Run:
     def gaps_before(self, times: Array, rows: Array) -> Array:
         later = jnp.where(self.holds(rows), _take(times, rows), self._end)
         earlier = jnp.where(self.holds(rows - 1), _take(times, rows - 1), self._begin)
-        return jnp.maximum(_double(later) - _double(earlier), 0)
+        gaps = _double(later) - _double(earlier)
+        return jnp.where((gaps > 0) & (rows - self.first <= self.stop - self.first), gaps, 0)
 
     def impacts(self, parts: Ingredients, rows: Array) -> Array:
         return stored(
@@ -280,12 +291,6 @@ class _Run:
         """By target: what a unit of the excitation's integral costs."""
         steps = jnp.ones(len(parts.masses)) if parts.steps is None else _double(_at(parts.steps, self._number))
         return jnp.where(self.opens, 0, steps)
-
-
-def _repeat(count: Any, most: int | None, body: Any, state: Any) -> Any:
-    if most == 1:
-        return body(np.uint32(0), state)
-    return lax.fori_loop(np.uint32(0), count if most is None else jnp.minimum(count, most), body, state)
 
 
 def _double(values: Numbers) -> Array:

@@ -21,7 +21,7 @@ from jaxhawkes.core.pytrees import (
     to_working_precision,
 )
 from jaxhawkes.core.shapes import Nested, Points, Scalar
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.space.backgrounds import Background, Grid, Smoothed
 from jaxhawkes.space.polygons import encloses, is_simple, triangles_of
 from jaxhawkes.space.projection import Centre, checked_centre, follow_degrees
@@ -92,11 +92,11 @@ class Space(Record):
         """Raise if what is known now breaks a rule. The spread counts only for the pairs in `where`."""
         if not isinstance(self.spread, Spread):
             raise HawkesError(
-                f"spread is {shown(self.spread)}; it must be a Spread, such as GaussianSpread(sigma)."
+                f"spread is {quote(self.spread)}; it must be a Spread, such as GaussianSpread(sigma)."
             )
         if not isinstance(self.background, Grid | Smoothed | None):
             raise HawkesError(
-                f"background is {shown(self.background)}; it must be a Grid, a Smoothed, or None (uniform)."
+                f"background is {quote(self.background)}; it must be a Grid, a Smoothed, or None (uniform)."
             )
         if self.region.shape[1:] != (2,) or len(self.region) < 3:
             raise HawkesError(f"region has shape {self.region.shape}; a polygon of k ≥ 3 vertices needs (k, 2).")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxhawkes.core.numbers import numbers_or_nan
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 Centre = tuple[float, float]
 
@@ -114,7 +114,7 @@ def checked_centre(centre: object) -> Centre | None:
         return None
     degrees = checked_degrees(centre, "centre")
     if degrees.shape != (2,):
-        raise HawkesError(f"centre is {shown(centre)}; it must be one longitude and latitude, or None.")
+        raise HawkesError(f"centre is {quote(centre)}; it must be one longitude and latitude, or None.")
     return float(degrees[0]), float(degrees[1])
 
 
@@ -136,7 +136,7 @@ def checked_degrees(degrees: object, name: str = "degrees") -> np.ndarray:
 def _pairs(name: str, value: object, meaning: str) -> np.ndarray:
     rows = numbers_or_nan(value)
     if rows.shape[-1:] != (2,):
-        raise HawkesError(f"{name} is {shown(value)}; its last axis must hold two numbers, {meaning}.")
+        raise HawkesError(f"{name} is {quote(value)}; its last axis must hold two numbers, {meaning}.")
     return rows
 
 

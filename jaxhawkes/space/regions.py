@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from jaxhawkes.core.numbers import numbers_or_nan
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.space.projection import Centre, follow_degrees, project, project_outline
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def checked_region(region: object, name: str = "region") -> np.ndarray:
     vertices = numbers_or_nan(region)
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
         raise HawkesError(
-            f"{name} is {shown(region)}; it must list the vertices of a polygon, with the shape (k, 2) for k ≥ 3, "
+            f"{name} is {quote(region)}; it must list the vertices of a polygon, with the shape (k, 2) for k ≥ 3, "
             "as in [(0, 0), (4, 0), (4, 3), (0, 3)]."
         )
     if len(missing := np.flatnonzero(~np.isfinite(vertices).all(1))):

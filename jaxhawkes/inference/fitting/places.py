@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhawkes.core.codings import Lengths
 from jaxhawkes.core.families import FITTED_BACKGROUNDS, FITTED_SPREADS
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.kernels import Exponential
 from jaxhawkes.likelihood.data import Data
@@ -119,7 +119,7 @@ def _lengths(region: np.ndarray, places: np.ndarray) -> Lengths:
 
 def _check_choice(name: str, value: object, families: tuple[str, ...], kind: type, other: str) -> None:
     if not (value is None or isinstance(value, kind) or (isinstance(value, str) and value in families)):
-        raise HawkesError(f"{name} is {shown(value)}; it must be one of {', '.join(families)}, or {other}.")
+        raise HawkesError(f"{name} is {quote(value)}; it must be one of {', '.join(families)}, or {other}.")
 
 
 def _count_places(places: np.ndarray, smoothed: bool) -> int:

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.backend.native import as_one_kernel
-from jaxhawkes.backend.targets import Target, per_platform, target
+from jaxhawkes.backend.targets import Target, per_platform, target, tracing_for
 from jaxhawkes.core.pytrees import standard_promotion
 
 T = TypeVar("T")
@@ -37,6 +37,13 @@ def by_loop(loop: Callable[..., T], general: Callable[..., T], like: T, *argumen
     call = jax.custom_jvp(_in_batches(of_leaves(loop), of_leaves(general), like, ()))
     call.defjvp(functools.partial(_jvp, of_leaves(general)), symbolic_zeros=True)
     return call(*leaves)
+
+
+def natively(loop: Callable[[], T]) -> T:
+    """`loop()` as one machine function in float64, for a CPU."""
+    with jax.enable_x64(True), tracing_for(Target.HINTED_CPU):
+        # On several cores, XLA fails to compile a costly call that returns a lone array.
+        return as_one_kernel(lambda: (loop(), jnp.zeros(())))[0]
 
 
 def with_gradient(
@@ -80,8 +87,7 @@ def _in_batches(
         if target() is not Target.HINTED_CPU:
             axes = (tuple(0 if is_mapped else None for is_mapped in mapped) for _, mapped in batches)
             return functools.reduce(jax.vmap, axes, general)(*leaves)
-        with jax.enable_x64(True):
-            return as_one_kernel(lambda: functools.reduce(_in_turn, batches, loop)(*leaves))
+        return natively(lambda: functools.reduce(_in_turn, batches, loop)(*leaves))
 
     @jax.custom_batching.custom_vmap
     def call(*leaves: Array) -> T:

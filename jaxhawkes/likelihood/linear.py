@@ -156,21 +156,21 @@ class LinearLikelihood(Likelihood):
 
     def _needed(self, model: Hawkes) -> tuple[Given | None, Windows, Bins | None, np.ndarray | None]:
         """Without marks or a profile, one program serves any number of events."""
-        if not model.immigrants.is_constant or model.branching_profile is not None:
+        if model.varies:
             return *self._arguments, self._middles
         given, _, bins = (None, None, None) if model.marks is None else self._arguments
         return given, Windows(np.zeros(1), np.full(1, self.data.exposure), np.zeros(1)), bins, None
 
     def _ingredients(self, model: Hawkes, nodes: Nodes) -> tuple[Ingredients, np.ndarray]:
         """Padded; and the mean number of immigrants."""
-        by_event, is_constant = np.zeros(self._length), model.immigrants.is_constant
+        by_event = np.zeros(self._length)
         nothing = Ingredients(
             *(np.zeros(table.shape) for table in _terms.eval_shape(model, nodes)),
             impacts=None if model.marks is None else by_event,
-            backgrounds=None if is_constant else by_event,
+            backgrounds=by_event if model.varies else None,
             gains=None if self._middles is None else by_event,
             steps=None if self._middles is None else np.zeros((len(self._middles), model.n_types)),
-            baseline=np.zeros(model.n_types) if is_constant else None,
+            baseline=None if model.varies else np.zeros(model.n_types),
         )
         return jax.device_get(_of_the_model(model, *self._needed(model), nodes, (nothing, np.zeros(())))[0])
 
@@ -233,7 +233,7 @@ def _of_the_model(
         parts = Ingredients(*_terms(model, nodes), baseline=model.baseline)
         if given is not None:
             parts = parts._replace(impacts=with_impacts(model.marks, given, bins).impacts)
-            if not model.immigrants.is_constant:
+            if model.varies:
                 parts = parts._replace(backgrounds=windows.rates_at(model, given), baseline=None)
             if middles is not None:
                 parts = parts._replace(

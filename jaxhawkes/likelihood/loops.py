@@ -48,7 +48,7 @@ class Ingredients(NamedTuple):
     steps: Any = None
     """The same by `[stretch, target]`."""
     baseline: Any = None
-    """By type, in place of `backgrounds`."""
+    """By type, in place of `backgrounds` if neither profile is there."""
 
 
 class Segments(NamedTuple):

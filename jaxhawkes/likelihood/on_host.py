@@ -4,12 +4,11 @@ import jax
 import numpy as np
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.native import as_one_kernel
 from jaxhawkes.backend.options import for_the_engine
-from jaxhawkes.backend.targets import Target, trace_for
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.likelihood import loops
 from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.dispatch import natively
 from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.loops import Ingredients, Segments
 from jaxhawkes.likelihood.stretches import Stretches
@@ -58,10 +57,10 @@ class HostSweep:
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _value_and_grad(parts: Ingredients, *events: object) -> tuple[float, Ingredients]:
-    return trace_for(Target.HINTED_CPU, as_one_kernel, lambda: loops.value_and_grad(parts, *events))
+    return natively(lambda: loops.value_and_grad(parts, *events))
 
 
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _integrals(parts: Ingredients, *events: object) -> loops.Forward:
-    return trace_for(Target.HINTED_CPU, as_one_kernel, lambda: loops.forward(parts, *events, "integrals"))
+    return natively(lambda: loops.forward(parts, *events, "integrals"))

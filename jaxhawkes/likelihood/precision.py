@@ -14,6 +14,7 @@ from jaxhawkes.errors import warn_caller
 
 _BLURRED = 1e-3
 """The mean share of a gap that a step of float32 may take. About 2,500 events of a Poisson process reach it."""
+_FIRST_LOOK = 2**15
 _FEWEST_STEPS_IN_A_GAP = 4
 _TOLERATED_SHARE = 0.01
 _MOST_TRACED = 256
@@ -32,14 +33,13 @@ def in_needed_precision(
     asked = np.asarray(at if at is not None and is_concrete(at) else [], np.float64).ravel()
     known = np.asarray(times, np.float64).ravel()
     origin = near_origin(known, asked) if any_origin else 0
-    points, shares = _steps_in_gaps(known - origin, asked - origin)
-    if not shares.sum() > _BLURRED * len(shares):
+    if not _is_blurred(known, asked, origin):
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     traced = {k: leaf for k, leaf in enumerate(leaves) if not is_concrete(leaf)}
     is_lost = times.dtype == np.float32 and not _is_rounded(asked).any()
     if is_lost or not is_concrete(at) or (at is not None and sum(x.size for x in traced.values()) > _MOST_TRACED):
-        _warn_if_unresolved(points, shares)
+        _warn_if_unresolved(*_steps_in_gaps(known - origin, asked - origin))
         return function(*arguments)
     if not traced:
         with jax.enable_x64(True):
@@ -81,6 +81,15 @@ def near_origin(times: np.ndarray, at: np.ndarray) -> float:
     """The first of `at`, as counting from it saves Unix times from float32; or 0 if they are exact as they are."""
     origin = at.min(initial=np.inf)
     return origin if 0 < origin < np.inf and (_is_rounded(times).any() or _is_rounded(at).any()) else 0
+
+
+def _is_blurred(times: np.ndarray, at: np.ndarray, origin: float) -> bool:
+    """The last of many times often settle that alone."""
+    for count in sorted({min(_FIRST_LOOK, len(times)), len(times)}):
+        shares = _steps_in_gaps(times[len(times) - count :] - origin, at - origin)[1]
+        if shares.sum() > _BLURRED * (len(shares) + len(times) - count):
+            return True
+    return False
 
 
 def _warn_if_unresolved(points: np.ndarray, shares: np.ndarray) -> None:

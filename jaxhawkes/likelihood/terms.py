@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.kernels import Exponential, ExponentialMixture, Kernel, Mixture, PowerLaw
+from jaxhawkes.kernels import Exponential, ExponentialMixture, Kernel, Mixture
 from jaxhawkes.kernels.weights import normalised
 from jaxhawkes.model import Hawkes, pair_kernel
 
@@ -31,17 +31,6 @@ def is_exponential(kernel: Kernel) -> bool:
     if type(kernel) is Mixture:
         return all(map(is_exponential, kernel.kernels))
     return type(kernel) in (Exponential, ExponentialMixture)
-
-
-def has_shared_decays(kernel: Kernel) -> bool:
-    """Whether it is one sum of exponentials, whose decays are the same for all pairs."""
-    if type(kernel) is Mixture:
-        return is_exponential(kernel) and all(map(has_shared_decays, kernel.kernels))
-    if type(kernel) is PowerLaw:
-        return kernel.is_untapered or kernel.taper.size == 1
-    if type(kernel) is ExponentialMixture:
-        return kernel.decays.size == kernel.decays.shape[-1]
-    return type(kernel) is Exponential and kernel.decay.size == 1
 
 
 def parts_of(model: Hawkes) -> list[Part]:

@@ -38,6 +38,15 @@ def test_values_and_gradients_whatever_the_order(x64, name):
     cases.assert_is_gradient(jax.tree.map(lambda x: np.sum(x, 0), gradients), total, model)
 
 
+def test_a_large_batch_compiles_and_ignores_its_padding():
+    """XLA would spread so large a result over threads, which the loop's machine function cannot start."""
+    times = np.tile(np.append([1.0, 1.5], np.full(62, np.inf)), (2**15, 1))
+    values = jax.vmap(jax.jit(jh.log_likelihood), (None, 0, None, None))(
+        jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), times, 0, 20.0
+    )
+    assert_allclose(values, np.log1p(np.exp(-1)) - 21, rtol=1e-6)
+
+
 def test_a_bad_path_fails_alone(x64):
     times, types = rows_of(True)
     times[0], times[3, 5], times[5, 0], types[6, 7] = np.nan, np.nan, -np.inf, 3

@@ -1,42 +1,48 @@
 """The choice between a loop, which only a CPU runs well, and the general form of the same function.
 
 It is made when the program is compiled, so it follows the device. The general form also gives the derivatives.
+The choice is a primitive of JAX, since a `custom_jvp` loses its rule when a `scan` is differentiated twice.
 """
 
-import functools
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import ad, batching
 
+from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.loops import anchor_of, varying_with
 from jaxhawkes.backend.native import as_one_kernel
+from jaxhawkes.backend.settings import config
 from jaxhawkes.backend.targets import Target, per_platform, target, tracing_for
 from jaxhawkes.core.pytrees import standard_promotion
 
 T = TypeVar("T")
-Batch = tuple[int, tuple[bool, ...]]
-"""The size of one `vmap`, and whether it maps each leaf of the arguments."""
+OnLeaves = Callable[..., list[Array]]
 
 
-def by_loop(loop: Callable[..., T], general: Callable[..., T], like: T, *arguments: Any) -> T:
-    """`loop(*arguments)` as one machine function in float64, or `general(*arguments)`. Both resemble `like`."""
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
-    leaves, structure = jax.tree.flatten(varying_with(arguments, anchor_of(arguments)))
+def by_loop(loop: Callable[..., T], general: Callable[..., T], like: Any, *arguments: Any) -> T:
+    """`loop(*arguments)`, run `natively`, or `general(*arguments)`. The result has the types of `like`."""
+    anchor, x64 = anchor_of(arguments), config.jax_enable_x64
+    (leaves, structure), types = jax.tree.flatten(varying_with(arguments, anchor)), jax.tree.leaves(like)
 
-    def of_leaves(function: Callable[..., T]) -> Callable[..., T]:
-        def call(*leaves: Array) -> T:
-            results = standard_promotion(function)(*jax.tree.unflatten(structure, leaves))
-            return jax.tree.map(lambda x, wanted: x.astype(wanted.dtype), results, like)
+    def on_leaves(function: Callable[..., T], x64: bool) -> OnLeaves:
+        def call(*leaves: Array) -> list[Array]:
+            with jax.enable_x64(x64):
+                results = jax.tree.leaves(standard_promotion(function)(*structure.unflatten(leaves)))
+                return [x.astype(dtype) for x, dtype in zip(results, dtypes, strict=True)]
 
         return call
 
-    call = jax.custom_jvp(_in_batches(of_leaves(loop), of_leaves(general), like, ()))
-    call.defjvp(functools.partial(_jvp, of_leaves(general)), symbolic_zeros=True)
-    return call(*leaves)
+    shapes, dtypes = [x.shape for x in types], [x.dtype for x in types]
+    forms = _Forms(on_leaves(loop, True), on_leaves(general, x64), shapes, dtypes)
+    results = _choice.bind(anchor, *leaves, forms=forms) if _CAN_CHOOSE else forms.general(*leaves)
+    return jax.tree.structure(like).unflatten(results)
 
 
 def natively(loop: Callable[[], T]) -> T:
@@ -47,64 +53,80 @@ def natively(loop: Callable[[], T]) -> T:
 
 
 def with_gradient(
-    value: Callable[..., Array],
-    value_and_grad: Callable[..., tuple[Array, T]],
-    general: Callable[..., Array],
-    *arguments: Any,
+    value: Callable[..., Array], value_and_grad: Callable[..., tuple[Array, Any]], *arguments: Any
 ) -> Array:
     """`value(*arguments)`. Its derivative comes from `value_and_grad` if only the first argument moves."""
 
     def value_and_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[1:])):
-            return _jvp(general, primals, tangents)
+            return _jvp(value, primals, tangents)
         result, gradient = value_and_grad(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
         changes = ((x * y).sum() for x, y in pairs if not isinstance(y, SymbolicZero))
         return result, sum(changes, jnp.zeros_like(result))
 
-    call = jax.custom_jvp(lambda *arguments: value(*arguments))
+    call = jax.custom_jvp(value)
     call.defjvp(value_and_change, symbolic_zeros=True)
     return call(*varying_with(arguments, anchor_of(arguments)))
 
 
-def _jvp(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
+def _jvp(function: Callable[..., T], primals: Sequence, tangents: Sequence) -> tuple[T, T]:
     """Only in the leaves that move."""
-    leaves, structure = jax.tree.flatten(primals)
-    moves = {k: x for k, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, SymbolicZero)}
+    (leaves, structure), zeros = jax.tree.flatten(primals), (SymbolicZero, ad.Zero)
+    changes = jax.tree.leaves(tangents, lambda x: isinstance(x, zeros))
+    moves = {k: change for k, change in enumerate(changes) if not isinstance(change, zeros)}
 
     def of_moving(moving: dict[int, Array]) -> T:
-        return standard_promotion(function)(*structure.unflatten([moving.get(k, x) for k, x in enumerate(leaves)]))
+        return function(*structure.unflatten([moving.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in moves},), (moves,))
 
 
-def _in_batches(
-    loop: Callable[..., T], general: Callable[..., T], like: T, batches: tuple[Batch, ...]
-) -> Callable[..., T]:
-    """Under `vmap`, the members of a batch take turns in the machine function. Each ends at its padding."""
-
-    def run(*leaves: Array) -> T:
-        if target() is not Target.HINTED_CPU:
-            axes = (tuple(0 if is_mapped else None for is_mapped in mapped) for _, mapped in batches)
-            return functools.reduce(jax.vmap, axes, general)(*leaves)
-        return natively(lambda: functools.reduce(_in_turn, batches, loop)(*leaves))
-
-    @jax.custom_batching.custom_vmap
-    def call(*leaves: Array) -> T:
-        return per_platform(run, like, *leaves)
-
-    @call.def_vmap
-    def for_a_batch(size: int, mapped: list[bool], *leaves: Array) -> tuple[T, Any]:
-        rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), like)
-        results = _in_batches(loop, general, rows, (*batches, (size, tuple(mapped))))(*leaves)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return lambda *leaves: call(*leaves)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Forms:
+    loop: OnLeaves
+    general: OnLeaves
+    shapes: list[tuple[int, ...]]
+    dtypes: list[Any]
 
 
-def _in_turn(function: Callable[..., T], batch: Batch) -> Callable[..., T]:
-    def call(*leaves: Array) -> T:
-        rows = {k: leaves[k] for k, is_mapped in enumerate(batch[1]) if is_mapped}
-        return lax.map(lambda own: function(*(own.get(k, x) for k, x in enumerate(leaves))), rows)
+def _run(_: Array, *leaves: Array, forms: _Forms) -> list[Array]:
+    def for_the_target(*leaves: Array) -> list[Array]:
+        return natively(lambda: forms.loop(*leaves)) if target() is Target.HINTED_CPU else forms.general(*leaves)
 
-    return call
+    # The results may be float64 although that has been switched off again by now.
+    with jax.enable_x64(config.jax_enable_x64 or "float64" in map(str, forms.dtypes)):
+        return per_platform(for_the_target, list(map(jax.ShapeDtypeStruct, forms.shapes, forms.dtypes)), *leaves)
+
+
+def _result_types(anchor: Any, *_: Any, forms: _Forms) -> list[Any]:
+    return [anchor.update(shape=x, dtype=dtype) for x, dtype in zip(forms.shapes, forms.dtypes, strict=True)]
+
+
+def _for_a_batch(arguments: Sequence[Array], axes: Sequence[Any], forms: _Forms) -> tuple[list[Array], list[int]]:
+    """The members take turns within the machine function, so each ends where its padding begins."""
+    anchor, *leaves = (
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)
+    )
+    mapped = [k for k, axis in enumerate(axes[1:]) if axis is not None]
+
+    def in_turn(*leaves: Array) -> list[Array]:
+        rows = {k: leaves[k] for k in mapped}
+        return lax.map(lambda own: forms.loop(*(own.get(k, leaf) for k, leaf in enumerate(leaves))), rows)
+
+    side_by_side = jax.vmap(forms.general, [None if axis is None else 0 for axis in axes[1:]])
+    shapes = [(len(leaves[mapped[0]]), *shape) for shape in forms.shapes]
+    return _choice.bind(anchor, *leaves, forms=_Forms(in_turn, side_by_side, shapes, forms.dtypes)), [0] * len(
+        shapes
+    )
+
+
+_choice = core.Primitive("jaxhawkes_by_loop")
+_choice.multiple_results = True
+_choice.def_impl(_run)
+_choice.def_abstract_eval(_result_types)
+ad.primitive_jvps[_choice] = lambda primals, tangents, forms: _jvp(forms.general, primals[1:], tangents[1:])
+batching.primitive_batchers[_choice] = _for_a_batch
+_CAN_CHOOSE = bool(unpromised.register_lowering and unpromised.lower_fun)
+if _CAN_CHOOSE:
+    unpromised.register_lowering(_choice, unpromised.lower_fun(_run))

@@ -34,18 +34,18 @@ def log_likelihood(parts: Ingredients, times: Array, types: Array, window: Windo
         return window.score(events, backgrounds, *met_and_children(Terms(*parts[:2]), events, window))
 
     def value(*arguments: Any) -> Array:
-        return by_loop(lambda *x: loops.forward(*x, "value").value, general, segments.ends[0], *arguments)
+        return by_loop(lambda *x: loops.forward(*x, "value").value, general, scalar, *arguments)
 
     def value_and_grad(*arguments: Any) -> tuple[Array, Ingredients]:
-        return by_loop(loops.value_and_grad, jax.value_and_grad(general), (segments.ends[0], parts), *arguments)
+        return by_loop(loops.value_and_grad, jax.value_and_grad(general), (scalar, parts), *arguments)
 
-    first = jnp.searchsorted(times, window.begins)
+    scalar, first = jax.ShapeDtypeStruct((), times.dtype), jnp.searchsorted(times, window.begins)
     stop = jnp.maximum(jnp.searchsorted(times, window.ends, side="right"), first)
     segments = _segments(jnp.append(first, stop), jnp.append(window.begins, window.ends))
     # Each member of a batch would get a gradient of d² numbers, which a short path does not repay.
     if not loops.serves(parts.decays) or len(times) < len(parts.masses):
         return general(parts, times, types, segments)
-    return with_gradient(value, value_and_grad, general, parts, times, types, segments)
+    return with_gradient(value, value_and_grad, parts, times, types, segments)
 
 
 def met_and_children(terms: Terms, events: Observed, windows: Windows) -> tuple[Array, Array]:

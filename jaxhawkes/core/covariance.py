@@ -42,15 +42,15 @@ class Blocks(NamedTuple):
         return (matrix + matrix.T) / 2
 
     def among(self, chosen: np.ndarray) -> Self:
-        """The covariance of these entries alone, in their order. Those of the border alone may repeat."""
-        places = np.full(len(self.border), -1)
-        places[chosen] = np.arange(len(chosen))
-        kept = [places[rows] >= 0 for rows in self.rows]
-        return self._replace(
-            rows=tuple(places[rows[own]] for rows, own in zip(self.rows, kept, strict=True)),
-            blocks=tuple(block[np.ix_(own, own)] for block, own in zip(self.blocks, kept, strict=True)),
-            border=self.border[chosen],
-        )
+        """The covariance of these entries alone, in their order. They may repeat."""
+        owners, places = np.full((2, len(self.border)), len(self.rows))
+        for k, rows in enumerate(self.rows):
+            owners[rows], places[rows] = k, np.arange(len(rows))
+        order = np.argsort(owners[chosen], kind="stable")
+        rows_now = np.split(order, owners[chosen][order].searchsorted(np.arange(len(self.rows)), "right"))[:-1]
+        kept = (places[chosen[rows]] for rows in rows_now)
+        blocks = tuple(block[own[:, None], own] for block, own in zip(self.blocks, kept, strict=True))
+        return self._replace(rows=tuple(rows_now), blocks=blocks, border=self.border[chosen])
 
     def scaled(self, factors: np.ndarray) -> Self:
         """The covariance of the entries times `factors`."""
@@ -58,11 +58,11 @@ class Blocks(NamedTuple):
         blocks = tuple(block * np.outer(factors[rows], factors[rows]) for rows, block in pairs)
         return self._replace(blocks=blocks, border=self.border * factors[:, None])
 
-    def minus(self, vector: np.ndarray) -> Self:
-        """Less vector · vectorᵀ."""
-        corner = np.pad(self.corner, (0, 1))
-        corner[-1, -1] = -1
-        return self._replace(border=np.column_stack([self.border, vector]), corner=corner)
+    def plus(self, border: np.ndarray, corner: np.ndarray) -> Self:
+        """With border · corner · borderᵀ added."""
+        whole = np.pad(self.corner, (0, len(corner)))
+        whole[len(self.corner) :, len(self.corner) :] = corner
+        return self._replace(border=np.column_stack([self.border, border]), corner=whole)
 
 
 class Covariance:

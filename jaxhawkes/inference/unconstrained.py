@@ -11,7 +11,7 @@ from jax import Array
 from jaxhawkes.core.codings import Coding, Scales
 from jaxhawkes.core.pytrees import as_real, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.inference.fitting.labels import Leaf, check_fixed, leaves_of
+from jaxhawkes.inference.fitting.labels import Leaf, check_names, leaves_of
 from jaxhawkes.inference.fitting.parameters import LINKS, coding_of_part
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.moments.progeny import geometric_sum_on_host
@@ -40,7 +40,7 @@ def unconstrain(model: Hawkes, fixed: str | Iterable[str] = ()) -> tuple[Array, 
     if not is_concrete(model):
         raise HawkesError("unconstrain needs concrete values, which decide the length of x. Call it outside jit.")
     fixed, leaves = (fixed,) if isinstance(fixed, str) else tuple(fixed), leaves_of(model)
-    check_fixed(leaves, fixed)
+    check_names(leaves, fixed)
     scales = _AnyScale(np.ones(3), np.inf, (0, np.inf), None if model.marks is None else np.ones(1), None)
     codings = {
         leaf.name: None if any(map(leaf.answers_to, fixed)) else _coding_of(leaf, scales) for leaf in leaves

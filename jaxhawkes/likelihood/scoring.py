@@ -8,6 +8,7 @@ from jaxhawkes.likelihood.inhibited.clipped import ClippedLikelihood
 from jaxhawkes.likelihood.inputs import checked_marks
 from jaxhawkes.likelihood.interface import Likelihood, float64, in_float64
 from jaxhawkes.likelihood.linear import LinearLikelihood
+from jaxhawkes.likelihood.network import NetworkLikelihood
 from jaxhawkes.likelihood.places.sampled import SampledLikelihood
 from jaxhawkes.model import Hawkes, check_model
 
@@ -35,4 +36,7 @@ def choose_likelihood(model: Hawkes, data: Data, *, signed: bool = False, smooth
     if model.space is not None:
         refuse_conflicts("places", "inhibition" * inhibits)
         return SampledLikelihood(model, data.within(model.space.region), smooth=smooth)
-    return (ClippedLikelihood if inhibits else LinearLikelihood)(model, data._replace(places=None))
+    if inhibits:
+        return ClippedLikelihood(model, data._replace(places=None))
+    kind = NetworkLikelihood if NetworkLikelihood.suits(model, data) else LinearLikelihood
+    return kind(model, data._replace(places=None))

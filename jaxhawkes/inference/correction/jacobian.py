@@ -1,6 +1,6 @@
 """The slope J of the equation in `indirect`, measured between pairs of simulated models."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -39,6 +39,8 @@ class Simulator(Protocol):
     has_exact: bool
     """Whether its copies have exact scores. If not, their `exact` holds only the slope of the penalties."""
 
+    limits: Callable[[np.ndarray], Limits]
+
     @property
     def most_copies(self) -> int:
         """How many copies of the data cost hardly more than one."""
@@ -51,8 +53,6 @@ class Simulator(Protocol):
 
     def information(self, x: np.ndarray) -> np.ndarray | None:
         """Of exact times."""
-
-    def limits(self, x: np.ndarray) -> Limits: ...
 
 
 class ModelPair(NamedTuple):

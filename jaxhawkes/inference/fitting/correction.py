@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.copies import Copies
 from jaxhawkes.inference.correction.indirect import Solution, solve
-from jaxhawkes.inference.correction.jacobian import Limits, Scores
+from jaxhawkes.inference.correction.jacobian import Scores
 from jaxhawkes.inference.correction.steps import Runs, hides_children
+from jaxhawkes.inference.fitting.axes import Axes, CommonFactors
 from jaxhawkes.inference.fitting.errors import as_inhibited
 from jaxhawkes.inference.fitting.minimise import Curvature
 from jaxhawkes.inference.fitting.objective import Objective
@@ -28,9 +28,12 @@ _TOO_COARSE = 0.4
 _OPEN_VARIANCE = 1e12
 _MOST_GROUPS = 50
 """Paths at different phases of a profile are drawn apart. With more, an opening that only excites is quicker."""
+_LITTLE_TIME = 0.02
+"""A network gives up this share of its windows, which adds 1% to its errors, sooner than it draws copies."""
+_MOST_APART = 48
+"""Parameters of a network. With more, its links are corrected together."""
 _CALMING = 0.85 ** np.arange(16) ** 1.5
 """Factors for the branching of a start that explodes."""
-_SPAN_OF_A_LOGARITHM, _SPAN_OF_OTHERS = 0.35, 0.2
 _FEW_EVENTS, _MOST_COPIES = 8000, 4
 _ORDERS_OF_THE_DATA = 4
 _MOST_WEIGHT = 4
@@ -57,7 +60,8 @@ def correct(task: Task, found: Found) -> tuple[Task, Found]:
         return task, _correct(task, found, True)
     if run_in:
         sign = "The paths look like windows on a running process"
-        if Copies(task.data, found.model, 0, running=True).n_groups <= _MOST_GROUPS:
+        is_cheap = task.links is not None and run_in.begin * task.data.n_paths < _LITTLE_TIME * task.data.exposure
+        if not is_cheap and Copies(task.data, found.model, 0, running=True).n_groups <= _MOST_GROUPS:
             with contextlib.suppress(HawkesError):
                 if (corrected := _correct(task, found, True)).minimum.converged:
                     remedy = f"{sign}, so the fit allows for its stationary past; `stationary=False` takes none."
@@ -65,7 +69,7 @@ def correct(task: Task, found: Found) -> tuple[Task, Found]:
                     return task._replace(arguments=arguments, remedies=(*task.remedies, remedy)), corrected
         remedy = f"{sign}, so the events before {run_in.begin:g} only excite; `begin=0` fits them too."
         task = task.amend(remedy, begin=run_in.begin)
-        found = search(task)
+        found = search(task, found)
     steps = task.steps
     if steps is None or (
         task.arguments.is_grid_a_guess and not hides_children(task.data, found.model, steps.width)
@@ -79,27 +83,24 @@ def _correct(task: Task, found: Found, running: bool) -> Found:
     minimum, objective, steps = found.minimum, found.objective, task.steps
     if not (minimum.free.any() and found.has_links):  # Neither steps nor a past change a Poisson process.
         return found
-    simulator, among = _Simulator(task, found, running), np.ix_(minimum.free, minimum.free)
-    solution = _solve(simulator, found, np.linalg.inv(minimum.covariance.dense()[among]))
-    x, covariance = simulator.whole(solution.x), np.zeros((len(minimum.x),) * 2)
-    covariance[among] = solution.covariance
+    is_large = task.links is not None and minimum.free.sum() > _MOST_APART
+    axes = (CommonFactors if is_large else Axes)(found)
+    solution = _solve(_Simulator(task, found, axes, running), axes)
+    x, covariance = axes.whole(solution.x), solution.covariance.copy()
     if running:
-        covariance += (loose := objective.loose_scales(x)).T @ loose  # `errors_at` takes this away again.
+        covariance += axes.loose(x)
         # An unseen past can only lose information, so a smaller error than the curvature's is the copies' noise.
-        factors = np.sqrt(np.maximum(solution.exact_variances / np.diag(covariance)[minimum.free], 1))
-        covariance[among] *= np.outer(factors, factors)
+        factors = np.sqrt(np.maximum(solution.exact_variances / np.diag(covariance), 1))
+        covariance *= np.outer(factors, factors)
     free = minimum.free & (objective.low < x) & (x < objective.high)
 
-    lost = np.zeros(len(x))
-    lost[minimum.free] = np.diag(solution.covariance) - solution.exact_variances
-    hidden = (lost > (_TOO_COARSE * objective.parameters.sizes(x)) ** 2) & (2 * lost > np.diag(covariance))
+    lost = np.diag(solution.covariance) - solution.exact_variances
+    hidden = (lost > (_TOO_COARSE * axes.sizes(solution.x)) ** 2) & (2 * lost > np.diag(covariance))
     covariance[hidden, hidden] = _OPEN_VARIANCE
     causes = [f"steps of {steps.width:g}"] if steps else []
     cause, warnings = " and ".join(causes + ["a stationary past"] * running), []
     if hidden.any():
-        names = ", ".join(
-            dict.fromkeys(name.removeprefix("kernel.") for name in objective.parameters.names[hidden])
-        )
+        names = ", ".join(dict.fromkeys(name.removeprefix("kernel.") for name in axes.names[hidden]))
         fault = f"Steps of {steps.width:g} are too coarse" if steps else "The windows are too short"
         warnings.append(f"{fault} to determine {names}: such estimates may be far off, and the others with them.")
     elif not solution.settled:
@@ -110,15 +111,14 @@ def _correct(task: Task, found: Found, running: bool) -> Found:
     basis = "of jittered times" if steps else "that of paths without a past"
     note = f"The estimates and errors allow for {cause}; the log-likelihood is {basis}."
     converged = minimum.converged and (solution.settled or bool(hidden.any()))
-    minimum = minimum._replace(x=x, covariance=Blocks.of(covariance), free=free, converged=converged)
+    minimum = minimum._replace(x=x, covariance=axes.covariance(x, covariance), free=free, converged=converged)
     return found._replace(minimum=minimum).adding(notes=(note,), warnings=tuple(warnings))
 
 
-def _solve(simulator: "_Simulator", found: Found, curvature: np.ndarray) -> Solution:
-    free, seen = found.minimum.free, simulator.seen()
-    is_branching = found.objective.parameters.names[free] == "branching"
+def _solve(simulator: "_Simulator", axes: Axes) -> Solution:
+    seen, is_branching, curvature = simulator.seen(), axes.names == "branching", axes.curvature_of_the_data()
     for factor in _CALMING if is_branching.any() else [1]:
-        start = found.minimum.x[free] * np.where(is_branching, factor, 1)
+        start = axes.start * np.where(is_branching, factor, 1)
         if seen is not None and (solution := solve(simulator, seen, curvature, start)) is not None:
             return solution
     raise HawkesError(
@@ -129,19 +129,19 @@ def _solve(simulator: "_Simulator", found: Found, curvature: np.ndarray) -> Solu
 
 
 class _Simulator:
-    """A `Simulator` over the entries that are free in `found`, the uncorrected fit.
+    """A `Simulator` along `axes` through `found`, the uncorrected fit.
 
     That fit is also the fixed point of the working score. Scores are scaled to the data's number of events, which
     makes their mean nearly linear in the model, and keeps one huge cluster from ruling it.
     """
 
-    def __init__(self, task: Task, found: Found, running: bool) -> None:
+    def __init__(self, task: Task, found: Found, axes: Axes, running: bool) -> None:
         self._objective, self._signed, self.has_exact = found.objective, task.signed, not running
         self._steps = steps = task.steps and task.steps.for_pieces(task.data)
         # With inhibition, a copy may have an event where the uncorrected fit has an intensity of 0.
         rough = found.objective.using(found.objective.likelihood.rough())
         self._forgiving = rough if task.inhibits else found.objective
-        self._at, self._free = found.minimum.x, found.minimum.free
+        self._at, self._axes, self.limits = found.minimum.x, axes, axes.limits
         data = found.objective.data
         self._n_events, self._length = int(data.counts.sum()), padded_length(len(data.times))
         self.most_copies = int(np.clip(_FEW_EVENTS // len(data.times), 1, _MOST_COPIES))
@@ -154,12 +154,6 @@ class _Simulator:
         self.obstacle = ""
         """Why the latest model that had no scores had none."""
 
-    def whole(self, x: np.ndarray) -> np.ndarray:
-        """The search's vector with these free entries."""
-        whole = self._at.copy()
-        whole[self._free] = x
-        return whole
-
     def seen(self) -> np.ndarray | None:
         """The data's working score."""
         scores = [
@@ -170,36 +164,28 @@ class _Simulator:
 
     def scores(self, x: np.ndarray, copies: int, *, exact: bool = True) -> Scores | None:
         """A copy that could not be fitted, unlike the data, is left out."""
-        rows, whole = [], self.whole(x)
+        rows, whole = [], self._axes.whole(x)
         for data in self._draw(x, copies):
             # The mean of the exact score changes with x only by the penalties.
             _, value, own = (
                 self._on(self._objective, data) if exact and self.has_exact else self._objective.penalty
             )(whole)
             if value < np.inf and (working := self._working(data)) is not None:
-                rows.append(self._weight(data) * np.array([working, own[self._free]]))
+                rows.append(self._weight(data) * np.array([working, self._axes.slopes(own)]))
         return Scores(*np.swapaxes(rows, 0, 1)) if 2 * len(rows) > copies else None
 
     def information(self, x: np.ndarray) -> np.ndarray | None:
-        matrices, whole = [], self.whole(x)
+        matrices, whole = [], self._axes.whole(x)
         for data in self._draw(x, self.most_copies):
             point = (objective := self._on(self._objective, data))(whole)
             if point.value < np.inf:
-                inverse = Curvature(objective, point).inverse(self._free).dense()
-                matrices.append(self._weight(data) * np.linalg.inv(inverse[np.ix_(self._free, self._free)]))
+                matrices.append(self._weight(data) * self._axes.curvature(Curvature(objective, point)))
         return np.mean(matrices, 0) if matrices else None
-
-    def limits(self, x: np.ndarray) -> Limits:
-        parameters, free = self._objective.parameters, self._free
-        spans = np.where(parameters.is_linear[free], _SPAN_OF_OTHERS * np.maximum(abs(x), 1), _SPAN_OF_A_LOGARITHM)
-        # At a baseline of 0, the exact score has no variance and not the mean 0.
-        low = np.where(parameters.names[free] == "baseline", x / 4, self._objective.low[free])
-        return Limits(low, self._objective.high[free], spans)
 
     def _draw(self, x: np.ndarray, copies: int) -> Iterator[Data]:
         self.obstacle = "Its copies have no events, or once rounded have events at an intensity of 0."
         try:
-            model = self._objective.likelihood.complete(self._objective.parameters.model(self.whole(x)))
+            model = self._objective.likelihood.complete(self._objective.parameters.model(self._axes.whole(x)))
             drawn = self._copies.draw(as_inhibited(model) if self._signed else model, copies)
             yield from (data for data in drawn if data.counts.any())
         except HawkesError as error:
@@ -209,7 +195,7 @@ class _Simulator:
         _, values, gradients = zip(
             *(self._on(self._forgiving, placed)(self._at) for placed in self._place(data)), strict=True
         )
-        return np.mean(gradients, 0)[self._free] if max(values) < np.inf else None
+        return self._axes.slopes(np.mean(gradients, 0)) if max(values) < np.inf else None
 
     def _place(self, data: Data) -> list[Data]:
         """The events evenly within their steps, in a random order and in its reverse.

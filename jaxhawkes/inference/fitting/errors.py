@@ -22,27 +22,26 @@ _UNDETERMINED = 10.0
 
 
 class Errors(NamedTuple):
-    """Each array has an entry for each of the search's vector."""
-
     stderr: Hawkes
     entries: np.ndarray
-    """Its position among the model's leaves."""
+    """The position of each free parameter among the model's leaves."""
     covariance: Blocks
     """Of the parameters themselves."""
     undetermined: np.ndarray
+    """For each entry of the search's vector."""
 
 
 def errors_at(objective: Objective, minimum: Minimum, repeats: float = 1.0) -> Errors:
     """Events that come in batches of `repeats` tell only as much as one of each batch."""
     parameters, x, covariance = objective.parameters, minimum.x, minimum.covariance
-    for error in objective.loose_scales(x):
-        covariance = covariance.minus(error)
-    covariance = covariance.scaled(np.full(len(x), np.sqrt(repeats)))
+    loose = objective.loose_scales(x)
+    covariance = covariance.plus(loose.T, -np.eye(len(loose))).scaled(np.full(len(x), np.sqrt(repeats)))
     errors = np.sqrt(np.maximum(covariance.diagonal, 0))
     undetermined = minimum.free & (errors > _UNDETERMINED * parameters.sizes(x))
     known, slopes = minimum.free & ~undetermined, parameters.slopes(x)
     stderr = parameters.spread(np.where(known, errors * slopes, np.nan), 0)
-    return Errors(stderr, np.flatnonzero(parameters.free), covariance.scaled(known * slopes), undetermined)
+    covariance = covariance.scaled(known * slopes).among(parameters.members)
+    return Errors(stderr, np.flatnonzero(parameters.free), covariance, undetermined)
 
 
 def errors_anew(model: Hawkes, stderr: Hawkes, data: Data) -> Errors:

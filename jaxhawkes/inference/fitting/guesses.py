@@ -9,10 +9,10 @@ import numpy as np
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.inference.fitting import marks
-from jaxhawkes.inference.fitting.labels import check_fixed, leaves_of
+from jaxhawkes.inference.fitting.labels import check_names, leaves_of
 from jaxhawkes.inference.fitting.minimise import approach, quasi_newton
 from jaxhawkes.inference.fitting.objective import Objective, Point
-from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.inference.fitting.task import Task, even_branching
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, PowerLaw
 from jaxhawkes.likelihood.interface import in_float64
 from jaxhawkes.likelihood.places.spatial import without_background
@@ -37,6 +37,7 @@ _MANY_EVENTS = 2**18
 _FIRST_EVENTS = 2**14
 _PEAKED, _N_PEAKS, _LATEST_PEAK = 8.0, 8, 16
 """A gamma shape whose peaks may lie an octave apart; their number; and the latest of them, in mean gaps."""
+_PARTS = ("baseline", "branching", "kernel", "marks", "profile", "branching_profile")
 _HAVE_VALUES = ("upper", "profile", "growth")
 """What `fixed` may hold beside a family."""
 
@@ -58,6 +59,8 @@ _WITH_INHIBITION, _WITH_PLACES, _BY_STEPS = _Effort(4, 14, 8, 2), _Effort(2, 6, 
 def guess(task: Task) -> tuple[Objective, np.ndarray]:
     """The objective, and a vector near its minimum."""
     initial, data = task.initial, task.data
+    if task.start is not None and (near := _from_the_start(task, task.start)) is not None:
+        return near
     if isinstance(initial, Hawkes):
         shape, model = _from_a_model(task, initial)
         objective = task.objective(shape)
@@ -76,7 +79,9 @@ def guess(task: Task) -> tuple[Objective, np.ndarray]:
     )
     if initial == "gamma" and not (task.inhibits or task.placing):
         # An exponential, which is the gamma law of shape 1, may have seen nothing of a link that comes late.
-        rated = [(simpler(simpler.parameters.vector(model)).value, x), *_peaked_guesses(objective)]
+        latest = _LATEST_PEAK / data.rates.sum()
+        latest = latest if task.links is None else max(latest, 2 * (typical_delay(model) or 0))
+        rated = [(simpler(simpler.parameters.vector(model)).value, x), *_peaked_guesses(objective, latest)]
         x = min(rated, key=lambda pair: pair[0])[1]
     return objective, approach(objective.using(objective.likelihood.rough()), x).x
 
@@ -103,7 +108,7 @@ def _complete(task: Task, model: Hawkes) -> Hawkes:
     model = model if task.clock.zone is None else model.with_clock(task.clock)
     model = in_float64(model._replace(marks=law, space=space, **task.profiles))
     leaves = leaves_of(model)
-    check_fixed(leaves, task.fixed)
+    check_names(leaves, task.fixed)
     for word in (word for word in task.fixed if word.rpartition(".")[2] not in _HAVE_VALUES):
         if all(leaf.is_of_a_profile for leaf in leaves if leaf.answers_to(word)):
             continue
@@ -124,8 +129,43 @@ def _complete(task: Task, model: Hawkes) -> Hawkes:
 def _first_model(task: Task, family: str, delay: float) -> Hawkes:
     """Every event has the same children: half of all events, or with inhibition hardly any."""
     data, share = task.data, 0.005 if task.inhibits else 0.5
-    branching = share * np.outer(data.sources > 0, data.counts / data.sources.sum())
-    return _complete(task, Hawkes((1 - share) * data.rates, branching, KERNELS[family](delay, data.end)))
+    baseline, branching = (1 - share) * data.rates, share * _first_links(task)
+    baseline = np.where(baseline > 0, baseline, baseline.mean() * ("baseline" in task.ties))
+    return _complete(task, Hawkes(baseline, branching, KERNELS[family](delay, data.end)))
+
+
+def _first_links(task: Task) -> np.ndarray:
+    """Each type's events are all children, of the sources that it may have. A tied link needs no events."""
+    data = task.data
+    if task.links is None and "branching" not in task.ties:
+        return even_branching(data)
+    sources, counts = (np.maximum(x, "branching" in task.ties) for x in (data.sources, data.counts))
+    links = (sources > 0)[:, None] & (True if task.links is None else task.links)
+    return links * np.minimum(counts / np.maximum(sources @ links, 1), 1)
+
+
+def _from_the_start(task: Task, start: Hawkes) -> tuple[Objective, np.ndarray] | None:
+    """With each part of `start` that is shaped as the task needs it; None if that leaves the kernel to guess."""
+    initial = task.initial
+    if isinstance(initial, Hawkes):
+        shape = _from_a_model(task, initial)[0]
+    else:
+        shape = _first_model(task, initial, min(typical_delay(start) or task.data.gaps[2], task.longest))
+
+    def layout(part: object) -> object:
+        return jax.tree.structure(part), [np.shape(leaf) for leaf in jax.tree.leaves(part)]
+
+    parts = {name: own for name in _PARTS if layout(own := getattr(start, name)) == layout(getattr(shape, name))}
+    if task.placing or (initial in _AFTER_AN_EXPONENTIAL and "kernel" not in parts):
+        return None
+    objective = task.objective(shape)
+    x = objective.parameters.vector(shape._replace(**parts))
+    if len(parts) < len(_PARTS) or task.steps or objective(x).value == np.inf:
+        options = x, objective.parameters.start
+        x = approach(
+            objective.using(objective.likelihood.rough()), min(options, key=lambda x: objective(x).value)
+        ).x
+    return objective, x
 
 
 def _from_a_model(task: Task, initial: Hawkes) -> tuple[Hawkes, Hawkes]:
@@ -137,8 +177,12 @@ def _from_a_model(task: Task, initial: Hawkes) -> tuple[Hawkes, Hawkes]:
     if initial.marks is not None:
         marks.check_in_range(initial.marks, data)
     held = {leaf.name for leaf in leaves_of(model) if any(map(leaf.answers_to, task.fixed))}
-    known, inhibition = np.outer(data.sources > 0, data.counts > 0), model.inhibition
-    if "baseline" not in held:
+    known, inhibition = np.outer(data.sources > 0, data.counts > 0) | ("branching" in task.ties), model.inhibition
+    if task.links is not None:
+        known &= task.links
+        has_link = (model.branching if inhibition is None else model.branching + inhibition.weights) > 0
+        model = model._replace(branching=np.where(has_link, model.branching, _first_links(task) / 10))
+    if "baseline" not in {*held, *task.ties}:
         model = model._replace(baseline=model.baseline * (data.counts > 0))
     if "branching" not in held:
         model = model._replace(branching=model.branching * known)
@@ -199,9 +243,9 @@ def _on_a_grid(
     return list(map(at, kernels))
 
 
-def _peaked_guesses(objective: Objective) -> Iterator[tuple[float, np.ndarray]]:
+def _peaked_guesses(objective: Objective, latest: float) -> Iterator[tuple[float, np.ndarray]]:
     parameters, data = objective.parameters, objective.data
-    model, longest = parameters.model(parameters.start), min(_LATEST_PEAK / data.rates.sum(), data.end / 4)
+    model, longest = parameters.model(parameters.start), min(latest, data.end / 4)
     for delay in longest / 2.0 ** np.arange(_N_PEAKS):
         kernel = jax.tree.map(np.asarray, Gamma(_PEAKED, _PEAKED / delay))
         yield _em_steps(objective, parameters.vector(model._replace(kernel=kernel)), _USUAL.n_steps)

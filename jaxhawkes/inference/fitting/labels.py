@@ -1,8 +1,7 @@
 """The leaves of a model: their names, their axes, and the labels of their entries."""
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -43,7 +42,7 @@ class Leaf(NamedTuple):
         return (1,) * (self.n_axes - len(own)) + own
 
     def answers_to(self, word: str) -> bool:
-        """A word of `fixed` is a leaf's whole name, or one of its parts."""
+        """A word of `fixed` or `tied` is a leaf's whole name, or one of its parts."""
         return word in (self.name, self.name.removeprefix("space."), *self.name.split("."))
 
 
@@ -71,11 +70,11 @@ def leaves_of(model: Hawkes) -> list[Leaf]:
     ]
 
 
-def check_fixed(leaves: list[Leaf], fixed: Sequence[str]) -> None:
-    for word in fixed:
+def check_names(leaves: list[Leaf], words: Iterable[str], argument: str = "fixed") -> None:
+    for word in words:
         if not any(leaf.answers_to(word) for leaf in leaves):
             names = ", ".join(leaf.name for leaf in leaves if leaf.is_listed)
-            raise HawkesError(f"fixed holds {quote(word)}; this model's parameters are {names}.")
+            raise HawkesError(f"{argument} holds {quote(word)}; this model's parameters are {names}.")
 
 
 def entry_names(model: Hawkes) -> np.ndarray:
@@ -90,18 +89,23 @@ def listed_entries(model: Hawkes) -> np.ndarray:
     return np.flatnonzero(np.repeat([leaf.is_listed for leaf in leaves], [leaf.value.size for leaf in leaves]))
 
 
-def labels_of(model: Hawkes) -> list[str]:
-    """A label such as `branching[buy, sell]` for each of the `listed_entries`. A `:` stands for all types."""
-    names, labels = type_names(model), []
-    for leaf in (leaf for leaf in leaves_of(model) if leaf.is_listed):
+def labels_of(model: Hawkes, entries: np.ndarray) -> list[str]:
+    """A label such as `branching[buy, sell]` for each of these positions. A `:` stands for all types."""
+    names, labels, first = type_names(model), np.empty(len(entries), object), 0
+    for leaf in leaves_of(model):
+        places, first = entries - first, first + leaf.value.size
+        if not (own := (places >= 0) & (places < leaf.value.size)).any():
+            continue
         by_type = max(leaf.type_shape, default=1) > 1
         axes = [names if length > 1 else [":"] for length in leaf.type_shape] if by_type else []
         axes += [[str(k) for k in range(length)] for length in leaf.tail]
         name = leaf.name.removeprefix("kernel.").removeprefix("space.")
         if isinstance(leaf.owner, Covariates) and leaf.owner.names:
             axes = [list(map(printable, leaf.owner.names)), *[names] * (leaf.value.ndim - 1)]
-        labels += [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*axes)]
-    return labels
+        indices = np.unravel_index(places[own], [len(axis) for axis in axes]) if axes else ()
+        words = (np.array(axis, object)[index] for axis, index in zip(axes, indices, strict=True))
+        labels[own] = [f"{name}[{', '.join(index)}]" for index in zip(*words, strict=True)] or name
+    return labels.tolist()
 
 
 def type_names(model: Hawkes) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxhawkes.core.covariance import Blocks
 from jaxhawkes.inference.fitting.objective import Objective, Point
 from jaxhawkes.inference.fitting.parameters import SHARED
+from jaxhawkes.likelihood.network import NetworkLikelihood
 
 _TOLERANCE = 1e-7
 """The search has converged when Newton's step promises to gain less log-likelihood than this."""
@@ -41,13 +42,14 @@ class Curvature:
 
     The likelihood is a sum over target types, and most parameters act on one target. The Hessian is therefore a
     block for each target, with a border for the shared parameters. One gradient gives a column of every block at
-    once, so d types need about d gradients, and not d².
+    once, so d types need about d gradients, and not d². A network's likelihood knows its blocks, and needs none.
     """
 
     def __init__(self, objective: Objective, point: Point) -> None:
         parameters, (x, _, gradient) = objective.parameters, point
         self._shared = np.flatnonzero(parameters.targets == SHARED)
-        self._blocks = [np.flatnonzero(parameters.targets == j) for j in range(parameters.targets.max() + 1)]
+        targets = np.unique(parameters.targets[parameters.targets != SHARED])
+        self._blocks = [np.flatnonzero(parameters.targets == j) for j in targets]
         self._width = max(map(len, self._blocks), default=0)
         self._column = np.zeros(len(x), int)
         for block in self._blocks:
@@ -57,20 +59,34 @@ class Curvature:
         steps = np.where(x + steps > objective.high, -steps, steps)
 
         self._changes = np.zeros((len(x), self._column.max() + 1))
-        for column in range(self._changes.shape[1]):
+        is_linear = np.isin(parameters.names, ("baseline", "branching")) | (parameters.targets == SHARED)
+        has_blocks = isinstance(objective.likelihood, NetworkLikelihood) and is_linear.all()
+        for rows, block in objective.curvatures(x) if has_blocks else ():
+            self._changes[rows[:, None], self._column[rows]] = block * steps[rows]
+        for column in range(self._width * has_blocks, self._changes.shape[1]):
             for sign in (1, -1):  # The other side serves where this one is invalid.
                 _, value, moved = objective(x + sign * np.where(self._column == column, steps, 0))
                 if value < np.inf:
                     self._changes[:, column] = sign * (moved - gradient)
                     break
-        self._steps = steps
+        self._steps, self._latest = steps, (np.zeros(0, bool), Blocks.of(np.zeros((0, 0))))
         self.diagonal = abs(self._changes[np.arange(len(x)), self._column] / steps)
 
     def _part(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._changes[rows][:, self._column[columns]] / self._steps[columns]
 
+    def along(self, directions: np.ndarray) -> np.ndarray:
+        """The Hessian in the coefficients of these columns."""
+        shared, every = self._shared, np.arange(len(directions))
+        across = directions.T @ self._part(every, shared) @ directions[shared]
+        total = across + across.T - directions[shared].T @ self._part(shared, shared) @ directions[shared]
+        total += sum(directions[block].T @ self._part(block, block) @ directions[block] for block in self._blocks)
+        return (total + total.T) / 2
+
     def inverse(self, free: np.ndarray) -> Blocks:
         """Among the free entries, with negative curvature turned round, by the Schur complement of the blocks."""
+        if np.array_equal(free, self._latest[0]):
+            return self._latest[1]
         shared, blocks = self._shared[free[self._shared]], [block[free[block]] for block in self._blocks]
         inverses, definite = (
             zip(*(_invert(self._part(block, block)) for block in blocks), strict=True) if blocks else ((), ())
@@ -81,7 +97,11 @@ class Curvature:
             leaning[block] = inverse @ self._part(block, shared)
             complement -= self._part(block, shared).T @ leaning[block]
         corner, corner_definite = _invert(complement, self.diagonal[shared])
-        return Blocks(tuple(blocks), tuple(inverses), leaning, corner, all(definite) and corner_definite)
+        self._latest = (
+            free,
+            Blocks(tuple(blocks), tuple(inverses), leaning, corner, all(definite) and corner_definite),
+        )
+        return self._latest[1]
 
 
 def _invert(matrix: np.ndarray, sizes: np.ndarray | None = None) -> tuple[np.ndarray, bool]:

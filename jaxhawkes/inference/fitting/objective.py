@@ -1,7 +1,7 @@
 """The function that the search minimises."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.interface import Likelihood, only_moving
 from jaxhawkes.likelihood.mark_bins import Bins, bins_of
+from jaxhawkes.likelihood.network import NetworkLikelihood
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
 
@@ -91,6 +92,17 @@ class Objective:
         self.low = np.where(kinked & (self._sides > 0), 0, self.parameters.low)
         self.high = np.where(kinked & (self._sides < 0), 0, self.parameters.high)
         return self(point.x)
+
+    def curvatures(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For a `NetworkLikelihood`: the entries that act on one target alone, and their Hessian."""
+        assert isinstance(self.likelihood, NetworkLikelihood)
+        parameters, slopes, d = self.parameters, self.parameters.slopes(x), len(self.data.counts)
+        for j, sources, matrix in self.likelihood.informations(parameters.model(x), parameters.moving):
+            # The baseline is the model's first leaf, and the branching its second.
+            positions = np.append(j, d + sources * d + j)
+            rows = parameters.positions.searchsorted(positions).clip(max=len(x) - 1)
+            own = np.flatnonzero((parameters.positions[rows] == positions) & (parameters.targets[rows] == j))
+            yield (rows := rows[own]), matrix[own[:, None], own] * slopes[rows] * slopes[rows, None]
 
     def using(self, likelihood: Likelihood) -> "Objective":
         """With another likelihood of the same events."""

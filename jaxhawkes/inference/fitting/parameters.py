@@ -7,13 +7,16 @@ import numpy as np
 
 from jaxhawkes.core.codings import Coding, Lengths, Scales
 from jaxhawkes.core.parameters import Parametric, flat, shaped_like
-from jaxhawkes.inference.fitting.labels import Leaf, check_fixed, leaves_of
+from jaxhawkes.errors import HawkesError
+from jaxhawkes.inference.fitting.labels import Leaf, check_names, leaves_of
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.model import Hawkes
 
 SHARED = -1
 """The target of a parameter that acts on every type's intensity."""
 LINKS = ("branching", "inhibition.weights")
+_MOST_GROUPS = 2048
+"""Of tied values. The curvature takes a gradient for each."""
 
 
 class Gauge(NamedTuple):
@@ -28,7 +31,8 @@ class Gauge(NamedTuple):
 class Parameters:
     """The map between vectors x and models that are shaped like `model`, whose leaves are float64 arrays.
 
-    With `signed`, the branching may be negative. `changes` replace fields of the named leaves' codings.
+    With `signed`, the branching may be negative. `changes` replace fields of the named leaves' codings. Values
+    whose `ties` are equal share one entry of x.
     """
 
     def __init__(
@@ -40,9 +44,11 @@ class Parameters:
         signed: bool = False,
         longest: float = np.inf,
         changes: Mapping[str, Mapping[str, Any]] | None = None,
+        ties: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         leaves, (begins, ends, phases) = leaves_of(model), data.windows
-        check_fixed(leaves, fixed)
+        check_names(leaves, fixed)
+        check_names(leaves, ties or (), "tied")
         span = float((begins + phases).min()), float((ends + phases).max())
         scales = Scales(data.gaps, data.end, span, data.marks, lengths, longest)
         values, free, codings = [], [], []
@@ -59,23 +65,34 @@ class Parameters:
             free.append(movable)
             codings.append(coding)
 
+        self._shape, self._values, self.free = model, flat(values), flat(free)
+        self._positions, ends = np.flatnonzero(self.free), np.cumsum([mask.sum() for mask in free])
+        groups = [
+            _groups(leaf, mask, ties or {}) + end - mask.sum()
+            for leaf, mask, end in zip(leaves, free, ends, strict=True)
+        ]
+        self.firsts, self.members, self._n_tied = np.unique(flat(groups), return_inverse=True, return_counts=True)
+        """Among the free parameters, the first of each entry of x; and the entry of each."""
+        self.positions = self._positions[self.firsts]
+        """Of those first ones, with the leaves laid end to end."""
+
         def column(each: Iterable[Any]) -> np.ndarray:
-            return flat([np.broadcast_to(x, value.shape) for x, value in zip(each, values, strict=True)])[
-                self.free
+            return flat([np.broadcast_to(x, mask.shape)[mask] for x, mask in zip(each, free, strict=True)])[
+                self.firsts
             ]
 
-        self._shape, self._values, self.free = model, flat(values), flat(free)
         self.moving = tuple(bool(mask.any()) for mask in free)
         """For each leaf, whether it has a free entry."""
         unit, low, high, logarithmic, offset, is_amount = map(column, list(zip(*codings, strict=True))[:6])
         self._unit, self._offset, self.is_linear, self.is_amount = unit, offset, ~logarithmic, is_amount
         self._only_in_marks = column(coding.only_in_marks for coding in codings)
-        self.names, self.targets = column([leaf.name for leaf in leaves]), column(list(map(_target, leaves)))
-        self.start = self._encode(self._values[self.free])
+        self.names = column(leaf.name for leaf in leaves)
+        self.targets = np.where(self._n_tied > 1, SHARED, column(map(_target, leaves)))
+        self.start = self._encode(np.bincount(self.members, self._values[self.free]) / self._n_tied)
         self.low, self.high = np.minimum(self._encode(low), self.start), np.maximum(self._encode(high), self.start)
         usual, spreads = (column(coding.prior[k] for coding in codings) for k in (0, 1))
         self.precisions, self.usual = spreads**-2.0, np.where(spreads < np.inf, self._encode(usual), 0)
-        self.gauges = list(self._gauges(model, codings))
+        self.gauges = list({gauge.members[0]: gauge for gauge in self._gauges(model, codings)}.values())
 
     @property
     def n_effective(self) -> int:
@@ -87,7 +104,7 @@ class Parameters:
         return self.spread(self._offset + self.slopes(x) * np.where(self.is_linear, x, 1), self._values)
 
     def vector(self, model: Hawkes) -> np.ndarray:
-        return np.clip(self._encode(self.gather(model)), self.low, self.high)
+        return np.clip(self._encode(self.means(model)), self.low, self.high)
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Each value's derivative in its entry of x."""
@@ -99,13 +116,16 @@ class Parameters:
         return np.where(self.is_linear, np.maximum(abs(x), 1), 1)
 
     def gather(self, tree: Hawkes) -> np.ndarray:
-        """The entries of the free parameters, from a tree that is shaped like the model."""
-        return flat(tree)[self.free]
+        """The free parameters' entries, from a tree that is shaped like the model. Tied ones are added up."""
+        return np.bincount(self.members, flat(tree)[self._positions])
+
+    def means(self, tree: Hawkes) -> np.ndarray:
+        return self.gather(tree) / self._n_tied
 
     def spread(self, entries: np.ndarray, elsewhere: float | np.ndarray) -> Hawkes:
         """A tree that is shaped like the model, with `entries` in the places of the free parameters."""
         values = np.array(np.broadcast_to(elsewhere, self.free.shape), entries.dtype)
-        values[self.free] = entries
+        values[self._positions] = entries[self.members]
         return shaped_like(self._shape, values)
 
     def _encode(self, values: np.ndarray) -> np.ndarray:
@@ -115,6 +135,8 @@ class Parameters:
 
     def _gauges(self, model: Hawkes, codings: list[Coding]) -> Iterator[Gauge]:
         """The scale of a profile goes into the baseline or the branching, if that is free."""
+        if all(coding.shares is None for coding in codings):
+            return
         places = self.spread(np.arange(len(self.start)), -1)
         for leaf, coding in zip(leaves_of(places), codings, strict=True):
             if coding.shares is None:
@@ -128,6 +150,25 @@ class Parameters:
                 members, shares = row[row >= 0], np.broadcast_to(coding.shares, row.shape)[row >= 0]
                 if len(members) and (opposite >= 0).all():
                     yield Gauge(members, shares / (shares @ self.start[members]), opposite)
+
+
+def _groups(leaf: Leaf, free: np.ndarray, ties: Mapping[str, np.ndarray]) -> np.ndarray:
+    """For each free entry of a leaf, the first that is tied to it. Ties run across types, not across components."""
+    labels = next((labels for word, labels in ties.items() if leaf.answers_to(word)), None)
+    if labels is None or not free.any():
+        return np.arange(free.sum())
+    try:
+        by_type = np.broadcast_to(labels, leaf.type_shape)
+    except ValueError:
+        raise HawkesError(
+            f"tied has labels of shape {labels.shape} for {leaf.name}, whose shape is {leaf.value.shape}."
+        ) from None
+    size = int(np.prod(leaf.tail))
+    keys = (by_type.reshape(-1, 1) * size + np.arange(size)).ravel()[free.ravel()]
+    _, firsts, groups, sizes = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    if (n_groups := (sizes > 1).sum()) > _MOST_GROUPS:
+        raise HawkesError(f"tied makes {n_groups:,} groups of {leaf.name}, and a fit takes {_MOST_GROUPS:,}.")
+    return firsts[groups]
 
 
 def _coding(leaf: Leaf, data: Data, scales: Scales, signed: bool) -> Coding | None:

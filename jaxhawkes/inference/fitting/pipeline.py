@@ -1,7 +1,7 @@
 """`fit`: one line of steps for every kind of model."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting.correction import correct
 from jaxhawkes.inference.fitting.errors import errors_at, with_inhibition
+from jaxhawkes.inference.fitting.networks import describe_selection
 from jaxhawkes.inference.fitting.profiles import uncentred
 from jaxhawkes.inference.fitting.remedies import as_recorded, reconsider
 from jaxhawkes.inference.fitting.result import Fit
@@ -45,6 +46,8 @@ def fit(
     exclude: Sequence[Sequence[When]] | np.ndarray | None = None,
     branching_profile: object = None,
     covariates: object = None,
+    links: object = None,
+    tied: str | Sequence[str] | Mapping[str, object] = (),
 ) -> Fit:
     """The model that maximises Σ over paths of `log_likelihood` - l1 · Σ |links|, with standard errors.
 
@@ -64,6 +67,10 @@ def fit(
     - `inhibition`: each pair has one weight of either sign.
     - `stationary`: whether each path is a window on a running process.
     - `exclude`: spans (start, end) whose events only excite.
+    - `links`: `"select"` to keep those that the events show, `"all"`, or a mask `[source, target]`. By default
+      they are selected from ten types on, unless `initial` is a model, whose zeros then stay.
+    - `tied`: names of parameters whose types or pairs share one value; or a dictionary of labels for them, as
+      in `{"branching": labels}`, where equal labels share one.
 
     The work is done in float64, whatever JAX is set to.
 
@@ -79,7 +86,9 @@ def fit(
         )
     arguments = Arguments(initial, marks, fixed, begin, l1, profile, resolution, spread, region, background)
     arguments = arguments._replace(inhibition=inhibition, stationary=stationary, exclude=exclude)
-    arguments = arguments._replace(branching_profile=branching_profile, covariates=covariates)
+    arguments = arguments._replace(
+        branching_profile=branching_profile, covariates=covariates, links=links, tied=tied
+    )
     with float64(), progress_bar("fitting, evaluations of the likelihood") as advance:
         task = as_recorded(checked_task(events, arguments, advance))
         task, found = reconsider(task, search(task))
@@ -104,6 +113,8 @@ def _make_fit(task: Task, found: Found) -> Fit:
             space = space._replace(background=jax.tree.map(np.asarray, smoothed.to_grid(space.region)))
         zeros = jax.tree.map(np.zeros_like, space.background)
         model, stderr = model._replace(space=space), stderr._replace(space=stderr.space._replace(background=zeros))
+    if task.selects and task.given.links is None:
+        task = task._replace(remedies=(*task.remedies, describe_selection(task, model)))
     lines = ["The search converged."] * minimum.converged + [*found.warnings, *found.notes]
     return Fit(
         model=model,

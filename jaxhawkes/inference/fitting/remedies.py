@@ -14,6 +14,7 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.steps import grid_matters, rounding_step
 from jaxhawkes.inference.fitting import completeness
 from jaxhawkes.inference.fitting.errors import errors_at
+from jaxhawkes.inference.fitting.networks import select_again, with_links
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.sessions import with_sessions
 from jaxhawkes.inference.fitting.tallies import find_unreported, needs_times
@@ -35,7 +36,7 @@ _MOST_BRANCHING = 0.95
 
 
 def as_recorded(task: Task) -> Task:
-    """The remedies that need no model: for rounded times, for the roots of cascades and for missed marks."""
+    """The remedies that need no model: for rounded times, the roots of cascades, missed marks and many types."""
     if _is_resolution_open(task) and (step := rounding_step(task.whole)):
         task = _on_a_grid(task, step)
     if task.arguments.begin is None and (roots := _find_roots(task)).sum() > 1:
@@ -44,7 +45,7 @@ def as_recorded(task: Task) -> Task:
     if task.by_steps and task.given.exclude is None and len(spans := find_unreported(task.whole)):
         note = f"No report came in {plural(len(spans), 'step')} amid large counts, which is taken as unobserved"
         task = task.amend(f"{note}; `exclude=()` keeps all time.", exclude=spans)
-    return with_sessions(completeness.where_complete(task))
+    return with_links(with_sessions(completeness.where_complete(task)))
 
 
 def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
@@ -52,7 +53,7 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
     if _is_resolution_open(task) and count_repeats(task) == 1:
         step = grid_matters(task.whole, found.model)
         if step and (rounded := _on_a_grid(task, step)) is not task:
-            task, found = rounded, search(rounded)
+            found = search(task := with_links(rounded))
     if _needs_usual_values(task, found):
         found = search(task := _with_usual_values(task))
     first = task
@@ -61,8 +62,9 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
     if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
         before, (task, found) = task, follow_advice(task, found)
         task, found = (task, found) if task is before else _with_past(task, found)
+    task, found = select_again(task, found)
     likelihood = found.objective.likelihood
-    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events):
+    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model):
         task = first.amend("", jitters=True)
         return reconsider(task, search(task))
     return task, found

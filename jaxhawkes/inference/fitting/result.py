@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from jaxhawkes.clock import Clock
 from jaxhawkes.core.covariance import Blocks, Covariance
 from jaxhawkes.core.parameters import flat
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import GRID_POINTS, figure_or_new
 from jaxhawkes.inference.fitting import tables
 from jaxhawkes.inference.fitting.errors import errors_anew
 from jaxhawkes.inference.fitting.labels import labels_of, listed_entries
+from jaxhawkes.inference.fitting.links import Links
 from jaxhawkes.inference.fitting.reproduction import draw_reproduction, reproduction
 from jaxhawkes.inference.fitting.search import Compared
 from jaxhawkes.inference.fitting.tallies import event_data
@@ -26,6 +28,9 @@ from jaxhawkes.space import Smoothed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_IN_A_MATRIX = 2**14
+"""It then takes 2 GB."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +92,16 @@ class Fit:
         """The time of the events from which they were fitted; the earliest, if the paths differ."""
         return self._data.begin
 
+    @property
+    def by_steps(self) -> bool:
+        """Whether it is a fit to the counts of steps, and not to single events."""
+        return self._data.weights is not None
+
+    @property
+    def links(self) -> Links:
+        """The source, target, weight and standard error of each link that is not 0, from the strongest down."""
+        return Links.of(self.model, self.stderr)
+
     @functools.cached_property
     def residuals(self) -> np.ndarray:
         """The function `residuals` on all paths, laid end to end. Entry n belongs to `events.times[n]`.
@@ -131,14 +146,20 @@ class Fit:
     def covariance(self) -> np.ndarray:
         """Of the estimates, in the order of `rows()`. A parameter without a standard error has a row of 0."""
         listed, compact = listed_entries(self.model), self.compact_covariance
+        if len(listed) > _MOST_IN_A_MATRIX:
+            raise HawkesError(
+                f"The model has {len(listed):,} parameters, and `covariance` takes {_MOST_IN_A_MATRIX:,}. "
+                "`compact_covariance.matrix` has just those that were fitted, and `stderr` their errors."
+            )
         full, rows = np.zeros((len(listed),) * 2), np.searchsorted(listed, compact.entries)
         full[np.ix_(rows, rows)] = compact.matrix
         return full
 
     def rows(self) -> list[tuple[str, float, float]]:
         """The label, estimate and standard error of every parameter."""
-        values, errors = (flat(tree)[listed_entries(self.model)].tolist() for tree in (self.model, self.stderr))
-        return list(zip(labels_of(self.model), values, errors, strict=True))
+        listed = listed_entries(self.model)
+        values, errors = (flat(tree)[listed].tolist() for tree in (self.model, self.stderr))
+        return list(zip(labels_of(self.model, listed), values, errors, strict=True))
 
     def table(self) -> str:
         """The fit as text, with every parameter."""

@@ -61,11 +61,20 @@ class Found(NamedTuple):
         removed = np.isin(parameters.names, LINKS) & (self.minimum.x == 0) & self.objective.is_penalised
         return parameters.n_effective - int(removed.sum()) + (self.objective.likelihood.data.noise > 0)
 
+    def like(self, other: "Found") -> "Found":
+        """With the other's comparison of families, and all that it had to say."""
+        notes, warnings = (
+            tuple(dict.fromkeys(own)) for own in (other.notes + self.notes, other.warnings + self.warnings)
+        )
+        return self._replace(notes=notes, warnings=warnings, compared=self.compared or other.compared)
+
     def adding(self, *, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = ()) -> "Found":
         return self._replace(notes=self.notes + notes, warnings=self.warnings + warnings)
 
 
-def search(task: Task) -> Found:
+def search(task: Task, earlier: Found | None = None) -> Found:
+    """A network's search goes on from an `earlier` one."""
+    task = task._replace(start=earlier.model) if earlier is not None and task.links is not None else task
     if task.initial == "auto":
         return _compare(task)
     _warn_if_slow(task)
@@ -177,7 +186,8 @@ def _is_slow_with_gamma(task: Task, exponential: Hawkes) -> bool:
         return False
     if task.inhibits:
         return len(data.times) * len(data.counts) > _QUICK_WITH_GAMMA
-    return float((np.bincount(data.paths).astype(float) ** 2).sum()) * min(reach / data.end, 0.5) > _MOST_PAIRS
+    linked = 1 if task.links is None else data.sources @ task.links @ data.counts / len(data.times) ** 2
+    return linked * float((np.bincount(data.paths) ** 2.0).sum()) * min(reach / data.end, 0.5) > _MOST_PAIRS
 
 
 def _warn_if_slow(task: Task) -> None:

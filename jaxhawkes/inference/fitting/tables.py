@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.text import printable, table
-from jaxhawkes.inference.fitting.labels import entry_names, listed_entries
+from jaxhawkes.inference.fitting.labels import entry_names, labels_of, leaves_of, listed_entries
+from jaxhawkes.inference.fitting.links import error_text
 from jaxhawkes.inference.fitting.seasons import factor_spans
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles.shapes import Tabulated
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _MOST_OF_AN_ARRAY = 8
+_EDGES = ("profile.edges", "branching_profile.edges")
+_SIGNS = {0: "", 1: "(excites)", -1: "(inhibits)"}
 
 
 def as_text(fit: "Fit", whole: bool) -> str:
@@ -42,21 +45,27 @@ def as_text(fit: "Fit", whole: bool) -> str:
 
 
 def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
-    rows, leaves = fit.rows(), entry_names(fit.model)[listed_entries(fit.model)]
-    shown = ~np.isin(leaves, ["profile.edges", "branching_profile.edges"])
-    whole |= shown.sum() <= _MOST_ROWS
-    cells, cut, signs = [], [], _other_signs(rows, leaves, fit.model)
-    for name in dict.fromkeys(leaves[shown]):
-        own = [rows[k] for k in np.flatnonzero(leaves == name)]
-        if name.endswith(".factors") and isinstance(profile := getattr(fit.model, name[:-8], None), Tabulated):
-            spans = factor_spans(fit.model, profile)
+    model, entries = fit.model, listed_entries(fit.model)
+    values, errors, leaves = flat(model), flat(fit.stderr), entry_names(model)
+    whole |= len(entries) - sum(leaf.value.size for leaf in leaves_of(model) if leaf.name in _EDGES) <= _MOST_ROWS
+    if len(entries) > _MOST_ROWS:  # A pair that was never given a link is no parameter of a network.
+        is_used = (values[entries] != 0) | (errors[entries] != 0)
+        entries = entries[is_used | (entries < model.n_types) | (entries >= model.n_types + model.branching.size)]
+    cells, cut, signs = [], [], _other_signs(model, values, errors, leaves)
+    for name in (name for name in dict.fromkeys(leaves[entries]) if name not in _EDGES):
+        places = entries[leaves[entries] == name]
+        own = list(zip(labels_of(model, places), values[places], signs[places], errors[places], strict=True))
+        if name.endswith(".factors") and isinstance(profile := getattr(model, name[:-8], None), Tabulated):
+            spans = factor_spans(model, profile)
             own = [(f"{row[0]} {spans[k % len(spans)]}", *row[1:]) for k, row in enumerate(own)]
-            if profile is fit.model.branching_profile and fit.model.n_types == 1 and not fit.model.inhibition:
-                own += [(f"R {span}", *row) for span, row in zip(spans, _reproduction(fit), strict=True)]
+            if profile is model.branching_profile and model.n_types == 1 and not model.inhibition:
+                own += [
+                    (f"R {span}", r, 0, error) for span, (r, error) in zip(spans, _reproduction(fit), strict=True)
+                ]
         if not whole and len(own) > _MOST_OF_AN_ARRAY:
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
-        cells += [(label, f"{value:.5g}", signs.get(label) or _error_text(error)) for label, value, error in own]
+        cells += [(label, f"{value:.5g}", _SIGNS[sign] or error_text(error)) for label, value, sign, error in own]
     yield table(("parameter", "estimate", "std. error"), cells)
     if cut:
         yield f"(Only the {_MOST_OF_AN_ARRAY} largest are listed, among {' and '.join(cut)}. table() has all.)"
@@ -76,26 +85,19 @@ def _reproduction(fit: "Fit") -> Iterator[tuple[float, float]]:
         yield values[link] * values[factor], math.sqrt(max(slopes @ covariance @ slopes, 0)) or math.nan
 
 
-def _other_signs(rows: list[tuple[str, float, float]], leaves: np.ndarray, model: Hawkes) -> dict[str, str]:
+def _other_signs(model: Hawkes, values: np.ndarray, errors: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     """Under one kernel a pair has one signed weight. The row of its other sign is 0, but was not held there."""
-    if model.inhibition is None or model.inhibition.kernel is not None:
-        return {}
-    up, down = ([rows[k] for k in np.flatnonzero(leaves == name)] for name in ("branching", "inhibition.weights"))
-    if len(up) != len(down):
-        return {}
-    return {
-        label: word
-        for own, others, word in ((up, down, "(inhibits)"), (down, up, "(excites)"))
-        for (label, value, error), (_, other, other_error) in zip(own, others, strict=True)
-        if value == error == 0 and other > 0 and other_error != 0
-    }
+    signs = np.zeros(len(values), np.int8)
+    if model.inhibition is not None and model.inhibition.kernel is None:
+        up, down = (np.flatnonzero(leaves == name) for name in ("branching", "inhibition.weights"))
+        for own, other, sign in ((up, down, -1), (down, up, 1)):
+            signs[own] = sign * (
+                (values[own] == 0) & (errors[own] == 0) & (values[other] > 0) & (errors[other] != 0)
+            )
+    return signs
 
 
 def _unit(model: Hawkes) -> str:
     if isinstance(model.unit, str):
         return printable(model.unit)
     return "the events' own" if model.unit in (None, 1) else f"{model.unit:g}"
-
-
-def _error_text(error: float) -> str:
-    return "fixed" if error == 0 else "-" if np.isnan(error) else f"{error:.2g}"

@@ -15,6 +15,7 @@ from jaxhawkes.core.pytrees import as_duration
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
+from jaxhawkes.inference.fitting.links import FEWEST_TO_SELECT, checked_links, checked_ties
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
 from jaxhawkes.inference.fitting.places import Placing, plan_places
@@ -31,9 +32,22 @@ from jaxhawkes.marks import GutenbergRichter
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.profiles import Piecewise, Profile
 
+_OF_THE_MODEL = {
+    "initial",
+    "fixed",
+    "profile",
+    "branching_profile",
+    "longest",
+    "codings",
+    "exclude",
+    "links",
+    "selected",
+}
+"""The arguments that the remedies change without a change to the `whole` data, but for its phases."""
+
 
 class Arguments(NamedTuple):
-    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last six."""
+    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last seven."""
 
     initial: str | Kernel | Hawkes | None = None
     marks: str | None = None
@@ -50,6 +64,10 @@ class Arguments(NamedTuple):
     exclude: object = None
     branching_profile: Any = None
     covariates: object = None
+    links: Any = None
+    tied: Any = ()
+    selected: np.ndarray | None = None
+    """The links that the events show."""
     jitters: bool = False
     """Whether a table of counts is taken event by event, as for delays that are shorter than its steps."""
     is_grid_a_guess: bool = False
@@ -89,7 +107,13 @@ class Task(NamedTuple):
     placing: Placing | None
     signed: bool
     """Whether the search holds each pair's branching and inhibition as one number of either sign."""
+    links: np.ndarray | None
+    """The pairs that may have a link, unless those are all, or those of `initial`."""
+    selects: bool
+    ties: dict[str, np.ndarray]
     on_call: Callable[[], object]
+    start: Hawkes | None = None
+    """A model near the best one, which spares a network the search from afar."""
 
     @property
     def inhibits(self) -> bool:
@@ -109,8 +133,20 @@ class Task(NamedTuple):
         return min(longest, self.data.end / 4) if self.by_steps else longest
 
     def amend(self, remedy: str, **changes: Any) -> "Task":
-        task = checked_task(self.events, self.arguments._replace(**changes), self.on_call)
-        return task._replace(given=self.given, remedies=(*self.remedies, *[remedy] * bool(remedy)))
+        """With other arguments. The events are read again only if those concern them."""
+        earlier = self if changes.keys() <= _OF_THE_MODEL else None
+        task = checked_task(self.events, self.arguments._replace(**changes), self.on_call, earlier)
+        return task._replace(
+            given=self.given, remedies=(*self.remedies, *[remedy] * bool(remedy)), start=self.start
+        )
+
+    def with_selected(self, start: Hawkes) -> "Task":
+        """With the links of this model, and all that are tied to one of them by labels."""
+        links, labels = start.branching > 0, self.ties.get("branching", np.zeros((), int))
+        if labels.ndim:
+            labels = np.broadcast_to(labels, links.shape)
+            links = np.isin(labels, labels[links])
+        return self._replace(arguments=self.arguments._replace(selected=links), links=links, start=start)
 
     def objective(self, model: Hawkes, likelihood: Likelihood | None = None) -> Objective:
         """Over models that are shaped like this one, whose leaves are float64 arrays, and keep its zeros."""
@@ -124,7 +160,14 @@ class Task(NamedTuple):
             fixed += ("space.spread.growth",)
         lengths, longest = placing and placing.lengths, self.longest
         parameters = Parameters(
-            without_background(model), self.data, fixed, lengths, self.signed, longest, self.arguments.codings
+            without_background(model),
+            self.data,
+            fixed,
+            lengths,
+            self.signed,
+            longest,
+            self.arguments.codings,
+            self.ties,
         )
         return Objective(parameters, likelihood, self.l1, self.on_call)
 
@@ -138,43 +181,35 @@ class Task(NamedTuple):
         )
 
 
-def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], object]) -> Task:
+def checked_task(
+    events: Events, arguments: Arguments, on_call: Callable[[], object], earlier: Task | None = None
+) -> Task:
+    """An `earlier` task lends its data."""
     check_is_events(events)
     initial, fixed = "exponential" if arguments.initial is None else arguments.initial, _words(arguments.fixed)
     _check_choices(events, arguments._replace(initial=initial))
-    events, begin = (
-        _with_resolution(events, arguments.resolution),
-        0.0 if arguments.begin is None else arguments.begin,
-    )
+    links, ties = checked_links(arguments.links, events), checked_ties(arguments.tied, events)
+    events = _with_resolution(events, arguments.resolution)
 
     profiles, clock = first_profiles(events, initial, arguments._asdict(), fixed)
     if covariates := profiles["profile"] if arguments.covariates is not None and "baseline" not in fixed else None:
         profiles["profile"] = centred(covariates)
     assert not isinstance(clock.origin, np.ndarray)  # A model has one origin.
     phases = phases_of(events, clock.origin if any(profiles.values()) else None)
-    steps: Steps | None
-    if _is_by_steps(events, initial, arguments):
-        data, steps = step_data(events, begin, phases)
-        data = data._replace(running=bool(arguments.stationary))
-    else:
-        data, steps = checked_data(events, begin, phases), None if events.resolution is None else steps_of(events)
+    data, steps, placing = (
+        (earlier.whole, earlier.steps, earlier.placing) if earlier else _read(events, initial, arguments)
+    )
+    data = data._replace(by_path=np.stack([*data.windows[:2], phases]))
     if isinstance(initial, Kernel):
-        initial = Hawkes(data.rates / 2, np.outer(data.sources > 0, data.counts / data.sources.sum()) / 2, initial)
-
-    inhibition, placing = getattr(initial, "inhibition", None), None
-    choices = arguments.spread, arguments.region, arguments.background
-    if any(part is not None for part in (*choices, getattr(initial, "space", None))):
-        refuse_conflicts("places", "inhibition" * bool(arguments.inhibition or inhibition))
-        placing, data = plan_places(events, data, initial, *choices)
-    data = _with_marks(data if placing else data._replace(places=None), arguments)
+        initial = _with_kernel(initial, data)
     spans = excluded_spans(events, () if arguments.exclude is None else arguments.exclude)
-    if steps is not None:
-        data, spans = data if data.step else jitter(data, steps), steps.around(spans)
+    spans = spans if steps is None else steps.around(spans)
     if not (pieces := data.without(spans)).counts.any():
         raise HawkesError("No event is left to fit outside the spans of `exclude`, from `begin` on.")
 
     # Under one kernel only the difference of a pair's two weights shows, unless one of them is fixed.
     holds_a_link = any(word in (name, *name.split(".")) for word in fixed for name in LINKS)
+    inhibition = getattr(initial, "inhibition", None)
     return Task(
         events=events,
         given=arguments,
@@ -195,8 +230,59 @@ def checked_task(events: Events, arguments: Arguments, on_call: Callable[[], obj
         signed=bool(arguments.inhibition)
         if inhibition is None
         else inhibition.kernel is None and not holds_a_link,
+        links=links if arguments.selected is None else arguments.selected,
+        selects=_selects(arguments, data, ties, holds_a_link),
+        ties=ties,
         on_call=on_call,
     )
+
+
+def _read(
+    events: Events, initial: str | Kernel | Hawkes, arguments: Arguments
+) -> tuple[Data, Steps | None, Placing | None]:
+    begin, placing = 0.0 if arguments.begin is None else arguments.begin, None
+    if _is_by_steps(events, initial, arguments):
+        data, steps = step_data(events, begin)
+        return data._replace(running=bool(arguments.stationary), mark_step=0.0), steps, None
+    data, choices = checked_data(events, begin), (arguments.spread, arguments.region, arguments.background)
+    if any(part is not None for part in (*choices, getattr(initial, "space", None))):
+        refuse_conflicts(
+            "places", "inhibition" * bool(arguments.inhibition or getattr(initial, "inhibition", None))
+        )
+        start = _with_kernel(initial, data) if isinstance(initial, Kernel) else initial
+        placing, data = plan_places(events, data, start, *choices)
+    data = _with_marks(data if placing else data._replace(places=None), arguments)
+    if events.resolution is None:
+        return data, None, placing
+    return jitter(data, steps := steps_of(events)), steps, placing
+
+
+def _with_kernel(kernel: Kernel, data: Data) -> Hawkes:
+    return Hawkes(data.rates / 2, even_branching(data) / 2, kernel)
+
+
+def even_branching(data: Data) -> np.ndarray:
+    """Every event has one child on average, of any type in proportion to its events."""
+    return np.outer(data.sources > 0, data.counts / data.sources.sum())
+
+
+def _selects(arguments: Arguments, data: Data, ties: Mapping[str, np.ndarray], holds_a_link: bool) -> bool:
+    """By default, not where another argument speaks of the links. Nor with places, which show more than times."""
+    inhibits = arguments.inhibition or getattr(arguments.initial, "inhibition", None) is not None
+    if arguments.links is None:
+        has_labels = np.ndim(ties.get("branching", 0)) > 0
+        is_open = not (
+            isinstance(arguments.initial, Hawkes) or arguments.l1 or has_labels or holds_a_link or inhibits
+        )
+        is_many = len(data.counts) >= FEWEST_TO_SELECT
+        return arguments.selected is not None or (is_open and is_many and data.places is None)
+    if (selects := isinstance(arguments.links, str) and arguments.links == "select") and inhibits:
+        raise HawkesError(
+            'links is "select", which finds only links that excite. With `inhibition`, give a mask, or `l1`.'
+        )
+    if holds_a_link and "branching" in _words(arguments.fixed):
+        raise HawkesError("links is given, but fixed holds the branching as it is. Leave one of them out.")
+    return selects
 
 
 def _is_by_steps(events: Events, initial: object, arguments: Arguments) -> bool:

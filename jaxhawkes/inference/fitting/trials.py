@@ -16,7 +16,7 @@ from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.seasons import first_origin, named_profile, phases_of
 from jaxhawkes.inference.fitting.segments import find_changes
 from jaxhawkes.inference.fitting.sessions import with_sessions
-from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.inference.fitting.task import Task, even_branching
 from jaxhawkes.inference.verdicts import LEVEL, StepTable, examine, examine_steps, misses_of
 from jaxhawkes.kernels import Exponential, Gamma
 from jaxhawkes.likelihood.counts import StepLikelihood
@@ -62,7 +62,7 @@ def follow_advice(task: Task, found: Found) -> tuple[Task, Found]:
             break
         # What too coarse a profile leaves over passes for excitation, so AIC chooses among those.
         best = min(better, key=lambda trial: trial.cost(2))
-    if best.task.by_steps or any(best.task.profiles.values()):
+    if not task.selects and (best.task.by_steps or any(best.task.profiles.values())):
         best = _without_idle_links(best)
     trends = [trial.bic for trial in trials if _is_change(trial.task.arguments.profile)]
     if (
@@ -89,7 +89,7 @@ def _without_idle_links(trial: _Trial) -> _Trial:
     d = len(task.data.counts)
     note = "No link is significant, so the branching is 0; `initial='exponential'` keeps the links."
     flat = Hawkes(task.data.rates, np.zeros((d, d)), Exponential(1 / task.data.gaps[2]))
-    poisson = task.amend(note, initial=flat, branching_profile=None, fixed=task.given.fixed)
+    poisson = task.amend(note, initial=flat, branching_profile=None, fixed=task.given.fixed, links=None)
     plain = search(poisson)
     gain, n = found.log_likelihood - plain.log_likelihood, found.n_parameters - plain.n_parameters
     return (
@@ -114,7 +114,7 @@ def _trials(trial: _Trial) -> Iterator[_Trial]:
         with contextlib.suppress(HawkesError):
             for note, n_more, changes in options:
                 other = with_sessions(task.amend(f"{cause}, so {note}.", **changes))
-                yield _Trial(other, search(other), n_searched + n_more)
+                yield _Trial(other, search(other, found), n_searched + n_more)
 
 
 def _examine(task: Task, found: Found) -> dict[str, Finding]:
@@ -238,12 +238,13 @@ def _add_peak(task: Task, found: Found, finding: Finding) -> _Advice:
     if not lag or task.inhibits:  # There a gamma kernel takes minutes.
         return
     d, pair = model.n_types, finding.pair or (0, 0)
-    branching = np.outer(data.sources > 0, data.counts / data.sources.sum()) / 4
-    yield (
-        "the kernel is a gamma law",
-        0,
-        {"initial": Hawkes(data.rates / 2, branching, Gamma(_PEAKED, _PEAKED / lag))},
-    )
+    branching, kernel = even_branching(data) / 4, Gamma(_PEAKED, _PEAKED / lag)
+    changes: dict[str, object] = {"initial": Hawkes(data.rates / 2, branching, kernel)}
+    if task.selects:  # An exponential may have missed the link.
+        branching = np.array(model.branching)
+        branching[pair] = max(branching[pair], abs(finding.size))
+        changes = {"initial": Hawkes(data.rates / 2, branching, kernel), "selected": branching > 0}
+    yield "the kernel is a gamma law", 0, changes
     if 1 < d <= _MOST_TYPES_APART and (delay := typical_delay(model)):
         shape, rate = np.ones((d, d)), np.full((d, d), 1 / delay)
         if isinstance(model.kernel, Gamma):

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxhawkes.core.text import listing
 from jaxhawkes.inference.fitting.completeness import find_floor
 from jaxhawkes.inference.fitting.errors import Errors
-from jaxhawkes.inference.fitting.labels import labels_of, listed_entries, type_names
+from jaxhawkes.inference.fitting.labels import labels_of, type_names
 from jaxhawkes.inference.fitting.parameters import LINKS
 from jaxhawkes.inference.fitting.places import warnings_of_repeats
 from jaxhawkes.inference.fitting.search import Found
@@ -62,7 +63,7 @@ def review(task: Task, found: Found, model: Hawkes, errors: Errors) -> Found:
 
 def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
     parameters, data, minimum = found.objective.parameters, found.objective.data, found.minimum
-    labels = np.array(labels_of(model), object)[np.searchsorted(listed_entries(model), errors.entries)]
+    labels = np.array(labels_of(model, errors.entries[parameters.firsts]), object)
     # A pair that does not interact, a type without immigrants or an empty bin is an ordinary finding.
     zero = ~minimum.free & (minimum.x == 0) & parameters.is_amount
     is_exponent = parameters.names == "kernel.exponent"
@@ -72,8 +73,7 @@ def _review_estimates(found: Found, model: Hawkes, errors: Errors) -> Found:
             "The search has not converged, so the estimates and their errors may be far off. "
             "Try a simpler kernel, fix a parameter, or give another initial."
         )
-    if not data.counts.all():
-        absent = np.array(type_names(model), object)[data.counts == 0]
+    if len(absent := np.array(type_names(model), object)[(data.counts == 0) & (model.baseline == 0)]):
         warnings.append(f"These types have no events to fit, so their fitted rates are 0: {_listed(absent)}.")
     if np.isin(parameters.names, LINKS).any() and not found.has_links:
         notes.append("Every branching is 0, so the fit is a Poisson process, and its kernel means nothing.")
@@ -120,8 +120,7 @@ def _is_too_flat(model: Hawkes) -> bool:
 
 
 def _listed(names: Sequence[str] | np.ndarray) -> str:
-    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
+    return listing(list(names), _MOST_LISTED, ", ")
 
 
 def count_repeats(task: Task) -> float:

@@ -1,0 +1,84 @@
+"""The steps of `fit` that choose a network's links: before the first search, and again given what that has found."""
+
+import jax
+import numpy as np
+
+from jaxhawkes.inference.fitting.search import Found, search
+from jaxhawkes.inference.fitting.seasons import phases_of
+from jaxhawkes.inference.fitting.selection import FALSE_SHARE, Known, select
+from jaxhawkes.inference.fitting.tallies import step_data
+from jaxhawkes.inference.fitting.task import Task
+from jaxhawkes.inference.fitting.warnings import count_repeats
+from jaxhawkes.kernels import Exponential
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.interface import in_float64
+from jaxhawkes.likelihood.network import NetworkLikelihood
+from jaxhawkes.likelihood.responses import Response
+from jaxhawkes.model import Hawkes
+
+_PEAKED = 0.25
+"""If the first tenth of the delays ends after this share of their median, the screening waits for that. For an
+exponential the share is 0.15."""
+
+
+def with_links(task: Task) -> Task:
+    """The selection needs no model. It takes the kernel for an exponential, which finds the links of others too."""
+    if not task.selects:
+        return task
+    baseline, branching, decay = select(_data_of(task), count_repeats(task))
+    return task.with_selected(in_float64(Hawkes(baseline, branching, Exponential(decay))))
+
+
+def select_again(task: Task, found: Found) -> tuple[Task, Found]:
+    """With the fitted kernel, marks and profile, which tell weak links from false ones better."""
+    model, data = found.model, _data_of(task)
+    is_plain = type(model.kernel) is Exponential and model.marks is None and model.profile is None
+    if not task.selects or is_plain or not found.has_links:
+        return task, found
+    branching = select(data, count_repeats(task), _known_from(model, data)).branching
+    other = task.with_selected(model._replace(branching=branching))
+    return (task, found) if np.array_equal(other.links, task.links) else (other, search(other).like(found))
+
+
+def describe_selection(task: Task, model: Hawkes) -> str:
+    n_links, n_pairs = np.count_nonzero(model.branching), np.count_nonzero(task.data.sources) ** 2
+    if not n_links:
+        return f"None of the {n_pairs:,} pairs shows a link; `links='all'` fits them all."
+    return (
+        f"The events show a link for {n_links:,} of the {n_pairs:,} pairs, of which about {FALSE_SHARE:.1%} may be "
+        "false; `links='all'` fits every pair."
+    )
+
+
+def _data_of(task: Task) -> Data:
+    if task.steps is None or task.by_steps:
+        return task.data._replace(places=None, region=None)
+    phases = phases_of(task.events, task.clock.origin if any(task.profiles.values()) else None)
+    begin = 0.0 if task.arguments.begin is None else task.arguments.begin
+    return step_data(task.events, begin, phases)[0]._replace(marks=None, places=None).without(task.exclude)
+
+
+def _known_from(model: Hawkes, data: Data) -> Known:
+    """Counts by step have no marks, and keep an exponential kernel."""
+    bare = model._replace(branching=0 * model.branching, branching_profile=None, space=None)
+    likelihood, profile = NetworkLikelihood(bare, data), None
+    impacts = None if data.marks is None else likelihood.impacts(model.marks)
+    if model.profile is not None:
+        factors = likelihood.factors(bare)
+        profile = np.nan_to_num(likelihood.by_row(factors.backgrounds)), factors.exposures
+    lags = np.geomspace(data.gaps[0] / 10, data.end, 256)
+    shares = np.asarray(jax.device_put(model.kernel).cdf(lags[:, None, None])).reshape(len(lags), -1).mean(1)
+    early, median, late = np.interp(np.array([0.1, 0.5, 0.67]) * shares[-1], shares, lags)
+    wait = early * (early > _PEAKED * median)
+    is_used = (
+        type(model.kernel) is not Exponential and not data.step and Response.takes(model.kernel, data.end, False)
+    )
+    wait *= is_used
+    return Known(
+        model.branching,
+        1 / max(late - wait, data.step / 3),
+        wait,
+        model.kernel if is_used else None,
+        impacts,
+        profile,
+    )

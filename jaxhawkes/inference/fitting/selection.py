@@ -1,0 +1,232 @@
+"""Which pairs have a link: those whose likelihood ratio passes Benjamini and Hochberg's rule.
+
+Each round screens the absent links, adds each target's best, fits the targets one by one, drops the links that fail,
+and moves the decay. The fit that follows has no penalty, so it does not shrink the links.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhawkes.inference.fitting.activity import shared_activity
+from jaxhawkes.inference.fitting.regression import Regression
+from jaxhawkes.inference.fitting.screening import estimate_gains, screen
+from jaxhawkes.kernels import Exponential, Kernel
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.links import Links, Sources, Target
+from jaxhawkes.likelihood.responses import Response, Spans
+from jaxhawkes.likelihood.stretches import Stretches
+
+FALSE_SHARE = 0.025
+"""Of the selected links, on average. Types that are independent get any link this often."""
+_SPACING = 8.0
+"""Of the grid of delays. Between two of them, a link shows with 77% of its gain or more."""
+_LONGEST_IN_GAPS = 30
+"""In mean gaps of a type. Longer delays blur its events into a constant rate."""
+_WORTH_A_FIT = 0.7
+"""Of the gain that a link needs. The screening holds the other weights still, so it underrates a link."""
+_FEWEST_ADDED = 8
+"""To a target in one round, or as many as it has. The children of one hub all look like each other's sources."""
+_FEWEST_CHILDREN = 1.5
+"""One coincidence is no link."""
+_MOST_ROUNDS = 16
+_SAME_DECAY = 0.03
+"""A change of the decay by this share costs a link less than a thousandth of its gain."""
+_MANY_PATHS = 10
+
+
+class Known(NamedTuple):
+    """What an earlier fit has found."""
+
+    branching: np.ndarray
+    decay: float
+    """Of the exponential that stands in for the kernel, after a `wait`."""
+    wait: float
+    kernel: Kernel | None
+    """If it is to be used as it is."""
+    impacts: np.ndarray | None
+    profile: tuple[np.ndarray, np.ndarray] | None
+    """At each row, and each type's integral of it."""
+
+
+class Selected(NamedTuple):
+    baseline: np.ndarray
+    branching: np.ndarray
+    decay: float
+
+
+def select(data: Data, repeats: float = 1.0, known: Known | None = None) -> Selected:
+    """Events that come in batches of `repeats` tell only as much as one of each batch.
+
+    For counts by step, a step's events do not excite each other. Their order is unknown, and a random one would
+    give each link a twin that points the other way.
+    """
+    types = np.flatnonzero(data.sources)
+    among, numbers = np.ix_(types, types), np.cumsum(data.sources > 0, dtype=np.int32) - 1
+    own = data._replace(types=numbers[data.types], counts=data.counts[types], sources=data.sources[types])
+    if known is not None:
+        profile = known.profile and (known.profile[0], known.profile[1][types])
+        known = known._replace(branching=known.branching[among], profile=profile)
+    selection = _Selection(own, repeats, known)
+    selection.run()
+    branching = np.zeros((len(data.counts),) * 2)
+    branching[among] = selection.weights
+    immigrants = np.maximum(data.counts - selection.children() @ branching[types], 0.05 * data.counts)
+    return Selected(immigrants / data.exposure, branching, selection.decay)
+
+
+class _Selection:
+    def __init__(self, data: Data, repeats: float, known: Known | None) -> None:
+        self._data, self._sources, self._known, d = data, Sources(data), known, len(data.counts)
+        self._spans = Spans(data, Stretches(*map(np.asarray, data.windows[:2]), np.arange(data.n_paths)))
+        self._counts = np.ones(len(data.times)) if data.weights is None else data.weights
+        self._impacts = data.weights if known is None or known.impacts is None else known.impacts * self._counts
+        self._others = [(np.ones(len(data.times)), np.full(d, data.exposure))]
+        """The causes beside the links: each one's value at every row, and its exposure for each type."""
+        self._others += [(values, np.full(d, integral)) for values, integral in shared_activity(data)]
+        self._others += [known.profile] if known and known.profile else []
+        self._of_others = np.zeros((d, len(self._others) + 1))
+        self._of_others[:, 0], self._rates = data.rates, data.rates[data.types]
+        self._spreads, self._n_pairs = np.full(d, float(repeats)), d * np.count_nonzero(data.counts)
+        """The first is each target's variance over that of the model."""
+        self.weights, self._gains = np.zeros((d, d)) if known is None else known.branching.copy(), np.zeros((d, d))
+        self._failed_with = np.zeros((d, d))
+        """What the screening promised of a link that was then dropped."""
+        self.decay, self._limit = known.decay if known else 1 / data.gaps[2], 0.0
+
+    def run(self) -> None:
+        data, known = self._data, self._known
+        stale, moves = data.counts > 0, known is None or known.kernel is None
+        self._fit(stale)
+        promised, guesses = self._screen(stale) if known and known.branching.any() else self._choose_decay()
+        for _ in range(_MOST_ROUNDS):
+            self._limit = self._limit_for(
+                np.where(self.weights > 0, self._gains, promised * (self._failed_with == 0))
+            )
+            stale = self._add(promised, guesses) | ((self.weights > 0) & (self._gains < self._limit)).any(0)
+            if not (stale.any() or (moves and self.weights.any())):
+                break
+            stale |= moves & (data.counts > 0)
+            before, step = self.weights > 0, self._fit(stale, moves)
+            if moves := moves and abs(step) > _SAME_DECAY:
+                self.decay = min(self.decay * math.exp(step), 3 / data.step if data.step else np.inf)
+            if (stale := stale & (before & (self.weights > 0)).any(0)).any():
+                promised[:, stale], guesses[:, stale] = (own[:, stale] for own in self._screen(stale))
+        # The decay was chosen to suit the links, which a single chance one could do alone.
+        if (self._gains - self._limit)[self.weights > 0].sum() < math.log(len(self._delays())):
+            self.weights[:] = 0
+
+    def children(self, decay: float | None = None) -> np.ndarray:
+        """What a link of weight 1 from each source would add to the compensator."""
+        data, decay = self._data, decay or self.decay
+        kernel = (self._known and self._known.kernel) or Exponential(1.0)._replace(decay=np.asarray(decay))
+        near = self._spans.near((response := Response.of(kernel, data.end)).reach)
+        each = np.ones(len(data.times))
+        each[near] = response.children(self._spans, np.ones(data.n_paths), near)
+        # By steps, the integral is a sum over the later steps.
+        factor = decay * data.step / math.expm1(decay * data.step) if data.step else 1
+        return factor * np.bincount(data.types, each * (1 if self._impacts is None else self._impacts))
+
+    def _delays(self) -> np.ndarray:
+        data = self._data
+        gap = data.exposure * np.count_nonzero(data.counts) / data.counts.sum()
+        shortest = data.step / 2 or min(data.gaps[1], data.end / 100)
+        longest = max(min(data.end / 4, _LONGEST_IN_GAPS * max(gap, data.step)), shortest)
+        return np.geomspace(shortest, longest, 1 + math.ceil(math.log(longest / shortest, _SPACING)))
+
+    def _choose_decay(self) -> tuple[np.ndarray, np.ndarray]:
+        """That of a grid at which the screening promises most; and that screening."""
+        best, limit = None, self._limit_of(len(self.weights))
+        for self.decay in 1 / self._delays():
+            promised, guesses = self._screen(self._data.counts > 0)
+            score = np.maximum(promised - limit, 0).sum(), promised.max()
+            best = (score, self.decay, promised, guesses) if best is None or score > best[0] else best
+        assert best is not None
+        self.decay = best[1]
+        return best[2:]
+
+    def _screen(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data, wait = self._data, self._known.wait if self._known else 0.0
+        rows = np.flatnonzero(data.counted & targets[data.types])
+        sums = screen(self._sources, rows, self._counts[rows], self._rates[rows], self.decay, self._impacts, wait)
+        gains, weights = estimate_gains(*sums, children := self.children(), data.counts)
+        return gains / self._spreads * (weights * children[:, None] > _FEWEST_CHILDREN / 2), weights
+
+    def _limit_of(self, n_links: int | np.ndarray) -> np.ndarray:
+        """The gain that the weakest of so many links needs. Its root is a one-sided normal statistic."""
+        from scipy.special import ndtri
+
+        return ndtri(FALSE_SHARE * n_links / self._n_pairs) ** 2 / 2
+
+    def _limit_for(self, gains: np.ndarray) -> float:
+        ordered = np.sort(gains[gains > self._limit_of(self._n_pairs)])[::-1]
+        passing = np.flatnonzero(ordered >= self._limit_of(np.arange(1, len(ordered) + 1)))
+        return float(self._limit_of(passing.max(initial=0) + 1))
+
+    def _add(self, promised: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """Whether each target got a link to try. One that has failed is tried again once it promises more."""
+        worth = (self.weights == 0) & (promised > np.maximum(_WORTH_A_FIT * self._limit, 1.2 * self._failed_with))
+        for j in np.flatnonzero(worth.any(0)):
+            own, most = np.flatnonzero(worth[:, j]), max(_FEWEST_ADDED, np.count_nonzero(self.weights[:, j]))
+            own = own[np.argsort(-promised[own, j])[:most]]
+            self.weights[own, j], self._failed_with[own, j] = guesses[own, j], promised[own, j]
+        return worth.any(0)
+
+    def _fit(self, targets: np.ndarray, moves: bool = False) -> float:
+        """Fits these targets without the links that fail. The result is a step of Fisher's in log(decay)."""
+        data, kernel, decay = self._data, self._known and self._known.kernel, self.decay
+        links = Links(self._sources, self.weights > 0, np.flatnonzero(targets))
+        if kernel is None:
+            excitation = links.exponential(decay, self._impacts, aged=moves)
+        else:
+            excitation = Response.of(kernel, data.end, rough=True).excitation(links, self._impacts)[None]
+        others = list(self._others)
+        if (opens := data.windows.begins == 0).sum() >= _MANY_PATHS and self.weights.any():
+            # An unseen past raises the rates as the windows open.
+            integral = -np.expm1(-decay * data.windows.ends[opens]).sum() / decay
+            others.append((np.exp(-decay * data.times) * opens[data.paths], np.full(len(targets), integral)))
+        values, exposures = map(np.array, zip(*others, strict=True))
+        children, score, information = self.children(), 0.0, 1e-9
+        slopes = (self.children(decay * 1.001) - children) / math.log(1.001) if moves else None
+        for target in links.targets:
+            rows, matrices = self._sources.targets[target.events], target.matrix(excitation)
+            regression = Regression(
+                np.concatenate([values.take(rows, 1), matrices[0]]),
+                np.append(exposures[:, target.type], children[target.sources]),
+                None if data.weights is None else data.weights[rows],
+            )
+            weights = self._fit_target(target, rows, regression)
+            if slopes is not None and (own := weights[len(others) :]).any():
+                used = regression.only(weights > 0)
+                shares = np.vstack([used.causes, own @ matrices[1]]) / self._rates[rows]
+                score += used.total(shares[-1]) - own @ slopes[target.sources]
+                matrix = used._replace(exposures=np.append(used.exposures, 0)).information(shares)
+                information += 1 / np.linalg.inv(matrix)[-1, -1] if shares[-1].any() else 0
+        return float(np.clip(score / information, -1, 1))
+
+    def _fit_target(self, target: Target, rows: np.ndarray, whole: Regression) -> np.ndarray:
+        data, j, first = self._data, target.type, len(whole.exposures) - len(target.sources)
+        weights = np.append(self._of_others[j, :first], self.weights[target.sources, j])
+        kept, gains = whole.exposures > 0, np.zeros(len(weights))
+        while True:
+            regression, n_others = whole.only(kept), kept[:first].sum()
+            weights[~kept], weights[kept] = 0, regression.maximise(weights[kept])
+            self._rates[rows] = rates = weights @ whole.causes
+            if whole.counts is not None:  # Poisson counts N with the mean m have E N (N - 1) / m = m.
+                pairs = whole.counts @ ((whole.counts - 1) / rates)
+                self._spreads[j] = 1 + max(pairs - data.counts[j] * data.step, 0) / data.exposure
+            if not len(own := first + np.flatnonzero(kept[first:])):
+                break
+            # A link far beyond any limit needs no exact gain.
+            enough = self._limit_of(1) * self._spreads[j]
+            gains[own] = regression.gains(weights[kept], n_others, enough) / self._spreads[j]
+            gains[own] *= (weights * whole.exposures)[own] > _FEWEST_CHILDREN
+            if gains[own].min() >= self._limit:
+                break
+            # Two sources that look alike both seem weak, so of the close ones only the weakest goes at once.
+            kept[own[gains[own] <= max(gains[own].min(), self._limit / 2)]] = False
+        self._of_others[j, :first] = weights[:first]
+        self.weights[target.sources, j], self._gains[target.sources, j] = weights[first:], gains[first:]
+        self._failed_with[target.sources[kept[first:]], j] = 0
+        return weights

@@ -1,0 +1,163 @@
+"""What a kernel that all pairs share makes of each source's events, for a link of weight 1."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.core.pytrees import standard_promotion
+from jaxhawkes.kernels import Exponential, Gamma, Histogram, Kernel, PowerLaw
+from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.links import Links, accumulate
+from jaxhawkes.likelihood.power_terms import Nodes, fewest_nodes, terms_on
+from jaxhawkes.likelihood.stretches import Stretches
+from jaxhawkes.likelihood.terms import Part, exponential_terms, is_exponential
+
+_FADED = 40.0
+"""In mean delays. exp(-40) is lost in rounding."""
+_BEYOND_REACH = 1e-13
+"""The share of a gamma kernel's children that count as born by the end of its reach."""
+_LAGS_AT_ONCE = 2**12
+
+
+class Spans:
+    """Where each event lies among the stretches over which a branching profile is constant."""
+
+    def __init__(self, data: Data, stretches: Stretches) -> None:
+        self.stretches, self.own = stretches, stretches.holding(data.times, data.paths)
+        self.waits = np.maximum(stretches.begins[self.own] - data.times, 0)
+        self.lefts = np.maximum(stretches.ends[self.own] - data.times, self.waits)
+        """Both from the event: until its stretch begins, and until it ends."""
+        self._nearness = np.where(self.waits > 0, 0, self.lefts)
+
+    def near(self, reach: float) -> np.ndarray:
+        """The rows of the events that have children outside their own stretch."""
+        return np.flatnonzero(self._nearness < reach)
+
+
+class Response(NamedTuple):
+    """A kernel as a sum of exponentials with these `masses` and `decays`, or else as it is, up to its `reach`."""
+
+    kernel: Kernel
+    masses: np.ndarray
+    decays: np.ndarray
+    reach: float
+
+    @staticmethod
+    def takes(kernel: Kernel, span: float, has_steps: bool) -> bool:
+        """Only sums of exponentials go with a branching profile."""
+        pairs: list[int] = []
+        kernel.map_pairs(lambda x, tail: pairs.append(np.size(x) // int(np.prod(tail))))
+        if max(pairs, default=1) > 1:
+            return False
+        if type(kernel) is PowerLaw:
+            return fewest_nodes(kernel, span) is not None
+        return is_exponential(kernel) or (type(kernel) in (Gamma, Histogram) and not has_steps)
+
+    @staticmethod
+    def of(kernel: Kernel, span: float, rough: bool = False, like: Kernel | None = None) -> "Response":
+        """For delays up to `span`. A power law has the decays of the kernel `like` it. An invalid one gives NaN."""
+        none = np.zeros(0)
+        if type(kernel) is Exponential:
+            masses, decays = np.ones(1), np.ravel(kernel.decay)
+        elif type(kernel) is Histogram:
+            return Response(kernel, none, none, float(np.max(kernel.edges)))
+        elif type(kernel) is Gamma:
+            from scipy.special import gammainccinv
+
+            return Response(kernel, none, none, (gammainccinv(kernel.shape, _BEYOND_REACH) / kernel.rate).item())
+        elif not isinstance(like := like or kernel, PowerLaw):
+            masses, decays = jax.device_get(_terms(kernel, None))
+        elif (nodes := fewest_nodes(like, span, rough)) is None:
+            masses, decays = np.full(1, np.nan), np.ones(1)
+        else:
+            masses, decays = (own[: nodes.n_terms] for own in jax.device_get(_terms(kernel, nodes)))
+        return Response(kernel, masses, decays, _FADED / decays.min())
+
+    def excitation(self, links: Links, impacts: np.ndarray | None) -> np.ndarray:
+        """At each entry."""
+        if not len(self.masses):
+            return links.by_pairs(self._at("density"), self.reach, _or_ones(impacts, links))
+        terms = zip(self.masses, self.decays, strict=True)
+        return functools.reduce(np.add, (mass * links.exponential(decay, impacts)[0] for mass, decay in terms))
+
+    def children(self, spans: Spans, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For each of these events at an impact of 1, within its window. `steps` scale each stretch's."""
+        if not len(self.masses):
+            return self._at("cdf")(spans.lefts[rows]) - self._at("cdf")(spans.waits[rows])
+        terms = zip(self.masses, self.decays, strict=True)
+        return functools.reduce(np.add, (mass * _children(spans, steps, rows, decay) for mass, decay in terms))
+
+    def unborn(self, links: Links, spans: Spans, steps: np.ndarray, impacts: np.ndarray | None) -> np.ndarray:
+        """For each entry, the children that the source's earlier events are still to have within the window."""
+        if not len(self.masses):
+            cdf, impacts, near = self._at("cdf"), _or_ones(impacts, links), spans.near(self.reach)
+            by_the_end = impacts.copy()
+            by_the_end[near] *= cdf(spans.lefts[near])
+            return links.by_pairs(np.ones_like, self.reach, by_the_end) - links.by_pairs(cdf, self.reach, impacts)
+        total = np.zeros(len(links.lasts))
+        for mass, decay in zip(self.masses, self.decays, strict=True):
+            # An exponential has no memory, so what is left of the past acts as so many events now.
+            ahead = mass / decay * _children(spans, steps, links.sources.targets, decay)
+            sums = links.exponential(decay, impacts)[0]
+            for target in links.targets:
+                target.matrix(total)[:] += target.matrix(sums) * ahead[target.events]
+        return total
+
+    def by_stretch(self, spans: Spans, weights: np.ndarray) -> np.ndarray:
+        """The children that fall into each stretch at a step of 1, if each event has `weights` in all."""
+        total = np.zeros(n := len(spans.stretches.ends))
+        for mass, decay in zip(self.masses, self.decays, strict=True):
+            at_first, at_last = (
+                np.bincount(spans.own, weights * np.exp(-decay * x), n) for x in (spans.waits, spans.lefts)
+            )
+            fades, goes_on = _fades(spans.stretches, decay)
+            carried = np.roll(accumulate(fades * np.roll(goes_on, 1), at_last.copy()) * goes_on, 1)
+            total += mass * (at_first - at_last + carried * (1 - fades))
+        return total
+
+    def _at(self, method: str) -> Callable[[np.ndarray], np.ndarray]:
+        """The kernel's own method, in pieces of one length, so that it compiles once."""
+        function = getattr(jax.device_put(self.kernel), method)
+
+        def evaluate(lags: np.ndarray) -> np.ndarray:
+            pieces = np.pad(lags, (0, -len(lags) % _LAGS_AT_ONCE)).reshape(-1, _LAGS_AT_ONCE)
+            return np.ravel([np.asarray(function(piece)) for piece in pieces])[: len(lags)]
+
+        return evaluate
+
+
+def _or_ones(impacts: np.ndarray | None, links: Links) -> np.ndarray:
+    return np.ones(len(links.sources.rows)) if impacts is None else impacts
+
+
+def _fades(stretches: Stretches, decay: float) -> tuple[np.ndarray, np.ndarray]:
+    """Over each stretch; and whether its path goes on after it."""
+    return np.exp(-decay * (stretches.ends - stretches.begins)), np.diff(stretches.paths, append=-1) == 0
+
+
+def _children(spans: Spans, steps: np.ndarray, rows: np.ndarray, decay: float) -> np.ndarray:
+    fades, goes_on = _fades(spans.stretches, decay)
+    from_its_begin = accumulate((fades * goes_on)[::-1], (steps * (1 - fades))[::-1])[::-1]
+    later, own, waits, lefts = (
+        np.roll(from_its_begin, -1) * goes_on,
+        spans.own[rows],
+        spans.waits[rows],
+        spans.lefts[rows],
+    )
+    within = -np.expm1(decay * (waits - lefts))
+    return np.exp(-decay * waits) * (steps[own] * within + later[own] * (1 - within))
+
+
+@cached_jit(compiler_options=for_the_engine)
+@standard_promotion
+def _terms(kernel: Kernel, nodes: Nodes | None) -> tuple[Array, Array]:
+    part = Part(jnp.ones((1, 1)), kernel.map_pairs(lambda x, tail: x.reshape(1, 1, *tail)))
+    masses, decays = exponential_terms(part) if nodes is None else terms_on(part, nodes)
+    return masses.ravel(), decays.ravel()

@@ -122,7 +122,7 @@ class Links:
 
 
 def accumulate(fades: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """values[m] += fades[m] · values[m - 1] in turn and in place, by cyclic reduction: the odd m, then the even."""
+    """values[m] += fades[m] · values[m - 1] in turn and in place, by cyclic reduction: odd m, then even."""
     if len(fades) > 1:
         values[1::2] += fades[1::2] * values[:-1:2]
         accumulate(fades[1::2] * fades[:-1:2], values[1::2])

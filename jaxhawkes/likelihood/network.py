@@ -1,8 +1,8 @@
 """The likelihood of a linear model whose pairs share one kernel, at the cost of its links alone.
 
 Given the kernel and the marks' impact, the intensity is linear in the baselines and the links. So each source's
-excitation at its targets' events is kept, and those parameters then cost one product with it. An exponential kernel
-without marks or a profile compiles nothing.
+excitation at its targets' events is kept, and those parameters then cost one product with it. An exponential
+kernel without marks or a profile compiles nothing.
 """
 
 import copy
@@ -54,7 +54,7 @@ class Factors(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """The first row is for the model. The others are its derivatives in the `entries` of the kernel and the marks."""
+    """The first row is for the model, and the others are its slopes in these `entries` of kernel and marks."""
 
     excitation: np.ndarray
     """`[row, entry]`."""
@@ -106,7 +106,7 @@ class NetworkLikelihood(Likelihood):
         rates, met = self._rates(model, factors, sums.excitation[0])
         inverses, in_all = 1 / rates, model.branching.sum(1)
         weights, by_sums = inverses * factors.gains, -sums.children @ in_all
-        by_links = np.where(self._mask, -sums.children[0, :, None], 0)
+        by_links = np.where(self._mask, -sums.children[0, :, None], 0.0)
         for target in self._links.targets:
             products = target.matrix(sums.excitation) @ weights[target.events]
             by_links[target.sources, target.type] += products[0]

@@ -62,7 +62,7 @@ class Response(NamedTuple):
 
     @staticmethod
     def of(kernel: Kernel, span: float, rough: bool = False, like: Kernel | None = None) -> "Response":
-        """For delays up to `span`. A power law has the decays of the kernel `like` it. An invalid one gives NaN."""
+        """For delays up to `span`. A power law takes the decays of the one `like` it, or else gives NaN."""
         none = np.zeros(0)
         if type(kernel) is Exponential:
             masses, decays = np.ones(1), np.ravel(kernel.decay)

@@ -1,4 +1,4 @@
-"""The steps of `fit` that choose a network's links: before the first search, and again given what that has found."""
+"""The steps of `fit` that choose a network's links: before the first search, and again after it."""
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ exponential the share is 0.15."""
 
 
 def with_links(task: Task) -> Task:
-    """The selection needs no model. It takes the kernel for an exponential, which finds the links of others too."""
+    """The selection takes the kernel for an exponential, which finds the links of other kernels too."""
     if not task.selects:
         return task
     baseline, branching, decay = select(_data_of(task), count_repeats(task))
@@ -45,8 +45,8 @@ def describe_selection(task: Task, model: Hawkes) -> str:
     if not n_links:
         return f"None of the {n_pairs:,} pairs shows a link; `links='all'` fits them all."
     return (
-        f"The events show a link for {n_links:,} of the {n_pairs:,} pairs, of which about {FALSE_SHARE:.1%} may be "
-        "false; `links='all'` fits every pair."
+        f"The events show a link for {n_links:,} of the {n_pairs:,} pairs, and about {FALSE_SHARE:.1%} of those "
+        "may be false; `links='all'` fits every pair."
     )
 
 

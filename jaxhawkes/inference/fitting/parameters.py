@@ -153,7 +153,7 @@ class Parameters:
 
 
 def _groups(leaf: Leaf, free: np.ndarray, ties: Mapping[str, np.ndarray]) -> np.ndarray:
-    """For each free entry of a leaf, the first that is tied to it. Ties run across types, not across components."""
+    """For each free entry of a leaf, the first that is tied to it. Components stay apart."""
     labels = next((labels for word, labels in ties.items() if leaf.answers_to(word)), None)
     if labels is None or not free.any():
         return np.arange(free.sum())

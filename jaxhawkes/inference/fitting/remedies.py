@@ -64,7 +64,7 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
         task, found = (task, found) if task is before else _with_past(task, found)
     task, found = select_again(task, found)
     likelihood = found.objective.likelihood
-    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model):
+    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events):
         task = first.amend("", jitters=True)
         return reconsider(task, search(task))
     return task, found

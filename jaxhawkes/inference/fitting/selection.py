@@ -1,7 +1,7 @@
 """Which pairs have a link: those whose likelihood ratio passes Benjamini and Hochberg's rule.
 
-Each round screens the absent links, adds each target's best, fits the targets one by one, drops the links that fail,
-and moves the decay. The fit that follows has no penalty, so it does not shrink the links.
+Each round screens the absent links, adds each target's best, fits the targets one by one, drops the links that
+fail, and moves the decay. The fit that follows has no penalty, so it does not shrink the links.
 """
 
 import math
@@ -138,7 +138,8 @@ class _Selection:
     def _choose_decay(self) -> tuple[np.ndarray, np.ndarray]:
         """That of a grid at which the screening promises most; and that screening."""
         best, limit = None, self._limit_of(len(self.weights))
-        for self.decay in 1 / self._delays():
+        for delay in self._delays():
+            self.decay = 1 / delay
             promised, guesses = self._screen(self._data.counts > 0)
             score = np.maximum(promised - limit, 0).sum(), promised.max()
             best = (score, self.decay, promised, guesses) if best is None or score > best[0] else best

@@ -40,16 +40,16 @@ def suits_steps(model: Hawkes, events: Events) -> bool:
     return len(events.times) > _MOST_TO_JITTER or not has_short_delays(model, float(events.resolution or 0))
 
 
-def needs_times(likelihood: StepLikelihood, model: Hawkes) -> bool:
+def needs_times(likelihood: StepLikelihood, model: Hawkes, events: Events) -> bool:
     """Whether a fit by steps points to delays that are too short for it, which jittered times can show.
 
-    Those take all of a count's excess variance for quick children. Only large counts can tell
-    that from noise in reporting.
+    Those take all of a count's excess variance for quick children. Only large counts that were reported as such
+    can tell that from noise in reporting.
     """
     data, is_short = likelihood.data, has_short_delays(model, likelihood.data.step)
     if data.counts.sum() > _MOST_TO_JITTER:
         return False
-    if likelihood.table(model)[0].mean() >= _SMALL_COUNT:
+    if events._tally and likelihood.table(model)[0].mean() >= _SMALL_COUNT:
         return is_short and not likelihood.shows_noise(model)
     return is_short or (data.noise > 0 and radius_of(model.branching) < _WEAK)
 

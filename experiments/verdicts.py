@@ -25,6 +25,14 @@ ETAS = jh.Hawkes(0.6, 0.7, jh.PowerLaw(1.1, 0.01, 50.0), marks=jh.GutenbergRicht
 OFFICE = dataclasses.replace(PLAIN, profile=jh.Periodic([0, 8, 18, 24], [0.0, 2.0, 0.5]))
 
 
+def network(n_types: int, spread: float = 0.0, kernel: jh.Kernel = QUICK) -> jh.Hawkes:
+    """Five links from each type. The logarithms of the baselines have this `spread`."""
+    random, branching = np.random.default_rng(0), np.zeros((n_types, n_types))
+    for links in branching:
+        links[random.choice(n_types, 5, replace=False)] = random.uniform(0.05, 0.2, 5)
+    return jh.Hawkes(0.1 * random.lognormal(0, spread, n_types), branching, kernel)
+
+
 @dataclasses.dataclass
 class Truth:
     model: jh.Hawkes
@@ -51,6 +59,8 @@ TRUTHS = {
     "60 events": Truth(PLAIN, 30),
     "two types, fitted": Truth(TWO, 600, fitted=True),
     "ten types": Truth(jh.Hawkes(np.full(10, 0.2), np.full((10, 10), 0.06), QUICK), 600),
+    "200 types of 40 events": Truth(network(200), 150),
+    "200 types, most of them rare": Truth(network(200, 2.0), 10),
     "branching 0.9, fitted": Truth(jh.Hawkes(0.5, 0.9, jh.Exponential(1.0)), 400, fitted=True),
     "100 events in a delay": Truth(jh.Hawkes(20.0, 0.8, jh.Exponential(1.0)), 50),
     "a peaked kernel": Truth(jh.Hawkes(0.5, 0.7, jh.Gamma(50.0, 25.0)), 1000),
@@ -60,6 +70,7 @@ TRUTHS = {
     "500 short paths": Truth(TWO, 2, 500, start=jh.Empty()),
     "500 stationary windows": Truth(TWO, 2, 500),
     "times rounded to 2 delays": Truth(PLAIN, 1000, step=1.0),
+    "a long path of rounded times": Truth(PLAIN, 30_000, step=1.0),
     "counts of 50 in a step": Truth(jh.Hawkes(15.0, 0.7, jh.Exponential(0.7)), 150, step=1.0),
     "rounded stationary windows": Truth(PLAIN, 5, 200, step=0.5),
 }

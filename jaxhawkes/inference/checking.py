@@ -1,30 +1,25 @@
 """`check`, and its result."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxhawkes.clock import units
-from jaxhawkes.core.columns import rows_of
-from jaxhawkes.core.text import paragraph, plural
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.core.text import paragraph
 from jaxhawkes.events import Events
 from jaxhawkes.figures.axes import figure_or_new
 from jaxhawkes.figures.checks import count_rows, draw_check
 from jaxhawkes.inference import verdicts
-from jaxhawkes.inference.advice import advice
-from jaxhawkes.inference.correction.copies import replicas_of
+from jaxhawkes.inference.advice import beside_poisson, verdict_in_words
 from jaxhawkes.inference.correction.steps import Steps
-from jaxhawkes.inference.findings import Finding, Gaps
+from jaxhawkes.inference.findings import Finding, find_rates
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.fitting.tallies import step_data, suits_steps
 from jaxhawkes.inference.futures import with_covariates
 from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.verdicts import FEWEST_RESIDUALS, Verdict
+from jaxhawkes.inference.replicas import beside_replicas
+from jaxhawkes.inference.verdicts import FEW_TYPES, FEWEST_RESIDUALS, Verdict
 from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.likelihood.data import Data, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import float64, in_float64
@@ -37,9 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MANY_PATHS, _EVENTS_IN_A_STEP = 10, 5
-_EVENTS_IN_A_REPLICA, _PATHS_IN_A_REPLICA, _MOST_STRIDE = 10_000, 500, 10
-"""The least of each. All replicas together then hold twice the events, which costs little power."""
-_HOW_FAR = {"close": "a little", "rough": "clearly", "poor": "widely"}
 
 
 def check(
@@ -54,9 +46,9 @@ def check(
 
     Earlier events only excite, and so do those in the spans of `exclude`, pairs of times or dates. Both default to
     those of a fit to these events. The tests look at the gaps, and for a rhythm, a change, a silence, a delayed
-    link, a refractory period, noise in counts and wrong marks. Together they reject the true model once in a
-    hundred times. The events are first brought onto the model's types, unit, clock, projection and least mark. The
-    work is done in float64. `covariates` is as for `forecast`.
+    link, a refractory period, noise in counts, wrong marks and, among many types, a wrong rate. Together they
+    reject the true model once in a hundred times. The events are first brought onto the model's types, unit,
+    clock, projection and least mark. The work is done in float64. `covariates` is as for `forecast`.
 
     >>> import jax, jaxhawkes as jh
     >>> events = jh.simulate(jax.random.key(0), jh.Hawkes(1.0, 0.5, jh.Exponential(2.0)), 2000.0)
@@ -92,7 +84,7 @@ def check(
         _by_event=residuals,
         _by_step=score is _score_steps,
     )
-    lines = [*_beside_poisson(result, fit if is_own else None, counts), *_verdict_in_words(result), *notes]
+    lines = [*beside_poisson(result, fit if is_own else None, counts), *verdict_in_words(result), *notes]
     if fit is not None and not fit.converged:
         lines.append("The search did not converge, so the estimates and their errors are not to be trusted.")
     return dataclasses.replace(result, message="\n".join(lines))
@@ -208,6 +200,10 @@ def _score_events(matched: Matched, model: Hawkes, begins: np.ndarray, spans: np
     data, residuals = likelihood.data, likelihood.residuals(model)
     findings, was_running = _examine(matched, model, data, residuals, fitted)
     notes = ["That holds for windows on a process that was already running."] * was_running
+    if model.n_types > FEW_TYPES and data.counts[data.counts < FEWEST_RESIDUALS].sum() > data.counts.sum() / 2:
+        notes.append(
+            f"Most events are of types with under {FEWEST_RESIDUALS}, so the tests see only gross misses."
+        )
     if matched.steps is not None:
         notes.append("The times are rounded, so these figures are for events at uniform times within their steps.")
     return _Scores(data, likelihood.value(model), findings, data.by_event(residuals), notes)
@@ -276,80 +272,15 @@ def _examine(
         return bool(verdicts.misses_of(found | own).keys() & own.keys())
 
     steps = matched.steps and matched.steps.for_pieces(data)
-    rounded = _beside_replicas(model, data, steps, gaps, running=False) if step else None
+    rounded = beside_replicas(model, data, steps, gaps, running=False) if step else None
     of_gaps, tested = rounded or (verdicts.exact_findings(gaps), gaps.residuals)
+    if model.n_types > FEW_TYPES:
+        immigrants = np.asarray(model.immigrants.total(*data.windows)) * (model.inhibition is None)
+        of_gaps["rates"] = find_rates(gaps, immigrants)
     # Short paths from a process that ran before them are excited by a past that nobody saw.
     could_run = len(matched.events) >= _MANY_PATHS and not roots and rejects(of_gaps)
-    running = _beside_replicas(model, data, steps, gaps, running=True) if could_run else None
+    running = beside_replicas(model, data, steps, gaps, running=True) if could_run else None
     if was_running := running is not None and not rejects(running[0]):
         of_gaps, tested = running or (of_gaps, tested)
     residuals[verdicts.tested_rows(data, residuals)] = tested
     return found | of_gaps, was_running
-
-
-def _beside_replicas(
-    model: Hawkes, data: Data, steps: Steps | None, gaps: Gaps, running: bool
-) -> tuple[dict[str, Finding], np.ndarray] | None:
-    """None if the model cannot be sampled at the events' size. Of many paths, a replica copies an even part."""
-    if (
-        stride := min(len(gaps.types) // _EVENTS_IN_A_REPLICA, data.n_paths // _PATHS_IN_A_REPLICA, _MOST_STRIDE)
-    ) > 1:
-        windows, columns = np.stack(data.windows)[:, ::stride], rows_of(data.columns, data.paths % stride == 0)
-        data = data._replace(n_paths=windows.shape[1], by_path=windows, rows=None, owners=None)
-        data = data.with_columns(columns | {"paths": columns["paths"] // stride})
-        steps = steps and steps._replace(starts=steps.starts[::stride], ends=steps.ends[::stride])
-    with contextlib.suppress(HawkesError):
-        replicas = [
-            verdicts.gaps_of(replica, likelihood_for(model, replica).residuals(model))
-            for replica in replicas_of(in_float64(model), data, steps, running=running)
-        ]
-        if min(len(replica.types) for replica in replicas) > 2:
-            return verdicts.simulated_findings(gaps, replicas)
-    return None
-
-
-def _beside_poisson(result: Check, fit: Fit | None, counts: np.ndarray) -> Iterator[str]:
-    n, model = int(counts.sum()), result.model
-    if not n:
-        return
-    if result.log_likelihood == -np.inf:
-        yield (
-            "An event happened where the model's intensity is 0, so the log-likelihood is -inf. If it is the root "
-            "of a cascade, give `begin=1e-9`."
-        )
-        return
-    unit = "" if model.unit in (None, 1) else f" (unit of time: {units.in_words(model.unit)})"
-    yield (
-        f"Log-likelihood {result.log_likelihood:,.1f} for {plural(n, 'event')}{unit}: a gain of "
-        f"{result.gain:.3f} for each over a Poisson process."
-    )
-    if fit is None or fit.n_events != n:
-        return
-    lead = 2 * (n * result.gain - fit.n_parameters + np.count_nonzero(counts))
-    # These other parts can beat a Poisson process without clustering.
-    plain = not model.varies and model.inhibition is None and model.space is None and not fit.noise
-    if lead > 2:
-        found = "The events cluster" if plain else "The model is worth its parameters"
-        yield f"{found}: the AIC is {lead:,.1f} below that of a Poisson process."
-    else:
-        yield f"There is no sign of clustering: a Poisson process has an AIC of {fit.aic + lead:,.1f}."
-
-
-def _verdict_in_words(result: Check) -> Iterator[str]:
-    if result.verdict is None:
-        what = "steps with events" if result._by_step else "events"
-        yield f"The fit cannot be judged: a test of the residuals needs {FEWEST_RESIDUALS} {what}."
-        return
-    serial = result.findings["correlation"]
-    if far := result.findings.get("residuals"):
-        law = f"distance {far.size:.3f} from Exp(1) ({far})"
-    else:
-        law = f"{(noise := result.findings['noise']).size:.2f} times the model's variance ({noise})"
-    yield f"Residuals: {law}, correlation {serial.size:.3f} with the next ({serial})."
-    if marks := result.findings.get("marks"):
-        yield f"Marks: distance {marks.size:.3f} from the model's law ({marks})."
-    if result.verdict == "good":
-        yield "The fit is good: these tests cannot tell the events from the model's."
-    else:
-        yield f"The fit is {result.verdict}: the events differ {_HOW_FAR[result.verdict]} from the model's."
-        yield from advice(result.findings, result.model, result.events)

@@ -1,14 +1,16 @@
 """Which tests a model is put to, and the word that sums them up."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxhawkes.inference import findings as tests
+from jaxhawkes.inference.delay_findings import find_delay, find_delay_of_links
 from jaxhawkes.inference.findings import Finding, Gaps
+from jaxhawkes.inference.slow_findings import find_change, find_rhythm
 from jaxhawkes.likelihood.data import Data
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.rates import radius_of
@@ -20,11 +22,31 @@ LEVEL = 0.01
 FEWEST_RESIDUALS = 30
 _GRADES: dict[float, Verdict] = {0.02: "close", 0.05: "rough", math.inf: "poor"}
 """By the distance that the miss stays below."""
-_SCALES = {"correlation": 2.5, "change": 2.5, "rhythm": 2.5, "delay": 2.5, "memory": 2.5, "tail": 5, "noise": 40}
+_SCALES = dict.fromkeys(("correlation", "change", "rhythm", "delay", "memory", "rates"), 2.5) | {
+    "tail": 5,
+    "noise": 40,
+}
 """The size that counts as a distance of 1. A rate that is off by a small share x gives a distance of x / 2.7."""
-_CAUSES = ("roots", "silence", "delay", "rhythm", "noise", "change", "refractory", "tail", "marks", "memory")
+_CAUSES = (
+    "roots",
+    "silence",
+    "delay",
+    "rhythm",
+    "noise",
+    "change",
+    "refractory",
+    "tail",
+    "marks",
+    "rates",
+    "memory",
+)
 """From the test that only one cause fails to those that many do."""
-_MOST_TYPES_APART = 8
+FEW_TYPES = 8
+"""Up to so many are tested one by one."""
+_MOST_TYPES_IN_PAIRS = 32
+"""The test of delays takes 5 ms for each source. Of more types than this, it takes only the busiest few."""
+_LAST_GAPS = 4
+"""A gap outlasts so many of its type's size-biased mean with a chance of about e⁻⁸."""
 _LEAST_MEAN = 1.0
 """Below this mean, a step's residual is too skewed to be tested as a normal one."""
 _SPREAD_MARGIN = 1.1
@@ -51,13 +73,14 @@ def examine(
         return {}
     is_plain = not model.varies and model.inhibition is None
     sizes = np.unique(gaps.closes // step, return_counts=True)[1] if step else np.ones(1)
+    is_network = model.n_types > FEW_TYPES
     # A row of the test of change holds as many events as share a step with a usual one.
-    find_change = partial(_in_any_type, partial(tests.find_change, size=int(sizes @ sizes / sizes.sum())))
-    find_rhythm = partial(tests.find_rhythm, steady=is_plain and data.n_paths == 1, step=step, day=day)
+    of_change = partial(_in_any_type, partial(find_change, size=int(sizes @ sizes / sizes.sum())))
+    of_rhythm = partial(find_rhythm, steady=is_plain and data.n_paths == 1, step=step, day=day)
     in_time: dict[str, Callable[[Gaps], Finding]] = {
-        "change": find_change,
-        "rhythm": partial(_in_any_type, find_rhythm),
-        "delay": partial(tests.find_delay, step=step),
+        "change": partial(_in_some, _clear_of_the_end, of_change) if is_network else of_change,
+        "rhythm": partial(_in_any_type, of_rhythm),
+        "delay": partial(_delay_in_network, model, step) if is_network else partial(find_delay, step=step),
     }
     if step:
         in_time["noise"] = partial(tests.find_noise, step=step)
@@ -68,11 +91,14 @@ def examine(
         chance = in_time[name](later).p_value if len(later.types) >= FEWEST_RESIDUALS else 1.0
         found[name] = found[name]._replace(p_value=chance)
     if fitted and is_plain and (plain := _without_trend(gaps)) is not None:
-        found["change"] = min(found["change"], find_change(plain), key=lambda finding: finding.p_value)
+        found["change"] = min(found["change"], in_time["change"](plain), key=lambda finding: finding.p_value)
     if found["delay"].lag is None and found["delay"].p_value < LEVEL:
         found["memory"] = found.pop("delay")
-    found["silence"] = tests.find_silence(gaps, np.stack(data.windows), is_exact=not step)
-    found["refractory"] = tests.find_refractory(gaps)
+    least_rate = is_plain * float(np.asarray(model.baseline).sum()) if is_network else None
+    found["silence"] = tests.find_silence(gaps, np.stack(data.windows), step, least_rate)
+    found["refractory"] = _in_some(
+        lambda gaps: gaps.sizes >= is_network * FEWEST_RESIDUALS, tests.find_refractory, gaps
+    )
     return found if step else found | exact_findings(gaps)
 
 
@@ -107,8 +133,8 @@ def examine_steps(
     gaps = Gaps(1 - z / errors, types, table.paths[rows], starts, starts + step, opens, opens + step, 0 * z)
     share = float(np.median(errors * np.sqrt(own) / means))
     found = {
-        "change": _in_any_type(partial(tests.find_change, are_events=False), gaps),
-        "rhythm": _in_any_type(partial(tests.find_rhythm, steady=False, step=step, day=day), gaps),
+        "change": _in_any_type(partial(find_change, are_events=False), gaps),
+        "rhythm": _in_any_type(partial(find_rhythm, steady=False, step=step, day=day), gaps),
     }
     found = {name: finding._replace(size=share * finding.size) for name, finding in found.items()}
     spread, freedom = float(np.mean(z**2)), len(z) ** 2 / np.sum(1 + 3 * own / means**2)
@@ -149,11 +175,37 @@ def gaps_of(data: Data, residuals: np.ndarray) -> Gaps:
 def _in_any_type(test: Callable[[Gaps], Finding], gaps: Gaps) -> Finding:
     """Of all types together and, if they are few, of each. Together they have half the level."""
     types = np.flatnonzero(np.bincount(gaps.types) >= FEWEST_RESIDUALS)
-    if not 1 < len(types) <= _MOST_TYPES_APART:
+    if not 1 < len(types) <= FEW_TYPES:
         return test(gaps)
     tried = [(test(gaps), 2), *((test(gaps.where(gaps.types == j)), 2 * len(types)) for j in types)]
     finding, trials = min(tried, key=lambda one: one[0].p_value * one[1])
     return finding._replace(p_value=min(finding.p_value * trials, 1.0))
+
+
+def _in_some(choose: Callable[[Gaps], np.ndarray], test: Callable[[Gaps], Finding], gaps: Gaps) -> Finding:
+    chosen = choose(gaps)
+    return test(gaps.where(chosen)) if chosen.sum() >= FEWEST_RESIDUALS else Finding(0.0, 1.0)
+
+
+def _clear_of_the_end(gaps: Gaps) -> np.ndarray:
+    """A gap that opens late is seen only if it is short, and over many types that would look like a rise."""
+    lengths = gaps.closes - gaps.opens
+    usual = np.bincount(gaps.types, lengths**2) / np.maximum(np.bincount(gaps.types, lengths), 1e-300)
+    return (gaps.sizes >= FEWEST_RESIDUALS) & (gaps.opens < gaps.closes.max() - _LAST_GAPS * usual[gaps.types])
+
+
+def _delay_in_network(model: Hawkes, step: float, gaps: Gaps) -> Finding:
+    """Of the pairs of the busiest types, and of the model's links together. Each has half the level."""
+    counts = np.bincount(gaps.types)
+    if not (n_busy := (counts >= FEWEST_RESIDUALS).sum()):
+        return Finding(0.0, 1.0)
+    busiest = np.argsort(-counts, kind="stable")[: n_busy if n_busy <= _MOST_TYPES_IN_PAIRS else FEW_TYPES]
+    finding = min(
+        find_delay(gaps.where(np.isin(gaps.types, busiest)), step),
+        find_delay_of_links(gaps.where(gaps.sizes >= FEWEST_RESIDUALS), np.asarray(model.branching), step),
+        key=lambda finding: finding.p_value,
+    )
+    return finding._replace(p_value=min(2 * finding.p_value, 1.0))
 
 
 def _after_run_in(model: Hawkes, data: Data, gaps: Gaps, errors: float) -> Gaps:
@@ -168,7 +220,7 @@ def _after_run_in(model: Hawkes, data: Data, gaps: Gaps, errors: float) -> Gaps:
         branching = branching + np.asarray(model.inhibition.weights)
     times, rates = np.geomspace(1e-6, 1, 64) * data.end, data.rates
     waiting = 1 - np.asarray(model.kernel.cdf(times[:, None, None]))
-    shares = ((waiting - waiting[-1]) * rates[:, None] * branching).sum((1, 2)) / rates.sum()
+    shares = np.einsum("tij,ij->t", waiting - waiting[-1], rates[:, None] * branching) / rates.sum()
     ages = np.roll(gaps.ends - data.windows.phases[gaps.paths], 1) * (gaps.opens > 0)
     stands_out = shares * np.sqrt(np.searchsorted(np.sort(ages), times)) > errors
     unseen = 2 * np.interp(ages, times, shares / np.maximum(1 - shares, 0.3))
@@ -185,8 +237,7 @@ def _without_trend(gaps: Gaps) -> Gaps | None:
     moves = np.diff(np.log(gaps.residuals[sure] / lengths[sure]))
     if not len(moves) or np.quantile(abs(moves), 0.9) > 10 * len(np.unique(gaps.types)) / n:
         return None
-    rates = np.bincount(gaps.types)[gaps.types] / gaps.closes.max()
-    return gaps._replace(residuals=lengths * rates)
+    return gaps._replace(residuals=lengths * gaps.sizes / gaps.closes.max())
 
 
 def p_value_of(findings: dict[str, Finding]) -> float:
@@ -213,43 +264,9 @@ def verdict_of(findings: dict[str, Finding]) -> Verdict:
 def exact_findings(gaps: Gaps) -> dict[str, Finding]:
     """For residuals that are independent and Exp(1) under the model."""
     return {
-        "residuals": tests.find_distance(gaps.residuals),
+        "residuals": tests.find_distance(gaps.residuals, tests.edge_share(gaps.types)),
         "correlation": tests.find_correlation(gaps.residuals, gaps.types),
     }
-
-
-def simulated_findings(gaps: Gaps, replicas: Sequence[Gaps]) -> tuple[dict[str, Finding], np.ndarray]:
-    """The same tests where the residuals' law is known only from `replicas`; and the residuals made Exp(1) by it.
-
-    Such residuals depend on each other, so the replicas give the spread of each statistic too. The logarithm of a
-    distance is nearly normal, which lets a few replicas give a small p-value. They may be smaller than the events.
-    """
-    from scipy.special import stdtr
-
-    pooled, n = np.sort(np.concatenate([replica.residuals for replica in replicas])), len(replicas)
-    smaller = len(pooled) / n / len(gaps.types)
-
-    def exponential(residuals: np.ndarray) -> np.ndarray:
-        order, ranks = np.argsort(residuals), np.empty(len(residuals))
-        ranks[order] = np.searchsorted(pooled, residuals[order])  # In order, the search stays in the cache.
-        return -np.log1p(-(ranks + 0.5) / (len(pooled) + 1))
-
-    def statistics(own: Gaps, is_pooled: bool) -> tuple[float, float, float]:
-        found = exact_findings(own._replace(residuals=exponential(own.residuals)))
-        # A replica is a part of the pool, and so nearer to it than the events are.
-        variance = 1 / len(own.types) + (-1 if is_pooled else 1) / len(pooled)
-        distance = found["residuals"].size
-        return distance, math.log(distance / math.sqrt(variance)), found["correlation"].size
-
-    distance, far, correlation = statistics(gaps, False)
-    _, fars, correlations = np.transpose([statistics(replica, True) for replica in replicas])
-    far = (far - fars.mean()) / (fars.std(ddof=1) * math.sqrt(1 + 1 / n))
-    correlation -= float(correlations.mean())
-    serial = abs(correlation) / (correlations.std(ddof=1) * math.sqrt(smaller + 1 / n))
-    return {
-        "residuals": Finding(distance, float(stdtr(n - 1, -far))),
-        "correlation": Finding(correlation, float(2 * stdtr(n - 1, -serial))),
-    }, exponential(gaps.residuals)
 
 
 def poisson_log_likelihood(counts: np.ndarray, exposure: float) -> float:

@@ -36,6 +36,33 @@ def test_the_verdict_follows_the_residuals():
         assert found.verdict == verdict and words in found.message
 
 
+@pytest.mark.parametrize("spread", [0, 2])
+def test_many_types_of_few_events_do_not_add_up_to_a_miss(spread):
+    """Each type lacks its last gap. Taken for chance, that would reject every run."""
+    random, rejected = np.random.default_rng(0), 0
+    rates = 40 * random.lognormal(-(spread**2) / 2, spread, 500)
+    model = jh.Hawkes(rates, np.zeros((500, 500)), jh.Exponential(1.0))
+    for _ in range(10):
+        own = [np.sort(random.random(n)) for n in random.poisson(rates)]
+        gaps = np.concatenate([rate * np.diff(times, prepend=0) for rate, times in zip(rates, own, strict=True)])
+        data = checked_data(jh.as_events(own, start=0, end=1), to_fit=False)
+        found = verdicts.examine(model, data, gaps[np.argsort(np.concatenate(own))], fitted=False)
+        rejected += verdicts.verdict_of(found) != "good"
+    assert rejected <= 1
+
+
+@pytest.mark.thorough
+def test_what_is_wrong_in_a_network_is_named(x64):
+    model = study.network(100)
+    events = jh.simulate(jax.random.key(0), model, 3000.0)
+    assert jh.check(model, events).verdict == "good"
+    without_one = jh.check(model, events.where(events.types != 7))
+    assert "Type 7 has fewer events" in without_one.message and len(repr(without_one)) < 1000
+    assert "silence" in verdicts.misses_of(jh.check(model, events.where(abs(events.times - 900) > 2)).findings)
+    late = jh.simulate(jax.random.key(1), study.network(100, kernel=jh.Gamma(16.0, 8.0)), 3000.0)
+    assert jh.check(model, late).findings["delay"].lag == pytest.approx(2, rel=0.2)
+
+
 def test_the_tests_together_have_their_level():
     """At 1%, more than 20 of 1,000 runs are rejected with a chance of 0.002. Each test at 1% would reject 50."""
     runs = np.random.default_rng(0).exponential(size=(1000, 300))

@@ -2,6 +2,7 @@
 
 from jaxhawkes.core.codings import Coding
 from jaxhawkes.core.fields import per_pair, shared
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.core.status import Status
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events, PathEvents
@@ -87,6 +88,7 @@ __all__ = [
     "Queues",
     "Smoothed",
     "Space",
+    "Sparse",
     "Spread",
     "State",
     "Status",

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import parts
+from jaxhawkes.cli.busiest import types_to_list
 from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
+from jaxhawkes.core.sparse import Sparse
+from jaxhawkes.core.text import amount, paragraph, plural, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.io.model_schema import family_of
@@ -34,14 +36,14 @@ def run(options: argparse.Namespace) -> None:
     if model.branching_profile is not None:
         linear = at_greatest(linear, -math.inf, math.inf)[0]
     stable, horizon = _is_stable(linear), parts.horizon_of(model, options.horizon)
-    print(f"{printable(options.model)}: {counted(model.n_types, 'type')}, {family_of(model.kernel)} kernel")
+    print(f"{printable(options.model)}: {plural(model.n_types, 'type')}, {family_of(model.kernel)} kernel")
     if file.description:
         print(paragraph(printable(" ".join(file.description.split()))))
     for line in parts.in_words(model):
         print(paragraph(line, "  "))
     verdict = "stable" if stable else "unstable, so it has no stationary rates"
     if file.covariance is not None:
-        print(f"The file holds the error of {counted(len(file.covariance.entries), 'fitted parameter')}")
+        print(f"The file holds the error of {plural(len(file.covariance.entries), 'fitted parameter')}")
     if model.inhibition is not None:
         print("\nWithout its inhibition, which can only lower these figures:", end="")
     if model.branching_profile is not None:
@@ -77,28 +79,24 @@ def _is_stable(model: Hawkes) -> bool:
 
 
 def _types(model: Hawkes, stable: bool) -> str:
-    branching = np.asarray(model.branching)
-    columns = {"baseline": np.asarray(model.baseline), "mean children": branching.sum(1)}
+    links, listed, labels = Sparse(model.branching), types_to_list(model), type_labels(model.names, model.n_types)
+    columns = {"baseline": np.asarray(model.baseline), "mean children": links.to_scipy().sum(1)}
     if stable:
-        columns["mean cluster size"] = geometric_sum_on_host(branching, np.ones(model.n_types))
+        columns["mean cluster size"] = geometric_sum_on_host(model.branching, np.ones(model.n_types))
         columns["stationary rate" if model.profile is None else "long-run rate"] = np.asarray(
             stationary_rates(model)
         )
-    rows = [
-        [label, *(f"{column[i]:.6g}" for column in columns.values())]
-        for i, label in enumerate(type_labels(model.names, model.n_types))
-    ]
-    return table(["type", *columns], rows)
+    rows = [[labels[i], *(f"{column[i]:.6g}" for column in columns.values())] for i in listed]
+    return f"The {len(listed)} busiest types:\n" * (len(listed) < model.n_types) + table(["type", *columns], rows)
 
 
 def _links(model: Hawkes) -> Iterator[str]:
-    branching, labels = np.asarray(model.branching), type_labels(model.names, model.n_types)
+    branching, labels = Sparse(model.branching), type_labels(model.names, model.n_types)
     most = "" if model.inhibition is None else "at most "
-    n_links = int(np.count_nonzero(branching))
+    n_links = int(np.count_nonzero(branching.weights))
     if model.inhibition is not None:
-        weights = np.asarray(model.inhibition.weights)
-        for source, target in _strongest(weights):
-            yield f"Type {labels[source]} inhibits type {labels[target]}: weight {weights[source, target]:.6g}"
+        for source, target, weight in _strongest(Sparse(model.inhibition.weights)):
+            yield f"Type {labels[source]} inhibits type {labels[target]}: weight {weight:.6g}"
     if n_links == 0:
         yield "No event has children" + (": this is a Poisson process." if model.inhibition is None else ".")
         return
@@ -107,16 +105,17 @@ def _links(model: Hawkes) -> Iterator[str]:
         if n_links > _MOST_LINKS
         else "Links, strongest first:"
     )
-    for source, target in _strongest(branching):
+    for source, target, weight in _strongest(branching):
         yield (
             f"  {source} → {target}: an event of type {labels[source]} has on average {most}"
-            f"{branching[source, target]:.6g} children of type {labels[target]}"
+            f"{weight:.6g} children of type {labels[target]}"
         )
 
 
-def _strongest(matrix: np.ndarray) -> list[tuple[int, int]]:
-    order = np.argsort(-matrix, axis=None, kind="stable")[: min(np.count_nonzero(matrix), _MOST_LINKS)]
-    return [divmod(int(flat), len(matrix)) for flat in order]
+def _strongest(links: Sparse) -> Iterator[tuple[int, int, float]]:
+    weights = np.asarray(links.weights)
+    for k in np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), _MOST_LINKS)]:
+        yield int(links.sources[k]), int(links.targets[k]), weights[k]
 
 
 def _coupling_cost(model: Hawkes, horizon: float) -> str:

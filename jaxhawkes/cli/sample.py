@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 from jaxhawkes.cli import outputs, parts
-from jaxhawkes.core.text import amount, counted, paragraph, printable, table, type_labels
+from jaxhawkes.cli.busiest import types_to_list
+from jaxhawkes.core.text import amount, paragraph, plural, printable, table, type_labels
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.summary import Intervals, Summary, Timeline, rate_intervals, theory_of
 from jaxhawkes.io import load_model
-from jaxhawkes.model import Hawkes
+from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.sampling.simulate import no_events, stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
     options.horizon = parts.horizon_of(model, options.horizon)
-    start, summary = _start(options, model), Summary(model.n_types)
+    check_model(model, sparse=not options.plot)
+    start, (labels, groups) = _start(options, model), _rows_of(model)
+    summary = Summary(len(labels), groups)
     timelines = [Timeline(options.horizon)] if options.plot and model.varies else []
     with outputs.output(options.out) as file, outputs.picture(options.plot, 11, 4 + 3 * len(timelines)) as figure:
         pieces = stream(
@@ -44,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
             for piece in pieces:
                 for writer in writers:
                     writer.add(piece)
-        report = _report(options, model, start, summary)
+        report = _report(options, model, start, summary, labels, groups)
         if figure is not None:
             _draw(figure, options, model, summary, *timelines)
     report += outputs.closing_line(options.out, options.plot)
@@ -54,7 +57,7 @@ def run(options: argparse.Namespace) -> None:
 def _start(options: argparse.Namespace, model: Hawkes) -> Start:
     if options.eta is not None and len(options.eta) not in (1, model.n_types):
         raise HawkesError(
-            f"--eta has {len(options.eta)} numbers and the model has {counted(model.n_types, 'type')}; "
+            f"--eta has {len(options.eta)} numbers and the model has {plural(model.n_types, 'type')}; "
             "give one number, or one for each type. Decimals take a point."
         )
     if options.start == "tilted":
@@ -62,12 +65,29 @@ def _start(options: argparse.Namespace, model: Hawkes) -> Start:
     return Empty(options.burn_in or 0.0) if options.start == "empty" else Ancestral()
 
 
-def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: Summary) -> str:
+def _rows_of(model: Hawkes) -> tuple[list[str], np.ndarray | None]:
+    """The labels of the table's rows; and each type's row, unless all have their own."""
+    labels, listed = type_labels(model.names, model.n_types), types_to_list(model)
+    if len(listed) == model.n_types:
+        return labels, None
+    groups = np.full(model.n_types, len(listed))
+    groups[listed] = np.arange(len(listed))
+    return [*(labels[i] for i in listed), f"{model.n_types - len(listed):,} others"], groups
+
+
+def _report(
+    options: argparse.Namespace,
+    model: Hawkes,
+    start: Start,
+    summary: Summary,
+    labels: list[str],
+    groups: np.ndarray | None,
+) -> str:
     rates = summary.totals / (summary.n_paths * options.horizon)
-    theory, long_run = theory_of(model, options.horizon)
+    theory, long_run = theory_of(model, options.horizon, groups)
     intervals = rate_intervals(summary, options.horizon, long_run)
     stars = np.where(intervals.from_paths | np.isnan(intervals.half_widths), "", "*")
-    labels = type_labels(model.names, model.n_types) + ["all"] * (model.n_types > 1)
+    labels = labels + ["all"] * (model.n_types > 1)
     rows = [
         [label, f"{summary.totals[i]:,}", *_rate_cells(rates[i], intervals.half_widths[i], stars[i], theory[i])]
         for i, label in enumerate(labels)
@@ -86,7 +106,7 @@ def _report(options: argparse.Namespace, model: Hawkes, start: Start, summary: S
         law = f"{name} start: {'exact' if model.varies else 'exactly stationary'}"
     continued = f", from path {options.first_path}" if options.first_path else ""
     lines = [
-        f"{printable(options.model)}: {counted(summary.n_paths, 'path')} on [0, {options.horizon:g}], "
+        f"{printable(options.model)}: {plural(summary.n_paths, 'path')} on [0, {options.horizon:g}], "
         f"seed {options.seed}{continued}",
         f"{law}, mean work {amount(summary.work / summary.n_paths)} draws a path",
         *(paragraph(line, "  ") for line in parts.in_words(model)),
@@ -102,13 +122,13 @@ def _rate_cells(rate: float, half_width: float, star: str, theory: float) -> lis
     """The rate, its interval and the theory, with enough digits to tell the interval's ends apart."""
     digits = max(5, 3 + math.floor(math.log10(rate / half_width))) if rate > half_width > 0 else 5
 
-    def shown(value: float) -> str:
+    def digits_of(value: float) -> str:
         if math.isnan(value):
             return "none"
         return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
 
-    interval = f"{star}[{shown(max(rate - half_width, 0))}, {shown(rate + half_width)}]"
-    return [shown(rate), "none" if math.isnan(half_width) else interval, shown(theory)]
+    interval = f"{star}[{digits_of(max(rate - half_width, 0))}, {digits_of(rate + half_width)}]"
+    return [digits_of(rate), "none" if math.isnan(half_width) else interval, digits_of(theory)]
 
 
 def _notes(
@@ -178,4 +198,4 @@ def _draw_rate(ax: "Axes", model: Hawkes, timeline: Timeline, n_paths: int) -> N
         ax.stairs(immigrants.sum(1) / np.diff(edges), edges, baseline=None, color="0.4", linestyle="--"),
     ]
     ax.set(xlabel="time", ylabel="rate of all types", xlim=(0, edges[-1]), ylim=(0, None))
-    add_legend(ax, steps, [f"mean of {counted(n_paths, 'path')}", "baseline"])
+    add_legend(ax, steps, [f"mean of {plural(n_paths, 'path')}", "baseline"])

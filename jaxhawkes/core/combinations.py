@@ -12,6 +12,7 @@ class Conflict(NamedTuple):
     way_out: str
 
 
+SPARSE, DENSE_ONLY = "a Sparse branching", "a function that needs a dense model"
 _TILTING = ("Tilted", "tune", "complexity", "max_tilt", "tilt", "birth_cgf")
 _DOMINATING = "dataclasses.replace(model, inhibition=None) is a linear model that dominates this one"
 
@@ -85,6 +86,12 @@ CONFLICTS = (
     ),
     Conflict(
         "Tilted", ("expectation",), "its clusters have no score", "Use Ancestral(), whose paths have the same law"
+    ),
+    Conflict(
+        SPARSE,
+        ("inhibition", "places", "Tilted", "State", DENSE_ONLY),
+        "only the samplers with Ancestral, Empty or History, stationary_rates, spectral_radius and files take it",
+        "Use model.to_dense(), or give Hawkes the branching's to_dense()",
     ),
 )
 

@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import decimal
 import functools
+import math
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, Self, TypeVar, dataclass_transform
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 
 T = TypeVar("T")
 P = ParamSpec("P")
+
+_MOST_TO_FILL = 2**28
 
 STATIC = {"static": True}
 """Metadata of a field that belongs to a record's structure, not to its leaves."""
@@ -107,6 +110,11 @@ def as_real(name: str, value: object) -> Array:
 def _numbers(name: str, value: object) -> np.ndarray:
     if np.ma.is_masked(value):
         raise HawkesError(f"{name} has masked entries; fill them first, as with .filled(0).")
+    if hasattr(value, "todense") and math.prod(np.shape(value)) > _MOST_TO_FILL:
+        raise HawkesError(
+            f"{name} is a sparse matrix of shape {np.shape(value)}, too large to fill. Only a branching "
+            "may be sparse; give other parameters as one number or one for each type."
+        )
     try:
         array = np.asarray(value.todense() if hasattr(value, "todense") else value)
     except (TypeError, ValueError):
@@ -126,7 +134,7 @@ def _numbers(name: str, value: object) -> np.ndarray:
     if all(issubclass(kind, numbers.Real | decimal.Decimal) for kind in kinds):
         with contextlib.suppress(OverflowError, ValueError):
             return array.astype(np.float64)
-    raise HawkesError(f"{name} is {shown(value)}; it must be a real number or a rectangular array of them.")
+    raise HawkesError(f"{name} is {quote(value)}; it must be a real number or a rectangular array of them.")
 
 
 def to_working_precision(tree: T) -> T:
@@ -162,7 +170,7 @@ def as_count(name: str, value: Any, least: int) -> int:
             return int(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise HawkesError(f"{name} is {shown(value)}; it must be a whole number of at least {least}.")
+    raise HawkesError(f"{name} is {quote(value)}; it must be a whole number of at least {least}.")
 
 
 def evaluate_now(function: Callable[..., T], *arguments: object) -> T:

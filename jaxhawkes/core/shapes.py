@@ -19,6 +19,7 @@ ByPair: TypeAlias = Annotated[Array, "source target"]
 ByTypeAndPart: TypeAlias = Annotated[Array, "type part"]
 ByPairAndPart: TypeAlias = Annotated[Array, "source target part"]
 """The parts are components, bins or values."""
+ByLink: TypeAlias = Annotated[Array, "link"]
 ByEvent: TypeAlias = Annotated[Array, "event"]
 ByPath: TypeAlias = Annotated[Array, "path"]
 Lanes: TypeAlias = Annotated[Array, "lane"]

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.bits import minus_log, threefry
+from jaxhawkes.backend.choices import Uniforms
 from jaxhawkes.backend.native import unfused
 from jaxhawkes.core.pytrees import STATIC
 from jaxhawkes.core.streams import Stream, uniform_of
@@ -30,6 +31,8 @@ class Purpose(IntEnum):
     ANCESTORS = 6
     MARK = 7
     THINNING = 8
+    LONG_CHOICE = 254
+    """The further uniforms of a choice among very many."""
     TRIAL_CHILD = 255
     INHERITED = 9
     """For the first inherited column. Each further one has the next number."""
@@ -105,6 +108,10 @@ class Draws(NamedTuple):
     def __call__(self, purpose: int) -> PurposeStream:
         ahead = self.hashes, self.uniforms
         return PurposeStream(self.keys[:, 0], self.keys[:, 1], ahead, purpose, self.rows.get(purpose, range(0)))
+
+    def further(self, choice: int = 0) -> Uniforms:
+        """What `choose` may need beyond one uniform, for a lane's first or second choice."""
+        return lambda number: self(Purpose.LONG_CHOICE).uniform(4 * choice + number)
 
     def turned_uniform(self, purpose: Purpose) -> Array:
         """The first draw of a purpose with its words exchanged, whose leading 32 bits are independent of it."""

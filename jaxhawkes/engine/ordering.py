@@ -31,7 +31,7 @@ _BLOCK = 128
 # Ranking costs the square of a bucket's size. Beyond this size, sorting is quicker.
 _LARGEST_BUCKET = 1024
 _MARGIN = _LARGEST_BUCKET + 1
-_TYPE_BITS = 16
+_TYPE_BITS = 21
 _LEAST_HEAD = 2**20
 """An accelerator sorts fewer entries in the time that choosing a shorter head takes."""
 _FEW = 100

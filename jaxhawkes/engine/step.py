@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhawkes.backend.bits import expm1
-from jaxhawkes.backend.lanes import join_blocks, leading_rows, lookup, pick
+from jaxhawkes.backend.choices import choose
+from jaxhawkes.backend.lanes import join_blocks, leading_rows, lookup
 from jaxhawkes.backend.moves import never_skips, when
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Keys, Lanes
@@ -41,11 +42,9 @@ ARRIVAL = 8
 PROPOSAL = 16
 """A point of the start's Poisson process. It is noted, and is no event."""
 TYPED = 32
-"""It keeps a type that was drawn before, and its row is row · d + type. So does one whose delay was rejected."""
+"""It keeps a type that was drawn before, and its row is row · d + type, which a sparse model has no room for.
+So does one whose delay was rejected."""
 _FLAG_BITS = 6
-
-MOST_TYPES = 4096
-"""A `TYPED` ancestor's row is below 2 d², and has to fit into an int32 beside the flags."""
 
 
 def whole_row(length: Array) -> Array:
@@ -147,7 +146,7 @@ def draw_event(window: Window, item: Item, draws: Draws) -> Event:
     d, setting = window.n_types, item.setting
     row = _row_of(window, item)
     choice = draws.spare_uniform(Purpose.NEXT, Purpose.KERNEL)
-    types = pick(window.shares, (setting, row), choice)
+    types = choose(window.shares, (setting, row), choice, draws.further())
     if _has_typed_items(window):
         types = jnp.where(item.has(TYPED), lax.rem(item.code >> _FLAG_BITS, np.int32(d)), types)
 
@@ -236,7 +235,7 @@ def _arrive(window: Window, item: Item, draws: Draws, choice: Lanes, types: Lane
 
     def by_profile(state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         time = stored(window.time_at(setting, jnp.where(arrives, state[0], 0)))
-        return time, jnp.where(arrives, profile.type_at(setting, time, choice), state[1])
+        return time, jnp.where(arrives, profile.type_at(setting, time, choice, draws.further()), state[1])
 
     return when(arrives.any(), by_profile, (place, types))
 

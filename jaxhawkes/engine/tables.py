@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.backend.lanes import lookup, running_sums
+from jaxhawkes.backend.choices import Choices
+from jaxhawkes.backend.choices import shares_and_totals as shares_and_totals
+from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.kernels import Kernel
@@ -55,7 +57,7 @@ class Births(NamedTuple):
 
 
 class Window(NamedTuple):
-    shares: Array
+    shares: Array | Choices
     """`[row, type]`, running up to 1. The rows are d of children, then the start's, and last the immigrants'."""
     children: Array
     """The mean number of children, for each row of children."""
@@ -78,6 +80,10 @@ class Window(NamedTuple):
     @property
     def n_types(self) -> int:
         return self.shares.shape[-1]
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.shares, Choices)
 
     @property
     def immigrants_row(self) -> int:
@@ -107,12 +113,6 @@ def _widths(marked: bool, inherited: dict[str, Inherited]) -> dict[str, int]:
 def shares_of(masses: Array) -> Array:
     """Running shares along the last axis. They reach exactly 1 at the last positive mass."""
     return shares_and_totals(masses)[0]
-
-
-def shares_and_totals(masses: Array) -> tuple[Array, Array]:
-    sums = running_sums(masses)
-    totals = sums[..., -1:]
-    return jnp.where(sums < totals, sums / jnp.where(totals > 0, totals, 1), 1), totals[..., 0]
 
 
 def in_lanes(table: T, *indices: Lanes | None) -> T:

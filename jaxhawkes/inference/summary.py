@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes
 from jaxhawkes.moments.progeny import geometric_sum_on_host
-from jaxhawkes.moments.rates import stationary_rates
+from jaxhawkes.moments.rates import rates_on_host, stationary_rates
 from jaxhawkes.sampling.pieces import Piece
 
 _COUNTS_AT_ONCE = 2**18
@@ -38,7 +40,9 @@ class Summary:
     Each array of moments has an entry for each type and a last one for all types together.
     """
 
-    def __init__(self, n_types: int) -> None:
+    def __init__(self, n_types: int, groups: np.ndarray | None = None) -> None:
+        """`groups` has a number below `n_types` for each type of the model. A group then counts as a type."""
+        self._groups = groups
         self.n_paths = 0
         self.work = 0
         self.totals = np.zeros(n_types + 1, np.int64)
@@ -55,6 +59,8 @@ class Summary:
         self.mark_sums, self.greatest_marks = np.zeros(n_types), np.full(n_types, -np.inf)
 
     def add(self, piece: Piece) -> None:
+        if self._groups is not None:
+            piece = piece._replace(columns=piece.columns | {"types": self._groups[piece.types]})
         self.work += int(np.sum(piece.work))
         marks = piece.marks
         if marks is not None:
@@ -135,34 +141,42 @@ def rate_intervals(summary: Summary, horizon: float, long_run: np.ndarray) -> In
     return Intervals(np.where(long_run == np.inf, np.nan, half_widths), from_paths)
 
 
-def theory_of(model: Hawkes, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean rates on the window, and bounds on the variances, of each type and of all together.
+def theory_of(model: Hawkes, horizon: float, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean rates on the window, and bounds on the variances, of each type or group and of all together.
 
     Both are NaN for an unstable or inhibited model. The rates are too if a profile makes them differ from the
     long-run rates.
     """
-    unknown = np.full(model.n_types + 1, np.nan)
+    groups = np.arange(model.n_types) if groups is None else groups
+    unknown = np.full(groups.max() + 2, np.nan)
     try:
         rates = np.asarray(stationary_rates(model))
     except HawkesError:
         return unknown, unknown
-    branching, theory = np.asarray(model.branching), np.append(rates, rates.sum())
+    theory = np.append(np.bincount(groups, rates), rates.sum(dtype=float))
     if not model.immigrants.has_mean_over(horizon):
         # More immigrants only add independent clusters, so the greatest baseline bounds the variance.
-        rates, theory = geometric_sum_on_host(branching.T, np.asarray(model.immigrants.bound())), unknown
+        rates, theory = rates_on_host(model.branching, np.asarray(model.immigrants.bound())), unknown
     spread = 0.0 if model.marks is None else np.maximum(np.asarray(model.marks.mean_square_impact()) - 1, 0)
-    return theory, long_run_variances(branching, rates, spread)
+    return theory, long_run_variances(model.branching, rates, spread, groups)
 
 
-def long_run_variances(branching: np.ndarray, rates: np.ndarray, impact_variances: ArrayLike = 0.0) -> np.ndarray:
-    """lim Var N(T) / T for each type and for all together, from Rᵀ diag(rates) R with R = (I - branching)⁻¹.
+def long_run_variances(
+    branching: Numbers | Sparse,
+    rates: np.ndarray,
+    impact_variances: ArrayLike = 0.0,
+    groups: np.ndarray | None = None,
+) -> np.ndarray:
+    """lim Var N(T) / T by type or group and in all, from Rᵀ diag(rates) R with R = (I - branching)⁻¹.
 
     It holds for every kernel. No covariance of a Hawkes process is negative, so it bounds Var N(T) / T for every
     T. It does so for an empty start too, which has only some of the clusters. Marks add
     (R - I)ᵀ diag(rates · Var κ) (R - I).
     """
-    descendants = geometric_sum_on_host(branching, np.eye(len(rates)))
-    with_own, without = (np.column_stack([x, x.sum(1)]) for x in (descendants, branching @ descendants))
+    groups = np.arange(len(rates)) if groups is None else groups
+    descendants = geometric_sum_on_host(branching, np.eye(groups.max() + 1)[groups])
+    matrix = branching.to_scipy() if isinstance(branching, Sparse) else np.asarray(branching)
+    with_own, without = (np.column_stack([x, x.sum(1)]) for x in (descendants, matrix @ descendants))
     exposed = rates[:, None] * without**2
     # An infinite variance matters only to the types that its events lead to.
     spread = np.where(exposed > 1e-24 * exposed.max(), np.reshape(impact_variances, (-1, 1)), 0)

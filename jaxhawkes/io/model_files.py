@@ -82,7 +82,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
                 f"model is {shown(model)}; it must be a Hawkes or a Fit. The file's name comes second."
             )
         fitted, model = model, model.model
-    check_model(model)
+    check_model(model, sparse=True)
     file = as_path(path)
     try:
         if file.suffix.lower() not in _SYNTAXES:

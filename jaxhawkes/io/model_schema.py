@@ -13,9 +13,11 @@ import numpy as np
 from jaxhawkes.clock import checked_origin
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import Record, as_real
+from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.io import saved_errors
-from jaxhawkes.io.documents import NUMBER, Table, array_at, fold, in_words, number_at, table_at
+from jaxhawkes.io.documents import MAX_BYTES, NUMBER, Pairs, Table, array_at, fold, in_words, number_at, table_at
 from jaxhawkes.kernels import FAMILIES as KERNELS
 from jaxhawkes.kernels import ExponentialMixture, Inhibition, Kernel, Mixture
 from jaxhawkes.marks import FAMILIES as MARKS
@@ -33,7 +35,7 @@ Span = tuple[int, float | np.datetime64, float | np.datetime64]
 VERSION = 4
 """A model is written in the oldest version that holds it.
 
-Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 covariates and `hold`.
+Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 covariates, `hold` and links.
 """
 _NEW_KEYS = {
     2: ("unit", "marks", "profile"),
@@ -58,6 +60,8 @@ _PARTS: dict[str, Mapping[str, type[Record]]] = {
 _WITHOUT_FAMILY = {"inhibition": Inhibition, "space": Space}
 
 _REQUIRED = ("baseline", "branching", "kernel")
+_LINK_KEYS = ("sources", "targets", "weights")
+_MOST_ZEROS = MAX_BYTES["TOML"] // len("0.0, ")
 _OPTIONAL = ("version", "description", "names", *(key for keys in _NEW_KEYS.values() for key in keys))
 
 # What other libraries call things. None is accepted, as their conventions differ.
@@ -96,16 +100,8 @@ def from_table(content: object) -> ModelFile:
         raise HawkesError(f"description is {in_words(description)}; it must be text in quotes.")
     if not isinstance(names, list | str | None):
         raise HawkesError(f"names is {in_words(names)}; it must be a list of strings, one for each type.")
-    baseline, branching = array_at(table["baseline"], "baseline"), array_at(table["branching"], "branching")
-    d = baseline.size if baseline.ndim else len(np.atleast_1d(branching))
-    if baseline.ndim > 1 or (branching.shape != (d, d) and (d > 1 or branching.shape not in ((), (1,)))):
-        raise HawkesError(
-            f"baseline has shape {baseline.shape} and branching has shape {branching.shape}; a model of d "
-            "types needs a list of d numbers and d rows of d numbers. A decimal comma makes two numbers."
-        )
     model = Hawkes(
-        baseline,
-        branching,
+        *_baseline_and_branching(table),
         kernel_from_table(table["kernel"], "kernel"),
         [names] if isinstance(names, str) else names,
         marks=_optional_part(table, "marks", MARKS),
@@ -133,6 +129,46 @@ def from_table(content: object) -> ModelFile:
     return ModelFile(model, description or "", covariance, step, _spans(table.get("exclude") or []), noise)
 
 
+def _baseline_and_branching(table: Table) -> tuple[np.ndarray, Numbers | Sparse]:
+    baseline, content = array_at(table["baseline"], "baseline"), table["branching"]
+    if isinstance(content, dict | Pairs):
+        return baseline, _links(table_at(content, "branching"))
+    branching = array_at(content, "branching")
+    d = baseline.size if baseline.ndim else len(np.atleast_1d(branching))
+    if baseline.ndim > 1 or (branching.shape != (d, d) and (d > 1 or branching.shape not in ((), (1,)))):
+        raise HawkesError(
+            f"baseline has shape {baseline.shape} and branching has shape {branching.shape}; a model of d "
+            "types needs a list of d numbers and d rows of d numbers. A decimal comma makes two numbers."
+        )
+    return baseline, branching
+
+
+def _links(table: Table) -> Numbers | Sparse:
+    _check_keys(table, "branching", ("n_types",), (*_LINK_KEYS, "layout"))
+    lists = [
+        np.zeros(0) if table.get(key, []) == [] else array_at(table[key], f"branching.{key}") for key in _LINK_KEYS
+    ]
+    n_types, layout = number_at(table["n_types"], "branching.n_types"), table.get("layout", "sparse")
+    if layout not in ("sparse", "dense"):
+        raise HawkesError(f'branching.layout is {in_words(layout)}; it must be "sparse" or "dense".')
+    try:
+        links = Sparse.from_links(*lists, n_types)  # type: ignore[call-arg]
+    except HawkesError as error:
+        raise HawkesError(f"in branching, {error}") from None
+    return links.to_dense() if layout == "dense" else links
+
+
+def _branching_content(branching: Numbers | Sparse) -> object:
+    """Rows of numbers; or a table of the links, for a `Sparse` and for a matrix whose zeros would fill a file."""
+    if isinstance(branching, Sparse):
+        lists = branching.sources.tolist(), branching.targets.tolist(), _as_lists(branching.weights)
+        return {"n_types": branching.n_types} | {key: x for key, x in zip(_LINK_KEYS, lists, strict=True) if x}
+    zeros = branching.size - np.count_nonzero(branching)
+    if zeros < max(_MOST_ZEROS, 0.75 * branching.size):
+        return _as_lists(branching)
+    return {"layout": "dense", **_branching_content(Sparse(branching))}  # type: ignore[dict-item]
+
+
 def to_table(file: ModelFile) -> Table:
     """What `from_table` turns back into the model and what is kept of its fit."""
     model, covariance = file.model, file.covariance
@@ -144,9 +180,11 @@ def to_table(file: ModelFile) -> Table:
         "noise": file.noise or None,
         "exclude": [[path, *map(_time_as_content, edges)] for path, *edges in file.spans] or None,
         "names": model.names and list(model.names),
+        "baseline": _as_lists(model.baseline),
+        "branching": _branching_content(model.branching),
         **{
             key: _as_content(getattr(model, key), key)
-            for key in (*_REQUIRED, "marks", "profile", "branching_profile", "inhibition", "space")
+            for key in ("kernel", "marks", "profile", "branching_profile", "inhibition", "space")
         },
         "covariance": covariance and saved_errors.covariance_table(covariance, model),
     }
@@ -154,7 +192,9 @@ def to_table(file: ModelFile) -> Table:
     needed = {
         2: _has_negative_weights(model.kernel),
         3: getattr(model.marks, "shift", None) is not None,
-        4: getattr(model.profile, "hold", None) is not None or isinstance(model.profile, Covariates),
+        4: getattr(model.profile, "hold", None) is not None
+        or isinstance(model.profile, Covariates)
+        or isinstance(table["branching"], dict),
     }
     versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed[version]]
     return {"version": max(versions, default=1)} | table

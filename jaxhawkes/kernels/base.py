@@ -124,7 +124,7 @@ class Kernel(Parametric):
         return jnp.zeros(stream.shape), jnp.zeros(stream.shape)
 
     def share_later_than(self, age: Array) -> Array:
-        """The mass p of an envelope of the delays beyond `age`: P(delay > age), or a bound of it."""
+        """The mass p of an envelope of the delays beyond `age`: P(delay > age), or a bound that never rises."""
         return jnp.ones_like(age)
 
     def draw_late_delays(self, stream: Stream, age: Array) -> Array:

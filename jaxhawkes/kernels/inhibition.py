@@ -7,7 +7,7 @@ import jax
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.pytrees import Record, as_real
 from jaxhawkes.core.shapes import ByPair, Nested
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels.base import Kernel
 
 
@@ -27,7 +27,7 @@ class Inhibition(Record):
 
     def __init__(self, weights: Nested, kernel: Kernel | None = None) -> None:
         if not isinstance(kernel, Kernel | None):
-            raise HawkesError(f"kernel is {shown(kernel)}; it must be a Kernel, or None for the model's own.")
+            raise HawkesError(f"kernel is {quote(kernel)}; it must be a Kernel, or None for the model's own.")
         self._set(weights=as_real("weights", weights), kernel=kernel)
         if any(labels := labels_of(weights)):
             self._set(_labels=labels)  # They wait beside the fields, until a model gives the order of its types.

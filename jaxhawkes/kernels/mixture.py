@@ -14,7 +14,7 @@ from jaxhawkes.core.frames import TypeOrder
 from jaxhawkes.core.parameters import Mapper, Rule, compiled
 from jaxhawkes.core.shapes import ByPairAndPart, Nested
 from jaxhawkes.core.streams import Stream
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels import weights as mix
 from jaxhawkes.kernels.base import BuiltInKernel, Kernel
 
@@ -43,7 +43,7 @@ class Mixture(BuiltInKernel):
         kernels = tuple(self.kernels) if isinstance(self.kernels, Iterable) else ()
         if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
             raise HawkesError(
-                f"kernels is {shown(self.kernels)}; it must list one or more kernels, "
+                f"kernels is {quote(self.kernels)}; it must list one or more kernels, "
                 "such as [Exponential(2.0), PowerLaw(2.5, 1.0)]."
             )
         if mix.count_last_axis("weights", self.weights, "components") != len(kernels):

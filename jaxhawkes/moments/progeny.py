@@ -4,20 +4,53 @@
 for them all, since each elimination takes far longer to compile than to run.
 """
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhawkes.core.links import Links
+from jaxhawkes.core.parameters import not_negative
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByPair, ByType, Numbers, Scalar
+from jaxhawkes.core.sparse import Sparse
+from jaxhawkes.moments.series import sum_series
 
+_FEWEST_TYPES_OF_A_NETWORK = 256
+"""From here on, dense eigenvalues take longer than iterations on the links."""
 _MOST_TYPES_TO_UNROLL = 8
 _MOST_TYPES_WITHOUT_LAPACK = 16
 
 
-def geometric_sum_on_host(matrix: Numbers, values: Numbers) -> np.ndarray:
-    """(I - M)⁻¹ v in float64, for M ≥ 0 and a vector or matrix v. It is all `+inf` unless ρ(M) < 1."""
+def as_network(matrix: Any) -> Any:
+    """A `Sparse`, or a large matrix ≥ 0 that is mostly 0, in SciPy's form. For any other matrix, None."""
+    if isinstance(matrix, Sparse):
+        return matrix.to_scipy()
+    if len(values := np.asarray(matrix)) < _FEWEST_TYPES_OF_A_NETWORK:
+        return None
+    if np.count_nonzero(values) > values.size / 4 or not not_negative("", values).holds.all():
+        return None
+    from scipy.sparse import csr_array
+
+    return csr_array(values, dtype=np.float64)
+
+
+def geometric_sum_on_host(matrix: Numbers | Sparse, values: Numbers) -> np.ndarray:
+    """(I - M)⁻¹ v in float64, for M ≥ 0 and a vector or matrix v. It is all `+inf` unless ρ(M) < 1.
+
+    With a `Sparse`, v is not negative.
+    """
+    is_simple = values.ndim == 1 and (np.asarray(values) >= 0).all()
+    if (is_simple or isinstance(matrix, Sparse)) and (network := as_network(matrix)) is not None:
+        from jaxhawkes.moments.networks import cluster_sizes, sum_over_generations
+
+        if cluster_sizes(network)[0] == np.inf:
+            return np.full(values.shape, np.inf)
+        return np.apply_along_axis(partial(sum_over_generations, network), 0, np.asarray(values, float))
+    matrix = np.asarray(matrix)
     system = np.eye(len(matrix)) - np.asarray(matrix, np.float64)
     try:
         solution = np.linalg.solve(system, np.column_stack([np.ones(len(matrix)), values]))
@@ -27,11 +60,14 @@ def geometric_sum_on_host(matrix: Numbers, values: Numbers) -> np.ndarray:
 
 
 @standard_promotion
-def geometric_sum(matrix: ByPair, vector: ByType) -> tuple[ByType, Scalar]:
+def geometric_sum(matrix: ByPair | Links, vector: ByType) -> tuple[ByType, Scalar]:
     """(I - M)⁻¹ v for M ≥ 0, and whether ρ(M) < 1, without which the first means nothing.
 
     ρ(M) < 1 exactly when (I - M) x = 1 has a positive solution. Unlike eigenvalues, that runs on every back end.
+    For `Links` both are only estimates, of a bounded cost. `cluster_sums` has what must be exact.
     """
+    if isinstance(matrix, Links):
+        return sum_series(matrix, vector, rough=True)
     d = len(vector)
     system = jnp.eye(d, dtype=matrix.dtype) - matrix
     if d <= _MOST_TYPES_TO_UNROLL:

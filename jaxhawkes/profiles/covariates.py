@@ -11,7 +11,7 @@ from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Mapper, Rule, finite, numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, is_concrete
 from jaxhawkes.core.shapes import Nested
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.profiles.shapes import Tabulated
 
 
@@ -37,7 +37,7 @@ class Covariates(Tabulated):
         if names is None and hasattr(values, "columns"):
             names = [str(column) for column in values.columns]
         if isinstance(names, str) or not all(isinstance(name, str) for name in names or ()):
-            raise HawkesError(f"names is {shown(names)}; it must list a string for each column of values.")
+            raise HawkesError(f"names is {quote(names)}; it must list a string for each column of values.")
         values, coefficients = as_real("values", values), as_real("coefficients", coefficients)
         if values.ndim == 1:
             values = as_real("values", _on_host(values)[:, None])

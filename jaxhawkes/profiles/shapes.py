@@ -13,7 +13,7 @@ from jaxhawkes.core.codings import Coding, Scales, Spec
 from jaxhawkes.core.parameters import Mapper, Rule, finite, not_negative, numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.profiles.base import Profile
 from jaxhawkes.profiles.tables import (
     ProfileTables,
@@ -247,7 +247,7 @@ class Piecewise(Tabulated):
 
     def __init__(self, edges: Nested, factors: Nested, hold: str | None = None) -> None:
         if not isinstance(hold, str | None) or hold not in (None, "first", "last", "both"):
-            raise HawkesError(f'hold is {shown(hold)}; it must be "first", "last", "both" or None.')
+            raise HawkesError(f'hold is {quote(hold)}; it must be "first", "last", "both" or None.')
         self._set(edges=edges, factors=factors, hold=hold)
 
     @property

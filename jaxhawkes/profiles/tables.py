@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhawkes.backend.choices import Choices, Uniforms, choices_and_totals, choose
 from jaxhawkes.backend.lanes import lookup, pick, running_sums
 from jaxhawkes.backend.native import stored
 from jaxhawkes.core.pytrees import STATIC, Record, standard_promotion
@@ -86,7 +87,7 @@ class ProfileTables(Record):
     share: Array
     share_slope: Array
     """`[type, stretch]`: the factor over the type's greatest, and its slope."""
-    type_sums: Array
+    type_sums: Array | Choices
     """`[stretch, end, type]`: running sums of the types' chances at each stretch's left and right end."""
     end_rates: Array
     """`[stretch, end]`: the rate at those ends."""
@@ -130,10 +131,10 @@ class ProfileTables(Record):
         return start + jnp.clip(jnp.clip(0, low, high) + offset, low + margin(low), high - margin(high))
 
     @standard_promotion
-    def type_at(self, setting: Setting, time: Array, uniform: Array) -> Array:
+    def type_at(self, setting: Setting, time: Array, uniform: Array, further: Uniforms | None = None) -> Array:
         """A type, in proportion to baseline_j · profile_j(time)."""
         if self.type_sums.shape[1:3] == (1, 1):
-            return pick(self.type_sums, (setting, None, None), uniform)
+            return choose(self.type_sums, (setting, None, None), uniform, further)
         _, index, offset = self._locate(setting, time)
         low, high = lookup(self.low, setting, index), lookup(self.high, setting, index)
         along = jnp.where(high - low < jnp.inf, (offset + jnp.clip(0, low, high) - low) / (high - low), 0.5)
@@ -146,7 +147,7 @@ class ProfileTables(Record):
             is_right = jnp.where(mixed, position > left, is_right)
             within = jnp.where(is_right, position - left, position) / jnp.where(is_right, right, left)
             uniform = jnp.where(mixed & (within > 0), jnp.minimum(within, 1), uniform)
-        return pick(self.type_sums, (setting, index, is_right.astype(jnp.int32)), uniform)
+        return choose(self.type_sums, (setting, index, is_right.astype(jnp.int32)), uniform, further)
 
     @standard_promotion
     def with_phase(self, setting: Setting, time: Array, uniform: Array) -> Array:
@@ -210,7 +211,6 @@ def tabulate(
     places, live = jnp.arange(len(end_rates)), end_rates.max(-1) > 0
     mass_ends = jnp.where(places < live.argmax(), -jnp.inf, at_edges[1:])
     mass_ends = jnp.where(places >= places[-1] - live[::-1].argmax(), jnp.inf, mass_ends)
-    sums = running_sums(baseline[None, None] if len(left) == 1 else _without_empty_ends(rates))
     period_mass = jnp.maximum(at_edges[-1] - at_edges[0], jnp.finfo(left.dtype).tiny)
     return ProfileTables(
         low=edges[:-1] if repeats else edges[:-1].at[0].set(-jnp.inf),
@@ -223,7 +223,7 @@ def tabulate(
         mass_cycle=jnp.stack([at_edges[0], period_mass]),
         share=shares.level,
         share_slope=shares.slope,
-        type_sums=jnp.where(sums == sums[..., -1:], 1, sums / jnp.where(sums > 0, sums[..., -1:], 1)),
+        type_sums=choices_and_totals(baseline[None, None] if len(left) == 1 else _without_empty_ends(rates))[0],
         end_rates=end_rates,
         repeats=repeats,
         lines=lines,

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import float_dtype, is_concrete, standard_promotion
+from jaxhawkes.core.sparse import beside_weights, weights_of
 from jaxhawkes.core.status import Code, failure
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.space import PowerLawSpread
 from jaxhawkes.starts.transient import sample_delays
@@ -32,7 +33,7 @@ def as_limit(name: str, value: float) -> float:
         is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
     )
     if not (is_number and value > 0):
-        raise HawkesError(f"{name} is {shown(value)}; it must be a positive Python number, or inf for no limit.")
+        raise HawkesError(f"{name} is {quote(value)}; it must be a positive Python number, or inf for no limit.")
     return float(value)
 
 
@@ -137,8 +138,10 @@ def share_of_unresolved_delays(model: Hawkes, horizon: Array) -> Array:
     """The greatest share of a pair's delays that are shorter than float32's steps near the horizon."""
     if horizon.dtype != np.float32:
         return jnp.zeros_like(horizon)
+    weights = weights_of(model.branching)
     try:
-        return jnp.where(model.branching > 0, pair_kernel(model).cdf(_EPS * horizon), 0).max()
+        below = beside_weights(model.branching, pair_kernel(model).cdf(_EPS * horizon))
+        return jnp.where(weights > 0, below, 0).max()
     except HawkesError:  # A kernel without `cdf`.
-        below = (sample_delays(model) < _EPS * horizon).mean(0)
-        return (below * model.branching).sum() / jnp.maximum(model.branching.sum(), 1e-30)
+        below = beside_weights(model.branching, (sample_delays(model) < _EPS * horizon).mean(0))
+        return (below * weights).sum() / jnp.maximum(weights.sum(), 1e-30)

@@ -56,7 +56,7 @@ class MemberRun(NamedTuple):
     def pieces(self, codes: np.ndarray, progress: bool | None) -> Iterator[Piece]:
         """It fills in each path's code. The limits hold for each path, and `max_events` for all that pass too."""
         models = jax.tree.map(lambda x: np.asarray(x, float_dtype()), self.models)
-        numbers = sum(leaf[0].size for leaf in jax.tree.leaves(models)) + models.n_types**2
+        numbers = sum(leaf[0].size for leaf in jax.tree.leaves((models, models.branching)))
         length = int(np.clip(_MOST_NUMBERS // numbers, 1, _MOST_MEMBERS))
         plan, firsts = partial(self._plan, models, length), range(0, len(self.paths), length)
         chunks = [plan(first) for first in firsts]

@@ -1,5 +1,6 @@
 """The one place that chooses a sampler, and the plans that it makes of a call's arguments."""
 
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
@@ -22,9 +23,9 @@ from jaxhawkes.sampling.thinning.sampler import ThinningSampler
 from jaxhawkes.starts import Start
 
 _MOST_NUMBERS = 2**12
-"""For larger arrays, comparing saves little, and what is remembered would hold much memory."""
+"""A larger array is not compared. It is known by its identity, and its plan is dropped when it is."""
 
-_latest: tuple[Hashable, Sampler] | None = None
+_latest: tuple[Hashable, Sampler, list[weakref.ref]] | None = None
 _unresolved = cached_jit(share_of_unresolved_delays, compiler_options=quick_to_compile)
 
 
@@ -63,8 +64,14 @@ def make_plan(
             return plan
     request = evaluate_now(make_request, model, horizon, start, max_events, max_work, genealogy)
     plan = sampler_for(model).plan(request, n_paths, key, genealogy)
-    _latest = None if seen is None else (seen, plan)
+    large = [leaf for leaf in jax.tree.leaves((model, start)) if _is_large_array(leaf)]
+    _latest = None if seen is None else (seen, plan, [weakref.ref(leaf, _forget_plan) for leaf in large])
     return plan
+
+
+def _forget_plan(_: object) -> None:
+    global _latest
+    _latest = None
 
 
 def tables_or_request(request: Request, edges: np.ndarray | None = None) -> Any:
@@ -96,9 +103,16 @@ def _fingerprint(tree: object, *others: object) -> Hashable | None:
             values = np.asarray(leaf)
             place = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
             traits.append((values.shape, values.dtype, values.tobytes(), place))
+        elif _is_large_array(leaf):
+            traits.append(id(leaf))
         else:
             return None
     return tuple(traits)
+
+
+def _is_large_array(leaf: object) -> bool:
+    """Unlike one of NumPy, it cannot change."""
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.size > _MOST_NUMBERS
 
 
 def _is_small_array(leaf: object) -> bool:

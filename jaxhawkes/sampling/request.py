@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.settings import config
+from jaxhawkes.core.links import Links
 from jaxhawkes.core.pytrees import (
     as_count,
     as_real,
@@ -19,9 +20,10 @@ from jaxhawkes.core.pytrees import (
     to_working_precision,
 )
 from jaxhawkes.core.shapes import Numbers, Scalar
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.engine.draws import is_threefry
-from jaxhawkes.errors import HawkesError, shown, warn_caller
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.errors import HawkesError, quote, warn_caller
+from jaxhawkes.model import Hawkes, at_greatest, check_model
 from jaxhawkes.sampling.limits import MOST_ENTRIES, as_limit, spread_warning
 from jaxhawkes.starts import Ancestral, Start
 
@@ -43,7 +45,7 @@ def make_request(
     model: Hawkes, horizon: Array, start: Start, max_events: float, max_work: float, genealogy: bool = False
 ) -> Request:
     """With the model and the start in the working precision, and constant to JAX."""
-    check_model(model, type(start).__name__, *["genealogy"] * genealogy)
+    check_model(model, type(start).__name__, *["genealogy"] * genealogy, sparse=True)
     limits = as_limit("max_events", max_events), as_limit("max_work", max_work)
     model, start = to_working_precision(model), jax.tree.map(_in_working_precision, start)
     if not is_concrete(model, horizon, start):
@@ -52,6 +54,12 @@ def make_request(
     if isinstance(start, Ancestral):
         warn_caller(spread_warning(model))
     start, model = start.prepare_for(model)
+    if isinstance(model.branching, Sparse):
+        links = Links.of(model.branching)
+        span = () if model.branching_profile is None else (start.earliest, horizon)
+        if is_concrete(model.baseline, model.branching, model.profile, model.branching_profile, span):
+            links = links._replace(sums=evaluate_now(lambda: start.sums_for(at_greatest(model, *span)[0])))
+        model = model._replace(branching=links)
     return Request._make((model, horizon, start, np.zeros((), horizon.dtype), horizon, *limits))
 
 
@@ -69,7 +77,7 @@ def as_key(key: Array) -> Array:
         except TypeError:
             pass
     many = " For many keys, use jax.vmap." if typed or (dtype == np.uint32 and len(shape) > 1) else ""
-    raise HawkesError(f"key is {shown(key)}; it must be one JAX key, such as jax.random.key(0).{many}")
+    raise HawkesError(f"key is {quote(key)}; it must be one JAX key, such as jax.random.key(0).{many}")
 
 
 def check_foldable(key: Array) -> None:
@@ -89,7 +97,7 @@ def spend(key: Array) -> None:
 
 def as_start(start: Start | None) -> Start:
     if start is not None and not isinstance(start, Start):
-        raise HawkesError(f"start is {shown(start)}; it must be Ancestral(), Tilted(), Empty() or a History.")
+        raise HawkesError(f"start is {quote(start)}; it must be Ancestral(), Tilted(), Empty() or a History.")
     return Ancestral() if start is None else start
 
 

@@ -14,21 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.backend.choices import Choices, choices_and_totals, choose
+from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Window, in_lanes, shares_and_totals
+from jaxhawkes.engine.tables import Window, in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, check_stable_past, stationary_events
 
 
 class _AncestralTables(NamedTuple):
-    targets: Array
+    targets: Array | Choices
     """Running shares of the proposals of each type."""
-    sources: Array
+    sources: Array | Choices
     """`[target, source]`: the same by the type of their parent."""
     short: Array
     """`[source, target]`: whether the mean delay is below the horizon."""
@@ -45,6 +46,8 @@ class Ancestral(Start):
     True
     """
 
+    needs_rates = True
+
     def check_against(self, model: Hawkes) -> None:
         if model.marks is not None:
             model.marks.require_weighted()
@@ -53,21 +56,20 @@ class Ancestral(Start):
         check_stable_past(model)
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        rates, stable = geometric_sum(model.branching.T, model.immigrants.bound())
-        rates = jnp.maximum(rates, 0)
+        rates, stable, ancestors = _rates_and_ancestors(model, options)
         births = rates[:, None] * model.branching
-        mean_delay = jnp.broadcast_to(pair_kernel(model).find_mean_delay(), births.shape)
+        mean_delay = jnp.atleast_2d(pair_kernel(model).find_mean_delay())
+        mean_delay = mean_delay if model.is_sparse else jnp.broadcast_to(mean_delay, births.shape)
         # A pair thins the smaller of two Poisson processes: its births in the window, or its delays that cover 0.
         short = mean_delay < horizon
         proposals = births * jnp.where(short, mean_delay, horizon)
         # A test ends, on average, after a small multiple of the number of ancestors.
-        ancestors = geometric_sum(model.branching.T, rates)[0] / jnp.where(rates > 0, rates, 1)
         work = (proposals.sum(1) * (1 + 2 * ancestors)).sum()
         events = rates * horizon
         if not model.immigrants.is_constant or options.factors is not None:
-            events = stationary_events(model, horizon, options.factors)
-        sources, by_target = shares_and_totals(proposals.T)
-        targets, total = shares_and_totals(by_target)
+            events = stationary_events(model, horizon, options)
+        sources, by_target = choices_and_totals(proposals.T)
+        targets, total = choices_and_totals(by_target)
         code = unless(stable, Code.UNSTABLE)
         return StartPlan(
             _AncestralTables(targets, sources, short), total, code, events.sum(), work, parents=births.T
@@ -83,8 +85,8 @@ class Ancestral(Start):
     def draw_seed(tables: _AncestralTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
         """Seeds with intensity r_i h̄_ij f_ij(b) dt db, for t in the window and a delay b > t."""
         choices, stream = draws(Purpose.CHOICE), draws(Purpose.KERNEL)
-        target = pick(tables.targets, (setting,), choices.uniform(0))
-        source = pick(tables.sources, (setting, target), choices.uniform(1))
+        target = choose(tables.targets, (setting,), choices.uniform(0), draws.further(0))
+        source = choose(tables.sources, (setting, target), choices.uniform(1), draws.further(1))
         kernel, short = in_lanes((window.kernel, tables.short), setting, source, target)
         horizon = lookup(window.closes, setting)
         uniform_time = horizon * choices.uniform(2)
@@ -96,3 +98,16 @@ class Ancestral(Start):
         return Seed(
             time, target, jnp.where(short, time <= horizon, age > 0), source, -age, climbs=jnp.asarray(True)
         )
+
+
+def _rates_and_ancestors(model: Hawkes, options: PlanOptions) -> tuple[Array, Array, Array]:
+    """The rates under the greatest baseline, whether they exist, and the mean length of a line.
+
+    That is by the type of its last event, or for a sparse model over all events.
+    """
+    if (sums := options.sums) is not None:
+        rates, total = jnp.asarray(sums.rates), jnp.sum(jnp.asarray(sums.rates))
+        return rates, jnp.asarray(sums.stable), (rates / jnp.where(total > 0, total, 1) * sums.sizes).sum()
+    rates, stable = geometric_sum(model.branching.T, model.immigrants.bound())
+    rates = jnp.maximum(rates, 0)
+    return rates, stable, geometric_sum(model.branching.T, rates)[0] / jnp.where(rates > 0, rates, 1)

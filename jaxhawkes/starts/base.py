@@ -1,6 +1,6 @@
 """What a start is to the sampler."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.core.pytrees import Record
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.engine.past import Past
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.progeny import geometric_sum
-from jaxhawkes.moments.rates import check_stable, radius_of
+from jaxhawkes.moments.rates import ClusterSums, check_stable, cluster_sums, radius_of
 from jaxhawkes.profiles import Baseline
 
 _BINS = 16
@@ -53,10 +54,14 @@ class PlanOptions(NamedTuple):
     factors: Baseline | None = None
     greatest: Array | None = None
     """Of a branching profile: its factors over their greatest, and those. The model's branching includes them."""
+    sums: ClusterSums | None = None
+    """Of a sparse model."""
 
 
 class Start(Record, Past):
     """What came before time 0: one of `Ancestral`, `Tilted`, `Empty` and `History`."""
+
+    needs_rates: ClassVar[bool] = False
 
     @property
     def earliest(self) -> Array | float:
@@ -77,6 +82,11 @@ class Start(Record, Past):
         """The prepared start for the model with more types that never occur."""
         return self
 
+    def sums_for(self, model: Hawkes) -> ClusterSums:
+        """What its plan needs of a sparse model with a constant branching."""
+        assert isinstance(model.branching, Sparse)
+        return cluster_sums(model.branching, model.immigrants.bound() if self.needs_rates else None)
+
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         """Traceable."""
         raise NotImplementedError
@@ -96,14 +106,22 @@ def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:
     return jnp.fmax(within, model.immigrants.mean() * horizon)
 
 
-def stationary_events(model: Hawkes, horizon: Array, factors: Baseline | None) -> Array:
-    """By type. Under a branching profile, each of some bins counts as stationary at its mean `factors`."""
+def whole_clusters(model: Hawkes, roots: Array, options: PlanOptions) -> tuple[Array, Array]:
+    """The mean number of events in the clusters of so many roots of each type, and whether the model is stable."""
+    if options.sums is not None:
+        return (roots * options.sums.sizes).sum(), jnp.asarray(options.sums.stable)
+    events, stable = geometric_sum(model.branching.T, roots)
+    return events.sum(), stable
+
+
+def stationary_events(model: Hawkes, horizon: Array, options: PlanOptions) -> Array:
+    """Under a branching profile, each of some bins counts as stationary at its mean factors."""
     immigrants = stationary_immigrants(model, horizon)
-    if factors is None:
-        return geometric_sum(model.branching.T, immigrants)[0]
+    if (factors := options.factors) is None:
+        return whole_clusters(model, immigrants, options)[0]
     edges = jnp.linspace(0, horizon, _BINS + 1)
     shares = jnp.fmin(factors.in_bins(edges) * (_BINS / jnp.where(horizon > 0, horizon, 1)), 1)
-    return jax.vmap(lambda share: geometric_sum((model.branching * share).T, immigrants)[0])(shares).mean(0)
+    return jax.vmap(lambda share: geometric_sum((model.branching * share).T, immigrants)[0])(shares).sum(1).mean()
 
 
 def check_stable_past(model: Hawkes, end: Array | float = 0.0) -> None:

@@ -7,19 +7,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.lanes import lookup, pick
+from jaxhawkes.backend.choices import Choices, choices_and_totals, choose
+from jaxhawkes.backend.lanes import lookup
 from jaxhawkes.core.pytrees import as_duration, float_dtype
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Window, shares_of
+from jaxhawkes.engine.tables import Window
 from jaxhawkes.model import Hawkes
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 from jaxhawkes.starts.transient import expected_events
 
 
 class _EmptyTables(NamedTuple):
-    types: Array
+    types: Array | Choices
     """Running shares of the immigrants of each type."""
     burn_in: Array
 
@@ -55,10 +56,8 @@ class Empty(Start):
         before = jnp.where(self.burn_in > 0, events * (self.burn_in / jnp.where(length > 0, length, 1)), 0)
         within = jnp.where(horizon > 0, events * (horizon / jnp.where(length > 0, length, 1)), 0)
         code = unless((self.burn_in >= 0) & (self.burn_in < np.inf), Code.INVALID_START)
-        proposals = baseline.sum() * self.burn_in
-        return StartPlan(
-            _EmptyTables(shares_of(baseline), self.burn_in), proposals, code, within, before + proposals, loose
-        )
+        types, proposals = choices_and_totals(baseline)[0], baseline.sum() * self.burn_in
+        return StartPlan(_EmptyTables(types, self.burn_in), proposals, code, within, before + proposals, loose)
 
     @staticmethod
     def blank_tables(n_types: int, observed: dict[str, int]) -> _EmptyTables:
@@ -69,4 +68,4 @@ class Empty(Start):
         """The immigrants of the burn-in."""
         choices = draws(Purpose.CHOICE)
         time = -lookup(tables.burn_in, setting) * choices.uniform(1)
-        return Seed.immigrant(time, pick(tables.types, (setting,), choices.uniform(0)))
+        return Seed.immigrant(time, choose(tables.types, (setting,), choices.uniform(0), draws.further()))

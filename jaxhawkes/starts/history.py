@@ -1,51 +1,31 @@
 """The start from observed events."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.lanes import lookup, pick, take
 from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.parameters import numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.status import Code, unless
-from jaxhawkes.engine.draws import Draws, Purpose
-from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Carried, Window, carried_widths, in_lanes, shares_of
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.engine.tables import Carried, carried_widths
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import can_excite
-from jaxhawkes.model import Hawkes, pair_kernel
+from jaxhawkes.model import Hawkes
+from jaxhawkes.starts import late_children
 from jaxhawkes.starts import observed as given
 from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
 from jaxhawkes.starts.transient import Earlier, expected_events
 
-_PAIRS_AT_ONCE = 2**12
-_MOST_TO_RANK = 32
 _MANY_OUTSIDE = 0.05
 """A record is one event. With this share of marks beyond their law's range, the events are not the model's."""
-_SHARED_EVENTS, _SHARED_PAIRS = 2**15, 2**17
-"""Up to these sizes, a history fits the tables of the program that all untraced calls share."""
-
-
-class _HistoryTables(NamedTuple):
-    ages: Array
-    types: Array
-    events: Array
-    """Running shares of the children that each event may still have."""
-    targets: Array
-    """`[event, target]`: the same by type."""
-    level: Array
-    """Whether an event's children are proposed evenly over the window, at the density that they have at `now`."""
-    carried: Carried | None
 
 
 class History(Start):
@@ -113,7 +93,7 @@ class History(Start):
     def __repr__(self) -> str:
         readable = all(isinstance(x, Array | np.ndarray) and x.ndim == 1 for x in (self.times, self.types))
         if not (readable and is_concrete(self)):
-            return f"History(times={shown(self.times)}, types={shown(self.types)})"
+            return f"History(times={quote(self.times)}, types={quote(self.types)})"
         times = np.asarray(self.times)[np.asarray(self.types) >= 0]
         events = f"{len(times):,} {'marked ' * (self.marks is not None)}event{'s' * (len(times) != 1)}"
         span = f" from {abs(times.min()):g} to {abs(times.max()):g} before now" if len(times) else ""
@@ -177,7 +157,7 @@ class History(Start):
     def _numbered_types(self, model: Hawkes) -> Numbers:
         if self.labels is None:
             return self.types
-        numbers = [as_types(label, 1, model.names, model.n_types)[0] for label in self.labels]
+        numbers = as_types(None if self.labels == (None,) else list(self.labels), 1, model.names, model.n_types)
         types = np.asarray(self.types) if is_concrete(self.types) else self.types
         return numpy_of(types).asarray([*numbers, -1], np.int32)[types]
 
@@ -214,105 +194,20 @@ class History(Start):
         return Earlier(ages, types, jnp.where(observed, impacts, 0)), carried, code
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        (ages, types, weights), carried, code = self.events_for(model)
-        # Oldest first, their small masses are not lost in the running sums.
-        leaves, structure = jax.tree.flatten((-ages, types, weights, carried))
-        times, types, weights, carried = jax.tree.unflatten(structure, _sort(leaves))
-        ages = -times
-        children, level = _late_children(model, ages, types, horizon)
-        children *= weights[:, None]
-        by_event = children.sum(1)
-        tables = _HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, carried or None)
-        if options.shared:
-            spare = max(_shared_events(model.n_types) - len(ages), 0)
-            tables = jax.tree.map(
-                lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
-                tables if carried.keys() - {"marks"} else tables._replace(carried=None),
-            )
+        earlier, carried, code = self.events_for(model)
+        tables, proposals, seeds = late_children.make_tables(model, earlier, carried, horizon, options.shared)
         immigrants = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
-        events, loose = expected_events(
-            model, horizon, immigrants, children.sum(0), options, Earlier(ages, types, weights)
-        )
-        return StartPlan(tables, by_event.sum(), code, events, by_event.sum(), loose)
+        events, loose = expected_events(model, horizon, immigrants, seeds, options, earlier)
+        return StartPlan(tables, proposals, code, events, proposals, loose)
 
-    @staticmethod
-    def blank_tables(n_types: int, observed: dict[str, int]) -> _HistoryTables:
-        n = _shared_events(n_types)
-        real, pairs = np.zeros(n, float_dtype()), np.zeros((n, n_types), float_dtype())
-        carried = {name: (real,) * width for name, width in observed.items()} or None
-        return _HistoryTables._make((real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool), carried))
-
-    @staticmethod
-    def draw_seed(tables: _HistoryTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
-        """The children that the history's events bear after `now`."""
-        choices = draws(Purpose.CHOICE)
-        parent = pick(tables.events, (setting,), choices.uniform(0))
-        target = pick(tables.targets, (setting, parent), choices.uniform(1))
-        source, age, carried = in_lanes((tables.types, tables.ages, tables.carried), setting, parent)
-        kernel, stream = in_lanes(window.kernel, setting, source, target), draws(Purpose.KERNEL)
-        time, horizon = kernel.draw_late_delays(stream, age), lookup(window.closes, setting)
-        exists = (time > 0) & (time <= horizon)
-        if kernel.density_falls() is not None:
-            level, even = lookup(tables.level, setting, parent), horizon * stream.uniform(0)
-            passes = choices.exponential(2) > kernel.log_shape_at(age) - kernel.log_shape_at(age + even)
-            time, exists = jnp.where(level, even, time), jnp.where(level, passes, exists)
-        return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=carried)
+    blank_tables = staticmethod(late_children.blank_tables)
+    draw_seed = staticmethod(late_children.draw_seed)
 
 
 @cached_jit(compiler_options=quick_to_compile)
 @standard_promotion
 def _are_in_range(law: Marks, types: Array, marks: Array) -> Array:
     return law.are_in_range(types, marks)
-
-
-def _sort(keys: list[Array]) -> Sequence[Array]:
-    """The first key counts most. A short history is ranked by all pairs, as XLA's sort is slow to start."""
-    if (n := len(keys[0])) > _MOST_TO_RANK:
-        return lax.sort(keys, num_keys=len(keys))
-    before: Numbers = np.arange(n)[:, None] < np.arange(n)
-    for key in reversed(keys):
-        before = (key[:, None] < key) | ((key[:, None] == key) & before)
-    places = np.arange(n, dtype=np.int32)
-    order = jnp.where(before.sum(0, dtype=jnp.int32)[:, None] == places, places[:, None], 0).sum(
-        0, dtype=jnp.int32
-    )
-    return [take(key, order) for key in keys]
-
-
-def _shared_events(n_types: int) -> int:
-    return max(min(_SHARED_EVENTS, _SHARED_PAIRS // n_types), 16)
-
-
-def _late_children(model: Hawkes, ages: Array, types: Array, horizon: Array) -> tuple[Array, Array]:
-    """`[event, target]`: a bound on the mean number of children in the window, at an impact of 1; and `level`.
-
-    Under a heavy tail nearly all that an old event has yet to bear would lie beyond the window.
-    """
-    kernel, d = pair_kernel(model), model.n_types
-    targets = d if any(x.shape[1] > 1 for x in jax.tree.leaves(kernel)) else 1
-    log_area = None if kernel.density_falls() is None else jnp.broadcast_to(kernel.find_log_area(), (d, targets))
-
-    def of_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
-        ages, types = block
-        source, target = (index.ravel() for index in jnp.broadcast_arrays(types[:, None], jnp.arange(targets)))
-        lanes, ages, used = in_lanes(kernel, source, target), jnp.repeat(ages, targets), model.branching[types] > 0
-        share, level = lanes.share_later_than(ages).reshape(-1, targets), jnp.zeros(len(types), bool)
-        if log_area is not None:
-            height = lanes.log_shape_at(ages)
-            falls = lanes.density_falls()
-            assert falls is not None
-            gentle = falls & (height - lanes.log_shape_at(ages + horizon) < 1)
-            level = (gentle.reshape(-1, targets) | ~used).all(1)
-            flat = horizon * jnp.exp(height.reshape(-1, targets) - log_area[types])
-            share = jnp.where(level[:, None], flat, share)
-        return jnp.where(used, model.branching[types] * share, 0), level
-
-    # A kernel may integrate in every lane, which for all events at once would take gigabytes.
-    size = np.gcd(len(ages), 1 << max(_PAIRS_AT_ONCE // d, 1).bit_length() - 1)
-    if size == len(ages):
-        return of_block((ages, types))
-    children, level = lax.map(of_block, (ages.reshape(-1, size), types.reshape(-1, size)))
-    return children.reshape(-1, d), level.ravel()
 
 
 @standard_promotion

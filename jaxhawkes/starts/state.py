@@ -17,7 +17,7 @@ from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
 from jaxhawkes.engine.tables import Window, shares_and_totals
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels.weights import added_up
 from jaxhawkes.likelihood.inhibited.signed import SignedTerms, has_exponentials_only, signed_parts, signed_terms
 from jaxhawkes.marks.base import can_excite
@@ -159,7 +159,7 @@ def checked_model(model: Hawkes, *states: State) -> Hawkes:
         )
     for state in states:
         if not isinstance(state, State):
-            raise HawkesError(f"state is {shown(state)}; it must be a State, which initial_state makes.")
+            raise HawkesError(f"state is {quote(state)}; it must be a State, which initial_state makes.")
         if state.sums.shape != (shape := shape_of(jax.eval_shape(terms_of, model))):
             raise HawkesError(
                 f"The state has shape {state.sums.shape} and this model's has {shape}, for [source or 1, target, "
@@ -242,7 +242,7 @@ def observe(
 def _as_types(types: object, size: int, model: Hawkes) -> Array:
     found = as_types(types, size, model.names, model.n_types)
     if is_concrete(found) and not np.isin(found, np.arange(-1, model.n_types)).all():
-        raise HawkesError(f"types is {shown(types)}; the model's types are 0 to {model.n_types - 1}.")
+        raise HawkesError(f"types is {quote(types)}; the model's types are 0 to {model.n_types - 1}.")
     return jnp.asarray(found, jnp.int32)
 
 

@@ -14,7 +14,6 @@ from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed, Trial
 from jaxhawkes.engine.tables import Window, shares_of
 from jaxhawkes.model import Hawkes, at_greatest
-from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.starts.base import (
     PlanOptions,
     Start,
@@ -22,6 +21,7 @@ from jaxhawkes.starts.base import (
     check_stable_past,
     stationary_events,
     stationary_immigrants,
+    whole_clusters,
 )
 from jaxhawkes.tilting import tune
 from jaxhawkes.tilting.checks import as_eta, check_tiltable
@@ -73,12 +73,12 @@ class Tilted(Start):
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
         eta = jnp.broadcast_to(jnp.asarray(self.eta), model.baseline.shape)
         proposals = tilted_proposals(model, eta)
-        events, stable = geometric_sum(model.branching.T, stationary_immigrants(model, horizon))
+        events, stable = whole_clusters(model, stationary_immigrants(model, horizon), options)
         if options.factors is not None:
-            events = stationary_events(model, horizon, options.factors)
+            events = stationary_events(model, horizon, options)
         code = first_failure(unless(stable, Code.UNSTABLE), unless(proposals.ok, Code.INVALID_ETA))
         tables, law = _TiltedTables(shares_of(proposals.mean), eta), (proposals.branching, proposals.kernel)
-        return StartPlan(tables, proposals.mean.sum(), code, events.sum(), proposals.cost, tilted=law)
+        return StartPlan(tables, proposals.mean.sum(), code, events, proposals.cost, tilted=law)
 
     @staticmethod
     def draw_seed(tables: _TiltedTables, window: Window, setting: Array | None, draws: Draws) -> Seed:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
+from jaxhawkes.core.links import times
 from jaxhawkes.core.shapes import ByEvent, ByPair, ByType, Scalar
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import only_where
@@ -16,9 +17,9 @@ from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
 from jaxhawkes.profiles import Baseline
-from jaxhawkes.starts.base import PlanOptions
+from jaxhawkes.starts.base import PlanOptions, whole_clusters
 
-_DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR = 2**14, 512
+_DRAWS_IN_ALL, _MOST_DRAWS_FOR_A_PAIR, _FEWEST_DRAWS_FOR_A_TYPE = 2**14, 512, 8
 _MOST_PAIRS_TO_INTEGRATE = 2**12
 _MODEST_CLUSTER = 30
 _MOST_BINS, _MOST_LAGS, _RENEWAL_MARGIN = 1024, 2**20, 1.05
@@ -73,14 +74,16 @@ def expected_events(
     estimate of a `tight` plan is close. Both serve limits and buffer sizes, never the law.
     """
     roots = immigrants + seeds
-    whole, stable = geometric_sum(model.branching.T, roots)
-    bound = jnp.where(length > 0, jnp.where(stable, whole.sum(), jnp.where(roots.sum() > 0, jnp.inf, 0)), 0)
+    whole, stable = whole_clusters(model, roots, options)
+    bound = jnp.where(length > 0, jnp.where(stable, whole, jnp.where(roots.sum() > 0, jnp.inf, 0)), 0)
     most = options.most_events
     if not options.only_guards:
         most = jnp.minimum(_MODEST_CLUSTER * roots.sum(), most)
     if not options.tight:
         return bound, ~(bound <= most)
-    if options.factors is not None:
+    if model.is_sparse:  # Its pairs cannot be followed bin by bin, so its seeds count as arriving at once.
+        earlier = None
+    elif options.factors is not None:
         given = model, options.factors, length, seeds, earlier, begin
         bound = jnp.fmin(bound, only_where(~(bound <= most), _by_renewal, bound, *given))
     if options.only_guards:
@@ -97,7 +100,7 @@ def _discounted_bound(model: Hawkes, length: Scalar, roots: ByType, most: Scalar
     Any x will do. This one is the greatest that leaves modest discounted clusters below `most`.
     """
     x = jnp.maximum(jnp.log(most / (_MODEST_CLUSTER * roots.sum())), 0)
-    discounted = jnp.where(model.branching > 0, model.branching * _transform(model, x / length), 0)
+    discounted = times(model.branching, _transform(model, x / length))
     events, stable = geometric_sum(discounted.T, roots)
     return jnp.where(stable, jnp.exp(x) * events.sum(), jnp.inf)
 
@@ -184,12 +187,15 @@ def _by_saddle_point(model: Hawkes, length: Scalar, roots: _Arrivals, first: Sca
     """
     steady, at_once, binned = roots
     total, length = steady + at_once + binned.sum(0), length * (1 - first)
-    branching = jnp.where(_occurs(model, total)[:, None], model.branching, 0)
+    # A class that no root leads to may be unstable. The series of a sparse model never gets there.
+    branching = (
+        model.branching if model.is_sparse else jnp.where(_occurs(model, total)[:, None], model.branching, 0)
+    )
     opens = jnp.maximum(_EDGES[:-1, None].astype(length.dtype) - first, 0) / (1 - first)
     widths = np.diff(_EDGES)[:, None].astype(length.dtype) / (1 - first)
 
     def log_height(x: Array) -> Array:
-        discounted = jnp.where(branching > 0, branching * _transform(model, x / length), 0)
+        discounted = times(branching, _transform(model, x / length))
         in_bins = (binned * jnp.exp(-x * opens) * -jnp.expm1(-x * widths) / widths).sum(0)
         events, stable = geometric_sum(discounted.T, (steady + in_bins) / x + at_once)
         return jnp.where(stable, x + jnp.log(events.sum() / x), jnp.inf)
@@ -220,10 +226,15 @@ def _transform(model: Hawkes, rate: Scalar) -> ByPair:
 
 
 def sample_delays(model: Hawkes) -> Array:
-    """Fixed draws of every pair's delay; shape `(draws, d, d)`. An invalid draw counts as no child."""
-    d = model.n_types
-    shape = (int(np.clip(_DRAWS_IN_ALL // d**2, 1, _MOST_DRAWS_FOR_A_PAIR)), d, d)
-    lanes = pair_kernel(model).map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
+    """Fixed draws of every pair's delay; `[draw, source, target]`. An invalid draw counts as no child."""
+    kernel, pairs, fewest = pair_kernel(model), model.branching.shape, 1
+    if model.is_sparse:
+        pairs, fewest = (
+            np.broadcast_shapes((1, 1), *(x.shape[:2] for x in jax.tree.leaves(kernel))),
+            _FEWEST_DRAWS_FOR_A_TYPE,
+        )
+    shape = (int(np.clip(_DRAWS_IN_ALL // np.prod(pairs), fewest, _MOST_DRAWS_FOR_A_PAIR)), *pairs)
+    lanes = kernel.map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
     number = jnp.arange(np.prod(shape), dtype=jnp.uint32)
     delays = lanes.draw_delays(Stream(number, number)).reshape(shape)
     return jnp.where(delays >= 0, delays, jnp.inf)

@@ -19,8 +19,8 @@ KEY = jax.random.key(20)
 WEIGHTS = [[0.6, 0.0], [0.1, 0.0]]
 
 
-def hawkes(kernel=None, **parts):
-    return jh.Hawkes([0.8, 0.5], [[0.2, 0.4], [0.1, 0.3]], kernel or jh.Exponential(2.0), **parts)
+def hawkes(kernel=None, layout=np.array, **parts):
+    return jh.Hawkes([0.8, 0.5], layout([[0.2, 0.4], [0.1, 0.3]]), kernel or jh.Exponential(2.0), **parts)
 
 
 def marks_and_profile():
@@ -33,6 +33,13 @@ KINDS = {
     "marks and a profile": lambda: hawkes(**marks_and_profile()),
     "a branching profile": lambda: hawkes(branching_profile=jh.Periodic([0.0, 0.25, 0.5], [0.4, 1.2])),
     "places": lambda: hawkes(space=jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(0.1))),
+    "sparse": lambda: hawkes(layout=jh.Sparse),
+    "sparse with all else": lambda: hawkes(
+        jh.Gamma(2.0, [4.0, 3.0]),
+        jh.Sparse,
+        branching_profile=jh.Periodic([0.0, 0.25, 0.5], [0.4, 1.2]),
+        **marks_and_profile(),
+    ),
     "inhibition with all else": lambda: hawkes(
         jh.Gamma(2.0, 4.0),
         inhibition=jh.Inhibition(WEIGHTS, jh.Exponential(5.0)),

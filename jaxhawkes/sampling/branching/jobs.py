@@ -86,7 +86,7 @@ class Simulation(NamedTuple):
             return ()
         devices, plan, (events, work, *_) = default_devices(), self.sampler.tables, self.sampler.expected
         target = target_of(devices[0].platform)
-        variant = variant_for(self.sampler.kind, plan.window.n_types, target, n_paths, events, self.genealogy)
+        variant = variant_for(self.sampler.kind, plan.window, target, n_paths, events, self.genealogy)
         worker = _Worker(self, plan, variant)
         if n_paths * (events + work) <= variant.events / 4 and n_paths <= variant.paths:
             return worker.draw(Job(first_path, n_paths, 0, self.cells))
@@ -115,7 +115,7 @@ def look_ahead(key: Array, kind: type[Start], genealogy: bool, shapes: tuple[Pla
     """Compile the engine while the plan, of these shapes, is compiled; unless its values may decide how."""
     (device, *others), plan = default_devices(), shapes[0]
     if device.platform == "cpu" and not others and is_threefry(key):
-        prepare(variant_for(kind, plan.window.n_types, target_of("cpu"), 1, 0, genealogy), kind, plan)
+        prepare(variant_for(kind, plan.window, target_of("cpu"), 1, 0, genealogy), kind, plan)
 
 
 class _Worker(NamedTuple):

@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.across import map_settings
+from jaxhawkes.backend.choices import Choices, shares_and_totals
 from jaxhawkes.backend.lanes import lane_numbers, lookup
+from jaxhawkes.core.links import Links
 from jaxhawkes.core.pytrees import float_dtype, standard_promotion
 from jaxhawkes.core.status import Code, first_failure, unless
 from jaxhawkes.engine.batch import Batch, Paths, Run, space_for, zeros_of
 from jaxhawkes.engine.loop import run_batch
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
-from jaxhawkes.engine.tables import MOST_CELLS, Births, Immigration, Window, shares_and_totals
+from jaxhawkes.engine.tables import MOST_CELLS, Births, Immigration, Window
 from jaxhawkes.model import Hawkes, at_greatest, is_valid, pair_kernel
 from jaxhawkes.sampling.limits import MOST_ENTRIES
 from jaxhawkes.sampling.request import Request
@@ -42,6 +44,8 @@ def plan_of(
 ) -> tuple[Plan, StartPlan]:
     """The plan, which draws nothing unless its code is OK. The flags are those of `PlanOptions`."""
     model, horizon, start, _, _, max_events, max_work = request
+    if model.is_sparse:  # XLA would take seconds to fold what it can compute from a million constant positions.
+        model = model._replace(branching=jax.lax.optimization_barrier(model.branching))
     most = jnp.minimum(jnp.minimum(max_events, max_work) / n_paths, MOST_ENTRIES if only_guards else np.inf)
     constant, greatest = at_greatest(model, start.earliest, request.closes)
     factors = (
@@ -49,7 +53,10 @@ def plan_of(
         if greatest is None
         else model.branching_factors._replace(level=1 / jnp.where(greatest > 0, greatest, 1))
     )
-    start_plan = start.plan(constant, horizon, PlanOptions(tight, most, shared, only_guards, factors, greatest))
+    sums = (model.branching.sums or start.sums_for(constant)) if isinstance(model.branching, Links) else None
+    start_plan = start.plan(
+        constant, horizon, PlanOptions(tight, most, shared, only_guards, factors, greatest, sums)
+    )
     window = _window(request._replace(model=constant), start_plan, shared)
     if factors is not None and (profile := factors.make_tables()) is not None:
         window = window._replace(births=Births(profile, factors.bound()))
@@ -81,22 +88,22 @@ def _window(request: Request, start_plan: StartPlan, shared: bool) -> Window:
     if start_plan.tilted is not None:
         branching, tilted = start_plan.tilted
         children = jnp.concatenate([children, branching.reshape(-1, model.n_types)])
-    elif shared and parents is None:
+    elif shared and parents is None and not model.is_sparse:
         parents = jnp.zeros_like(children)
     rows = [children, *([] if parents is None else [parents]), model.baseline[None]]
-    (shares, totals), with_parent = shares_and_totals(jnp.concatenate(rows)), None
+    (shares, totals), with_parent = _stack_rows(rows), None
     if parents is not None:
-        born = totals[len(children) : -1]
+        born = totals[children.shape[0] : -1]
         with_parent = born / jnp.where(born > 0, born + model.immigrants.bound(), 1)
     profile, immigrants = model.immigrants.make_tables(), totals[-1] * horizon
     if profile is not None:
         immigrants = jax.tree.map(lambda x: x[None], profile).mass_at(None, horizon[None])[0]
     return Window(
         shares=shares,
-        children=totals[: len(children)],
+        children=totals[: children.shape[0]],
         with_parent=with_parent,
         kernel=kernel,
-        envelope=kernel.make_envelope() if tilted is None else None,
+        envelope=kernel.make_envelope() if tilted is None and not model.is_sparse else None,
         tilted=tilted,
         marks=None if model.marks is None else model.marks.make_tables(),
         inherited=model.inherited_columns(),
@@ -105,6 +112,14 @@ def _window(request: Request, start_plan: StartPlan, shared: bool) -> Window:
         opens=request.opens,
         closes=request.closes,
     )
+
+
+def _stack_rows(blocks: list[Array]) -> tuple[Array | Choices, Array]:
+    """The table of all these rows, and their sums."""
+    if not isinstance(blocks[0], Links):
+        return shares_and_totals(jnp.concatenate(blocks))
+    choices, totals = zip(*map(Choices.of, blocks), strict=True)
+    return Choices.stack(choices), jnp.concatenate(totals)
 
 
 def plans_of(settings: Plan | Request) -> Plan:
@@ -196,7 +211,9 @@ def pad_types(model: Hawkes, n_types: int) -> Hawkes:
     )
     return model.without_labels()._replace(
         baseline=with_zeros(model.baseline),
-        branching=with_zeros(model.branching),
+        branching=model.branching.pad_types(n_types)
+        if isinstance(model.branching, Links)
+        else with_zeros(model.branching),
         kernel=model.kernel.map_pairs(pad_pairs),
         marks=None if model.marks is None else model.marks.map_types(pad),
         profile=profile,

@@ -14,11 +14,12 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.lanes import lane_numbers
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.targets import Target, target_of, trace_for
+from jaxhawkes.core.links import Links
 from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
+from jaxhawkes.core.sparse import MOST_DENSE_TYPES
 from jaxhawkes.core.status import Code, failure
 from jaxhawkes.engine.recorders import Log, Logger, type_bits
 from jaxhawkes.engine.sizing import FILL, SIZES, shape_for, size_class
-from jaxhawkes.engine.step import MOST_TYPES
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.model import Hawkes, at_greatest
 from jaxhawkes.moments.rates import radius_of
@@ -99,7 +100,7 @@ class ClusterSampler(Sampler):
             raise failure(code)
         if key is None and events > MOST_ENTRIES:
             tables = evaluate_now(with_fault, tables, np.int32(Code.TOO_LONG))
-        children = float(np.asarray(given.model.branching).sum(1).min()) if is_transient else 0.0
+        children = _least_children(given.model) if is_transient else 0.0
         expected = Expected(events, work, unresolved, children, is_transient, is_transient and not tight)
         return cls(tables, kind, float(request.horizon), limits, tables.window.widths, expected, cells)
 
@@ -129,8 +130,16 @@ class ClusterSampler(Sampler):
 
 
 def _check_types(model: Hawkes) -> None:
-    if model.n_types > MOST_TYPES:
-        raise HawkesError(f"The model has {model.n_types} types; sampling takes at most {MOST_TYPES}.")
+    if model.n_types > MOST_DENSE_TYPES and not model.is_sparse:
+        raise HawkesError(
+            f"The model has {model.n_types} types; sampling takes at most {MOST_DENSE_TYPES} with a dense "
+            "branching. Give it as jaxhawkes.Sparse(matrix)."
+        )
+
+
+def _least_children(model: Hawkes) -> float:
+    matrix = model.branching.to_scipy() if isinstance(model.branching, Links) else np.asarray(model.branching)
+    return float(matrix.sum(1).min())
 
 
 @standard_promotion

@@ -69,7 +69,7 @@ class Output(NamedTuple):
 
 
 def variant_for(
-    kind: type[Start], n_types: int, target: Target, n_paths: int, events: float, genealogy: bool
+    kind: type[Start], window: Window, target: Target, n_paths: int, events: float, genealogy: bool
 ) -> Variant:
     """For a run whose paths expect so many events each."""
     room, paths = SIZES[target].chunk_events, SIZES[target].chunk_paths
@@ -79,8 +79,8 @@ def variant_for(
         room, paths = room // 8, room // 64
     if genealogy:  # Parents are indices into the whole path, so it is not cut into stretches.
         room = max(room, min(power_of_two(events / FILL), MOST_ENTRIES))
-    starts = _SHARING if kind in _SHARING else (kind,)
-    return Variant(target, starts, genealogy, most_paths(n_types, paths), room)
+    starts = _SHARING if kind in _SHARING and not window.is_sparse else (kind,)
+    return Variant(target, starts, genealogy, most_paths(window.n_types, paths), room)
 
 
 @functools.lru_cache(2)

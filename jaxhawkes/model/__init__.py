@@ -1,11 +1,11 @@
-"""The Hawkes model and the checks on its parameters."""
+"""The Hawkes model."""
 
 import dataclasses
 import datetime
 import math
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.clock import Clock, checked_origin, checked_unit, checked_zone, units
-from jaxhawkes.core.combinations import refuse_conflicts
+from jaxhawkes.core.combinations import DENSE_ONLY, SPARSE, refuse_conflicts
 from jaxhawkes.core.frames import TypeOrder, labels_of
 from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.labels import listed_names
-from jaxhawkes.core.parameters import (
-    Mapper,
-    Parametric,
-    Rule,
-    enforce,
-    not_negative,
-    numpy_of,
-    positive,
-    positive_or_one,
-)
+from jaxhawkes.core.parameters import Parametric, enforce, numpy_of, positive, positive_or_one
 from jaxhawkes.core.pytrees import STATIC, Record, as_real, is_concrete, standard_promotion
-from jaxhawkes.core.shapes import ByPair, ByType, Nested, Numbers, Scalar
-from jaxhawkes.errors import HawkesError, shown
+from jaxhawkes.core.shapes import ByPair, ByType, Nested, Scalar
+from jaxhawkes.core.sparse import MOST_DENSE_TYPES, Sparse
+from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels import Exponential, Inhibition, Kernel
 from jaxhawkes.marks import Marks
-from jaxhawkes.marks.scaling import check_scaling
-from jaxhawkes.profiles import Baseline, Covariates, Profile
+from jaxhawkes.model.checks import check_parameters, excitation_rule
+from jaxhawkes.model.checks import is_valid as is_valid
+from jaxhawkes.profiles import Baseline, Profile
 from jaxhawkes.profiles.shifted import Shifted
 from jaxhawkes.space import Space
 
@@ -49,7 +42,8 @@ class Hawkes(Record):
     the types, and labelled frames and series are put in their order. `unit` records the unit of time, as a word
     such as "day" or a number. `origin` is the date, or the time on a file's clock, at which the profile's time
     is 0, and with a `zone` such as "Europe/Berlin" that time follows the local clock. `inhibition` takes away from
-    the intensity, and `space` gives each event a place. A model is a pytree whose leaves are its parameters.
+    the intensity, and `space` gives each event a place. For many types with few links, `branching` may be a
+    `Sparse`. A model is a pytree whose leaves are its parameters.
 
     >>> Hawkes([1.0, 0.5], [[0.2, 0.6], [0.0, 0.3]], Exponential(2.0)).n_types
     2
@@ -57,6 +51,7 @@ class Hawkes(Record):
 
     baseline: ByType
     branching: ByPair
+    """Or a `Sparse`, which reaches only the code that passes `sparse=True` to `check_model`."""
     kernel: Kernel
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
     marks: Marks | None = None
@@ -73,7 +68,7 @@ class Hawkes(Record):
     def __init__(
         self,
         baseline: Nested,
-        branching: Nested,
+        branching: Nested | Sparse,
         kernel: Kernel,
         names: Sequence[str] | None = None,
         *,
@@ -87,10 +82,8 @@ class Hawkes(Record):
         branching_profile: Profile | None = None,
     ) -> None:
         order = TypeOrder(listed_names(names))
-        baseline, branching = _arrange(order, baseline=baseline, branching=branching)
+        (baseline,), branching = _arrange(order, baseline=baseline), _as_branching(order, branching)
         with jax.ensure_compile_time_eval():
-            if branching.size == 1 and branching.ndim < 2:
-                branching = branching.reshape(1, 1)
             if baseline.ndim == 0:
                 baseline = jnp.broadcast_to(baseline, branching.shape[:1])
         self._set(baseline=baseline, branching=branching)
@@ -108,10 +101,10 @@ class Hawkes(Record):
         self._set(**parts)
         clock = Clock(checked_origin(origin), checked_unit(unit), checked_zone(zone))
         self._set(names=order.names, **_fields_of(clock))
-        check_model(self)
+        check_model(self, sparse=True)
         if self.names is not None and len(self.names) != self.n_types:
             raise HawkesError(
-                f"names is {shown(list(self.names))}; it must list {self.n_types} different strings, "
+                f"names is {quote(list(self.names))}; it must list {self.n_types} different strings, "
                 "one for each type."
             )
 
@@ -134,7 +127,7 @@ class Hawkes(Record):
                 f"alpha has shape {alpha.shape} and beta has shape {beta.shape}; both must broadcast to (d, d)."
             ) from None
         if is_concrete(alpha):
-            enforce(_not_negative("alpha", np.asarray(alpha)))
+            enforce(excitation_rule("alpha", np.asarray(alpha)))
             if is_concrete(beta):
                 enforce(positive("beta", np.asarray(beta)), where=np.asarray(alpha) > 0)
         with jax.ensure_compile_time_eval():
@@ -194,6 +187,15 @@ class Hawkes(Record):
         return self.baseline.shape[-1]
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether the branching is a `Sparse`."""
+        return isinstance(self.branching, Sparse)
+
+    def to_dense(self) -> Self:
+        """The same process, with its branching as a `(d, d)` array."""
+        return self._replace(branching=self.branching.to_dense()) if isinstance(self.branching, Sparse) else self
+
+    @property
     def immigrants(self) -> Baseline:
         """The baseline times its profile."""
         return Baseline(self.baseline, self._on_the_clock(self.profile))
@@ -217,7 +219,9 @@ class Hawkes(Record):
         """Its optional parts, as the table of conflicts names them."""
         names = {"marks": "marks", "profile": "a profile", "inhibition": "inhibition", "space": "places"}
         names["branching_profile"] = "a branching profile"
-        return [name for field, name in names.items() if getattr(self, field) is not None]
+        return [name for field, name in names.items() if getattr(self, field) is not None] + [
+            SPARSE
+        ] * self.is_sparse
 
     @property
     def clock(self) -> Clock:
@@ -247,7 +251,7 @@ class Hawkes(Record):
 def _fields_of(clock: Clock) -> dict[str, object]:
     if clock.zone is not None and not (isinstance(clock.origin, np.datetime64) and units.is_duration(clock.unit)):
         raise HawkesError(
-            f"zone is {shown(clock.zone)}; a local clock also needs the date in UTC at which the profile's time "
+            f"zone is {quote(clock.zone)}; a local clock also needs the date in UTC at which the profile's time "
             'is 0, and the unit of time, as in origin="2024-03-03T23:00", unit="hour".'
         )
     return vars(clock) | {"_local": dataclasses.astuple(clock) if isinstance(clock.zone, str) else None}
@@ -257,60 +261,26 @@ _SOUND: "weakref.WeakSet[Hawkes]" = weakref.WeakSet()
 """Models that have passed the checks, and whose arrays cannot change."""
 
 
-def check_model(model: Hawkes, *uses: str) -> None:
-    """Raise if the shapes disagree, if a known parameter is invalid, or if the model does not go with a use."""
+def check_model(model: Hawkes, *uses: str, sparse: bool = False) -> None:
+    """Raise if the shapes disagree, if a known parameter is invalid, or if the model does not go with a use.
+
+    Only a caller that says so takes a `sparse` model.
+    """
     if not isinstance(model, Hawkes):
-        raise HawkesError(f"model is {shown(model)}; it must be a Hawkes. To read a file, use load_model.")
+        raise HawkesError(f"model is {quote(model)}; it must be a Hawkes. To read a file, use load_model.")
+    if model.is_sparse:
+        refuse_conflicts(*model.features, *[DENSE_ONLY] * (not sparse))
     if model not in _SOUND:
-        _check_parameters(model)
+        check_parameters(model)
+        if is_concrete(model) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(model)):
+            _SOUND.add(model)
     if uses:
         refuse_conflicts(*model.features, *uses)
-
-
-def _check_parameters(model: Hawkes) -> None:
-    _check_shapes(model)
-    for name in ("baseline", "branching"):
-        if is_concrete(value := getattr(model, name)):
-            enforce(_not_negative(name, np.asarray(value)))
-    if is_concrete(model.branching):
-        model.kernel.enforce_rules(where=np.asarray(model.branching) > 0)
-    if model.inhibition is not None and is_concrete(model.inhibition.weights):
-        weights = np.asarray(model.inhibition.weights)
-        enforce(not_negative("inhibition.weights", weights, " A weight is what is taken away."))
-        (model.inhibition.kernel or model.kernel).enforce_rules(where=weights > 0)
-    if model.space is not None:
-        model.space.enforce_rules(where=is_concrete(model.branching) and np.asarray(model.branching) > 0)
-    for profile in filter(None, (model.profile, model.branching_profile)):
-        profile.enforce_rules()
-    if model.marks is not None:
-        model.marks.enforce_rules()
-        check_scaling(model.marks)
-    if is_concrete(model) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(model)):
-        _SOUND.add(model)
 
 
 def inhibits(model: object) -> bool:
     """What is no model fails later."""
     return isinstance(model, Hawkes) and model.inhibition is not None
-
-
-@standard_promotion
-def is_valid(model: Hawkes) -> Scalar:
-    """The checks on values as one traceable truth value."""
-    valid = (
-        _not_negative("baseline", model.baseline).holds.all()
-        & _not_negative("branching", model.branching).holds.all()
-        & (model.kernel.obeys_rules() | (model.branching == 0)).all()
-    )
-    if (inhibition := model.inhibition) is not None:
-        valid &= not_negative("weights", inhibition.weights).holds.all()
-        valid &= ((inhibition.kernel or model.kernel).obeys_rules() | (inhibition.weights == 0)).all()
-    if (space := model.space) is not None:
-        valid &= space.has_immigrants() & (space.spread.obeys_rules() | (model.branching == 0)).all()
-    for part in (model.marks, model.profile, model.branching_profile):
-        if part is not None:
-            valid &= part.obeys_rules().all()
-    return valid
 
 
 @standard_promotion
@@ -324,7 +294,7 @@ def at_greatest(
     if model.branching_profile is None:
         return model, None
     with jax.ensure_compile_time_eval():
-        greatest = _greatest_factors(model.without_labels(), begin, end)
+        greatest = _greatest_factors(model.without_labels()._replace(branching=None), begin, end)
         inhibition = model.inhibition and model.inhibition._replace(weights=model.inhibition.weights * greatest)
         constant = model._replace(
             branching=model.branching * greatest, inhibition=inhibition, branching_profile=None
@@ -351,80 +321,15 @@ def pair_kernel(model: Hawkes) -> Kernel:
     )
 
 
-def _not_negative(name: str, value: Numbers) -> Rule:
-    return not_negative(
-        name,
-        value,
-        "" if name == "baseline" else " For inhibition, give Hawkes(..., inhibition=Inhibition(weights)).",
-    )
-
-
-def _check_shapes(model: Hawkes) -> None:
-    baseline, branching = model.baseline.shape, model.branching.shape
-    if len(baseline) != 1 or baseline == (0,) or branching != baseline * 2:
-        batched = len(branching) > 2 or (len(baseline) > 1 and baseline[-1:] * 2 == branching)
-        raise HawkesError(
-            f"baseline has shape {baseline} and branching has shape {branching}; a model of d ≥ 1 types needs "
-            "(d,) and (d, d)." + " For a batch of models, use jax.vmap." * batched
-        )
-    if not isinstance(model.kernel, Kernel):
-        raise HawkesError(f"kernel is {shown(model.kernel)}; it must be a Kernel, such as Exponential(decay).")
-    if not isinstance(model.marks, Marks | None):
-        raise HawkesError(
-            f"marks is {shown(model.marks)}; it must be a law of marks, such as GutenbergRichter(beta, alpha). "
-            "For a law that draws from given values, use EmpiricalMarks."
-        )
-    profiles = {"profile": model.profile, "branching_profile": model.branching_profile}
-    for name, profile in profiles.items():
-        if not isinstance(profile, Profile | None):
-            raise HawkesError(
-                f"{name} is {shown(profile)}; it must be Periodic(edges, factors) or Piecewise(edges, factors), "
-                "Covariates(edges, values, coefficients), or a Profile of your own."
-            )
-        if isinstance(profile, Covariates) and profile.coefficients.shape[1:] not in ((), (1,), baseline):
-            raise HawkesError(
-                f"{name}.coefficients has shape {profile.coefficients.shape}; the model has {baseline[0]} types."
-            )
-    if model.inhibition is not None:
-        _check_inhibition(model.inhibition, branching)
-    if model.space is not None:
-        if not isinstance(model.space, Space):
-            raise HawkesError(f"space is {shown(model.space)}; it must be Space(region, spread).")
-        _check_axes("space", model.space, model.space.map_pairs, branching)
-    _check_axes("kernel", model.kernel, model.kernel.map_pairs, branching)
-    for name, part in (("marks", model.marks), *profiles.items()):
-        if part is not None:
-            _check_axes(name, part, part.map_types, baseline)
-
-
-def _check_inhibition(inhibition: object, pairs: tuple[int, ...]) -> None:
-    if not isinstance(inhibition, Inhibition):
-        raise HawkesError(f"inhibition is {shown(inhibition)}; it must be Inhibition(weights, kernel=None).")
-    if inhibition.weights.shape != pairs:
-        raise HawkesError(
-            f"inhibition.weights has shape {inhibition.weights.shape}; it must have that of branching, {pairs}."
-        )
-    if inhibition.kernel is not None:
-        _check_axes("inhibition.kernel", inhibition.kernel, inhibition.kernel.map_pairs, pairs)
-
-
-def _check_axes(
-    name: str, part: Record, map_parameters: Callable[[Mapper], object], full: tuple[int, ...]
-) -> None:
-    """Raise unless the leading axes of every parameter broadcast to `full`."""
-
-    def check(parameter: Array, tail: tuple[int, ...]) -> None:
-        axes = parameter.shape[: parameter.ndim - len(tail)]
-        if len(axes) > len(full) or any(length not in (1, full[0]) for length in axes):
-            path = next(path for path, leaf in jax.tree.leaves_with_path(part) if leaf is parameter)
-            raise HawkesError(
-                f"{name}{jax.tree_util.keystr(path)} has shape {parameter.shape}; "
-                f"it must broadcast to {full + tail}."
-                + " Declare a field that holds vectors with jh.per_pair."
-                * (not type(part).__module__.startswith("jaxhawkes."))
-            )
-
-    map_parameters(check)
+def _as_branching(order: TypeOrder, given: Any) -> Array | Sparse:
+    """A sparse matrix of SciPy or JAX becomes a dense one, unless that could not be sampled."""
+    if isinstance(given, Sparse):
+        return given
+    if hasattr(given, "todense") and max(given.shape, default=0) > MOST_DENSE_TYPES:
+        return Sparse(given)
+    (branching,) = _arrange(order, branching=given)
+    with jax.ensure_compile_time_eval():
+        return branching.reshape(1, 1) if branching.size == 1 and branching.ndim < 2 else branching
 
 
 def _arrange(order: TypeOrder, **values: Nested) -> list[Array]:

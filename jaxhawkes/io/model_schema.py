@@ -145,14 +145,14 @@ def _baseline_and_branching(table: Table) -> tuple[np.ndarray, Numbers | Sparse]
 
 def _links(table: Table) -> Numbers | Sparse:
     _check_keys(table, "branching", ("n_types",), (*_LINK_KEYS, "layout"))
-    lists = [
+    sources, targets, weights = [
         np.zeros(0) if table.get(key, []) == [] else array_at(table[key], f"branching.{key}") for key in _LINK_KEYS
     ]
     n_types, layout = number_at(table["n_types"], "branching.n_types"), table.get("layout", "sparse")
     if layout not in ("sparse", "dense"):
         raise HawkesError(f'branching.layout is {in_words(layout)}; it must be "sparse" or "dense".')
     try:
-        links = Sparse.from_links(*lists, n_types)  # type: ignore[call-arg]
+        links = Sparse.from_links(sources, targets, weights, n_types)  # type: ignore[arg-type]
     except HawkesError as error:
         raise HawkesError(f"in branching, {error}") from None
     return links.to_dense() if layout == "dense" else links

@@ -103,22 +103,26 @@ class ClusterSums(NamedTuple):
 def cluster_sums(branching: Sparse, immigrants: Numbers | None) -> ClusterSums:
     """With the `rates` that these immigrants lead to, if any are given. It is quicker on concrete values."""
     if is_concrete(branching, immigrants):
-        from jaxhawkes.moments.networks import cluster_sizes, sum_over_generations
-
-        sizes = cluster_sizes(network := branching.to_scipy())
-        rates = None if immigrants is None else np.zeros_like(sizes)
-        with np.errstate(over="ignore"):
-            is_stable = (sizes.astype(float_dtype()) < np.inf).all()
-            if is_stable and immigrants is not None:
-                rates = sum_over_generations(network.T, np.asarray(immigrants, float))
-            found = jax.tree.map(lambda x: x.astype(float_dtype()), (sizes, rates))
-        return ClusterSums(np.asarray(is_stable), *found)
+        return _sums_on_host(branching, immigrants)
     links = Links.of(branching)
     sizes, stable = sum_series(links, jnp.ones(links.n_types, float_dtype()))
     if immigrants is None:
         return ClusterSums(stable, sizes, None)
-    traced_rates, solved = sum_series(links.T, jnp.where(stable, immigrants, 0))
-    return ClusterSums(stable & solved, sizes, traced_rates)
+    rates, solved = sum_series(links.T, jnp.where(stable, immigrants, 0))
+    return ClusterSums(stable & solved, sizes, rates)
+
+
+def _sums_on_host(branching: Sparse, immigrants: Numbers | None) -> ClusterSums:
+    from jaxhawkes.moments.networks import cluster_sizes, sum_over_generations
+
+    sizes = cluster_sizes(network := branching.to_scipy())
+    is_stable, rates = np.asarray(sizes.max() < np.finfo(float_dtype()).max), None
+    if immigrants is not None:
+        rates = (
+            sum_over_generations(network.T, np.asarray(immigrants, float)) if is_stable else np.zeros_like(sizes)
+        )
+    with np.errstate(over="ignore"):
+        return ClusterSums(is_stable, *jax.tree.map(lambda x: x.astype(float_dtype()), (sizes, rates)))
 
 
 def rates_on_host(branching: Numbers | Sparse, immigrants: np.ndarray) -> np.ndarray:

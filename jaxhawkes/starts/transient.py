@@ -11,6 +11,7 @@ from jax import Array
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.links import times
 from jaxhawkes.core.shapes import ByEvent, ByPair, ByType, Scalar
+from jaxhawkes.core.sparse import weights_of
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import only_where
 from jaxhawkes.errors import HawkesError
@@ -81,9 +82,9 @@ def expected_events(
         most = jnp.minimum(_MODEST_CLUSTER * roots.sum(), most)
     if not options.tight:
         return bound, ~(bound <= most)
-    if model.is_sparse:  # Its pairs cannot be followed bin by bin, so its seeds count as arriving at once.
+    if model.is_sparse:  # To follow each link of each earlier event would take long, so seeds arrive at once.
         earlier = None
-    elif options.factors is not None:
+    if options.factors is not None:
         given = model, options.factors, length, seeds, earlier, begin
         bound = jnp.fmin(bound, only_where(~(bound <= most), _by_renewal, bound, *given))
     if options.only_guards:
@@ -110,12 +111,11 @@ def _by_renewal(
 ) -> Scalar:
     """Under a branching profile, the mean events bin by bin. The other estimates take it at its greatest."""
     d = model.n_types
-    n = int(np.clip(_MOST_LAGS // d**2, 16, _MOST_BINS))
+    n = int(np.clip(_MOST_LAGS // weights_of(model.branching).size, 16, _MOST_BINS))
     edges = length * np.linspace(0, 1, n + 1).astype(length.dtype)
     shares = factors.in_bins(begin + edges) * (n / length)
     # A parent lies in the middle of its bin.
-    lags = model.branching * jnp.diff(_shares_before(model, edges[1:] - edges[1] / 2), axis=0, prepend=0)
-    lags = jnp.where(model.branching > 0, lags, 0)
+    lags = jnp.diff(_shares_before(model, edges[1:] - edges[1] / 2), axis=0, prepend=0)
     due = (
         jnp.zeros((n, d), length.dtype).at[0].set(seeds)
         if earlier is None
@@ -124,13 +124,22 @@ def _by_renewal(
 
     def next_bin(due: Array, own: tuple[Array, Array]) -> tuple[Array, Scalar]:
         immigrants, share = own
-        events, stable = geometric_sum((lags[0] * share).T, immigrants + share * due[0])
-        due = jnp.roll(due + (events[:, None] * lags).sum(1), -1, 0)
+        events, stable = geometric_sum((times(model.branching, lags[0]) * share).T, immigrants + share * due[0])
+        due = jnp.roll(due + _children_by_lag(model, events, lags), -1, 0)
         return due, jnp.where(stable, events.sum(), jnp.inf)
 
     return (
         _RENEWAL_MARGIN * jax.lax.scan(next_bin, due, (model.immigrants.in_bins(begin + edges), shares))[1].sum()
     )
+
+
+def _children_by_lag(model: Hawkes, events: ByType, lags: Array) -> Array:
+    """`[lag, target]`, given the shares `[lag, source, target]` of the delays."""
+    if not model.is_sparse:
+        return (events[:, None] * times(model.branching, lags)).sum(1)
+    if lags.shape[1] == 1:
+        return lags[:, 0] * (events[:, None] * model.branching).sum(0)
+    return jax.lax.map(lambda shares: (events[:, None] * shares * model.branching).sum(0), lags)
 
 
 def _close_estimate(
@@ -162,8 +171,7 @@ def _children_by_bin(model: Hawkes, earlier: Earlier, edges: Array, most: ByType
         ages, children = state
         k = ages.argmin()
         shares = jnp.diff(_shares_before(model, ages[k] + edges), axis=0)
-        born = jnp.where(model.branching > 0, impacts[k, :, None] * model.branching * shares, 0)
-        return ages.at[k].set(jnp.inf), children + born.sum(1)
+        return ages.at[k].set(jnp.inf), children + _children_by_lag(model, impacts[k], shares)
 
     none = jnp.zeros((len(edges) - 1, model.n_types), edges.dtype)
     children = jnp.maximum(while_loop(lambda state: state[0].min() < jnp.inf, add_youngest, (ages, none))[1], 0)

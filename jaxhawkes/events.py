@@ -119,6 +119,8 @@ class Events:
     """False if they were read without types, so that all are 0."""
     start_given: bool | None = None
     """Whether they were read with one `start` for all paths. Earlier releases did not record it."""
+    from_counts: bool = False
+    """Whether they were read as a table of counts."""
     _tally: tuple | None = None
     """Weak references to the `times`, `types` and `offsets` of a table of counts, and their `Tally`."""
 
@@ -165,7 +167,8 @@ class Events:
     def with_tally(self, paths: np.ndarray, rows: Columns, counts: np.ndarray) -> Self:
         """Remember the table of counts that these events came from, for as long as their arrays stay."""
         tally = Tally.of(paths, rows["times"], rows["types"], counts)
-        return dataclasses.replace(self, _tally=(*map(weakref.ref, (self.times, self.types, self.offsets)), tally))
+        arrays = map(weakref.ref, (self.times, self.types, self.offsets))
+        return dataclasses.replace(self, from_counts=True, _tally=(*arrays, tally))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_tally"}

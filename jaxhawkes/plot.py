@@ -13,15 +13,25 @@ from numpy.typing import ArrayLike
 
 from jaxhawkes import likelihood, tilting
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.core.pytrees import float_dtype
+from jaxhawkes.core.labels import as_types
+from jaxhawkes.core.pytrees import as_real, float_dtype
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
-from jaxhawkes.figures.axes import MOST_TYPES, add_legend, axes_or_new, curve_names, label_time, use_log_counts
-from jaxhawkes.figures.checks import branching, draw_residuals
+from jaxhawkes.figures.axes import (
+    MOST_ROWS,
+    MOST_TYPES,
+    add_legend,
+    axes_or_new,
+    curve_names,
+    label_time,
+    use_log_counts,
+)
+from jaxhawkes.figures.checks import draw_residuals
+from jaxhawkes.figures.links import branching
 from jaxhawkes.figures.maps import background_map, event_map, forecast_map
-from jaxhawkes.figures.paths import draw_path
+from jaxhawkes.figures.paths import draw_network, draw_path
 from jaxhawkes.inference.marks import with_room_for_records
 from jaxhawkes.inference.matching import match
 from jaxhawkes.likelihood.inputs import Types, check_events, checked_marks, is_failed_path
@@ -66,8 +76,12 @@ def events(
     `times` may be an `Events`, whose last path is then drawn over its own dates. Events before 0 excite but are
     not drawn. Without `horizon`, the picture ends just after the last event. A dot on a tick grows with the
     event's mark; many marks get a panel of points instead. A dashed line is the baseline under a profile. With
-    more than ten types it shows their total intensity.
+    more than ten types it shows their total intensity, and for a `Sparse` of over 200 their counted rate.
     """
+    if isinstance(model, Hawkes) and model.is_sparse:
+        if model.n_types > MOST_ROWS:
+            return _network_events(model, times, types, horizon, ax)
+        model = model.to_dense()
     if not isinstance(times, Events):
         return draw_path(*_known_events(model, times, types, marks), horizon, 1.0, ax)
     with jax.enable_x64(True):
@@ -132,7 +146,7 @@ def counts(counts: Events | ArrayLike, *, names: Sequence[str] | None = None, ax
         use_log_counts(ax, "x")
         ax.set(xlim=(edges[0], edges[-1]), xlabel="events in a path, in bins that widen")
     else:
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=7)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=7 if high < 10_000 else 4)
         ax.set_xlabel("events in a path" + (f", in bins of {width:,}" if width > 1 else ""))
     ax.set_ylabel(f"share of {plural(n_paths, 'path')}")
     ax.set_ylim(bottom=0)
@@ -205,6 +219,22 @@ def draw_maps(
         forecast.plot_map(ax=panels[2])
 
 
+def _network_events(
+    model: Hawkes, times: "Nested | Events", types: Types, horizon: float | None, ax: "Axes | None"
+) -> "Axes":
+    if not isinstance(times, Events):
+        known = np.asarray(as_real("times", times), np.float64)
+        numbers = np.asarray(as_types(types, known.size, model.names, model.n_types))
+        if known.ndim != 1 or numbers.shape != known.shape:
+            raise HawkesError(f"times and types have shapes {known.shape} and {numbers.shape}; both must be (n,).")
+        _refuse_failed(known)
+        return draw_network(known, numbers, model.n_types, horizon, ax)
+    own = times[-1:]
+    ax = draw_network(own.times, own.types, own.n_types, own.horizon if horizon is None else horizon, ax)
+    label_time(ax, own.clock)
+    return ax
+
+
 @cached_jit
 def _costs(model: Hawkes, etas: jax.Array) -> jax.Array:
     return jax.lax.map(lambda eta: tilting.complexity(model, eta), etas)
@@ -235,6 +265,10 @@ def _known_events(
     times, types = check_events(model, times, types)
     marks = checked_marks(model, times, types, marks)
     times = np.asarray(times, np.float64)
+    _refuse_failed(times)
+    return model, times, np.asarray(types).astype(int), None if marks is None else np.asarray(marks)
+
+
+def _refuse_failed(times: np.ndarray) -> None:
     if is_failed_path(times):
         raise HawkesError("times are all NaN, as in a Path that is not ok; its status gives the remedy.")
-    return model, times, np.asarray(types).astype(int), None if marks is None else np.asarray(marks)

@@ -8,7 +8,7 @@ import pandas
 import polars
 import pytest
 
-from jaxhawkes import HawkesError
+from jaxhawkes import HawkesError, as_events, load_events
 from jaxhawkes.events import Events
 
 EVENTS = Events(
@@ -181,3 +181,11 @@ def test_bad_files_are_refused(tmp_path):
         np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (2**55,)})
     with pytest.raises(HawkesError, match="do not fit in memory"):
         Events.load(file)
+
+
+def test_events_remember_that_they_were_counts(tmp_path):
+    events = as_events([0, 1, 2], counts=[2, 0, 3])
+    events.save(file := tmp_path / "counts.npz")
+    copies = [events[:1], events.before(2), Events.load(file), load_events(file, start=1)]
+    assert all(copy.from_counts for copy in copies)
+    assert not as_events([0, 1, 2]).from_counts

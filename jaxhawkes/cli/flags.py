@@ -6,7 +6,7 @@ import shlex
 
 _SAME_NAME = """time type mark path count place start end unit min_mark begin exclude resolution l1 marks profile
     spread background region inhibition stationary max_events max_work burn_in first_path day_first
-    branching_profile covariates"""
+    branching_profile covariates links tied"""
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 _FLAGS |= {"n_paths": "--paths", "initial": "--kernel", "key": "--seed", "fit.model": "--exact"}
 _FALSE = {"day_first": "--month-first", "stationary": "--no-stationary"}

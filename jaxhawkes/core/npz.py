@@ -35,9 +35,10 @@ _LAYOUT = {
     "time_zone": ("U", (0,)),
     "types_given": ("b", (0,)),
     "start_given": ("b", (0,)),
+    "from_counts": ("b", (0,)),
     "carried": ("U", (1,)),
 }
-_NOTES = {"time_zone": "zone", "types_given": "types_given", "start_given": "start_given"}
+_NOTES = {"time_zone": "zone"} | {name: name for name in ("types_given", "start_given", "from_counts")}
 """The field of `Events` that each of these arrays holds."""
 _REQUIRED = ("n_types", "horizon", "times", "types", "offsets", "work")
 _HELD_BY = {1: {*_REQUIRED, "names", "parents"}, 2: {*_REQUIRED, "names", "parents", "marks", "origin", "unit"}}

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 GRID_POINTS = 1000
 MOST_TYPES = 10
 """Beyond this many, colours cannot tell types apart, so a picture pools them."""
+MOST_ROWS = 200
+"""Beyond this many types, a row for each is about a pixel high, so a picture has dots."""
 _LONGEST = 24
 
 
@@ -66,6 +68,12 @@ def in_brackets(unit: float | str | None) -> str:
 def end_to_end(events: Events, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """Times within paths, as times on one axis along which the paths follow each other."""
     return times + (np.cumsum(events.ends) - events.ends)[paths]
+
+
+def thin_out(sizes: np.ndarray, most: int, n_greatest: int) -> np.ndarray:
+    """The rows to draw, from the least to the greatest: at `most` an even selection, and the greatest besides."""
+    ranks = np.arange(len(sizes))
+    return np.argsort(sizes, kind="stable")[np.union1d(ranks[:: 1 + len(sizes) // most], ranks[-n_greatest:])]
 
 
 def use_log_counts(ax: "Axes", axis: str) -> None:

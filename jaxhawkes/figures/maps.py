@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
-from jaxhawkes.figures.axes import axes_or_new
+from jaxhawkes.figures.axes import axes_or_new, thin_out
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.places import expected_counts, places_of
 from jaxhawkes.space.projection import Centre, unproject
@@ -39,8 +39,7 @@ def event_map(
         raise HawkesError("There are no events and no region, so there is no map to draw.")
     chart = _Chart(ax, bounding_box(places) if region is None else checked_region(region), events.centre)
     marks = np.zeros(len(places)) if events.marks is None else events.marks
-    order = np.argsort(marks, kind="stable")
-    drawn = order[np.union1d(np.arange(0, len(order), 1 + len(order) // _MOST_DOTS), np.arange(len(order))[-100:])]
+    drawn = thin_out(marks, _MOST_DOTS, 100)
     height = (marks[drawn] - marks.min(initial=np.inf)) / (np.ptp(marks) or 1) if len(drawn) else marks
     sizes = (np.clip(100 / np.sqrt(len(drawn) + 1), 1.2, 4) + 14 * height**2) ** 2
     x, y = chart.to_axes(places[drawn]).T

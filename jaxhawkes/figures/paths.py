@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhawkes import likelihood
 from jaxhawkes.core.pytrees import as_duration, float_dtype
-from jaxhawkes.figures.axes import GRID_POINTS, MOST_TYPES, add_legend, axes_or_new, curve_names
+from jaxhawkes.figures.axes import GRID_POINTS, MOST_ROWS, MOST_TYPES, add_legend, axes_or_new, curve_names
 from jaxhawkes.figures.checks import draw_points
 from jaxhawkes.model import Hawkes
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 _MOST_PEAKS = 2000
 _MOST_TICKS = 2000
+_MOST_DOTS = 10_000
+_MOST_BINS = 200
 _MOST_DOTS_IN_A_ROW = 150
 _TALLEST_PEAK = 50
 """In usual intensities. Beyond it, and with many events, the scale is logarithmic."""
@@ -30,10 +32,7 @@ def draw_path(
     ax: "Axes | None",
 ) -> "Axes":
     """One unit of the times is `scale` of the model's."""
-    if horizon is None:
-        horizon = 1.02 * times[times < np.inf].max(initial=0) or 1.0
-    as_duration("horizon", horizon)
-    horizon = float(horizon)
+    horizon = _horizon_for(times, horizon)
     inside = (times >= 0) & (times <= horizon)
     at = _times_that_show_jumps(times[inside], horizon)
     in_model_unit = (times * scale).astype(at.dtype)
@@ -52,13 +51,7 @@ def draw_path(
         _draw_crowd(ax, times[inside], types[inside], None if marks is None else marks[inside], model, curves)
         marks = None
     else:
-        row = top * min(0.06, 0.5 / model.n_types)
-        for j in range(model.n_types):
-            ticks = _distinct_ticks(times[inside & (types == j)], horizon)
-            ax.vlines(ticks, -(j + 1.1) * row, -(j + 0.3) * row, color="0.2" if pooled else f"C{j}", linewidth=0.8)
-        ax.axhline(0, color="0.6", linewidth=0.6)
-        ax.set_yticks([tick for tick in ax.yaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top])
-        ax.set(ylim=(-(model.n_types + 0.4) * row, top), ylabel="events by type, and intensity")
+        row = _draw_rows(ax, times[inside], types[inside], model.n_types, horizon, top)
     ax.set(xlim=(0, horizon or 1.0), xlabel="time")
     labels = curve_names(model.names, model.n_types)
     if not model.immigrants.is_constant:
@@ -74,6 +67,47 @@ def draw_path(
         labels.append(f"marks, {values.min():.3g} to {values.max():.3g}")
     add_legend(ax, lines, labels)
     return ax
+
+
+def draw_network(
+    times: np.ndarray, types: np.ndarray, n_types: int, horizon: float | None, ax: "Axes | None"
+) -> "Axes":
+    """The counted rate in place of the intensity, which would take a number for each time and type."""
+    horizon = _horizon_for(times, horizon)
+    inside = (times >= 0) & (times <= horizon)
+    n_bins = int(np.clip(np.sqrt(inside.sum()), 1, _MOST_BINS))
+    counts, edges = np.histogram(times[inside], n_bins, (0, horizon or 1.0))
+    ax, rates = axes_or_new(ax), counts / np.diff(edges)
+    steps, top = ax.stairs(rates, edges, baseline=None, color="C0"), 1.05 * rates.max() or 1.0
+    _draw_rows(ax, times[inside], types[inside], n_types, horizon, top)
+    ax.set(xlim=(0, edges[-1]), xlabel="time", ylabel="events by type, and their rate")
+    add_legend(ax, [steps], curve_names(None, n_types))
+    return ax
+
+
+def _horizon_for(times: np.ndarray, horizon: float | None) -> float:
+    if horizon is None:
+        horizon = 1.02 * times[times < np.inf].max(initial=0) or 1.0
+    as_duration("horizon", horizon)
+    return float(horizon)
+
+
+def _draw_rows(
+    ax: "Axes", times: np.ndarray, types: np.ndarray, n_types: int, horizon: float, top: float
+) -> float:
+    """A row of ticks for each type, below a curve that reaches `top`. Returns the height of a row."""
+    row = top * min(0.06, 0.5 / n_types)
+    if n_types > MOST_ROWS:
+        drawn = slice(None, None, 1 + len(times) // _MOST_DOTS)
+        ax.plot(times[drawn], -(types[drawn] + 0.7) * row, ".", color="0.2", markersize=2, mew=0, rasterized=True)
+    else:
+        for j in range(n_types):
+            ticks, color = _distinct_ticks(times[types == j], horizon), "0.2" if n_types > MOST_TYPES else f"C{j}"
+            ax.vlines(ticks, -(j + 1.1) * row, -(j + 0.3) * row, color=color, linewidth=0.8)
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    ax.set_yticks([tick for tick in ax.yaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top])
+    ax.set(ylim=(-(n_types + 0.4) * row, top), ylabel="events by type, and intensity")
+    return row
 
 
 def _draw_marks(ax: "Axes", x: np.ndarray, y: np.ndarray, marks: np.ndarray, types: np.ndarray | None) -> None:

@@ -129,7 +129,7 @@ def in_window(
     elif start is None and end is None and unit is None:
         events = rows
     else:
-        events = _cut_again(rows, start, end, unit, day_first)
+        events = dataclasses.replace(_cut_again(rows, start, end, unit, day_first), from_counts=rows.from_counts)
     return events if min_mark is None else _from_mark(events, min_mark)
 
 

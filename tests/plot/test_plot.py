@@ -255,3 +255,18 @@ def test_a_catalogue_is_drawn_as_points_over_its_dates(x64, ax):
     assert_allclose(np.sort(panel.collections[0].get_offsets()[:, 1]), np.sort(marks))
     assert "2016" in [label.get_text() for label in dates.get_xticklabels()]
     assert ax.lines[0].get_ydata()[0] == pytest.approx(1 / 24)
+
+
+def test_a_network_is_drawn_by_its_events_and_links():
+    d = 100_000
+    links = jh.Sparse.from_links([0, 7, d - 1], [5, 7, 0], [0.3, 0.1, 0.2], d)
+    network = jh.Hawkes(0.1, links, jh.Exponential(1.0))
+    times, types = np.array([0.5, 1.0, 1.5, 3.0]), np.array([3, d - 1, 7, 0])
+    events = dataclasses.replace(jh.as_events(times, start=0, end=4), types=types, n_types=d)
+    for given in [(times, types, 4), (events,)]:
+        ax = plot.events(network, *given, ax=Figure().subplots())
+        assert ax.patches[0].get_data().values.tolist() == [1.5, 0.5]
+        assert_array_equal(np.argsort(-ax.lines[0].get_ydata()), np.argsort(types))
+    (dots,) = plot.branching(network, ax=Figure().subplots()).collections
+    assert dots.get_offsets().tolist() == [[7, 7], [0, d - 1], [5, 0]]
+    assert legend(plot.counts(events, ax=Figure().subplots())) == ["all 100,000 types"]

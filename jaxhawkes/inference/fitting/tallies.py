@@ -49,7 +49,7 @@ def needs_times(likelihood: StepLikelihood, model: Hawkes, events: Events) -> bo
     data, is_short = likelihood.data, has_short_delays(model, likelihood.data.step)
     if data.counts.sum() > _MOST_TO_JITTER:
         return False
-    if events._tally and likelihood.table(model)[0].mean() >= _SMALL_COUNT:
+    if events.from_counts and likelihood.table(model)[0].mean() >= _SMALL_COUNT:
         return is_short and not likelihood.shows_noise(model)
     return is_short or (data.noise > 0 and radius_of(model.branching) < _WEAK)
 

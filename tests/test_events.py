@@ -186,6 +186,6 @@ def test_bad_files_are_refused(tmp_path):
 def test_events_remember_that_they_were_counts(tmp_path):
     events = as_events([0, 1, 2], counts=[2, 0, 3])
     events.save(file := tmp_path / "counts.npz")
-    copies = [events[:1], events.before(2), Events.load(file), load_events(file, start=1)]
+    copies = [events[:1], events.before(2), Events.load(file), load_events(file, unit=2)]
     assert all(copy.from_counts for copy in copies)
     assert not as_events([0, 1, 2]).from_counts

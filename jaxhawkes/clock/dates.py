@@ -33,13 +33,14 @@ _CLOCK = rf"(?P<hour>00?):(?P<minute>[ 0]0|0(?=:))(?::(?P<seconds>[ 0]?0){_REST}
 _COMPACT_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?:(?P<seconds>00){_REST}"
 _ZONE = r" ?(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?(?: utc)?)"
 _LAYOUTS = [
-    *(re.compile(rf"{_WEEKDAY}{day}(?:(?:t ?|,? +|_|:){_CLOCK}{_ZONE}|z)?") for day in _DAYS),
-    *(re.compile(rf"{day}[t _]?{_COMPACT_CLOCK}{_ZONE}") for day in _DAYS[:2]),
-    re.compile(rf"{_DAYS[0]}t(?P<hour>00){_ZONE}"),
-    re.compile(r"(?P<year>0000)[-/m](?P<month>00)"),
-    re.compile(rf"{_NAME}[- ](?P<year>0000)"),
-    re.compile(rf"(?!00?:00 ?-){_CLOCK}{_ZONE}"),  # 10:30-11:30 is a span, and has no zone.
+    *(rf"{_WEEKDAY}{day}(?:(?:t ?|,? +|_|:){_CLOCK}{_ZONE}|z)?" for day in _DAYS),
+    *(rf"{day}[t _]?{_COMPACT_CLOCK}{_ZONE}" for day in _DAYS[:2]),
+    rf"{_DAYS[0]}t(?P<hour>00){_ZONE}",
+    r"(?P<year>0000)[-/m](?P<month>00)",
+    rf"{_NAME}[- ](?P<year>0000)",
+    rf"(?!00?:00 ?-){_CLOCK}{_ZONE}",  # 10:30-11:30 is a span, and has no zone.
 ]
+"""They are compiled when they are first used, which a cold start is spared."""
 TO_LAYOUT = bytes.maketrans(b"123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ", b"000000000abcdefghijklmnopqrstuvwxyz")
 _FIELDS = ("year", "month", "day", "first", "second", "hour", "minute", "seconds", "zone_hour", "zone_minute")
 RULE = "it must be a date such as 2015-01-31 or 2015-01-31T13:45:00+09:00. Mend it, or delete that row."
@@ -114,7 +115,7 @@ def _ascii(text: str) -> bytes:
 @functools.lru_cache(1024)
 def _match(layout: bytes) -> re.Match[str] | None:
     text = layout.decode()
-    found = next(filter(None, (pattern.fullmatch(text) for pattern in _LAYOUTS)), None)
+    found = next(filter(None, (re.fullmatch(pattern, text) for pattern in _LAYOUTS)), None)
     return None if found is None or _month(found) is None else found
 
 

@@ -67,9 +67,9 @@ def header(fields: Mapping[str, Any], columns: Columns) -> dict[str, np.ndarray]
 
 
 def write(path: FilePath, fields: Mapping[str, Any], columns: Columns) -> None:
-    of_paths = {name: fields[name] for name in ("offsets", "work")}
+    arrays: dict[str, Any] = header(fields, columns) | columns
     with atomic_write(path) as file:
-        np.savez(file, **header(fields, columns), **columns, **of_paths)
+        np.savez(file, **arrays, offsets=fields["offsets"], work=fields["work"])
 
 
 def read(path: FilePath) -> tuple[Columns, dict[str, Any]]:

@@ -1,6 +1,6 @@
 """The picture of a branching matrix."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,11 +25,11 @@ def branching(model: Hawkes, *, ax: "Axes | None" = None) -> "Axes":
     d, signed = model.n_types, model.inhibition is not None
     sources, targets, weights = _links(model)
     ax, top = axes.axes_or_new(ax), abs(weights).max(initial=0) or 1.0
-    colors: dict = {"cmap": "RdBu_r" if signed else "Reds", "vmin": -top * signed, "vmax": top}
+    colors: dict[str, Any] = {"cmap": "RdBu_r" if signed else "Reds", "vmin": -top * signed, "vmax": top}
     if d > axes.MOST_ROWS:
         drawn = axes.thin_out(abs(weights), _MOST_DOTS, 1000)
         size = np.clip(20_000 / (len(drawn) + 1), 0.5, 9)
-        image = ax.scatter(targets[drawn], sources[drawn], size, weights[drawn], linewidths=0, **colors)
+        image: Any = ax.scatter(targets[drawn], sources[drawn], size, weights[drawn], linewidths=0, **colors)
         image.set_rasterized(True)
         ax.set(xlim=(-0.5, d - 0.5), ylim=(d - 0.5, -0.5), aspect="equal")
         ax.locator_params(nbins=4)

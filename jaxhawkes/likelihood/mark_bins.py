@@ -33,7 +33,7 @@ class Bins(NamedTuple):
     """The bin of each event, where bins are so wide that an event's impact must be its bin's mean."""
 
     def log_likelihood(self, law: Marks) -> Array:
-        return jnp.dot(self.counts, jax.nn.logsumexp(self._log_masses(law), 1))
+        return (self.counts * jax.nn.logsumexp(self._log_masses(law), 1)).sum()
 
     def mean_impacts(self, law: Marks) -> Array:
         """Of each event's bin. Beyond the law's range, all points of a bin weigh the same."""

@@ -24,10 +24,10 @@ _FORGOTTEN = 1e-14
 _NUMBERS_AT_ONCE = 2**11
 
 
-def reach_of(parts: list[Part]) -> Array:
+def reach_of(parts: list[Part], mass: float = _FORGOTTEN) -> Array:
     """The age from which an event is left out. A weight of 0 counts, since its derivative is not 0."""
     parts = [part._replace(branching=abs(part.branching) + 1) for part in lax.stop_gradient(parts)]
-    return fading_of(parts).reach(_FORGOTTEN)
+    return fading_of(parts).reach(mass)
 
 
 class _Totals(NamedTuple):

@@ -21,10 +21,11 @@ from jaxhawkes.likelihood.inputs import (
     observe,
     warn_if_outside,
 )
-from jaxhawkes.likelihood.places.pairs import Excitation, Located
-from jaxhawkes.likelihood.places.region import EVENTS_AT_ONCE
-from jaxhawkes.likelihood.places.varying import expected_count
+from jaxhawkes.likelihood.places.pairs import Excitation, Located, for_pairs_of_events
+from jaxhawkes.likelihood.places.region import children
 from jaxhawkes.model import Hawkes, check_model
+
+_EVENTS_AT_ONCE = 128
 
 
 def intensity(
@@ -90,7 +91,7 @@ def _padded(places: Numbers, length: int) -> Numbers:
     )
 
 
-@cached_jit
+@cached_jit(compiler_options=for_pairs_of_events)
 @standard_promotion
 def _intensity(model: Hawkes, given: Given, places: Points, at: Array, at_places: Points) -> Array:
     events, impacts, valid = _located(model, given, places)
@@ -101,7 +102,7 @@ def _intensity(model: Hawkes, given: Given, places: Points, at: Array, at_places
     return nan_unless(valid, jnp.where(known[:, None], rates.reshape(-1, d), jnp.nan))
 
 
-@cached_jit
+@cached_jit(compiler_options=for_pairs_of_events)
 @standard_promotion
 def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar, edges: list[Array]) -> Scalar:
     events, impacts, valid = _located(model, given, places)
@@ -109,7 +110,8 @@ def _log_likelihood(model: Hawkes, given: Given, places: Points, horizon: Scalar
     rates = _rates(model, events, impacts, events._replace(times=jnp.where(counted, events.times, jnp.inf)))
     windows = Windows(jnp.zeros(1, rates.dtype), horizon[None], jnp.zeros(1, rates.dtype))
     cuts = jnp.sort(jnp.concatenate([*windows[:2], *edges]).clip(0, horizon))[:, None]
-    expected = expected_count(model, events, impacts, windows, None if model.branching_profile is None else cuts)
+    born = children(model, events, windows, None if model.branching_profile is None else cuts)
+    expected = model.immigrants.total(*windows).sum() + (impacts * born).sum()
     value = jnp.log(jnp.where(counted, rates, 1)).sum() - expected
     return nan_unless(valid & (horizon >= 0) & (horizon < jnp.inf), value)
 
@@ -129,7 +131,7 @@ def _located(model: Hawkes, given: Given, places: Points) -> tuple[Located, ByEv
 
 
 def _in_whole_blocks(events: Located) -> Located:
-    padding = 0, -len(events.times) % EVENTS_AT_ONCE
+    padding = 0, -len(events.times) % _EVENTS_AT_ONCE
     padded = jax.tree.map(lambda field: jnp.pad(field, padding, "edge"), events)
     return padded._replace(times=jnp.pad(events.times, padding, constant_values=jnp.inf))
 
@@ -141,9 +143,9 @@ def _rates(model: Hawkes, events: Located, impacts: ByEvent, queries: Located) -
         return jnp.zeros(0, impacts.dtype)
     excitation = Excitation.of(model)
     columns, rows = jax.tree.map(
-        lambda field: field.reshape(-1, EVENTS_AT_ONCE), ((events, impacts), _in_whole_blocks(queries))
+        lambda field: field.reshape(-1, _EVENTS_AT_ONCE), ((events, impacts), _in_whole_blocks(queries))
     )
-    zeros = varying_like(jnp.zeros(EVENTS_AT_ONCE, impacts.dtype), model, events, queries)
+    zeros = varying_like(jnp.zeros(_EVENTS_AT_ONCE, impacts.dtype), model, events, queries)
 
     @jax.checkpoint
     def row_of_tiles(row: Located) -> Array:

@@ -8,8 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.bits import minus_log
+from jaxhawkes.backend.options import for_the_engine
+from jaxhawkes.backend.targets import Target, tracing_for
 from jaxhawkes.core.shapes import ByPair, Numbers
 from jaxhawkes.kernels import Kernel, PowerLaw
+from jaxhawkes.likelihood.blocks import runs_on_cpu
 from jaxhawkes.likelihood.terms import for_pairs
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.space import PowerLawSpread, Spread
@@ -80,10 +83,16 @@ def share_within(spread: Spread, r2: Array, marks: Numbers | None) -> Array:
     return spread.share_within(r2, marks)
 
 
+def for_pairs_of_events(platform: str) -> dict[str, bool | int]:
+    """The compiler's options: the engine's wide vectors, but not its emitter, whose code is slower here."""
+    return {name: value for name, value in for_the_engine(platform).items() if "vector_width" in name}
+
+
 @jax.custom_jvp
 def _log(x: Array) -> Array:
     """In float64, XLA's logarithm calls the C library, and would take most of the time of a pair."""
-    return -minus_log(x)
+    with tracing_for(Target.PLAIN_CPU if runs_on_cpu() else Target.ACCELERATOR):
+        return -minus_log(x)
 
 
 _log.defjvps(lambda tangent, _, x: tangent / x)

@@ -5,9 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import Points
 from jaxhawkes.likelihood.inputs import padded_length
+from jaxhawkes.likelihood.places.pairs import for_pairs_of_events
 from jaxhawkes.likelihood.places.tiles import on_all_cores
 from jaxhawkes.space import Smoothed, Space
 from jaxhawkes.space.regions import area_of
@@ -15,7 +17,9 @@ from jaxhawkes.space.regions import area_of
 NEIGHBOUR = 5
 
 _MANY_REPEATS = 0.02
-_PLACES_AT_ONCE = 256
+_PLACES_AT_ONCE, _NORMALS_AT_ONCE = 128, 1024
+_UNDERFLOW = 38
+"""In standard deviations: from here on a normal is 0 in float64."""
 _ROUNDS_FOR_THE_FLOOR = 30
 
 
@@ -114,32 +118,45 @@ def _peaks(mixture: Smoothed) -> np.ndarray:
     return np.asarray(mixture.weights) / (2 * np.pi * np.asarray(mixture.bandwidths) ** 2)
 
 
-def _padded(mixture: Smoothed) -> Smoothed:
-    """To a standard length, with copies that have no weight."""
-    n = len(mixture.weights)
-    rows = np.minimum(np.arange(padded_length(n, 1)), n - 1)
-    padded = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], mixture)
-    return jax.device_put(padded._replace(weights=padded.weights * (np.arange(len(rows)) < n)))
+def _padded(mixture: Smoothed, rows: np.ndarray, length: int) -> Smoothed:
+    """These normals, and copies that have no weight."""
+    padded = jax.tree.map(lambda leaf: np.asarray(leaf)[np.resize(rows, length)], mixture)
+    return padded._replace(weights=padded.weights * (np.arange(length) < len(rows)))
 
 
 def _shares_in(mixture: Smoothed, region: np.ndarray) -> np.ndarray:
-    return np.asarray(_shares(_padded(mixture), region))[: len(mixture.weights)]
+    n = len(mixture.weights)
+    return np.asarray(_shares(_padded(mixture, np.arange(n), padded_length(n, 1)), region))[:n]
 
 
 def _heights(mixture: Smoothed, places: np.ndarray) -> np.ndarray:
-    padded = _padded(mixture)
-    blocks = np.resize(places, (-(-len(places) // _PLACES_AT_ONCE), _PLACES_AT_ONCE, 2))
-    heights = on_all_cores(lambda k: np.asarray(_height_at(padded, blocks[k])), len(blocks))
-    return np.concatenate([[], *heights])[: len(places)]
+    """For a block of neighbouring places at a time, from the normals that reach it."""
+    from scipy.spatial import KDTree
+
+    mixture, order = jax.tree.map(np.asarray, mixture), KDTree(places).indices
+
+    def of_block(k: int) -> np.ndarray:
+        block = np.resize(places[order[k * _PLACES_AT_ONCE : (k + 1) * _PLACES_AT_ONCE]], (_PLACES_AT_ONCE, 2))
+        x, y = (own - own.clip(at.min(), at.max()) for own, at in zip(mixture.points.T, block.T, strict=True))
+        near = np.flatnonzero(x**2 + y**2 < (_UNDERFLOW * mixture.bandwidths) ** 2)
+        parts = (near[k : k + _NORMALS_AT_ONCE] for k in range(0, len(near), _NORMALS_AT_ONCE))
+        each = (np.asarray(_height_at(_padded(mixture, rows, _NORMALS_AT_ONCE), block)) for rows in parts)
+        return sum(each, np.zeros(len(block)))
+
+    heights = np.empty(len(places))
+    heights[order] = np.concatenate([[], *on_all_cores(of_block, -(-len(places) // _PLACES_AT_ONCE))])[
+        : len(places)
+    ]
+    return heights
 
 
-@cached_jit
+@cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _shares(mixture: Smoothed, region: Points) -> Array:
     return mixture.shares_in(region)
 
 
-@cached_jit
+@cached_jit(compiler_options=for_pairs_of_events)
 @standard_promotion
 def _height_at(mixture: Smoothed, places: Points) -> Array:
     return mixture.height_at(places)

@@ -1,6 +1,6 @@
 """The likelihood of the times, types and places of the events in a model's region, over all pairs of events."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,26 @@ from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.pytrees import standard_promotion
-from jaxhawkes.core.shapes import ByEvent, Numbers, Scalar
+from jaxhawkes.core.shapes import Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.inhibited.cells import reach_of
 from jaxhawkes.likelihood.inputs import Given, Windows
-from jaxhawkes.likelihood.interface import Likelihood, Moving, only_moving
+from jaxhawkes.likelihood.interface import Likelihood, Moving
 from jaxhawkes.likelihood.linear import LinearLikelihood
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
-from jaxhawkes.likelihood.places import region
-from jaxhawkes.likelihood.places.pairs import Excitation, Located
+from jaxhawkes.likelihood.places.pairs import Excitation, Located, for_pairs_of_events
+from jaxhawkes.likelihood.places.region import Rings, children, known_cuts, rings_of, shares_in_region
 from jaxhawkes.likelihood.places.smoothing import density_from_others
-from jaxhawkes.likelihood.places.tiles import Tiles, padded_rows
-from jaxhawkes.likelihood.places.varying import expected_count, known_cuts
+from jaxhawkes.likelihood.places.tiles import Sources, Tiles, padded_rows
+from jaxhawkes.likelihood.terms import parts_of
 from jaxhawkes.model import Hawkes, is_valid
+from jaxhawkes.space import Spread
 from jaxhawkes.space.regions import contains
 
-N_PARENTS = 48
-"""In a row of `Parents`."""
-_EVENTS_AT_ONCE = 256
+EVENTS_AT_ONCE = 256
+_UNDERFLOW = 1e-300
 
 
 class _Padded(NamedTuple):
@@ -37,44 +39,35 @@ class _Padded(NamedTuple):
     events: Located
     windows: Windows
     bins: Bins | None
-    rings: region.Rings | None
     cuts: Numbers | None
     """Of the windows, where a branching profile steps."""
 
-    def impacts(self, model: Hawkes) -> ByEvent:
-        events = self.events
-        known = with_impacts(model.marks, Given(events.times, events.types, events.marks), self.bins).impacts
-        return jnp.where(events.times < jnp.inf, 1.0 if known is None else known, 0)
-
 
 class Parts(NamedTuple):
-    """Of the likelihood under one model: all that takes no look at pairs, or at the background."""
+    """Of the likelihood under one model: all that takes no look at pairs, the outline or the background."""
 
-    excitation: Excitation
-    impacts: np.ndarray
+    sources: Sources
     rates: np.ndarray
     """Of immigrants, at each event."""
     gains: np.ndarray
     """The branching profile at each event."""
-    shares: np.ndarray
-    """`[target or 1, event]`: of the children, those in the region."""
-    expected: np.ndarray
+    children: np.ndarray
+    """`[target, event]`: in its window, over the whole plane."""
+    immigrants: np.ndarray
+    """Their mean number; NaN for an invalid model."""
 
 
 class Pass(NamedTuple):
-    """The result of a pass over all pairs."""
+    """The result of a pass over the pairs."""
 
     model: Hawkes
     parts: Parts
     met: np.ndarray
-    """Each target's excitation by all earlier events, without the branching profile."""
-
-
-class Parents(NamedTuple):
-    """`[event, parent]`: the earlier events that a program adds up itself, and their weights."""
-
-    rows: Numbers
-    weights: Numbers
+    """Each target's excitation by earlier events, without the branching profile."""
+    shares: np.ndarray
+    """`[target or 1, event]`: of the children, those in the region."""
+    by_spread: Spread
+    """The gradient of the number of those children."""
 
 
 class SpatialLikelihood(Likelihood):
@@ -95,19 +88,13 @@ class SpatialLikelihood(Likelihood):
         given, windows, bins = data.padded(model.marks, length)
         self._length, self._tiles = len(given.times), Tiles(events, self._targets)
         events = padded_rows(events, np.arange(count), self._length)
-        rings = region.rings_of(model.space.region, events.x, events.y)
-        self._padded = jax.device_put(_Padded(events, windows, bins, rings, known_cuts(model, windows)))
+        self._padded = jax.device_put(_Padded(events, windows, bins, known_cuts(model, windows)))
+        self._rings = jax.device_put(rings_of(model.space.region, events.x, events.y))
 
     def value_and_grad(self, model: Hawkes, moving: Moving) -> tuple[float, Hawkes]:
-        _, parts, met = self._pass(model)
-        pull = self._tiles.gradient(
-            parts.excitation, parts.impacts, parts.gains[self._targets] / self._intensities(parts, met)
-        )
-        shape = self._length, N_PARENTS
-        value, _, gradient = self._evaluate(
-            model, moving, Parents(np.zeros(shape, np.int32), np.zeros(shape)), met, pull
-        )
-        return value, gradient
+        done = self._pass(model)
+        weights = done.parts.gains[self._targets] / self._intensities(done)
+        return self._total(done), self._gradient(done, self._tiles.gradient(done.parts.sources, weights))
 
     def on(self, data: Data, length: int = 0) -> Likelihood:
         return SpatialLikelihood(self._shape, data, length)
@@ -124,13 +111,13 @@ class SpatialLikelihood(Likelihood):
         return self._total(self._pass(model))
 
     def _immigrant_chances(self, model: Hawkes) -> np.ndarray:
-        _, parts, met = self._pass(model)
-        return self._by_event(self._immigrants(parts) / self._intensities(parts, met))[: len(self.data.times)]
+        return self._by_event(self._chances(self._pass(model)))[: len(self.data.times)]
 
     def _residuals(self, model: Hawkes) -> np.ndarray:
         """An event outside the region ends no gap, so its residual goes to the next of its type inside."""
         data, values = self.data, np.full(len(self.data.times), np.nan)
-        all_shares, counted, targets = self._parts(model).shares[:, : len(values)], data.counted, data.targets
+        all_shares = self._in_region(self._parts(model), self._rings)[0][:, : len(values)]
+        counted, targets = data.counted, data.targets
         in_time = LinearLikelihood(model := model._replace(space=None), data)
         for target, shares in enumerate(all_shares):
             whole = in_time._residuals(model, shares)
@@ -140,42 +127,51 @@ class SpatialLikelihood(Likelihood):
         return values
 
     def _parts(self, model: Hawkes) -> Parts:
-        return Parts(*jax.device_get(_parts(model, self._padded)))
+        zeros, excitation = np.zeros(self._length), _excitation_of.eval_shape(model)
+        sources = Sources(jax.tree.map(lambda leaf: np.zeros(leaf.shape), excitation), zeros, np.zeros(()))
+        nothing = Parts(sources, zeros, zeros, np.zeros((model.n_types, self._length)), np.zeros(()))
+        return jax.device_get(_of_the_model(model, self._padded, nothing)[0])
 
-    def _pass(self, model: Hawkes) -> Pass:
-        """The latest is kept, since a pass is dear."""
-        if self._latest is None or not _are_equal(model, self._latest.model):
+    def _in_region(self, parts: Parts, rings: Rings | None) -> tuple[np.ndarray, Spread]:
+        assert self._shape.space is not None
+        spread, region = parts.sources.excitation.spread, self._shape.space.region
+        return jax.device_get(_of_the_outline(spread, region, self._padded.events, rings, parts.children))
+
+    def _pass(self, model: Hawkes, met: np.ndarray | None = None) -> Pass:
+        """Over all pairs, unless their sums are given. The latest is kept, since a pass is dear."""
+        if self._latest is None or not np.array_equal(flat(model), flat(self._latest.model)):
             parts = self._parts(model)
-            self._latest = Pass(model, parts, self._tiles.sums(parts.excitation, parts.impacts))
+            met = self._tiles.sums(parts.sources) if met is None else met
+            self._latest = Pass(model, parts, met, *self._in_region(parts, self._rings))
         return self._latest
 
     def _immigrants(self, parts: Parts) -> np.ndarray:
         return parts.rates[self._targets] * self._density
 
-    def _intensities(self, parts: Parts, met: np.ndarray) -> np.ndarray:
-        return self._immigrants(parts) + parts.gains[self._targets] * met
+    def _intensities(self, done: Pass) -> np.ndarray:
+        return self._immigrants(done.parts) + done.parts.gains[self._targets] * done.met
 
+    def _chances(self, done: Pass) -> np.ndarray:
+        return self._immigrants(done.parts) / self._intensities(done)
+
+    @np.errstate(all="ignore")
     def _total(self, done: Pass) -> float:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.log(self._intensities(done.parts, done.met)).sum() - done.parts.expected)
+        expected = done.parts.immigrants + (done.parts.children * done.shares).sum()
+        return float(np.log(self._intensities(done)).sum() - expected)
 
-    def _evaluate(
-        self,
-        model: Hawkes,
-        moving: Moving,
-        parents: Parents,
-        met: np.ndarray | float = 0.0,
-        pull: tuple[Excitation, np.ndarray] | None = None,
-    ) -> tuple[float, np.ndarray, Hawkes]:
-        """The value, the targets' chances of being immigrants, and the gradient. `met` adds to the parents."""
-        if pull is None:
-            shapes = _excitation_of.eval_shape(model)
-            pull = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes), np.zeros(self._length)
-        columns = tuple(self._by_event(np.broadcast_to(x, len(self._targets))) for x in (True, met, self._density))
-        (value, chances), gradient = jax.device_get(
-            _value_and_grad(model, self._padded, parents, columns, pull, moving)
+    @np.errstate(all="ignore")
+    def _gradient(self, done: Pass, by_sources: Sources) -> Hawkes:
+        """Of `_total`, given that of its logarithms in the sources."""
+        inverses, (excitation, by_impacts, _) = 1 / self._intensities(done), by_sources
+        excitation = excitation._replace(spread=jax.tree.map(np.subtract, excitation.spread, done.by_spread))
+        weights = Parts(
+            Sources(excitation, by_impacts, np.zeros(())),
+            self._by_event(inverses * self._density),
+            self._by_event(inverses * done.met),
+            -np.broadcast_to(done.shares, done.parts.children.shape),
+            -np.ones(()),
         )
-        return float(value), chances[self._targets], gradient
+        return jax.device_get(_of_the_model(done.model, self._padded, jax.tree.map(np.asarray, weights))[1])
 
     def _by_event(self, values: np.ndarray) -> np.ndarray:
         spread = np.zeros((self._length, *values.shape[1:]), values.dtype)
@@ -201,61 +197,42 @@ def without_background(model: Hawkes) -> Hawkes:
     return model._replace(space=model.space and model.space._replace(background=None, centre=None))
 
 
-def _are_equal(first: Hawkes, second: Hawkes) -> bool:
-    return np.array_equal(flat(first), flat(second))
-
-
 _excitation_of = jax.jit(standard_promotion(Excitation.of))
 
 
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
-def _parts(model: Hawkes, padded: _Padded) -> tuple[Excitation, Array, Array, Array, Array, Array]:
-    events, windows = padded.events, padded.windows
-    impacts, shares = padded.impacts(model), region.shares_in_region(model, events, padded.rings)
-    expected = expected_count(model, events, impacts, windows, padded.cuts, shares)
-    return (
-        Excitation.of(model),
-        impacts,
-        windows.rates_at(model, events),
-        windows.gains_at(model, events),
-        shares,
-        expected,
-    )
+def _of_the_model(model: Hawkes, padded: _Padded, weights: Parts) -> tuple[Parts, Hawkes]:
+    """The parts, and the gradient of their sum with these weights. One program serves both."""
+    events, windows, bins, cuts = padded
+
+    def parts(model: Hawkes) -> Any:
+        known = with_impacts(model.marks, Given(events.times, events.types, events.marks), bins).impacts
+        impacts = jnp.where(events.times < jnp.inf, 1.0 if known is None else known, 0)
+        reach = jnp.array(jnp.inf) if type(model.kernel) is PowerLaw else reach_of(parts_of(model), _UNDERFLOW)
+        return Parts(
+            Sources(Excitation.of(model), impacts, reach),
+            windows.rates_at(model, events),
+            windows.gains_at(model, events),
+            impacts * children(model, events, windows, cuts),
+            jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan),
+        )
+
+    values, backwards = jax.vjp(parts, model)
+    return values, backwards(weights)[0]
 
 
-@cached_jit(static_argnums=(5,))
+@cached_jit(compiler_options=for_pairs_of_events)
 @standard_promotion
-def _value_and_grad(
-    model: Hawkes,
-    padded: _Padded,
-    parents: Parents,
-    by_event: tuple[Array, Array, Array],
-    pull: tuple[Excitation, Numbers],
-    moving: Moving,
-) -> tuple[tuple[Scalar, Array], Hawkes]:
-    """`pull` is a gradient in the excitation and the impacts, which is carried back to the model and added."""
-    events, windows, (is_target, rest, density) = padded.events, padded.windows, by_event
+def _of_the_outline(
+    spread: Spread, region: Points, events: Located, rings: Rings | None, children: Array
+) -> tuple[Array, Spread]:
+    """A `Pass`'s `shares` and `by_spread`, a block of events at a time."""
 
-    def value(model: Hawkes) -> tuple[Scalar, tuple[Scalar, Array]]:
-        model = only_moving(model, moving)
-        excitation, impacts = Excitation.of(model), padded.impacts(model)
+    def in_region(spread: Spread, rows: Array) -> tuple[Scalar, Array]:
+        shares = shares_in_region(spread, region, events.rows(rows), jax.tree.map(lambda x: x[..., rows], rings))
+        return (children[:, rows] * shares).sum(), shares
 
-        def met_by(block: tuple[Array, Array, Array]) -> Array:
-            own, rows, weights = block
-            return (weights * excitation.between(events.rows(rows), impacts[rows], events.rows(own[:, None]))).sum(
-                1
-            )
-
-        columns = jnp.arange(len(impacts)), *parents
-        blocks = jax.tree.map(lambda x: x.reshape(-1, _EVENTS_AT_ONCE, *x.shape[1:]), columns)
-        met = jax.lax.map(jax.checkpoint(met_by, prevent_cse=False), blocks).ravel()
-        immigrants = windows.rates_at(model, events) * density
-        rates = jnp.where(is_target, immigrants + windows.gains_at(model, events) * (met + rest), 1)
-        shares = region.shares_in_region(model, events, padded.rings)
-        total = jnp.log(rates).sum() - expected_count(model, events, impacts, windows, padded.cuts, shares)
-        pulled = sum(jax.tree.leaves(jax.tree.map(lambda x, y: (x * y).sum(), (excitation, impacts), pull)))
-        return total + pulled, (jnp.where(is_valid(model), total, jnp.nan), immigrants / rates)
-
-    gradient, results = jax.grad(value, has_aux=True)(model)
-    return results, gradient
+    rows = jnp.arange(len(events.times)).reshape(-1, EVENTS_AT_ONCE)
+    slopes, shares = jax.lax.map(lambda rows: jax.grad(in_region, has_aux=True)(spread, rows), rows)
+    return shares.swapaxes(0, 1).reshape(shares.shape[1], -1), jax.tree.map(lambda x: x.sum(0), slopes)

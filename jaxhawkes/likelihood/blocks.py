@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhawkes.backend.settings import config
+from jaxhawkes.backend.host import default_devices
 from jaxhawkes.core.shapes import Numbers
 
 T = TypeVar("T")
@@ -19,8 +19,7 @@ _NUMBERS_ON_AN_ACCELERATOR = 2**22
 
 def runs_on_cpu() -> bool:
     """Whether the device on which programs run by default is one, `jax.default_device` included."""
-    chosen = config.jax_default_device
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+    return default_devices()[0].platform == "cpu"
 
 
 def in_blocks(values: Numbers, size: int, fill: float) -> Array:

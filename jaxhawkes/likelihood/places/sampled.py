@@ -216,29 +216,21 @@ def _of_the_sample(
 
 def _choose(row: int, first: int, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Parents and weights whose weighted terms add up to all terms, and that sum. It overwrites `terms`."""
-    terms = terms.reshape(*terms.shape[:2], _GROUP, -1)
-    lines, in_a_tile = np.arange(terms.shape[1])[:, None], terms.shape[3]
-    sums = terms.sum(2).swapaxes(0, 1).reshape(len(lines), -1)
-    met = sums.sum(1)
-
-    def members(groups: np.ndarray) -> np.ndarray:
-        return terms[groups // in_a_tile, lines, :, groups % in_a_tile]
-
-    heaviest = np.argpartition(sums, -_STRONGEST, 1)[:, -_STRONGEST:]
-    best = np.argpartition(members(heaviest).reshape(len(lines), -1), -_STRONGEST, 1)[:, -_STRONGEST:]
-    groups, ranks = heaviest[lines, best // _GROUP], best % _GROUP
-    strongest = groups // in_a_tile, lines, ranks, groups % in_a_tile
-    present, terms[strongest] = terms[strongest] > 0, 0
-    sums[lines, heaviest] = members(heaviest).sum(2)
+    lines, groups = np.arange(len(terms))[:, None], terms.reshape(len(terms), -1, _GROUP)
+    sums = (terms.reshape(-1, _GROUP) @ np.ones(_GROUP)).reshape(len(terms), -1)
+    met, heaviest = sums.sum(1), np.argpartition(sums, -_STRONGEST, 1)[:, -_STRONGEST:]
+    best = np.argpartition(groups[lines, heaviest].reshape(len(terms), -1), -_STRONGEST, 1)[:, -_STRONGEST:]
+    strongest = heaviest[lines, best // _GROUP] * _GROUP + best % _GROUP
+    present, terms[lines, strongest] = terms[lines, strongest] > 0, 0
+    sums[lines, heaviest] = groups[lines, heaviest].sum(2)
 
     # The others are evenly spaced in the running sum, from a start that depends on nothing but the row.
     running = np.cumsum(sums, 1)
     share = running[:, -1:] / _SAMPLED
     marks = share * (np.arange(_SAMPLED) + np.random.default_rng(row).random(share.shape))
-    sampled = np.minimum([np.searchsorted(*own) for own in zip(running, marks, strict=True)], sums.shape[1] - 1)
-    within, rest = members(sampled), marks - (running - sums)[lines, sampled]
-    drawn = (np.cumsum(within, 2)[..., :-1] < rest[..., None]).sum(2)
-    found = np.take_along_axis(within, drawn[..., None], 2)[..., 0]
+    hit = np.minimum([np.searchsorted(*own) for own in zip(running, marks, strict=True)], sums.shape[1] - 1)
+    rest = marks - (running - sums)[lines, hit]
+    sampled = hit * _GROUP + (np.cumsum(groups[lines, hit], 2)[..., :-1] < rest[..., None]).sum(2)
+    found = terms[lines, sampled]
     weights = np.append(present, np.divide(share, found, out=np.zeros(found.shape), where=found > 0), 1)
-    (tile, column), ranks = np.divmod(np.append(groups, sampled, 1), in_a_tile), np.append(ranks, drawn, 1)
-    return (first + (tile * _GROUP + ranks) * in_a_tile + column).astype(np.int32) * (weights > 0), weights, met
+    return (first + np.append(strongest, sampled, 1)).astype(np.int32) * (weights > 0), weights, met

@@ -58,13 +58,13 @@ class Tiles:
         return np.pad(impacts[: self._n_events], (0, -self._n_events % _WIDTH)).reshape(-1, _WIDTH)
 
     def map_rows(self, function: Callable[[int, int, np.ndarray], T], sources: Sources) -> list[T]:
-        """`function(row, first, terms[tile, target, event])` for each row, whose events begin at `first`."""
+        """`function(row, first, terms)` for each row; `terms[k, s]` is what event `first + s` adds."""
         blocks, excitation = self._in_blocks(sources.impacts), jax.device_put(sources.excitation)
 
         def of_row(row: int) -> T:
             columns, queries, height = self._columns(row, sources.reach), self._queries[row], len(self._rows[row])
-            terms = np.empty((len(columns), height, _WIDTH))
-            for tile, k in zip(terms, columns, strict=True):
+            terms = np.empty((height, len(columns) * _WIDTH))
+            for tile, k in zip(np.hsplit(terms, len(columns)), columns, strict=True):
                 tile[:] = np.asarray(_terms(excitation, blocks[k], self._sources[k], queries))[:height]
             return function(row, columns[0] * _WIDTH, terms)
 
@@ -72,7 +72,7 @@ class Tiles:
 
     def sums(self, sources: Sources) -> np.ndarray:
         """The excitation that each target met."""
-        return np.concatenate([[], *self.map_rows(lambda _, __, terms: terms.sum((0, 2)), sources)])
+        return np.concatenate([[], *self.map_rows(lambda _, __, terms: terms.sum(1), sources)])
 
     def gradient(self, sources: Sources, weights: np.ndarray) -> Sources:
         """The gradient of `weights @ sums(sources)`."""

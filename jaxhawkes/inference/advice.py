@@ -106,7 +106,9 @@ def _explain(name: str, finding: Finding, model: Hawkes, events: Events) -> str:
         case "change":
             times = ", ".join(f"{time:.6g}" for time in finding.times)
             rise = " The events may not tell a steady rise from an explosion." * (radius_of(model.branching) >= 1)
-            return f"There is a trend or a change. Try `profile=[{times}]` or such a `branching_profile`.{rise}"
+            weak = " Many links that are too weak to find look alike." * (model.n_types > verdicts.FEW_TYPES)
+            way_out = f"Try `profile=[{times}]` or such a `branching_profile`."
+            return f"There is a trend or a change. {way_out}{rise}{weak}"
         case "refractory":
             return "There are too few short gaps, as after a refractory period. Try `inhibition=True`."
         case "tail":

@@ -1,6 +1,7 @@
 """`backtest`, and its result."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import jax
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_WINDOWS = 10_000
 _MODELS_FOR_A_WINDOW = 10
 _MOST_WINDOWS_LISTED = 20
+_COUNTS_AT_ONCE = 2**22
 
 
 def backtest(
@@ -73,7 +75,7 @@ def backtest(
         models = futures.with_covariates(models, matched, covariates, spans)
         space, memory = matched.model.space, futures.memory_of(matched.model, exact)
         watched = exact if space is None else exact.where(inside(space, exact))
-        before, earlier, by_end = (_so_far(watched, paths, (starts + k * span) * scale) for k in (-1, 0, 1))
+        before, earlier, by_end = _so_far(watched, paths, (starts + span * np.arange(-1, 2)[:, None]) * scale)
     counts = np.zeros((len(starts), n_paths, d), np.int32 if by_step is None else np.int64)
     with jax.enable_x64(True), progress_bar("backtest", len(starts)) as advance:
         for k, (path, now) in enumerate(zip(paths, starts * scale, strict=True)):
@@ -83,7 +85,7 @@ def backtest(
             if by_step is not None:
                 counts[k] = drawn.step_counts().sum(1)
             for piece in () if by_step else drawn.pieces():
-                np.add.at(counts[k].reshape(-1), futures.paths_of(piece) * d + piece.types, 1)
+                futures.add_counts(counts[k], piece)
             advance()
     result = Backtest(
         model=matched.model,
@@ -100,7 +102,9 @@ def backtest(
         _mark_step=futures.mark_step_of(fit_or_model, matched),
     )
     means = earlier * span / np.where(starts > 0, starts, np.inf)[:, None]
-    plain = random.poisson(means[:, None], counts.shape).astype(np.int32)
+    plain = np.empty(counts.shape, np.int32)
+    for window, mean in zip(plain, means, strict=True):
+        window[:] = random.poisson(mean, window.shape)
     last = (earlier - before)[:, None].astype(np.int32)
     poisson, naive = (dataclasses.replace(result, counts=own, has_error=False) for own in (plain, last))
     return dataclasses.replace(result, poisson=poisson, naive=naive)
@@ -141,7 +145,7 @@ class Backtest:
 
     def quantiles(self, q: ArrayLike = LEVELS) -> np.ndarray:
         """Of the forecast counts; shape `(len(q), windows, d)`."""
-        return futures.quantiles_of(self.counts, q, 1)
+        return np.concatenate([futures.quantiles_of(counts, q, 1) for counts, _ in self._parts()], -2)
 
     def coverage(self, level: float) -> np.ndarray:
         """For each type, the share of windows whose central interval of a level such as 0.95 held the count."""
@@ -151,7 +155,8 @@ class Backtest:
         """For each type, the mean continuous ranked probability score, in events. The lower, the better."""
         n = self.counts.shape[1]
         weights = (2 * np.arange(n) + 1 - n) / n**2
-        return (abs(self.counts - self.seen[:, None]).mean(1) - weights @ np.sort(self.counts, 1)).mean(0)
+        scores = [abs(counts - seen).mean(1) - weights @ np.sort(counts, 1) for counts, seen in self._parts()]
+        return np.concatenate(scores).mean(0)
 
     def total(self) -> "Backtest":
         """The backtest of all types together, as one type."""
@@ -190,7 +195,10 @@ class Backtest:
             f"Events {futures.which_events(self.model, self._mark_step)}in {plural(len(self.starts), 'window')} "
             f"of {length_in_words(self.horizon, self.unit)} from {self._start(0)}, each forecast from its own past"
         )
-        rows = self._rows(type_labels(self.model.names, d) if d == self.model.n_types else ["all"])
+        types, left_out = futures.types_to_print(self.seen.sum(0))
+        labels = type_labels(self.model.names, d) if d == self.model.n_types else ["all"]
+        some = dataclasses.replace(self, seen=self.seen[:, types], counts=self.counts[..., types])
+        rows = some._rows([labels[j] for j in types])
         rows += total._rows(["all"]) if d > 1 else []
         rows += total.poisson._rows(["Poisson"]) if total.poisson else []
         rows += total.naive._rows(["like the last"]) if total.naive else []
@@ -201,6 +209,7 @@ class Backtest:
             "forecast, in events: the lower, the better. The Poisson process has the mean rate of each window's "
             f"past. From {plural(self.counts.shape[1], 'path')} a window. {futures.error_note(self.has_error)}"
         )
+        notes += left_out
         if self.fit is not None:
             notes += (
                 f" The model was fitted again, to the {plural(self.fit.n_events, 'event')} before the windows."
@@ -210,6 +219,11 @@ class Backtest:
 
     def __repr__(self) -> str:
         return self.table(windows=len(self.starts) <= _MOST_WINDOWS_LISTED)
+
+    def _parts(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`counts` and `seen` for a few windows at a time, which bounds the copies."""
+        n = min(1 + self.counts.size // _COUNTS_AT_ONCE, len(self.counts))
+        return zip(np.array_split(self.counts, n), np.array_split(self.seen[:, None], n), strict=True)
 
     def _holds(self, level: float, counts: np.ndarray) -> np.ndarray:
         if (share := numbers_or_nan(level)).ndim or not 0 < share < 1:
@@ -280,9 +294,13 @@ def _windows(matched: Matched, begin: object, span: float) -> tuple[np.ndarray, 
 
 
 def _so_far(events: Events, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """`[window, type]`: the events of each path up to and including each time."""
-    counts = []
-    for number, time in zip(paths.tolist(), times, strict=True):
-        path = events[number]
-        counts.append(np.bincount(path.types[: np.searchsorted(path.times, time, "right")], None, events.n_types))
-    return np.array(counts)
+    """`[row, window, type]`: the events of each window's path up to and including `times[row, window]`."""
+    # NumPy orders complex numbers by their real parts first.
+    ends, d = np.searchsorted(events.paths + 1j * events.times, paths + 1j * times, "right"), events.n_types
+    cuts, places = np.unique(np.vstack([events.offsets[paths], ends]), return_inverse=True)
+    stretches = np.repeat(np.arange(len(cuts)), np.diff(cuts, prepend=0))
+    counts = (
+        np.bincount(stretches * d + events.types[: cuts[-1]], minlength=len(cuts) * d).reshape(-1, d).cumsum(0)
+    )
+    at_cuts = counts[places.reshape(-1, len(paths))]
+    return at_cuts[1:] - at_cuts[0]

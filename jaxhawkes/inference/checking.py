@@ -59,13 +59,16 @@ def check(
     with float64():
         matched = match(fit_or_model, events)
         model = with_room_for_records(matched.model, matched.events)
-        if is_own := fit is not None and has_seen(fit, matched, 0.0):
-            model = model._replace(space=fit and fit.scored_model.space)
+        own_fit = fit if fit is not None and has_seen(fit, matched, 0.0) else None
+        if own_fit is not None:
+            model = model._replace(space=own_fit.scored_model.space)
         whole = np.column_stack([np.arange(len(events)), np.zeros(len(events)), matched.events.ends])
         (model,) = with_covariates([model], matched, covariates, whole)
-        begins, spans = _windows_of(matched, fit if is_own else None, begin, exclude)
-        score = _score_steps if _is_a_table(matched, model) else _score_events
-        data, log_likelihood, findings, residuals, notes = score(matched, model, begins, spans, is_own)
+        begins, spans = _windows_of(matched, own_fit, begin, exclude)
+        score = _score_steps if _is_a_table(matched, model, own_fit) else _score_events
+        data, log_likelihood, findings, residuals, notes = score(
+            matched, model, begins, spans, own_fit is not None
+        )
     counts = data.counts
     poisson = verdicts.poisson_log_likelihood(counts, data.exposure)
     if model.space is not None:
@@ -84,7 +87,7 @@ def check(
         _by_event=residuals,
         _by_step=score is _score_steps,
     )
-    lines = [*beside_poisson(result, fit if is_own else None, counts), *verdict_in_words(result), *notes]
+    lines = [*beside_poisson(result, own_fit, counts), *verdict_in_words(result), *notes]
     if fit is not None and not fit.converged:
         lines.append("The search did not converge, so the estimates and their errors are not to be trusted.")
     return dataclasses.replace(result, message="\n".join(lines))
@@ -209,13 +212,17 @@ def _score_events(matched: Matched, model: Hawkes, begins: np.ndarray, spans: np
     return _Scores(data, likelihood.value(model), findings, data.by_event(residuals), notes)
 
 
-def _is_a_table(matched: Matched, model: Hawkes) -> bool:
-    """Whether to test the counts of steps. Where they are small and have no noise, single events say more."""
+def _is_a_table(matched: Matched, model: Hawkes, fit: Fit | None) -> bool:
+    """Whether to test the counts of steps, as a `fit` to these events took them or would.
+
+    Where they are small and have no noise, single events say more.
+    """
     if (steps := matched.steps) is None:
         return False
     n_cells = model.n_types * matched.events.ends.sum() / steps.width
-    is_dense = len(matched.events.times) >= _EVENTS_IN_A_STEP * n_cells
-    return bool(matched.noise) or (is_dense and suits_steps(model, _rounded(matched.events, steps)))
+    if matched.noise or len(matched.events.times) < _EVENTS_IN_A_STEP * n_cells:
+        return bool(matched.noise)
+    return suits_steps(model, _rounded(matched.events, steps)) if fit is None else fit.by_steps
 
 
 def _rounded(events: Events, steps: Steps) -> Events:

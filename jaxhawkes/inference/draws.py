@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxhawkes.core.covariance import Covariance
+from jaxhawkes.core.covariance import Blocks, Covariance
 from jaxhawkes.core.parameters import flat, shaped_like
+from jaxhawkes.core.sparse import Sparse, beside_weights, weights_of
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes, check_model, pair_kernel
 from jaxhawkes.moments.rates import radius_of
 
 _AMOUNTS = ("baseline", "branching", "factors", "weights", "impacts", "intercept")
@@ -25,6 +26,8 @@ _TRIES_AT_FULL_SIZE = 20
 _STEP = 1e-5
 _SOURCES, _GREATEST_SOURCES = 256, 64
 _MOST_CUTS_TO_FOLLOW = 100
+_MOST_DENSE_TYPES, _MOST_LINKED_SHARE = 128, 0.1
+"""Beyond these types, dense tables cost more than a forecast does. A link costs as much as some ten entries."""
 
 
 class _Sources(NamedTuple):
@@ -51,12 +54,31 @@ class _Sources(NamedTuple):
         return _Sources(None if data.marks is None else data.marks[rows], np.maximum(ages, 0), weights)
 
     def yields(self, model: Hawkes) -> np.ndarray:
-        """`[source, target]`: at a branching of 1, an event's mean number of children in its window."""
+        """Beside the branching's weights: at a weight of 1, an event's mean number of children in its window."""
         early, late = np.asarray(model.kernel.cdf(self.ages[..., None, None]))
         born = late - early
         if model.marks is not None and self.marks is not None:
             born = born * np.asarray(model.marks.impact(self.marks[:, None]))[..., None]
-        return np.tensordot(self.weights, born, 1)
+        return beside_weights(model.branching, np.tensordot(self.weights, born, 1))
+
+
+def as_sparse(model: Hawkes, covariance: Covariance | None) -> tuple[Hawkes, Covariance | None]:
+    """The same with a `Sparse` branching, if it has many types and few links, and nothing else goes by pair."""
+    if model.n_types <= _MOST_DENSE_TYPES or model.inhibition is not None or model.space is not None:
+        return model, covariance
+    if min(np.broadcast_shapes((1, 1), *(leaf.shape[:2] for leaf in jax.tree.leaves(pair_kernel(model))))) > 1:
+        return model, covariance
+    branching, entries = (
+        np.asarray(model.branching),
+        np.zeros(0, int) if covariance is None else covariance.entries,
+    )
+    positions = shaped_like(model, np.arange(len(flat(model))))
+    is_link = (branching != 0) | np.isin(positions.branching, entries, kind="table")
+    if is_link.mean() > _MOST_LINKED_SHARE:
+        return model, covariance
+    network = model._replace(branching=Sparse.from_links(*np.nonzero(is_link), branching[is_link], model.n_types))
+    kept = flat(positions._replace(branching=positions.branching[is_link]))
+    return network, covariance and Covariance(np.searchsorted(kept, entries), covariance.blocks)
 
 
 def draw_models(
@@ -71,12 +93,12 @@ def draw_models(
 
     # Cutting both sides keeps the mean. Cutting at 0 alone would add up to a greater branching over many pairs.
     reach = np.where(named(*_AMOUNTS) & (centre > 0), centre, np.inf)[entries]
-    is_scale, is_link = named(*_SCALES) & (centre > 0) & np.isfinite(centre), named(".branching")
-    errors = np.sqrt(np.diag(covariance.matrix))
-    values, vectors = np.linalg.eigh(covariance.matrix / np.outer(errors, errors))
-    root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    sources, branching = _Sources.of(data), np.asarray(model.branching, np.float64)
-    is_stable = model.branching_profile is None and radius_of(branching) < 1
+    is_scale, is_link = (
+        named(*_SCALES) & (centre > 0) & np.isfinite(centre),
+        named(".branching", ".branching.weights"),
+    )
+    sources, branching = _Sources.of(data), np.asarray(weights_of(model.branching), np.float64)
+    is_stable = model.branching_profile is None and radius_of(model.branching) < 1
     yields, most_radius = sources.yields(model), 1.0 if is_stable else np.inf
 
     def model_at(step: np.ndarray) -> Hawkes:
@@ -92,15 +114,22 @@ def draw_models(
         return np.where(np.isfinite(ratios) & (ratios > 0) & (yields > 1e-9), ratios, 1)
 
     def draw(size: float) -> Hawkes | None:
-        step, followed = size * root @ random.standard_normal(len(entries)), np.zeros(len(centre))
+        step, followed = (
+            size * covariance.deviation(random.standard_normal(covariance.n_directions)),
+            np.zeros(len(centre)),
+        )
         # From here on, a branching's entry stands for its product with the yield.
         followed[is_link] = (branching * (growth(model_at(_STEP * step)) - 1) / _STEP).ravel()
-        drawn = model_at(_cut(step + followed[entries], reach, covariance.matrix))
+        drawn = model_at(_cut(step + followed[entries], reach, covariance.blocks))
         if not _is_valid(drawn):
             return None
         followed[entries] = 0
-        product = np.maximum(np.asarray(drawn.branching) + followed[is_link].reshape(branching.shape), 0)
-        drawn = drawn._replace(branching=jax.device_put(product / growth(drawn)))
+        product = np.maximum(
+            np.asarray(weights_of(drawn.branching)) + followed[is_link].reshape(branching.shape), 0
+        )
+        drawn = drawn._replace(
+            branching=jax.device_put(shaped_like(drawn.branching, (product / growth(drawn)).ravel()))
+        )
         has_immigrants = np.asarray(drawn.baseline).any() == np.asarray(model.baseline).any()
         return drawn if has_immigrants and radius_of(drawn.branching) < most_radius else None
 
@@ -114,13 +143,14 @@ def draw_models(
     return [draw_valid() for _ in range(n)]
 
 
-def _cut(step: np.ndarray, reach: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _cut(step: np.ndarray, reach: np.ndarray, covariance: Blocks) -> np.ndarray:
     """The step within its reach. The other entries follow those that are cut, or they would leave a ridge."""
     cut = np.flatnonzero(abs(step) > reach)
     if 0 < len(cut) <= _MOST_CUTS_TO_FOLLOW:
-        errors, back = np.sqrt(covariance[cut, cut]), np.clip(step[cut], -reach[cut], reach[cut]) - step[cut]
-        correlations = covariance[np.ix_(cut, cut)] / np.outer(errors, errors)
-        step = step + covariance[:, cut] @ (np.linalg.lstsq(correlations, back / errors, 1e-8)[0] / errors)
+        own, pull = covariance.among(cut).dense(), np.zeros(len(step))
+        errors, back = np.sqrt(np.diag(own)), np.clip(step[cut], -reach[cut], reach[cut]) - step[cut]
+        pull[cut] = np.linalg.lstsq(own / np.outer(errors, errors), back / errors, 1e-8)[0] / errors
+        step = step + covariance.apply(pull)
     return np.clip(step, -reach, reach)
 
 
@@ -133,8 +163,9 @@ def pin_counts(random: np.random.Generator, model: Hawkes, draws: list[Hawkes], 
     sources, pinned = _Sources.of(data), []
 
     def expected(one: Hawkes) -> tuple[np.ndarray, np.ndarray]:
-        children = data.sources @ (np.asarray(one.branching) * sources.yields(one))
-        return np.asarray(one.immigrants.total(*data.windows)), children
+        each = np.asarray(weights_of(one.branching)) * sources.yields(one)
+        matrix = one.branching.with_weights(each).to_scipy() if isinstance(one.branching, Sparse) else each
+        return np.asarray(one.immigrants.total(*data.windows)), data.sources @ matrix
 
     due = sum(expected(model))
     for drawn in draws:
@@ -146,7 +177,7 @@ def pin_counts(random: np.random.Generator, model: Hawkes, draws: list[Hawkes], 
 
 def _is_valid(model: Hawkes) -> bool:
     try:
-        check_model(model)
+        check_model(model, sparse=True)
     except HawkesError:
         return False
     return True

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxhawkes.clock import units
 from jaxhawkes.core.atomic import FilePath, atomic_write
-from jaxhawkes.core.columns import joined
+from jaxhawkes.core.columns import Columns, joined
 from jaxhawkes.core.numbers import are_edges, numbers_or_nan
 from jaxhawkes.core.pytrees import as_count
 from jaxhawkes.core.text import paragraph, plural, table, type_labels
@@ -84,11 +84,13 @@ def forecast(
     if by_step is not None:
         totals = drawn.step_counts().sum(1)
     for piece in () if by_step else drawn.pieces():
-        paths, n_events = paths_of(piece), n_events + len(piece.times)
-        np.add.at(totals.reshape(-1), paths * model.n_types + piece.types, 1)
+        futures.add_counts(totals, piece)
+        n_events += len(piece.times)
         if piece.marks is not None:
-            np.maximum.at(greatest, paths, piece.marks)
-        kept += [piece] if n_events <= _MOST_EVENTS_KEPT else []
+            np.maximum.at(greatest, paths_of(piece), piece.marks)
+        kept.append(piece)
+        if n_events > _MOST_EVENTS_KEPT:
+            kept.clear()
     return Forecast(
         model=model,
         past=matched.on_given_clock()[path : path + 1],
@@ -206,17 +208,25 @@ class Forecast:
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """The printed table as columns, for pandas or polars: a row for each type and, of several, one for all."""
-        counts, types = self._totals, list(map(str, range(self.model.n_types)))
+        types = list(map(str, range(self.model.n_types)))
         names = list(self.model.names or [""] * len(types))
         if len(types) > 1:
-            counts, types, names = np.column_stack([counts, counts.sum(1)]), [*types, "all"], [*names, ""]
-        labels = {"type": np.array(types), "name": np.array(names)}
-        points = {f"q{level:g}": row for level, row in zip(LEVELS, quantiles_of(counts, LEVELS), strict=True)}
-        return labels | {"mean": counts.mean(0)} | points | {"p_any": (counts > 0).mean(0)}
+            types, names = [*types, "all"], [*names, ""]
+        return {"type": np.array(types), "name": np.array(names)} | self._figures(np.arange(self.model.n_types))
 
-    def cells(self) -> list[list[str]]:
-        """The numbers of `to_dict` as text, row by row."""
-        _, _, means, *points, chances = self.to_dict().values()
+    def _figures(self, types: np.ndarray) -> dict[str, np.ndarray]:
+        """The numbers of `to_dict` for these types. It takes a few at a time, which bounds the copies."""
+
+        def figures_of(counts: np.ndarray) -> Columns:
+            points = {f"q{level:g}": row for level, row in zip(LEVELS, quantiles_of(counts, LEVELS), strict=True)}
+            return {"mean": counts.mean(0)} | points | {"p_any": (counts > 0).mean(0)}
+
+        parts = [figures_of(self._totals[:, some]) for some in np.array_split(types, 1 + len(types) // 64)]
+        return joined(parts + [figures_of(self._totals.sum(1, keepdims=True))] * (self.model.n_types > 1))
+
+    def cells(self, types: np.ndarray | None = None) -> list[list[str]]:
+        """The numbers of `to_dict` as text, row by row; of all types, or of some."""
+        means, *points, chances = self._figures(np.arange(self.model.n_types) if types is None else types).values()
         decimals = int(np.clip(2 - np.floor(np.log10(means[means > 0].min(initial=100))), 1, 4))
         return [
             [f"{mean:.{decimals}f}", *map(str, own), f"{chance:.4f}"]
@@ -248,15 +258,16 @@ class Forecast:
 
     def __repr__(self) -> str:
         header = ["type", "mean", *(f"{100 * level:g}%" for level in LEVELS), "P(any)"]
-        labels = [*type_labels(self.model.names, self.model.n_types), "all"]
-        rows = [[label, *row] for label, row in zip(labels, self.cells(), strict=False)]
+        types, left_out = futures.types_to_print(self._totals.sum(0))
+        labels = [*np.array(type_labels(self.model.names, self.model.n_types), object)[types], "all"]
+        rows = [[label, *row] for label, row in zip(labels, self.cells(types), strict=False)]
         length, clock = units.length_in_words(self.horizon, self.unit), self.past.clock
         which = "" if self.path is None else f"of path {self.path} "
         title = (
             f"Events {futures.which_events(self.model, self._futures.mark_step)}{which}in the next "
             f"{length} after {clock.in_words(self.past.horizon)}"
         )
-        notes = f"From {plural(self.n_paths, 'path')}. {futures.error_note(self.has_error)}"
+        notes = f"From {plural(self.n_paths, 'path')}. {futures.error_note(self.has_error)}{left_out}"
         if (by_step := self._futures.by_step) and by_step[1]:
             notes += f" Each step's count has noise in reporting of {by_step[1]:.0%}."
         if self._futures.observed_marks is not None:
@@ -268,10 +279,7 @@ class Forecast:
     def __getstate__(self) -> dict:
         """A pickle names only public classes."""
         kept = None if self._kept is None else [tuple(piece) for piece in self._kept]
-        return vars(self) | {
-            "_futures": tuple(self._futures),
-            "_kept": kept,
-        }
+        return vars(self) | {"_futures": tuple(self._futures), "_kept": kept}
 
     def __setstate__(self, state: dict) -> None:
         kept = state["_kept"] and [Piece(*piece) for piece in state["_kept"]]

@@ -15,7 +15,7 @@ from jaxhawkes.core.numbers import numbers_or_nan
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.inference import step_futures
-from jaxhawkes.inference.draws import draw_models, pin_counts
+from jaxhawkes.inference.draws import as_sparse, draw_models, pin_counts
 from jaxhawkes.inference.fitting import Fit
 from jaxhawkes.inference.marks import binned_step, least_mark, threshold_warning
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
@@ -32,8 +32,9 @@ from jaxhawkes.starts import History
 
 _MOST_COUNTS = 10**8
 _LARGE_TABLE, _LARGE_COUNT = 50_000, 100
-"""Events in all, and in a usual step. Their places within the steps then say nothing that the counts do not."""
+"""Events in all, and in a usual count. Their places within the steps then say nothing that the counts do not."""
 _FEWEST_MODELS, _MOST_MODELS, _PATHS_FOR_A_MODEL = 20, 100, 10
+_MOST_PRINTED, _BUSIEST = 30, 10
 _LONG_PAST, _PAST_EVENTS_TO_PASS = 2**12, 2**19
 
 
@@ -127,12 +128,19 @@ def steps_for(matched: Matched) -> tuple[float, float] | None:
     if steps is None or not (model.marks is None and model.space is None and model.inhibition is None):
         return None
     n, n_steps = len(matched.events.times), matched.events.ends.sum() / steps.width
-    is_large = n > _LARGE_TABLE and n > _LARGE_COUNT * n_steps
+    is_large = n > _LARGE_TABLE and n > _LARGE_COUNT * n_steps * model.n_types
     return (steps.width / matched.scale, matched.noise) if matched.noise or is_large else None
 
 
 def paths_of(piece: Piece) -> np.ndarray:
     return np.repeat(piece.first_path + np.arange(len(piece.sizes)), piece.sizes)
+
+
+def add_counts(totals: np.ndarray, piece: Piece) -> None:
+    """To `totals[path, type]`."""
+    own = totals[piece.first_path : piece.first_path + len(piece.sizes)]
+    cells = np.repeat(totals.shape[1] * np.arange(len(own)), piece.sizes) + piece.types
+    np.add.at(own.reshape(-1), cells, own.dtype.type(1))
 
 
 def generator_of(key: Array) -> np.random.Generator:
@@ -157,13 +165,15 @@ def models_of(
     Each draw costs a pass over the past. A long past leaves little error, whose share of
     a count's variance is about the horizon over the time observed. So fewer draws then serve a short horizon.
     """
-    model, events = matched.model, matched.events
-    if matched.covariance is None:
+    model, covariance, events = matched.model, matched.covariance, matched.events
+    if steps_for(matched) is None:
+        model, covariance = as_sparse(model, covariance)
+    if covariance is None:
         return [model]
     affordable = _PAST_EVENTS_TO_PASS / max(len(events.times), 1) + n_paths * span / events.ends.sum()
     n = min(max(n_paths // _PATHS_FOR_A_MODEL, _FEWEST_MODELS), n_paths, _MOST_MODELS, int(max(affordable, 8)))
     data = source._data if isinstance(source, Fit) else checked_data(events, to_fit=False)
-    models = draw_models(random, model, matched.covariance, n, data)
+    models = draw_models(random, model, covariance, n, data)
     is_plain = model.inhibition is None and model.space is None and model.branching_profile is None
     is_rounded = isinstance(source, Fit) and source.resolution and np.any(source.stderr.baseline)
     if is_rounded and is_plain and not matched.noise:
@@ -251,6 +261,14 @@ def which_events(model: Hawkes, mark_step: float | None) -> str:
     lower = least_mark(model)
     marks = "" if lower is None else f"from mark {lower + (mark_step or 0) / 2:.6g} "
     return marks + "inside the region " * (model.space is not None)
+
+
+def types_to_print(means: np.ndarray) -> tuple[np.ndarray, str]:
+    """All of a few types, or the busiest of many; and a sentence that says so, with a space before it."""
+    if len(means) <= _MOST_PRINTED:
+        return np.arange(len(means)), ""
+    note = f" These are the {_BUSIEST} busiest of {len(means):,} types; `to_dict()` or `--table` has all."
+    return np.argsort(-means, kind="stable")[:_BUSIEST], note
 
 
 def error_note(has_error: bool) -> str:

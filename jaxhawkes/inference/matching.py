@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxhawkes.clock import Clock, instants, units
 from jaxhawkes.core.covariance import Covariance
-from jaxhawkes.core.parameters import flat
 from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.text import listing
 from jaxhawkes.errors import HawkesError, quote, warn_caller
@@ -29,7 +28,6 @@ from jaxhawkes.moments.rates import radius_of
 from jaxhawkes.places import on_map_of
 
 _SUSPICIOUS_RATIO = 20
-_MOST_PARAMETERS = 3000
 _LOG_OF_NO_CHANCE = 69
 """A chance of 1e-30. With a b-value of 2, a magnitude 12 above the least still has one of 1e-24."""
 
@@ -231,15 +229,7 @@ def _model_of(fit_or_model: FitOrModel) -> Hawkes:
 
 
 def covariance_of(source: FitOrModel) -> Covariance | None:
-    covariance = source.covariance if isinstance(source, ModelFile) else None
-    if isinstance(source, Fit):
-        if (n := int((flat(source.stderr) > 0).sum())) > _MOST_PARAMETERS:
-            warn_caller(
-                f"The fit's error is left out: {n:,} parameters have one, and a covariance takes "
-                f"{_MOST_PARAMETERS:,}. A fit with l1 has fewer."
-            )
-            return None
-        covariance = source.compact_covariance
+    covariance = source.compact_covariance if isinstance(source, Fit) else getattr(source, "covariance", None)
     return covariance if covariance is not None and len(covariance.entries) else None
 
 

@@ -11,7 +11,7 @@ from experiments import verdicts as study
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.parameters import flat
 from jaxhawkes.inference import forecasting, futures
-from jaxhawkes.inference.draws import draw_models
+from jaxhawkes.inference.draws import as_sparse, draw_models, pin_counts
 from jaxhawkes.inference.marks import binned_step
 from jaxhawkes.inference.matching import match
 from jaxhawkes.likelihood.data import checked_data
@@ -60,6 +60,34 @@ def test_the_error_of_a_saved_fit_widens_the_forecast(tmp_path):
     ahead = jh.forecast(KEY, tmp_path / "fit.toml", PAST, 50.0, 2000)
     assert ahead.counts().var() == pytest.approx(150, rel=0.25) and "error of the fit" in str(ahead)
     assert jh.forecast(KEY, poisson, PAST, 50.0, 2000).counts().var() == pytest.approx(50, rel=0.15)
+
+
+def test_a_network_has_the_draws_of_its_dense_model(x64):
+    dense, data = study.network(130), checked_data(dataclasses.replace(PAST, n_types=130))
+    entries = np.sort(np.append(np.flatnonzero(flat(dense))[::20], [130 + 17, 130 + 130**2]))
+    assert flat(dense)[130 + 17] == 0
+    covariance = Covariance(entries, 1e-4 * (np.eye(len(entries)) + 1))
+
+    def drawn(model, covariance):
+        random = np.random.default_rng(0)
+        return pin_counts(random, model, draw_models(random, model, covariance, 3, data), data)
+
+    for listed, plain in zip(drawn(*as_sparse(dense, covariance)), drawn(dense, covariance), strict=True):
+        assert listed.is_sparse
+        np.testing.assert_allclose(flat(listed.to_dense()), flat(plain), atol=1e-9)
+
+
+@pytest.mark.thorough
+def test_a_network_is_forecast_with_the_exact_mean_and_printed_briefly(x64):
+    """Each type has one link, so all together are `MODEL`."""
+    ring = jh.Hawkes(1 / 300, 0.5 * np.roll(np.eye(300), 1, 1), MODEL.kernel)
+    past = dataclasses.replace(PAST, n_types=300, types_given=True)
+    ahead, tested = jh.forecast(KEY, ring, past, 2.0), jh.backtest(KEY, ring, past, 2.0, begin=6)
+    assert_mean(ahead.counts().sum(1), mean_count([9, 1.5, 0.5], 2))
+    assert ahead.to_dict()["mean"].argsort()[-2] == 1 and len(ahead.cells()) == 301
+    assert tested.seen.sum(1).tolist() == [0, 2] and tested.crps().shape == (300,)
+    for result in (ahead, pickle.loads(pickle.dumps(ahead)), tested):
+        assert len(str(result).splitlines()) < 30 and "busiest" in " ".join(str(result).split())
 
 
 def test_draws_stay_valid_and_stable(x64):

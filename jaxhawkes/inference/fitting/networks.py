@@ -4,8 +4,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.inference.fitting.search import Found, search
-from jaxhawkes.inference.fitting.seasons import phases_of
-from jaxhawkes.inference.fitting.selection import FALSE_SHARE, Known, select
+from jaxhawkes.inference.fitting.selection import FALSE_SHARE, Known, Selected, select
 from jaxhawkes.inference.fitting.tallies import step_data
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.inference.fitting.warnings import count_repeats
@@ -25,17 +24,17 @@ def with_links(task: Task) -> Task:
     """The selection takes the kernel for an exponential, which finds the links of other kernels too."""
     if not task.selects:
         return task
-    baseline, branching, decay = select(_data_of(task), count_repeats(task))
+    baseline, branching, decay = _select(task, None)
     return task.with_selected(in_float64(Hawkes(baseline, branching, Exponential(decay))))
 
 
 def select_again(task: Task, found: Found) -> tuple[Task, Found]:
     """With the fitted kernel, marks and profile, which tell weak links from false ones better."""
-    model, data = found.model, _data_of(task)
+    model = found.model
     is_plain = type(model.kernel) is Exponential and model.marks is None and model.profile is None
     if not task.selects or is_plain or not found.has_links:
         return task, found
-    branching = select(data, count_repeats(task), _known_from(model, data)).branching
+    branching = _select(task, _known_from(model, task.data)).branching
     other = task.with_selected(model._replace(branching=branching))
     return (task, found) if np.array_equal(other.links, task.links) else (other, search(other).like(found))
 
@@ -50,19 +49,19 @@ def describe_selection(task: Task, model: Hawkes) -> str:
     )
 
 
-def _data_of(task: Task) -> Data:
-    if task.steps is None or task.by_steps:
-        return task.data._replace(places=None, region=None)
-    phases = phases_of(task.events, task.clock.origin if any(task.profiles.values()) else None)
-    begin = 0.0 if task.arguments.begin is None else task.arguments.begin
-    return step_data(task.events, begin, phases)[0]._replace(marks=None, places=None).without(task.exclude)
+def _select(task: Task, known: Known | None) -> Selected:
+    by_step = None
+    if task.steps is not None and not task.by_steps:
+        by_step = step_data(task.events, 0.0 if task.arguments.begin is None else task.arguments.begin)[0]
+        by_step = by_step._replace(marks=None, places=None).without(task.exclude)
+    return select(task.data._replace(places=None, region=None), count_repeats(task), known, by_step)
 
 
 def _known_from(model: Hawkes, data: Data) -> Known:
-    """Counts by step have no marks, and keep an exponential kernel."""
+    """Counts by step keep an exponential kernel."""
     bare = model._replace(branching=0 * model.branching, branching_profile=None, space=None)
     likelihood, profile = NetworkLikelihood(bare, data), None
-    impacts = None if data.marks is None else likelihood.impacts(model.marks)
+    impacts = likelihood.impacts(model.marks)
     if model.profile is not None:
         factors = likelihood.factors(bare)
         profile = np.nan_to_num(likelihood.by_row(factors.backgrounds)), factors.exposures

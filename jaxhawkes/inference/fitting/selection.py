@@ -34,6 +34,10 @@ _MOST_ROUNDS = 16
 _SAME_DECAY = 0.03
 """A change of the decay by this share costs a link less than a thousandth of its gain."""
 _MANY_PATHS = 10
+_QUICKEST = 3.0
+"""Over a step. With a higher decay, counts by step show the same: children in the next step alone."""
+_FOR_A_TWIN = 2.7
+"""A link's reverse gains so much by chance once in 100."""
 
 
 class Known(NamedTuple):
@@ -42,11 +46,11 @@ class Known(NamedTuple):
     branching: np.ndarray
     decay: float
     """Of the exponential that stands in for the kernel, after a `wait`."""
-    wait: float
-    kernel: Kernel | None
+    wait: float = 0.0
+    kernel: Kernel | None = None
     """If it is to be used as it is."""
-    impacts: np.ndarray | None
-    profile: tuple[np.ndarray, np.ndarray] | None
+    impacts: np.ndarray | None = None
+    profile: tuple[np.ndarray, np.ndarray] | None = None
     """At each row, and each type's integral of it."""
 
 
@@ -56,27 +60,40 @@ class Selected(NamedTuple):
     decay: float
 
 
-def select(data: Data, repeats: float = 1.0, known: Known | None = None) -> Selected:
+def select(data: Data, repeats: float = 1.0, known: Known | None = None, by_step: Data | None = None) -> Selected:
     """Events that come in batches of `repeats` tell only as much as one of each batch.
 
-    For counts by step, a step's events do not excite each other. Their order is unknown, and a random one would
-    give each link a twin that points the other way.
+    Jittered events come with their counts `by_step`. A random order within the steps gives each link a twin that
+    points the other way, so only children in later steps can show its direction.
     """
     types = np.flatnonzero(data.sources)
     among, numbers = np.ix_(types, types), np.cumsum(data.sources > 0, dtype=np.int32) - 1
-    own = data._replace(types=numbers[data.types], counts=data.counts[types], sources=data.sources[types])
+
+    def with_events(own: Data) -> Data:
+        return own._replace(types=numbers[own.types], counts=own.counts[types], sources=own.sources[types])
+
     if known is not None:
         profile = known.profile and (known.profile[0], known.profile[1][types])
         known = known._replace(branching=known.branching[among], profile=profile)
-    selection = _Selection(own, repeats, known)
+    selection = _Selection(with_events(data), repeats, known)
     selection.run()
+    weights, decay = selection.weights, selection.decay
+    if by_step is not None and weights.any():
+        both = Known(weights + weights.T, min(decay, _QUICKEST / by_step.step))
+        gains = _Selection(with_events(by_step), 1.0, both).test()
+        is_clearer = gains + 1e-9 * weights >= (gains + 1e-9 * weights).T
+        weights = np.where(
+            (weights > 0) & (gains > _FOR_A_TWIN), weights, is_clearer * np.maximum(weights, weights.T)
+        )
     branching = np.zeros((len(data.counts),) * 2)
-    branching[among] = selection.weights
+    branching[among] = weights
     immigrants = np.maximum(data.counts - selection.children() @ branching[types], 0.05 * data.counts)
-    return Selected(immigrants / data.exposure, branching, selection.decay)
+    return Selected(immigrants / data.exposure, branching, decay)
 
 
 class _Selection:
+    """For counts by step, the events of one step do not excite each other."""
+
     def __init__(self, data: Data, repeats: float, known: Known | None) -> None:
         self._data, self._sources, self._known, d = data, Sources(data), known, len(data.counts)
         self._spans = Spans(data, Stretches(*map(np.asarray, data.windows[:2]), np.arange(data.n_paths)))
@@ -110,12 +127,17 @@ class _Selection:
             stale |= moves & (data.counts > 0)
             before, step = self.weights > 0, self._fit(stale, moves)
             if moves := moves and abs(step) > _SAME_DECAY:
-                self.decay = min(self.decay * math.exp(step), 3 / data.step if data.step else np.inf)
+                self.decay = min(self.decay * math.exp(step), _QUICKEST / data.step if data.step else np.inf)
             if (stale := stale & (before & (self.weights > 0)).any(0)).any():
                 promised[:, stale], guesses[:, stale] = (own[:, stale] for own in self._screen(stale))
         # The decay was chosen to suit the links, which a single chance one could do alone.
         if (self._gains - self._limit)[self.weights > 0].sum() < math.log(len(self._delays())):
             self.weights[:] = 0
+
+    def test(self) -> np.ndarray:
+        """The gain of each known link beside the others."""
+        self._fit(self._data.counts > 0)
+        return self._gains
 
     def children(self, decay: float | None = None) -> np.ndarray:
         """What a link of weight 1 from each source would add to the compensator."""
@@ -222,7 +244,7 @@ class _Selection:
             # A link far beyond any limit needs no exact gain.
             enough = self._limit_of(1) * self._spreads[j]
             gains[own] = regression.gains(weights[kept], n_others, enough) / self._spreads[j]
-            gains[own] *= (weights * whole.exposures)[own] > _FEWEST_CHILDREN
+            gains[own] = gains[own].clip(0) * ((weights * whole.exposures)[own] > _FEWEST_CHILDREN)
             if gains[own].min() >= self._limit:
                 break
             # Two sources that look alike both seem weak, so of the close ones only the weakest goes at once.

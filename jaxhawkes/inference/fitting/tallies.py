@@ -24,12 +24,13 @@ _WEAK, _SMALL_COUNT = 0.25, 10
 _LARGE_COUNT, _NEIGHBOURS, _RARE = 20, 3, 0.05
 
 
-def is_table(events: Events) -> bool:
+def is_table(events: Events, least_mean: float = 0.0) -> bool:
     """Whether the events are rounded, and fill their steps well enough to be taken step by step."""
     if not isinstance(width := events.resolution, int | float | np.number) or not width > 0:
         return False
     n_steps, n = events.horizon / width * len(events), len(events.times)
     fits = n_steps <= min(_MOST_STEPS_FOR_AN_EVENT * n / events.n_types, _MOST_ENTRIES / events.n_types**2)
+    fits &= n >= least_mean * n_steps * events.n_types
     return bool(fits and (np.mean(events.ends) >= _FEWEST_STEPS * width or n > _MANY_EVENTS))
 
 

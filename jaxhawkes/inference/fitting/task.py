@@ -32,6 +32,8 @@ from jaxhawkes.marks import GutenbergRichter
 from jaxhawkes.model import Hawkes, check_model
 from jaxhawkes.profiles import Piecewise, Profile
 
+_EVENTS_IN_A_NETWORKS_STEP = 5
+"""Of one type."""
 _OF_THE_MODEL = {
     "initial",
     "fixed",
@@ -286,11 +288,12 @@ def _selects(arguments: Arguments, data: Data, ties: Mapping[str, np.ndarray], h
 
 
 def _is_by_steps(events: Events, initial: object, arguments: Arguments) -> bool:
-    """Marks, places and inhibition need each event."""
+    """Marks, places and inhibition need each event. Steps cost the square of the types, and events their links."""
     parts = [getattr(initial, name, None) for name in ("marks", "space", "inhibition")]
     parts += [arguments.marks, arguments.spread, arguments.region, arguments.background]
     is_plain = all(part is None for part in parts) and not arguments.inhibition
-    return is_plain and not arguments.jitters and is_table(events)
+    is_network = events.n_types >= FEWEST_TO_SELECT
+    return is_plain and not arguments.jitters and is_table(events, _EVENTS_IN_A_NETWORKS_STEP if is_network else 0)
 
 
 def _with_resolution(events: Events, resolution: Any) -> Events:

@@ -40,6 +40,11 @@ def review(task: Task, found: Found, model: Hawkes, errors: Errors) -> Found:
             f"Most delays come out shorter than a step of {task.data.step:g}, so the counts hardly tell the "
             'baseline from the branching. If you know the delays, give their kernel, with `fixed="kernel"`.'
         )
+    if task.selects and task.steps and not task.by_steps and has_short_delays(model, task.steps.width / 2):
+        warnings.append(
+            f"Most children come within their parent's step of {task.steps.width:g}, where the order is unknown. "
+            "So a link may point the wrong way, or join two children of one source."
+        )
     if task.arguments.known_marks != (-np.inf, np.inf):
         warnings += [remedy for remedy in task.remedies if remedy.startswith("No magnitude")]
     if (repeats := count_repeats(task)) > 1:

@@ -104,21 +104,31 @@ class Links:
         return sums
 
     def by_pairs(
-        self, function: Callable[[np.ndarray], np.ndarray], reach: float, impacts: np.ndarray
+        self, function: Callable[[np.ndarray], np.ndarray], reach: float, impacts: np.ndarray | None
     ) -> np.ndarray:
-        """For each entry, Σ κ · function(lag) over the source's events within `reach`, from the latest back."""
-        sums, impacts = np.zeros(len(self.lasts)), impacts[self.sources.rows]
-        for part in self._parts(16):
-            entries, lasts, lags = np.arange(len(sums[part])), self.lasts[part], self._lags[part]
+        """`[row, entry]`: Σ κ · function(lag) over the source's events within `reach`, from the latest back."""
+        sums = np.zeros((len(function(np.ones(1))), len(self.lasts)))
+        impacts = None if impacts is None else impacts[self.sources.rows]
+        for part in self._parts():
+            entries, lasts, lags = np.arange(len(self.lasts[part])), self.lasts[part], self._lags[part]
             while len(near := np.flatnonzero(lags < reach)):
                 entries, lasts, lags = entries[near], lasts[near], lags[near]
-                sums[part][entries] += impacts[lasts] * function(lags)
+                terms = function(lags) if impacts is None else function(lags) * impacts[lasts]
+                for total, own in zip(sums[:, part], terms, strict=True):
+                    np.add.at(total, entries, own)
                 lasts, lags = lasts - 1, lags + self.sources.gaps[lasts]
         return sums
 
-    def _parts(self, times_as_long: int = 1) -> Iterator[slice]:
-        size = times_as_long * _ENTRIES_AT_ONCE
-        return (slice(first, first + size) for first in range(0, len(self.lasts), size))
+    def pulls(self, decay: float, weights: np.ndarray) -> np.ndarray:
+        """For each row, the derivative in its impact of `exponential` times these weights of the entries."""
+        sources = self.sources
+        direct = np.bincount(self.lasts + 1, weights * decay * np.exp(-decay * self._lags), len(sources.rows) + 1)
+        pulls = np.empty(len(sources.rows))
+        pulls[sources.rows[::-1]] = accumulate(np.exp(-decay * np.roll(sources.gaps, -1))[::-1], direct[:0:-1])
+        return pulls
+
+    def _parts(self) -> Iterator[slice]:
+        return (slice(first, first + _ENTRIES_AT_ONCE) for first in range(0, len(self.lasts), _ENTRIES_AT_ONCE))
 
 
 def accumulate(fades: np.ndarray, values: np.ndarray) -> np.ndarray:

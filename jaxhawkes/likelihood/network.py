@@ -25,7 +25,7 @@ from jaxhawkes.likelihood.inputs import Given, Windows, padded, padded_length
 from jaxhawkes.likelihood.interface import Likelihood, Moving
 from jaxhawkes.likelihood.links import Links, Sources
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
-from jaxhawkes.likelihood.responses import Response, Spans
+from jaxhawkes.likelihood.responses import Move, Response, Spans
 from jaxhawkes.likelihood.stretches import stretches_of
 from jaxhawkes.marks import Marks
 from jaxhawkes.model import Hawkes
@@ -34,7 +34,7 @@ from jaxhawkes.profiles.baseline import Baseline
 _STEP = 1e-5
 """Of the central differences in the parameters of the kernel and the marks. They err by about 1e-10."""
 _MOST_OF_THE_MARKS = 16
-"""Parameters. Each takes two more sums over the entries."""
+"""Parameters. Each takes one more sum over the entries."""
 _FEWEST_TYPES, _MOSTLY_ZEROS = 8, 1 / 3
 _MOST_DENSE_ENTRIES = 2**24
 """An entry takes 32 bytes."""
@@ -218,25 +218,31 @@ class NetworkLikelihood(Likelihood):
 
     def _new_sums(self, model: Hawkes, entries: np.ndarray) -> _Sums:
         values, steps, links = flat(parts := (model.kernel, model.marks)), self.factors(model).steps, self._links
-        impacts, response = self.impacts(model.marks), self._response(model)
-        has_formula = type(model.kernel) is Exponential and 0 in entries
-        if has_formula:
-            excitation = links.exponential(values[0], impacts, aged=True)
-            excitation[1] /= values[0]
-        else:
-            excitation = response.excitation(links, impacts)[None]
-        children, slopes = [self._children(response, steps, impacts)], []
+        impacts, response, n_of_the_kernel = (
+            self.impacts(model.marks),
+            self._response(model),
+            len(flat(model.kernel)),
+        )
+        children, moves, of_the_marks = [self._children(response, steps, impacts)], [], []
         for entry in entries:
-            step, sides = _STEP * (abs(values[entry]) or 1), []
-            for sign in (1, -1):
-                kernel, marks = shaped_like(parts, values + sign * step * (np.arange(len(values)) == entry))
-                sides.append(
-                    (Response.of(kernel, self.data.end, self._is_rough, model.kernel), self.impacts(marks))
+            step = _STEP * (abs(values[entry]) or 1)
+            sides = [shaped_like(parts, values + x * (np.arange(len(values)) == entry)) for x in (step, -step)]
+            if entry < n_of_the_kernel:
+                up, down = (
+                    Response.of(kernel, self.data.end, self._is_rough, model.kernel) for kernel, _ in sides
                 )
-            children.append(np.subtract(*(self._children(one, steps, own) for one, own in sides)) / (2 * step))
-            if entry or not has_formula:
-                slopes.append(np.subtract(*(one.excitation(links, own) for one, own in sides)) / (2 * step))
-        return _Sums(np.vstack([excitation, *slopes]) if slopes else excitation, np.stack(children), entries)
+                moves.append(Move(up, down, 2 * step))
+                children.append(
+                    (self._children(up, steps, impacts) - self._children(down, steps, impacts)) / (2 * step)
+                )
+            else:
+                slopes = np.subtract(*(_or_one(self.impacts(law)) for _, law in sides)) / (2 * step)
+                of_the_marks.append(response.excitation(links, slopes))
+                children.append(self._children(response, steps, slopes))
+        excitation = response.excitation(links, impacts, moves)
+        return _Sums(
+            np.vstack([excitation, *of_the_marks]) if of_the_marks else excitation, np.stack(children), entries
+        )
 
     def _children(self, response: Response, steps: np.ndarray, impacts: np.ndarray | None) -> np.ndarray:
         """Of each source. Most events have all theirs within their own stretch."""

@@ -1,8 +1,9 @@
 """What a kernel that all pairs share makes of each source's events, for a link of weight 1."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.kernels import Exponential, Gamma, Histogram, Kernel, PowerLaw
 from jaxhawkes.likelihood.data import Data
+from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.links import Links, accumulate
 from jaxhawkes.likelihood.power_terms import Nodes, fewest_nodes, terms_on
 from jaxhawkes.likelihood.stretches import Stretches
@@ -23,7 +25,6 @@ _FADED = 40.0
 """In mean delays. exp(-40) is lost in rounding."""
 _BEYOND_REACH = 1e-13
 """The share of a gamma kernel's children that count as born by the end of its reach."""
-_LAGS_AT_ONCE = 2**12
 
 
 class Spans:
@@ -80,27 +81,49 @@ class Response(NamedTuple):
             masses, decays = (own[: nodes.n_terms] for own in jax.device_get(_terms(kernel, nodes)))
         return Response(kernel, masses, decays, _FADED / decays.min())
 
-    def excitation(self, links: Links, impacts: np.ndarray | None) -> np.ndarray:
-        """At each entry."""
+    def excitation(self, links: Links, impacts: np.ndarray | None, moves: Sequence["Move"] = ()) -> np.ndarray:
+        """`[row, entry]`: its value, and its slope along each of the `moves`."""
         if not len(self.masses):
-            return links.by_pairs(self._at("density"), self.reach, _or_ones(impacts, links))
-        terms = zip(self.masses, self.decays, strict=True)
-        return functools.reduce(np.add, (mass * links.exponential(decay, impacts)[0] for mass, decay in terms))
+
+            def densities(lags: np.ndarray) -> np.ndarray:
+                slopes = ((up.density(lags) - down.density(lags)) / length for up, down, length in moves)
+                return np.array([self.density(lags), *slopes])
+
+            return links.by_pairs(densities, self.reach, impacts)
+        if type(self.kernel) is Exponential:
+            sums = links.exponential(self.decays[0], impacts, aged=bool(moves))
+            sums[1:] /= self.decays[0]
+            return sums
+        weights = np.zeros((len(self.masses), 1 + len(moves), 2))
+        """Of each term in each row: on its value, and on its slope in log(decay)."""
+        weights[:, 0, 0] = self.masses
+        for row, (up, down, length) in enumerate(moves, 1):
+            weights[:, row, 0] = (up.masses - down.masses) / length
+            weights[:, row, 1] = self.masses * np.log(up.decays / down.decays) / length
+        total = np.zeros((1 + len(moves), len(links.lasts)))
+        for decay, own in zip(self.decays, weights, strict=True):
+            sums = links.exponential(decay, impacts, aged=own[:, 1].any())
+            total += np.dot(own[:, : len(sums)], sums)
+        return total
 
     def children(self, spans: Spans, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each of these events at an impact of 1, within its window. `steps` scale each stretch's."""
-        if not len(self.masses):
-            return self._at("cdf")(spans.lefts[rows]) - self._at("cdf")(spans.waits[rows])
+        has_steps = len(steps) > spans.stretches.paths[-1] + 1 or (steps != 1).any()
+        if not (is_exponential(self.kernel) or has_steps):
+            return self.cdf(spans.lefts[rows]) - self.cdf(spans.waits[rows])
         terms = zip(self.masses, self.decays, strict=True)
         return functools.reduce(np.add, (mass * _children(spans, steps, rows, decay) for mass, decay in terms))
 
     def unborn(self, links: Links, spans: Spans, steps: np.ndarray, impacts: np.ndarray | None) -> np.ndarray:
         """For each entry, the children that the source's earlier events are still to have within the window."""
         if not len(self.masses):
-            cdf, impacts, near = self._at("cdf"), _or_ones(impacts, links), spans.near(self.reach)
-            by_the_end = impacts.copy()
-            by_the_end[near] *= cdf(spans.lefts[near])
-            return links.by_pairs(np.ones_like, self.reach, by_the_end) - links.by_pairs(cdf, self.reach, impacts)
+            by_the_end, near = (
+                np.ones(len(spans.own)) if impacts is None else impacts.copy(),
+                spans.near(self.reach),
+            )
+            by_the_end[near] *= self.cdf(spans.lefts[near])
+            in_all = links.by_pairs(lambda lags: np.ones((1, len(lags))), self.reach, by_the_end)
+            return (in_all - links.by_pairs(lambda lags: self.cdf(lags)[None], self.reach, impacts))[0]
         total = np.zeros(len(links.lasts))
         for mass, decay in zip(self.masses, self.decays, strict=True):
             # An exponential has no memory, so what is left of the past acts as so many events now.
@@ -122,19 +145,34 @@ class Response(NamedTuple):
             total += mass * (at_first - at_last + carried * (1 - fades))
         return total
 
-    def _at(self, method: str) -> Callable[[np.ndarray], np.ndarray]:
-        """The kernel's own method, in pieces of one length, so that it compiles once."""
-        function = getattr(jax.device_put(self.kernel), method)
+    def density(self, lags: np.ndarray) -> np.ndarray:
+        """Of a gamma kernel or a histogram. Their own would compile for each of many lengths."""
+        kernel: Any = self.kernel
+        if type(kernel) is Histogram:
+            edges, weights = np.ravel(kernel.edges), np.ravel(kernel.weights)
+            return np.pad(weights / weights.sum() / np.diff(edges), 1)[edges.searchsorted(lags, "right")]
+        shape, rate = kernel.shape.item(), kernel.rate.item()
+        return np.exp(shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * np.log(lags) - rate * lags)
 
-        def evaluate(lags: np.ndarray) -> np.ndarray:
-            pieces = np.pad(lags, (0, -len(lags) % _LAGS_AT_ONCE)).reshape(-1, _LAGS_AT_ONCE)
-            return np.ravel([np.asarray(function(piece)) for piece in pieces])[: len(lags)]
+    def cdf(self, lags: np.ndarray) -> np.ndarray:
+        from scipy.special import gammainc
 
-        return evaluate
+        kernel: Any = self.kernel
+        if type(kernel) is Histogram:
+            return np.interp(
+                lags, np.ravel(kernel.edges), np.append(0, np.cumsum(kernel.weights)) / kernel.weights.sum()
+            )
+        if type(kernel) is Gamma:
+            return gammainc(kernel.shape.item(), kernel.rate.item() * lags)
+        return np.ravel(jax.device_put(kernel).cdf(padded(lags, padded_length(len(lags)), 0)))[: len(lags)]
 
 
-def _or_ones(impacts: np.ndarray | None, links: Links) -> np.ndarray:
-    return np.ones(len(links.sources.rows)) if impacts is None else impacts
+class Move(NamedTuple):
+    """Two kernels that lie this `length` apart in one parameter."""
+
+    up: Response
+    down: Response
+    length: float
 
 
 def _fades(stretches: Stretches, decay: float) -> tuple[np.ndarray, np.ndarray]:

@@ -29,9 +29,9 @@ def with_links(task: Task) -> Task:
 
 
 def select_again(task: Task, found: Found) -> tuple[Task, Found]:
-    """With the fitted kernel, marks and profile, which tell weak links from false ones better."""
+    """With the fitted kernel and profile, which tell weak links from false ones better."""
     model = found.model
-    is_plain = type(model.kernel) is Exponential and model.marks is None and model.profile is None
+    is_plain = type(model.kernel) is Exponential and model.profile is None
     if not task.selects or is_plain or not found.has_links:
         return task, found
     branching = _select(task, _known_from(model, task.data)).branching
@@ -54,14 +54,18 @@ def _select(task: Task, known: Known | None) -> Selected:
     if task.steps is not None and not task.by_steps:
         by_step = step_data(task.events, 0.0 if task.arguments.begin is None else task.arguments.begin)[0]
         by_step = by_step._replace(marks=None, places=None).without(task.exclude)
-    return select(task.data._replace(places=None, region=None), count_repeats(task), known, by_step)
+    data, marks = task.data._replace(places=None, region=None), task.events.marks
+    if data.marks is None and marks is not None and not task.by_steps:  # They matter even if no law is fitted.
+        rows, by_row = data.by_event(np.arange(len(data.times))), np.full(len(data.times), np.median(marks))
+        by_row[rows[rows >= 0].astype(int)] = marks[rows >= 0]
+        data = data._replace(marks=np.nan_to_num(by_row))
+    return select(data, count_repeats(task), known, by_step)
 
 
 def _known_from(model: Hawkes, data: Data) -> Known:
     """Counts by step keep an exponential kernel."""
     bare = model._replace(branching=0 * model.branching, branching_profile=None, space=None)
     likelihood, profile = NetworkLikelihood(bare, data), None
-    impacts = likelihood.impacts(model.marks)
     if model.profile is not None:
         factors = likelihood.factors(bare)
         profile = np.nan_to_num(likelihood.by_row(factors.backgrounds)), factors.exposures
@@ -78,6 +82,5 @@ def _known_from(model: Hawkes, data: Data) -> Known:
         1 / max(late - wait, data.step / 3),
         wait,
         model.kernel if is_used else None,
-        impacts,
         profile,
     )

@@ -56,13 +56,13 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
             found = search(task := with_links(rounded))
     if _needs_usual_values(task, found):
         found = search(task := _with_usual_values(task))
+    task, found = select_again(task, found)
     first = task
     task, found = _with_past(task, found)
     # Repeated rows and unknown ends fail the tests too, and no model mends that.
     if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
         before, (task, found) = task, follow_advice(task, found)
         task, found = (task, found) if task is before else _with_past(task, found)
-    task, found = select_again(task, found)
     likelihood = found.objective.likelihood
     if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events):
         task = first.amend("", jitters=True)

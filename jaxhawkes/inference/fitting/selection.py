@@ -24,8 +24,9 @@ _SPACING = 8.0
 """Of the grid of delays. Between two of them, a link shows with 77% of its gain or more."""
 _LONGEST_IN_GAPS = 30
 """In mean gaps of a type. Longer delays blur its events into a constant rate."""
-_WORTH_A_FIT = 0.7
-"""Of the gain that a link needs. The screening holds the other weights still, so it underrates a link."""
+_WORTH_A_FIT, _WITH_ANOTHER_KERNEL = 0.7, 0.35
+"""Of the gain that a link needs. The screening holds the other weights still and knows only exponentials, so it
+underrates a link."""
 _FEWEST_ADDED = 8
 """To a target in one round, or as many as it has. The children of one hub all look like each other's sources."""
 _FEWEST_CHILDREN = 1.5
@@ -33,6 +34,8 @@ _FEWEST_CHILDREN = 1.5
 _MOST_ROUNDS = 16
 _SAME_DECAY = 0.03
 """A change of the decay by this share costs a link less than a thousandth of its gain."""
+_PRIOR_CHILDREN, _OVERSHOOT, _CLEAR_MISS = 2.0, 1.5, 4.0
+"""For the impacts. A step of EM goes about two thirds of the way. A miss is clear at two standard errors."""
 _MANY_PATHS = 10
 _QUICKEST = 3.0
 """Over a step. With a higher decay, counts by step show the same: children in the next step alone."""
@@ -49,7 +52,6 @@ class Known(NamedTuple):
     wait: float = 0.0
     kernel: Kernel | None = None
     """If it is to be used as it is."""
-    impacts: np.ndarray | None = None
     profile: tuple[np.ndarray, np.ndarray] | None = None
     """At each row, and each type's integral of it."""
 
@@ -91,6 +93,12 @@ def select(data: Data, repeats: float = 1.0, known: Known | None = None, by_step
     return Selected(immigrants / data.exposure, branching, decay)
 
 
+def _classes_of(marks: np.ndarray) -> np.ndarray:
+    """The upper half of each class's marks is the next class, since few great marks may have most children."""
+    edges = np.quantile(marks, 1 - 0.5 ** np.arange(1, math.log2(len(marks)) - 1))
+    return np.unique(edges).searchsorted(marks)
+
+
 class _Selection:
     """For counts by step, the events of one step do not excite each other."""
 
@@ -98,7 +106,7 @@ class _Selection:
         self._data, self._sources, self._known, d = data, Sources(data), known, len(data.counts)
         self._spans = Spans(data, Stretches(*map(np.asarray, data.windows[:2]), np.arange(data.n_paths)))
         self._counts = np.ones(len(data.times)) if data.weights is None else data.weights
-        self._impacts = data.weights if known is None or known.impacts is None else known.impacts * self._counts
+        self._impacts, self._classes = data.weights, None if data.marks is None else _classes_of(data.marks)
         self._others = [(np.ones(len(data.times)), np.full(d, data.exposure))]
         """The causes beside the links: each one's value at every row, and its exposure for each type."""
         self._others += [(values, np.full(d, integral)) for values, integral in shared_activity(data)]
@@ -111,10 +119,11 @@ class _Selection:
         self._failed_with = np.zeros((d, d))
         """What the screening promised of a link that was then dropped."""
         self.decay, self._limit = known.decay if known else 1 / data.gaps[2], 0.0
+        self._step, self._pace = 0.0, 1.0
 
     def run(self) -> None:
         data, known = self._data, self._known
-        stale, moves = data.counts > 0, known is None or known.kernel is None
+        stale, moves = data.counts > 0, True
         self._fit(stale)
         promised, guesses = self._screen(stale) if known and known.branching.any() else self._choose_decay()
         for _ in range(_MOST_ROUNDS):
@@ -125,9 +134,7 @@ class _Selection:
             if not (stale.any() or (moves and self.weights.any())):
                 break
             stale |= moves & (data.counts > 0)
-            before, step = self.weights > 0, self._fit(stale, moves)
-            if moves := moves and abs(step) > _SAME_DECAY:
-                self.decay = min(self.decay * math.exp(step), _QUICKEST / data.step if data.step else np.inf)
+            before, moves = self.weights > 0, self._fit(stale, moves)
             if (stale := stale & (before & (self.weights > 0)).any(0)).any():
                 promised[:, stale], guesses[:, stale] = (own[:, stale] for own in self._screen(stale))
         # The decay was chosen to suit the links, which a single chance one could do alone.
@@ -141,14 +148,18 @@ class _Selection:
 
     def children(self, decay: float | None = None) -> np.ndarray:
         """What a link of weight 1 from each source would add to the compensator."""
-        data, decay = self._data, decay or self.decay
+        each = self._shares_seen(decay or self.decay)
+        return np.bincount(self._data.types, each if self._impacts is None else each * self._impacts)
+
+    def _shares_seen(self, decay: float) -> np.ndarray:
+        """Of each event's children, within its window."""
+        data = self._data
         kernel = (self._known and self._known.kernel) or Exponential(1.0)._replace(decay=np.asarray(decay))
         near = self._spans.near((response := Response.of(kernel, data.end)).reach)
         each = np.ones(len(data.times))
         each[near] = response.children(self._spans, np.ones(data.n_paths), near)
         # By steps, the integral is a sum over the later steps.
-        factor = decay * data.step / math.expm1(decay * data.step) if data.step else 1
-        return factor * np.bincount(data.types, each * (1 if self._impacts is None else self._impacts))
+        return each * (decay * data.step / math.expm1(decay * data.step)) if data.step else each
 
     def _delays(self) -> np.ndarray:
         data = self._data
@@ -189,21 +200,26 @@ class _Selection:
 
     def _add(self, promised: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """Whether each target got a link to try. One that has failed is tried again once it promises more."""
-        worth = (self.weights == 0) & (promised > np.maximum(_WORTH_A_FIT * self._limit, 1.2 * self._failed_with))
+        share = _WITH_ANOTHER_KERNEL if self._known and self._known.kernel else _WORTH_A_FIT
+        worth = (self.weights == 0) & (promised > np.maximum(share * self._limit, 1.2 * self._failed_with))
         for j in np.flatnonzero(worth.any(0)):
             own, most = np.flatnonzero(worth[:, j]), max(_FEWEST_ADDED, np.count_nonzero(self.weights[:, j]))
             own = own[np.argsort(-promised[own, j])[:most]]
             self.weights[own, j], self._failed_with[own, j] = guesses[own, j], promised[own, j]
         return worth.any(0)
 
-    def _fit(self, targets: np.ndarray, moves: bool = False) -> float:
-        """Fits these targets without the links that fail. The result is a step of Fisher's in log(decay)."""
+    def _fit(self, targets: np.ndarray, moves: bool = False) -> bool:
+        """Fits these targets without the links that fail.
+
+        If it `moves`, the decay then takes a step of Fisher's scoring, and the impacts one of EM. The result says
+        whether those steps mattered.
+        """
         data, kernel, decay = self._data, self._known and self._known.kernel, self.decay
         links = Links(self._sources, self.weights > 0, np.flatnonzero(targets))
         if kernel is None:
             excitation = links.exponential(decay, self._impacts, aged=moves)
         else:
-            excitation = Response.of(kernel, data.end, rough=True).excitation(links, self._impacts)[None]
+            excitation = Response.of(kernel, data.end, rough=True).excitation(links, self._impacts)
         others = list(self._others)
         if (opens := data.windows.begins == 0).sum() >= _MANY_PATHS and self.weights.any():
             # An unseen past raises the rates as the windows open.
@@ -211,7 +227,7 @@ class _Selection:
             others.append((np.exp(-decay * data.times) * opens[data.paths], np.full(len(targets), integral)))
         values, exposures = map(np.array, zip(*others, strict=True))
         children, score, information = self.children(), 0.0, 1e-9
-        slopes = (self.children(decay * 1.001) - children) / math.log(1.001) if moves else None
+        slopes = (self.children(decay * 1.001) - children) / math.log(1.001) if moves and kernel is None else None
         for target in links.targets:
             rows, matrices = self._sources.targets[target.events], target.matrix(excitation)
             regression = Regression(
@@ -226,7 +242,27 @@ class _Selection:
                 score += used.total(shares[-1]) - own @ slopes[target.sources]
                 matrix = used._replace(exposures=np.append(used.exposures, 0)).information(shares)
                 information += 1 / np.linalg.inv(matrix)[-1, -1] if shares[-1].any() else 0
-        return float(np.clip(score / information, -1, 1))
+        highest = _QUICKEST / data.step if data.step else np.inf
+        step = float(np.clip(score / information, -1, 1))
+        # If the kernel is no exponential, the information is too low, and the steps would swing to and fro.
+        self._pace *= 0.5 if step * self._step < -0.5 * self._step**2 else 1
+        self.decay, self._step = min(decay * math.exp(self._pace * step), highest), step
+        has_moved = moves and self._classes is not None and self.weights.any() and self._move_impacts(links, decay)
+        return has_moved or abs(math.log(self.decay / decay)) > _SAME_DECAY
+
+    def _move_impacts(self, links: Links, decay: float) -> bool:
+        """Each class of marks gets its children over its due. The children of a great mark would look linked."""
+        data, classes, weights = self._data, self._classes, np.empty(len(links.lasts))
+        assert classes is not None
+        for target in links.targets:
+            rates = self._rates[self._sources.targets[target.events]]
+            target.matrix(weights)[:] = self.weights[target.sources, target.type, None] / rates
+        impacts = np.ones(len(classes)) if self._impacts is None else self._impacts
+        seen = np.bincount(classes, impacts * links.pulls(decay, weights))
+        due = np.bincount(classes, impacts * self._shares_seen(decay) * self.weights.sum(1)[data.types])
+        ratios = ((seen + _PRIOR_CHILDREN) / (due + _PRIOR_CHILDREN)) ** _OVERSHOOT
+        self._impacts = impacts * ratios[classes]
+        return bool(((seen - due) ** 2 > _CLEAR_MISS * (due + 1)).any())
 
     def _fit_target(self, target: Target, rows: np.ndarray, whole: Regression) -> np.ndarray:
         data, j, first = self._data, target.type, len(whole.exposures) - len(target.sources)

@@ -12,6 +12,7 @@ from jaxhawkes.core.text import plural
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.findings import Finding
 from jaxhawkes.inference.fitting.guesses import typical_delay
+from jaxhawkes.inference.fitting.networks import select_again
 from jaxhawkes.inference.fitting.search import Found, search
 from jaxhawkes.inference.fitting.seasons import first_origin, named_profile, phases_of
 from jaxhawkes.inference.fitting.segments import find_changes
@@ -62,6 +63,7 @@ def follow_advice(task: Task, found: Found) -> tuple[Task, Found]:
             break
         # What too coarse a profile leaves over passes for excitation, so AIC chooses among those.
         best = min(better, key=lambda trial: trial.cost(2))
+        best = _Trial(*select_again(best.task, best.found), best.n_searched)
     if not task.selects and (best.task.by_steps or any(best.task.profiles.values())):
         best = _without_idle_links(best)
     trends = [trial.bic for trial in trials if _is_change(trial.task.arguments.profile)]
@@ -109,12 +111,18 @@ def _trials(trial: _Trial) -> Iterator[_Trial]:
         for name in dict.fromkeys([*misses_of(findings), *changes_too])
         if name in _ADVICE
     ]
+    # A rhythm fails the test of delays too, and a network's gamma kernel is dear. So that waits for its turn.
+    advice.sort(key=lambda pair: task.links is not None and '"delay"' in pair[0])
+    is_mended = False
     for cause, options in [*advice, ("The counts rise and fall", _add_segments(task, found))]:
+        if is_mended and task.links is not None and '"delay"' in cause:
+            continue
         # The steps of a profile may be too short for the resolution, or an event impossible under a kernel.
         with contextlib.suppress(HawkesError):
             for note, n_more, changes in options:
                 other = with_sessions(task.amend(f"{cause}, so {note}.", **changes))
-                yield _Trial(other, search(other, found), n_searched + n_more)
+                yield (tried := _Trial(other, search(other, found), n_searched + n_more))
+                is_mended |= tried.bic < trial.bic
 
 
 def _examine(task: Task, found: Found) -> dict[str, Finding]:
@@ -130,7 +138,7 @@ _Advice = Iterator[tuple[str, int, Mapping[str, object]]]
 """What is done, the number of values that were searched for, and the arguments."""
 
 
-def _exclude_silence(task: Task, found: Found, finding: Finding) -> _Advice:
+def _exclude_silence(task: Task, _: Found, finding: Finding) -> _Advice:
     if task.given.exclude is None and finding.spans:
         # With a resolution, the step of the event that ends a silence still counts.
         spans = np.array(finding.spans) - (0, task.steps.width if task.steps else 0)
@@ -147,6 +155,7 @@ def _open_slots(task: Task, found: Found) -> tuple[bool, bool]:
     """
     given = task.given
     is_open = given.branching_profile is None and found.has_links and "branching_profile" not in task.fixed
+    is_open &= task.links is None or task.initial == "exponential"  # Beside another kernel, it costs all pairs.
     return given.profile is None and given.covariates is None, is_open and not task.inhibits
 
 
@@ -242,7 +251,7 @@ def _add_peak(task: Task, found: Found, finding: Finding) -> _Advice:
     changes: dict[str, object] = {"initial": Hawkes(data.rates / 2, branching, kernel)}
     if task.selects:  # An exponential may have missed the link.
         branching = np.array(model.branching)
-        branching[pair] = max(branching[pair], abs(finding.size))
+        branching[pair] += abs(finding.size) * (finding.pair is not None and not branching[pair])
         changes = {"initial": Hawkes(data.rates / 2, branching, kernel), "selected": branching > 0}
     yield "the kernel is a gamma law", 0, changes
     if 1 < d <= _MOST_TYPES_APART and (delay := typical_delay(model)):

@@ -36,8 +36,8 @@ _STEP = 1e-5
 _MOST_OF_THE_MARKS = 16
 """Parameters. Each takes one more sum over the entries."""
 _FEWEST_TYPES, _MOSTLY_ZEROS = 8, 1 / 3
-_MOST_DENSE_ENTRIES = 2**24
-"""An entry takes 32 bytes."""
+_MOST_DENSE_ENTRIES = 2**21
+"""With more, the compiled sweep over all pairs makes up for its compiling within one fit."""
 
 
 class Factors(NamedTuple):

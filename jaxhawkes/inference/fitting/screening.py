@@ -29,7 +29,10 @@ def screen(
     from scipy.sparse import csc_array
 
     data, d = sources.data, len(sources.data.counts)
-    n, size = len(data.times), max(math.isqrt(d), 2)  # This balances the two parts.
+    n, size = (
+        len(data.times),
+        max(math.isqrt(d * len(data.times) // len(targets)), 2),
+    )  # This balances the two parts.
     times = decay * data.times + data.paths * (decay * (data.end + wait) + _FORGOTTEN)
     at, kinds, scales = times[targets] - decay * wait, data.types[targets].astype(np.intp), decay / rates
     impacts = np.ones(n) if impacts is None else impacts
@@ -53,16 +56,18 @@ def screen(
             entries = weights[own] * shares[own] ** power, kinds[own], cuts - cuts[0]
             total += csc_array(entries, shape=(d, last - first)) @ (levels if power == 1 else levels * levels)
 
-    # An event adds to the square of its source's level what that square gains by it.
-    after = np.empty(n)
-    after[sources.rows] = sources.levels(decay, impacts)[0]
-    squares, within = impacts * (2 * after - impacts), n_earlier - blocks * size
-    for back in range(1, size):
-        own = np.flatnonzero(within >= back)
-        rows = n_earlier[own] - back
-        cells, shares = kinds[own] * d + data.types[rows], scales[own] * np.exp(times[rows] - at[own])
-        np.add.at(sums[0].ravel(), cells, weighted := weights[own] * shares * impacts[rows])
-        np.add.at(sums[1].ravel(), cells, weighted * shares * (squares / np.maximum(impacts, 1e-300))[rows])
+    # An event adds its impact times the sum of its source's levels before and after to the square of that level.
+    both = np.empty(n)
+    both[sources.rows] = 2 * sources.levels(decay, impacts)[0]
+    both -= impacts
+    within = (n_earlier - blocks * size).astype(np.min_scalar_type(size))
+    order = np.argsort(within, kind="stable")
+    rows, cells, at, scales, weights = (x[order] for x in (n_earlier, kinds * d, at, scales, weights))
+    for back, first in enumerate(within[order].searchsorted(np.arange(1, size)), 1):
+        own = rows[first:] - back
+        pairs, shares = cells[first:] + data.types[own], scales[first:] * np.exp(times[own] - at[first:])
+        np.add.at(sums[0].ravel(), pairs, weighted := weights[first:] * shares * impacts[own])
+        np.add.at(sums[1].ravel(), pairs, weighted * shares * both[own])
     return sums[0].T, sums[1].T
 
 

@@ -36,6 +36,8 @@ _SAME_DECAY = 0.03
 """A change of the decay by this share costs a link less than a thousandth of its gain."""
 _PRIOR_CHILDREN, _OVERSHOOT, _CLEAR_MISS = 2.0, 1.5, 4.0
 """For the impacts. A step of EM goes about two thirds of the way. A miss is clear at two standard errors."""
+_FEW_TARGETS, _PLENTY = 12, 3.0
+"""So many, or an eighth of all, settle the decay if their links promise several times what a link needs."""
 _MANY_PATHS = 10
 _QUICKEST = 3.0
 """Over a step. With a higher decay, counts by step show the same: children in the next step alone."""
@@ -125,7 +127,9 @@ class _Selection:
         data, known = self._data, self._known
         stale, moves = data.counts > 0, True
         self._fit(stale)
-        promised, guesses = self._screen(stale) if known and known.branching.any() else self._choose_decay()
+        if known is None:
+            self._choose_decay()
+        promised, guesses = self._screen(stale)
         for _ in range(_MOST_ROUNDS):
             self._limit = self._limit_for(
                 np.where(self.weights > 0, self._gains, promised * (self._failed_with == 0))
@@ -168,17 +172,18 @@ class _Selection:
         longest = max(min(data.end / 4, _LONGEST_IN_GAPS * max(gap, data.step)), shortest)
         return np.geomspace(shortest, longest, 1 + math.ceil(math.log(longest / shortest, _SPACING)))
 
-    def _choose_decay(self) -> tuple[np.ndarray, np.ndarray]:
-        """That of a grid at which the screening promises most; and that screening."""
-        best, limit = None, self._limit_of(len(self.weights))
-        for delay in self._delays():
-            self.decay = 1 / delay
-            promised, guesses = self._screen(self._data.counts > 0)
-            score = np.maximum(promised - limit, 0).sum(), promised.max()
-            best = (score, self.decay, promised, guesses) if best is None or score > best[0] else best
-        assert best is not None
-        self.decay = best[1]
-        return best[2:]
+    def _choose_decay(self) -> None:
+        """That of a grid at which the screening promises most. A few of the targets often settle it."""
+        has_events, limit = self._data.counts > 0, self._limit_of(len(self.weights))
+        for stride in (max(min(has_events.sum() // _FEW_TARGETS, 8), 1), 1):
+            targets, scores = has_events & (np.cumsum(has_events) % stride == 0), []
+            for delay in (delays := self._delays()):
+                self.decay = 1 / delay
+                promised = self._screen(targets)[0]
+                scores.append((np.maximum(promised - limit, 0).sum(), promised.max()))
+            self.decay = 1 / delays[scores.index(max(scores))]
+            if stride == 1 or max(scores)[0] > _PLENTY * math.sqrt(targets.sum()) * limit:
+                return
 
     def _screen(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data, wait = self._data, self._known.wait if self._known else 0.0

@@ -18,7 +18,7 @@ from jaxhawkes.backend.loops import for_range, while_loop
 from jaxhawkes.backend.targets import per_platform
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.engine.batch import zeros_of
-from jaxhawkes.engine.sizing import FILL, Sizes, sizes
+from jaxhawkes.engine.sizing import FILL, Sizes, most_settings, sizes
 
 T = TypeVar("T")
 Tables = TypeVar("Tables")
@@ -219,7 +219,7 @@ def _draw_chunks(
     paths, zero = len(keys), jnp.int32(0)
     # If each path has a setting of its own, they are in the same order and are prepared chunk by chunk.
     own = paths != 1 and any(len(x) == paths for x in jax.tree.leaves(tables))
-    sure = min(steps.sure_paths, sizes().chunk_settings) if own else steps.sure_paths
+    sure = min(steps.sure_paths, most_settings(tables)) if own else steps.sure_paths
     if paths <= sure:
         return steps.rows(steps.draw(keys, setting, steps.prepare(tables), jnp.int32(paths)).drawn, zero, paths)
     sure = -(-paths // -(-paths // sure))

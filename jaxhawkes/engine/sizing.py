@@ -1,6 +1,9 @@
 """The engine's static sizes, by target. They affect speed and memory, never a path."""
 
+import math
 from typing import NamedTuple
+
+import jax
 
 from jaxhawkes.backend.targets import Target, target
 
@@ -8,6 +11,7 @@ FILL = 0.85
 """The share of its room that a chunk is expected to use."""
 GUESSED_EVENTS = 4096
 """For a traced run that has no capacity to go by."""
+_NUMBERS_IN_TABLES = 2**25
 _LANES_OF_A_LAUNCH = 2**16
 """On an H100, a step of so many lanes takes hardly longer than one of none."""
 
@@ -50,6 +54,12 @@ class Shape(NamedTuple):
 def sizes() -> Sizes:
     """Those of the target that is being traced for."""
     return SIZES[target()]
+
+
+def most_settings(tables: object) -> int:
+    """For a chunk. Their tables, which have a first axis, are held side by side, so a large model gets fewer."""
+    numbers = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(tables))
+    return max(min(sizes().chunk_settings, max(_NUMBERS_IN_TABLES, sizes().padded_events) // numbers), 1)
 
 
 def shape_for(sizes: Sizes, paths: int, events: int, max_pending: int | None) -> Shape:

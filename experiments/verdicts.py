@@ -70,6 +70,7 @@ TRUTHS = {
     "500 short paths": Truth(TWO, 2, 500, start=jh.Empty()),
     "500 stationary windows": Truth(TWO, 2, 500),
     "times rounded to 2 delays": Truth(PLAIN, 1000, step=1.0),
+    "times rounded too finely to matter": Truth(TWO, 600, step=0.01),
     "a long path of rounded times": Truth(PLAIN, 30_000, step=1.0),
     "counts of 50 in a step": Truth(jh.Hawkes(15.0, 0.7, jh.Exponential(0.7)), 150, step=1.0),
     "rounded stationary windows": Truth(PLAIN, 5, 200, step=0.5),

@@ -1,16 +1,21 @@
 """What this process may use of the machine."""
 
+import contextlib
 import functools
 import math
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 import jax
 
 from jaxhawkes.backend.settings import config
+from jaxhawkes.core.pytrees import evaluate_now
 from jaxhawkes.errors import HawkesError
+
+T = TypeVar("T")
 
 
 def usable_cores() -> int:
@@ -26,6 +31,14 @@ def default_devices() -> list[jax.Device]:
     """The default device if the user has chosen one, and otherwise all local ones."""
     chosen = config.jax_default_device
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def to_cpu(tree: T) -> T:
+    """The arrays on a CPU, for a program that would make an accelerator wait for the host at each small step."""
+    if next(iter(jax.tree.leaves(tree)[0].devices())).platform != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX was told to start without one.
+            return evaluate_now(jax.device_put, tree, jax.local_devices(backend="cpu")[0])
+    return tree
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from jaxhawkes.inference.fitting.tallies import step_data, suits_steps
 from jaxhawkes.inference.futures import with_covariates
 from jaxhawkes.inference.marks import examine_marks, with_room_for_records
 from jaxhawkes.inference.matching import FitOrModel, Matched, match
-from jaxhawkes.inference.replicas import beside_replicas
+from jaxhawkes.inference.replicas import beside_replicas, rounding_shows
 from jaxhawkes.inference.verdicts import FEW_TYPES, FEWEST_RESIDUALS, Verdict
 from jaxhawkes.likelihood.counts import StepLikelihood
 from jaxhawkes.likelihood.data import Data, checked_data, excluded_spans
@@ -279,7 +279,8 @@ def _examine(
         return bool(verdicts.misses_of(found | own).keys() & own.keys())
 
     steps = matched.steps and matched.steps.for_pieces(data)
-    rounded = beside_replicas(model, data, steps, gaps, running=False) if step else None
+    is_coarse = step and rounding_shows(model, data, step)
+    rounded = beside_replicas(model, data, steps, gaps, running=False) if is_coarse else None
     of_gaps, tested = rounded or (verdicts.exact_findings(gaps), gaps.residuals)
     if model.n_types > FEW_TYPES:
         immigrants = np.asarray(model.immigrants.total(*data.windows)) * (model.inhibition is None)

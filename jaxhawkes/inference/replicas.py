@@ -24,6 +24,17 @@ Replica = tuple[np.ndarray, np.ndarray]
 """Residuals and their types, in order of type."""
 
 
+def rounding_shows(model: Hawkes, data: Data, step: float) -> bool:
+    """Whether random times within the steps could move the residuals' law by a quarter of what a test notices.
+
+    They are as good as the true ones while the intensity is constant. So only the children within a step of their
+    parents move it and, under a profile, the gaps that are about as short as a step.
+    """
+    early = np.asarray(model.branching) * np.asarray(model.kernel.cdf(np.float64(step)))
+    moved = data.counts @ (early.sum(1) + model.varies * step * data.rates)
+    return model.inhibition is not None or bool(moved > 0.5 * math.sqrt(data.counts.sum()))
+
+
 def beside_replicas(
     model: Hawkes, data: Data, steps: Steps | None, gaps: Gaps, running: bool
 ) -> tuple[dict[str, Finding], np.ndarray] | None:

@@ -10,13 +10,11 @@ from jax import Array, lax
 
 from jaxhawkes.backend.across import map_settings
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.host import to_cpu
 from jaxhawkes.backend.lanes import lane_numbers, read_block
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.backend.targets import per_platform
-from jaxhawkes.core.pytrees import (
-    evaluate_now,
-    standard_promotion,
-)
+from jaxhawkes.core.pytrees import evaluate_now, standard_promotion
 from jaxhawkes.core.status import Code, Status, explain, first_failure, unless
 from jaxhawkes.engine.batch import array_type
 from jaxhawkes.engine.batching import Chunk, ChunkSteps, draw_one, in_chunks
@@ -29,9 +27,7 @@ from jaxhawkes.queues.results import Queue
 from jaxhawkes.queues.search import Search
 from jaxhawkes.queues.serving import COLUMNS, Served, serve
 from jaxhawkes.sampling.limits import MOST_ENTRIES
-from jaxhawkes.sampling.request import (
-    Request,
-)
+from jaxhawkes.sampling.request import Request
 from jaxhawkes.sampling.results import padding_of
 from jaxhawkes.starts import Start
 
@@ -110,8 +106,8 @@ def on_host(
     A chunk that overflows is drawn again from the same keys, with fewer paths or more room.
     """
     each, left = float(plan.events + plan.search) + 1, 1 if n_paths is None else n_paths
-    room = power_of_two(max(_LEAST_ROOM, min(32 * float(plan.search), 2**22), 1.5 * each))
-    first, plan = 0, evaluate_now(jax.device_put, plan)
+    room = power_of_two(max(_LEAST_ROOM, min(16 * float(plan.search), 2**22), 1.5 * each))
+    first, key, plan = 0, to_cpu(key), to_cpu(evaluate_now(jax.device_put, plan))
     while True:
         count = min(max(int(FILL**2 * room / each), 1), _HOST_PATHS, left - first)
         paths = key, np.bool_(n_paths is not None), np.uint32(first), np.int32(count)

@@ -11,13 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import quick_to_compile
 from jaxhawkes.core.progress import progress_bar
-from jaxhawkes.core.pytrees import (
-    as_count,
-    as_duration,
-    evaluate_now,
-    float_dtype,
-    is_concrete,
-)
+from jaxhawkes.core.pytrees import as_count, as_duration, evaluate_now, float_dtype, is_concrete
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.core.status import Code
 from jaxhawkes.engine.sizing import power_of_two

@@ -160,13 +160,13 @@ class Search:
     def _round(self, batch: Batch, rounds: _Rounds) -> _Rounds:
         # A walk wastes what is left of a round when its stage changes, so rounds grow with the way behind it.
         turns = jnp.minimum(2 + rounds.turns // 6, self.slots // rounds.active)
-        keys, setting, paths = as_one_kernel(lambda: self._fill_slots(rounds, turns))
+        keys, gaps, setting, paths = as_one_kernel(lambda: self._fill_slots(rounds, turns))
         batch = batch._replace(
             setting=setting, paths=batch.paths._replace(keys=keys, n_paths=turns * rounds.active)
         )
         run = run_batch(batch, rounds.space)
         tally = self._tally(run.space.records, run.recorded)
-        following, active, reach, ages = as_one_kernel(lambda: self._advance(rounds, turns, keys, tally))
+        following, active, reach, ages = as_one_kernel(lambda: self._advance(rounds, turns, (tally, keys, gaps)))
 
         def place(state: tuple[Log, Array], block: Log, slot: Array, live: Array) -> tuple[Log, Array]:
             age = take(ages, slot)
@@ -180,39 +180,23 @@ class Search:
         fault = first_failure(run.fault, unless(jnp.maximum(run.recorded, used) < self.room, Code.CAPACITY))
         return _Rounds(following, active, rounds.turns + turns, reach, log, used, run.space, fault)
 
-    def _for_walks(self, rounds: _Rounds, visit: Callable[[T, Walk, Array], T], initial: T) -> T:
-        """Visit each block of walks with its first slot. Turn k of walk i has the slot k · active + i.
-
-        The last block comes first, since its spare lanes write into the slots of the others.
-        """
-        last = (rounds.active - 1) // self.width * self.width
-
-        def visit_block(done: Array, state: T) -> T:
-            first = last - done.astype(jnp.int32)
-            walk = read_block(rounds.walks, first, self.width)
-            stage = jnp.where(first + lane_numbers(self.width) < rounds.active, walk.stage, DONE)
-            return visit(state, stored(walk._replace(stage=stage)), first)
-
-        return for_range(rounds.active, self.width, visit_block, initial)
-
     def _setting_of(self, walk: Walk) -> Array:
         return jnp.zeros_like(walk.path) if self.setting is None else take(self.setting, walk.path)
 
-    def _fill_slots(self, rounds: _Rounds, turns: Array) -> tuple[Array, Array, Array]:
-        """Each slot's key, setting and path."""
+    def _fill_slots(self, rounds: _Rounds, turns: Array) -> tuple[Array, Array, Array, Array]:
+        """Each slot's key, its exponential, its setting and its path. Turn k of walk i has slot k · active + i."""
 
-        def visit(slots: tuple, walk: Walk, first: Array) -> tuple:
-            keys, setting = stored(take(self.keys, walk.path), 2 * self._setting_of(walk) + (walk.stage & 1))
-
-            def fill(turn: Array, slots: tuple[Array, ...]) -> tuple[Array, ...]:
-                turn = turn.astype(jnp.int32)
-                own = unfused(child_keys)(keys, Purpose.NEXT, walk.met + turn)
-                return write_block(slots, (own, setting, walk.path), first + turn * rounds.active)
-
-            return for_range(turns, 1, fill, slots)
+        def fill(first: Array, slots: tuple) -> tuple:
+            slot = first.astype(jnp.int32) + lane_numbers(self.width)
+            turn = stored(lax.div(slot, rounds.active))
+            walk = jax.tree.map(lambda x: take(x, slot - turn * rounds.active), rounds.walks)
+            keys = unfused(child_keys)(stored(take(self.keys, walk.path)), Purpose.NEXT, stored(walk.met + turn))
+            setting = 2 * self._setting_of(walk) + (walk.stage & 1)
+            return write_block(slots, (keys, walks.exponential(keys), setting, walk.path), first)
 
         blank = jnp.zeros(self.slots + self.width, jnp.int32)
-        return self._for_walks(rounds, visit, (jnp.zeros((len(blank), 2), jnp.uint32), blank, blank))
+        slots = jnp.zeros((len(blank), 2), jnp.uint32), jnp.zeros(len(blank)), blank, blank
+        return for_range(turns * rounds.active, self.width, fill, slots)
 
     def _tally(self, log: Log, size: Array) -> Tally:
         def add(tally: Tally, block: Log, slot: Array, live: Array) -> Tally:
@@ -224,19 +208,24 @@ class Search:
         return self._fold(log, size, add, Tally(blank, blank, None if self.single else blank))
 
     def _advance(
-        self, rounds: _Rounds, turns: Array, keys: Array, tally: Tally
+        self, rounds: _Rounds, turns: Array, by_slot: tuple[Tally, Array, Array]
     ) -> tuple[Walk, Array, Array, Array]:
         """The walks that go on, their number, the reaches, and each cluster's age or `+inf` if it is not kept."""
         plans, step = self.plans, walks.step_for_one if self.single else walks.step_for_many
 
-        def visit(state: tuple, before: Walk, first: Array) -> tuple:
+        def visit(done: Array, state: tuple) -> tuple:
+            # The last block comes first, since its spare lanes write into the slots of the others.
+            first = (rounds.active - 1) // self.width * self.width - done.astype(jnp.int32)
+            before = read_block(rounds.walks, first, self.width)
+            stage = jnp.where(first + lane_numbers(self.width) < rounds.active, before.stage, DONE)
+            before = stored(before._replace(stage=stage))
             (following, active, reach, ages), setting = state, self._setting_of(before)
             rate = lookup(plans.laws.rate, setting, before.stage & 1)
             constants = stored(Constants(rate, lookup(plans.theta, setting), lookup(plans.kappa, setting)))
 
             def take_turn(turn: Array, state: tuple[Walk, Array]) -> tuple[Walk, Array]:
                 (walk, ages), slot = state, first + turn.astype(jnp.int32) * rounds.active
-                after, keep = stored(step(walk, *read_block((tally, keys), slot, self.width), constants))
+                after, keep = stored(step(walk, *read_block(by_slot, slot, self.width), constants))
                 live = (walk.stage == before.stage) & (walk.stage != DONE)
                 ages = write_block(ages, jnp.where(live & keep, after.age, np.inf), slot)
                 return jax.tree.map(partial(jnp.where, live), after, walk), ages
@@ -248,7 +237,8 @@ class Search:
             return *append(following, active, walk, walk.stage != DONE), reach, ages
 
         blank = jax.tree.map(jnp.zeros_like, rounds.walks)
-        return self._for_walks(rounds, visit, (blank, jnp.int32(0), rounds.reach, jnp.zeros_like(tally.work)))
+        initial = blank, jnp.int32(0), rounds.reach, jnp.zeros_like(by_slot[0].work)
+        return for_range(rounds.active, self.width, visit, initial)
 
     def _in_order(self, last: _Rounds) -> tuple[Ordered, Array, Array]:
         """The arrivals within each path's reach, their numbers, and whether any service is NaN."""

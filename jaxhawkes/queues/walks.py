@@ -64,8 +64,8 @@ def first_walk(keys: Keys, path: Lanes, work: Lanes, oldest: Lanes, single: bool
     return Walk(path, stage + TILTED, 0 * path, zero, zero, oldest, zero, oldest, zero)
 
 
-def step_for_one(walk: Walk, cluster: Tally, key: Keys, constants: Constants) -> tuple[Walk, Lanes]:
-    """The walk after one more cluster, and whether the cluster belongs to the path.
+def step_for_one(walk: Walk, cluster: Tally, key: Keys, draw: Lanes, constants: Constants) -> tuple[Walk, Lanes]:
+    """The walk after one more cluster, and whether the cluster belongs to the path. `draw` is Exp(1).
 
     The workload is the greatest net input: over all ages, the work since then less the age. `level` counts each
     cluster's whole work at its last event, so it bounds the net input from above.
@@ -77,7 +77,7 @@ def step_for_one(walk: Walk, cluster: Tally, key: Keys, constants: Constants) ->
     The ratio is tested against an exponential `allowance`. What a return leaves of that is exponential again.
     """
     rate, theta, kappa = constants
-    age = walk.age + exponential(key) / rate
+    age = walk.age + draw / rate
     gap, testing = age - walk.age, walk.stage == TILTED
     level = walk.level + (cluster.work - gap)
     oldest = jnp.maximum(walk.oldest, age + cluster.length)
@@ -94,7 +94,7 @@ def step_for_one(walk: Walk, cluster: Tally, key: Keys, constants: Constants) ->
     return Walk(walk.path, stage, walk.met + 1, age, level, oldest, floor, reach, allowance), ~(fails & testing)
 
 
-def step_for_many(walk: Walk, cluster: Tally, key: Keys, constants: Constants) -> tuple[Walk, Lanes]:
+def step_for_many(walk: Walk, cluster: Tally, key: Keys, draw: Lanes, constants: Constants) -> tuple[Walk, Lanes]:
     """The same for infinitely many servers.
 
     1. Find the clusters with a customer present at 0. Their work is above their age, so propose tilted clusters
@@ -103,9 +103,8 @@ def step_for_many(walk: Walk, cluster: Tally, key: Keys, constants: Constants) -
     """
     assert cluster.last_departure is not None
     rate, theta, _ = constants
-    proposing, gap = walk.stage == TILTED, exponential(key)
-    level = walk.level + gap
-    age = jnp.where(proposing, minus_log(level * theta / rate) / theta, walk.age + gap / rate)
+    proposing, level = walk.stage == TILTED, walk.level + draw
+    age = jnp.where(proposing, minus_log(level * theta / rate) / theta, walk.age + draw / rate)
     ended = jnp.where(proposing, age <= 0, age > walk.reach)
     is_present = cluster.last_departure - cluster.length > age
     accepted = exponential(unfused(child_keys)(key, Purpose.CHOICE, 0)) > theta * (cluster.work - age)

@@ -124,10 +124,10 @@ def test_an_error_in_the_plan_is_rejected(plant, monkeypatch):
 def test_a_walk_that_returns_without_paying_for_its_overshoot_is_rejected(monkeypatch):
     step = walks.step_for_one
 
-    def wrong_step(walk, cluster, key, constants):
-        after, _ = step(walk, cluster, key, constants)
+    def wrong_step(walk, *given):
+        after, _ = step(walk, *given)
         overshoot = jnp.where(walk.stage == walks.TILTED, jnp.maximum(after.level - walk.floor, 0), 0)
-        return step(walk._replace(allowance=walk.allowance + constants.theta * overshoot), cluster, key, constants)
+        return step(walk._replace(allowance=walk.allowance + given[-1].theta * overshoot), *given)
 
     monkeypatch.setattr(walks, "step_for_one", wrong_step)
     jax.clear_caches()

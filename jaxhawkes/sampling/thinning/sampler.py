@@ -1,11 +1,10 @@
 """The sampler of a model with inhibition. On the host it draws any number of paths from one kept program."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from typing import Self, TypeVar
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
-from jaxhawkes.backend.host import usable_cores
+from jaxhawkes.backend.host import to_cpu, usable_cores
 from jaxhawkes.backend.options import for_the_engine, quick_to_compile
 from jaxhawkes.core.columns import rows_of
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion, to_working_precision
@@ -36,8 +35,6 @@ from jaxhawkes.sampling.thinning.loop import ROOMS, WORK_PER_CHUNK, BatchState, 
 from jaxhawkes.sampling.thinning.tables import NETTED_FROM, Tables, can_net, dominating, net_branching, tables_of
 from jaxhawkes.starts import Ancestral, History, Start
 from jaxhawkes.starts.state import State
-
-T = TypeVar("T")
 
 _PATHS = 2**12
 _EVENTS = 2**16
@@ -89,7 +86,7 @@ class ThinningSampler(Sampler):
         cls.check(request)
         model, horizon = request.model, float(request.horizon)
         tables, figures = evaluate_now(_plan, request._replace(model=model.without_labels()), _may_net(model))
-        tables = tables if key is None else _on_cpu(tables)
+        tables = tables if key is None else to_cpu(tables)
         if code := int(np.asarray(tables.code)[0]):
             raise failure(code)
         if tables.coupling is not None:
@@ -134,7 +131,7 @@ class ThinningSampler(Sampler):
 
     @staticmethod
     def draw_members(members: Members, first: int, kind: type[Start], genealogy: bool) -> tuple[Piece, np.ndarray]:
-        tables, keys = _on_cpu(members[:2])
+        tables, keys = to_cpu(members[:2])
         span, settings = np.array([first, len(members.events)], np.int32), np.arange(len(keys), dtype=np.int32)
         batch = _go_on(tables, keys, span, _blank(tables, ROOMS[0]), ROOMS[0], settings)
         codes = np.asarray(batch.codes)[first : int(np.asarray(batch.path))]
@@ -190,14 +187,6 @@ class ThinningSampler(Sampler):
         if may_be_explosion and (radius := radius_of(self.branching)) >= 1:
             text += f" The model may explode: its net excitation has spectral radius {radius:.4g}."
         return text
-
-
-def _on_cpu(tree: T) -> T:
-    """A loop over single events belongs on a CPU, as an accelerator would wait for the host at each."""
-    if next(iter(jax.tree.leaves(tree)[0].devices())).platform != "cpu":
-        with contextlib.suppress(RuntimeError):  # JAX was told to start without one.
-            return evaluate_now(jax.device_put, tree, jax.local_devices(backend="cpu")[0])
-    return tree
 
 
 def _dominating_branching(model: Hawkes) -> np.ndarray:

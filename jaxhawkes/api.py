@@ -27,7 +27,8 @@ from jaxhawkes.kernels import (
 from jaxhawkes.likelihood import compensator, intensity, log_likelihood, residuals
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
 from jaxhawkes.model import Hawkes
-from jaxhawkes.moments import count_covariance, spectral_radius, stationary_rates
+from jaxhawkes.moments.covariance import count_covariance
+from jaxhawkes.moments.rates import spectral_radius, stationary_rates
 from jaxhawkes.profiles import Covariates, Periodic, Piecewise, Profile
 from jaxhawkes.queues import Queue, Queues, sample_queue, simulate_queue
 from jaxhawkes.sampling import Counts, MarkedPath, Path, PlacedPath

@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
@@ -62,6 +63,7 @@ def test_a_bare_matrix_is_dense_unless_that_could_not_be_sampled():
     [
         (lambda: hawkes(scipy.sparse.eye(3, 4)), r"shape \(3, 4\); it must be square"),
         (lambda: hawkes(np.zeros((0, 0))), "must be square"),
+        (lambda: hawkes(pd.DataFrame(MATRIX, list("abc"), list("cba"))), "matrix has labels"),
         (lambda: hawkes(chain(100_000, -0.5)), r"branching\[0, 1\] is -0.5"),
         (lambda: hawkes(np.where(MATRIX == 0.125, np.nan, MATRIX)), r"branching\[0, 2\] is nan"),
         (lambda: hawkes(chain(3, 1j)), "real number"),
@@ -164,6 +166,8 @@ def test_the_command_lists_the_busiest_types_and_its_events_load_again(tmp_path,
     jh.save_model(jh.Hawkes(baseline, jh.Sparse(chain(d)), jh.Exponential(1.0), [f"u{k}" for k in range(d)]), file)
     assert not main(["describe", file, "--horizon", "100"])
     assert len(text := capsys.readouterr().out) < 4000 and "Spectral radius 0: stable" in text and "u77778" in text
+    assert not main(["sample", file, "--horizon", "2", "--paths", "50", "--plot", str(tmp_path / "paths.png")])
+    assert "paths.png" in capsys.readouterr().out
     for out in (str(tmp_path / "events.npz"), str(tmp_path / "events.csv")):
         assert not main(["sample", file, "--horizon", "2", "--paths", "50", "--out", out])
         rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line}

@@ -140,6 +140,8 @@ def _pilot(model: Hawkes, horizon: float, n_paths: int, max_work: float) -> str:
 
 
 def _tilted_cost(model: Hawkes) -> str:
+    if model.is_sparse:
+        return "not available for a sparse branching"
     best = tune(model)
     eta = "the cheapest eta" if best.converged else "the best eta found; the search did not converge"
     return f"{amount(float(best.cost))} (the exact mean at {eta})"

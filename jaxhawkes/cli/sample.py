@@ -15,7 +15,7 @@ from jaxhawkes.core.text import amount, paragraph, plural, printable, table, typ
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.summary import Intervals, Summary, Timeline, rate_intervals, theory_of
 from jaxhawkes.io import load_model
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes
 from jaxhawkes.sampling.simulate import no_events, stream
 from jaxhawkes.starts import Ancestral, Empty, Start, Tilted
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 def run(options: argparse.Namespace) -> None:
     model = load_model(options.model)
     options.horizon = parts.horizon_of(model, options.horizon)
-    check_model(model, sparse=not options.plot)
     start, (labels, groups) = _start(options, model), _rows_of(model)
     summary = Summary(len(labels), groups)
     timelines = [Timeline(options.horizon)] if options.plot and model.varies else []
@@ -180,9 +179,13 @@ def _draw(
         model, times, summary.first_types, options.horizon if whole else times[-1], marks=marks, ax=axes[0]
     )
     part = "" if whole else f", its first {len(times):,} events"
-    axes[0].set_title(f"Path {options.first_path}{part}\n(the intensity leaves out events before 0)", fontsize=10)
+    remark = "" if model.is_sparse else "\n(the intensity leaves out events before 0)"
+    axes[0].set_title(f"Path {options.first_path}{part}{remark}", fontsize=10)
     if len(counts) > 1:
-        plot.counts(counts, names=model.names, ax=axes[1])
+        names = model.names
+        if counts.shape[1] < model.n_types:
+            counts, names = counts.sum(1, keepdims=True), (f"all {model.n_types:,} types",)
+        plot.counts(counts, names=names, ax=axes[1])
         which = "" if len(counts) == summary.n_paths else "the first "
         axes[1].set_title(f"Counts in {which}{len(counts):,} paths", fontsize=10)
 

@@ -91,7 +91,8 @@ CONFLICTS = (
         SPARSE,
         ("inhibition", "places", "Tilted", "State", DENSE_ONLY),
         "only the samplers with Ancestral, Empty or History, stationary_rates, spectral_radius and files take it",
-        "Use model.to_dense(), or give Hawkes the branching's to_dense()",
+        "For up to 16,384 types, use to_dense() of the model or its branching; in a model file, give the "
+        'branching "layout": "dense"',
     ),
 )
 

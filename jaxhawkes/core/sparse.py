@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.core.frames import labels_of
 from jaxhawkes.core.pytrees import STATIC, Record, as_count, as_real, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import ByLink, ByPair, Nested, Numbers
 from jaxhawkes.errors import HawkesError, quote
@@ -177,6 +178,11 @@ def _entries_of(matrix: Any) -> tuple[Any, Any, Any, int]:
     """The sources, targets and weights, and the number of types."""
     if isinstance(matrix, Sparse):
         return matrix.sources, matrix.targets, matrix.weights, matrix.n_types
+    if any(labels_of(matrix)):
+        raise HawkesError(
+            "matrix has labels, which a Sparse cannot keep. Put its columns in the order of its rows, as in "
+            "Hawkes(baseline, Sparse(frame[frame.index].to_numpy()), kernel, names=frame.index)."
+        )
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     is_bcoo = hasattr(matrix, "n_sparse")
     if not (is_bcoo or hasattr(matrix, "tocoo")):

@@ -59,18 +59,18 @@ class Summary:
         self.mark_sums, self.greatest_marks = np.zeros(n_types), np.full(n_types, -np.inf)
 
     def add(self, piece: Piece) -> None:
-        if self._groups is not None:
-            piece = piece._replace(columns=piece.columns | {"types": self._groups[piece.types]})
         self.work += int(np.sum(piece.work))
         marks = piece.marks
-        if marks is not None:
-            self.mark_sums += np.bincount(piece.types, marks, self._n_types)
-            np.maximum.at(self.greatest_marks, piece.types, marks)
         if self.n_paths == 0:
             kept = min(int(piece.sizes[0]), _EVENTS_TO_KEEP - len(self.first_times))
             self.first_times = np.append(self.first_times, piece.times[:kept])
             self.first_types = np.append(self.first_types, piece.types[:kept])
             self.first_marks = np.append(self.first_marks, [] if marks is None else marks[:kept])
+        if self._groups is not None:
+            piece = piece._replace(columns=piece.columns | {"types": self._groups[piece.types]})
+        if marks is not None:
+            self.mark_sums += np.bincount(piece.types, marks, self._n_types)
+            np.maximum.at(self.greatest_marks, piece.types, marks)
         for counts in self._counts(piece):
             counts[0] += self._open_path
             if piece.complete:

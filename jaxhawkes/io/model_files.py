@@ -13,7 +13,7 @@ from jaxhawkes.clock import Clock
 from jaxhawkes.core.atomic import FilePath, as_path, atomic_write
 from jaxhawkes.core.covariance import Covariance
 from jaxhawkes.core.pytrees import is_concrete
-from jaxhawkes.errors import HawkesError, shown, warn_caller
+from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
 from jaxhawkes.io.saved_errors import is_covariance
@@ -79,7 +79,7 @@ def save_model(model: Hawkes | Fitted, path: FilePath) -> None:
     if not isinstance(model, Hawkes):
         if not hasattr(model, "stderr"):
             raise HawkesError(
-                f"model is {shown(model)}; it must be a Hawkes or a Fit. The file's name comes second."
+                f"model is {quote(model)}; it must be a Hawkes or a Fit. The file's name comes second."
             )
         fitted, model = model, model.model
     check_model(model, sparse=True)

@@ -117,18 +117,18 @@ class ExponentialMixture(BuiltInKernel):
 
     def _plain_rules(self) -> list[Rule]:
         fine = positive("decays", self.decays).holds | (self.weights == 0)
-        shown = self.decays + np.zeros(fine.shape, self.decays.dtype)
+        values = self.decays + np.zeros(fine.shape, self.decays.dtype)
         demand = "each must be positive and finite, unless its weight is 0."
-        return [mix.weights_rule(self.weights, signed=True), Rule("decays", shown, fine.all(-1), demand)]
+        return [mix.weights_rule(self.weights, signed=True), Rule("decays", values, fine.all(-1), demand)]
 
     def _rules(self) -> list[Rule]:
         dip = signed.lowest_dip(self.weights, self.decays)
-        shown = self.weights + np.zeros((*dip.shape, 1), self.weights.dtype)
+        values = self.weights + np.zeros((*dip.shape, 1), self.weights.dtype)
         demand = (
             "with these decays the density is negative at the delay {:.4g}, so make the negative weights "
             "smaller. For inhibition give Hawkes(..., inhibition=Inhibition(weights, kernel))."
         )
-        return [*self._plain_rules(), Rule("weights", shown, dip < 0, demand, dip)]
+        return [*self._plain_rules(), Rule("weights", values, dip < 0, demand, dip)]
 
     def _computable(self) -> Array:
         return all_hold(self._plain_rules())

@@ -132,8 +132,8 @@ class Mixture(BuiltInKernel):
             for rule in kernel._rules():
                 holds = rule.holds | (self.weights[..., k] == 0)
                 tail = np.shape(rule.value)[np.ndim(rule.holds) :]
-                shown = rule.value + np.zeros(np.shape(holds) + tail, rule.value.dtype)
-                rules.append(rule._replace(name=f"kernels[{k}].{rule.name}", value=shown, holds=holds))
+                values = rule.value + np.zeros(np.shape(holds) + tail, rule.value.dtype)
+                rules.append(rule._replace(name=f"kernels[{k}].{rule.name}", value=values, holds=holds))
         return rules
 
     def map_pairs(self, function: Mapper) -> Self:

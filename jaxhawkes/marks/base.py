@@ -9,10 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.core.parameters import Mapper, Parametric, disinherit, numpy_of
-from jaxhawkes.core.pytrees import Record, as_real, float_dtype, standard_promotion, to_working_precision
+from jaxhawkes.core.parameters import disinherit, numpy_of
+from jaxhawkes.core.pytrees import Record, float_dtype, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.core.streams import Stream
+from jaxhawkes.core.typewise import Typewise
 from jaxhawkes.errors import HawkesError
 
 At = tuple[Array | None, Array]
@@ -35,7 +36,7 @@ class MarkTables(Record):
         raise NotImplementedError
 
 
-class Marks(Parametric):
+class Marks(Typewise):
     """The law G_i of the mark m of an event of type i, and its impact κ_i(m), which has mean 1.
 
     An event has κ_i(m) times the usual number of children. To write your own law, list its parameters as
@@ -88,36 +89,14 @@ class Marks(Parametric):
         if not self.defines_method("sample_weighted"):
             Marks.sample_weighted(self, None)  # type: ignore[arg-type]
 
-    def map_types(self, function: Mapper) -> Self:
-        """Apply `function(parameter, shape of its axes after the type axis)` to every parameter."""
-        return self._map_parameters(function)
-
-    def _type_shape(self) -> tuple[int, ...]:
-        """`()` if no parameter has a type axis, and otherwise `(d,)` or `(1,)`."""
-        shapes: list[tuple[int, ...]] = []
-        self.map_types(lambda x, tail: shapes.append(x.shape[: x.ndim - len(tail)]))
-        return np.broadcast_shapes(*shapes)
-
-    def with_type_axis(self) -> Self:
-        """The law in the working precision, with a first axis of length d or 1 on every parameter."""
-        return to_working_precision(self).map_types(lambda x, tail: x.reshape(-1, *tail))
-
-    # For flat arrays of events.
-
     def for_events(self, types: Numbers) -> Self:
-        """The law whose parameters are those of each event's type."""
-        return self.with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
-
-    def _each(self, method: str, types: Numbers, m: Numbers) -> Array:
-        # A user's method need only handle one mark.
-        laws = self.for_events(types).map_types(lambda x, tail: jnp.broadcast_to(x, m.shape + tail))
-        return jax.vmap(standard_promotion(getattr(type(self), method)))(laws, m).astype(float_dtype())
+        return self.for_types(types)
 
     def impacts_of(self, types: Numbers, m: Numbers) -> Array:
-        return self._each("impact", types, m)
+        return self.for_types(types).call_each("impact", m.shape, m)
 
     def log_densities_of(self, types: Numbers, m: Numbers) -> Array:
-        return self._each("log_density", types, m)
+        return self.for_types(types).call_each("log_density", m.shape, m)
 
     def are_in_range(self, types: Array, m: Array) -> Array:
         """Whether the law can give each mark, as far as that is known."""
@@ -143,24 +122,22 @@ class _OwnLaw(MarkTables):
 
     @standard_promotion
     def draw(self, stream: Stream, at: At, weighted: Array | None) -> tuple[Array, Array]:
-        laws = jax.tree.map(lambda x: jnp.broadcast_to(lookup(x, *at), stream.shape + x.shape[2:]), self.law)
-        keys = stream.child(0).keys()
-        mark = in_lanes(laws, "sample", keys)
+        laws = jax.tree.map(lambda x: lookup(x, *at), self.law)
+        keys, shape = stream.child(0).keys(), stream.shape
+        mark = laws.call_each("sample", shape, keys)
         if weighted is not None:
-            biased = in_lanes(laws, "sample_weighted", keys) if laws.defines_method("sample_weighted") else jnp.nan
+            biased = (
+                laws.call_each("sample_weighted", shape, keys)
+                if laws.defines_method("sample_weighted")
+                else jnp.nan
+            )
             mark = jnp.where(weighted, biased, mark)
-        impact = in_lanes(laws, "impact", mark)
+        impact = laws.call_each("impact", shape, mark)
         return mark, jnp.where((impact >= 0) & ~jnp.isnan(mark), impact, jnp.nan)
 
 
 def in_lanes(laws: Marks, method: str, argument: Array) -> Array:
-    """A user's method, for one law and one key or mark in each lane."""
-    result = jax.vmap(getattr(type(laws), method))(laws, argument)
-    if result.shape != argument.shape:
-        raise HawkesError(
-            f"{type(laws).__name__}.{method} returned shape {result.shape[1:]}; it must return one number."
-        )
-    return as_real(f"the result of {method}", result)
+    return laws.call_each(method, argument.shape, argument)
 
 
 class BuiltInMarks(Marks):
@@ -186,7 +163,7 @@ class BuiltInMarks(Marks):
     def __post_init__(self) -> None:
         super().__post_init__()
         try:
-            n_axes = len(self._type_shape())
+            n_axes = len(self.type_shape())
         except ValueError:
             n_axes = 2
         if n_axes > 1:
@@ -215,7 +192,7 @@ class BuiltInMarks(Marks):
 @jax.jit
 @standard_promotion
 def _sample(law: BuiltInMarks, key: Array, weighted: Array) -> Array:
-    shape = law._type_shape()
+    shape = law.type_shape()
     types = jnp.arange(int(np.prod(shape)), dtype=jnp.int32)
     tables = jax.tree.map(lambda x: x[None], law.with_type_axis()._tabulate())
     stream = Stream(*jax.random.bits(key, (2, len(types)), jnp.uint32))

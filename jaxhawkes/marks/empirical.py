@@ -77,7 +77,7 @@ class EmpiricalMarks(BuiltInMarks):
         return (normalised(self.weights) * (self.values - SLACK * abs(self.values) <= m)).sum(-1)
 
     def _against_types(self, m: ArrayLike) -> list[Array]:
-        shape = self._type_shape()
+        shape = self.type_shape()
         return jnp.broadcast_arrays(jnp.arange(int(np.prod(shape))).reshape(shape), m)
 
     def _rows(self) -> list[Array]:

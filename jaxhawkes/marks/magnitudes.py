@@ -150,7 +150,7 @@ class MagnitudeMarks(BuiltInMarks):
         return jnp.minimum(jnp.exp(_log_mass(rate, x) - _log_mass(rate, span)), 1)
 
     def are_in_range(self, types: Array, m: Array) -> Array:
-        return self.for_events(types)._covers(m)
+        return self.for_types(types)._covers(m)
 
     @standard_promotion
     def mean_square_impact(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhawkes.core.pytrees import evaluate_now, is_concrete, standard_promotion
 from jaxhawkes.errors import HawkesError
-from jaxhawkes.marks.base import Marks, in_lanes
+from jaxhawkes.marks.base import Marks
 
 _N_DRAWS = 2**14
 _STANDARD_ERRORS = 6
@@ -38,14 +38,14 @@ def check_scaling(law: Marks) -> None:
 @standard_promotion
 def _draw_impacts(law: Marks) -> Array:
     """Impacts `[type, method, draw]`."""
-    shape = law._type_shape() or (1,)
+    shape = law.type_shape() or (1,)
     methods = ["sample", "sample_weighted"] if law.defines_method("sample_weighted") else ["sample"]
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), (len(methods), _N_DRAWS))
 
     def of_type(k: Array) -> Array:
         laws = law.map_types(lambda x, tail: jnp.broadcast_to(x, shape + tail)[jnp.full(_N_DRAWS, k)])
-        marks = [in_lanes(laws, method, keys[n]) for n, method in enumerate(methods)]
-        return jnp.stack([in_lanes(laws, "impact", mark) for mark in marks])
+        marks = [laws.call_each(method, (_N_DRAWS,), keys[n]) for n, method in enumerate(methods)]
+        return jnp.stack([laws.call_each("impact", mark.shape, mark) for mark in marks])
 
     return jax.lax.map(of_type, jnp.arange(shape[0]))
 

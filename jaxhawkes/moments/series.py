@@ -44,9 +44,11 @@ def sum_series(matrix: Links, vector: ByType, rough: bool = False) -> tuple[ByTy
     tolerance = _ROUGH_TOLERANCE if rough else _ROUNDINGS * eps
     most = _ROUGH_BLOCKS if rough else (len(vector) + _MOST_GENERATIONS) // _BLOCK
 
+    product = partial(_quick_product, matrix) if rough else lambda x: (matrix * x).sum(1)
+
     def add_block(state: _Sum) -> _Sum:
         def add_term(_: int, sums: tuple[ByType, ByType]) -> tuple[ByType, ByType]:
-            return (matrix * sums[0]).sum(1), sums[1] + sums[0]
+            return product(sums[0]), sums[1] + sums[0]
 
         term, block = lax.fori_loop(0, _BLOCK, add_term, (state.term, 0 * state.term))
         total, before, after = state.total + block, state.term.sum(), term.sum()
@@ -56,7 +58,7 @@ def sum_series(matrix: Links, vector: ByType, rough: bool = False) -> tuple[ByTy
         # The block shows it soonest, and the total for any period.
         x, first = (jnp.where(state.blocks % 2 == 0, *pair) for pair in ((block, total), (state.term, vector)))
         growing = jnp.where(term - first >= -tolerance * x, x, 0)
-        image, grown = lax.map(lambda x: (matrix * x).sum(1), jnp.stack([estimate, growing]))
+        image, grown = lax.map(product, jnp.stack([estimate, growing]))
         solved = (abs(vector + image - estimate) <= tolerance * estimate).all() | (term <= eps * total / 2).all()
         diverges = (growing > 0).any() & (grown >= (1 - _ROUNDINGS * eps) * growing).all()
         diverges |= ~(estimate.sum() < np.inf) | (matrix.weights < 0).any() | (vector < 0).any()
@@ -70,11 +72,16 @@ def sum_series(matrix: Links, vector: ByType, rough: bool = False) -> tuple[ByTy
     return last.estimate, ~last.diverges & (last.solved | (last.shrinks & rough))
 
 
+def _quick_product(matrix: Links, x: ByType) -> ByType:
+    """M x, added up link by link, which rounds a long row coarsely."""
+    return jnp.zeros_like(x).at[matrix.sources].add(matrix.weights * x[matrix.targets], mode="promise_in_bounds")
+
+
 def solve_with_gradient(matrix: Links, vector: ByType) -> ByType:
     """`sum_series` of a stable matrix, differentiated as the solution of (I - M) x = v."""
 
     def system(x: ByType) -> ByType:
-        return x - jnp.zeros_like(x).at[matrix.sources].add(matrix.weights * x[matrix.targets])
+        return x - _quick_product(matrix, x)
 
     def solve(matrix: Links, _: object, values: ByType) -> ByType:
         signs = jnp.stack([jnp.maximum(values, 0), jnp.maximum(-values, 0)])

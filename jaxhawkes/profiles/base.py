@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhawkes.backend.lanes import lookup
-from jaxhawkes.core.parameters import Mapper, Parametric, Rule, all_hold, compiled, enforce, not_negative
+from jaxhawkes.core.parameters import Mapper, Rule, all_hold, compiled, enforce, not_negative
 from jaxhawkes.core.pytrees import (
     as_real,
     evaluate_now,
@@ -19,7 +19,7 @@ from jaxhawkes.core.pytrees import (
     to_working_precision,
 )
 from jaxhawkes.core.shapes import Numbers
-from jaxhawkes.errors import HawkesError
+from jaxhawkes.core.typewise import Typewise
 from jaxhawkes.profiles.tables import ProfileTables, Setting, flat_tables
 
 _LINES_IN_A_PERIOD = 128
@@ -29,7 +29,7 @@ _SLACK = 1 + 1e-5
 """Rounding may lift a factor this far above its bound."""
 
 
-class Profile(Parametric):
+class Profile(Typewise):
     """profile_j(t), a factor on the baseline of type j, or on its excitation.
 
     To write your own, list its parameters as annotated fields, each of which broadcasts to `(d,)`. Every method
@@ -103,12 +103,14 @@ class Profile(Parametric):
 
     def factors_at(self, types: Array, t: Array) -> Array:
         """The factor of each type at its time. The two have one shape."""
-        return self.for_types(types)._each("factor", t.shape, t)
+        return self.for_types(types).call_each("factor", t.shape, t)
 
     def integrals_at(self, types: Array, t: Array) -> Array:
         """The same for the integral from 0."""
         own = self.for_types(types)
-        return own._each("antiderivative", t.shape, t) - own._each("antiderivative", t.shape, jnp.zeros_like(t))
+        return own.call_each("antiderivative", t.shape, t) - own.call_each(
+            "antiderivative", t.shape, jnp.zeros_like(t)
+        )
 
     def greatest_factors(self) -> Array:
         """Each type's `bound`; shape `(d,)` or `(1,)`."""
@@ -143,10 +145,6 @@ class Profile(Parametric):
     def describe(self) -> str:
         return type(self).__name__
 
-    def map_types(self, function: Mapper) -> Self:
-        """Apply `function(parameter, shape of its axes after the type axis)` to the parameters of the types."""
-        return self._map_parameters(function)
-
     def map_shared(self, function: Mapper) -> Self:
         """Apply `function(leaf, its shape)` to the other leaves, which are times and are not fitted."""
         return self
@@ -154,7 +152,7 @@ class Profile(Parametric):
     @standard_promotion
     def make_tables(self, baseline: Array) -> ProfileTables:
         flat = flat_tables(baseline, bounds := self.greatest_factors(), self.find_period())
-        return _ThinnedTables(**vars(flat), profile=self._with_type_axis(), bounds=bounds)
+        return _ThinnedTables(**vars(flat), profile=self.with_type_axis(), bounds=bounds)
 
     def obeys_rules(self) -> Array:
         return all_hold([rule._replace(holds=rule.holds.all()) for rule in (*self._rules(), *self._trial())])
@@ -175,40 +173,14 @@ class Profile(Parametric):
             Rule(f"{name}.factor", factor, agrees, "antiderivative(t) must have the derivative factor(t)."),
         ]
 
-    def _with_type_axis(self) -> Self:
-        return to_working_precision(self).map_types(lambda x, tail: x.reshape(-1, *tail))
-
     def count_rows(self) -> int:
-        lengths = [1]
-        self.map_types(lambda x, tail: lengths.extend(x.shape[: x.ndim - len(tail)]))
-        return max(lengths)
+        return max(self.type_shape(), default=1)
 
     def _against_types(self, t: ArrayLike) -> list[Array]:
         return jnp.broadcast_arrays(jnp.arange(self.count_rows()), jnp.expand_dims(t, -1))
 
-    def for_types(self, types: Array) -> Self:
-        return self._with_type_axis().map_types(lambda x, _: x[0] if len(x) == 1 else x[types])
-
     def _of_each_type(self, method: str) -> Array:
-        return self._with_type_axis()._each(method, (self.count_rows(),))
-
-    def in_lanes(self, shape: tuple[int, ...]) -> Self:
-        """With a flat first axis on every leaf, whose axes of types are broadcast to `shape`."""
-
-        def flat(x: Array, tail: tuple[int, ...]) -> Array:
-            return jnp.broadcast_to(x, shape + tail).reshape(-1, *tail)
-
-        return self.map_types(flat)
-
-    def _each(self, method: str, shape: tuple[int, ...], *t: Array) -> Array:
-        """A user's method, for one set of parameters and one time in each entry of `shape`."""
-        n, function = int(np.prod(shape)), standard_promotion(getattr(type(self), method))
-        found = jax.vmap(function, axis_size=n)(self.in_lanes(shape), *map(jnp.ravel, t))
-        if found.shape != (n,):
-            raise HawkesError(
-                f"{type(self).__name__}.{method} returned shape {found.shape[1:]}; it must return one number."
-            )
-        return found.astype(float_dtype()).reshape(shape)
+        return self.with_type_axis().call_each(method, (self.count_rows(),))
 
 
 @jax.jit
@@ -246,5 +218,5 @@ class _ThinnedTables(ProfileTables):
     def share_in_window(self, setting: Setting, types: Array, time: Array) -> Array:
         own = self.profile.map_types(lambda x, _: lookup(x, setting, types))
         bound = lookup(self.bounds, setting, types)
-        share = own._each("factor", time.shape, time) / jnp.where(bound > 0, bound, 1)
+        share = own.call_each("factor", time.shape, time) / jnp.where(bound > 0, bound, 1)
         return jnp.where((share >= 0) & (share <= _SLACK), share, jnp.nan)

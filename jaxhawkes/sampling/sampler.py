@@ -165,12 +165,14 @@ class Sampler(abc.ABC):
             yield piece
 
     def _with_progress(self, pieces: Iterator[Piece], paths: range, progress: bool | None) -> Iterator[Piece]:
-        shown = float(paths.start)
+        reported = float(paths.start)
         with progress_bar("sampling", len(paths), progress) as advance:
             for piece in pieces:
                 done = float(piece.first_path + len(piece.sizes))
                 if not piece.complete:
-                    done = piece.first_path + float(piece.times[-1]) / self.horizon if len(piece.times) else shown
-                advance(done - shown)
-                shown = done
+                    done = (
+                        piece.first_path + float(piece.times[-1]) / self.horizon if len(piece.times) else reported
+                    )
+                advance(done - reported)
+                reported = done
                 yield piece

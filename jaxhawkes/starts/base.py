@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhawkes.core.pytrees import Record
+from jaxhawkes.core.pytrees import Record, is_concrete
 from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.engine.past import Past
 from jaxhawkes.errors import HawkesError
@@ -98,6 +98,14 @@ class Start(Record, Past):
         `observed` has the widths of the carried columns that the engine asks of an observed parent.
         """
         raise NotImplementedError
+
+
+def shift_model(model: Hawkes, origin: Array) -> Hawkes:
+    """The model on a clock whose 0 is the sum of the two numbers of `origin`, to which both add their digits."""
+    known = is_concrete(origin, model.profile, model.branching_profile)
+    for part in [np.asarray(origin, np.float64).sum()] if known else origin:
+        model = model.shifted_to(part)
+    return model
 
 
 def stationary_immigrants(model: Hawkes, horizon: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxhawkes.core.parameters import numpy_of
 from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, is_concrete, standard_promotion
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.status import Code, unless
+from jaxhawkes.core.text import plural
 from jaxhawkes.engine.tables import Carried, carried_widths
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.marks import Marks
@@ -21,7 +22,7 @@ from jaxhawkes.marks.base import can_excite
 from jaxhawkes.model import Hawkes
 from jaxhawkes.starts import late_children
 from jaxhawkes.starts import observed as given
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, shift_model
 from jaxhawkes.starts.transient import Earlier, expected_events
 
 _MANY_OUTSIDE = 0.05
@@ -77,15 +78,15 @@ class History(Start):
                 given.check_places(places, types)
 
         with jax.ensure_compile_time_eval():
-            types = jax.device_put(given.padded(types.astype(np.int32), -1))
+            types = jax.device_put(given.pad_events(types.astype(np.int32), -1))
         rounded = now.astype(float_dtype())
         self._set(
             times=as_real(
-                "times", given.padded(times - now if is_concrete(times, now) else _since(times, now), np.inf)
+                "times", given.pad_events(times - now if is_concrete(times, now) else _since(times, now), np.inf)
             ),
             types=types,
-            marks=None if marks is None else as_real("marks", given.padded(marks, 0)),
-            places=None if places is None else as_real("places", given.padded(places, 0)),
+            marks=None if marks is None else as_real("marks", given.pad_events(marks, 0)),
+            places=None if places is None else as_real("places", given.pad_events(places, 0)),
             origin=as_real("now", [rounded, now - rounded]),
             labels=labels,
         )
@@ -95,7 +96,7 @@ class History(Start):
         if not (readable and is_concrete(self)):
             return f"History(times={quote(self.times)}, types={quote(self.types)})"
         times = np.asarray(self.times)[np.asarray(self.types) >= 0]
-        events = f"{len(times):,} {'marked ' * (self.marks is not None)}event{'s' * (len(times) != 1)}"
+        events = plural(len(times), "event" if self.marks is None else "marked event")
         span = f" from {abs(times.min()):g} to {abs(times.max()):g} before now" if len(times) else ""
         return f"History({events}{span})"
 
@@ -164,9 +165,7 @@ class History(Start):
     def prepare_for(self, model: Hawkes) -> tuple["History", Hawkes]:
         types = self._numbered_types(model)
         if model.varies and self.origin is not None:
-            known = is_concrete(self.origin, model.profile, model.branching_profile)
-            for part in [np.asarray(self.origin, np.float64).sum()] if known else self.origin:
-                model = model.shifted_to(part)
+            model = shift_model(model, self.origin)
         if is_concrete(types) and np.asarray(types).max() >= model.n_types:
             self._replace(types=types).diagnose(model)
         return self._replace(types=types, origin=None, labels=None), model

@@ -49,12 +49,12 @@ def make_tables(
     model: Hawkes, earlier: Earlier, carried: Carried, horizon: Scalar, shared: bool
 ) -> tuple[HistoryTables, Scalar, ByType]:
     """The tables; and the mean number of proposals, in all and by type. `shared` is that of `PlanOptions`."""
+    if model.is_sparse:
+        return _tables_of_network(model, earlier, carried, horizon)
     # Oldest first, their small masses are not lost in the running sums.
     leaves, structure = jax.tree.flatten((-earlier.ages, earlier.types, earlier.impacts, carried))
     times, types, impacts, carried = jax.tree.unflatten(structure, _sort(leaves))
     ages, kernel, d = -times, pair_kernel(model), model.n_types
-    if model.is_sparse:
-        return _tables_of_network(model, Earlier(ages, types, impacts), carried, horizon)
     log_areas = _log_areas(kernel, (d, d if _goes_by_target(kernel) else 1))
 
     def of_block(ages: ByEvent, types: ByEvent) -> tuple[Array, Array]:
@@ -93,8 +93,8 @@ def _tables_of_network(
         return jnp.where(used, shares, 0).max(1), level
 
     if by_target:
-        octave = jnp.clip(jnp.nan_to_num(jnp.log2(ages[0] / ages)), 0, _OCTAVES - 1).astype(jnp.int32)
-        least = jnp.full(_OCTAVES, ages[0]).at[octave].min(ages)
+        octave = jnp.clip(jnp.nan_to_num(jnp.log2(ages.max() / ages)), 0, _OCTAVES - 1).astype(jnp.int32)
+        least = jnp.full(_OCTAVES, ages.max()).at[octave].min(ages)
         shares, level = (x[octave] for x in _in_blocks(of_block, least, jnp.zeros(_OCTAVES, jnp.int32), d))
     else:
         shares, level = _in_blocks(of_block, ages, types, 1)

@@ -6,12 +6,13 @@ import numpy as np
 from jaxhawkes.core.parameters import numpy_of
 from jaxhawkes.core.pytrees import as_real, is_concrete
 from jaxhawkes.core.shapes import Numbers
+from jaxhawkes.engine.sizing import power_of_two
 from jaxhawkes.errors import HawkesError
 
 
-def padded(values: Numbers, fill: float) -> Numbers:
+def pad_events(values: Numbers, fill: float) -> Numbers:
     """To a length that seldom compiles again."""
-    spare = max(16, 1 << (len(values) - 1).bit_length()) - len(values)
+    spare = max(16, power_of_two(len(values))) - len(values)
     return numpy_of(values).pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
 
 

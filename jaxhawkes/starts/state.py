@@ -22,7 +22,8 @@ from jaxhawkes.kernels.weights import added_up
 from jaxhawkes.likelihood.inhibited.signed import SignedTerms, has_exponentials_only, signed_parts, signed_terms
 from jaxhawkes.marks.base import can_excite
 from jaxhawkes.model import Hawkes, check_model, is_valid
-from jaxhawkes.starts.base import PlanOptions, Start, StartPlan
+from jaxhawkes.starts.base import PlanOptions, Start, StartPlan, shift_model
+from jaxhawkes.starts.observed import pad_events
 from jaxhawkes.starts.transient import expected_events
 
 
@@ -94,10 +95,7 @@ class State(Start):
             raise HawkesError(f"The state has failed earlier: {self.status.message}")
 
     def prepare_for(self, model: Hawkes) -> tuple[Self, Hawkes]:
-        known = is_concrete(self.clock, model.profile, model.branching_profile)
-        for part in [np.asarray(self.clock, np.float64).sum()] if known else self.clock:
-            model = model.shifted_to(part)
-        return self, model
+        return self, shift_model(model, self.clock)
 
     def pad_types(self, n_types: int) -> Self:
         rows, more = len(self.sums), n_types - self.sums.shape[1]
@@ -202,7 +200,8 @@ def excite(model: Hawkes, state: State, types: Any, weights: Nested = 1.0) -> St
         )
     if is_concrete(weights) and not can_excite(np.asarray(weights), np.asarray(weights)).all():
         raise HawkesError(f"weights is {np.asarray(weights)}; each must be finite and not negative.")
-    return _observe(model, state, np.zeros(types.shape), types, weights, 0.0)
+    times, types, weights = _pad_events(np.zeros(types.shape), types, weights)
+    return _observe(model, state, times, types, weights, 0.0)
 
 
 def observe(
@@ -235,15 +234,24 @@ def observe(
                 f"times[{k}] is {np.asarray(times)[k]:g}; the times must be sorted, and lie from 0 to dt = "
                 f"{float(dt):g}. They count from the state's time."
             )
-    impacts = 1.0 if model.marks is None else _impacts(model, times, types, marks)
-    return _observe(model, state, times, types, impacts, dt)
+    given = _pad_events(times, types, marks)
+    impacts = 1.0 if model.marks is None else _impacts(model, *given)
+    return _observe(model, state, *given[:2], impacts, dt)
 
 
-def _as_types(types: object, size: int, model: Hawkes) -> Array:
+def _pad_events(times: Numbers, types: Numbers, values: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """Known events, padded so that a new number of them seldom compiles again."""
+    if not is_concrete(times, types, values) or types.ndim != 1:
+        return times, types, values
+    values = np.broadcast_to(np.asarray(values), types.shape)
+    return pad_events(np.asarray(times), np.inf), pad_events(np.asarray(types), -1), pad_events(values, 0)
+
+
+def _as_types(types: object, size: int, model: Hawkes) -> Numbers:
     found = as_types(types, size, model.names, model.n_types)
     if is_concrete(found) and not np.isin(found, np.arange(-1, model.n_types)).all():
         raise HawkesError(f"types is {quote(types)}; the model's types are 0 to {model.n_types - 1}.")
-    return jnp.asarray(found, jnp.int32)
+    return np.asarray(found, np.int32) if is_concrete(found) else found.astype(jnp.int32)
 
 
 def _are_in_order(times: Numbers, dt: Numbers) -> Numbers:

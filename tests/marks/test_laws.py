@@ -88,14 +88,14 @@ def built(name):
 @functools.partial(quick_jit, optimise=True)
 def draw_in_lanes(law, stream):
     """`[plain or size-biased, draw, type]`, as the engine draws them."""
-    _, _, types = lanes = jnp.indices((2, N_DRAWS, *law._type_shape()), jnp.int32)
+    _, _, types = lanes = jnp.indices((2, N_DRAWS, *law.type_shape()), jnp.int32)
     tables = jax.tree.map(lambda x: x[None], law.make_tables())
     marks, _ = tables.draw(stream, (None, types.ravel()), lanes[0].ravel() == 1)
     return marks.reshape(types.shape)
 
 
 def draw_both(law):
-    return jax.device_get(draw_in_lanes(law, streams(0, 2 * N_DRAWS * law._type_shape()[0])))
+    return jax.device_get(draw_in_lanes(law, streams(0, 2 * N_DRAWS * law.type_shape()[0])))
 
 
 @in_both_precisions("name", FAMILIES)

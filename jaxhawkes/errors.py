@@ -43,6 +43,3 @@ def warn_caller(message: str | None) -> None:
         # A warning from a rule of differentiation has JAX's frames between ours.
         inner = package, *(folder + os.sep for folder in getattr(sys.modules.get("jax"), "__path__", ()))
         warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda file: file.startswith(inner), files))))
-
-
-shown = quote

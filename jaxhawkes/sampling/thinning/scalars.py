@@ -1,7 +1,6 @@
 """What a loop over single events needs, in forms that XLA compiles into one machine function."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple, Self
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxhawkes.backend.bits import _EXP, _polynomial, minus_log, threefry
+from jaxhawkes.backend.bits import exp_in_parts, minus_log, threefry
 from jaxhawkes.backend.lanes import pick
 from jaxhawkes.backend.lockstep import is_lockstep, only_if, while_loop, write
 from jaxhawkes.backend.native import unfused
@@ -23,7 +22,6 @@ from jaxhawkes.starts.state import add_exactly
 
 _MOST_UNROLLED = 16
 MOST_DRAWS = 2**31 - 2**24
-_POWER_OF_TWO = tuple(c * math.log(2) ** k for k, c in enumerate((1.0, 1.0, *_EXP)))
 
 
 class Clock(NamedTuple):
@@ -54,12 +52,8 @@ def decay(sums: Array, decays: Array, gap: Array) -> Array:
     """sums · exp(-decays · gap). Each candidate waits for the last one's, and XLA's `exp` takes twice as long."""
     if gap.dtype != np.float64 or not on_cpu():
         return sums * jnp.exp(-decays * gap)
-    power = gap * (decays * -math.log2(math.e))
-    whole = lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN)
-    # Added to 2⁵², a whole number is the last bits of the sum.
-    bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
-    halved = sums * lax.bitcast_convert_type(bits, gap.dtype)
-    return jnp.where(whole < -1022, 0, halved * _polynomial(_POWER_OF_TWO, power - whole))
+    power, rest = exp_in_parts(exponent := -decays * gap)
+    return jnp.where(exponent < -708, 0, sums * power + sums * power * rest)
 
 
 def entry(table: Array, index: Array) -> Array:

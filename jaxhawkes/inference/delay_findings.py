@@ -26,7 +26,7 @@ def find_delay(gaps: Gaps, step: float = 0.0) -> Finding:
         counts = -weights @ np.diff(np.searchsorted(times, gaps.opens - lags[:, None]), axis=0)
         scores[i], variances[i] = _scores(counts, excess, firsts, sizes)
     z = scores / np.sqrt(variances + 1)
-    i, k, j = np.unravel_index(z.argmax(), z.shape)
+    i, k, j = map(int, np.unravel_index(z.argmax(), z.shape))
     chance = min(z.size * normal_tail(z.max()), 1.0)
     lag = _peak(sources[i], sources[j], 1.5 * reaches[k] + 3 * length / sizes[j]) if chance < 0.01 else None
     pair = int(gaps.types[firsts[i]]), int(gaps.types[firsts[j]])

@@ -76,7 +76,8 @@ def as_sparse(model: Hawkes, covariance: Covariance | None) -> tuple[Hawkes, Cov
     is_link = (branching != 0) | np.isin(positions.branching, entries, kind="table")
     if is_link.mean() > _MOST_LINKED_SHARE:
         return model, covariance
-    network = model._replace(branching=Sparse.from_links(*np.nonzero(is_link), branching[is_link], model.n_types))
+    sources, targets = np.nonzero(is_link)
+    network = model._replace(branching=Sparse.from_links(sources, targets, branching[is_link], model.n_types))
     kept = flat(positions._replace(branching=positions.branching[is_link]))
     return network, covariance and Covariance(np.searchsorted(kept, entries), covariance.blocks)
 

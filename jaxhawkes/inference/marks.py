@@ -15,7 +15,6 @@ from jaxhawkes.likelihood.data import Data
 from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.mark_bins import grid_step, middles
 from jaxhawkes.marks import EmpiricalMarks, GammaMarks, GutenbergRichter, Marks, ParetoMarks
-from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes
 
 _MOST_LISTED = 5
@@ -120,8 +119,8 @@ def examine_marks(law: Marks | None, data: Data) -> dict[str, Finding]:
     from scipy import stats  # It takes a second to import.
 
     types = np.tile(types, -(-_FEWEST_DRAWS // len(types)))
-    laws = law.for_events(types).map_types(lambda x, tail: np.broadcast_to(x, types.shape + tail))
-    draws = np.asarray(in_lanes(laws, "sample", jax.random.split(jax.random.key(0), len(types))))
+    keys = jax.random.split(jax.random.key(0), len(types))
+    draws = np.asarray(law.for_types(types).call_each("sample", types.shape, keys))
     test = stats.ks_2samp(marks.astype(np.float32), draws.astype(np.float32), method="asymp")
     return {"marks": Finding(float(test.statistic), float(test.pvalue))}
 
@@ -149,4 +148,4 @@ def observed_quantiles(law: Marks | None, data: Data) -> tuple[np.ndarray, np.nd
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
 def _cdf(law: Marks, types: Array, marks: Array) -> Array:
-    return law.for_events(types).cdf(marks)
+    return law.for_types(types).cdf(marks)

@@ -1,7 +1,5 @@
 """What a law of marks is, and the little that a user's own has to define."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,9 +87,6 @@ class Marks(Typewise):
         if not self.defines_method("sample_weighted"):
             Marks.sample_weighted(self, None)  # type: ignore[arg-type]
 
-    def for_events(self, types: Numbers) -> Self:
-        return self.for_types(types)
-
     def impacts_of(self, types: Numbers, m: Numbers) -> Array:
         return self.for_types(types).call_each("impact", m.shape, m)
 
@@ -134,10 +129,6 @@ class _OwnLaw(MarkTables):
             mark = jnp.where(weighted, biased, mark)
         impact = laws.call_each("impact", shape, mark)
         return mark, jnp.where((impact >= 0) & ~jnp.isnan(mark), impact, jnp.nan)
-
-
-def in_lanes(laws: Marks, method: str, argument: Array) -> Array:
-    return laws.call_each(method, argument.shape, argument)
 
 
 class BuiltInMarks(Marks):

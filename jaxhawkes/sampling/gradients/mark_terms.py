@@ -36,7 +36,7 @@ class _OfMagnitudes(MarkTerms):
 
     def _line(self, line: tuple[Array, Array], types: Array, m: Array) -> Array:
         level, slope = (spread_lookup(x, types) for x in line)
-        return level + slope * jax.lax.stop_gradient(self.law).for_events(types).magnitude_of(m)
+        return level + slope * jax.lax.stop_gradient(self.law).for_types(types).magnitude_of(m)
 
     def impact(self, types: Array, m: Array) -> Array:
         return jnp.exp(self.log_impact(types, m))

@@ -17,7 +17,6 @@ from jaxhawkes.backend.loops import varying_with, while_loop
 from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.marks import Marks
-from jaxhawkes.marks.base import in_lanes
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.profiles import Profile
 from jaxhawkes.profiles.shapes import Tabulated
@@ -100,13 +99,13 @@ def _of_own_kernel(branching: Array, kernel: Kernel) -> Kernel:
 def _of_own_marks(law: Marks) -> Marks:
     keys = _keys(law)
     lanes = jax.tree.map(lambda x: x[jnp.arange(len(keys)) % len(x)], law.with_type_axis())
-    marks = in_lanes(lanes, "sample", keys)
+    marks = lanes.call_each("sample", keys.shape, keys)
 
     def log_density(law: Marks) -> Array:
-        return in_lanes(law, "log_density", marks)
+        return law.call_each("log_density", keys.shape, marks)
 
     def with_impact(law: Marks) -> Array:
-        return log_density(law) + jnp.log1p(in_lanes(law, "impact", marks))
+        return log_density(law) + jnp.log1p(law.call_each("impact", keys.shape, marks))
 
     return _either(_jumps(lanes, with_impact), _drifts(lanes, log_density))
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxhawkes.backend.loops import while_loop
 from jaxhawkes.core.links import Links
 from jaxhawkes.core.pytrees import standard_promotion
-from jaxhawkes.core.shapes import ByType, Scalar
+from jaxhawkes.core.shapes import ByPair, ByType, Scalar
 
 _BLOCK = 12
 """Generations between two tests. In their sum, the swings of a network of period 2, 3, 4, 6 or 12 cancel."""
@@ -20,6 +20,7 @@ _ROUNDINGS = 4
 _MOST_GENERATIONS = 2**18
 """Beyond one for each type, which a chain needs. By then a class with a radius of 0.9999 has died out."""
 _ROUGH_TOLERANCE, _ROUGH_BLOCKS = 1e-4, 8
+_CHAIN = _ROUGH_BLOCKS * _BLOCK
 
 
 class _Sum(NamedTuple):
@@ -75,6 +76,21 @@ def sum_series(matrix: Links, vector: ByType, rough: bool = False) -> tuple[ByTy
 def _quick_product(matrix: Links, x: ByType) -> ByType:
     """M x, added up link by link, which rounds a long row coarsely."""
     return jnp.zeros_like(x).at[matrix.sources].add(matrix.weights * x[matrix.targets], mode="promise_in_bounds")
+
+
+def chain_of_generations(matrix: Links, vector: ByType) -> ByPair:
+    """A small dense branching whose type k has the sum of Mᵏ v, for each unit of v at type 0.
+
+    Its last type stands for all later generations, which grow as the last block did.
+    """
+
+    def next_generation(shares: ByType, _: None) -> tuple[ByType, Scalar]:
+        ratio = (image := _quick_product(matrix, shares)).sum()
+        return image / jnp.where(ratio > 0, ratio, 1), ratio
+
+    total = vector.sum()
+    ratios = lax.scan(next_generation, vector / jnp.where(total > 0, total, 1), length=_CHAIN)[1]
+    return jnp.diag(ratios, 1).at[-1, -1].set(jnp.exp(jnp.log(ratios[-_BLOCK:]).mean()))
 
 
 def solve_with_gradient(matrix: Links, vector: ByType) -> ByType:

@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.loops import while_loop
-from jaxhawkes.core.links import times
+from jaxhawkes.core.links import Links, times
 from jaxhawkes.core.shapes import ByEvent, ByPair, ByType, Scalar
 from jaxhawkes.core.sparse import weights_of
 from jaxhawkes.core.streams import Stream
 from jaxhawkes.engine.batching import only_where
 from jaxhawkes.errors import HawkesError
+from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.moments.progeny import geometric_sum
+from jaxhawkes.moments.series import chain_of_generations
 from jaxhawkes.profiles import Baseline
 from jaxhawkes.starts.base import PlanOptions, whole_clusters
 
@@ -195,10 +197,14 @@ def _by_saddle_point(model: Hawkes, length: Scalar, roots: _Arrivals, first: Sca
     """
     steady, at_once, binned = roots
     total, length = steady + at_once + binned.sum(0), length * (1 - first)
-    # A class that no root leads to may be unstable. The series of a sparse model never gets there.
-    branching = (
-        model.branching if model.is_sparse else jnp.where(_occurs(model, total)[:, None], model.branching, 0)
-    )
+    branching = model.branching
+    if not isinstance(branching, Links):
+        # A class that no root leads to may be unstable. The series of a sparse model never gets there.
+        branching = jnp.where(_occurs(model, total)[:, None], branching, 0)
+    elif _pairs_of(pair_kernel(model)) == (1, 1):
+        # With one kernel only the generations' sizes matter, and the links need be followed only once.
+        branching = chain_of_generations(branching.T, total)
+        steady, at_once, binned = (x.sum(-1, keepdims=True) * (np.arange(len(branching)) == 0) for x in roots)
     opens = jnp.maximum(_EDGES[:-1, None].astype(length.dtype) - first, 0) / (1 - first)
     widths = np.diff(_EDGES)[:, None].astype(length.dtype) / (1 - first)
 
@@ -237,15 +243,17 @@ def sample_delays(model: Hawkes) -> Array:
     """Fixed draws of every pair's delay; `[draw, source, target]`. An invalid draw counts as no child."""
     kernel, pairs, fewest = pair_kernel(model), model.branching.shape, 1
     if model.is_sparse:
-        pairs, fewest = (
-            np.broadcast_shapes((1, 1), *(x.shape[:2] for x in jax.tree.leaves(kernel))),
-            _FEWEST_DRAWS_FOR_A_TYPE,
-        )
+        pairs, fewest = _pairs_of(kernel), _FEWEST_DRAWS_FOR_A_TYPE
     shape = (int(np.clip(_DRAWS_IN_ALL // np.prod(pairs), fewest, _MOST_DRAWS_FOR_A_PAIR)), *pairs)
     lanes = kernel.map_pairs(lambda x, tail: jnp.broadcast_to(x, shape + tail).reshape(-1, *tail))
     number = jnp.arange(np.prod(shape), dtype=jnp.uint32)
     delays = lanes.draw_delays(Stream(number, number)).reshape(shape)
     return jnp.where(delays >= 0, delays, jnp.inf)
+
+
+def _pairs_of(kernel: Kernel) -> tuple[int, ...]:
+    """The lengths of the pair axes that its parameters have between them."""
+    return np.broadcast_shapes((1, 1), *(x.shape[:2] for x in jax.tree.leaves(kernel)))
 
 
 def _occurs(model: Hawkes, roots: Array) -> Array:

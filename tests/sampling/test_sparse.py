@@ -156,10 +156,10 @@ def test_a_hub_reaches_each_of_its_targets_by_its_weight():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("radius", [0.97, 1.3])
-def test_the_events_of_a_slow_or_explosive_network_are_foreseen(radius):
+@pytest.mark.parametrize(("radius", "decay"), [(0.97, 1.0), (1.3, 1.0), (1.3, np.tile([0.7, 2.0], 150))])
+def test_the_events_of_a_slow_or_explosive_network_are_foreseen(radius, decay):
     ring = jh.Sparse.from_links(np.arange(300), np.arange(1, 301) % 300, radius, 300)
-    model = jh.Hawkes(0.1, ring, jh.Exponential(1.0))
+    model = jh.Hawkes(0.1, ring, jh.Exponential(decay))
     events = len(jh.simulate(KEY, model, 15.0, 20, start=jh.Empty()).times)
     assert len(jh.simulate(KEY, model, 15.0, 20, start=jh.Empty(), max_events=1.3 * events).times) == events
     with pytest.raises(jh.HawkesError, match="max_events="):

@@ -17,7 +17,8 @@ Matrix: TypeAlias = Any
 
 _TOLERANCE = 1e-13
 _RADIUS_TOLERANCE = 1e-10
-_PLAIN_STEPS, _RESTARTS, _CYCLES, _REFINEMENTS = 60, 40, 3, 4
+_PLAIN_STEPS, _FRESH_STARTS = 60, 8
+_RESTARTS, _CYCLES, _REFINEMENTS = 40, 3, 4
 _POWER_STEPS = 200
 """Each shrinks an entry by 3 at most, so none underflows."""
 _MOST_SHIFTS, _SOLVES_FOR_A_SHIFT = 500, 8
@@ -34,7 +35,7 @@ def sum_over_generations(matrix: Matrix, values: np.ndarray) -> np.ndarray:
         for _ in range(_REFINEMENTS):
             solution = np.maximum(solution + solve(residual), 0)
             residual = values + matrix @ solution - solution
-            if not (residual := np.where(abs(residual) <= 10 * _TOLERANCE * solution, 0, residual)).any():
+            if not (residual := np.where(abs(residual) <= 100 * _TOLERANCE * solution, 0, residual)).any():
                 break
         solved = abs(residual).max() <= _RADIUS_TOLERANCE * solution.max() < np.inf
     return solution if solved else np.full(len(values), np.inf)
@@ -103,9 +104,16 @@ def _system(matrix: Matrix) -> Matrix:
 
 def _iterate(system: Matrix, values: np.ndarray) -> tuple[np.ndarray, bool]:
     """Some steps of BiCGSTAB, and whether they have solved the system."""
-    scale = abs(values).max() or 1.0
+    scale, solution = abs(values).max() or 1.0, np.zeros(len(values))
     with np.errstate(all="ignore"):
-        solution = scale * linalg.bicgstab(system, values / scale, rtol=_TOLERANCE, maxiter=_PLAIN_STEPS)[0]
+        # It breaks down while its first residual has few entries. Each fresh start has reached more types.
+        for _ in range(_FRESH_STARTS):
+            solution, info = linalg.bicgstab(
+                system, values / scale, solution, rtol=_TOLERANCE, maxiter=_PLAIN_STEPS
+            )
+            if info >= 0:
+                break
+        solution = scale * solution
         # The residual that the method keeps can drift from the true one.
         return solution, bool(abs(system @ solution - values).max() <= 1e-7 * scale)
 

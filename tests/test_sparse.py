@@ -72,6 +72,8 @@ def test_a_bare_matrix_is_dense_unless_that_could_not_be_sampled():
         (lambda: hawkes(decay=[[1], [1], [-1]]), r"decay\[2, 0\] is -1"),
         (lambda: hawkes(decay=[1, -1, 1]), r"decay\[0, 1\] is -1"),
         (lambda: jh.Exponential(chain(100_000)), "too large to fill"),
+        (lambda: jh.Inhibition(jh.Sparse(MATRIX)), r"weights must be dense.*to_dense\(\)"),
+        (lambda: jh.Hawkes(1, jax.tree.map(lambda x: x[1:], jh.Sparse(MATRIX)), jh.Exponential(1)), "links need"),
         (lambda: jh.Hawkes([1, 1], jh.Sparse(MATRIX), jh.Exponential(1)), r"branching has shape \(3, 3\)"),
         (lambda: jh.Sparse.from_links([0, 3], [1, 1], 0.5, 3), r"sources\[1\] is 3"),
         (lambda: jh.Sparse.from_links([0, 1], [1], 0.5, 3), "one number for each link"),

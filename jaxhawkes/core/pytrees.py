@@ -117,6 +117,8 @@ def _numbers(name: str, value: object) -> np.ndarray:
         )
     try:
         array = np.asarray(value.todense() if hasattr(value, "todense") else value)
+    except HawkesError as error:
+        raise HawkesError(f"{name} must be dense. {error}") from None
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind in "biuf":

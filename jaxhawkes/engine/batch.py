@@ -18,7 +18,7 @@ from jaxhawkes.engine.past import Past
 from jaxhawkes.engine.recorders import Recorder
 from jaxhawkes.engine.sizing import Shape
 from jaxhawkes.engine.step import Item
-from jaxhawkes.engine.tables import Carried, Window
+from jaxhawkes.engine.tables import Payload, Window
 
 T = TypeVar("T")
 
@@ -106,7 +106,7 @@ class Workspace(NamedTuple):
     ledger: Array
     """For each path its work and the recorder's counts; then for each slot its events outside and inside."""
     birth_times: Array | None
-    inherited: Carried | None
+    inherited: Payload | None
     """For each slot, its seed's values."""
     records: Any
     """The recorder's own."""
@@ -146,7 +146,7 @@ def space_for(shape: Shape, window: Window, recorder: Recorder, settings: int | 
     def column(length: int, dtype: DTypeLike) -> Array:
         return array_type(dtype, length)
 
-    def inherited(length: int) -> Carried | None:
+    def inherited(length: int) -> Payload | None:
         return {name: (column(length, real),) * own.width for name, own in window.inherited.items()} or None
 
     tilted, marked = window.tilted is not None, window.marks is not None

@@ -16,7 +16,7 @@ from jaxhawkes.backend.native import stored
 from jaxhawkes.core.inherited import Inherited
 from jaxhawkes.core.shapes import Lanes
 from jaxhawkes.engine.draws import Draws, Purpose
-from jaxhawkes.engine.tables import Carried, Window
+from jaxhawkes.engine.tables import Payload, Window
 
 _DRAWS_AHEAD = 2
 
@@ -28,7 +28,7 @@ def purposes(window: Window) -> dict[int, int]:
 
 def draw_steps(
     window: Window, draws: Draws, setting: Lanes | None, pair: tuple[Lanes, Lanes], parent_mark: Lanes | None
-) -> Carried:
+) -> Payload:
     steps = {
         name: column.draw_steps(draws(purpose), setting, pair, parent_mark)
         for name, column, purpose in _columns(window)
@@ -37,11 +37,11 @@ def draw_steps(
 
 
 def with_immigrants(
-    window: Window, draws: Draws, setting: Lanes | None, wanted: Lanes, values: Carried
-) -> Carried:
+    window: Window, draws: Draws, setting: Lanes | None, wanted: Lanes, values: Payload
+) -> Payload:
     """`values`, with an immigrant's in the lanes that are `wanted`. Those lanes have used no step."""
 
-    def draw(values: Carried) -> Carried:
+    def draw(values: Payload) -> Payload:
         own = {
             name: column.draw_for_immigrants(draws(purpose), setting, wanted)
             for name, column, purpose in _columns(window)

@@ -36,7 +36,7 @@ from jaxhawkes.engine.step import (
     splits,
     successors,
 )
-from jaxhawkes.engine.tables import Carried, Window
+from jaxhawkes.engine.tables import Payload, Window
 
 _LEAST_STEPS = 2**20
 BORN, FERTILE, INSIDE = 1, 2, 4
@@ -337,7 +337,7 @@ def _count_events(
     if space.inherited is not None and window.with_parent is not None:
         climbs = born & testing & item.has(ANCESTOR)
 
-        def add_steps(sums: Carried) -> Carried:
+        def add_steps(sums: Payload) -> Payload:
             return jax.tree.map(
                 lambda x, step: add_at(x, item.owner, jnp.where(climbs, step, 0)), sums, event.steps
             )

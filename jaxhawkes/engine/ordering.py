@@ -273,7 +273,7 @@ def _gather_columns(log: Log, origin: Index, total: Index | int, starts: Index, 
     """
     numpy = numpy_of(origin)
     columns = {
-        name: as_column([_take(x, origin) for x in floats], numpy.stack) for name, floats in log.carried.items()
+        name: as_column([_take(x, origin) for x in floats], numpy.stack) for name, floats in log.payload.items()
     }
     if log.parent is not None:
         parents, first_of_path = _take(log.parent, origin), _take(starts, _take(log.tag, origin) >> bits)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.engine.draws import Draws
-from jaxhawkes.engine.tables import Carried, Window
+from jaxhawkes.engine.tables import Payload, Window
 
 
 class Seed(NamedTuple):
@@ -23,7 +23,7 @@ class Seed(NamedTuple):
     """Whether its parent, and the line above it, are yet to be grown."""
     allowance: Array | None = None
     """For the start's own test."""
-    observed: Carried | None = None
+    observed: Payload | None = None
     """The parent's carried columns, if it was observed and they are needed."""
 
     @staticmethod

@@ -14,7 +14,7 @@ from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import Lanes, Scalar
 from jaxhawkes.engine.draws import Draws
 from jaxhawkes.engine.step import Event, Item
-from jaxhawkes.engine.tables import Carried
+from jaxhawkes.engine.tables import Payload
 
 Records = TypeVar("Records")
 
@@ -89,16 +89,20 @@ class Log(NamedTuple):
     time: Array
     tag: Array
     """The path, followed by the bits of the type."""
-    carried: Carried
+    payload: Payload
     tiebreak: Array | None
     """With parents, random bits that order equal events in the same way in every batch."""
     parent: Array | None
 
     @property
+    def carried(self) -> Payload:
+        return self.payload
+
+    @property
     def tie_keys(self) -> list[Array]:
         """What orders the events of one path, time and type, the foremost first."""
         return [
-            x for x in (*(self.carried[name][0] for name in sorted(self.carried)), self.tiebreak) if x is not None
+            x for x in (*(self.payload[name][0] for name in sorted(self.payload)), self.tiebreak) if x is not None
         ]
 
 
@@ -135,8 +139,8 @@ class Logger(Recorder[Log]):
         shape = (self.room + max(width, _LEAST_SPARE),)
         real, index = ShapeDtypeStruct(shape, float_dtype()), ShapeDtypeStruct(shape, np.int32)
         family = index if self.with_parents else None
-        carried = {name: (real,) * width for name, width in self.widths.items()}
-        return Log._make((real, index, carried, family, family))
+        payload = {name: (real,) * width for name, width in self.widths.items()}
+        return Log._make((real, index, payload, family, family))
 
     def record(self, records: Log, size: Scalar, step: Step) -> tuple[Log, Array, Array | None]:
         item, _, event, born, inside, count = step
@@ -146,7 +150,7 @@ class Logger(Recorder[Log]):
 
         tag = item.owner << type_bits(self.n_types) | event.type
         tiebreak = None if records.tiebreak is None else item.key[:, 1].astype(jnp.int32)
-        block, end = Log(event.time, tag, event.carried, tiebreak, item.parent), jnp.minimum(size, self.room)
+        block, end = Log(event.time, tag, event.payload, tiebreak, item.parent), jnp.minimum(size, self.room)
         if not self.genealogy:
             return *append_mostly_all(records, end, block, keep), None
         return *append(records, end, block, keep), jnp.where(inside, size + places_of(keep), BEFORE_WINDOW)

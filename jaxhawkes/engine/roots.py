@@ -28,7 +28,7 @@ from jaxhawkes.engine.step import (
     typed_code_of,
     whole_row,
 )
-from jaxhawkes.engine.tables import Carried
+from jaxhawkes.engine.tables import Payload
 
 Locate = Callable[[Array], tuple[Array, Array]]
 
@@ -84,7 +84,7 @@ def first_points(batch: Batch, locate: Locate, phase: Array, first: Array) -> tu
     return _complete(batch, item, jnp.full_like(path, IMMIGRANT), None, unused or None), exists
 
 
-def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Carried | None]:
+def draw_seeds(batch: Batch, notes: Notes) -> tuple[Seeds, Payload | None]:
     """What the start makes of a block of proposals; and what they inherit, but for the steps along a line."""
     window, setting = batch.window, batch.setting_of(notes.path)
     counts = {Purpose.CHOICE: 3, Purpose.KERNEL: 2, Purpose.ANCESTORS: 1, **inheritance.purposes(window)}
@@ -192,7 +192,7 @@ def _unseen(batch: Batch) -> float:
     return np.nan if batch.recorder.replays else 0
 
 
-def _complete(batch: Batch, item: Item, parent: Array, mark: Array | None, inherited: Carried | None) -> Item:
+def _complete(batch: Batch, item: Item, parent: Array, mark: Array | None, inherited: Payload | None) -> Item:
     if mark is None and batch.passes_marks:
         mark = jnp.full_like(item.time, _unseen(batch))
     return item._replace(

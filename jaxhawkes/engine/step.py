@@ -24,7 +24,7 @@ from jaxhawkes.backend.native import stored
 from jaxhawkes.core.shapes import Keys, Lanes
 from jaxhawkes.engine import inheritance
 from jaxhawkes.engine.draws import Draws, Purpose, draw_ahead
-from jaxhawkes.engine.tables import Carried, Window, in_lanes
+from jaxhawkes.engine.tables import Payload, Window, in_lanes
 
 _LONG = 32
 """A longer row is halved before it is walked, so that one event's children can fill many lanes."""
@@ -77,7 +77,7 @@ class Item(NamedTuple):
     parent: Lanes | None = None
     """Where its parent was recorded."""
     parent_mark: Lanes | None = None
-    inherited: Carried | None = None
+    inherited: Payload | None = None
     """Its parent's values; for an ancestor, its child's; for a seed, its own."""
 
     def has(self, flags: int) -> Lanes:
@@ -116,12 +116,16 @@ class Event(NamedTuple):
     """This and the rest are None for a model that has no use for them."""
     mark: Lanes | None
     impact: Lanes | None
-    inherited: Carried | None = None
-    steps: Carried | None = None
+    inherited: Payload | None = None
+    steps: Payload | None = None
     """From its parent's values to its own; for an ancestor, from its own to its child's."""
 
     @property
-    def carried(self) -> Carried:
+    def carried(self) -> Payload:
+        return self.payload
+
+    @property
+    def payload(self) -> Payload:
         return (self.inherited or {}) | ({} if self.mark is None else {"marks": (self.mark,)})
 
 

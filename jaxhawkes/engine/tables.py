@@ -21,8 +21,8 @@ from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles.tables import ProfileTables
 
 T = TypeVar("T")
-Carried = dict[str, tuple[Array, ...]]
-"""Carried columns, with an array for each of their floats."""
+Payload = dict[str, tuple[Array, ...]]
+"""The carried columns, with an array for each of their floats."""
 
 _MEAN_OF_A_CELL = 12
 """A cell costs a root. Its immigrants are walked one after another, so long cells leave lanes idle."""
@@ -100,7 +100,7 @@ class Window(NamedTuple):
         return jnp.clip(time, 0, lookup(self.closes, setting))
 
 
-def carried_widths(model: Hawkes) -> dict[str, int]:
+def payload_widths(model: Hawkes) -> dict[str, int]:
     """`Window.widths` of the model's window, with nothing computed."""
     return _widths(model.marks is not None, jax.eval_shape(type(model).inherited_columns, model))
 

@@ -35,7 +35,8 @@ Span = tuple[int, float | np.datetime64, float | np.datetime64]
 VERSION = 4
 """A model is written in the oldest version that holds it.
 
-Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 covariates, `hold` and links.
+Beside their keys, version 2 adds negative weights, 3 a shift of marks, and 4 covariates, `hold`, links and
+the blocks of a covariance.
 """
 _NEW_KEYS = {
     2: ("unit", "marks", "profile"),
@@ -194,7 +195,8 @@ def to_table(file: ModelFile) -> Table:
         3: getattr(model.marks, "shift", None) is not None,
         4: getattr(model.profile, "hold", None) is not None
         or isinstance(model.profile, Covariates)
-        or isinstance(table["branching"], dict),
+        or isinstance(table["branching"], dict)
+        or (isinstance(errors := table.get("covariance"), dict) and isinstance(errors["matrix"], dict)),
     }
     versions = [version for version, keys in _NEW_KEYS.items() if table.keys() & keys or needed[version]]
     return {"version": max(versions, default=1)} | table

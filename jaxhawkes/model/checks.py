@@ -46,6 +46,7 @@ def check_parameters(model: "Hawkes") -> None:
 
 
 def _check_links(branching: Sparse, kernel: Kernel) -> None:
+    branching.with_weights(branching.weights)  # A map over the leaves may have changed their number.
     axes: set[int] = set()
 
     def note_axes(parameter: Array, tail: tuple[int, ...]) -> None:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxhawkes.backend.host import refuse_after_fork
 from jaxhawkes.core.columns import Columns, blank_columns
 from jaxhawkes.core.pytrees import as_count, as_duration, float_dtype, is_concrete
-from jaxhawkes.engine.tables import carried_widths
+from jaxhawkes.engine.tables import payload_widths
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
 from jaxhawkes.model import Hawkes
@@ -81,7 +81,7 @@ def _simulate_members(run: MemberRun, progress: bool | None) -> Events:
     codes, models = np.zeros(len(run.paths), np.int32), run.models
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), models)
     pieces = run.pieces(codes, progress) if run.paths else iter(())
-    blanks = blank_columns(carried_widths(one), run.genealogy, float_dtype())
+    blanks = blank_columns(payload_widths(one), run.genealogy, float_dtype())
     events = _events_of(models, float(run.horizon), *_collect(pieces, run.paths, blanks, 0, models.n_types))
     if codes.any():
         events = dataclasses.replace(events, codes=codes)
@@ -91,7 +91,7 @@ def _simulate_members(run: MemberRun, progress: bool | None) -> Events:
 
 def no_events(model: Hawkes, horizon: float) -> Events:
     """What `simulate` gives for no paths: the model's columns, names, clock and projection."""
-    blanks = blank_columns(carried_widths(model), False, float_dtype())
+    blanks = blank_columns(payload_widths(model), False, float_dtype())
     return _events_of(model, horizon, blanks, np.zeros(1, np.int64), np.zeros(0, np.int64))
 
 

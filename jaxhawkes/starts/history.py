@@ -15,7 +15,7 @@ from jaxhawkes.core.pytrees import STATIC, as_real, evaluate_now, float_dtype, i
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.core.status import Code, unless
 from jaxhawkes.core.text import plural
-from jaxhawkes.engine.tables import Carried, carried_widths
+from jaxhawkes.engine.tables import Payload, payload_widths
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.marks import Marks
 from jaxhawkes.marks.base import can_excite
@@ -109,7 +109,7 @@ class History(Start):
             raise HawkesError(
                 "the history has marks and the model has none; drop them, or give Hawkes(..., marks=)."
             )
-        widths = carried_widths(model)
+        widths = payload_widths(model)
         if self.places is not None and "places" not in widths:
             raise HawkesError(
                 "the history has places and the model has none; drop them, or give Hawkes(..., space=)."
@@ -170,31 +170,31 @@ class History(Start):
             self._replace(types=types).diagnose(model)
         return self._replace(types=types, origin=None, labels=None), model
 
-    def _carried(self, model: Hawkes) -> Carried:
+    def _payload(self, model: Hawkes) -> Payload:
         """Only a history without events may lack a column."""
         blank = jnp.zeros_like(self.times)
         return {
             name: (blank,) * width if (x := getattr(self, name, None)) is None else tuple(x.reshape(len(x), -1).T)
-            for name, width in carried_widths(model).items()
+            for name, width in payload_widths(model).items()
         }
 
-    def events_for(self, model: Hawkes) -> tuple[Earlier, Carried, Array]:
+    def events_for(self, model: Hawkes) -> tuple[Earlier, Payload, Array]:
         """The one traceable check of a prepared history: its events, their carried columns, and a code."""
-        times, types, carried = self.times, self.types.astype(jnp.int32), self._carried(model)
+        times, types, payload = self.times, self.types.astype(jnp.int32), self._payload(model)
         padding = (times == np.inf) & (types == -1)
         observed = (times <= 0) & (times > -np.inf) & (types >= 0) & (types < model.n_types)
         ages, types, impacts = jnp.where(observed, -times, 0), jnp.where(observed, types, 0), jnp.ones_like(times)
-        for values in jax.tree.leaves(carried):
+        for values in jax.tree.leaves(payload):
             observed &= jnp.isfinite(values)
         if model.marks is not None:
-            impacts = model.marks.impacts_of(types, carried["marks"][0])
-            observed &= can_excite(carried["marks"][0], impacts)
+            impacts = model.marks.impacts_of(types, payload["marks"][0])
+            observed &= can_excite(payload["marks"][0], impacts)
         code = unless((observed | padding).all(), Code.INVALID_START)
-        return Earlier(ages, types, jnp.where(observed, impacts, 0)), carried, code
+        return Earlier(ages, types, jnp.where(observed, impacts, 0)), payload, code
 
     def plan(self, model: Hawkes, horizon: Array, options: PlanOptions) -> StartPlan:
-        earlier, carried, code = self.events_for(model)
-        tables, proposals, seeds = late_children.make_tables(model, earlier, carried, horizon, options.shared)
+        earlier, payload, code = self.events_for(model)
+        tables, proposals, seeds = late_children.make_tables(model, earlier, payload, horizon, options.shared)
         immigrants = model.immigrants.in_bins(jnp.stack([0 * horizon, horizon]))[0]
         events, loose = expected_events(model, horizon, immigrants, seeds, options, earlier)
         return StartPlan(tables, proposals, code, events, proposals, loose)

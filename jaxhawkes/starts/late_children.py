@@ -14,7 +14,7 @@ from jaxhawkes.core.pytrees import float_dtype
 from jaxhawkes.core.shapes import ByEvent, ByType, Numbers, Scalar
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Carried, Window, in_lanes, shares_of
+from jaxhawkes.engine.tables import Payload, Window, in_lanes, shares_of
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.model import Hawkes, pair_kernel
 from jaxhawkes.starts.transient import Earlier
@@ -38,7 +38,7 @@ class HistoryTables(NamedTuple):
     """`[event, target]`: the same by type. A sparse model has none, as the window's rows serve."""
     level: Array
     """Whether an event's children are proposed evenly over the window, at the density that they have at `now`."""
-    carried: Carried | None
+    payload: Payload | None
     bounds: Array | None = None
     """For a sparse model whose kernel goes by target: the share of each event's children that is proposed."""
     log_areas: Array | None = None
@@ -46,14 +46,14 @@ class HistoryTables(NamedTuple):
 
 
 def make_tables(
-    model: Hawkes, earlier: Earlier, carried: Carried, horizon: Scalar, shared: bool
+    model: Hawkes, earlier: Earlier, payload: Payload, horizon: Scalar, shared: bool
 ) -> tuple[HistoryTables, Scalar, ByType]:
     """The tables; and the mean number of proposals, in all and by type. `shared` is that of `PlanOptions`."""
     if model.is_sparse:
-        return _tables_of_network(model, earlier, carried, horizon)
+        return _tables_of_network(model, earlier, payload, horizon)
     # Oldest first, their small masses are not lost in the running sums.
-    leaves, structure = jax.tree.flatten((-earlier.ages, earlier.types, earlier.impacts, carried))
-    times, types, impacts, carried = jax.tree.unflatten(structure, _sort(leaves))
+    leaves, structure = jax.tree.flatten((-earlier.ages, earlier.types, earlier.impacts, payload))
+    times, types, impacts, payload = jax.tree.unflatten(structure, _sort(leaves))
     ages, kernel, d = -times, pair_kernel(model), model.n_types
     log_areas = _log_areas(kernel, (d, d if _goes_by_target(kernel) else 1))
 
@@ -65,18 +65,18 @@ def make_tables(
     children, level = _in_blocks(of_block, ages, types, d)
     children *= impacts[:, None]
     by_event = children.sum(1)
-    tables = HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, carried or None)
+    tables = HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, payload or None)
     if shared:
         spare = max(_shared_events(d) - len(ages), 0)
         tables = jax.tree.map(
             lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),
-            tables if carried.keys() - {"marks"} else tables._replace(carried=None),
+            tables if payload.keys() - {"marks"} else tables._replace(payload=None),
         )
     return tables, by_event.sum(), children.sum(0)
 
 
 def _tables_of_network(
-    model: Hawkes, earlier: Earlier, carried: Carried, horizon: Scalar
+    model: Hawkes, earlier: Earlier, payload: Payload, horizon: Scalar
 ) -> tuple[HistoryTables, Scalar, ByType]:
     """An event proposes the same share of its children along all its links.
 
@@ -99,7 +99,7 @@ def _tables_of_network(
     else:
         shares, level = _in_blocks(of_block, ages, types, 1)
     events, total = Choices.of(impacts * shares * lengths[types])
-    tables = HistoryTables(ages, types, events, None, level, carried or None)
+    tables = HistoryTables(ages, types, events, None, level, payload or None)
     if by_target:
         tables = tables._replace(bounds=shares, log_areas=None if log_areas is None else log_areas[0])
     by_source = jnp.zeros(d, ages.dtype).at[types].add(impacts * shares)
@@ -164,15 +164,15 @@ def _shared_events(n_types: int) -> int:
 def blank_tables(n_types: int, observed: dict[str, int]) -> HistoryTables:
     n = _shared_events(n_types)
     real, pairs = np.zeros(n, float_dtype()), np.zeros((n, n_types), float_dtype())
-    carried = {name: (real,) * width for name, width in observed.items()} or None
-    return HistoryTables._make((real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool), carried, None, None))
+    payload = {name: (real,) * width for name, width in observed.items()} or None
+    return HistoryTables._make((real, np.zeros(n, np.int32), real, pairs, np.zeros(n, bool), payload, None, None))
 
 
 def draw_seed(tables: HistoryTables, window: Window, setting: Array | None, draws: Draws) -> Seed:
     """The children that the history's events bear after `now`."""
     choices = draws(Purpose.CHOICE)
     parent = choose(tables.events, (setting,), choices.uniform(0), draws.further(0))
-    source, age, carried = in_lanes((tables.types, tables.ages, tables.carried), setting, parent)
+    source, age, payload = in_lanes((tables.types, tables.ages, tables.payload), setting, parent)
     targets, row = (window.shares, source) if tables.targets is None else (tables.targets, parent)
     target = choose(targets, (setting, row), choices.uniform(1), draws.further(1))
     kernel, stream = in_lanes(window.kernel, setting, source, target), draws(Purpose.KERNEL)
@@ -188,4 +188,4 @@ def draw_seed(tables: HistoryTables, window: Window, setting: Array | None, draw
             flat = horizon * jnp.exp(kernel.log_shape_at(age) - lookup(tables.log_areas, setting, target))
             share = jnp.where(level, flat, share)
         exists &= choices.uniform(3) * lookup(tables.bounds, setting, parent) < share
-    return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=carried)
+    return Seed(time, target, exists, source, -age, climbs=jnp.asarray(False), observed=payload)

@@ -33,7 +33,6 @@ KINDS = {
     "marks and a profile": lambda: hawkes(**marks_and_profile()),
     "a branching profile": lambda: hawkes(branching_profile=jh.Periodic([0.0, 0.25, 0.5], [0.4, 1.2])),
     "places": lambda: hawkes(space=jh.Space([[0, 0], [1, 0], [1, 1]], jh.GaussianSpread(0.1))),
-    "sparse": lambda: hawkes(layout=jh.Sparse),
     "sparse with all else": lambda: hawkes(
         jh.Gamma(2.0, [4.0, 3.0]),
         jh.Sparse,

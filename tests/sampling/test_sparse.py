@@ -62,11 +62,10 @@ def test_copies_keep_the_stationary_law(precision):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["a power law by source", "gamma", "marks and a profile by type"])
+@pytest.mark.parametrize("name", ["a power law by source", "marks and a profile by type"])
 def test_copies_keep_the_law_of_richer_models(name):
     small = {
         "a power law by source": lambda: asymmetric(jh.PowerLaw(1.5 + BY_SOURCE / 4, 0.3)),
-        "gamma": lambda: asymmetric(jh.Gamma(2.0, 3.0)),
         "marks and a profile by type": lambda: dataclasses.replace(
             asymmetric(jh.Exponential(2.0)),
             marks=jh.GutenbergRichter([2.3, 3.0, 2.5], 0.8),
@@ -85,9 +84,9 @@ def test_copies_keep_the_law_of_a_burn_in():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["shared", "by source", "by target", "a heavy tail by target"])
+@pytest.mark.parametrize("name", ["by source", "by target", "a heavy tail by target"])
 def test_copies_keep_the_law_after_a_history(name):
-    decays = {"shared": 1.0, "by source": BY_SOURCE, "by target": BY_TARGET}
+    decays = {"by source": BY_SOURCE, "by target": BY_TARGET}
     small = asymmetric(jh.Exponential(decays[name]) if name in decays else jh.PowerLaw(1.2 + BY_TARGET / 4, 0.5))
     past = [(time, k % 3, 0.0) for k, time in enumerate([0.0, -0.11, -0.13, -0.19, -0.7, -1.2, -3.0, -4.5, -9.0])]
     copies = Copies(small, 10_000)

@@ -17,7 +17,7 @@ from jaxhawkes.engine.draws import key_words
 from jaxhawkes.engine.ordering import Ordered, order
 from jaxhawkes.engine.recorders import Counter, Logger, type_bits
 from jaxhawkes.engine.sizing import GUESSED_EVENTS, Sizes, most_paths, shape_for
-from jaxhawkes.engine.tables import MOST_CELLS, carried_widths
+from jaxhawkes.engine.tables import MOST_CELLS, payload_widths
 from jaxhawkes.sampling.branching.plans import Plan, plans_of, run_plans, with_fault
 from jaxhawkes.sampling.limits import MOST_ENTRIES, cutoff_for
 from jaxhawkes.sampling.request import Request, are_edges
@@ -34,7 +34,7 @@ def path(
     key: Array, plan: Plan | Request, kind: type[Start], capacity: int, genealogy: bool, max_pending: int | None
 ) -> AnyPath:
     n_types = (plan.model if isinstance(plan, Request) else plan.window).n_types
-    widths = carried_widths(plan.model) if isinstance(plan, Request) else plan.window.widths
+    widths = payload_widths(plan.model) if isinstance(plan, Request) else plan.window.widths
 
     def steps_for(sizes: Sizes) -> ChunkSteps:
         sure_paths = most_paths(n_types, min(max(sizes.padded_events // max(capacity, 16), 1), sizes.chunk_paths))

@@ -1,6 +1,6 @@
-"""How busy all types are together. What they share, such as a daily rhythm or an outage, would pass for links.
+"""How busy the types are, apart from any link. A daily rhythm, an outage or shared hours would pass for links.
 
-Each curve is a further cause that the selection of links offers to every type. It is given at the events, with its
+Each curve is a further cause that the selection of links offers to a type. It is given at the events, with its
 integral over the windows. It is estimated from the events alone, so that no kernel can imitate it first.
 """
 
@@ -17,18 +17,22 @@ _WIDTHS = 2 ** np.arange(1, 9)
 _MOST_CELLS, _NARROWEST_BAND = 2**18, 64
 _CLEAR = 5.0
 """Noise alone has a peak in its periodogram that stands so far above log(frequencies) once in 150."""
+_HOURS, _FEWEST_DAYS, _FINE_CELLS = 24, 4, 4096
+_UNEVEN = 2.5
+"""The variance of a type's counts over their mean. A loop of weight 0.37 gives as much."""
 _QUIET = 0.05
 """A curve is measured from the level that it exceeds for all but this share of the time. Its estimate is flatter
 than the truth, and a weight that cannot be negative could not stretch it otherwise."""
 
 
-def shared_activity(data: Data) -> Iterator[tuple[np.ndarray, float]]:
-    """Each curve has a value for every row."""
+def activities(data: Data, day: float | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each curve has a value for every row, and an integral for every type. `day` is a day's length, if known."""
     weights = data.counted * (1.0 if data.weights is None else data.weights)
     for cells, exposures, curve in filter(None, (_around(data, weights), _rhythm(data, weights))):
         curve = np.maximum(curve - np.quantile(curve[exposures > 0], _QUIET), 0)
-        if (integral := float(curve @ exposures)) > 0:
-            yield curve[cells], integral
+        yield curve[cells], np.full(len(data.counts), curve @ exposures)
+    if (own := _habits(data, weights, day))[1].any():
+        yield own
 
 
 _Curve = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -60,16 +64,10 @@ def _around(data: Data, weights: np.ndarray) -> _Curve | None:
 
 def _rhythm(data: Data, weights: np.ndarray) -> _Curve | None:
     """The frequencies that stand out of their octave, on the profile's clock. They need few events in a period."""
-    begins, ends, phases = map(np.asarray, data.windows)
-    first, n = (begins + phases).min(), weights.sum()
-    length = (ends + phases).max() - first
-    width = _in_whole_steps(data, length / 2 ** int(math.log2(np.clip(n / 2, 1, _MOST_CELLS))))
-    if (n_cells := math.ceil(length / width - 1e-6)) < 4 * _NARROWEST_BAND:
+    n = weights.sum()
+    cells, exposures = _on_the_clock(data, _length(data) / 2 ** int(math.log2(np.clip(n / 2, 1, _MOST_CELLS))))
+    if (n_cells := len(exposures)) < 4 * _NARROWEST_BAND:
         return None
-    cells = ((data.times + phases[data.paths] - first) / width).astype(int).clip(0, n_cells - 1)
-    edges = first + width * np.arange(n_cells + 1)
-    exposures = np.diff(_time_since(begins + phases, edges) - _time_since(ends + phases, edges))
-    exposures[exposures < 1e-6 * width] = 0
     # Padding keeps the two ends apart.
     spectrum = np.fft.rfft(np.bincount(cells, weights, n_cells) - exposures * n / data.exposure, 2 * n_cells)
     bands = np.split(
@@ -82,6 +80,61 @@ def _rhythm(data: Data, weights: np.ndarray) -> _Curve | None:
     return cells, exposures, np.fft.irfft(spectrum * peaks)[:n_cells]
 
 
+def _habits(data: Data, weights: np.ndarray, day: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each type's own histogram over its lifetime, times that over the hours of the day. An even one is left out.
+
+    A block of the first holds about the root of the type's events, so it takes little from a quicker link.
+    """
+    has_hours = (
+        day is not None
+        and data.step < day / _HOURS * 1.001
+        and _FEWEST_DAYS < _length(data) / day < _MOST_CELLS / _HOURS
+    )
+    n_hours = _HOURS if has_hours else 1
+    cells, exposures = _on_the_clock(data, day / _HOURS if day and has_hours else _length(data) / _FINE_CELLS)
+    so_far = np.zeros((len(exposures) + 1, n_hours))
+    so_far[np.arange(len(exposures)) + 1, np.arange(len(exposures)) % n_hours] = exposures
+    so_far, values, integrals = so_far.cumsum(0), np.zeros(len(cells)), np.zeros(len(data.counts))
+    rows = np.flatnonzero(weights)
+    rows = rows[np.argsort(data.types[rows].astype(np.min_scalar_type(len(integrals))), kind="stable")]
+    for own in np.split(rows, np.flatnonzero(np.diff(data.types[rows])) + 1):
+        at, counts, n_blocks = cells[own], weights[own], math.isqrt(len(own))
+        edges = np.unique(np.linspace(at.min(), at.max() + 1, n_blocks + 1).astype(int))
+        edges = np.unique([0, *edges, len(exposures)])
+        lengths, blocks, hours = np.diff(so_far[edges], axis=0), edges.searchsorted(at, "right") - 1, at % n_hours
+        by_hour = _uneven_rates(np.bincount(hours, counts, n_hours), lengths.sum(0))
+        by_block = _uneven_rates(np.bincount(blocks, counts, len(lengths)), lengths @ by_hour)
+        if np.ptp(by_hour) or np.ptp(by_block):
+            values[own], integrals[data.types[own[0]]] = (
+                by_block[blocks] * by_hour[hours],
+                by_block @ lengths @ by_hour,
+            )
+    return values, integrals
+
+
+def _uneven_rates(counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Over their mean; or ones, if clusters could explain how they vary."""
+    due = np.maximum(lengths * counts.sum() / lengths.sum(), 1e-9)
+    is_uneven = ((counts - due) ** 2 / np.maximum(due, 1)).sum() > _UNEVEN * len(counts)
+    return counts / due if is_uneven else np.ones(len(counts))
+
+
+def _length(data: Data) -> float:
+    """From the first begin to the last end, on the clock."""
+    begins, ends, phases = data.windows
+    return float((ends + phases).max() - (begins + phases).min())
+
+
+def _on_the_clock(data: Data, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each row, and the length of window in each cell."""
+    (begins, ends, phases), width = map(np.asarray, data.windows), _in_whole_steps(data, width)
+    first, n_cells = (begins + phases).min(), max(math.ceil(_length(data) / width - 1e-6), 1)
+    edges = first + width * np.arange(n_cells + 1)
+    exposures = np.diff(_time_since(begins + phases, edges) - _time_since(ends + phases, edges))
+    cells = ((data.times + phases[data.paths] - first) / width).astype(int).clip(0, n_cells - 1)
+    return cells, np.where(exposures > 1e-6 * width, exposures, 0)
+
+
 def _time_since(starts: np.ndarray, times: np.ndarray) -> np.ndarray:
     """For each time, the sum of the lengths from the earlier starts up to it."""
     starts = np.sort(starts)
@@ -90,4 +143,4 @@ def _time_since(starts: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _in_whole_steps(data: Data, width: float) -> float:
-    return data.step * math.ceil(width / data.step) if data.step else width
+    return data.step * math.ceil(width / data.step - 1e-6) if data.step else width

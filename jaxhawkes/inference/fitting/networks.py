@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxhawkes.inference.fitting.search import Found, search
+from jaxhawkes.inference.fitting.seasons import first_origin, phases_of
 from jaxhawkes.inference.fitting.selection import FALSE_SHARE, Known, Selected, select
 from jaxhawkes.inference.fitting.tallies import step_data
 from jaxhawkes.inference.fitting.task import Task
@@ -50,16 +51,22 @@ def describe_selection(task: Task, model: Hawkes) -> str:
 
 
 def _select(task: Task, known: Known | None) -> Selected:
-    by_step = None
+    events, by_step = task.events, None
+
+    def on_the_calendar(data: Data) -> Data:
+        """Without a profile, the paths would have no phases."""
+        phases = phases_of(events, first_origin(events))[slice(None) if data.owners is None else data.owners]
+        return data._replace(by_path=np.stack([*data.windows[:2], phases]), places=None, region=None)
+
     if task.steps is not None and not task.by_steps:
-        by_step = step_data(task.events, 0.0 if task.arguments.begin is None else task.arguments.begin)[0]
-        by_step = by_step._replace(marks=None, places=None).without(task.exclude)
-    data, marks = task.data._replace(places=None, region=None), task.events.marks
-    if data.marks is None and marks is not None and not task.by_steps:  # They matter even if no law is fitted.
-        rows, by_row = data.by_event(np.arange(len(data.times))), np.full(len(data.times), np.median(marks))
-        by_row[rows[rows >= 0].astype(int)] = marks[rows >= 0]
-        data = data._replace(marks=np.nan_to_num(by_row))
-    return select(data, count_repeats(task), known, by_step)
+        by_step = step_data(events, 0.0 if task.arguments.begin is None else task.arguments.begin)[0]
+        by_step = on_the_calendar(by_step.without(task.exclude))
+    data = on_the_calendar(task.data)
+    if data.marks is None and events.marks is not None and not task.by_steps:  # They matter without a law too.
+        rows, marks = data.by_event(np.arange(len(data.times))), np.full(len(data.times), np.median(events.marks))
+        marks[rows[rows >= 0].astype(int)] = events.marks[rows >= 0]
+        data = data._replace(marks=np.nan_to_num(marks))
+    return select(data, count_repeats(task), known, by_step, events.clock.day)
 
 
 def _known_from(model: Hawkes, data: Data) -> Known:

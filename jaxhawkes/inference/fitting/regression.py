@@ -60,18 +60,26 @@ class Regression(NamedTuple):
         """At the maximum, the log-likelihood that is lost without each cause from the `first` on.
 
         Wald's estimate is low, since a rate is better known the lower it is. Unless it is `enough`, the loss is
-        worked out on two ways to a weight of 0: along the curvature's valley, and with all else raised alike.
+        the least of three ways to a weight of 0: along the curvature's valley, with all else raised alike, and
+        with the first cause raised in its place.
         """
         used = np.flatnonzero(weights > 0)
         own, kept = self.only(used), weights[used]
-        shares = own.causes / (kept @ own.causes)
+        shares = own.causes / (rates := kept @ own.causes)
         covariance, gains = np.linalg.inv(own.information(shares)), np.zeros(len(weights))
         gains[used] = kept**2 / covariance.diagonal() / 2
         if len(close := np.flatnonzero((gains[used] < enough) & (used >= first))):
             steps = covariance[close] * -(kept / covariance.diagonal())[close, None]
-            n, children = kept @ own.exposures, (kept * own.exposures)[close]
+            n, children, lost = (
+                kept @ own.exposures,
+                (kept * own.exposures)[close],
+                kept[close, None] * shares[close],
+            )
             with np.errstate(all="ignore"):
                 in_the_valley = steps @ own.exposures - own.total(np.log1p(steps @ shares))
-                raised = n * np.log1p(-children / n) - own.total(np.log1p(-kept[close, None] * shares[close]))
-            gains[used[close]] = np.fmin(np.fmin(in_the_valley, raised), np.inf)
+                raised = n * np.log1p(-children / n) - own.total(np.log1p(-lost))
+            replaced = -own.total(np.log1p(np.outer(children, self.causes[0] / rates / self.exposures[0]) - lost))
+            gains[used[close]] = np.fmin(
+                np.fmin(in_the_valley, np.where(children < 0.99 * n, raised, np.nan)), replaced
+            )
         return gains[first:]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhawkes.inference.fitting.activity import shared_activity
+from jaxhawkes.inference.fitting.activity import activities
 from jaxhawkes.inference.fitting.regression import Regression
 from jaxhawkes.inference.fitting.screening import estimate_gains, screen
 from jaxhawkes.kernels import Exponential, Kernel
@@ -22,6 +22,8 @@ FALSE_SHARE = 0.025
 """Of the selected links, on average. Types that are independent get any link this often."""
 _SPACING = 8.0
 """Of the grid of delays. Between two of them, a link shows with 77% of its gain or more."""
+_DECAYS_BETWEEN = 2
+"""For each of the grid, the decays that give a pair about independent chances."""
 _LONGEST_IN_GAPS = 30
 """In mean gaps of a type. Longer delays blur its events into a constant rate."""
 _WORTH_A_FIT, _WITH_ANOTHER_KERNEL = 0.7, 0.35
@@ -64,7 +66,13 @@ class Selected(NamedTuple):
     decay: float
 
 
-def select(data: Data, repeats: float = 1.0, known: Known | None = None, by_step: Data | None = None) -> Selected:
+def select(
+    data: Data,
+    repeats: float = 1.0,
+    known: Known | None = None,
+    by_step: Data | None = None,
+    day: float | None = None,
+) -> Selected:
     """Events that come in batches of `repeats` tell only as much as one of each batch.
 
     Jittered events come with their counts `by_step`. A random order within the steps gives each link a twin that
@@ -79,12 +87,12 @@ def select(data: Data, repeats: float = 1.0, known: Known | None = None, by_step
     if known is not None:
         profile = known.profile and (known.profile[0], known.profile[1][types])
         known = known._replace(branching=known.branching[among], profile=profile)
-    selection = _Selection(with_events(data), repeats, known)
+    selection = _Selection(with_events(data), repeats, known, day)
     selection.run()
     weights, decay = selection.weights, selection.decay
     if by_step is not None and weights.any():
         both = Known(weights + weights.T, min(decay, _QUICKEST / by_step.step))
-        gains = _Selection(with_events(by_step), 1.0, both).test()
+        gains = _Selection(with_events(by_step), 1.0, both, day).test()
         is_clearer = gains + 1e-9 * weights >= (gains + 1e-9 * weights).T
         weights = np.where(
             (weights > 0) & (gains > _FOR_A_TWIN), weights, is_clearer * np.maximum(weights, weights.T)
@@ -104,14 +112,14 @@ def _classes_of(marks: np.ndarray) -> np.ndarray:
 class _Selection:
     """For counts by step, the events of one step do not excite each other."""
 
-    def __init__(self, data: Data, repeats: float, known: Known | None) -> None:
+    def __init__(self, data: Data, repeats: float, known: Known | None, day: float | None) -> None:
         self._data, self._sources, self._known, d = data, Sources(data), known, len(data.counts)
         self._spans = Spans(data, Stretches(*map(np.asarray, data.windows[:2]), np.arange(data.n_paths)))
         self._counts = np.ones(len(data.times)) if data.weights is None else data.weights
         self._impacts, self._classes = data.weights, None if data.marks is None else _classes_of(data.marks)
         self._others = [(np.ones(len(data.times)), np.full(d, data.exposure))]
         """The causes beside the links: each one's value at every row, and its exposure for each type."""
-        self._others += [(values, np.full(d, integral)) for values, integral in shared_activity(data)]
+        self._others += activities(data, day)
         self._others += [known.profile] if known and known.profile else []
         self._of_others = np.zeros((d, len(self._others) + 1))
         self._of_others[:, 0], self._rates = data.rates, data.rates[data.types]
@@ -141,8 +149,9 @@ class _Selection:
             before, moves = self.weights > 0, self._fit(stale, moves)
             if (stale := stale & (before & (self.weights > 0)).any(0)).any():
                 promised[:, stale], guesses[:, stale] = (own[:, stale] for own in self._screen(stale))
-        # The decay was chosen to suit the links, which a single chance one could do alone.
-        if (self._gains - self._limit)[self.weights > 0].sum() < math.log(len(self._delays())):
+        # The decay was chosen to suit the links. So one of them, or all together, must also pay for that choice.
+        gains, price = self._gains[self.weights > 0], math.log(_DECAYS_BETWEEN * len(self._delays()))
+        if gains.max(initial=0) < self._limit_of(1) + price and (gains - self._limit).sum() < 4 * price:
             self.weights[:] = 0
 
     def test(self) -> np.ndarray:
@@ -251,7 +260,8 @@ class _Selection:
         step = float(np.clip(score / information, -1, 1))
         # If the kernel is no exponential, the information is too low, and the steps would swing to and fro.
         self._pace *= 0.5 if step * self._step < -0.5 * self._step**2 else 1
-        self.decay, self._step = min(decay * math.exp(self._pace * step), highest), step
+        self.decay = max(min(decay * math.exp(self._pace * step), highest), min(1 / self._delays()[-1], decay))
+        self._step = step
         has_moved = moves and self._classes is not None and self.weights.any() and self._move_impacts(links, decay)
         return has_moved or abs(math.log(self.decay / decay)) > _SAME_DECAY
 
@@ -285,7 +295,7 @@ class _Selection:
             # A link far beyond any limit needs no exact gain.
             enough = self._limit_of(1) * self._spreads[j]
             gains[own] = regression.gains(weights[kept], n_others, enough) / self._spreads[j]
-            gains[own] = gains[own].clip(0) * ((weights * whole.exposures)[own] > _FEWEST_CHILDREN)
+            gains[own] = np.where((weights * whole.exposures)[own] > _FEWEST_CHILDREN, gains[own].clip(0), 0)
             if gains[own].min() >= self._limit:
                 break
             # Two sources that look alike both seem weak, so of the close ones only the weakest goes at once.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxhawkes.inference.fitting.result import Fit
 
 _MOST_ROWS = 60
-_MOST_OF_AN_ARRAY = 8
+_MOST_OF_AN_ARRAY, _MOST_FACTORS = 8, 24
 _EDGES = ("profile.edges", "branching_profile.edges")
 _SIGNS = {0: "", 1: "(excites)", -1: "(inhibits)"}
 
@@ -62,7 +62,7 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
                 own += [
                     (f"R {span}", r, 0, error) for span, (r, error) in zip(spans, _reproduction(fit), strict=True)
                 ]
-        if not whole and len(own) > _MOST_OF_AN_ARRAY:
+        if not whole and len(own) > (_MOST_FACTORS if name.endswith(".factors") else _MOST_OF_AN_ARRAY):
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
         cells += [(label, f"{value:.5g}", _SIGNS[sign] or error_text(error)) for label, value, sign, error in own]

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -138,9 +139,10 @@ class Task(NamedTuple):
         """With other arguments. The events are read again only if those concern them."""
         earlier = self if changes.keys() <= _OF_THE_MODEL else None
         task = checked_task(self.events, self.arguments._replace(**changes), self.on_call, earlier)
-        return task._replace(
-            given=self.given, remedies=(*self.remedies, *[remedy] * bool(remedy)), start=self.start
-        )
+        # A profile with other figures outdates the last one, while excluded spans add up.
+        words = None if "exclude" in changes else _without_figures(remedy)
+        kept = (own for own in self.remedies if _without_figures(own) != words)
+        return task._replace(given=self.given, remedies=(*kept, *[remedy] * bool(remedy)), start=self.start)
 
     def with_selected(self, start: Hawkes) -> "Task":
         """With the links of this model, and all that are tied to one of them by labels."""
@@ -257,6 +259,10 @@ def _read(
     if events.resolution is None:
         return data, None, placing
     return jitter(data, steps := steps_of(events)), steps, placing
+
+
+def _without_figures(text: str) -> str:
+    return re.sub(r"[\d.,]", "", text)
 
 
 def _with_kernel(kernel: Kernel, data: Data) -> Hawkes:

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxhawkes.cli import check, forecast, outputs, reading
+from jaxhawkes.cli import check, forecast, links, outputs, reading
 from jaxhawkes.cli.flags import in_flags
 from jaxhawkes.cli.values import Box
 from jaxhawkes.core.text import paragraph
@@ -19,7 +19,7 @@ from jaxhawkes.space.projection import project_outline
 
 FLAGS = (
     *("kernel", "marks", "profile", "branching_profile", "covariates", "l1", "inhibition"),
-    *("spread", "background", "region", "stationary", "exclude"),
+    *("spread", "background", "region", "stationary", "exclude", "links", "tied"),
 )
 """Those that say what to fit, and how."""
 
@@ -32,7 +32,9 @@ def run(options: argparse.Namespace) -> None:
                 f"--{flag.replace('_', '-')} belongs to a forecast; add one, as in --forecast '7 days'."
             )
     with forecast.open_files(options) as files:
+        outputs.check_apart(options, out=options.out, table=options.table, **{"links-out": options.links_out})
         outputs.check_writable(options.out)
+        outputs.check_writable(options.links_out)
         events = events_to_fit(options)
         if options.horizon is not None:
             events.clock.span_of(options.horizon, "--forecast")  # A mistake is best seen before the fit.
@@ -40,6 +42,9 @@ def run(options: argparse.Namespace) -> None:
         # A fit may have taken long, so it is saved and shown even if its forecast is then refused.
         if options.out is not None:
             save_model(found, options.out)
+        with outputs.output(options.links_out) as file:
+            if file is not None:
+                links.write_links(file, found.links)
         checked = checking.check(found, events, **check.window_of(options))
         remedies = (paragraph(in_flags(" ".join(found.remedies))),) if found.remedies else ()
         reworded = dataclasses.replace(found, message=paragraph(in_flags(found.message)), remedies=remedies)
@@ -56,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
 
             draw_maps(files.map, found.model, events, found.immigrant_chances, ahead)
     report = ("" if ahead is None else f"\n\n{forecast.in_words(options, ahead)}") + forecast.closing_line(options)
-    if report:
+    if report := report + outputs.closing_line(options.links_out):
         print(report.removeprefix("\n"))
 
 
@@ -81,6 +86,10 @@ def fit_of(options: argparse.Namespace, events: Events, begin: float | str | Non
     given = {flag: value for flag in FLAGS if (value := getattr(options, flag)) is not None}
     if "region" in given:
         given["region"] = _outline(options.region, events.centre)
+    if "links" in given:
+        given["links"] = links.links_of(options.links, events)
+    if "tied" in given:
+        given["tied"] = links.ties_of(options.tied, events.n_types)
     if isinstance(options.kernel, dict):
         given |= {"kernel": kernel_from_table(options.kernel, "--kernel"), "fixed": "kernel"}
     if options.resolution == 0:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxhawkes.cli import values
-from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
+from jaxhawkes.core.families import FITTED_BACKGROUNDS, FITTED_KERNELS, FITTED_MARKS, FITTED_SPREADS
 from jaxhawkes.core.text import paragraph, printable
 
 _EXAMPLES = """examples:
@@ -124,6 +124,7 @@ def _fit(parser: ArgumentParser) -> None:
     _add_begin(parser)
     add("--out", type=values.file_name(".json", ".toml"), metavar="MODEL", help="write the fit (.json, .toml)")
     add("--full", action="store_true", help="list every parameter of a large fit")
+    add("--links-out", type=values.file_name(".csv"), metavar="FILE", help="write a row for each link (.csv)")
     _add_plot(parser, "the counts, the residuals and any forecast")
     add("--forecast", dest="horizon", type=values.span, metavar="H", help="forecast this far, such as '7 days'")
     _add_forecast(parser)
@@ -280,12 +281,14 @@ def _add_families(parser: ArgumentParser) -> None:
         "--branching-profile", type=values.profile, metavar="STEPS", help="let the branching vary so, as R(t) does"
     )
     _add_covariates(parser, "let the baseline follow the values in this table")
-    add(
-        "--l1", type=values.not_negative, metavar="X", help="a penalty on the sum of the branching, for many types"
-    )
+    meaning = "select those that the events show (default from ten types), all, or a .csv of source and target"
+    add("--links", metavar="WHICH", help=f"the pairs that have a link: {meaning}")
+    meaning = "such as baseline,branching; or with a label for each type or pair, as in branching=a,b,b,a"
+    add("--tied", action="append", metavar="NAMES", help=f"let types share these parameters, {meaning}")
+    add("--l1", type=values.not_negative, metavar="X", help="a penalty on the sum of the branching")
     add("--inhibition", action="store_const", const=True, help="let a pair's weight be negative")
-    choose("--spread", ("power_law", "gaussian"), "FAMILY", "let places matter")
-    choose("--background", ("uniform", "smoothed"), "KIND", "where immigrants fall, by default smoothed")
+    choose("--spread", FITTED_SPREADS, "FAMILY", "let places matter")
+    choose("--background", FITTED_BACKGROUNDS, "KIND", "where immigrants fall, by default smoothed")
     add(
         "--stationary",
         action=argparse.BooleanOptionalAction,

@@ -6,7 +6,6 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from jaxhawkes.clock import Clock
@@ -16,7 +15,7 @@ from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.errors import HawkesError, quote, warn_caller
 from jaxhawkes.io import documents
 from jaxhawkes.io.model_schema import ModelFile, from_table, suggestion, to_table
-from jaxhawkes.io.saved_errors import is_covariance
+from jaxhawkes.io.saved_errors import count_numbers, is_covariance
 from jaxhawkes.model import Hawkes, check_model
 
 _BUILT_IN = resources.files("jaxhawkes.io") / "models"
@@ -111,12 +110,11 @@ def file_without_error(fitted: Fitted) -> ModelFile:
 
 def _savable(fitted: Fitted, file: Path, room: int) -> Covariance | None:
     """A fit may have taken long, so its model is saved even if its error cannot be."""
-    # The matrix is built only if it will be written: at 100 types it takes 800 MB.
-    if not (k := sum(int((errors > 0).sum()) for errors in jax.tree.leaves(fitted.stderr))):
+    if not (k := len((kept := fitted.compact_covariance).entries)):
         return None
-    if _BYTES_FOR_A_NUMBER * (k + 4) ** 2 > room:
+    if _BYTES_FOR_A_NUMBER * (count_numbers(kept) + 16) > room:
         problem = f"that of {k:,} parameters is too large for it. Pickle the Fit to keep it"
-    elif not is_covariance((kept := fitted.compact_covariance).matrix):
+    elif not is_covariance(kept):
         problem = "the fit's is not positive definite"
     else:
         return kept

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhawkes as jh
+from tests.inference.fitting.cases import drawn, exponential
 
 
 def test_a_sampled_file_gives_back_its_model(run, x64):
@@ -80,3 +81,22 @@ def test_a_type_without_events_and_events_outside_the_window(run):
     err = run(f"fit events.csv --start {times[10]} --out fitted.json").err
     assert "10 of 200 events are left out" in err and "no events to fit" in err
     assert jh.load_model("fitted.json").baseline[1] == 0
+
+
+def test_links_are_written_and_read_and_parameters_are_tied(run):
+    names, ring = ["=a", *"bcdefghij"], 0.5 * np.roll(np.eye(10), 1, 1)
+    events = drawn(np.full(10, 0.2), ring, exponential(2.0), 500.0)
+    Path("log.csv").write_text(
+        "time,type\n" + "".join(f"{t},{names[k]}\n" for t, k in zip(events.times, events.types, strict=True))
+    )
+    assert "--links all fits every pair" in " ".join(run("fit log.csv --links-out links.csv").out.split())
+    header, *rows = (line.split(",") for line in Path("links.csv").read_text().splitlines())
+    assert header == ["source", "target", "weight", "error"] and ["'=a", "b"] in [row[:2] for row in rows]
+    run("fit log.csv --links links.csv --tied branching --tied baseline=x,x,x,x,x,y,y,y,y,y --out tied.json")
+    model = jh.load_model("tied.json")
+    assert (
+        np.count_nonzero(model.branching) == len(rows)
+        and len(np.unique(model.branching)) == len(np.unique(model.baseline)) == 2
+    )
+    Path("links.csv").write_text("source,target\nb,z\n")
+    assert "one of the events' types" in run("fit log.csv --links links.csv", 2).err

@@ -158,7 +158,6 @@ def test_a_fit_without_errors_is_a_plain_model(file):
 def test_an_error_that_does_not_fit_is_left_out_with_a_warning(file, monkeypatch):
     monkeypatch.setattr(documents, "MAX_BYTES", {"JSON": 2000, "TOML": 2000})
     fit = fitted()
-    del fit.compact_covariance  # It is not even built.
     with pytest.warns(UserWarning, match="no covariance, as that of 12 parameters is too large"):
         jh.save_model(fit, file)
     assert_same_model(jh.load_model(file), fitted().model)

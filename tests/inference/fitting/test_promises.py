@@ -37,6 +37,7 @@ HALVES = jh.Periodic([0.0, 2.0, 4.0], [1.0, 1.0])
 KINDS = {
     "plain": Kind({}, {}),
     "counts by step": Kind({}, {"resolution": 0.25}, 0.25),
+    "selected links": Kind({}, {"links": "select", "tied": "baseline"}),
     "changing branching": Kind({}, {"branching_profile": HALVES}),
     "marks": Kind({"marks": magnitudes}, {"marks": "gutenberg_richter"}),
     "inhibition": Kind({}, {"inhibition": True}),
@@ -120,7 +121,7 @@ PROMISES = [
 
 @pytest.mark.parametrize("promise", PROMISES)
 @pytest.mark.parametrize(
-    "kind", [pytest.param(name, marks=[pytest.mark.thorough] * (k > 1)) for k, name in enumerate(KINDS)]
+    "kind", [pytest.param(name, marks=[pytest.mark.thorough] * (k > 2)) for k, name in enumerate(KINDS)]
 )
 def test_fit_keeps_its_promise(kind, promise):
     promise(KINDS[kind])

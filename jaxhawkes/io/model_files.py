@@ -6,6 +6,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 from jaxhawkes.clock import Clock
@@ -110,9 +111,9 @@ def file_without_error(fitted: Fitted) -> ModelFile:
 
 def _savable(fitted: Fitted, file: Path, room: int) -> Covariance | None:
     """A fit may have taken long, so its model is saved even if its error cannot be."""
-    if not (k := len((kept := fitted.compact_covariance).entries)):
+    if not (k := sum(int((errors > 0).sum()) for errors in jax.tree.leaves(fitted.stderr))):
         return None
-    if _BYTES_FOR_A_NUMBER * (count_numbers(kept) + 16) > room:
+    if _BYTES_FOR_A_NUMBER * (count_numbers(kept := fitted.compact_covariance) + 16) > room:
         problem = f"that of {k:,} parameters is too large for it. Pickle the Fit to keep it"
     elif not is_covariance(kept):
         problem = "the fit's is not positive definite"

@@ -137,7 +137,8 @@ def test_late_links_get_a_gamma_kernel():
 def test_the_children_of_a_hub_are_not_linked_to_each_other():
     truth = np.zeros((60, 60))
     truth[0, 2:], truth[30:, 1] = 0.3, 0.2
-    assert_selects(quietly(network(1500.0, branching=truth), "exponential"), truth)
+    # A link into the busy type 1 then lies 5 standard errors from 0, and the rule asks for about 3.3.
+    assert_selects(quietly(network(4000.0, branching=truth), "exponential"), truth)
 
 
 @pytest.mark.parametrize("habit", ["none", "hours", "lifetimes", "a few do most"])

@@ -37,7 +37,7 @@ HALVES = jh.Periodic([0.0, 2.0, 4.0], [1.0, 1.0])
 KINDS = {
     "plain": Kind({}, {}),
     "counts by step": Kind({}, {"resolution": 0.25}, 0.25),
-    "selected links": Kind({}, {"links": "select", "tied": "baseline"}),
+    "selected links": Kind({}, {"links": "select", "tied": "branching"}),
     "changing branching": Kind({}, {"branching_profile": HALVES}),
     "marks": Kind({"marks": magnitudes}, {"marks": "gutenberg_richter"}),
     "inhibition": Kind({}, {"inhibition": True}),

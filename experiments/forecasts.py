@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import re
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxhawkes as jh
+from experiments import networks
 from experiments.benchmark.tables import heading, line
 from jaxhawkes.inference.correction.steps import rounded_down
 from jaxhawkes.inference.summary import Summary, rate_intervals, theory_of
@@ -122,14 +124,37 @@ def pictures() -> None:
                 )
 
 
+def network(types: int) -> None:
+    """The CPU time of a first check and forecast of a fit with five links a type, and Linux's peak of memory."""
+    events = networks.draw(1, networks.random_links(1, types))
+    fit, key = jh.fit(events), jax.random.key(0)
+    calls = {
+        "check": lambda: jh.check(fit, events).verdict,
+        "10,000 forecasts of 10 mean delays": lambda: (
+            f"{jh.forecast(key, fit, events, 5.0).counts().sum():,} events"
+        ),
+    }
+    print(heading([f"{types:,} types, {len(events.times):,} events", "result"], ["time (s)", "peak (MB)"]))
+    for name, call in calls.items():
+        Path("/proc/self/clear_refs").write_text("5")  # The peak starts anew.
+        began, result = time.process_time(), call()
+        seconds, peak = (
+            time.process_time() - began,
+            re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text()),
+        )
+        print(line(name, str(result), f"{seconds:.1f}", f"{int(peak[0]) / 1024:,.0f}"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.forecasts", description=__doc__)
     parts = parser.add_subparsers(required=True)
-    for run in (coverage, checks, earthquakes, intervals, pictures):
+    for run in (coverage, checks, earthquakes, intervals, network, pictures):
         part = parts.add_parser(run.__name__, help=(run.__doc__ or "").replace("%", "%%"))
         part.set_defaults(run=run)
         if run in (coverage, checks):
             part.add_argument("--runs", type=int, default=300 if run is coverage else 200)
+        if run is network:
+            part.add_argument("--types", type=int, default=1000)
         if run is earthquakes:
             part.add_argument("file")
             part.add_argument("--min-mark", type=float, required=True)

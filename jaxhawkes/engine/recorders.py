@@ -95,10 +95,6 @@ class Log(NamedTuple):
     parent: Array | None
 
     @property
-    def carried(self) -> Payload:
-        return self.payload
-
-    @property
     def tie_keys(self) -> list[Array]:
         """What orders the events of one path, time and type, the foremost first."""
         return [

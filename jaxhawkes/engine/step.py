@@ -121,10 +121,6 @@ class Event(NamedTuple):
     """From its parent's values to its own; for an ancestor, from its own to its child's."""
 
     @property
-    def carried(self) -> Payload:
-        return self.payload
-
-    @property
     def payload(self) -> Payload:
         return (self.inherited or {}) | ({} if self.mark is None else {"marks": (self.mark,)})
 

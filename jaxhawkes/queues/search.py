@@ -146,7 +146,7 @@ class Search:
 
     def _first_walks(self, log: Log, size: Array, wanted: Array) -> tuple[Walk, Array]:
         def add(sums: tuple[Array, Array], block: Log, path: Array, live: Array) -> tuple[Array, Array]:
-            service = block.carried["marks"][0]
+            service = block.payload["marks"][0]
             counts = live & (block.time < 0) & ((block.time + service > 0) | self.single)
             work = add_at(sums[0], path, jnp.where(counts, service, 0))
             return work, max_at(sums[1], path, jnp.where(counts, -block.time, 0))
@@ -173,7 +173,7 @@ class Search:
             tag = take(paths, slot) << self.bits | block.tag & (2**self.bits - 1)
             block = block._replace(time=block.time - take(tally.length, slot) - age, tag=tag)
             # A service that is no number is kept, to be reported.
-            keep = live & ((age < np.inf) | jnp.isnan(block.carried["marks"][0]))
+            keep = live & ((age < np.inf) | jnp.isnan(block.payload["marks"][0]))
             return append(state[0], jnp.minimum(state[1], self.room), *stored(block, keep))
 
         log, used = self._fold(run.space.records, run.recorded, place, (rounds.log, rounds.used))
@@ -200,7 +200,7 @@ class Search:
 
     def _tally(self, log: Log, size: Array) -> Tally:
         def add(tally: Tally, block: Log, slot: Array, live: Array) -> Tally:
-            time, service = stored(jnp.where(live, block.time, 0), jnp.where(live, block.carried["marks"][0], 0))
+            time, service = stored(jnp.where(live, block.time, 0), jnp.where(live, block.payload["marks"][0], 0))
             last = None if tally.last_departure is None else max_at(tally.last_departure, slot, time + service)
             return Tally(add_at(tally.work, slot, service), max_at(tally.length, slot, time), last)
 
@@ -246,7 +246,7 @@ class Search:
         def select(state: tuple, block: Log, path: Array, live: Array) -> tuple:
             log, size, counts, has_nan = state
             keep = stored(live & (last.fault == 0) & (block.time >= -take(last.reach, path)))
-            has_nan |= live & jnp.isnan(block.carried["marks"][0])
+            has_nan |= live & jnp.isnan(block.payload["marks"][0])
             return *append(log, size, block, keep), add_at(counts, path, keep), has_nan
 
         blank = (

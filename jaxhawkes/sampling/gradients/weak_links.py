@@ -218,7 +218,7 @@ class _Chooser(Counter):
 
     def count_of(self, item: Item, event: Event) -> tuple[Lanes | int, Lanes | bool]:
         cell, binned = super().count_of(item, event)
-        return cell, binned & self.provenance.read(item.setting, event.carried[_COLUMN], event.type)[0]
+        return cell, binned & self.provenance.read(item.setting, event.payload[_COLUMN], event.type)[0]
 
     def space(self, width: int) -> Any:
         real, index = (ShapeDtypeStruct((self.room + width,), dtype) for dtype in (float_dtype(), np.int32))
@@ -229,7 +229,7 @@ class _Chooser(Counter):
 
     def record(self, records: Any, size: Scalar, step: Step) -> tuple[Any, Array, None]:
         item, event = step.item, step.event
-        _, tag, entry = self.provenance.read(item.setting, event.carried[_COLUMN], event.type)
+        _, tag, entry = self.provenance.read(item.setting, event.payload[_COLUMN], event.type)
         cell, binned = super().count_of(item, event)
         keep = step.born & step.inside & binned & (tag < jnp.inf)
         waiting, size = append(records[0], size, _Further(item.owner, -1 / tag, entry, jnp.asarray(cell)), keep)

@@ -87,6 +87,9 @@ class Simulation(NamedTuple):
         devices, plan, (events, work, *_) = default_devices(), self.sampler.tables, self.sampler.expected
         target = target_of(devices[0].platform)
         variant = variant_for(self.sampler.kind, plan.window, target, n_paths, events, self.genealogy)
+        if plan.window.is_sparse:  # A start cannot be cut, and that of a large network fills the usual room.
+            room = min(power_of_two(min(events, work)), MOST_ENTRIES)
+            variant = variant._replace(events=max(variant.events, room))
         worker = _Worker(self, plan, variant)
         if n_paths * (events + work) <= variant.events / 4 and n_paths <= variant.paths:
             return worker.draw(Job(first_path, n_paths, 0, self.cells))
@@ -100,10 +103,13 @@ class Simulation(NamedTuple):
     def _jobs(self, first_path: int, n_paths: int, variant: Variant, threads: int) -> Iterator[Job]:
         cells, load = self.cells, self.sampler.expected.events / (FILL * variant.events)
         if load > 1 and not self.genealogy:
-            stretches = min(_multiple_above(load, threads), cells)
+            # The first stretch has the start's events too, so a large start gets one of its own.
+            alone = int(self.sampler.expected.work > (1 - FILL) * variant.events and cells > 1)
+            stretches = min(_multiple_above(load, threads), cells - alone)
             for path in range(first_path, first_path + n_paths):
-                for first, end in _even_cuts(cells, stretches):
-                    yield Job(path, 1, first, end)
+                yield from [Job(path, 1, 0, 1)] * alone
+                for first, end in _even_cuts(cells - alone, stretches):
+                    yield Job(path, 1, alone + first, alone + end)
             return
         load = max(load, self.sampler.expected.work / (_WORK_FOR_ROOM * variant.events))
         count = _multiple_above(n_paths / max(int(1 / max(load, 1 / variant.paths)), 1), threads)

@@ -28,7 +28,7 @@ def in_blocks(values: Numbers, size: int, fill: float) -> Array:
     return jnp.pad(values, (0, rows * size - len(values)), constant_values=fill).reshape(rows, size)
 
 
-def map_in_blocks(function: Callable[..., Array], width: int, *columns: Array | None) -> Array:
+def map_in_blocks(function: Callable[..., Array], width: int, *columns: Numbers | None) -> Array:
     """`function(*columns)`, which needs `width` numbers for each entry, in bounded memory, gradient included."""
     n = len(jax.tree.leaves(columns)[0])
     size = max(1, min(n, (_NUMBERS_IN_A_BLOCK if runs_on_cpu() else _NUMBERS_ON_AN_ACCELERATOR) // width))

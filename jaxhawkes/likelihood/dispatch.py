@@ -34,7 +34,7 @@ def by_loop(loop: Callable[..., T], general: Callable[..., T], like: Any, *argum
     def on_leaves(function: Callable[..., T], x64: bool) -> OnLeaves:
         def call(*leaves: Array) -> list[Array]:
             with jax.enable_x64(x64):
-                results = jax.tree.leaves(standard_promotion(function)(*structure.unflatten(leaves)))
+                results = jax.tree.leaves(standard_promotion(function)(*jax.tree.unflatten(structure, leaves)))
                 return [x.astype(dtype) for x, dtype in zip(results, dtypes, strict=True)]
 
         return call
@@ -42,7 +42,7 @@ def by_loop(loop: Callable[..., T], general: Callable[..., T], like: Any, *argum
     shapes, dtypes = [x.shape for x in types], [x.dtype for x in types]
     forms = _Forms(on_leaves(loop, True), on_leaves(general, x64), shapes, dtypes)
     results = _choice.bind(anchor, *leaves, forms=forms) if _CAN_CHOOSE else forms.general(*leaves)
-    return jax.tree.structure(like).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def natively(loop: Callable[[], T]) -> T:
@@ -77,7 +77,7 @@ def _jvp(function: Callable[..., T], primals: Sequence, tangents: Sequence) -> t
     moves = {k: change for k, change in enumerate(changes) if not isinstance(change, zeros)}
 
     def of_moving(moving: dict[int, Array]) -> T:
-        return function(*structure.unflatten([moving.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in moves},), (moves,))
 
@@ -96,7 +96,8 @@ def _run(_: Array, *leaves: Array, forms: _Forms) -> list[Array]:
 
     # The results may be float64 although that has been switched off again by now.
     with jax.enable_x64(config.jax_enable_x64 or "float64" in map(str, forms.dtypes)):
-        return per_platform(for_the_target, list(map(jax.ShapeDtypeStruct, forms.shapes, forms.dtypes)), *leaves)
+        like: Any = list(map(jax.ShapeDtypeStruct, forms.shapes, forms.dtypes))
+        return per_platform(for_the_target, like, *leaves)
 
 
 def _result_types(anchor: Any, *_: Any, forms: _Forms) -> list[Any]:

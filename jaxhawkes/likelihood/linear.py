@@ -18,22 +18,22 @@ from jaxhawkes.kernels import Gamma, PowerLaw
 from jaxhawkes.likelihood import loops, sums
 from jaxhawkes.likelihood.blocks import runs_on_cpu
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.functions import by_size, path_residuals, window_likelihood
 from jaxhawkes.likelihood.host_pairs import HostPairs
-from jaxhawkes.likelihood.inhibited.scheduled import ScheduledLikelihood
 from jaxhawkes.likelihood.inputs import Given, Windows, observe, padded, padded_length
 from jaxhawkes.likelihood.interface import Likelihood, Moving, join_paths, only_moving, rows_by_type
 from jaxhawkes.likelihood.loops import Ingredients
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
 from jaxhawkes.likelihood.on_host import HostSweep
 from jaxhawkes.likelihood.power_terms import N_TERMS, Nodes, fewest_nodes, is_known_covered, terms_on
+from jaxhawkes.likelihood.programs import by_size, path_residuals, window_likelihood
+from jaxhawkes.likelihood.scheduled.likelihood import ScheduledLikelihood
 from jaxhawkes.likelihood.stretches import stretches_of
 from jaxhawkes.likelihood.terms import exponential_terms, is_exponential, parts_of
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.profiles.baseline import Baseline
 
 _MOST_EVENTS_BESIDE_AN_ACCELERATOR = 2**15
-_MOST_TYPES_FOR_PAIRS = 64
+MOST_TYPES_FOR_PAIRS = 64
 _MOST_PADDING = 16
 """Paths share a program with those that are up to this many times as long."""
 _EVENTS_AT_ONCE = 2**13
@@ -53,7 +53,7 @@ class LinearLikelihood(Likelihood):
         if factors.has_steps and (cpu := _cpu_for(len(data.times))):
             self._stretches = stretches_of(factors, data.windows)
             if type(kernel) is Gamma:
-                self._sweep = HostPairs(data, self._stretches) if model.n_types <= _MOST_TYPES_FOR_PAIRS else None
+                self._sweep = HostPairs(data, self._stretches) if model.n_types <= MOST_TYPES_FOR_PAIRS else None
             elif (is_exponential(kernel) or type(kernel) is PowerLaw) and hints_work():
                 is_served = loops.serves(_terms.eval_shape(model, _NO_NODES)[1])
                 self._sweep = HostSweep(data, self._stretches, length, cpu) if is_served else None
@@ -88,7 +88,10 @@ class LinearLikelihood(Likelihood):
             self._moving = moving
             total, gradient = _value_and_grad(model, *self._arguments, moving, self._is_covered(model))
             return float(total), gradient
-        (parts, immigrants), moves = self._ingredients(model, nodes), jax.tree.structure(model).unflatten(moving)
+        (parts, immigrants), moves = (
+            self._ingredients(model, nodes),
+            jax.tree.unflatten(jax.tree.structure(model), moving),
+        )
         value, slopes = self._sweep.log_likelihood(
             self._narrowed(parts, nodes), any(jax.tree.leaves(moves.kernel))
         )
@@ -163,9 +166,10 @@ class LinearLikelihood(Likelihood):
 
     def _ingredients(self, model: Hawkes, nodes: Nodes) -> tuple[Ingredients, np.ndarray]:
         """Padded; and the mean number of immigrants."""
-        by_event = np.zeros(self._length)
+        by_event, (masses, decays) = np.zeros(self._length), _terms.eval_shape(model, nodes)
         nothing = Ingredients(
-            *(np.zeros(table.shape) for table in _terms.eval_shape(model, nodes)),
+            np.zeros(masses.shape),
+            np.zeros(decays.shape),
             impacts=None if model.marks is None else by_event,
             backgrounds=by_event if model.varies else None,
             gains=None if self._middles is None else by_event,
@@ -230,7 +234,7 @@ def _of_the_model(
     """The model's `_ingredients`, and the gradient of their sum with these weights. One program serves both."""
 
     def ingredients(model: Hawkes) -> tuple[Ingredients, Array]:
-        parts = Ingredients(*_terms(model, nodes), baseline=model.baseline)
+        parts = Ingredients(*_terms(model, nodes))._replace(baseline=model.baseline)
         if given is not None:
             parts = parts._replace(impacts=with_impacts(model.marks, given, bins).impacts)
             if model.varies:

@@ -54,10 +54,10 @@ class Ingredients(NamedTuple):
 class Segments(NamedTuple):
     """Runs of ascending events, each up to an instant. Each goes on from the one before it, or opens a path."""
 
-    firsts: Numbers
-    stops: Numbers
-    ends: Numbers
-    opens: Numbers
+    firsts: Array
+    stops: Array
+    ends: Array
+    opens: Array
     """Such a segment is a history: its events only excite."""
 
 
@@ -159,16 +159,16 @@ def forward(parts: Ingredients, times: Array, types: Array, segments: Segments, 
                 return _Levels(faded + _at(impacts, k) * tables.jumps(own), earlier, spent), found
 
             levels, found = tables.through_block(n_steps - done, step, (levels, jnp.zeros(tables.block)))
-            counts, news = (rows < run.stop) & ~run.opens, (found,)
+            counts, news = (rows < run.stop) & ~run.opens, [found]
             if is_score:
                 rates = _take(parts.backgrounds, rows) if parts.baseline is None else _take(parts.baseline, kinds)
                 rates += found if parts.gains is None else found * _take(parts.gains, rows)
                 rates = stored(jnp.where(counts, rates, 1))
-                logs, news = logs + _log(rates), (1 / rates, found / rates)
-            news = (jnp.where(counts, new, 0) for new in news)
+                logs, news = logs + _log(rates), [1 / rates, found / rates]
+            news = [jnp.where(counts, new, 0) for new in news]
             return levels, logs, tuple(map(functools.partial(_put, index=first), by_event, news))
 
-        levels = _Levels(*(jnp.where(run.opens, 0, x) for x in levels[:2]), tables.zeros)
+        levels = jax.tree.map(lambda x: jnp.where(run.opens, 0, x), levels)._replace(spent=tables.zeros)
         start = levels, jnp.zeros(tables.block), results.by_event
         levels, logs, by_event = for_range(n_steps, tables.block, block, start)
         table = levels.earlier * tables.decays if reading == "excitation" else levels.spent
@@ -236,7 +236,7 @@ def value_and_grad(
         worth, slopes = for_range(n_steps, tables.block, block, state)
         return jax.tree.map(lambda x: jnp.where(run.opens, 0, x), worth), slopes
 
-    by_target = jnp.zeros(tables.is_target(np.uint32(0)).shape)
+    by_target = jnp.zeros(tables.is_target(jnp.uint32(0)).shape)
     by_impacts = None if parts.impacts is None else jnp.zeros(n + 1)
     nothing = Ingredients(jnp.zeros_like(tables.masses), tables.zeros, by_impacts, baseline=by_target)
     start = _Worth(tables.zeros, tables.zeros, by_target), nothing

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
 from jaxhawkes.backend.options import for_the_engine
@@ -24,13 +25,15 @@ class HostSweep:
         stops[stretches.lasts] = data.search(every, stretches.ends[stretches.lasts], "right")
         firsts = data.search(stretches.paths, stretches.begins, "left")
         histories = np.searchsorted(data.paths, every), firsts[openings], stretches.begins[openings], True
-        columns = firsts.astype(np.uint32), stops.astype(np.uint32), stretches.ends, np.zeros(len(stops), bool)
-        columns = tuple(np.insert(x, openings, history) for x, history in zip(columns, histories, strict=True))
+        windows = firsts.astype(np.uint32), stops.astype(np.uint32), stretches.ends, np.zeros(len(stops), bool)
+        columns = tuple(np.insert(x, openings, history) for x, history in zip(windows, histories, strict=True))
         self._rows = np.flatnonzero(~columns[3])
         """The segment of each stretch."""
         self._n_segments = 2 if len(stops) == 1 else padded_length(len(columns[0]))
         fills = len(data.times), len(data.times), 0, True
-        segments = Segments(*(padded(x, self._n_segments, fill) for x, fill in zip(columns, fills, strict=True)))
+        segments = Segments._make(
+            padded(x, self._n_segments, fill) for x, fill in zip(columns, fills, strict=True)
+        )
         events = padded(data.times, length, np.inf), padded(data.types, length, 0)
         self._events = jax.device_put((*events, segments), device)
 
@@ -56,11 +59,13 @@ class HostSweep:
 
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
-def _value_and_grad(parts: Ingredients, *events: object) -> tuple[float, Ingredients]:
-    return natively(lambda: loops.value_and_grad(parts, *events))
+def _value_and_grad(
+    parts: Ingredients, times: Array, types: Array, segments: Segments
+) -> tuple[Array, Ingredients]:
+    return natively(lambda: loops.value_and_grad(parts, times, types, segments))
 
 
 @cached_jit(compiler_options=for_the_engine)
 @standard_promotion
-def _integrals(parts: Ingredients, *events: object) -> loops.Forward:
-    return natively(lambda: loops.forward(parts, *events, "integrals"))
+def _integrals(parts: Ingredients, times: Array, types: Array, segments: Segments) -> loops.Forward:
+    return natively(lambda: loops.forward(parts, times, types, segments, "integrals"))

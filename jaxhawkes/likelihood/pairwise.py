@@ -26,16 +26,27 @@ def excitation(part: Part, events: Observed, at: Array, targets: Array, paths: A
     def term(kernel: Kernel, times: Array, start: Array, end: Array) -> Array:
         return _if_earlier(kernel.density, times, end)
 
-    return _sum_over_events(term, part, events, at, at, targets, paths)
+    return _sum_over_events(
+        term, part, events, at, at, targets, paths, _reach(part.kernel, jnp.finfo(at.dtype).tiny)
+    )
 
 
 def integral(part: Part, events: Observed, start: Array, end: Array, targets: Array) -> Array:
     """The integral of `excitation` from each query's `start` to its `end`."""
 
-    def term(kernel: Kernel, times: Array, start: Array, end: Array) -> Array:
-        return _if_earlier(kernel.cdf, times, end) - _if_earlier(kernel.cdf, times, start)
+    reach = _reach(part.kernel, jnp.finfo(end.dtype).eps / 4)
 
-    return _sum_over_events(term, part, events, start, end, targets, None)
+    def born_by(kernel: Kernel, times: Array, at: Array) -> Array:
+        """Beyond its reach a `cdf` rounds to 1, which costs nothing."""
+        shape = jnp.broadcast_shapes(times.shape, at.shape)
+        all_or_none = varying_like(jnp.broadcast_to(times < at, shape).astype(at.dtype), kernel)
+        needed = anywhere_in_batch(((times < at) & (times >= at - reach)).any())
+        return jax.lax.cond(needed, lambda: _if_earlier(kernel.cdf, times, at), lambda: all_or_none)
+
+    def term(kernel: Kernel, times: Array, start: Array, end: Array) -> Array:
+        return born_by(kernel, times, end) - born_by(kernel, times, start)
+
+    return _sum_over_events(term, part, events, start, end, targets, None, reach)
 
 
 def children(part: Part, types: Array, age: Array, length: Array) -> Array:
@@ -66,13 +77,13 @@ def _sum_over_events(
     end: Array,
     targets: Array,
     paths: Array | None,
+    reach: Array | float,
 ) -> Array:
     height = min(max(len(end), 1), _MOST_QUERIES_IN_A_TILE)
     width = min(len(events.times), _PAIRS_IN_A_TILE // height)
     columns = jax.tree.map(lambda field: in_blocks(field, width, 0), events)
     columns = columns._replace(times=in_blocks(events.times, width, jnp.inf))
     zeros = varying_like(jnp.zeros(height, end.dtype), part, events, start, end)
-    reach = _reach(jax.lax.stop_gradient(part.kernel))
 
     @jax.checkpoint
     def row_of_tiles(queries: tuple[Array, Array, Array, Array | None]) -> Array:
@@ -98,9 +109,9 @@ def _sum_over_events(
     return jax.lax.map(row_of_tiles, rows).ravel()[: len(end)]
 
 
-def _reach(kernel: Kernel) -> Array | float:
-    """A delay beyond which the kernel's mass underflows, by Chernoff's bound."""
+def _reach(kernel: Kernel, mass: float | np.floating) -> Array | float:
+    """A delay beyond which the kernel has less than this mass, by Chernoff's bound."""
     if type(kernel) is not Gamma:
         return np.inf
-    depth = -float(np.log(jnp.finfo(kernel.rate.dtype).tiny))
-    return ((kernel.shape + jnp.sqrt(2 * depth * kernel.shape) + depth) / kernel.rate).max()
+    (shape, rate), depth = jax.lax.stop_gradient((kernel.shape, kernel.rate)), -float(np.log(mass))
+    return ((shape + jnp.sqrt(2 * depth * shape) + depth) / rate).max()

@@ -5,6 +5,7 @@ adds parts of one sign for each term, which keeps short intervals accurate late 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,12 +30,12 @@ def log_likelihood(parts: Ingredients, times: Array, types: Array, window: Windo
     def general(parts: Ingredients, times: Array, types: Array, segments: Segments) -> Array:
         types = jnp.where(times < jnp.inf, types, 0).astype(jnp.int32)
         events = Observed(times, types, jnp.ones_like(times) if parts.impacts is None else parts.impacts)
-        window = Windows(*jnp.split(segments.ends, 2), jnp.zeros(1))
+        window = Windows(segments.ends[:1], segments.ends[1:], jnp.zeros(1))
         backgrounds = parts.backgrounds if parts.baseline is None else spread_lookup(parts.baseline, types)
         return window.score(events, backgrounds, *met_and_children(Terms(*parts[:2]), events, window))
 
     def value(*arguments: Any) -> Array:
-        return by_loop(lambda *x: loops.forward(*x, "value").value, general, scalar, *arguments)
+        return by_loop(lambda *x: partial(loops.forward, reading="value")(*x).value, general, scalar, *arguments)
 
     def value_and_grad(*arguments: Any) -> tuple[Array, Ingredients]:
         return by_loop(loops.value_and_grad, jax.value_and_grad(general), (scalar, parts), *arguments)
@@ -56,8 +57,8 @@ def met_and_children(terms: Terms, events: Observed, windows: Windows) -> tuple[
     else:
         met = sweep.read(terms, sweep.Entries(*events[:3], paths=events.paths))
     masses = terms.masses if terms.decays.shape[1] > 1 else terms.masses.sum(1, keepdims=True)
-    tables = (x.reshape(len(x), -1) for x in (masses, terms.decays))
-    return met, _children(*tables, events.types, length, age)
+    masses, decays = (x.reshape(len(x), -1) for x in (masses, terms.decays))
+    return met, _children(masses, decays, events.types, length, age)
 
 
 def excitation(terms: Terms, events: Observed, at: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxhawkes as jh
 from jaxhawkes.likelihood.data import checked_data
-from jaxhawkes.likelihood.inhibited.crossings import area_of_terms
+from jaxhawkes.likelihood.scheduled.crossings import area_of_terms
 from jaxhawkes.likelihood.scoring import likelihood_for
 from tests.inhibited import reference
 from tests.inhibited.cases import THRESHOLD, impacts_of, random_case, scenario, signed

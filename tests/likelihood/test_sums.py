@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, stats
 
 import jaxhawkes as jh
-from jaxhawkes.likelihood.functions import window_likelihood
 from jaxhawkes.likelihood.inputs import Given, Windows
+from jaxhawkes.likelihood.known import known_events
 from jaxhawkes.likelihood.power_terms import is_known_covered, power_terms
+from jaxhawkes.likelihood.programs import window_likelihood
 from jaxhawkes.likelihood.terms import parts_of
 from tests.likelihood import cases
 from tests.likelihood.cases import quick
@@ -64,6 +65,41 @@ def test_many_types_with_a_decay_for_each_pair(x64):
     mean = 100 * d - (branching[types] * np.expm1(-decay[types] * (100 - times[:, None]))).sum()
     value = jh.log_likelihood(jh.Hawkes(np.ones(d), branching, jh.Exponential(decay)), times, types, 100.0)
     assert_allclose(value, np.log(rates).sum() - mean, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("d", "kernel", "law"),
+    [
+        (2, lambda: jh.Gamma(2.5, 8.0), stats.gamma(2.5, scale=1 / 8)),
+        (
+            300,
+            lambda: jh.Histogram([0, 0.3, 2.1], [1, 3]),
+            stats.rv_histogram(([1, 3], [0, 0.3, 2.1]), density=False),
+        ),
+    ],
+)
+def test_known_events_take_the_likelihood_of_a_fit(x64, d, kernel, law):
+    """A gamma kernel, and a network with few links."""
+    times, types = cases.awkward_events(300)
+    types = np.where(times < np.inf, (types + np.arange(300) % 2 * 3) % d, -1)
+    branching = 0.3 * np.eye(d) + 0.2 * np.eye(d, k=1)
+    model, own = jh.Hawkes(np.full(d, 0.5), branching, kernel()), times < np.inf
+    assert known_events(model, times, types, None, 60.0)
+
+    def excited(function, at):
+        ages = at[:, None] - times[own]
+        return np.where(ages > 0, function(abs(ages)), 0) @ branching[types[own]]
+
+    rows = np.flatnonzero(own & (times >= 0))
+    rows, zero = rows[np.argsort(times[rows], kind="stable")], excited(law.cdf, np.zeros(1))
+    cells, expected = (np.arange(len(rows)), types[rows]), np.full(300, np.nan)
+    logs = np.log(0.5 + excited(law.pdf, times[rows])[cells])[times[rows] <= 60].sum()
+    total = logs - 30 * d - (excited(law.cdf, np.full(1, 60.0)) - zero).sum()
+    assert_allclose(jh.log_likelihood(model, times, types, 60.0), total, rtol=1e-11)
+    so_far = times[rows] / 2 + (excited(law.cdf, times[rows]) - zero)[cells]
+    for j in set(types[rows]):
+        expected[rows[types[rows] == j]] = np.diff(so_far[types[rows] == j], prepend=0)
+    assert_allclose(jax.jit(lambda: jh.residuals(model, times, types))(), expected, atol=1e-10)
 
 
 @pytest.mark.thorough

@@ -1,1 +1,1 @@
-"""The intensity of a model with inhibition on given events, and all that follows from it."""
+"""What is particular to inhibition: signed parts, their bounds, and the search on a clipped intensity."""

@@ -9,10 +9,10 @@ import copy
 import numpy as np
 
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.inhibited.scheduled import ScheduledLikelihood
 from jaxhawkes.likelihood.inhibited.signed import signed_models
 from jaxhawkes.likelihood.interface import Likelihood, Search
 from jaxhawkes.likelihood.linear import LinearLikelihood
+from jaxhawkes.likelihood.scheduled.likelihood import ScheduledLikelihood
 from jaxhawkes.model import Hawkes
 
 _FLOORS = (3e-2, 1e-3, 1e-5, 1e-8)

@@ -10,7 +10,6 @@ from jaxhawkes.core.pytrees import as_duration, float_dtype, is_concrete, standa
 from jaxhawkes.core.shapes import ByEvent, Nested, Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, varying_like
-from jaxhawkes.likelihood.inhibited.schedule import stops_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Types,
@@ -23,6 +22,7 @@ from jaxhawkes.likelihood.inputs import (
 )
 from jaxhawkes.likelihood.places.pairs import Excitation, Located, for_pairs_of_events
 from jaxhawkes.likelihood.places.region import children
+from jaxhawkes.likelihood.scheduled.schedule import stops_of
 from jaxhawkes.model import Hawkes, check_model
 
 _EVENTS_AT_ONCE = 128

@@ -155,6 +155,7 @@ class SampledLikelihood(SpatialLikelihood):
 
     @functools.cached_property
     def _coarse_rings(self) -> Rings | None:
+        assert self.data.region is not None
         events = self._padded.events
         return jax.device_put(rings_of(self.data.region, events.x, events.y, _COARSE_RINGS))
 

@@ -1,6 +1,6 @@
 """The likelihood of the times, types and places of the events in a model's region, over all pairs of events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jaxhawkes.core.shapes import Numbers, Points, Scalar
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.kernels import PowerLaw
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.inhibited.cells import reach_of
 from jaxhawkes.likelihood.inputs import Given, Windows
 from jaxhawkes.likelihood.interface import Likelihood, Moving
 from jaxhawkes.likelihood.linear import LinearLikelihood
@@ -24,6 +23,7 @@ from jaxhawkes.likelihood.places.pairs import Excitation, Located, for_pairs_of_
 from jaxhawkes.likelihood.places.region import Rings, children, known_cuts, rings_of, shares_in_region
 from jaxhawkes.likelihood.places.smoothing import density_from_others
 from jaxhawkes.likelihood.places.tiles import Sources, Tiles, padded_rows
+from jaxhawkes.likelihood.scheduled.cells import reach_of
 from jaxhawkes.likelihood.terms import parts_of
 from jaxhawkes.model import Hawkes, is_valid
 from jaxhawkes.space import Spread
@@ -206,16 +206,18 @@ def _of_the_model(model: Hawkes, padded: _Padded, weights: Parts) -> tuple[Parts
     """The parts, and the gradient of their sum with these weights. One program serves both."""
     events, windows, bins, cuts = padded
 
-    def parts(model: Hawkes) -> Any:
+    def parts(model: Hawkes) -> Parts:
         known = with_impacts(model.marks, Given(events.times, events.types, events.marks), bins).impacts
         impacts = jnp.where(events.times < jnp.inf, 1.0 if known is None else known, 0)
         reach = jnp.array(jnp.inf) if type(model.kernel) is PowerLaw else reach_of(parts_of(model), _UNDERFLOW)
-        return Parts(
-            Sources(Excitation.of(model), impacts, reach),
-            windows.rates_at(model, events),
-            windows.gains_at(model, events),
-            impacts * children(model, events, windows, cuts),
-            jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan),
+        return Parts._make(
+            (
+                Sources._make((Excitation.of(model), impacts, reach)),
+                windows.rates_at(model, events),
+                windows.gains_at(model, events),
+                impacts * children(model, events, windows, cuts),
+                jnp.where(is_valid(model), model.immigrants.total(*windows).sum(), jnp.nan),
+            )
         )
 
     values, backwards = jax.vjp(parts, model)

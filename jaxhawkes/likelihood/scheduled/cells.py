@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxhawkes.kernels import Gamma, Kernel
 from jaxhawkes.likelihood.blocks import anywhere_in_batch
 from jaxhawkes.likelihood.inhibited.fading import fading_of
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, in_runs
 from jaxhawkes.likelihood.inputs import Observed
+from jaxhawkes.likelihood.scheduled.schedule import Schedule, in_runs
 from jaxhawkes.likelihood.terms import Part, for_pairs
 
 _FORGOTTEN = 1e-14

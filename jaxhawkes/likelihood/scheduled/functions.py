@@ -11,17 +11,6 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import is_concrete, standard_promotion, to_working_precision
 from jaxhawkes.core.shapes import Nested, Numbers
 from jaxhawkes.errors import warn_caller
-from jaxhawkes.likelihood.inhibited.areas import (
-    Along,
-    Method,
-    along,
-    gaps_of,
-    log_sum,
-    method_for,
-    own_rates,
-    refined,
-)
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, before, profile_stops, schedule_of
 from jaxhawkes.likelihood.inputs import (
     Given,
     Observed,
@@ -33,6 +22,17 @@ from jaxhawkes.likelihood.inputs import (
     rows_at,
     warn_if_outside,
 )
+from jaxhawkes.likelihood.scheduled.areas import (
+    Along,
+    Method,
+    along,
+    gaps_of,
+    log_sum,
+    method_for,
+    own_rates,
+    refined,
+)
+from jaxhawkes.likelihood.scheduled.schedule import Schedule, Stops, before, profile_stops, schedule_of
 from jaxhawkes.model import Hawkes, check_model
 
 

@@ -13,12 +13,12 @@ from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.core.shapes import ByType
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.inhibited import areas
-from jaxhawkes.likelihood.inhibited.areas import Method
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, profile_stops, schedule_of
 from jaxhawkes.likelihood.inputs import Given, Observed, Windows, observe, padded
 from jaxhawkes.likelihood.interface import Likelihood, Moving, join_paths, only_moving
 from jaxhawkes.likelihood.mark_bins import Bins, with_impacts
+from jaxhawkes.likelihood.scheduled import areas
+from jaxhawkes.likelihood.scheduled.areas import Method
+from jaxhawkes.likelihood.scheduled.schedule import Schedule, Stops, profile_stops, schedule_of
 from jaxhawkes.model import Hawkes
 
 

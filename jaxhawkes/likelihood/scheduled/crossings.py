@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhawkes.likelihood.inhibited.schedule import in_runs
+from jaxhawkes.likelihood.scheduled.schedule import in_runs
 
 _PATIENT_STEPS = 300
 """Only an f whose terms cancel to rounding takes more. The tolerance then grows, so that the steps end."""

@@ -17,12 +17,12 @@ from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import warn_caller
 from jaxhawkes.kernels import Histogram, PowerLaw
 from jaxhawkes.likelihood.blocks import anywhere_in_batch
-from jaxhawkes.likelihood.inhibited.cells import by_cells, reach_of
-from jaxhawkes.likelihood.inhibited.crossings import area_of_one_term, area_of_terms, area_under_line
-from jaxhawkes.likelihood.inhibited.schedule import Schedule, Stops, accumulated, before
 from jaxhawkes.likelihood.inhibited.signed import kernels_of, signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import Observed, Windows
 from jaxhawkes.likelihood.power_terms import is_known_covered, power_terms
+from jaxhawkes.likelihood.scheduled.cells import by_cells, reach_of
+from jaxhawkes.likelihood.scheduled.crossings import area_of_one_term, area_of_terms, area_under_line
+from jaxhawkes.likelihood.scheduled.schedule import Schedule, Stops, accumulated, before
 from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes
 

@@ -24,7 +24,7 @@ class HostSweep:
         stops = data.search(stretches.paths, stretches.ends, "left")
         stops[stretches.lasts] = data.search(every, stretches.ends[stretches.lasts], "right")
         firsts = data.search(stretches.paths, stretches.begins, "left")
-        histories = np.searchsorted(data.paths, every), firsts[openings], stretches.begins[openings], True
+        histories: tuple = np.searchsorted(data.paths, every), firsts[openings], stretches.begins[openings], True
         windows = firsts.astype(np.uint32), stops.astype(np.uint32), stretches.ends, np.zeros(len(stops), bool)
         columns = tuple(np.insert(x, openings, history) for x, history in zip(windows, histories, strict=True))
         self._rows = np.flatnonzero(~columns[3])

@@ -21,7 +21,7 @@ from jaxhawkes.likelihood.terms import is_exponential
 from jaxhawkes.model import Hawkes
 
 _MOST_TYPES_TO_LOOP = 2048
-"""The loop over exponentials takes 0.3 ns for each event and type, and so catches up with the links up to here."""
+"""The loop over exponentials takes 0.35 ns for each event and type, and five links take about 1 µs an event."""
 
 
 class KnownEvents(NamedTuple):
@@ -75,8 +75,8 @@ def known_events(
 
 
 def _may_gain(model: Hawkes) -> bool:
-    if model.inhibition is not None or not model.branching_factors.has_steps:
-        return False
     if model.n_types <= MOST_TYPES_FOR_PAIRS:
-        return type(model.kernel) is Gamma
-    return model.n_types > _MOST_TYPES_TO_LOOP or model.varies or not is_exponential(model.kernel)
+        is_slow = type(model.kernel) is Gamma
+    else:
+        is_slow = model.n_types > _MOST_TYPES_TO_LOOP or model.varies or not is_exponential(model.kernel)
+    return is_slow and model.inhibition is None and model.branching_factors.has_steps

@@ -17,25 +17,25 @@ _PAIRS_AT_ONCE = 2**18
 _ROUNDING = 4 * np.finfo(np.float64).eps
 
 
-def checked_region(region: object, name: str = "region") -> np.ndarray:
+def checked_region(region: object) -> np.ndarray:
     """The vertices of a simple polygon, in float64, without any that repeats the one before it."""
     vertices = numbers_or_nan(region)
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
         raise HawkesError(
-            f"{name} is {quote(region)}; it must list the vertices of a polygon, with the shape (k, 2) for k ≥ 3, "
+            f"region is {quote(region)}; it must list the vertices of a polygon, with the shape (k, 2) for k ≥ 3, "
             "as in [(0, 0), (4, 0), (4, 3), (0, 3)]."
         )
     if len(missing := np.flatnonzero(~np.isfinite(vertices).all(1))):
-        raise HawkesError(f"{name}[{missing[0]}] is {vertices[missing[0]].tolist()}; a vertex must be finite.")
+        raise HawkesError(f"region[{missing[0]}] is {vertices[missing[0]].tolist()}; a vertex must be finite.")
     numbers = np.flatnonzero((vertices != following(vertices)).any(1))
     if are_on_one_line(vertices):
         raise HawkesError(
-            f"{name} has no area, as its vertices lie on one line; it must be a polygon that encloses some."
+            "region has no area, as its vertices lie on one line; it must be a polygon that encloses some."
         )
     vertices = vertices[numbers]
     if meeting := _first_meeting(vertices):
         raise HawkesError(
-            f"{name} crosses or touches itself: the edge from vertex {numbers[meeting[0]]} meets the one from "
+            f"region crosses or touches itself: the edge from vertex {numbers[meeting[0]]} meets the one from "
             f"vertex {numbers[meeting[1]]}. List the vertices in their order around the outline."
         )
     return vertices

@@ -56,14 +56,15 @@ def test_residuals_of_a_tapered_power_law(x64, exponent):
 
 
 @pytest.mark.thorough
-def test_many_types_with_a_decay_for_each_pair(x64):
-    rng, d, n = np.random.default_rng(0), 40, 1000
-    branching, decay = rng.uniform(0, 1 / d, (d, d)), rng.uniform(0.1, 5, (d, d))
+@pytest.mark.parametrize("shape", [(37, 37), (37,)], ids=["by pair", "by target"])
+def test_many_types_with_their_own_decays(x64, shape):
+    rng, d, n = np.random.default_rng(0), 37, 1000
+    branching, decay = rng.uniform(0, 1 / d, (d, d)), np.broadcast_to(own := rng.uniform(0.1, 5, shape), (d, d))
     times, types = rng.integers(0, 800, n) / 8, rng.integers(0, d, n)
     ages, pairs = times[:, None] - times, (types, types[:, None])
     rates = 1 + ((ages > 0) * branching[pairs] * decay[pairs] * np.exp(-decay[pairs] * abs(ages))).sum(1)
     mean = 100 * d - (branching[types] * np.expm1(-decay[types] * (100 - times[:, None]))).sum()
-    value = jh.log_likelihood(jh.Hawkes(np.ones(d), branching, jh.Exponential(decay)), times, types, 100.0)
+    value = jh.log_likelihood(jh.Hawkes(np.ones(d), branching, jh.Exponential(own)), times, types, 100.0)
     assert_allclose(value, np.log(rates).sum() - mean, rtol=1e-12)
 
 

@@ -107,7 +107,7 @@ def as_real(name: str, value: object) -> Array:
         return jax.device_put(_numbers(name, value).astype(dtype))
 
 
-def _numbers(name: str, value: object) -> np.ndarray:
+def _numbers(name: str, value: Any) -> np.ndarray:
     if np.ma.is_masked(value):
         raise HawkesError(f"{name} has masked entries; fill them first, as with .filled(0).")
     if hasattr(value, "todense") and math.prod(np.shape(value)) > _MOST_TO_FILL:

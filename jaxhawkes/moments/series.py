@@ -57,7 +57,8 @@ def sum_series(matrix: Links, vector: ByType, rough: bool = False) -> tuple[ByTy
         estimate = total + block * jnp.where(after < before, after / (before - after), 0)
         # M x ≥ x for some x ≥ 0 proves that ρ(M) ≥ 1. For a sum x of terms, M x - x is the next less the first.
         # The block shows it soonest, and the total for any period.
-        x, first = (jnp.where(state.blocks % 2 == 0, *pair) for pair in ((block, total), (state.term, vector)))
+        by_block = state.blocks % 2 == 0
+        x, first = jnp.where(by_block, block, total), jnp.where(by_block, state.term, vector)
         growing = jnp.where(term - first >= -tolerance * x, x, 0)
         image, grown = lax.map(product, jnp.stack([estimate, growing]))
         solved = (abs(vector + image - estimate) <= tolerance * estimate).all() | (term <= eps * total / 2).all()

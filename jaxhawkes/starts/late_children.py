@@ -65,8 +65,10 @@ def make_tables(
     children, level = _in_blocks(of_block, ages, types, d)
     children *= impacts[:, None]
     by_event = children.sum(1)
-    tables = HistoryTables(ages, types, shares_of(by_event), shares_of(children), level, payload or None)
-    if shared:
+    is_long = len(ages) > _SHARED_EVENTS
+    events = Choices.of(by_event)[0] if is_long else shares_of(by_event)
+    tables = HistoryTables(ages, types, events, shares_of(children), level, payload or None)
+    if shared and not is_long:
         spare = max(_shared_events(d) - len(ages), 0)
         tables = jax.tree.map(
             lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=1),

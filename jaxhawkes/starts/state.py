@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhawkes.backend.choices import shares_and_totals
 from jaxhawkes.backend.lanes import lookup, pick
 from jaxhawkes.core.labels import as_types
 from jaxhawkes.core.parameters import numpy_of
@@ -16,7 +17,7 @@ from jaxhawkes.core.shapes import ByType, Nested, Numbers, Scalar
 from jaxhawkes.core.status import Code, Status, first_failure, unless
 from jaxhawkes.engine.draws import Draws, Purpose
 from jaxhawkes.engine.past import Seed
-from jaxhawkes.engine.tables import Window, shares_and_totals
+from jaxhawkes.engine.tables import Window
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.kernels.weights import added_up
 from jaxhawkes.likelihood.inhibited.signed import SignedTerms, has_exponentials_only, signed_parts, signed_terms

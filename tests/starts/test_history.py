@@ -197,3 +197,13 @@ def test_a_traced_event_after_now_fails_the_draw():
     start = jax.tree.map(lambda x: x + 1 if x.dtype == jnp.float32 else x, start)
     counts = counts_of(keys(50_000), asymmetric(), jnp.array([0, 1.0]), start)
     assert not counts.ok.any() and "later than now" in counts.status.message
+
+
+@pytest.mark.thorough
+def test_each_event_of_a_very_long_history_has_its_children():
+    times, types = np.linspace(-3, 0, 40_000), np.arange(40_000) % 2
+    branching = [[0, 0, 1e-3, 0], [0, 0, 0, 3e-3], [0] * 4, [0] * 4]
+    model = jh.Hawkes(0.0, branching, jh.Exponential(1.0), marks=jh.GutenbergRichter(2.3, 0.0))
+    events = jh.simulate(jax.random.key(0), model, 1.0, 5000, start=jh.History(times, types, marks=1 + 0 * times))
+    expected = np.bincount(types, np.exp(times) * -np.expm1(-1)) * [1e-3, 3e-3]
+    assert mean_p_value(events.counts()[:, 2:], expected) > LEVEL

@@ -1,5 +1,6 @@
 """The arguments `links` and `tied`, and a fit's links as a table."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxhawkes.core.frames import TypeOrder, labels_of
+from jaxhawkes.core.sparse import Sparse
 from jaxhawkes.core.text import printable, table
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.events import Events
@@ -29,15 +31,23 @@ def checked_links(links: Any, events: Events) -> np.ndarray | None:
         )
     if links is None or (isinstance(links, str) and links in ("select", "all")):
         return np.ones((d, d), bool) if links == "all" else None
-    mask = np.asarray(
-        links.toarray() if hasattr(links, "toarray") else links, object if isinstance(links, list) else None
+    mask = (
+        links.as_mask(events)
+        if isinstance(links, Links)
+        else links.to_scipy()
+        if isinstance(links, Sparse)
+        else links
     )
-    if mask.shape != (d, d) or not np.isin(mask, (0, 1)).all():
+    with contextlib.suppress(TypeError, ValueError):
+        mask = np.asarray(mask.toarray() if hasattr(mask, "toarray") else mask, float)
+    if not (
+        isinstance(mask, np.ndarray) and mask.dtype == float and mask.shape == (d, d) and np.isfinite(mask).all()
+    ):
         raise HawkesError(
-            f'links is {quote(links)}; it must be "select", "all", or a mask of shape ({d}, {d}) that is True at '
-            "[source, target] for each pair with a link."
+            f'links is {quote(links)}; it must be "select", "all", a fit\'s links, or a mask of shape ({d}, {d}) '
+            "that is True, or not 0, at [source, target] for each pair with a link."
         )
-    return _in_order("links", mask.astype(bool), links, events)
+    return _in_order("links", mask != 0, links, events)
 
 
 def checked_ties(tied: Any, events: Events) -> dict[str, np.ndarray]:
@@ -92,6 +102,16 @@ class Links:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    def as_mask(self, events: Events) -> np.ndarray:
+        """Over the types of these events, which may be others than the fit's."""
+        names = np.array(events.names if self.source.dtype.kind == "U" and events.names else range(events.n_types))
+        numbers, mask = {name: k for k, name in enumerate(names.tolist())}, np.zeros((len(names),) * 2, bool)
+        for source, target in zip(self.source.tolist(), self.target.tolist(), strict=True):
+            if absent := {source, target} - numbers.keys():
+                raise HawkesError(f"links has the type {quote(absent.pop())}, which the events lack.")
+            mask[numbers[source], numbers[target]] = True
+        return mask
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """The four columns, as pandas, polars and pyarrow take them."""

@@ -44,9 +44,10 @@ def describe_selection(task: Task, model: Hawkes) -> str:
     n_links, n_pairs = np.count_nonzero(model.branching), np.count_nonzero(task.data.sources) ** 2
     if not n_links:
         return f"None of the {n_pairs:,} pairs shows a link; `links='all'` fits them all."
+    doubt = f"about {FALSE_SHARE:.0%} of those" if n_links * FALSE_SHARE > 1 else "one of those"
     return (
-        f"The events show a link for {n_links:,} of the {n_pairs:,} pairs, and about {FALSE_SHARE:.1%} of those "
-        "may be false; `links='all'` fits every pair."
+        f"The events show a link for {n_links:,} of the {n_pairs:,} pairs, and {doubt} may be false; "
+        "`links='all'` fits every pair."
     )
 
 

@@ -63,7 +63,9 @@ class Regression(NamedTuple):
         the least of three ways to a weight of 0: along the curvature's valley, with all else raised alike, and
         with the first cause raised in its place.
         """
-        used = np.flatnonzero(weights > 0)
+        used = np.append(
+            0, 1 + np.flatnonzero(weights[1:])
+        )  # Even from 0, the first cause can take a link's place.
         own, kept = self.only(used), weights[used]
         shares = own.causes / (rates := kept @ own.causes)
         covariance, gains = np.linalg.inv(own.information(shares)), np.zeros(len(weights))

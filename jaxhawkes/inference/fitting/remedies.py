@@ -58,16 +58,22 @@ def reconsider(task: Task, found: Found) -> tuple[Task, Found]:
         found = search(task := _with_usual_values(task))
     task, found = select_again(task, found)
     first = task
-    task, found = _with_past(task, found)
-    # Repeated rows and unknown ends fail the tests too, and no model mends that.
-    if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
-        before, (task, found) = task, follow_advice(task, found)
-        task, found = (task, found) if task is before else _with_past(task, found)
-    likelihood = found.objective.likelihood
-    if isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events):
-        task = first.amend("", jitters=True)
+    # In a reported table, a change in the branching can pass for short delays. So its models are tried first.
+    if task.events.from_counts or not _needs_times(task, found):
+        task, found = _with_past(task, found)
+        # Repeated rows and unknown ends fail the tests too, and no model mends that.
+        if task.arguments.initial is None and count_repeats(task) == 1 and not count_stopped_paths(task):
+            before, (task, found) = task, follow_advice(task, found)
+            task, found = (task, found) if task is before else _with_past(task, found)
+    if _needs_times(task, found):
+        task = with_links(first.amend("", jitters=True))
         return reconsider(task, search(task))
     return task, found
+
+
+def _needs_times(task: Task, found: Found) -> bool:
+    likelihood = found.objective.likelihood
+    return isinstance(likelihood, StepLikelihood) and needs_times(likelihood, found.model, task.events)
 
 
 def _with_past(task: Task, found: Found) -> tuple[Task, Found]:

@@ -18,7 +18,7 @@ from jaxhawkes.likelihood.links import Links, Sources, Target
 from jaxhawkes.likelihood.responses import Response, Spans
 from jaxhawkes.likelihood.stretches import Stretches
 
-FALSE_SHARE = 0.025
+FALSE_SHARE = 0.03
 """Of the selected links, on average. Types that are independent get any link this often."""
 _SPACING = 8.0
 """Of the grid of delays. Between two of them, a link shows with 77% of its gain or more."""

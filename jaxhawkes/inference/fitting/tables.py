@@ -62,6 +62,8 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
                 own += [
                     (f"R {span}", r, 0, error) for span, (r, error) in zip(spans, _reproduction(fit), strict=True)
                 ]
+        if fit.arguments.get("tied"):
+            own = _without_repeats(own)
         if not whole and len(own) > (_MOST_FACTORS if name.endswith(".factors") else _MOST_OF_AN_ARRAY):
             cut.append(f"{len(own):,} of {name.removeprefix('kernel.')}")
             own = sorted(own, key=lambda row: -abs(row[1]))[:_MOST_OF_AN_ARRAY]
@@ -73,6 +75,14 @@ def _parameters(fit: "Fit", whole: bool) -> Iterator[str]:
         yield f"(The profile's time 0 is {fit.model.origin}.)"
     if fit.noise:
         yield f"(Noise in reporting moves each step's count by about {fit.noise:.0%}.)"
+
+
+def _without_repeats(rows: list[tuple]) -> list[tuple]:
+    """One row for each tied value."""
+    groups: dict[object, list[tuple]] = {}
+    for row in rows:
+        groups.setdefault(row[1:] if row[-1] > 0 else row[0], []).append(row)
+    return [(own[0][0] + f" and {len(own) - 1:,} more" * (len(own) > 1), *own[0][1:]) for own in groups.values()]
 
 
 def _reproduction(fit: "Fit") -> Iterator[tuple[float, float]]:

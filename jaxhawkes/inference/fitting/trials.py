@@ -62,8 +62,11 @@ def follow_advice(task: Task, found: Found) -> tuple[Task, Found]:
         if not (better := [trial for trial in new if trial.bic < best.bic]):
             break
         # What too coarse a profile leaves over passes for excitation, so AIC chooses among those.
-        best = min(better, key=lambda trial: trial.cost(2))
-        best = _Trial(*select_again(best.task, best.found), best.n_searched)
+        chosen = min(better, key=lambda trial: trial.cost(2))
+        chosen = _Trial(*select_again(chosen.task, chosen.found), chosen.n_searched)
+        if task.selects and not chosen.found.has_links and chosen.task.initial != "exponential":
+            break  # The link that asked for another kernel has failed its test.
+        best = chosen
     if not task.selects and (best.task.by_steps or any(best.task.profiles.values())):
         best = _without_idle_links(best)
     trends = [trial.bic for trial in trials if _is_change(trial.task.arguments.profile)]

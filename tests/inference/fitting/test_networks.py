@@ -1,6 +1,6 @@
 """`links` and `tied`. The events come from a sampler that shares nothing with the fit.
 
-With 60 true links, 2.5% false ones pass 6 less than once in 500.
+With 60 true links, 3% false ones pass 6 about once in 400.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from scipy import optimize
 
 import jaxhawkes as jh
 from jaxhawkes.inference.fitting.screening import screen
+from jaxhawkes.inference.fitting.selection import select
 from jaxhawkes.io.model_files import read_model_file
 from jaxhawkes.likelihood.data import checked_data
 from jaxhawkes.likelihood.links import Sources
@@ -155,6 +156,12 @@ def test_independent_types_get_no_link(habit):
     assert fit.spectral_radius == len(fit.links) == 0 and "None of the" in fit.remedies[-1]
 
 
+def test_short_records_seldom_get_a_link():
+    """At a level of 3%, more than 5 of 40 do so once in 900."""
+    records = (checked_data(network(100.0, 0.3, np.zeros((10, 10)), seed=seed)) for seed in range(40))
+    assert sum(select(data).branching.any() for data in records) <= 5
+
+
 def test_types_without_events_change_nothing():
     fit = quietly(dataclasses.replace(network(), n_types=600), "exponential")
     np.testing.assert_allclose(fit.model.branching[:D, :D], plain().model.branching, atol=1e-6)
@@ -171,6 +178,9 @@ def test_links_overrule_the_default_and_the_zeros_of_a_model():
 
     assert fitted("exponential", links="all").all() and fitted("exponential", l1=1.0).all()
     assert (fitted(ring) == (RING > 0)).all() and (fitted(ring, links=LINKS > 0) == (LINKS > 0)).all()
+    assert (fitted("exponential", links=jh.Sparse(LINKS)) == (LINKS > 0)).all()
+    named = quietly(dataclasses.replace(events, names=NAMES), "exponential", links=plain().links)
+    assert ((named.stderr.branching != 0) == (plain().model.branching > 0)).all()
     assert (fitted(ring, links="select") > RING).any()
 
 
@@ -198,13 +208,14 @@ def test_a_tied_type_needs_no_events():
     events = dataclasses.replace(network(300.0, branching=0.4 * RING), n_types=D + 1)
     fit = jh.fit(events, "exponential", tied=("baseline", "branching"))
     assert np.ptp(fit.model.baseline) == np.ptp(fit.links.weight) == 0 and fit.n_parameters == 3
+    assert f"baseline[0] and {D} more" in str(fit) and str(fit).count("baseline[") == 1
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"links": "some"}, 'must be "select", "all", or a mask of shape'),
-        ({"links": LINKS}, "True at"),
+        ({"links": "some"}, 'must be "select", "all", a fit'),
+        ({"links": LINKS * np.nan}, "True, or not 0, at"),
         ({"links": [[1, 0], [1]]}, "mask of shape"),
         ({"links": "select", "inhibition": True}, "only links that excite"),
         (

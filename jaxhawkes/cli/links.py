@@ -34,7 +34,7 @@ def links_of(text: str, events: Events) -> str | np.ndarray:
 
 def ties_of(flags: Sequence[str], n_types: int) -> dict[str, np.ndarray]:
     """Labels for the pairs come source by source."""
-    ties = {}
+    ties: dict[str, np.ndarray] = {}
     for names, _, listed in (flag.partition("=") for flag in flags):
         labels = np.array([label.strip() for label in listed.split(",")])
         shape = {n_types**2: (n_types, n_types), 1: ()}.get(len(labels), labels.shape)

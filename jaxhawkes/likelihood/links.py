@@ -81,7 +81,9 @@ class Links:
         self.sources, self.targets, n = sources, list[Target](), 0
         for j in np.flatnonzero(np.diff(sources.target_firsts)) if types is None else types:
             own, (first, last) = np.flatnonzero(mask[:, j]), sources.target_firsts[j : j + 2].tolist()
-            self.targets.append(Target(j, own, slice(first, last), slice(n, n := n + len(own) * (last - first))))
+            self.targets.append(
+                Target(int(j), own, slice(first, last), slice(n, n := n + len(own) * (last - first)))
+            )
         self.lasts, self._lags = np.empty(n, np.intp), np.empty(n)
         for target in self.targets:
             rows = sources.targets[target.events]

@@ -104,7 +104,7 @@ class NetworkLikelihood(Likelihood):
         moves, d = jax.tree.unflatten(jax.tree.structure(model), moving), model.n_types
         factors, sums = self.factors(model), self._sums(model, moves)
         rates, met = self._rates(model, factors, sums.excitation[0])
-        inverses, in_all = 1 / rates, model.branching.sum(1)
+        inverses, in_all = 1 / rates, np.asarray(model.branching).sum(1)
         weights, by_sums = inverses * factors.gains, -sums.children @ in_all
         by_links = np.where(self._mask, -sums.children[0, :, None], 0.0)
         for target in self._links.targets:
@@ -236,7 +236,8 @@ class NetworkLikelihood(Likelihood):
                     (self._children(up, steps, impacts) - self._children(down, steps, impacts)) / (2 * step)
                 )
             else:
-                slopes = np.subtract(*(_or_one(self.impacts(law)) for _, law in sides)) / (2 * step)
+                more, fewer = (np.asarray(self.impacts(law)) for _, law in sides)
+                slopes = (more - fewer) / (2 * step)
                 of_the_marks.append(response.excitation(links, slopes))
                 children.append(self._children(response, steps, slopes))
         excitation = response.excitation(links, impacts, moves)

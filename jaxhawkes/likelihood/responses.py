@@ -1,6 +1,5 @@
 """What a kernel that all pairs share makes of each source's events, for a link of weight 1."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -36,6 +35,9 @@ class Spans:
         self.lefts = np.maximum(stretches.ends[self.own] - data.times, self.waits)
         """Both from the event: until its stretch begins, and until it ends."""
         self._nearness = np.where(self.waits > 0, 0, self.lefts)
+
+    def has_steps(self, steps: np.ndarray) -> bool:
+        return bool(len(steps) > self.stretches.paths[-1] + 1 or (steps != 1).any())
 
     def near(self, reach: float) -> np.ndarray:
         """The rows of the events that have children outside their own stretch."""
@@ -102,17 +104,25 @@ class Response(NamedTuple):
             weights[:, row, 1] = self.masses * np.log(up.decays / down.decays) / length
         total = np.zeros((1 + len(moves), len(links.lasts)))
         for decay, own in zip(self.decays, weights, strict=True):
-            sums = links.exponential(decay, impacts, aged=own[:, 1].any())
+            sums = links.exponential(decay, impacts, aged=bool(own[:, 1].any()))
             total += np.dot(own[:, : len(sums)], sums)
         return total
 
     def children(self, spans: Spans, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each of these events at an impact of 1, within its window. `steps` scale each stretch's."""
-        has_steps = len(steps) > spans.stretches.paths[-1] + 1 or (steps != 1).any()
-        if not (is_exponential(self.kernel) or has_steps):
-            return self.cdf(spans.lefts[rows]) - self.cdf(spans.waits[rows])
-        terms = zip(self.masses, self.decays, strict=True)
-        return functools.reduce(np.add, (mass * _children(spans, steps, rows, decay) for mass, decay in terms))
+        if is_exponential(self.kernel) or spans.has_steps(steps):
+            return self._by_terms(spans, steps, rows)
+        return self.cdf(spans.lefts[rows]) - self.cdf(spans.waits[rows])
+
+    def _by_terms(self, spans: Spans, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        total, waits, lefts = np.zeros(len(rows)), spans.waits[rows], spans.lefts[rows]
+        for mass, decay in zip(self.masses, self.decays, strict=True):
+            within = -np.expm1(decay * (waits - lefts))
+            if spans.has_steps(steps):
+                later, own = _after_each(spans.stretches, steps, decay), spans.own[rows]
+                within = steps[own] * within + later[own] * (1 - within)
+            total += mass * within * (np.exp(-decay * waits) if waits.any() else 1)
+        return total
 
     def unborn(self, links: Links, spans: Spans, steps: np.ndarray, impacts: np.ndarray | None) -> np.ndarray:
         """For each entry, the children that the source's earlier events are still to have within the window."""
@@ -127,7 +137,9 @@ class Response(NamedTuple):
         total = np.zeros(len(links.lasts))
         for mass, decay in zip(self.masses, self.decays, strict=True):
             # An exponential has no memory, so what is left of the past acts as so many events now.
-            ahead = mass / decay * _children(spans, steps, links.sources.targets, decay)
+            ahead = self._replace(masses=mass[None] / decay, decays=decay[None])._by_terms(
+                spans, steps, links.sources.targets
+            )
             sums = links.exponential(decay, impacts)[0]
             for target in links.targets:
                 target.matrix(total)[:] += target.matrix(sums) * ahead[target.events]
@@ -180,17 +192,11 @@ def _fades(stretches: Stretches, decay: float) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(-decay * (stretches.ends - stretches.begins)), np.diff(stretches.paths, append=-1) == 0
 
 
-def _children(spans: Spans, steps: np.ndarray, rows: np.ndarray, decay: float) -> np.ndarray:
-    fades, goes_on = _fades(spans.stretches, decay)
+def _after_each(stretches: Stretches, steps: np.ndarray, decay: float) -> np.ndarray:
+    """The children of an event at each stretch's end."""
+    fades, goes_on = _fades(stretches, decay)
     from_its_begin = accumulate((fades * goes_on)[::-1], (steps * (1 - fades))[::-1])[::-1]
-    later, own, waits, lefts = (
-        np.roll(from_its_begin, -1) * goes_on,
-        spans.own[rows],
-        spans.waits[rows],
-        spans.lefts[rows],
-    )
-    within = -np.expm1(decay * (waits - lefts))
-    return np.exp(-decay * waits) * (steps[own] * within + later[own] * (1 - within))
+    return np.roll(from_its_begin, -1) * goes_on
 
 
 @cached_jit(compiler_options=for_the_engine)

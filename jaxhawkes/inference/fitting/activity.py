@@ -12,7 +12,7 @@ import numpy as np
 from jaxhawkes.likelihood.data import Data
 
 _FEWEST_EVENTS = 8
-_WIDTHS = 2 ** np.arange(1, 9)
+_WIDTHS = [2**k for k in range(1, 9)]
 """In cells, on either side."""
 _MOST_CELLS, _NARROWEST_BAND = 2**18, 64
 _CLEAR = 5.0

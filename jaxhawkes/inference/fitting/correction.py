@@ -2,7 +2,7 @@
 
 import contextlib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxhawkes.core.columns import rows_of
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.inference.correction.copies import Copies
 from jaxhawkes.inference.correction.indirect import Solution, solve
-from jaxhawkes.inference.correction.jacobian import Scores
+from jaxhawkes.inference.correction.jacobian import Limits, Scores
 from jaxhawkes.inference.correction.steps import Runs, hides_children
 from jaxhawkes.inference.fitting.axes import Axes, CommonFactors
 from jaxhawkes.inference.fitting.errors import as_inhibited
@@ -141,7 +141,8 @@ class _Simulator:
         # With inhibition, a copy may have an event where the uncorrected fit has an intensity of 0.
         rough = found.objective.using(found.objective.likelihood.rough())
         self._forgiving = rough if task.inhibits else found.objective
-        self._at, self._axes, self.limits = found.minimum.x, axes, axes.limits
+        self._at, self._axes = found.minimum.x, axes
+        self.limits: Callable[[np.ndarray], Limits] = axes.limits
         data = found.objective.data
         self._n_events, self._length = int(data.counts.sum()), padded_length(len(data.times))
         self.most_copies = int(np.clip(_FEW_EVENTS // len(data.times), 1, _MOST_COPIES))

@@ -37,7 +37,7 @@ def select_again(task: Task, found: Found) -> tuple[Task, Found]:
         return task, found
     branching = _select(task, _known_from(model, task.data)).branching
     other = task.with_selected(model._replace(branching=branching))
-    return (task, found) if np.array_equal(other.links, task.links) else (other, search(other).like(found))
+    return (task, found) if np.all(other.links == task.links) else (other, search(other).like(found))
 
 
 def describe_selection(task: Task, model: Hawkes) -> str:
@@ -86,7 +86,7 @@ def _known_from(model: Hawkes, data: Data) -> Known:
     )
     wait *= is_used
     return Known(
-        model.branching,
+        np.asarray(model.branching),
         1 / max(late - wait, data.step / 3),
         wait,
         model.kernel if is_used else None,

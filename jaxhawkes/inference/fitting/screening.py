@@ -64,10 +64,10 @@ def screen(
     order = np.argsort(within, kind="stable")
     rows, cells, at, scales, weights = (x[order] for x in (n_earlier, kinds * d, at, scales, weights))
     for back, first in enumerate(within[order].searchsorted(np.arange(1, size)), 1):
-        own = rows[first:] - back
-        pairs, shares = cells[first:] + data.types[own], scales[first:] * np.exp(times[own] - at[first:])
-        np.add.at(sums[0].ravel(), pairs, weighted := weights[first:] * shares * impacts[own])
-        np.add.at(sums[1].ravel(), pairs, weighted * shares * both[own])
+        earlier = rows[first:] - back
+        pairs, shares = cells[first:] + data.types[earlier], scales[first:] * np.exp(times[earlier] - at[first:])
+        np.add.at(sums[0].ravel(), pairs, weighted := weights[first:] * shares * impacts[earlier])
+        np.add.at(sums[1].ravel(), pairs, weighted * shares * both[earlier])
     return sums[0].T, sums[1].T
 
 

@@ -114,7 +114,8 @@ class _Selection:
 
     def __init__(self, data: Data, repeats: float, known: Known | None, day: float | None) -> None:
         self._data, self._sources, self._known, d = data, Sources(data), known, len(data.counts)
-        self._spans = Spans(data, Stretches(*map(np.asarray, data.windows[:2]), np.arange(data.n_paths)))
+        begins, ends, _ = map(np.asarray, data.windows)
+        self._spans = Spans(data, Stretches(begins, ends, np.arange(data.n_paths)))
         self._counts = np.ones(len(data.times)) if data.weights is None else data.weights
         self._impacts, self._classes = data.weights, None if data.marks is None else _classes_of(data.marks)
         self._others = [(np.ones(len(data.times)), np.full(d, data.exposure))]
@@ -123,7 +124,7 @@ class _Selection:
         self._others += [known.profile] if known and known.profile else []
         self._of_others = np.zeros((d, len(self._others) + 1))
         self._of_others[:, 0], self._rates = data.rates, data.rates[data.types]
-        self._spreads, self._n_pairs = np.full(d, float(repeats)), d * np.count_nonzero(data.counts)
+        self._spreads, self._n_pairs = np.full(d, float(repeats)), d * int(np.count_nonzero(data.counts))
         """The first is each target's variance over that of the model."""
         self.weights, self._gains = np.zeros((d, d)) if known is None else known.branching.copy(), np.zeros((d, d))
         self._failed_with = np.zeros((d, d))

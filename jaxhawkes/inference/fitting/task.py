@@ -146,7 +146,7 @@ class Task(NamedTuple):
 
     def with_selected(self, start: Hawkes) -> "Task":
         """With the links of this model, and all that are tied to one of them by labels."""
-        links, labels = start.branching > 0, self.ties.get("branching", np.zeros((), int))
+        links, labels = np.asarray(start.branching) > 0, self.ties.get("branching", np.zeros((), int))
         if labels.ndim:
             labels = np.broadcast_to(labels, links.shape)
             links = np.isin(labels, labels[links])

@@ -120,6 +120,7 @@ def _situations(seed: int, d: int) -> dict[str, Callable[[], Situation]]:
         "an outage": changed(lambda events: events.where(abs(events.times - 1000) > 200)),
         "marks, not fitted": drawn(marks=magnitudes),
         "marks, fitted": drawn(marks=magnitudes, fit={"marks": "gutenberg_richter"}),
+        "all pairs, weakly": drawn(np.full((d, d), 0.5 / d)),
         "two hubs": drawn(hubs),
         "baselines from 0.001 to 1": drawn(baseline=10 ** rng.uniform(-3, 0, d)),
         "a unit of a millionth": drawn(baseline=1e-7, kernel=jh.Exponential(2e-6), horizon=1e6 * HORIZON),

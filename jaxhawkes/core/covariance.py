@@ -5,8 +5,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxhawkes.core.parameters import flat
-
 
 class Blocks(NamedTuple):
     """The matrix border · corner · borderᵀ, plus `blocks` among their `rows`."""
@@ -75,23 +73,10 @@ class Covariance:
     def __init__(self, entries: np.ndarray, blocks: Blocks | np.ndarray) -> None:
         self.entries, self.blocks = entries, blocks if isinstance(blocks, Blocks) else Blocks.of(blocks)
 
-    @classmethod
-    def of(cls, full: np.ndarray) -> Self:
-        """From a matrix over all parameters. It leaves out the fixed (0) and the undetermined (NaN)."""
-        variances = np.diagonal(full)
-        entries = np.flatnonzero((variances > 0) & (variances < np.inf))
-        return cls(entries, np.asarray(full, np.float64)[np.ix_(entries, entries)])
-
     @functools.cached_property
     def matrix(self) -> np.ndarray:
         """Of shape `(entry, entry)`, in float64."""
         return self.blocks.dense()
-
-    def full(self, model: object) -> np.ndarray:
-        """The matrix over all of the model's parameters, with 0 for those that have no error."""
-        full = np.zeros((len(flat(model)),) * 2)
-        full[np.ix_(self.entries, self.entries)] = self.matrix
-        return full
 
     @functools.cached_property
     def errors(self) -> np.ndarray:

@@ -41,7 +41,8 @@ def fitted():
 
 
 def stand_in(model, full):
-    errors, compact = np.sqrt(np.diagonal(full)), Covariance.of(full)
+    entries = np.flatnonzero((errors := np.sqrt(np.diagonal(full))) > 0)
+    compact = Covariance(entries, full[np.ix_(entries, entries)])
     return types.SimpleNamespace(
         model=model,
         stderr=errors,
@@ -138,7 +139,8 @@ def test_a_fit_keeps_its_error(file):
     jh.save_model(fit := fitted(), file)
     assert_same_model(jh.load_model(file), fit.model)
     read = read_model_file(file)
-    np.testing.assert_array_equal(read.covariance.full(read.model), np.nan_to_num(fit.covariance))
+    np.testing.assert_array_equal(read.covariance.entries, fit.compact_covariance.entries)
+    np.testing.assert_array_equal(read.covariance.matrix, fit.compact_covariance.matrix)
     assert version_of(file) == 3
 
 

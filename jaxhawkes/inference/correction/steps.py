@@ -185,26 +185,12 @@ def _count_pairs(numbers: np.ndarray, paths: np.ndarray) -> tuple[int, int]:
     return int(runs.sizes @ (runs.sizes - 1)), int((runs.sizes[1:] * runs.sizes[:-1]) @ neighbours)
 
 
-def jittered(events: Events, resolution: float | None = None) -> Events:
-    """The events at uniform times within their steps, which is how to read rounded events as a past.
+def jittered_in(steps: Steps, events: Events) -> tuple[Events, np.ndarray]:
+    """The events at uniform times within their steps, and the row that each came from.
 
     The result has no resolution and no parents, and the same events always give the same times. Its windows hold
-    their last steps whole. Events without a resolution, if none is given, come back as they are.
-
-    >>> events = Events(
-    ...     times=np.array([0.0, 0.0, 3.0]), types=np.zeros(3, int), offsets=np.array([0, 3]),
-    ...     work=np.zeros(1, int), n_types=1, horizon=3.0, resolution=1.0,
-    ... )
-    >>> np.floor(jittered(events).times), jittered(events).horizon
-    (array([0., 0., 3.]), 4.0)
+    their last steps whole.
     """
-    if resolution is None and events.resolution is None:
-        return events
-    return jittered_in(steps_of(events, resolution), events)[0]
-
-
-def jittered_in(steps: Steps, events: Events) -> tuple[Events, np.ndarray]:
-    """`jittered`, and the row of `events` that each of its events came from."""
     columns = {name: column for name, column in events.columns.items() if name != "parents"}
     columns, rows = _jitter_columns(columns, events.paths, steps)
     blank = dataclasses.replace(events, resolution=None, horizon=float(steps.ends.max(initial=0)), ends=steps.ends)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxhawkes.core.text import plural
+from jaxhawkes.core.text import listing, plural
 from jaxhawkes.inference.fitting.marks import first_marks
 from jaxhawkes.inference.fitting.task import Task
 from jaxhawkes.likelihood.data import Data
@@ -38,10 +38,8 @@ def where_complete(task: Task) -> Task:
         return task
     task = _with_whole_bins(task)
     if task.marks == "gutenberg_richter" and (known := known_range(marks)):
-        codes = np.unique(marks[(marks < known[0]) | (marks > known[1])])
-        listed = ", ".join(f"{code:g}" for code in codes[:3]) + ", ..." * (len(codes) > 3)
-        note = f"No magnitude lies near {listed}, so such a mark is taken for a missing one, and given the median."
-        task = task.amend(note, known_marks=known)
+        codes = marks[(marks < known[0]) | (marks > known[1])]
+        task = task.amend(describe_codes(codes), known_marks=known)
     if task.given.exclude is not None:
         return task
     spanned = _without_missed_spans(task)
@@ -53,6 +51,11 @@ def where_complete(task: Task) -> Task:
         )
         return _without_missed_spans(task.amend(note, floor=floor))
     return spanned
+
+
+def describe_codes(marks: np.ndarray) -> str:
+    listed = listing([f"{code:g}" for code in np.unique(marks)], 3)
+    return f"No magnitude lies near {listed}, so such a mark is taken for a missing one, and given the median."
 
 
 def find_floor(task: Task, law: object) -> float | None:

@@ -16,6 +16,8 @@ from jaxhawkes.likelihood.network import NetworkLikelihood
 from jaxhawkes.likelihood.responses import Response
 from jaxhawkes.model import Hawkes
 
+_MOST_TYPES_FOR_ALL = 32
+"""With more, a fit of all pairs is slow, and their noise adds more to the radius than the selection misses."""
 _PEAKED = 0.25
 """If the first tenth of the delays ends after this share of their median, the screening waits for that. For an
 exponential the share is 0.15."""
@@ -25,8 +27,16 @@ def with_links(task: Task) -> Task:
     """The selection takes the kernel for an exponential, which finds the links of other kernels too."""
     if not task.selects:
         return task
-    baseline, branching, decay = _select(task, None)
-    return task.with_selected(in_float64(Hawkes(baseline, branching, Exponential(decay))))
+    baseline, branching, decay, unseen = _select(task, None)
+    if unseen and task.given.links is None and len(baseline) <= _MOST_TYPES_FOR_ALL:
+        note = "Many links are too weak to show one by one, so all pairs are fitted"
+        return task.amend(f"{note}; `links='select'` keeps the clear ones.", links="all", selected=None)
+    task = task.with_selected(in_float64(Hawkes(baseline, branching, Exponential(decay))))
+    note = (
+        f"Beside its links, an event is followed by about {unseen:.1f} more among all types. Either many links "
+        "are too weak to show, and the spectral radius is too low, or one cause drives all types."
+    )
+    return task._replace(remedies=(*task.remedies, *[note] * bool(unseen)))
 
 
 def select_again(task: Task, found: Found) -> tuple[Task, Found]:

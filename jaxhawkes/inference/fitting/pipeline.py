@@ -11,6 +11,7 @@ from jaxhawkes.core.pytrees import is_concrete
 from jaxhawkes.core.shapes import Nested
 from jaxhawkes.errors import HawkesError, warn_caller
 from jaxhawkes.events import Events
+from jaxhawkes.inference.fitting.arguments import Arguments
 from jaxhawkes.inference.fitting.correction import correct
 from jaxhawkes.inference.fitting.errors import errors_at, with_inhibition
 from jaxhawkes.inference.fitting.networks import describe_selection
@@ -18,7 +19,7 @@ from jaxhawkes.inference.fitting.profiles import uncentred
 from jaxhawkes.inference.fitting.remedies import as_recorded, reconsider
 from jaxhawkes.inference.fitting.result import Fit
 from jaxhawkes.inference.fitting.search import Found, search
-from jaxhawkes.inference.fitting.task import Arguments, Task, checked_task
+from jaxhawkes.inference.fitting.task import Task, checked_task
 from jaxhawkes.inference.fitting.warnings import count_repeats, review
 from jaxhawkes.kernels import Kernel
 from jaxhawkes.likelihood.data import When

@@ -11,7 +11,14 @@ from jaxhawkes.core.parameters import flat, shaped_like
 from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.fitting.errors import Errors
-from jaxhawkes.inference.fitting.seasons import clock_for, first_origin, holding_ends, named_profile, phases_of
+from jaxhawkes.inference.fitting.seasons import (
+    clock_for,
+    first_origin,
+    holding_ends,
+    named_profile,
+    phases_of,
+    window_of,
+)
 from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Covariates, Profile
 from jaxhawkes.profiles.shapes import Tabulated
@@ -57,8 +64,7 @@ def _read(source: object, events: Events, begin: object) -> Covariates:
     from jaxhawkes.io.covariates import read_covariates
 
     origin = first_origin(events)
-    phases, begins = phases_of(events, origin), 0.0 if begin is None else events.clock.time_of(begin)
-    span = float((phases + np.maximum(begins, 0)).min()), float((phases + events.ends).max())
+    span = window_of(events, origin, begin)
     edges, values, names = read_covariates(source, Clock(origin, events.unit, events.clock.zone), *span)
     return Covariates(edges, values, np.zeros((len(names), events.n_types)[: 1 + (events.n_types > 1)]), names)
 

@@ -35,7 +35,7 @@ def named_profile(profile: Any, events: Events, begin: object = None, name: str 
         return profile
     if isinstance(profile, str) and profile.partition(" by ")[0] in _PERIODS:
         return _calendar_profile(name, profile, events)
-    first, last = _window_of(events, first_origin(events), begin)
+    first, last = window_of(events, first_origin(events), begin)
     clock = Clock(first_origin(events), events.unit, events.clock.zone)
     if np.ndim(profile):
         changes = _listed_changes(name, profile, clock, first, last)
@@ -122,16 +122,16 @@ def holding_ends(profile: Profile | None, events: Events, origin: Origin, begin:
     """A `Piecewise` that is to be fitted, with its level held beyond each end of the events that it reaches."""
     if not isinstance(profile, Piecewise) or profile.hold is not None:
         return profile
-    edges, (first, last) = np.asarray(profile.edges), _window_of(events, origin, begin)
+    edges, (first, last) = np.asarray(profile.edges), window_of(events, origin, begin)
     slack = 1e-6 * (last - first)
     before, after = edges[0] <= first + slack < edges[-1], edges[0] < last - slack <= edges[-1]
     return profile._replace(hold="both" if before and after else "first" if before else "last" if after else None)
 
 
-def _window_of(events: Events, origin: Origin, begin: object) -> tuple[float, float]:
+def window_of(events: Events, origin: Origin, begin: object) -> tuple[float, float]:
     """From the first time that counts to the last, on a clock that counts from `origin`."""
     phases = phases_of(events, origin)
-    begins = 0.0 if begin is None else events.clock.time_of(begin)
+    begins = 0.0 if begin is None else np.maximum(events.clock.time_of(begin), 0)
     return float((phases + begins).min()), float((phases + events.ends).max())
 
 
@@ -151,7 +151,7 @@ def clock_for(profile: Profile | None, events: Events, given: Clock | None = Non
     days, unit = period * seconds / _DAY, given.unit if units.is_duration(given.unit) else events.unit
     by_the_clock = days > 1 / 23 and (_is_whole(7 / days) or _is_whole(days / 7))
     changes, _ = Clock(origin, "day", zone).offset_changes(
-        0, _window_of(events, origin, None)[1] / period * days + 366
+        0, window_of(events, origin, None)[1] / period * days + 366
     )
     return Clock(origin, unit, zone) if by_the_clock and len(changes) else Clock(origin, given.unit)
 

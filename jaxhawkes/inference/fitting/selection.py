@@ -14,7 +14,7 @@ from jaxhawkes.inference.fitting.regression import Regression
 from jaxhawkes.inference.fitting.screening import estimate_gains, screen
 from jaxhawkes.kernels import Exponential, Kernel
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.links import Links, Sources, Target
+from jaxhawkes.likelihood.links import NEVER, Links, Sources, Target, accumulate
 from jaxhawkes.likelihood.responses import Response, Spans
 from jaxhawkes.likelihood.stretches import Stretches
 
@@ -40,6 +40,9 @@ _PRIOR_CHILDREN, _OVERSHOOT, _CLEAR_MISS = 2.0, 1.5, 4.0
 """For the impacts. A step of EM goes about two thirds of the way. A miss is clear at two standard errors."""
 _FEW_TARGETS, _PLENTY = 12, 3.0
 """So many, or an eighth of all, settle the decay if their links promise several times what a link needs."""
+_STEADY_CAUSES, _QUICK_GAPS = 2, 16
+"""A constant and the rate around; and in mean gaps of all events, the delays that the latter leaves to links."""
+_CLEAR_GAIN, _MUCH_UNSEEN = 10.0, 0.1
 _MANY_PATHS = 10
 _QUICKEST = 3.0
 """Over a step. With a higher decay, counts by step show the same: children in the next step alone."""
@@ -64,6 +67,8 @@ class Selected(NamedTuple):
     baseline: np.ndarray
     branching: np.ndarray
     decay: float
+    unseen: float
+    """The children of an event through links that are too weak to show one by one, if they show together."""
 
 
 def select(
@@ -100,7 +105,7 @@ def select(
     branching = np.zeros((len(data.counts),) * 2)
     branching[among] = weights
     immigrants = np.maximum(data.counts - selection.children() @ branching[types], 0.05 * data.counts)
-    return Selected(immigrants / data.exposure, branching, decay)
+    return Selected(immigrants / data.exposure, branching, decay, selection.find_unseen())
 
 
 def _classes_of(marks: np.ndarray) -> np.ndarray:
@@ -124,6 +129,8 @@ class _Selection:
         self._others += [known.profile] if known and known.profile else []
         self._of_others = np.zeros((d, len(self._others) + 1))
         self._of_others[:, 0], self._rates = data.rates, data.rates[data.types]
+        self._from_links = np.zeros(len(data.times))
+        """The part of each row's rate."""
         self._spreads, self._n_pairs = np.full(d, float(repeats)), d * int(np.count_nonzero(data.counts))
         """The first is each target's variance over that of the model."""
         self.weights, self._gains = np.zeros((d, d)) if known is None else known.branching.copy(), np.zeros((d, d))
@@ -154,6 +161,26 @@ class _Selection:
         gains, price = self._gains[self.weights > 0], math.log(_DECAYS_BETWEEN * len(self._delays()))
         if gains.max(initial=0) < self._limit_of(1) + price and (gains - self._limit).sum() < 4 * price:
             self.weights[:] = 0
+
+    def find_unseen(self) -> float:
+        """The weight of one more link from all types to all, unless a rhythm or a slow change may pass for it."""
+        data, rows = self._data, np.flatnonzero(self._data.counted)
+        if data.step or len(self._others) > _STEADY_CAUSES:
+            return 0.0
+        gaps = np.where(np.diff(data.paths, prepend=-1) == 0, np.diff(data.times, prepend=0), NEVER)
+        n, in_all, best = len(rows), self.children() @ self.weights.sum(1), (0.0, 0.0, 0.0)
+        known = [(self._rates - self._from_links)[rows] + 1e-9 * self._rates[rows], self._from_links[rows]]
+        instants = np.maximum.accumulate(np.arange(len(gaps)) * (gaps > 0))[rows]  # Ties do not excite each other.
+        for delay in _QUICK_GAPS * data.exposure / n * 4.0 ** np.arange(1, -5, -1):
+            levels = accumulate(np.exp(-gaps / delay), np.ones(len(gaps)))[instants] - 1
+            causes = np.array([*known, levels / delay * data.counts[data.types[rows]] / n])
+            exposures = np.array([max(n - in_all, 1), in_all, self._shares_seen(1 / delay).sum()])
+            regression = Regression(causes, exposures, None).only(exposures > 0)
+            weights = regression.maximise(np.append(np.ones(len(regression.exposures) - 1), 0.01))
+            best = max(best, (regression.gains(weights, len(weights) - 1, 0)[0], weights[-1], delay))
+        gain, weight, delay = best
+        is_clear = gain > _CLEAR_GAIN * self._spreads.max() and delay * n <= 1.01 * _QUICK_GAPS * data.exposure
+        return float(weight) if is_clear and weight > _MUCH_UNSEEN else 0.0
 
     def test(self) -> np.ndarray:
         """The gain of each known link beside the others."""
@@ -259,8 +286,9 @@ class _Selection:
                 information += 1 / np.linalg.inv(matrix)[-1, -1] if shares[-1].any() else 0
         highest = _QUICKEST / data.step if data.step else np.inf
         step = float(np.clip(score / information, -1, 1))
-        # If the kernel is no exponential, the information is too low, and the steps would swing to and fro.
-        self._pace *= 0.5 if step * self._step < -0.5 * self._step**2 else 1
+        # If the kernel is no exponential, the information is wrong, and the steps would swing or creep.
+        turn = step / self._step if self._step else 0
+        self._pace = min(self._pace * (0.5 if turn < -0.5 else 2 if turn > 0.6 else 1), 1 / max(abs(step), 0.25))
         self.decay = max(min(decay * math.exp(self._pace * step), highest), min(1 / self._delays()[-1], decay))
         self._step = step
         has_moved = moves and self._classes is not None and self.weights.any() and self._move_impacts(links, decay)
@@ -301,7 +329,10 @@ class _Selection:
                 break
             # Two sources that look alike both seem weak, so of the close ones only the weakest goes at once.
             kept[own[gains[own] <= max(gains[own].min(), self._limit / 2)]] = False
-        self._of_others[j, :first] = weights[:first]
+        self._of_others[j, :first], self._from_links[rows] = (
+            weights[:first],
+            weights[first:] @ whole.causes[first:],
+        )
         self.weights[target.sources, j], self._gains[target.sources, j] = weights[first:], gains[first:]
         self._failed_with[target.sources[kept[first:]], j] = 0
         return weights

@@ -1,21 +1,21 @@
-"""The arguments of `fit`, checked and in the form that its steps share."""
+"""What the steps of `fit` share: its events and its arguments, ready for a search."""
 
 import dataclasses
 import datetime
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhawkes.clock import Clock
 from jaxhawkes.core.combinations import refuse_conflicts
-from jaxhawkes.core.families import FITTED_KERNELS, FITTED_MARKS
 from jaxhawkes.core.pytrees import as_duration
-from jaxhawkes.errors import HawkesError, quote
+from jaxhawkes.errors import HawkesError
 from jaxhawkes.events import Events
 from jaxhawkes.inference.correction.steps import Steps, jitter, steps_of
+from jaxhawkes.inference.fitting.arguments import Arguments, check_choices, fixed_names, selects_links
 from jaxhawkes.inference.fitting.links import FEWEST_TO_SELECT, checked_links, checked_ties
 from jaxhawkes.inference.fitting.objective import Objective
 from jaxhawkes.inference.fitting.parameters import LINKS, Parameters
@@ -24,13 +24,13 @@ from jaxhawkes.inference.fitting.profiles import centred, first_profiles
 from jaxhawkes.inference.fitting.seasons import phases_of
 from jaxhawkes.inference.fitting.tallies import is_table, step_data
 from jaxhawkes.kernels import Kernel
-from jaxhawkes.likelihood.data import Data, When, check_is_events, checked_data, excluded_spans
+from jaxhawkes.likelihood.data import Data, check_is_events, checked_data, excluded_spans
 from jaxhawkes.likelihood.interface import Likelihood
 from jaxhawkes.likelihood.mark_bins import grid_step, middles
 from jaxhawkes.likelihood.places.spatial import without_background
 from jaxhawkes.likelihood.scoring import choose_likelihood
 from jaxhawkes.marks import GutenbergRichter
-from jaxhawkes.model import Hawkes, check_model
+from jaxhawkes.model import Hawkes
 from jaxhawkes.profiles import Piecewise, Profile
 
 _EVENTS_IN_A_NETWORKS_STEP = 5
@@ -47,41 +47,6 @@ _OF_THE_MODEL = {
     "selected",
 }
 """The arguments that the remedies change without a change to the `whole` data, but for its phases."""
-
-
-class Arguments(NamedTuple):
-    """Those of `fit` after the events. None leaves a choice to the remedies, which alone set the last seven."""
-
-    initial: str | Kernel | Hawkes | None = None
-    marks: str | None = None
-    fixed: object = ()
-    begin: When | None = None
-    l1: float = 0.0
-    profile: Any = None
-    resolution: Any = None
-    spread: object = None
-    region: object = None
-    background: object = None
-    inhibition: object = False
-    stationary: bool | None = None
-    exclude: object = None
-    branching_profile: Any = None
-    covariates: object = None
-    links: Any = None
-    tied: Any = ()
-    selected: np.ndarray | None = None
-    """The links that the events show."""
-    jitters: bool = False
-    """Whether a table of counts is taken event by event, as for delays that are shorter than its steps."""
-    is_grid_a_guess: bool = False
-    floor: float = -np.inf
-    """Events with lower marks are left out."""
-    known_marks: tuple[float, float] = (-np.inf, np.inf)
-    """A mark outside these stands for one that is missing."""
-    longest: float = np.inf
-    """A bound on the kernel's delays."""
-    codings: Mapping[str, Mapping[str, Any]] | None = None
-    """Priors and bounds, by the names of leaves."""
 
 
 class Task(NamedTuple):
@@ -142,7 +107,8 @@ class Task(NamedTuple):
         # A profile with other figures outdates the last one, while excluded spans add up.
         words = None if "exclude" in changes else _without_figures(remedy)
         kept = (own for own in self.remedies if _without_figures(own) != words)
-        return task._replace(given=self.given, remedies=(*kept, *[remedy] * bool(remedy)), start=self.start)
+        start = None if "links" in changes else self.start
+        return task._replace(given=self.given, remedies=(*kept, *[remedy] * bool(remedy)), start=start)
 
     def with_selected(self, start: Hawkes) -> "Task":
         """With the links of this model, and all that are tied to one of them by labels."""
@@ -190,8 +156,11 @@ def checked_task(
 ) -> Task:
     """An `earlier` task lends its data."""
     check_is_events(events)
-    initial, fixed = "exponential" if arguments.initial is None else arguments.initial, _words(arguments.fixed)
-    _check_choices(events, arguments._replace(initial=initial))
+    initial, fixed = (
+        "exponential" if arguments.initial is None else arguments.initial,
+        fixed_names(arguments.fixed),
+    )
+    check_choices(events, arguments._replace(initial=initial))
     links, ties = checked_links(arguments.links, events), checked_ties(arguments.tied, events)
     events = _with_resolution(events, arguments.resolution)
 
@@ -235,7 +204,7 @@ def checked_task(
         if inhibition is None
         else inhibition.kernel is None and not holds_a_link,
         links=links if arguments.selected is None else arguments.selected,
-        selects=_selects(arguments, data, ties, holds_a_link),
+        selects=selects_links(arguments, data, ties, holds_a_link),
         ties=ties,
         on_call=on_call,
     )
@@ -274,25 +243,6 @@ def even_branching(data: Data) -> np.ndarray:
     return np.outer(data.sources > 0, data.counts / data.sources.sum())
 
 
-def _selects(arguments: Arguments, data: Data, ties: Mapping[str, np.ndarray], holds_a_link: bool) -> bool:
-    """By default, not where another argument speaks of the links. Nor with places, which show more than times."""
-    inhibits = arguments.inhibition or getattr(arguments.initial, "inhibition", None) is not None
-    if arguments.links is None:
-        has_labels = np.ndim(ties.get("branching", 0)) > 0
-        is_open = not (
-            isinstance(arguments.initial, Hawkes) or arguments.l1 or has_labels or holds_a_link or inhibits
-        )
-        is_many = len(data.counts) >= FEWEST_TO_SELECT
-        return arguments.selected is not None or (is_open and is_many and data.places is None)
-    if (selects := isinstance(arguments.links, str) and arguments.links == "select") and inhibits:
-        raise HawkesError(
-            'links is "select", which finds only links that excite. With `inhibition`, give a mask, or `l1`.'
-        )
-    if holds_a_link and "branching" in _words(arguments.fixed):
-        raise HawkesError("links is given, but fixed holds the branching as it is. Leave one of them out.")
-    return selects
-
-
 def _is_by_steps(events: Events, initial: object, arguments: Arguments) -> bool:
     """Marks, places and inhibition need each event. Steps cost the square of the types, and events their links."""
     parts = [getattr(initial, name, None) for name in ("marks", "space", "inhibition")]
@@ -320,59 +270,3 @@ def _with_marks(data: Data, arguments: Arguments) -> Data:
         data = data._replace(marks=marks, mark_step=grid_step(marks))
     small = middles(marks, data.mark_step) < arguments.floor
     return data.take(np.flatnonzero(~small)) if small.any() else data
-
-
-def _words(fixed: object) -> tuple[str, ...]:
-    words = (fixed,) if isinstance(fixed, str) else tuple(fixed) if isinstance(fixed, Iterable) else (None,)
-    if isinstance(fixed, dict) or not all(isinstance(word, str) for word in words):
-        raise HawkesError(
-            f'fixed is {quote(fixed)}; it must list names of parameters, such as ["decay"]. Their values are '
-            "those of a Hawkes given as initial."
-        )
-    return words
-
-
-def _check_choices(events: Events, arguments: Arguments) -> None:
-    initial, marks = arguments.initial, arguments.marks
-    if not isinstance(arguments.inhibition, bool | np.bool_):
-        raise HawkesError(
-            f"inhibition is {quote(arguments.inhibition)}; it must be True or False. To start from an Inhibition, "
-            "give a Hawkes that has it as initial."
-        )
-    if not isinstance(arguments.stationary, bool | np.bool_ | None):
-        raise HawkesError(f"stationary is {quote(arguments.stationary)}; it must be True, False or None.")
-    if marks is not None and not (isinstance(marks, str) and marks in FITTED_MARKS):
-        raise HawkesError(
-            f"marks is {quote(marks)}; it must be one of {', '.join(FITTED_MARKS)}. The marks "
-            "themselves belong to the events, and any other law to a Hawkes given as initial."
-        )
-    if not isinstance(initial, Hawkes):
-        if not (
-            isinstance(initial, Kernel) or (isinstance(initial, str) and initial in (*FITTED_KERNELS, "auto"))
-        ):
-            raise HawkesError(
-                f"initial is {quote(initial)}; it must be one of {', '.join(FITTED_KERNELS)}, auto, a kernel, "
-                "or a Hawkes to start from."
-            )
-        return
-    check_model(initial)
-    if initial.n_types != events.n_types:
-        raise HawkesError(
-            f"initial has {initial.n_types} types and the events have {events.n_types}; they must agree."
-        )
-    for name in ("names", "unit"):
-        ours, theirs = getattr(initial, name), getattr(events, name)
-        # Events whose unit is 1 were read as plain numbers, which may be in any unit.
-        if ours is not None and theirs not in (None, 1, ours):
-            raise HawkesError(
-                f"initial.{name} is {quote(ours)} and events.{name} is {quote(theirs)}; they must be the same. "
-                f"Build one of them again with the other's {name}."
-            )
-    if initial.marks is not None and marks is not None:
-        raise HawkesError(
-            f"initial has {type(initial.marks).__name__} marks already, which are fitted; leave `marks` out."
-        )
-    if initial.marks is not None and events.marks is None:
-        raise HawkesError(
-            f"initial has {type(initial.marks).__name__} marks, but the events have none. Load them with `mark`."
-        )

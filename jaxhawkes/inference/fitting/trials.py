@@ -34,6 +34,8 @@ _PEAKED = 16.0
 _MOST_TYPES_APART = 4
 """Up to so many, a delayed link may get a kernel of its own."""
 _LEVEL_OF_LINKS = 0.05
+_SLIGHT_CHANGE = 0.05
+"""Of a rate. The weak links that a selection misses made it wander by up to 3% in `experiments/networks.py`."""
 _DECISIVE = 10.0
 """A difference in BIC. It is a Bayes factor of about 150."""
 
@@ -112,7 +114,7 @@ def _trials(trial: _Trial) -> Iterator[_Trial]:
     advice = [
         (f'The test "{name}" failed', _ADVICE[name](task, found, findings[name]))
         for name in dict.fromkeys([*misses_of(findings), *changes_too])
-        if name in _ADVICE
+        if name in _ADVICE and not (task.selects and name == "change" and findings[name].size < _SLIGHT_CHANGE)
     ]
     # A rhythm fails the test of delays too, and a network's gamma kernel is dear. So that waits for its turn.
     advice.sort(key=lambda pair: task.links is not None and '"delay"' in pair[0])

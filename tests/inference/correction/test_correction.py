@@ -12,7 +12,8 @@ from scipy import optimize, stats
 
 import jaxhawkes as jh
 from jaxhawkes import residuals
-from jaxhawkes.inference.correction.steps import jittered, rounded_down
+from jaxhawkes.inference.correction.steps import rounded_down
+from tests.inference.correction.test_steps import jittered
 
 SIMPLE = jh.Hawkes(0.5, 0.6, jh.Exponential(2.0))
 PAIR = jh.Hawkes([0.3, 0.2], [[0.2, 0.45], [0.1, 0.3]], jh.Exponential(2.0))

@@ -7,9 +7,13 @@ import pytest
 from scipy import stats
 
 from jaxhawkes import Events, HawkesError
-from jaxhawkes.inference.correction.steps import Runs, grid_step, jittered, rounded_down, steps_of
+from jaxhawkes.inference.correction.steps import Runs, grid_step, jittered_in, rounded_down, steps_of
 
 NUMBERS = np.sort(np.random.default_rng(0).integers(0, 3000, 2000)).astype(float)
+
+
+def jittered(events, resolution=None):
+    return jittered_in(steps_of(events, resolution), events)[0]
 
 
 def events_of(*paths, horizon=None, **fields):
@@ -84,7 +88,7 @@ def test_jittered_events_are_uniform_in_their_steps_and_keep_their_columns():
     assert sorted(rows) == list(range(4000)) != rows.tolist()
     np.testing.assert_array_equal((moved.types, moved.paths), (events.types[rows], events.paths[rows]))
     assert all((np.diff(path.times) > 0).all() for path in moved)
-    assert (moved.resolution, moved.unit) == (None, "day") and jittered(moved) is moved
+    assert (moved.resolution, moved.unit) == (None, "day")
     np.testing.assert_array_equal(jittered(events).times, moved.times)
     np.testing.assert_array_equal(rounded_down(moved, 2).times, events.times)
 

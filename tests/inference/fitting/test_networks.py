@@ -111,7 +111,8 @@ SITUATIONS = {
 
 @pytest.mark.parametrize("name", SITUATIONS)
 def test_the_selection_needs_no_right_model(name):
-    assert_selects(quietly(SITUATIONS[name](), "exponential"))
+    assert_selects(fit := quietly(SITUATIONS[name](), "exponential"))
+    assert fit.converged
 
 
 @pytest.mark.thorough
@@ -154,6 +155,11 @@ def test_independent_types_get_no_link(habit):
     dates = np.datetime64("2024-03-04") + (times[kept] * 3.6e9).astype("m8[us]")
     fit = quietly(jh.as_events(dates, types[kept], unit="hour"), "exponential")
     assert fit.spectral_radius == len(fit.links) == 0 and "None of the" in fit.remedies[-1]
+
+
+def test_links_that_show_only_together_are_all_fitted():
+    fit = quietly(network(3000.0, branching=np.full((12, 12), 0.04)), "exponential")
+    assert "too weak to show" in fit.remedies[0] and abs(fit.spectral_radius - 0.48) < 0.06
 
 
 def test_short_records_seldom_get_a_link():

@@ -42,7 +42,7 @@ _FEW_TARGETS, _PLENTY = 12, 3.0
 """So many, or an eighth of all, settle the decay if their links promise several times what a link needs."""
 _STEADY_CAUSES, _QUICK_GAPS = 2, 16
 """A constant and the rate around; and in mean gaps of all events, the delays that the latter leaves to links."""
-_CLEAR_GAIN, _MUCH_UNSEEN = 10.0, 0.1
+_CLEAR_GAIN, _MUCH_UNSEEN = 10.0, 0.15
 _MANY_PATHS = 10
 _QUICKEST = 3.0
 """Over a step. With a higher decay, counts by step show the same: children in the next step alone."""
@@ -177,7 +177,8 @@ class _Selection:
             exposures = np.array([max(n - in_all, 1), in_all, self._shares_seen(1 / delay).sum()])
             regression = Regression(causes, exposures, None).only(exposures > 0)
             weights = regression.maximise(np.append(np.ones(len(regression.exposures) - 1), 0.01))
-            best = max(best, (regression.gains(weights, len(weights) - 1, 0)[0], weights[-1], delay))
+            gained = weights[1:] @ regression.exposures[1:] - in_all  # The known links may have made room for it.
+            best = max(best, (regression.gains(weights, len(weights) - 1, 0)[0], gained / n, delay))
         gain, weight, delay = best
         is_clear = gain > _CLEAR_GAIN * self._spreads.max() and delay * n <= 1.01 * _QUICK_GAPS * data.exposure
         return float(weight) if is_clear and weight > _MUCH_UNSEEN else 0.0

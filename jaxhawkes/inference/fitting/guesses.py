@@ -1,5 +1,6 @@
 """Where a search starts. The guesses come from the events, so that they suit any unit of time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -212,13 +213,33 @@ def _best_start(task: Task, objective: Objective, model: Hawkes) -> Point:
     part = data.first(_FIRST_EVENTS) if is_long and not task.placing else None
     if part is not None and part.end > part.begin and (part.counts[data.counts > 0] > 0).all():
         point = objective(_best_start(task, objective.on(part, len(data.times)), model).x)
-        if point.value < min(
-            loss for loss, _ in _on_a_grid(task, objective, max(shortest, part.end / 20), effort)
+        slow = max(shortest, part.end / 20)
+        if -point.value > _most_if_slow(task, slow) or point.value < min(
+            loss for loss, _ in _on_a_grid(task, objective, slow, effort)
         ):
             return point
     losses, candidates = zip(*_on_a_grid(task, objective, shortest, effort), strict=True)
     points = (approach(objective, candidates[k]) for k in _troughs(losses)[: effort.most_peaks])
     return min(points, key=lambda point: point.value)
+
+
+def _most_if_slow(task: Task, delay: float) -> float:
+    """A generous bound on the log-likelihood under delays this long, or infinity beside marks and profiles.
+
+    Such a kernel gains less over a Poisson process than a rate does that is free in each span of that length.
+    """
+    from scipy.special import xlogy
+
+    data, d = task.data, len(task.data.counts)
+    if data.marks is not None or task.inhibits or any(task.profiles.values()):
+        return np.inf
+    (begins, ends, _), rows = map(np.asarray, data.windows), data.counted
+    n_spans, laid = math.ceil(data.exposure / delay), data.times + (np.cumsum(ends - begins) - ends)[data.paths]
+    if data.n_paths > n_spans:  # A kernel starts afresh in each path.
+        return np.inf
+    counts = np.bincount(((laid * (n_spans / data.exposure)).astype(int) * d + data.types)[rows])
+    even, free = xlogy(data.counts, data.rates).sum(), xlogy(counts, counts * n_spans / data.exposure).sum()
+    return float(even - data.counts.sum() + 2 * (free - even))
 
 
 def _on_a_grid(

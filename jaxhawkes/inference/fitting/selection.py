@@ -42,7 +42,7 @@ _FEW_TARGETS, _PLENTY = 12, 3.0
 """So many, or an eighth of all, settle the decay if their links promise several times what a link needs."""
 _STEADY_CAUSES, _QUICK_GAPS = 2, 16
 """A constant and the rate around; and in mean gaps of all events, the delays that the latter leaves to links."""
-_CLEAR_GAIN, _MUCH_UNSEEN = 10.0, 0.15
+_CLEAR_GAIN, _MUCH_UNSEEN = 10.0, 0.1
 _MANY_PATHS = 10
 _QUICKEST = 3.0
 """Over a step. With a higher decay, counts by step show the same: children in the next step alone."""

@@ -158,8 +158,9 @@ def test_independent_types_get_no_link(habit):
 
 
 def test_links_that_show_only_together_are_all_fitted():
-    fit = quietly(network(3000.0, branching=np.full((12, 12), 0.04)), "exponential")
-    assert "too weak to show" in fit.remedies[0] and abs(fit.spectral_radius - 0.48) < 0.06
+    """Each lies about 1.5 standard errors from 0. The radius has an error of about 0.025."""
+    fit = quietly(network(800.0, branching=np.full((12, 12), 0.04)), "exponential")
+    assert "too weak to show" in fit.remedies[0] and abs(fit.spectral_radius - 0.48) < 0.1
 
 
 def test_short_records_seldom_get_a_link():

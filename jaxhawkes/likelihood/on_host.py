@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.dispatch import natively
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.likelihood import loops
 from jaxhawkes.likelihood.data import Data
-from jaxhawkes.likelihood.dispatch import natively
 from jaxhawkes.likelihood.inputs import padded, padded_length
 from jaxhawkes.likelihood.loops import Ingredients, Segments
 from jaxhawkes.likelihood.stretches import Stretches

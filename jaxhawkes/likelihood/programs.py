@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhawkes.backend.cache.programs import cached_jit
+from jaxhawkes.backend.dispatch import by_loop
 from jaxhawkes.backend.options import for_the_engine
 from jaxhawkes.core.pytrees import standard_promotion
 from jaxhawkes.likelihood import loops, sums
 from jaxhawkes.likelihood.blocks import anywhere_in_batch, ascending_order, varying_like
-from jaxhawkes.likelihood.dispatch import by_loop
 from jaxhawkes.likelihood.inhibited.signed import signed_parts, signed_terms
 from jaxhawkes.likelihood.inputs import (
     Given,

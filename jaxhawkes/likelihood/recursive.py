@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhawkes.backend.dispatch import by_loop, with_gradient
 from jaxhawkes.backend.lanes import spread_lookup
 from jaxhawkes.likelihood import doubling, loops, sweep
 from jaxhawkes.likelihood.blocks import ascending_order, map_in_blocks
-from jaxhawkes.likelihood.dispatch import by_loop, with_gradient
 from jaxhawkes.likelihood.inputs import Observed, Windows
 from jaxhawkes.likelihood.loops import Ingredients, Segments
 from jaxhawkes.likelihood.terms import Terms

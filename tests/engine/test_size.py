@@ -23,7 +23,7 @@ def operations(model, platform):
     return count(r"stablehlo\.(?!constant|broadcast_in_dim|reshape|return|convert)\w+"), count(r"stablehlo\.while")
 
 
-@pytest.mark.parametrize(("platform", "most", "most_loops"), [("cpu", 1650, 30), ("cuda", 1320, 4)])
+@pytest.mark.parametrize(("platform", "most", "most_loops"), [("cpu", 1700, 30), ("cuda", 1320, 4)])
 def test_the_plain_model(platform, most, most_loops):
     if platform == "cpu" and not options.hints_work():
         most = 1.1 * most

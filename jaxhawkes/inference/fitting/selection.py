@@ -161,6 +161,7 @@ class _Selection:
         gains, price = self._gains[self.weights > 0], math.log(_DECAYS_BETWEEN * len(self._delays()))
         if gains.max(initial=0) < self._limit_of(1) + price and (gains - self._limit).sum() < 4 * price:
             self.weights[:] = 0
+            self._fit(data.counts > 0)
 
     def find_unseen(self) -> float:
         """The weight of one more link from all types to all, unless a rhythm or a slow change may pass for it."""

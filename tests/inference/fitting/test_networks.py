@@ -166,7 +166,8 @@ def test_links_that_show_only_together_are_all_fitted():
 def test_short_records_seldom_get_a_link():
     """At a level of 3%, more than 5 of 40 do so once in 900."""
     records = (checked_data(network(100.0, 0.3, np.zeros((10, 10)), seed=seed)) for seed in range(40))
-    assert sum(select(data).branching.any() for data in records) <= 5
+    results = list(map(select, records))
+    assert sum(one.branching.any() for one in results) <= 5 and not any(one.unseen for one in results)
 
 
 def test_types_without_events_change_nothing():

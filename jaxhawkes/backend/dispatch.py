@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import ad, batching
 
 from jaxhawkes.backend import unpromised
 from jaxhawkes.backend.loops import anchor_of, varying_with
@@ -72,7 +71,7 @@ def with_gradient(
 
 def _jvp(function: Callable[..., T], primals: Sequence, tangents: Sequence) -> tuple[T, T]:
     """Only in the leaves that move."""
-    (leaves, structure), zeros = jax.tree.flatten(primals), (SymbolicZero, ad.Zero)
+    (leaves, structure), zeros = jax.tree.flatten(primals), (SymbolicZero, unpromised.Zero or SymbolicZero)
     changes = jax.tree.leaves(tangents, lambda x: isinstance(x, zeros))
     moves = {k: change for k, change in enumerate(changes) if not isinstance(change, zeros)}
 
@@ -126,8 +125,17 @@ _choice = core.Primitive("jaxhawkes_by_loop")
 _choice.multiple_results = True
 _choice.def_impl(_run)
 _choice.def_abstract_eval(_result_types)
-ad.primitive_jvps[_choice] = lambda primals, tangents, forms: _jvp(forms.general, primals[1:], tangents[1:])
-batching.primitive_batchers[_choice] = _for_a_batch
-_CAN_CHOOSE = bool(unpromised.register_lowering and unpromised.lower_fun)
+_CAN_CHOOSE = all(
+    name is not None
+    for name in (
+        unpromised.register_lowering,
+        unpromised.lower_fun,
+        unpromised.Zero,
+        unpromised.jvp_rules,
+        unpromised.batch_rules,
+    )
+)
 if _CAN_CHOOSE:
     unpromised.register_lowering(_choice, unpromised.lower_fun(_run))
+    unpromised.jvp_rules[_choice] = lambda primals, tangents, forms: _jvp(forms.general, primals[1:], tangents[1:])
+    unpromised.batch_rules[_choice] = _for_a_batch

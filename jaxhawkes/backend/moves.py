@@ -87,7 +87,7 @@ def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     patterns = _patterns(keep)
     # Eight entries of a table are one word to move, as long as nothing is added to them on the way.
     dtype = np.min_scalar_type(len(keep) - 1)
-    tables = (len(patterns) * _SET_BITS).astype(dtype), np.arange(len(patterns), dtype=dtype).repeat(8)
+    tables = [jnp.asarray(x, dtype) for x in (len(patterns) * _SET_BITS, np.arange(len(patterns)).repeat(8))]
 
     def list_some(first: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         parts, count = state

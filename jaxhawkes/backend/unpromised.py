@@ -29,4 +29,7 @@ batched_device_put = find("jaxlib.xla_client", "batched_device_put")
 register_lowering = find("jax.interpreters.mlir", "register_lowering")
 lower_fun = find("jax.interpreters.mlir", "lower_fun")
 """Without either, code is traced for the default platform."""
+jvp_rules, Zero = find("jax.interpreters.ad", "primitive_jvps"), find("jax.interpreters.ad", "Zero")
+batch_rules = find("jax.interpreters.batching", "primitive_batchers")
+"""Without any of them, the likelihood takes its general form on a CPU too."""
 trace_context = find("jax._src.config", "trace_context")

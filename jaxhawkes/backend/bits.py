@@ -13,8 +13,9 @@ from jaxhawkes.backend.options import KNOWN_RELEASE
 from jaxhawkes.backend.targets import Target, on_cpu, target
 from jaxhawkes.core.pytrees import evaluate_now
 
-_LEAST_STAGED = 256
-"""So many hashes take two passes, as a CPU overlaps the rounds of different lanes only in a short loop."""
+_STAGED = range(256, 768)
+"""So many hashes, as a step has, take three passes: a CPU overlaps the rounds of different lanes only in a short
+loop. The others are too seldom made to repay the compiling."""
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ARTANH = (
     *(2.0, 0.6666666666666735, 0.3999999999940942, 0.2857142874366239),
@@ -37,10 +38,12 @@ def threefry(key0: Array, key1: Array, count0: ArrayLike, count1: ArrayLike) -> 
     """
     counts = (jnp.asarray(count).astype(jnp.uint32) for count in (count0, count1))
     key0, key1, count0, count1 = jnp.broadcast_arrays(key0, key1, *counts)
-    words = _rounds(jnp.stack([count0 + key0, count1 + key1], -1), key0, key1, (1, 2))
-    if key0.size >= _LEAST_STAGED and target() is Target.HINTED_CPU:
-        words = stored(words)
-    return _rounds(words, key0, key1, (3, 4, 5))
+    words = jnp.stack([count0 + key0, count1 + key1], -1)
+    if key0.size not in _STAGED or target() is not Target.HINTED_CPU:
+        return _rounds(words, key0, key1, (1, 2, 3, 4, 5))
+    for groups in (1, 2), (3, 4):
+        words = stored(_rounds(words, key0, key1, groups))
+    return _rounds(words, key0, key1, (5,))
 
 
 @partial(jax.jit, static_argnums=3)

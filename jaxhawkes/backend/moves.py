@@ -24,6 +24,8 @@ from jaxhawkes.core.pytrees import STATIC, Record
 T = TypeVar("T")
 
 _MOST_IN_A_SQUARE = 2**14
+_OFTEN_APPENDED = 256
+"""The successors of a whole block. Only their loops repay the compiling of a longer body."""
 _SET_BITS = np.argsort(np.arange(256)[:, None] >> np.arange(8) & 1 == 0, kind="stable").astype(np.int32).ravel()
 """Eight entries for each byte, which begin with the positions of its set bits."""
 
@@ -88,17 +90,18 @@ def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     # Eight entries of a table are one word to move, as long as nothing is added to them on the way.
     dtype = np.min_scalar_type(len(keep) - 1)
     tables = [jnp.asarray(x, dtype) for x in (len(patterns) * _SET_BITS, np.arange(len(patterns)).repeat(8))]
+    at_once = 4 if len(keep) >= _OFTEN_APPENDED else 1
 
     def list_some(first: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         parts, count = state
-        for k in (first, first + 1):
+        for k in (first + turn for turn in range(at_once)):
             pattern = visibly_below(_get(patterns, k), 256)
             eights = [read_block(table, 8 * row, 8) for table, row in zip(tables, (pattern, k), strict=True)]
             parts, count = write_block(parts, eights, count), count + lax.population_count(pattern)
         return parts, count
 
     blank = [jnp.zeros(len(keep), dtype)] * 2, jnp.asarray(np.uint32(0))
-    parts, count = for_range(len(patterns), 2, list_some, blank)
+    parts, count = for_range(len(patterns), at_once, list_some, blank)
     return stored(parts[0] + parts[1]), count.astype(jnp.int32)
 
 

@@ -11,7 +11,7 @@ from jaxhawkes.core.shapes import Numbers
 from jaxhawkes.errors import HawkesError, quote
 from jaxhawkes.inference.fitting import marks
 from jaxhawkes.inference.fitting.labels import check_names, leaves_of
-from jaxhawkes.inference.fitting.minimise import approach, quasi_newton
+from jaxhawkes.inference.fitting.minimise import approach, go_on_from, quasi_newton
 from jaxhawkes.inference.fitting.objective import Objective, Point
 from jaxhawkes.inference.fitting.task import Task, even_branching
 from jaxhawkes.kernels import Exponential, ExponentialMixture, Gamma, Histogram, Kernel, PowerLaw
@@ -212,7 +212,8 @@ def _best_start(task: Task, objective: Objective, model: Hawkes) -> Point:
         shortest, effort, is_long = data.step, _BY_STEPS, False
     part = data.first(_FIRST_EVENTS) if is_long and not task.placing else None
     if part is not None and part.end > part.begin and (part.counts[data.counts > 0] > 0).all():
-        point = objective(_best_start(task, objective.on(part, len(data.times)), model).x)
+        of_part = objective.on(part, len(data.times))
+        point = go_on_from(of_part, _best_start(task, of_part, model), objective)
         slow = max(shortest, part.end / 20)
         if -point.value > _most_if_slow(task, slow) or point.value < min(
             loss for loss, _ in _on_a_grid(task, objective, slow, effort)

@@ -45,7 +45,8 @@ class Curvature:
     once, so d types need about d gradients, and not d². A network's likelihood knows its blocks, and needs none.
     """
 
-    def __init__(self, objective: Objective, point: Point) -> None:
+    def __init__(self, objective: Objective, point: Point, factor: float = 1.0) -> None:
+        """Times a `factor`, if the objective is that of a part of the events."""
         parameters, (x, _, gradient) = objective.parameters, point
         self._shared = np.flatnonzero(parameters.targets == SHARED)
         targets = np.unique(parameters.targets[parameters.targets != SHARED])
@@ -69,6 +70,7 @@ class Curvature:
                 if value < np.inf:
                     self._changes[:, column] = sign * (moved - gradient)
                     break
+        self._changes *= factor
         self._steps, self._latest = steps, (np.zeros(0, bool), Blocks.of(np.zeros((0, 0))))
         self.diagonal = abs(self._changes[np.arange(len(x)), self._column] / steps)
 
@@ -146,6 +148,14 @@ def quasi_newton(
     options = {"maxiter": n_steps, "maxcor": 30, "ftol": 0, "gtol": least_slope}
     optimize.minimize(scaled, start.x[moves] * scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best
+
+
+def go_on_from(part: Objective, point: Point, whole: Objective) -> Point:
+    """Newton's steps for all events, from the minimum for a part of them and with that part's curvature."""
+    if not len(point.x) or (start := whole(point.x)).value == np.inf:
+        return whole(point.x)
+    curvature = Curvature(part, point, len(whole.data.times) / len(part.data.times))
+    return _descend(whole, curvature, start, _TOLERANCE, _NEAR / 10)[0]
 
 
 def minimise(objective: Objective, point: Point) -> Minimum:

@@ -104,7 +104,7 @@ def times(folder: str, n_events: int) -> Iterator[str]:
     yield heading([f"µs for each of {n_events:,} events"], FUNCTIONS)
     workers = [Worker(ROOT, ours, (sampled(folder, n_events), kernel), FUNCTIONS) for kernel in KERNELS]
     with started(workers):
-        for kernel, own in zip(KERNELS, race(workers, FUNCTIONS, 2), strict=True):
+        for kernel, own in zip(KERNELS, race(workers, FUNCTIONS, 3), strict=True):
             yield line(kernel, *(f"{own[name].seconds / n_events * 1e6:.2g}" for name in FUNCTIONS))
 
 

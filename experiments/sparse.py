@@ -41,7 +41,7 @@ def measure(model: jh.Hawkes, horizon: float) -> tuple[float, float, float]:
 
     first, planned = seconds(draw, 1e-4 * horizon), seconds(draw, 2e-4 * horizon)
     events = draw(horizon)
-    return first, planned, 1e9 * min(seconds(draw, horizon) for _ in range(REPEATS)) / events
+    return first, planned, 1e9 * np.median([seconds(draw, horizon) for _ in range(REPEATS)]) / events
 
 
 def main() -> None:

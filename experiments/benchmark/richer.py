@@ -91,7 +91,7 @@ def report_earthquakes(settings: Settings) -> Iterator[str]:
                 f"{arguments[2]:,} one-day forecasts after {forecasts.first['catalogue'].units:,} events",
             ),
         ):
-            medians = race([worker], [name], settings.rounds(2))[0][name]
+            medians = race([worker], [name], settings.rounds(3))[0][name]
             yield line(f"{measure}, which have {medians.units:,} events", shown(medians.seconds, " s"))
             yield line("its peak of memory", shown(worker.run(name).peak, " MB"))
 

@@ -26,7 +26,7 @@ from experiments.benchmark.processes import (
 )
 from experiments.benchmark.tables import beside, heading_beside, titled
 
-ROUNDS = 2
+ROUNDS = 3
 Run = tuple[str, float, int]
 """A model, a horizon and a number of paths."""
 

@@ -204,7 +204,7 @@ def test_the_poisson_process_to_compare_with():
 
 
 def test_the_likelihood_is_that_from_begin_on_in_any_unit():
-    dates = np.datetime64("2020-01-01T00") + np.array([12, 24, 60, 72])
+    dates = np.datetime64("2020-01-01T00") + np.array([12, 24, 60, 72], "m8[h]")
     rates = 1 + np.exp(-2 * np.array([[2, 1.5, np.inf], [2.5, 2, 0.5]])).sum(1)
     born = np.exp(-2 * np.array([1.5, 1, 0, 0])) - np.exp(-2 * (4 - np.array([0.5, 1, 2.5, 3])))
     expected = np.log(rates).sum() - 2 - born.sum() / 2

@@ -19,7 +19,7 @@ from jaxhawkes.likelihood.data import checked_data
 KEY = jax.random.key(0)
 MODEL = jh.Hawkes(1.0, 0.5, jh.Exponential(2.0), unit="day")
 MARKED = dataclasses.replace(MODEL, marks=jh.GutenbergRichter(2.3, 1.0, 4.45, 7.0))
-DATES = np.datetime64("2024-03-01T06", "s") + np.array([0, 30, 42]) * 3600
+DATES = np.datetime64("2024-03-01T06", "s") + np.array([0, 30, 42], "m8[h]")
 PAST = jh.as_events([1.0, 8.5, 9.5], start=0, end=10)
 
 
@@ -182,7 +182,7 @@ def test_a_forecast_beyond_the_covariates_needs_their_values(unit):
     assert_mean(jh.forecast(KEY, model, events, "1 day", 2000).counts(), 6)
     with pytest.raises(jh.HawkesError, match=r"end at 2024-03-04.*until 2024-03-05.*`covariates`"):
         jh.forecast(KEY, model, events, "2 days")
-    table = {"date": np.datetime64("2024-03-03") + np.arange(2), "sun": [4, 5], "rain": [2, 0]}
+    table = {"date": np.datetime64("2024-03-03") + np.array([0, 1], "m8[D]"), "sun": [4, 5], "rain": [2, 0]}
     assert_mean(jh.forecast(KEY, model, events, "2 days", 2000, covariates=table).counts(), 18 + 2)
     with pytest.raises(jh.HawkesError, match="the model has none"):
         jh.forecast(KEY, MODEL, events, 1.0, covariates=table)

@@ -2,7 +2,7 @@
 
     python -m experiments.batches
 
-It runs on one core, and takes the least CPU time of several rounds after compiling.
+It runs on one core, and takes the median CPU time of several rounds after compiling.
 """
 
 import argparse
@@ -31,11 +31,11 @@ SECONDS_FOR_A_CALL = 0.4
 def seconds_of(call: Call) -> float:
     jax.block_until_ready(call())
     times: list[float] = []
-    while len(times) < 2 or sum(times) < SECONDS_FOR_A_CALL:
+    while len(times) < 3 or sum(times) < SECONDS_FOR_A_CALL:
         began = time.process_time()
         jax.block_until_ready(call())
         times.append(time.process_time() - began)
-    return min(times)
+    return float(np.median(times))
 
 
 def one_type(branching: Array | float, **parts: object) -> jh.Hawkes:

@@ -5,6 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+_MOST_IN_A_SQUARE = 512
+"""Parameters. Their square takes 7 MB of text."""
+
 
 class Blocks(NamedTuple):
     """The matrix border · corner · borderᵀ, plus `blocks` among their `rows`."""
@@ -73,6 +76,11 @@ class Covariance:
     def __init__(self, entries: np.ndarray, blocks: Blocks | np.ndarray) -> None:
         self.entries, self.blocks = entries, blocks if isinstance(blocks, Blocks) else Blocks.of(blocks)
 
+    @property
+    def is_in_blocks(self) -> bool:
+        """Otherwise files and draws take the square, so that a saved fit gives the forecasts of the original."""
+        return len(self.entries) > _MOST_IN_A_SQUARE and len(self.blocks.rows) > 1
+
     @functools.cached_property
     def matrix(self) -> np.ndarray:
         """Of shape `(entry, entry)`, in float64."""
@@ -98,7 +106,8 @@ class Covariance:
     @functools.cached_property
     def _roots(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Rows and a matrix R for each part, whose R Rᵀ add up to the covariance."""
-        rows, blocks, border, corner, _ = self.blocks.scaled(1 / self.errors)
+        parts = self.blocks if self.is_in_blocks else Blocks.of(self.matrix)
+        rows, blocks, border, corner, _ = parts.scaled(1 / self.errors)
         basis, triangle = np.linalg.qr(border)
         roots = [*map(_root, blocks), basis @ _root(triangle @ corner @ triangle.T)]
         rows += (np.arange(len(border)),)

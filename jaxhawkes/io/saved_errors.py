@@ -12,8 +12,6 @@ from jaxhawkes.model import Hawkes
 
 KEYS = ("parameters", "matrix")
 
-_MOST_IN_A_SQUARE = 512
-"""Parameters. Their square takes 7 MB of text. A larger one is written as its blocks."""
 _LABEL = re.compile(r"(?P<leaf>.*?)(\[(?P<index>[0-9]{1,9}(,[0-9]{1,9})*)\])?")
 _ROUNDING = 1e-4
 """How far correlations may be from symmetric and positive, as they are when someone types six digits."""
@@ -27,7 +25,7 @@ def covariance_table(covariance: Covariance, model: Hawkes) -> Table:
         name = names[np.searchsorted(firsts, entry, "right") - 1]
         first, shape = leaves[name]
         labels.append(name + (str([int(k) for k in np.unravel_index(entry - first, shape)]) if shape else ""))
-    if not _is_in_blocks(covariance):
+    if not covariance.is_in_blocks:
         return {"parameters": labels, "matrix": covariance.matrix.tolist()}
     rows, blocks, border, corner, _ = covariance.blocks
     kept = [k for k, own in enumerate(rows) if len(own)]
@@ -39,11 +37,7 @@ def covariance_table(covariance: Covariance, model: Hawkes) -> Table:
 def count_numbers(covariance: Covariance) -> int:
     """Those of its table, where a label counts as two."""
     n, (_, blocks, border, corner, _) = len(covariance.entries), covariance.blocks
-    return 3 * n + (sum(block.size for block in (*blocks, border, corner)) if _is_in_blocks(covariance) else n**2)
-
-
-def _is_in_blocks(covariance: Covariance) -> bool:
-    return len(covariance.entries) > _MOST_IN_A_SQUARE and len(covariance.blocks.rows) > 1
+    return 3 * n + (sum(block.size for block in (*blocks, border, corner)) if covariance.is_in_blocks else n**2)
 
 
 def read_covariance(table: Table, model: Hawkes) -> Covariance:
@@ -89,7 +83,7 @@ def is_covariance(covariance: Covariance) -> bool:
     _, blocks, border, corner, _ = covariance.blocks
     if len(blocks) == 1 and not len(corner) and len(blocks[0]) == len(border):
         return _is_positive(blocks[0])
-    if not _is_in_blocks(covariance):
+    if not covariance.is_in_blocks:
         return _is_positive(covariance.matrix)
     is_finite = np.isfinite(border).all() and np.isfinite(corner).all()
     return bool(

@@ -69,7 +69,7 @@ def test_the_links_print_and_go_to_a_table():
 
 @pytest.mark.parametrize("name", ["fit.json", "fit.toml"])
 def test_a_large_error_is_saved_in_blocks(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("jaxhawkes.io.saved_errors._MOST_IN_A_SQUARE", 10)
+    monkeypatch.setattr("jaxhawkes.core.covariance._MOST_IN_A_SQUARE", 10)
     jh.save_model(plain(), file := tmp_path / name)
     np.testing.assert_allclose(read_model_file(file).covariance.matrix, plain().compact_covariance.matrix)
     file.write_text((text := file.read_text()).replace("corner", "edge"))

@@ -228,8 +228,11 @@ def test_a_model_that_only_its_inhibition_makes_stable_starts_stationary(name):
     radius = abs(np.linalg.eigvals(np.maximum(net, 0).mean(0) * 0.5)).max()
     assert radius < stability_radius(model) < radius + 0.07 < 1 < np.max(model.branching)
 
+    # With steps the short burn-in is only 3.5% too quiet, which is five standard errors of so many paths.
+    n_paths = 160_000 if name == "two types of steps" else 40_000
+
     def counts(start, first_path):
-        return jh.simulate(KEY, model, 0.05, 40_000, start=start, first_path=first_path).counts()
+        return jh.simulate(KEY, model, 0.05, n_paths, start=start, first_path=first_path).counts()
 
     reference = counts(jh.Empty(1.5), 10**6)
     assert (

@@ -78,7 +78,7 @@ def test_the_higher_of_two_peaks_is_found():
         ).fun
         for decay in (1.0, 1e5)
     )
-    assert jh.fit(events).log_likelihood > quick - 1e-6 > slow + 10
+    assert jh.fit(events, "exponential").log_likelihood > quick - 1e-6 > slow + 10
 
 
 @pytest.mark.parametrize("events", [ONE, MANY], ids=["one path", "many"])

@@ -90,7 +90,7 @@ def _kept_lanes(keep: Array) -> tuple[Array, Array]:
     # Eight entries of a table are one word to move, as long as nothing is added to them on the way.
     dtype = np.min_scalar_type(len(keep) - 1)
     tables = [jnp.asarray(x, dtype) for x in (len(patterns) * _SET_BITS, np.arange(len(patterns)).repeat(8))]
-    at_once = 4 if len(keep) >= _OFTEN_APPENDED else 1
+    at_once = 2 if len(keep) >= _OFTEN_APPENDED else 1
 
     def list_some(first: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         parts, count = state

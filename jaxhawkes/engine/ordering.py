@@ -263,7 +263,7 @@ def _counting(n: int) -> np.ndarray:
 
 @functools.cache
 def _numbers() -> np.ndarray:
-    return np.arange(2**19)
+    return np.arange(2**18)
 
 
 def _gather_columns(log: Log, origin: Index, total: Index | int, starts: Index, bits: int) -> dict[str, Index]:

@@ -28,8 +28,6 @@ class Sizes(NamedTuple):
     """The room for their events."""
     padded_events: int
     """The same if the result is padded to a capacity, and so takes that much memory anyway."""
-    job_events: int
-    """The same for a job of an untraced run, each of which costs the host half a millisecond."""
 
 
 # Tables lie side by side for a chunk of settings, and with a power of two their rows would share cache lines.
@@ -37,9 +35,9 @@ class Sizes(NamedTuple):
 # to hide the cost of starting each. The accelerator's sizes were the quickest on an H100. Each chunk
 # ends in a hundred steps or more with few lanes alive, so there one chunk holds a million paths.
 SIZES = {
-    Target.HINTED_CPU: Sizes(64, 128, 2**16, 2**16, 4000, 2**18, 2**18, 2**19),
-    Target.PLAIN_CPU: Sizes(64, 512, 2**16, 2**16, 4000, 2**18, 2**18, 2**19),
-    Target.ACCELERATOR: Sizes(1024, 2**18, 2**24, 2**21, 2**20, 2**24, 2**27, 2**24),
+    Target.HINTED_CPU: Sizes(64, 128, 2**16, 2**16, 4000, 2**18, 2**18),
+    Target.PLAIN_CPU: Sizes(64, 512, 2**16, 2**16, 4000, 2**18, 2**18),
+    Target.ACCELERATOR: Sizes(1024, 2**18, 2**24, 2**21, 2**20, 2**24, 2**27),
 }
 
 

@@ -116,7 +116,7 @@ def test_another_targets_code_draws_the_same_paths(target, compile_as, monkeypat
     rooms, program = [], shared_program._draw
     monkeypatch.setattr(program, "_function", lambda *x, f=program._function: rooms.append(x[-1].events) or f(*x))
     paths, events = draw()
-    assert rooms == [2**15 if target is Target.ACCELERATOR else 2**19]
+    assert rooms == [2**15 if target is Target.ACCELERATOR else 2**18]
     assert_same_paths(paths, expected)
     np.testing.assert_array_equal(paths.parents, expected.parents)
     np.testing.assert_allclose(paths.marks, expected.marks, 1e-12)

@@ -46,7 +46,7 @@ def test_the_value_is_the_sum_over_all_pairs_of_events():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (k > 1)) for k, x in enumerate(PARTS)]
+    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (k > 0)) for k, x in enumerate(PARTS)]
 )
 def test_it_agrees_with_the_sweep(name):
     parts = {"kernel": jh.Exponential(2.0)} | PARTS[name]

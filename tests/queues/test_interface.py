@@ -37,7 +37,7 @@ def assert_same(batch, queues, draws):
             assert (getattr(batch, name)[i, len(column) :] == padding).all()
 
 
-@pytest.mark.parametrize("servers", [1, math.inf])
+@pytest.mark.parametrize("servers", [1, pytest.param(math.inf, marks=pytest.mark.thorough)])
 def test_the_arrivals_give_the_waits_and_the_state_from_an_empty_system(servers):
     queues = jh.simulate_queue(KEY, MODEL, SERVICE, 3.0, 500, servers=servers)
     assert 0 < (queues.workload == 0).sum() < len(queues)

@@ -129,13 +129,13 @@ def test_an_untraced_path_that_does_not_fit_says_what_it_needs(model):
 
 def test_a_long_path_comes_in_pieces_and_in_float64(model):
     with jax.enable_x64(True):
-        pieces = list(stream(KEY, model, 3e5, 2, start=jh.Empty()))
+        pieces = list(stream(KEY, model, 1.5e5, 2, start=jh.Empty()))
     assert len(pieces) > 3 and sum(len(piece.sizes) for piece in pieces if piece.complete) == 2
     with warnings.catch_warnings(action="error"):
-        events = jh.simulate(KEY, model, 3e5, 2, start=jh.Empty())
+        events = jh.simulate(KEY, model, 1.5e5, 2, start=jh.Empty())
     np.testing.assert_array_equal(np.concatenate([piece.times for piece in pieces]), events.times)
     rates = jh.simulate(KEY, model, 50.0, 3000).counts().mean(0) / 50
-    np.testing.assert_allclose(events.counts() / 3e5, [rates] * 2, rtol=0.03)
+    np.testing.assert_allclose(events.counts() / 1.5e5, [rates] * 2, rtol=0.03)
 
 
 @pytest.mark.parametrize("start", ["stationary", "empty"])

@@ -70,11 +70,11 @@ def test_the_threads_are_bounded_however_many_cores_there_are(monkeypatch):
 def test_a_long_path_is_drawn_in_stretches_and_merged():
     # Some delays span several stretches.
     model = asymmetric(jh.Exponential([[1.0, 1e-5, 2.0], [6.0, 2.0, 1.5], [0.8, 4.0, 5.0]]))
-    assert len(list(stream(jax.random.key(0), model, 4e5))) > 2
-    assert_events_are(simulate(4e5, 2, model), paths_of(keys(2), model, 4e5, jh.Ancestral(), 1_400_000))
+    assert len(list(stream(jax.random.key(0), model, 2e5))) > 2
+    assert_events_are(simulate(2e5, 2, model), paths_of(keys(2), model, 2e5, jh.Ancestral(), 700_000))
 
 
-@pytest.mark.parametrize(("horizon", "n_paths"), [(4.0, 70_000), (3e5, 1)])
+@pytest.mark.parametrize(("horizon", "n_paths"), [(2.0, 100_000), (1.5e5, 1)])
 def test_a_job_that_overflows_is_drawn_again_from_the_same_keys(horizon, n_paths, monkeypatch):
     expected, again, draw_again = simulate(horizon, n_paths), [], jobs._Worker._draw_again
 

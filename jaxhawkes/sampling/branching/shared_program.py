@@ -72,7 +72,7 @@ def variant_for(
     kind: type[Start], window: Window, target: Target, n_paths: int, events: float, genealogy: bool
 ) -> Variant:
     """For a run whose paths expect so many events each."""
-    room, paths = SIZES[target].job_events, SIZES[target].chunk_paths
+    room, paths = SIZES[target].chunk_events, SIZES[target].chunk_paths
     # On an accelerator the block of lanes and the room follow the run, in steps of eight.
     needed = max(_SMALLEST_ON_ACCELERATOR, n_paths * max(events / FILL, 8))
     while target is Target.ACCELERATOR and room // 8 >= needed:
@@ -108,7 +108,7 @@ def draw_job(
     space = _take_spare(purpose) or evaluate_now(_new_space, variant, plan.window, device)
     output = _draw(space, _for_all_starts(plan, kind, variant, place), numbers, variant)
     yield output
-    if variant.pending is None and variant.events <= SIZES[Target.PLAIN_CPU].job_events:
+    if variant.pending is None and variant.events <= SIZES[Target.PLAIN_CPU].chunk_events:
         with _lock:
             _spare.append((purpose, output.space))
             del _spare[:-_MOST_SPARE_SPACES]

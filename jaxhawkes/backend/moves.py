@@ -158,9 +158,8 @@ def exclusive_sums(values: Array) -> tuple[Array, Array]:
         place = np.arange(32, dtype=np.uint32)[None]
         words = (values.reshape(-1, 32).astype(jnp.uint32) << place).sum(1, dtype=jnp.uint32)
         before, total = exclusive_sums(lax.population_count(words))
-        return (
-            before[:, None] + lax.population_count(words[:, None] & (2**place - 1)).view(np.int32)
-        ).ravel(), total
+        within = lax.population_count(words[:, None] & (2**place - 1)).view(np.int32)
+        return (before[:, None] + within).ravel(), total
     values = values.astype(jnp.int32)
     sums = _sums_in_a_square(values) if len(values) <= _MOST_IN_A_SQUARE else jnp.cumsum(values, dtype=jnp.int32)
     return sums - values, sums[-1]

@@ -34,10 +34,13 @@ class Sizes(NamedTuple):
 # One machine function wants blocks that stay in the first-level cache, and separate kernels want enough lanes
 # to hide the cost of starting each. The accelerator's sizes were the quickest on an H100. Each chunk
 # ends in a hundred steps or more with few lanes alive, so there one chunk holds a million paths.
+_CPU = Sizes(64, 128, slots=2**16, chunk_paths=2**16, chunk_settings=4000, chunk_events=2**18, padded_events=2**18)
 SIZES = {
-    Target.HINTED_CPU: Sizes(64, 128, 2**16, 2**16, 4000, 2**18, 2**18),
-    Target.PLAIN_CPU: Sizes(64, 512, 2**16, 2**16, 4000, 2**18, 2**18),
-    Target.ACCELERATOR: Sizes(1024, 2**18, 2**24, 2**21, 2**20, 2**24, 2**27),
+    Target.HINTED_CPU: _CPU,
+    Target.PLAIN_CPU: _CPU._replace(widest=512),
+    Target.ACCELERATOR: Sizes(
+        1024, 2**18, slots=2**24, chunk_paths=2**21, chunk_settings=2**20, chunk_events=2**24, padded_events=2**27
+    ),
 }
 
 
